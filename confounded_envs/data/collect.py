@@ -1,0 +1,67 @@
+"""Batch data from an environment."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from confounded_envs._common import Array
+from confounded_envs.data.dataset import Dataset
+from confounded_envs.rollouts.play import choose_seed, play
+from confounded_envs.rollouts.policy import follow
+from confounded_envs.rollouts.sources import open_source
+
+MAX_STEPS = 50_000_000
+
+
+def _horizon(env: Any) -> int:
+    """The tightest limit on an episode's steps that the environment or a wrapper states, or 0."""
+    limits = [getattr(env.spec, "max_episode_steps", None), getattr(env, "horizon", None)]
+    while isinstance(env, (gym.Wrapper, gym.vector.VectorWrapper)):
+        env = env.env
+        limits.append(getattr(env, "horizon", None))
+    return min((limit for limit in limits if isinstance(limit, int)), default=0)
+
+
+def collect(
+    env: Any, episodes: int, seed: int | None = None, *, policy: Any = None, keep_hidden: bool = False
+) -> Dataset:
+    """Log episodes in which the behavior agent acts.
+
+    Args:
+        env: a Gymnasium environment, single or vector, that keeps the info contract. Wrappers are honoured.
+        episodes: how many. The limit is 50 million steps in all.
+        seed: by default drawn from the environment's ``np_random``.
+        policy: lets another policy act. The recommendations are still logged.
+        keep_hidden: also store U, as ``Dataset.u``.
+
+    >>> import gymnasium as gym
+    >>> collect(gym.make("ConfoundedPOMDP-v0", horizon=4), episodes=10, seed=0)
+    Dataset(episodes=10, steps=40, actions=2, state=2, z=1, w=1, o0=1)
+    """
+    source = open_source(env)
+    record = ("W", "U") if keep_hidden else ("W",)
+    parts: dict[str, list[Array]] = defaultdict(list)
+    final: dict[str, list[Array]] = defaultdict(list)
+    steps = played = 0
+    for batch in play(source, follow if policy is None else policy, episodes, choose_seed(env, seed), record):
+        steps, played = steps + int(batch.lengths.sum()), played + len(batch.lengths)
+        if steps > MAX_STEPS or (played >= 100 and steps / played * episodes > MAX_STEPS):
+            raise ValueError(f"{episodes:,} episodes would pass the limit of {MAX_STEPS:,} steps: collect fewer")
+        episode, t = np.nonzero(np.arange(batch.lengths.max()) < batch.lengths[:, None])
+        for name, tape in batch.steps.items():
+            parts[name.lower()].append(tape[t, episode])
+            if name not in ("action", "reward"):
+                final[name.lower()].append(tape[batch.lengths, np.arange(len(batch.lengths))])
+        for name in ("o0", "lengths", "truncated"):
+            parts[name].append(getattr(batch, name))
+    arrays: dict[str, Any] = {name: np.concatenate(parts.pop(name)) for name in list(parts)}
+    return Dataset(
+        **arrays,
+        final={name: np.concatenate(chunks) for name, chunks in final.items()},
+        n_actions=source.n_actions,
+        horizon=max(_horizon(env), int(arrays["lengths"].max())),
+    )

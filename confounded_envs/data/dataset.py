@@ -1,0 +1,275 @@
+"""Logged episodes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from confounded_envs._common import Array, check_int
+from confounded_envs._storage import PathLike, read_archive, write_archive
+from confounded_envs.data.schema import Schema
+from confounded_envs.rollouts.policy import History
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT_VERSION = 1
+MAX_ACTIONS = 1000
+MAX_MAGNITUDE = 1e150
+STEP_FIELDS = ("observation", "action", "reward", "z", "w", "recommendation", "u")
+EPISODE_FIELDS = ("lengths", "o0", "truncated", "group", "probability")
+
+
+class Dataset:
+    """Logged episodes, one row a step, each episode's rows together and in order.
+
+    Make one with :func:`collect`, :meth:`from_table`, :meth:`load`, or from arrays. The arguments become read-only
+    attributes. A bandit needs only the first three and its proxies.
+
+    Args:
+        observation: (steps, columns).
+        action: (steps,) executed actions, from 0.
+        reward: (steps,).
+        z: (steps, columns) action proxy. By default no columns.
+        w: (steps, columns) reward proxy. By default no columns.
+        recommendation: (steps,). By default the action.
+        u: (steps, columns) hidden state, or ``None``. No learner reads it.
+        lengths: (episodes,). By default each row is an episode.
+        o0: (episodes, columns). By default each episode's first Z.
+        truncated: (episodes,), true where a time limit from outside the task cut the episode.
+        group: (episodes,) labels of episodes that every split keeps together, or ``None``.
+        probability: (episodes,) exact frequencies, if this is a :func:`population` and not a sample.
+        final: what followed each episode's last step, as (episodes, ...) arrays named like the arguments above.
+        n_actions: by default one more than the largest action.
+        horizon: the most steps that the task allows. By default the longest episode.
+        schema: column names and action labels.
+        notes: what was filled in or left out on the way from a table.
+
+    >>> Dataset(observation=[0.5, 1.5], action=[0, 1], reward=[1.0, 0.0], z=[0, 1], w=[1, 1])
+    Dataset(episodes=2, steps=2, actions=2, state=1, z=1, w=1, o0=1)
+    """
+
+    def __init__(
+        self,
+        observation: Any,
+        action: Any,
+        reward: Any,
+        *,
+        z: Any = None,
+        w: Any = None,
+        recommendation: Any = None,
+        u: Any = None,
+        lengths: Any = None,
+        o0: Any = None,
+        truncated: Any = None,
+        group: Any = None,
+        probability: Any = None,
+        final: dict[str, Any] | None = None,
+        n_actions: int | None = None,
+        horizon: int | None = None,
+        schema: Schema | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        steps = len(np.atleast_1d(action))
+        if not steps:
+            raise ValueError("a Dataset needs at least one step")
+        self.action = _whole("action", action, steps)
+        self.recommendation = self.action if recommendation is None else _whole("recommendation", recommendation, steps)
+        self.reward = _numbers("reward", reward, steps, ndim=1)
+        self.observation = _numbers("observation", observation, steps)
+        self.z, self.w = _numbers("z", z, steps), _numbers("w", w, steps)
+        self.u = None if u is None else _numbers("u", u, steps)
+        self.lengths = _whole("lengths", np.ones(steps) if lengths is None else lengths, None)
+        if self.lengths.sum() != steps or self.lengths.min() < 1:
+            raise ValueError(f"lengths must be positive and add up to the {steps} steps, not to {self.lengths.sum()}")
+        n = len(self.lengths)
+        self.o0 = _numbers("o0", self.z[self.starts] if o0 is None else o0, n)
+        self.truncated = _whole("truncated", np.zeros(n) if truncated is None else truncated, n).astype(bool)
+        self.group = None if group is None else _whole("group", np.unique(group, return_inverse=True)[1], n)
+        self.probability = None if probability is None else _numbers("probability", probability, n, ndim=1)
+        if self.probability is not None and self.probability.min() <= 0:
+            raise ValueError("probability must be positive")
+        self.final = {name: _numbers(f"final {name}", x, n, np.ndim(x)) for name, x in (final or {}).items()}
+        largest = int(max(self.action.max(), self.recommendation.max()))
+        n_actions = (len(schema.labels) if schema else largest + 1) if n_actions is None else n_actions
+        check_int("n_actions", n_actions, largest + 1, MAX_ACTIONS)
+        horizon = int(self.lengths.max()) if horizon is None else horizon
+        check_int("horizon", horizon, int(self.lengths.max()))
+        self.n_actions, self.horizon = int(n_actions), int(horizon)
+        arrays = {"state": self.observation, "z": self.z, "w": self.w, "o0": self.o0}
+        widths = {role: array.shape[1] for role, array in arrays.items()}
+        self.schema = schema or Schema.numbered(widths, self.n_actions)
+        if any(len(self.schema.features(role)) != width for role, width in widths.items()):
+            raise ValueError("the schema does not describe these arrays")
+        self.notes = tuple(notes)
+
+    def __len__(self) -> int:
+        """The number of episodes."""
+        return len(self.lengths)
+
+    def __repr__(self) -> str:
+        return (
+            f"Dataset(episodes={len(self)}, steps={len(self.action)}, actions={self.n_actions}, "
+            f"state={self.observation.shape[1]}, z={self.z.shape[1]}, w={self.w.shape[1]}, o0={self.o0.shape[1]})"
+        )
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Dataset):
+            return NotImplemented
+        mine, theirs = self._arrays(), other._arrays()
+        same = self._settings() == other._settings() and mine.keys() == theirs.keys()
+        return same and all(np.array_equal(mine[name], theirs[name]) for name in mine)
+
+    @cached_property
+    def starts(self) -> Array:
+        """The row of each episode's first step."""
+        return np.cumsum(self.lengths) - self.lengths
+
+    @cached_property
+    def episode(self) -> Array:
+        """The episode of each row."""
+        return np.repeat(np.arange(len(self)), self.lengths)
+
+    @cached_property
+    def t(self) -> Array:
+        """The step of each row, from 0."""
+        return np.arange(len(self.action)) - self.starts[self.episode]
+
+    def rows_at(self, t: int) -> Array:
+        """The rows of step t, one for each episode that lasts that long."""
+        return self.starts[self.lengths > t] + t
+
+    def history(self, t: int) -> History:
+        """What a policy would have seen at step t, in the order of :meth:`rows_at`."""
+        rows = self.rows_at(t)[:, None] + np.arange(-t, 1)
+        return History(self.observation[rows], self.z[rows], self.recommendation[rows], self.action[rows[:, :-1]])
+
+    def select(self, episodes: Any) -> Dataset:
+        """The episodes given by indices, a mask or a slice."""
+        episodes = np.atleast_1d(np.arange(len(self))[episodes])
+        lengths = self.lengths[episodes]
+        rows = np.repeat(self.starts[episodes] - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
+        arrays = {name: x[rows if name in STEP_FIELDS else episodes] for name, x in self._arrays().items()}
+        return self._assemble(arrays, self._settings())
+
+    def save(self, path: PathLike) -> None:
+        write_archive(path, "dataset", FORMAT_VERSION, self._settings(), self._arrays())
+
+    @classmethod
+    def load(cls, path: PathLike) -> Dataset:
+        settings, arrays = read_archive(path, "dataset", FORMAT_VERSION)
+        try:
+            return cls._assemble(arrays, settings)
+        except (KeyError, TypeError) as error:
+            raise ValueError(f"{path} is damaged: {error}") from error
+
+    def _arrays(self) -> dict[str, Array]:
+        arrays = {name: getattr(self, name) for name in STEP_FIELDS + EPISODE_FIELDS if getattr(self, name) is not None}
+        return arrays | {f"final.{name}": array for name, array in self.final.items()}
+
+    def _settings(self) -> dict[str, Any]:
+        return {"n_actions": self.n_actions, "horizon": self.horizon, "schema": self.schema.to_json(), "notes": self.notes}
+
+    @classmethod
+    def _assemble(cls, arrays: dict[str, Any], settings: dict[str, Any]) -> Dataset:
+        final = {name.removeprefix("final."): array for name, array in arrays.items() if name.startswith("final.")}
+        fields = {name: array for name, array in arrays.items() if not name.startswith("final.")}
+        return cls(**{**fields, **settings, "final": final, "schema": Schema.from_json(settings["schema"])})
+
+    @classmethod
+    def from_table(
+        cls,
+        table: Any,
+        *,
+        state: str | Sequence[str] = (),
+        action: str | None = None,
+        reward: str | None = None,
+        z: str | Sequence[str] = (),
+        w: str | Sequence[str] = (),
+        o0: str | Sequence[str] = (),
+        episode: str | None = None,
+        time: str | None = None,
+        recommendation: str | None = None,
+        categorical: str | Sequence[str] = (),
+        group: str | None = None,
+        group_identical: bool = False,
+        like: Schema | None = None,
+        **options: Any,
+    ) -> Dataset:
+        """Read a DataFrame, or a CSV, TSV, Parquet or xlsx file, with one row a decision.
+
+        A missing number becomes its column's median, and in the state it also gets a 0/1 flag. A missing category is
+        a category. A row with no action or reward is left out, with the rest of its episode. All of that is counted
+        in ``notes`` and in a :class:`DataWarning`.
+
+        Args:
+            table: a DataFrame or a path.
+            state, action, reward, z, w: the columns in each role. Headers match whatever their case and spacing.
+            o0: columns read from each episode's first row. By default the first Z.
+            episode, time: for a sequential table, in any row order. Times are numbers or dates.
+            recommendation: the expert's advice, if it was not always the action taken.
+            categorical: numeric columns to treat as categories.
+            group: a column whose rows must stay on one side of any split, such as a hospital.
+            group_identical: keep copies of a row together. Columns in which every value differs are ignored.
+            like: another Dataset's ``schema``, or an agent's ``schema_``, to encode this table in the same way. It
+                replaces the roles.
+            options: ``encoding``, ``delimiter``, ``decimal``, ``sheet`` and ``date_format``, where a file is ambiguous.
+        """
+        from confounded_envs.data.importing import Roles, import_table
+
+        roles = Roles(state, z, w, o0, action, reward, recommendation, episode, time, categorical)
+        return import_table(table, roles, like, group, group_identical, options)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row a step, with the features as columns and the actions in the user's labels."""
+        from confounded_envs.data.exporting import to_frame
+
+        return to_frame(self)
+
+    def to_d3rlpy(self, use_z: bool = False, use_recommendation: bool = False) -> dict[str, Any]:
+        """The arguments of d3rlpy's ``MDPDataset``. Z and a one-hot recommendation can join the observation."""
+        from confounded_envs.data.exporting import to_d3rlpy
+
+        return to_d3rlpy(self, use_z, use_recommendation)
+
+    def to_minari(self, dataset_id: str, env: Any = None, **details: Any) -> Any:
+        """Write a local Minari dataset. ``env`` supplies the spaces and spec; ``details`` go to Minari, as ``author``."""
+        from confounded_envs.data.minari_io import to_minari
+
+        return to_minari(self, dataset_id, env, details)
+
+    @classmethod
+    def from_minari(cls, dataset: Any) -> Dataset:
+        """Read a ``MinariDataset``, or a local one by id, whose infos keep the info contract."""
+        from confounded_envs.data.minari_io import from_minari
+
+        return from_minari(dataset)
+
+
+def _numbers(name: str, value: Any, rows: int | None, ndim: int = 2) -> Array:
+    try:
+        array = np.empty((rows or 0, 0)) if value is None and ndim == 2 else np.array(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of numbers; Dataset.from_table reads text") from error
+    if ndim == 2 and array.ndim == 1:
+        array = array[:, None]
+    if array.ndim != ndim or rows not in (None, len(array)):
+        raise ValueError(f"{name} has shape {array.shape}, but must be ({rows or 'n'},{' columns' * (ndim - 1)})")
+    bad = np.argwhere(~(np.abs(array) <= MAX_MAGNITUDE))
+    if len(bad):
+        raise ValueError(f"{name} is {array[tuple(bad[0])]} in row {bad[0][0]}: it must be finite, and within 1e150")
+    array.flags.writeable = False
+    return array
+
+
+def _whole(name: str, value: Any, rows: int | None) -> Array:
+    array = _numbers(name, value, rows, ndim=1)
+    bad = np.flatnonzero((array < 0) | (array != np.floor(array)) | (array > 2**53))
+    if len(bad):
+        raise ValueError(f"{name} is {array[bad[0]]:g} in row {bad[0]}: it must be a whole number from 0")
+    array = array.astype(np.int64)
+    array.flags.writeable = False
+    return array

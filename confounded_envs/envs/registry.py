@@ -1,0 +1,50 @@
+"""Environment ids, and what each environment says about itself."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import gymnasium as gym
+
+from confounded_envs.envs.model import Assumptions, Model
+
+MODELS = {
+    "ConfoundedToy-v0": "toy:Toy",
+    "ConfoundedBandit-v0": "bandit:Bandit",
+    "ConfoundedContinuousBandit-v0": "continuous_bandit:ContinuousBandit",
+    "ConfoundedNonlinearBandit-v0": "nonlinear_bandit:NonlinearBandit",
+    "ConfoundedPOMDP-v0": "pomdp:POMDP",
+    "ConfoundedInvestment-v0": "investment:Investment",
+    "ConfoundedTabularPOMDP-v0": "tabular:TabularPOMDP",
+    "ConfoundedMisleadingAdviser-v0": "tabular:MisleadingAdviser",
+    "ConfoundedBennettKallus-v0": "tabular:BennettKallus",
+    "ConfoundedSepsis-v0": "sepsis:Sepsis",
+}
+ENV_IDS = (*MODELS, "ConfoundedCartPole-v0")
+
+
+def register(env_id: str, model: type[Model] | str) -> None:
+    """Put a :class:`Model` subclass, or its ``module:name``, behind ``gym.make`` and ``gym.make_vec``."""
+    gym.register(
+        env_id,
+        entry_point="confounded_envs.envs.single:ModelEnv",
+        vector_entry_point="confounded_envs.envs.vector:ModelVectorEnv",
+        kwargs={"model": model},
+    )
+
+
+def register_built_in() -> None:
+    for env_id, model in MODELS.items():
+        register(env_id, f"confounded_envs.envs.{model}")
+    gym.register("ConfoundedCartPole-v0", entry_point="confounded_envs.envs.cartpole:CartPole")
+
+
+def assumptions(env: Any) -> dict[str, bool | None]:
+    """Which of the learners' assumptions hold in ``env``, at its arguments. See :class:`Assumptions`.
+
+    >>> import gymnasium as gym
+    >>> assumptions(gym.make("ConfoundedBandit-v0", z_to_reward=0.5))["valid_z"]
+    False
+    """
+    return dataclasses.asdict(getattr(env.unwrapped, "assumptions", Assumptions()))

@@ -1,0 +1,82 @@
+"""A model behind ``gym.make``."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.envs.registration import load_env_creator
+
+from confounded_envs._common import check_choice
+from confounded_envs.envs.model import Model, Situation
+from confounded_envs.envs.rendering import RENDER_METADATA, Trail
+
+
+def build_model(model: Any, arguments: dict[str, Any]) -> Model:
+    """Make a model from its class, or from the class's ``module:name``."""
+    creator = load_env_creator(model) if isinstance(model, str) else model
+    if dataclasses.is_dataclass(creator):
+        for name in arguments:
+            check_choice("argument", name, [field.name for field in dataclasses.fields(creator)])
+    made: Any = creator(**arguments)  # type: ignore[operator]
+    return made
+
+
+class ModelEnv(gym.Env[Any, Any]):
+    """One episode at a time of a :class:`Model`, whose docstring is the environment's manual."""
+
+    metadata = RENDER_METADATA
+
+    def __init__(self, model: Any, render_mode: str | None = None, **arguments: Any) -> None:
+        self.model = build_model(model, arguments)
+        self.horizon = self.model.horizon
+        self.assumptions = self.model.assumptions
+        self.observation_space = self.model.observation_space
+        self._n_actions = self.model.n_actions
+        self.action_space = gym.spaces.Discrete(self._n_actions)
+        self.render_mode = render_mode
+        self._trail = Trail(render_mode, self.model.hidden_names, self._n_actions) if render_mode else None
+        self._batches = [np.array([action]) for action in range(self._n_actions)]
+        self._running = False
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._now: Situation = self.model.reset(self.np_random, 1)
+        self._o0 = self.model.draw_o0(self.np_random, self._now)[0]
+        self._t, self._running = 0, True
+        observation, info = self._show()
+        if self._trail:
+            self._trail.start(observation, info)
+        return observation, info
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        if not self._running:
+            raise gym.error.ResetNeeded("the episode has ended or not begun: call reset() before step()")
+        plain = isinstance(action, (int, np.integer)) and 0 <= action < self._n_actions
+        if not plain and not self.action_space.contains(action):
+            raise ValueError(f"the action must be a whole number from 0 to {self._n_actions - 1}, not {action!r}")
+        self._now, rewards = self.model.step(self.np_random, self._now, self._batches[action])
+        self._t += 1
+        terminal = self.model.is_terminal(self._now)
+        self._running = self._t < self.horizon and (terminal is None or not terminal[0])
+        observation, info = self._show()
+        reward = float(rewards[0])
+        if self._trail:
+            self._trail.add(action, reward, observation, info, ended=not self._running)
+        return observation, reward, not self._running, False, info
+
+    def render(self) -> Any:
+        return self._trail.render() if self._trail else None
+
+    def _show(self) -> tuple[Any, dict[str, Any]]:
+        observation, u, w, z, recommendation = self._now
+        return observation[0].copy(), {
+            "U": u[0].copy(),
+            "W": w[0].copy(),
+            "Z": z[0].copy(),
+            "O_0": self._o0.copy(),
+            "recommendation": int(recommendation[0]),
+            "t": self._t,
+        }

@@ -1,0 +1,1 @@
+"""Exact values and the policies that reach them."""

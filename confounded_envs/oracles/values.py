@@ -1,0 +1,85 @@
+"""Exact values of an environment, cached by its arguments."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import Any
+
+import gymnasium as gym
+
+from confounded_envs.envs.model import Model
+from confounded_envs.envs.single import ModelEnv
+from confounded_envs.envs.vector import ModelVectorEnv
+from confounded_envs.oracles.solver import NoExactValue
+from confounded_envs.rollouts.policy import PolicyLike, Privileged
+from confounded_envs.rollouts.sources import CHECKING_WRAPPERS, open_source
+from confounded_envs.wrappers.info_in_observation import InfoInObservation, VectorInfoInObservation
+
+_RECORDERS = (*CHECKING_WRAPPERS, gym.wrappers.RecordEpisodeStatistics, gym.wrappers.vector.RecordEpisodeStatistics)
+_VIEWERS = (gym.ObservationWrapper, gym.vector.VectorObservationWrapper, InfoInObservation, VectorInfoInObservation)
+
+
+def model_of(env: Any, same_observations: bool = False) -> Model:
+    """The model behind ``env``, provided that no wrapper may have changed the task."""
+    open_source(env)
+    while type(env) not in (ModelEnv, ModelVectorEnv):
+        if isinstance(env, gym.vector.SyncVectorEnv):
+            first, *others = (model_of(copy, same_observations) for copy in env.envs)
+            if any(other != first for other in others):
+                raise NoExactValue("the copies in this vector environment are not known to be one task")
+            return first
+        if env is env.unwrapped:
+            raise NoExactValue(f"no exact solution is known for {type(env).__name__}")
+        slack = type(env) is gym.wrappers.TimeLimit and env._max_episode_steps >= getattr(env.unwrapped, "horizon", 0)
+        if not (slack or type(env) in _RECORDERS or (isinstance(env, _VIEWERS) and not same_observations)):
+            raise NoExactValue(f"the wrapper {type(env).__name__} may change the task: pass env.unwrapped to ignore it")
+        env = env.env
+    return env.model
+
+
+@lru_cache(maxsize=256)
+def _cached(model: Model, question: str, *arguments: bool) -> Any:
+    solver: Any = model._solver()
+    try:
+        return getattr(solver, question)(*arguments)
+    except NoExactValue as refusal:
+        return str(refusal)
+
+
+def _solve(model: Model, question: str, *arguments: bool) -> Any:
+    if model._solver() is None:
+        raise NoExactValue(f"no exact solution is known for {type(model).__name__}")
+    answer = _cached(model, question, *arguments)
+    if isinstance(answer, str):
+        raise NoExactValue(answer)
+    return answer
+
+
+def behavior_value(env: Any) -> float:
+    """The value of always following the recommendation."""
+    return float(_solve(model_of(env), "behavior"))
+
+
+def oracle_value(env: Any) -> float:
+    """The value of the best policy that sees U. Like its siblings, it raises :class:`NoExactValue` if it is unknown."""
+    return float(_solve(model_of(env), "oracle").value)
+
+
+def optimal_value(env: Any, use_recommendation: bool = True, use_z: bool = True) -> float:
+    """The value of the best policy that sees the observations and, as asked, the recommendations and Z.
+
+    >>> import gymnasium as gym
+    >>> round(optimal_value(gym.make("ConfoundedToy-v0"), use_recommendation=False, use_z=False), 6)
+    0.4
+    """
+    return float(_solve(model_of(env), "optimal", bool(use_recommendation), bool(use_z)).value)
+
+
+def oracle_policy(env: Any) -> Privileged:
+    """A policy that reaches :func:`oracle_value`."""
+    return _solve(model_of(env, same_observations=True), "oracle").policy
+
+
+def optimal_policy(env: Any, use_recommendation: bool = True, use_z: bool = True) -> PolicyLike:
+    """A policy that reaches :func:`optimal_value`."""
+    return _solve(model_of(env, same_observations=True), "optimal", bool(use_recommendation), bool(use_z)).policy

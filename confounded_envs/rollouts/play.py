@@ -1,0 +1,105 @@
+"""The one loop behind ``collect`` and ``evaluate``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from confounded_envs._common import Array, check_int, draw
+from confounded_envs.rollouts import sb3
+from confounded_envs.rollouts.policy import History, ask
+from confounded_envs.rollouts.sources import Frame, GymSource, ModelSource
+
+MAX_EPISODES = 100_000_000
+MAX_EPISODE_STEPS = 100_000
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Finished episodes. ``steps`` holds (time, episode, ...) arrays, whose entries past an episode's end are junk."""
+
+    steps: dict[str, Array]
+    o0: Array
+    lengths: Array
+    truncated: Array
+    returns: Array
+
+
+class _Tape:
+    """Arrays that grow along time. Each has its own memory, so a view of one leads to no other."""
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, Array] = {}
+
+    def write(self, t: int, values: Frame) -> None:
+        for name, value in values.items():
+            if name not in self.arrays:
+                dtype = np.int64 if name in ("action", "recommendation") else float
+                self.arrays[name] = np.zeros((2, *value.shape), dtype=dtype)
+            array = self.arrays[name]
+            if value.shape != array.shape[1:]:
+                raise ValueError(f"{name} changed shape from {array.shape[2:]} to {value.shape[1:]} at step {t}")
+            if t == len(array):
+                array = self.arrays[name] = np.concatenate([array, np.zeros_like(array)])
+            array[t] = value
+
+    def history(self, t: int, rows: Array | slice) -> History:
+        views = []
+        for name, end in (("observation", t + 1), ("Z", t + 1), ("recommendation", t + 1), ("action", t)):
+            views.append(self.arrays[name][:end, rows].swapaxes(0, 1))
+            views[-1].flags.writeable = False
+        return History(*views)
+
+
+def choose_seed(env: Any, seed: int | None) -> int:
+    if seed is None:
+        return int(env.np_random.integers(2**62) if isinstance(env.np_random, np.random.Generator) else 0)
+    check_int("seed", seed, 0)
+    return seed
+
+
+def play(
+    source: ModelSource | GymSource, policy: Any, episodes: int, seed: int, record: tuple[str, ...] = ()
+) -> Iterator[Batch]:
+    """Play ``episodes`` episodes in batches, keeping what a policy sees and the frame entries named in ``record``."""
+    check_int("episodes", episodes, 1, MAX_EPISODES)
+    if sb3.is_model(policy):
+        policy = sb3.as_policy(policy, source.observation_space)
+    seeds = np.random.default_rng(seed)
+    kept = ("observation", "Z", "recommendation", *record)
+    while episodes:
+        world, choices = (int(value) for value in seeds.integers(2**62, size=2))
+        batch = _play_batch(source, policy, source.reset(world, episodes), episodes, kept, choices)
+        episodes -= len(batch.lengths)
+        yield batch
+
+
+def _play_batch(
+    source: ModelSource | GymSource, policy: Any, frame: Frame, wanted: int, kept: tuple[str, ...], seed: int
+) -> Batch:
+    o0, n = frame["O_0"], len(frame["recommendation"])
+    rng, tape = np.random.default_rng(seed), _Tape()
+    alive = np.arange(n) < wanted
+    lengths, returns, truncated = np.zeros(n, dtype=np.int64), np.zeros(n), np.zeros(n, dtype=bool)
+    tape.write(0, {"action": lengths, **{name: frame[name] for name in kept}})
+    for t in range(MAX_EPISODE_STEPS):
+        rows: Array | slice = slice(None) if alive.all() else np.flatnonzero(alive)
+        answer = ask(policy, tape.history(t, rows), source.n_actions, frame["U"][rows].astype(float))
+        actions = np.zeros(n, dtype=np.int64)
+        actions[rows] = draw(answer, rng.random(n)[rows]) if answer.ndim == 2 else answer
+        frame, reward, terminated, cut = source.step(actions)
+        if not np.isfinite(reward[rows]).all():
+            raise ValueError(f"the environment returned a reward that is not finite at step {t}")
+        tape.write(t, {"action": actions, "reward": reward})
+        tape.write(t + 1, {name: frame[name] for name in kept})
+        returns[rows] += reward[rows]
+        lengths += alive
+        truncated |= alive & cut & ~terminated
+        alive &= ~(terminated | cut)
+        if not alive.any():
+            steps = {name: array[: t + 2, :wanted] for name, array in tape.arrays.items()}
+            return Batch(steps, o0[:wanted], lengths[:wanted], truncated[:wanted], returns[:wanted])
+    raise ValueError(f"an episode passed the limit of {MAX_EPISODE_STEPS:,} steps: give the environment a time limit")

@@ -1,0 +1,107 @@
+"""What a policy sees, and what it must return."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias, runtime_checkable
+
+import numpy as np
+
+from confounded_envs._common import Array, one_hot
+
+
+@dataclass(frozen=True, repr=False)
+class History:
+    """All that a policy may see of n episodes at step t, counted from 0. It holds no U, W or O_0.
+
+    Attributes:
+        observations: (n, t + 1, columns) floats. A discrete observation is one column.
+        zs: (n, t + 1, columns) floats, with no columns where there is no Z.
+        recommendations: (n, t + 1) integers.
+        actions: (n, t) integers, the actions executed so far.
+    """
+
+    observations: Array
+    zs: Array
+    recommendations: Array
+    actions: Array
+
+    @property
+    def t(self) -> int:
+        return self.actions.shape[1]
+
+    @property
+    def observation(self) -> Array:
+        """The current observation, (n, columns)."""
+        return self.observations[:, -1]
+
+    @property
+    def z(self) -> Array:
+        """The current Z, (n, columns)."""
+        return self.zs[:, -1]
+
+    @property
+    def recommendation(self) -> Array:
+        """The current recommendation, (n,)."""
+        return self.recommendations[:, -1]
+
+    def __len__(self) -> int:
+        return len(self.actions)
+
+    def __repr__(self) -> str:
+        return f"History(episodes={len(self)}, t={self.t})"
+
+
+@runtime_checkable
+class Policy(Protocol):
+    """Anything with this method is a policy. So is a plain function with the same argument."""
+
+    def act(self, history: History) -> Any:
+        """Return n actions, or an (n, actions) array of probabilities."""
+
+
+PolicyLike: TypeAlias = Policy | Callable[[History], Any]
+
+
+@dataclass(frozen=True)
+class Privileged:
+    """The one route to U in a rollout: ``Privileged(rule)`` is called as ``rule(history, U)``."""
+
+    rule: Callable[[History, Array], Any]
+
+
+def follow(history: History) -> Array:
+    """The behavior agent."""
+    return history.recommendation
+
+
+def ask(policy: Any, history: History, n_actions: int, hidden: Array | None = None) -> Array:
+    """Call a policy and check its answer: (n,) integer actions, or (n, n_actions) probabilities."""
+    if isinstance(policy, Privileged):
+        if hidden is None:
+            raise ValueError("a Privileged policy needs U, which only a rollout has")
+        answer = policy.rule(history, hidden)
+    elif isinstance(policy, type) or not (hasattr(policy, "act") or callable(policy)):
+        raise TypeError(f"a policy is a function of a History, or an object with act(history); got {policy!r}")
+    else:
+        answer = getattr(policy, "act", policy)(history)
+    answer, n = np.asarray(answer), len(history)
+    if answer.dtype.kind not in "iubf":
+        raise ValueError(f"the policy must return numbers, not values of type {answer.dtype}")
+    if answer.shape == (n, n_actions):
+        if not ((answer >= 0).all() and (np.abs(answer.sum(axis=1) - 1) < 1e-5).all()):
+            raise ValueError("the policy returned rows that are not probabilities: each must be >= 0 and sum to 1")
+        return answer.astype(float)
+    if answer.shape not in ((), (n,), (n, 1)):
+        raise ValueError(f"the policy returned shape {answer.shape}, not ({n},) or ({n}, {n_actions})")
+    answer = np.broadcast_to(answer.ravel(), n).astype(float)
+    legal = (answer >= 0) & (answer < n_actions) & (answer == np.floor(answer))
+    if not legal.all():
+        raise ValueError(f"the policy returned the illegal action {answer[~legal][0]:g}; use 0 to {n_actions - 1}")
+    return answer.astype(np.int64)
+
+
+def action_probabilities(policy: Any, history: History, n_actions: int) -> Array:
+    answer = ask(policy, history, n_actions)
+    return answer if answer.ndim == 2 else one_hot(answer, n_actions)
