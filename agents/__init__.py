@@ -1,0 +1,20 @@
+"""Agents that learn super-policies from confounded logs, and tools that say how far to trust them."""
+
+from agents.bridges.auto import AutoBridge
+from agents.bridges.base import Bridge
+from agents.bridges.kernel import KernelBridge
+from agents.bridges.neural import NeuralBridge
+from agents.bridges.sieve import SieveBridge
+from agents.bridges.tabular import TabularBridge
+from agents.evaluation.search import search_policies
+from agents.evaluation.two_stage import proximal_2sls
+from agents.evaluation.value import estimate_value
+from agents.learners.baselines import BehaviorCloning, FollowRecommendation, NaiveFQI, RandomPolicy
+from agents.learners.fqi import ProximalBandit, ProximalFQI
+from agents.learners.history_fqi import ProximalHistoryFQI
+from agents.learners.latent_class import LatentClassAgent
+from agents.learners.planner import OperatorPlanner
+from agents.learners.super_agent import SuperAgent
+from agents.persistence import load
+from agents.projections import AutoProjection
+from agents.sb3 import OfflineDQN, train_ppo

@@ -30,7 +30,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Schema:
-    """The columns in each role, and the user's label for each action."""
+    """The columns in each role, the user's label for each action, and the time at which all episodes start, if any."""
 
     state: tuple[Column, ...]
     z: tuple[Column, ...]
@@ -42,6 +42,7 @@ class Schema:
     recommendation: str | None = None
     episode: str | None = None
     time: str | None = None
+    first_time: float | None = None
 
     def features(self, role: str) -> list[str]:
         return [name for column in getattr(self, role) for name in column.features]
@@ -62,4 +63,4 @@ class Schema:
     def numbered(cls, widths: dict[str, int], n_actions: int) -> Schema:
         """The schema of data that came from no table. It matches the columns of ``Dataset.to_frame``."""
         roles: dict[str, Any] = {role: tuple(Column(f"{role}_{i}") for i in range(n)) for role, n in widths.items()}
-        return cls(**roles, labels=tuple(range(n_actions)), recommendation="recommendation", episode="episode", time="t")
+        return cls(**roles, labels=tuple(range(n_actions)), recommendation="recommendation", episode="episode", time="t", first_time=0)

@@ -1,0 +1,191 @@
+"""Feature maps that do not depend on a column's units, and stay bounded where the data end.
+
+Every basis starts with a constant and the scaled columns, its *trend*. What follows is its flexible part, which a
+penalty can switch off: a flexible fit therefore falls back to a linear one.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.interpolate import BSpline
+from scipy.spatial.distance import pdist
+
+from confounded_envs._common import Array, cell_index
+
+MAX_FEATURES = 3000
+SUBSAMPLE = 400  # Rows for the median heuristic.
+NORMAL_IQR = 1.349
+
+
+def chunks(n: int, size: int = 4096) -> Iterator[slice]:
+    return (slice(start, start + size) for start in range(0, max(n, 1), size))
+
+
+def distinct_rows(X: Array) -> Array:
+    """The first row of each kind, in their order in X."""
+    return X[np.sort(np.unique(cell_index(X), return_index=True)[1])]
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Centres columns at their medians and divides by robust standard deviations. A two-valued column becomes +-1.
+
+    Values within ``knee`` of the centre are kept, and the rest bend smoothly towards a bound 2 further out.
+    """
+
+    centre: Array
+    scale: Array
+    two_valued: Array
+    knee: float = math.inf
+
+    @classmethod
+    def fit(cls, X: Array, knee: float = math.inf) -> Scaling:
+        low, first, median, third, high = np.quantile(X, [0, 0.25, 0.5, 0.75, 1], axis=0).reshape(5, X.shape[1])
+        two_valued = ((X == low) | (X == high)).all(axis=0)
+        scale = np.where(third > first, (third - first) / NORMAL_IQR, X.std(axis=0))
+        scale = np.where(two_valued, (high - low) / 2, scale)
+        constant = high - low <= 1e-13 * np.maximum(np.abs(low), np.abs(high))
+        return cls(np.where(two_valued, (high + low) / 2, median), np.where(constant, np.inf, scale), two_valued, knee)
+
+    def bent(self, knee: float) -> Scaling:
+        return replace(self, knee=knee)
+
+    def __call__(self, X: Array) -> Array:
+        scaled = (X - self.centre) / self.scale
+        if self.knee == math.inf:
+            return scaled
+        kept = np.clip(scaled, -self.knee, self.knee)
+        return kept + 2 * np.tanh((scaled - kept) / 2)
+
+
+@dataclass(frozen=True)
+class Products:
+    """Products of Hermite polynomials: ``powers[term, column]``. Each further degree is damped by half."""
+
+    powers: Array
+
+    @staticmethod
+    def count(columns: int, degree: int) -> int:
+        return math.comb(columns + degree, degree) - columns - 1
+
+    @classmethod
+    def fit(cls, scaling: Scaling, degree: int) -> Products:
+        columns = len(scaling.scale)
+        if cls.count(columns, degree) > MAX_FEATURES:
+            raise ValueError(f"degree {degree} in {columns} columns passes the limit of {MAX_FEATURES:,} features")
+        terms = (itertools.combinations_with_replacement(range(columns), d) for d in range(2, degree + 1))
+        rows = [np.bincount(term, minlength=columns) for term in itertools.chain(*terms)]
+        powers = np.array(rows, dtype=np.int64).reshape(len(rows), columns)
+        return cls(powers[(powers[:, scaling.two_valued] <= 1).all(axis=1)])
+
+    def __call__(self, scaled: Array) -> Array:
+        degree = int(self.powers.max(initial=0))
+        norms = np.sqrt([math.factorial(k) for k in range(degree + 1)])
+        single = np.moveaxis(np.polynomial.hermite_e.hermevander(scaled.T, degree) / norms, -1, 1)
+        out = np.empty((len(self.powers), len(scaled)))
+        for row, powers in zip(out, self.powers, strict=True):
+            row[:] = 0.5 ** (powers.sum() - 2)
+            for column in np.flatnonzero(powers):
+                row *= single[column, powers[column]]
+        return out.T
+
+
+@dataclass(frozen=True)
+class Splines:
+    """A cubic spline in each many-valued column, written so that a ridge penalty is one on second differences."""
+
+    columns: list[int]
+    knots: list[Array]
+
+    @classmethod
+    def fit(cls, scaled: Array, scaling: Scaling, knots: int) -> Splines:
+        columns = [int(column) for column in np.flatnonzero(~scaling.two_valued & np.isfinite(scaling.scale))]
+        if len(columns) * (knots + 2) > MAX_FEATURES:
+            raise ValueError(f"{knots} knots in {len(columns)} columns pass the limit of {MAX_FEATURES:,} features")
+        return cls(columns, [np.linspace(scaled[:, j].min(), scaled[:, j].max(), knots + 2) for j in columns])
+
+    def __call__(self, scaled: Array) -> Array:
+        blocks = [np.empty((len(scaled), 0))]
+        for column, knots in zip(self.columns, self.knots, strict=True):
+            size, gap = len(knots) + 2, knots[1] - knots[0]
+            padded = knots[0] + gap * np.arange(-3, len(knots) + 3)
+            bends = np.linalg.pinv(np.diff(np.eye(size), 2, axis=0)) * gap**1.5
+            blocks.append(BSpline(padded, bends, 3)(np.clip(scaled[:, column], knots[0], knots[-1])))
+        return np.hstack(blocks)
+
+
+@dataclass(frozen=True)
+class Gaussians:
+    """Nystroem features of the kernel ``exp(-|stretch (x - x')|^2)``. With every row a landmark, they are exact."""
+
+    landmarks: Array
+    stretch: Array
+    mixing: Array
+
+    @classmethod
+    def fit(cls, scaled: Array, count: int, bandwidth: float = 1.0, relevance: Array | None = None) -> Gaussians:
+        """``scaled`` must be in random order. The bandwidth is a multiple of the median distance."""
+        stretch = np.ones(scaled.shape[1]) if relevance is None else relevance
+        distances = pdist(scaled[:SUBSAMPLE] * stretch) if scaled.shape[1] else np.empty(0)
+        median = np.median(distances[distances > 0]) if distances.any() else 1.0
+        stretch = stretch / (bandwidth * median)
+        landmarks = distinct_rows(scaled[: 10 * count])[:count]
+        values, vectors = np.linalg.eigh(cls(landmarks, stretch, np.empty(0)).kernel(landmarks))
+        keep = values > 1e-8 * values[-1]
+        return cls(landmarks, stretch, vectors[:, keep] / np.sqrt(values[keep]))
+
+    def kernel(self, scaled: Array) -> Array:
+        x, landmarks = np.clip(scaled * self.stretch, -1e6, 1e6), self.landmarks * self.stretch
+        exponent = x @ (2 * landmarks.T)
+        exponent -= np.einsum("ij,ij->i", x, x)[:, None]
+        exponent -= np.einsum("ij,ij->i", landmarks, landmarks)
+        return np.exp(np.clip(exponent, -200, 0, out=exponent), out=exponent)
+
+    def __call__(self, scaled: Array) -> Array:
+        return self.kernel(scaled) @ self.mixing
+
+
+@dataclass(frozen=True)
+class Indicators:
+    """One indicator for each distinct row."""
+
+    cells: Array
+
+    def __call__(self, scaled: Array) -> Array:
+        return (Gaussians(self.cells, np.full(scaled.shape[1], 1e3), np.empty(0)).kernel(scaled) > 0.5) * 1.0
+
+
+@dataclass(frozen=True)
+class Basis:
+    """A constant, the scaled columns if ``linear``, and the flexible ``parts``."""
+
+    name: str
+    scaling: Scaling
+    parts: tuple[Products | Splines | Gaussians | Indicators, ...] = ()
+    linear: bool = True
+
+    @property
+    def trend(self) -> int:
+        """How many leading features escape the tuned penalty. With no flexible part, only the constant does."""
+        return 1 + len(self.scaling.scale) * (self.linear and bool(self.parts))
+
+    def __call__(self, X: Array) -> Array:
+        scaled = self.scaling(X)
+        return np.hstack([np.ones((len(X), 1)), *[scaled] * self.linear, *(part(scaled) for part in self.parts)])
+
+    def evaluate(self, X: Array, coefficients: Array) -> Array:
+        """``self(X) @ coefficients``, in bounded memory."""
+        if len(self.parts) == 1 and isinstance(kernel := self.parts[0], Gaussians):
+            trend, weights = replace(self, parts=()), kernel.mixing @ coefficients[self.trend :]
+            pieces = (
+                trend(X[rows]) @ coefficients[: self.trend] + kernel.kernel(self.scaling(X[rows])) @ weights
+                for rows in chunks(len(X), 1024)
+            )
+        else:
+            pieces = (self(X[rows]) @ coefficients for rows in chunks(len(X)))
+        return np.concatenate(list(pieces))

@@ -1,0 +1,144 @@
+"""The min-max bridge in closed form, for any pair of bases."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from agents.bridges.base import as_matrix, check_fit, check_predict
+from agents.bridges.features import Basis, chunks
+from agents.bridges.ridge import (
+    PENALTIES,
+    Trial,
+    choose,
+    cross_validate,
+    leading_targets,
+    ridge_path,
+    selection_sample,
+)
+from confounded_envs._common import Array, check_int, check_range
+
+#: ``attempt(basis, instrument_basis, penalties)`` cross-validates one candidate.
+Attempt = Callable[[Basis, Basis, Sequence[float]], Trial]
+
+
+class MinMaxBridge(BaseEstimator):
+    """With features H of X and F of the instruments, minimises over c
+
+        r' (F'F / n + ridge I)^-1 r + penalty |c|^2 / n,    r = F'(y - H c) / n,
+
+    which is the paper's min-max objective with the inner maximum solved. Candidates and penalties are scored by the
+    held-out residual projected on the instruments, never by squared error, which would reward plain regression. The
+    choice uses at most 20,000 rows; the final fit uses all, in chunks.
+
+    Attributes:
+        selection_: a row for each candidate: its basis, best penalty, held-out loss, the standard error of its
+            difference from the first candidate, and whether it was chosen.
+        basis_, penalty_, coef_: the fit.
+    """
+
+    folds: int
+    seed: int | None
+    _evidence = 0.0
+
+    def _judge(self, instruments: Array) -> Basis:
+        """The basis that held-out residuals are projected on."""
+        raise NotImplementedError
+
+    def _trials(self, X: Array, instruments: Array, judge: Basis, attempt: Attempt) -> list[Trial]:
+        """Try the candidates, the simplest first."""
+        raise NotImplementedError
+
+    def _instrument_ridge(self, n: int) -> float:
+        return 1 / n
+
+    def fit(self, X: Any, y: Any, instruments: Any, where: Any = None, groups: Any = None) -> Self:
+        """Solve ``E[where * h(X) - y | instruments] = 0``. ``where`` is (n,), and 1 by default. Folds keep ``groups`` whole."""
+        X, y, instruments = check_fit(self, X, y, instruments)
+        check_int("folds", self.folds, 2)
+        self.offset_ = y.mean(axis=0) * (where is None)
+        y, mask = y - self.offset_, np.ones((len(X), 1)) if where is None else as_matrix("where", where, len(X))
+        rows, folds = selection_sample(len(X), self.folds, np.random.default_rng(self.seed), groups)
+        winner, self.selection_ = self._select(X[rows], leading_targets(y[rows]), instruments[rows], mask[rows], folds)
+        assert winner.instruments is not None
+        self.basis_, self.instrument_basis_, self.penalty_ = winner.basis, winner.instruments, winner.penalty
+        _, design, target = self._moments(X, y, instruments, mask)
+        self.coef_ = self._solve(design, design.T @ target, len(X))
+        return self
+
+    def predict(self, X: Any) -> Array:
+        X = check_predict(self, X)
+        return (self.basis_.evaluate(X, self.coef_) + self.offset_).reshape(len(X), *self.target_shape_)
+
+    def _sensitivity(self, X: Array, instruments: Array, queries: Array, weights: Array) -> Array:
+        """The derivative of ``(weights * predict(queries)).sum()`` in each target of the training rows."""
+        whitening, design, _ = self._moments(X, np.empty((len(X), 0)), instruments, np.ones((len(X), 1)))
+        direction = np.sum([self.basis_(queries[rows]).T @ weights[rows] for rows in chunks(len(queries))], axis=0)
+        coefficients = whitening @ design @ self._solve(design, direction, len(X)) / len(X)
+        return self.instrument_basis_.evaluate(instruments, coefficients)
+
+    def _solve(self, design: Array, moment: Array, n: int) -> Array:
+        return ridge_path(design.T @ design, moment, self.basis_.trend, [self.penalty_], n)[0]
+
+    def _whitening(self, gram: Array, n: int) -> Array:
+        values, vectors = np.linalg.eigh(gram / n)
+        ridge = self._instrument_ridge(n)
+        keep = values > max(1e-3 * ridge, 1e-14 * values[-1])
+        return vectors[:, keep] / np.sqrt(values[keep] + ridge)
+
+    def _moments(self, X: Array, y: Array, instruments: Array, mask: Array) -> tuple[Array, Array, Array]:
+        """The whitening P of the instruments' features, ``P'F'H / n`` and ``P'F'y / n``."""
+        gram: Any = 0
+        design: Any = 0
+        target: Any = 0
+        for rows in chunks(len(X)):
+            tests = self.instrument_basis_(instruments[rows])
+            gram += tests.T @ tests
+            design += tests.T @ (self.basis_(X[rows]) * mask[rows])
+            target += tests.T @ y[rows]
+        whitening = self._whitening(gram, len(X))
+        return whitening, whitening.T @ design / len(X), whitening.T @ target / len(X)
+
+    def _select(
+        self, X: Array, y: Array, instruments: Array, mask: Array, folds: list[slice]
+    ) -> tuple[Trial, list[dict[str, Any]]]:
+        def whitened(basis: Basis) -> Array:
+            features = basis(instruments)
+            return features @ self._whitening(features.T @ features, len(features))
+
+        judge = self._judge(instruments)
+        tests = whitened(judge)
+        leverage = np.einsum("ij,ij->i", tests, tests)[:, None]
+
+        def projected_loss(rows: slice, residuals: Array) -> Array:
+            # Each residual meets the projection of the *other* rows' residuals, so that noise adds no bias.
+            others = tests[rows] @ (tests[rows].T @ residuals) - leverage[rows] * residuals
+            return residuals * others / max(len(residuals) - 1, 1)
+
+        def attempt(basis: Basis, instrument_basis: Basis, penalties: Sequence[float]) -> Trial:
+            features, own = basis(X) * mask, tests if instrument_basis is judge else whitened(instrument_basis)
+            sums = np.array([own[rows].T @ np.hstack([features[rows], y[rows]]) for rows in folds])
+            total = sums.sum(axis=0)
+
+            def normal_equations(k: int) -> tuple[Array, Array]:
+                training = (total - sums[k]) / max(len(X) - len(X[folds[k]]), 1)
+                design, target = np.split(training, [features.shape[1]], axis=1)
+                return design.T @ design, design.T @ target
+
+            trial = cross_validate(basis, features, y, folds, penalties, normal_equations, projected_loss)
+            return replace(trial, instruments=instrument_basis)
+
+        return choose(self._trials(X, instruments, judge, attempt), self._evidence, order=2)
+
+
+def penalty_grid(penalty: float | Sequence[float] | None) -> Sequence[float]:
+    grid = PENALTIES if penalty is None else sorted(float(value) for value in np.atleast_1d(penalty))
+    if not grid:
+        raise ValueError("penalty must be a number, or a list of numbers to choose from")
+    for value in grid:
+        check_range("penalty", value, 0, 1e300)
+    return grid

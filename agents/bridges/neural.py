@@ -1,0 +1,105 @@
+"""The min-max bridge with neural networks. Fitting needs torch; predicting does not."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import expit
+from sklearn.base import BaseEstimator
+
+from agents.bridges.base import check_fit, check_predict
+from agents.bridges.candidates import KNEE, rich_basis
+from agents.bridges.features import Scaling, chunks
+from confounded_envs._common import Array, check_int, check_range, require
+
+CHECK_EVERY = 50
+ADVERSARY_STEPS = 2
+
+
+class NeuralBridge(BaseEstimator):
+    """Plays ``min over h, max over f of E[(y - h(X)) f(instruments) - f(instruments)^2 / 2]`` by gradient steps.
+
+    The iterates of such a game circle, so the answer is a running average of h's weights, stopped where its residual,
+    projected on the instruments, is smallest on a held-out fifth of the rows.
+
+    Args:
+        hidden: the widths of the hidden layers of h and of f.
+        steps: gradient steps for h.
+        batch_size: rows in each.
+        learning_rate: Adam's, for h. The adversary's is three times as large.
+    """
+
+    def __init__(
+        self,
+        hidden: Sequence[int] = (32, 32),
+        steps: int = 1500,
+        batch_size: int = 512,
+        learning_rate: float = 2e-3,
+        seed: int | None = 0,
+    ) -> None:
+        self.hidden, self.steps, self.batch_size = hidden, steps, batch_size
+        self.learning_rate, self.seed = learning_rate, seed
+
+    def fit(self, X: Any, y: Any, instruments: Any) -> Self:
+        torch = require("torch", "torch")
+        check_int("steps", self.steps, 1)
+        check_int("batch_size", self.batch_size, 1)
+        check_range("learning_rate", self.learning_rate, 1e-12, 1)
+        X, y, instruments = check_fit(self, X, y, instruments)
+        rng = np.random.default_rng(self.seed)
+        self.scaling_, self.offset_, self.spread_ = Scaling.fit(X, KNEE), y.mean(axis=0), y.std(axis=0)
+        y = (y - self.offset_) / np.where(self.spread_ > 0, self.spread_, 1)
+        held_out, training = np.split(rng.permutation(len(X)), [min(len(X) // 5, 5000)])
+        held_out = held_out if len(held_out) > 1 else training
+        tests = np.linalg.qr(rich_basis(instruments[held_out])(instruments[held_out]))[0]
+        arrays = self.scaling_(X), y, Scaling.fit(instruments, KNEE)(instruments)
+        inputs, targets, given = (torch.tensor(array, dtype=torch.float32) for array in arrays)
+        with torch.random.fork_rng():
+            torch.manual_seed(int(rng.integers(2**31)))
+            h, f = (self._network(torch, part.shape[1], y.shape[1]) for part in (inputs, given))
+        average = copy.deepcopy(h).requires_grad_(False)
+        descent = torch.optim.Adam(h.parameters(), self.learning_rate, betas=(0.5, 0.99), fused=True)
+        ascent = torch.optim.Adam(f.parameters(), 3 * self.learning_rate, betas=(0.5, 0.99), fused=True)
+        best = np.inf
+        for step in range(1, self.steps + 1):
+            for turn in range(ADVERSARY_STEPS):
+                rows = rng.choice(training, self.batch_size)
+                residual, test = targets[rows] - h(inputs[rows]), f(given[rows])
+                loss = (test**2 / 2 - residual.detach() * test).mean()
+                optimisers = [ascent]
+                if turn == ADVERSARY_STEPS - 1:
+                    loss, optimisers = loss + (residual * test.detach()).mean(), [ascent, descent]
+                loss.backward()
+                for optimiser in optimisers:
+                    optimiser.step()
+                    optimiser.zero_grad()
+            for slow, fast in zip(average.parameters(), h.parameters(), strict=True):
+                slow.lerp_(fast.detach(), min(1.0, 4 / step))
+            if step % CHECK_EVERY == 0 or step == self.steps:
+                errors = y[held_out] - average(inputs[held_out]).numpy()
+                score = ((tests.T @ errors) ** 2).sum() - ((tests**2).sum(axis=1) @ errors**2).sum()
+                if score < best:
+                    best, self.weights_ = score, [part.numpy().astype(float) for part in average.parameters()]
+        if not np.isfinite(best):
+            raise ValueError("the min-max game diverged: lower learning_rate")
+        return self
+
+    def _network(self, torch: Any, inputs: int, outputs: int) -> Any:
+        layers = []
+        for width in self.hidden:
+            layers += [torch.nn.Linear(inputs, width), torch.nn.SiLU()]
+            inputs = width
+        return torch.nn.Sequential(*layers, torch.nn.Linear(inputs, outputs))
+
+    def predict(self, X: Any) -> Array:
+        X = check_predict(self, X)
+        pieces = []
+        for rows in chunks(len(X)):
+            layer = self.scaling_(X[rows])
+            for index in range(0, len(self.weights_), 2):
+                layer = (layer * expit(layer) if index else layer) @ self.weights_[index].T + self.weights_[index + 1]
+            pieces.append(layer * self.spread_ + self.offset_)
+        return np.concatenate(pieces).reshape(len(X), *self.target_shape_)

@@ -1,0 +1,114 @@
+"""Penalised least squares along a path of penalties, and the choice among candidates on held-out rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from agents.bridges.features import Basis
+from confounded_envs._common import Array
+
+#: Penalties are in units of 1 / n: the ratio of the noise's variance to that of a coefficient.
+PENALTIES = tuple(float(value) for value in np.geomspace(1e-3, 1e4, 15))
+TREND_PENALTY = 0.3
+SELECTION_ROWS = 20_000
+SELECTION_TARGETS = 4
+
+
+def ridge_path(gram: Array, moment: Array, trend: int, penalties: Sequence[float], n: int) -> Array:
+    """Solve ``(gram + penalty / n) c = moment`` for every penalty from one eigendecomposition: (penalties, p, k).
+
+    The constant is not penalised, and the rest of the first ``trend`` coefficients get a small fixed penalty.
+    """
+    head = gram[:trend, :trend] + np.diag([1e-13] + [TREND_PENALTY / n] * (trend - 1))
+    solved = np.linalg.solve(head, np.hstack([gram[:trend, trend:], moment[:trend]]))
+    on_rest, on_target = np.split(solved, [len(gram) - trend], axis=1)
+    values, vectors = np.linalg.eigh(gram[trend:, trend:] - gram[trend:, :trend] @ on_rest)
+    rotated = vectors.T @ (moment[trend:] - gram[trend:, :trend] @ on_target)
+    floor = 1e-14 * values.max(initial=1.0)
+    rest = vectors @ (rotated / (np.maximum(values, floor) + np.reshape(penalties, (-1, 1)) / n)[..., None])
+    return np.concatenate([on_target - on_rest @ rest, rest], axis=1)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A candidate at its best penalty, with each row's held-out loss."""
+
+    basis: Basis
+    penalty: float
+    losses: Array
+    coefficients: Array
+    instruments: Basis | None = None
+
+    @property
+    def score(self) -> float:
+        return float(self.losses.mean())
+
+
+def selection_sample(n: int, folds: int, rng: np.random.Generator, groups: Array | None) -> tuple[Array, list[slice]]:
+    """Rows in random order, and their folds. Rows that share a group share a fold, if there are groups enough."""
+    rows = rng.permutation(n)[:SELECTION_ROWS]
+    if groups is not None:
+        labels, group = np.unique(np.asarray(groups)[rows], return_inverse=True)
+        if len(labels) >= folds:
+            fold = (rng.permutation(len(labels)) % folds)[group]
+            ends = np.cumsum(np.bincount(fold))
+            return rows[np.argsort(fold, kind="stable")], list(map(slice, [0, *ends[:-1]], ends))
+    edges = np.linspace(0, len(rows), max(min(folds, len(rows) // 2), 1) + 1).astype(int)
+    return rows, [slice(start, end) for start, end in zip(edges[:-1], edges[1:], strict=True)]
+
+
+def leading_targets(y: Array) -> Array:
+    """The targets, or their main directions if there are many, on a scale that is free of their units."""
+    if y.shape[1] > 1:
+        left, values, _ = np.linalg.svd(y, full_matrices=False)
+        count = min(max(int((values > 1e-9 * values[0]).sum()), 1), SELECTION_TARGETS)
+        y = left[:, :count] * values[:count]
+    return y / (np.sqrt((y**2).sum(axis=1).mean()) or 1.0)
+
+
+def cross_validate(
+    basis: Basis,
+    features: Array,
+    y: Array,
+    folds: list[slice],
+    penalties: Sequence[float],
+    normal_equations: Callable[[int], tuple[Array, Array]],
+    loss: Callable[[slice, Array], Array],
+) -> Trial:
+    """Fit without each fold and score on it.
+
+    ``normal_equations(k)`` gives the Gram matrix and the moment without fold k. ``loss(rows, residuals)`` maps
+    (rows, columns) residuals to losses of that shape.
+    """
+    losses, paths = [], []
+    for k, rows in enumerate(folds):
+        held_out = rows.stop - rows.start
+        paths.append(ridge_path(*normal_equations(k), basis.trend, penalties, max(len(y) - held_out, 1)))
+        residuals = np.tile(y[rows], len(penalties)) - features[rows] @ np.hstack(paths[-1])
+        losses.append(loss(rows, residuals).reshape(held_out, len(penalties), -1).sum(axis=2))
+    table = np.concatenate(losses)
+    best = int(table.mean(axis=0).round(12)[::-1].argmin())
+    best = len(penalties) - 1 - best
+    return Trial(basis, penalties[best], table[:, best], np.mean(paths, axis=0)[best])
+
+
+def choose(trials: Iterable[Trial], evidence: float, order: int = 1) -> tuple[Trial, list[dict[str, Any]]]:
+    """The best of the trials that beat the first, the simplest, by ``evidence`` standard errors; and a record of all.
+
+    ``order`` is 2 for losses that are sums over pairs of rows, in which each row counts twice.
+    """
+    first, *others = trials
+    winner, record = first, []
+    for trial in (first, *others):
+        gain = first.losses - trial.losses
+        stderr = float(order * gain.std() / np.sqrt(len(gain)))
+        if gain.mean() > evidence * stderr + 1e-10 and trial.score < winner.score - 1e-10:
+            winner = trial
+        record.append({"basis": trial.basis.name, "penalty": trial.penalty, "loss": trial.score, "stderr": stderr})
+    for trial, row in zip((first, *others), record, strict=True):
+        row["chosen"] = trial is winner
+    return winner, record

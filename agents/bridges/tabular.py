@@ -1,0 +1,122 @@
+"""The bridge for discrete data, from empirical averages."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse, stats
+from scipy.sparse.csgraph import connected_components
+from sklearn.base import BaseEstimator
+
+from agents.bridges.base import check_fit, check_predict
+from confounded_envs._common import Array, cell_index, warn
+
+MAX_BLOCK_ENTRIES = 20_000_000
+
+
+def number_cells(X: Array) -> tuple[Array, Array]:
+    """The distinct rows of X, and each row's place among them."""
+    index = cell_index(X)
+    return X[np.unique(index, return_index=True)[1]], index
+
+
+def find_cells(cells: Array, X: Array) -> Array:
+    """Each row's place in ``cells``, or -1."""
+    index = cell_index(np.vstack([cells, X]))
+    place = np.full(index.max(initial=0) + 1, -1)
+    place[index[: len(cells)]] = np.arange(len(cells))
+    return place[index[len(cells) :]]
+
+
+def cell_sums(index: Array, values: Array, size: int, weight: Array | None = None) -> Array:
+    """Add up the rows of ``values`` that share an index."""
+    weight = np.ones(len(index)) if weight is None else weight
+    return sparse.csr_array((weight, (index, np.arange(len(index)))), shape=(size, len(index))) @ values
+
+
+def _blocks(cell: Array, test: Array, weight: Array) -> Iterator[tuple[Array, Array, Array, Array, int]]:
+    """Split the equations into blocks that share no unknown.
+
+    Yields a block's cells, its instrument cells, their weights, the matrix that maps the instrument cells' sums of y
+    to h, and the block's rank.
+    """
+    counts = sparse.csr_array((weight, (test, cell)))
+    tests = counts.shape[0]
+    count, label = connected_components(sparse.block_array([[None, counts], [counts.T, None]]), directed=False)
+    members = np.split(np.argsort(label, kind="stable"), np.cumsum(np.bincount(label, minlength=count))[:-1])
+    entries = counts.tocoo()
+    order = np.argsort(label[entries.row], kind="stable")
+    owned = np.split(order, np.cumsum(np.bincount(label[entries.row], minlength=count))[:-1])
+    for nodes, own in zip(members, owned, strict=True):
+        rows, columns = nodes[nodes < tests], nodes[nodes >= tests] - tests
+        if len(rows) * len(columns) > MAX_BLOCK_ENTRIES:
+            raise ValueError("there are too many distinct values for TabularBridge: use AutoBridge")
+        table = np.zeros((len(rows), len(columns)))
+        table[np.searchsorted(rows, entries.row[own]), np.searchsorted(columns, entries.col[own])] = entries.data[own]
+        by_test, by_cell = np.sqrt(table.sum(axis=1)), np.sqrt(table.sum(axis=0))
+        left, values, right = np.linalg.svd(table / by_test[:, None] / by_cell, full_matrices=False)
+        keep = values > 1e-9
+        solver = (right[keep].T / values[keep]) @ left[:, keep].T / by_cell[:, None] / by_test
+        yield columns, rows, by_test**2, solver, int(keep.sum())
+
+
+class TabularBridge(BaseEstimator):
+    """One unknown for each distinct row of X, and one equation for each distinct row of the instruments.
+
+    The equations are solved by weighted least squares, with no penalty. Where they are singular, it takes the solution
+    of least variance and warns. A row of X that was never seen gets the mean of y.
+
+    Attributes:
+        cells_, values_: the distinct rows of X, and h at each.
+        singular_share_: the share of the rows whose equations are singular.
+    """
+
+    def fit(self, X: Any, y: Any, instruments: Any, sample_weight: Any = None) -> Self:
+        """``sample_weight`` marks the rows as exact frequencies."""
+        X, y, instruments = check_fit(self, X, y, instruments)
+        weight = np.ones(len(X)) if sample_weight is None else np.asarray(sample_weight, dtype=float)
+        (self.cells_, cell), test = number_cells(X), cell_index(instruments)
+        if sample_weight is None and len(X) > 500 and len(self.cells_) > 0.9 * len(X):
+            raise ValueError("nearly every row of X is distinct: TabularBridge needs discrete data, so use AutoBridge")
+        sums = cell_sums(test, y, test.max() + 1, weight)
+        self.values_, self.fallback_ = np.empty((len(self.cells_), y.shape[1])), weight @ y / weight.sum()
+        singular, spare = 0.0, 0
+        for columns, rows, mass, solver, rank in _blocks(cell, test, weight):
+            self.values_[columns] = solver @ sums[rows]
+            singular += mass.sum() * (rank < len(columns))
+            spare += len(rows) - rank
+        self.singular_share_ = float(singular / weight.sum())
+        if singular:
+            warn(
+                "singular cells: the rank of the instruments is too low to determine the bridge in some cells, which "
+                "get the solution of least variance. That is harmless only if W has more levels than U"
+            )
+        if spare and _misfits(y - self.values_[cell], y, test, weight, spare, exact=sample_weight is not None):
+            warn("no bridge fits the data: the rank of W is too low for U, or a proxy is not valid")
+        return self
+
+    def predict(self, X: Any) -> Array:
+        X = check_predict(self, X)
+        values = np.vstack([self.values_, self.fallback_])[find_cells(self.cells_, X)]
+        return values.reshape(len(X), *self.target_shape_)
+
+    def _sensitivity(self, X: Array, instruments: Array, queries: Array, weights: Array) -> Array:
+        """The derivative of ``(weights * predict(queries)).sum()`` in each target of the training rows."""
+        test, size = cell_index(instruments), len(self.cells_) + 1
+        demand = cell_sums(find_cells(self.cells_, queries) % size, weights, size)
+        per_test = np.zeros((test.max() + 1, weights.shape[1]))
+        for columns, rows, _, solver, _ in _blocks(cell_index(X), test, np.ones(len(X))):
+            per_test[rows] = solver.T @ demand[columns]
+        return per_test[test] + demand[-1] / len(X)
+
+
+def _misfits(residuals: Array, y: Array, test: Array, weight: Array, spare: int, exact: bool) -> bool:
+    """Whether the equations beyond the rank fail: at all for exact frequencies, else at the 0.01% level."""
+    size = test.max() + 1
+    sums = cell_sums(test, residuals, size, weight)
+    if exact:
+        return bool(np.abs(sums).sum(axis=0).max() > 1e-7 * (weight @ np.abs(y)).max())
+    squares = cell_sums(test, residuals**2, size) + 1e-12 * y.var(axis=0) + 1e-300
+    return bool((sums**2 / squares).sum(axis=0).mean() > 2 * stats.chi2.isf(1e-4, spare))

@@ -1,0 +1,111 @@
+"""The value of a policy by a backward recursion of bridges, and each episode's influence on it.
+
+Three methods share one recursion. With c the recommendations so far, step t fits a bridge for each action to
+
+    own_t(c) (R_t + sum_a onward_{t+1}((c, A_{t+1}), a) h_{t+1}((c, A_{t+1}), a)).
+
+A Q-bridge puts the policy's probabilities in ``onward``, and a V-bridge puts them in ``own``. The memoryless
+plug-in is a Q-bridge that forgets c and the history.
+
+A fitted bridge is linear in its targets. Running the recursion forwards with their derivatives therefore weighs every
+residual by its effect on the estimate, and the standard error counts the error of every bridge.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from agents.base import next_seed
+from agents.bridges.auto import AutoBridge
+from agents.learners.histories import all_sequences, q_problem, v_problem
+from agents.learners.steps import MIN_ROWS, ActionBridges, details_of, memoryless_problem, supported
+from confounded_envs import Dataset
+from confounded_envs._common import Array, one_hot, warn
+from confounded_envs.rollouts.policy import action_probabilities
+
+MAX_UNSUPPORTED = 0.05
+
+
+@dataclass(frozen=True)
+class _Stage:
+    """``own`` is (n, sequences), ``onward`` is (n, earlier sequences, actions), and ``residuals`` matches ``own``."""
+
+    rows: Array
+    X: Array
+    instruments: Array
+    bridges: ActionBridges
+    own: Array
+    onward: Array
+    residuals: Array
+    targets: Array
+
+
+def check_support(data: Dataset, chances: Array, allowed: Array, total: int) -> None:
+    """``chances[row, action]`` is what the policy does. Refuse to price much of what was hardly ever logged."""
+    share = chances[:, ~allowed].sum() / total
+    if share > 0:
+        label = data.schema.labels[int((chances.sum(axis=0) * ~allowed).argmax())]
+        problem = f"the policy takes action {label!r} where fewer than {MIN_ROWS} logged rows show its effect"
+        if share > MAX_UNSUPPORTED:
+            raise ValueError(f"{problem}, in {share:.0%} of the episodes: its value cannot be estimated")
+        warn(f"{problem}; those few decisions are valued at the average")
+
+
+def recursion_scores(policy: Any, data: Dataset, method: str, bridge: Any, rng: np.random.Generator) -> Array:
+    """A score for each episode. Their mean is the estimate, and their spread gives its standard error."""
+    count, stages = data.n_actions, list[_Stage]()
+    remembers, future = method != "plug_in", np.zeros((len(data), 1))
+    for t in reversed(range(data.lengths.max())):
+        rows, history = data.rows_at(t), data.history(t)
+        each, episodes, actions = np.arange(len(rows)), data.episode[rows], data.action[rows]
+        if remembers:
+            sequences = (np.tile(c, (len(rows), 1)) for c in all_sequences(t + 1, count))
+            views = (replace(history, recommendations=c) for c in sequences)
+            X, instruments = q_problem(data, rows, history, True) if method == "q_bridge" else v_problem(data, rows, history)
+        else:
+            views = (view for view in [history])
+            X, instruments = memoryless_problem(data, rows)
+        chances = np.stack([action_probabilities(policy, view, count) for view in views], axis=1)
+        own = chances[each, :, actions] if method == "v_bridge" else np.ones(chances.shape[:2])
+        targets = own * (data.reward[rows, None] + future[episodes])
+        allowed = supported(actions, count, exact=data.probability is not None)
+        bridges = ActionBridges.fit(bridge, X, targets, instruments, actions, allowed, rng, details_of(data, rows))
+        values = bridges(X)
+        residuals = targets - values[each, :, actions]
+        if remembers:
+            values, chances = (x.reshape(len(rows), -1, count, count)[each, :, history.recommendation] for x in (values, chances))
+        check_support(data, chances.mean(axis=1), allowed, len(data))
+        onward = np.ones_like(chances) * allowed if method == "v_bridge" else chances
+        stages.insert(0, _Stage(rows, X, instruments, bridges, own, onward, residuals, targets))
+        future = np.zeros((len(data), values.shape[1]))
+        future[episodes] = (onward * values).sum(axis=2)
+    if data.probability is not None:
+        return future[:, 0]
+    influence = _influence(data, stages, remembers, rng)
+    return future[:, 0] + influence - influence.mean()
+
+
+def _influence(data: Dataset, stages: list[_Stage], remembers: bool, rng: np.random.Generator) -> Array:
+    influence, carried = np.zeros(len(data)), np.ones((len(data), 1))
+    for stage in stages:
+        episodes = data.episode[stage.rows]
+        demand = carried[episodes][..., None] * stage.onward
+        if remembers:
+            advice = one_hot(data.recommendation[stage.rows], data.n_actions)
+            demand = (demand[:, :, None, :] * advice[:, None, :, None]).reshape(len(episodes), -1, data.n_actions)
+        weights = np.zeros_like(stage.residuals)
+        for action, fitted in enumerate(stage.bridges.bridges):
+            if fitted is None or not demand[..., action].any():
+                continue
+            own = data.action[stage.rows] == action
+            X, instruments = stage.X[own], stage.instruments[own]
+            if not hasattr(fitted, "_sensitivity"):
+                fitted = AutoBridge(seed=next_seed(rng)).fit(X, stage.targets[own], instruments)
+            weights[own] = fitted._sensitivity(X, instruments, stage.X, demand[..., action])
+        influence[episodes] += (weights * stage.residuals).sum(axis=1)
+        carried = np.zeros((len(data), weights.shape[1]))
+        carried[episodes] = weights * stage.own
+    return influence

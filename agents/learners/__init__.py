@@ -1,0 +1,1 @@
+"""The learners, and the baselines that ignore confounding."""
