@@ -1,11 +1,14 @@
 """Agents that learn super-policies from confounded logs, and tools that say how far to trust them."""
 
+from agents.bench.report import write_report
+from agents.bench.runner import run_benchmark
 from agents.bridges.auto import AutoBridge
 from agents.bridges.base import Bridge
 from agents.bridges.kernel import KernelBridge
 from agents.bridges.neural import NeuralBridge
 from agents.bridges.sieve import SieveBridge
 from agents.bridges.tabular import TabularBridge
+from agents.evaluation.diagnostics import diagnose
 from agents.evaluation.search import search_policies
 from agents.evaluation.two_stage import proximal_2sls
 from agents.evaluation.value import estimate_value
@@ -18,3 +21,32 @@ from agents.learners.super_agent import SuperAgent
 from agents.persistence import load
 from agents.projections import AutoProjection
 from agents.sb3 import OfflineDQN, train_ppo
+
+__all__ = [
+    "AutoBridge",
+    "AutoProjection",
+    "BehaviorCloning",
+    "Bridge",
+    "FollowRecommendation",
+    "KernelBridge",
+    "LatentClassAgent",
+    "NaiveFQI",
+    "NeuralBridge",
+    "OfflineDQN",
+    "OperatorPlanner",
+    "ProximalBandit",
+    "ProximalFQI",
+    "ProximalHistoryFQI",
+    "RandomPolicy",
+    "SieveBridge",
+    "SuperAgent",
+    "TabularBridge",
+    "diagnose",
+    "estimate_value",
+    "load",
+    "proximal_2sls",
+    "run_benchmark",
+    "search_policies",
+    "train_ppo",
+    "write_report",
+]

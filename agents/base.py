@@ -48,11 +48,15 @@ class Agent(BaseEstimator):
         self._check_fitted()
         name = type(self).__name__
         if history.t >= self.horizon_:
-            raise ValueError(f"this {name} was fitted for {self.horizon_} step(s), but was asked for step {history.t + 1}")
+            raise ValueError(
+                f"this {name} was fitted for {self.horizon_} step(s), but was asked for step {history.t + 1}"
+            )
         inputs = [("observation", history.observation), ("Z", history.z)][: 1 + self.use_z]
         for (label, values), width in zip(inputs, self.widths_, strict=False):
             if values.shape != (len(history), width):
-                raise ValueError(f"the {label} has shape {values.shape}, but this {name} was fitted on {width} column(s)")
+                raise ValueError(
+                    f"the {label} has shape {values.shape}, but this {name} was fitted on {width} column(s)"
+                )
             if not np.isfinite(values).all():
                 raise ValueError(f"the {label} has a NaN or an infinity")
         advice = history.recommendation
@@ -74,7 +78,9 @@ class Agent(BaseEstimator):
             self.check_compatible(table)
             data, order = table, np.arange(len(table.action))
         else:
-            data, order = import_inputs(table, self.schema_, self.horizon_ > 1, self.use_z, self.use_recommendation, options)
+            data, order = import_inputs(
+                table, self.schema_, self.horizon_ > 1, self.use_z, self.use_recommendation, options
+            )
         rng, actions = np.random.default_rng(self.seed), np.empty(len(order), dtype=np.int64)
         for t in range(data.lengths.max()):
             answer = self.act(data.history(t))

@@ -95,7 +95,9 @@ def _trusted_types(content: bytes) -> list[str]:
 
     names = skops.io.get_untrusted_types(data=content)
     if foreign := [name for name in names if not name.startswith(TRUSTED_PREFIXES)]:
-        raise ValueError(f"only this package's parts and scikit-learn's estimators are stored, not {', '.join(foreign)}")
+        raise ValueError(
+            f"only this package's parts and scikit-learn's estimators are stored, not {', '.join(foreign)}"
+        )
     return list(names)
 
 

@@ -46,7 +46,7 @@ class Scaling:
     @classmethod
     def fit(cls, X: Array, knee: float = math.inf) -> Scaling:
         low, first, median, third, high = np.quantile(X, [0, 0.25, 0.5, 0.75, 1], axis=0).reshape(5, X.shape[1])
-        two_valued = ((X == low) | (X == high)).all(axis=0)
+        two_valued = ((low == X) | (high == X)).all(axis=0)
         scale = np.where(third > first, (third - first) / NORMAL_IQR, X.std(axis=0))
         scale = np.where(two_valued, (high - low) / 2, scale)
         constant = high - low <= 1e-13 * np.maximum(np.abs(low), np.abs(high))

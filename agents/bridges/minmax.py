@@ -57,7 +57,7 @@ class MinMaxBridge(BaseEstimator):
         return 1 / n
 
     def fit(self, X: Any, y: Any, instruments: Any, where: Any = None, groups: Any = None) -> Self:
-        """Solve ``E[where * h(X) - y | instruments] = 0``. ``where`` is (n,), and 1 by default. Folds keep ``groups`` whole."""
+        """Solve ``E[where * h(X) - y | instruments] = 0``. Folds keep ``groups`` whole. Both are (n,)."""
         X, y, instruments = check_fit(self, X, y, instruments)
         check_int("folds", self.folds, 2)
         self.offset_ = y.mean(axis=0) * (where is None)

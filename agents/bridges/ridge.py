@@ -58,7 +58,7 @@ def selection_sample(n: int, folds: int, rng: np.random.Generator, groups: Array
             ends = np.cumsum(np.bincount(fold))
             return rows[np.argsort(fold, kind="stable")], list(map(slice, [0, *ends[:-1]], ends))
     edges = np.linspace(0, len(rows), max(min(folds, len(rows) // 2), 1) + 1).astype(int)
-    return rows, [slice(start, end) for start, end in zip(edges[:-1], edges[1:], strict=True)]
+    return rows, list(map(slice, edges[:-1], edges[1:]))
 
 
 def leading_targets(y: Array) -> Array:
@@ -88,7 +88,7 @@ def cross_validate(
     for k, rows in enumerate(folds):
         held_out = rows.stop - rows.start
         paths.append(ridge_path(*normal_equations(k), basis.trend, penalties, max(len(y) - held_out, 1)))
-        residuals = np.tile(y[rows], len(penalties)) - features[rows] @ np.hstack(paths[-1])
+        residuals = np.tile(y[rows], len(penalties)) - features[rows] @ np.hstack(list(paths[-1]))
         losses.append(loss(rows, residuals).reshape(held_out, len(penalties), -1).sum(axis=2))
     table = np.concatenate(losses)
     best = int(table.mean(axis=0).round(12)[::-1].argmin())

@@ -64,7 +64,9 @@ def recursion_scores(policy: Any, data: Dataset, method: str, bridge: Any, rng: 
         if remembers:
             sequences = (np.tile(c, (len(rows), 1)) for c in all_sequences(t + 1, count))
             views = (replace(history, recommendations=c) for c in sequences)
-            X, instruments = q_problem(data, rows, history, True) if method == "q_bridge" else v_problem(data, rows, history)
+            X, instruments = (
+                q_problem(data, rows, history, True) if method == "q_bridge" else v_problem(data, rows, history)
+            )
         else:
             views = (view for view in [history])
             X, instruments = memoryless_problem(data, rows)
@@ -76,7 +78,9 @@ def recursion_scores(policy: Any, data: Dataset, method: str, bridge: Any, rng: 
         values = bridges(X)
         residuals = targets - values[each, :, actions]
         if remembers:
-            values, chances = (x.reshape(len(rows), -1, count, count)[each, :, history.recommendation] for x in (values, chances))
+            values, chances = (
+                x.reshape(len(rows), -1, count, count)[each, :, history.recommendation] for x in (values, chances)
+            )
         check_support(data, chances.mean(axis=1), allowed, len(data))
         onward = np.ones_like(chances) * allowed if method == "v_bridge" else chances
         stages.insert(0, _Stage(rows, X, instruments, bridges, own, onward, residuals, targets))

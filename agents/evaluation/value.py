@@ -188,9 +188,13 @@ def _check_method(method: str, data: Dataset, reads: set[str]) -> None:
     if method == "doubly_robust" and (data.lengths.max() > 1 or data.probability is not None):
         raise ValueError("the doubly robust value takes a sample of one-step episodes: use method='plug_in'")
     if forbidden := reads & FORBIDDEN_INPUTS.get(method, set()):
-        raise ValueError(f"this policy reads the {' and the '.join(sorted(forbidden))}, which {method!r} cannot allow for")
+        raise ValueError(
+            f"this policy reads the {' and the '.join(sorted(forbidden))}, which {method!r} cannot allow for"
+        )
     if method.endswith("_bridge"):
-        check_size(f"the method {method!r}", data, "With Z, W and a memoryless U, the method 'plug_in' has no such limit")
+        check_size(
+            f"the method {method!r}", data, "With Z, W and a memoryless U, the method 'plug_in' has no such limit"
+        )
     if method == "v_bridge" and (data.action != data.recommendation).any():
         raise ValueError("V-bridges need a log in which the recommendation was always followed")
     if data.truncated.any():

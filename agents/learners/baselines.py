@@ -10,11 +10,11 @@ from agents.base import Agent, next_seed
 from agents.learners.steps import (
     Rule,
     current,
+    details_of,
     policy_inputs,
     resolve_parts,
     supported,
     warn_of_rare_actions,
-    details_of,
 )
 from agents.projections import Projected
 from confounded_envs import Dataset, History
@@ -71,7 +71,10 @@ class BehaviorCloning(_Regressing):
     def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
         regressor = resolve_parts(None, self.projection, data)[1]
         rows = np.arange(len(data.action))
-        taken, logged = one_hot(data.action, data.n_actions)[:, None], np.bincount(data.action, None, data.n_actions) > 0
+        taken, logged = (
+            one_hot(data.action, data.n_actions)[:, None],
+            np.bincount(data.action, None, data.n_actions) > 0,
+        )
         inputs = self._inputs(current(data, rows))
         self.rule_ = Rule.fit(regressor, inputs, taken, logged, next_seed(rng), details_of(data, rows))
 

@@ -13,6 +13,7 @@ from agents.learners.steps import (
     ActionBridges,
     Rule,
     current,
+    details_of,
     memoryless_problem,
     policy_inputs,
     require_proxies,
@@ -20,7 +21,6 @@ from agents.learners.steps import (
     supported,
     warn_of_rare_actions,
     warn_of_weak_proxies,
-    details_of,
 )
 from agents.provenance import assign_folds
 from confounded_envs import Dataset, History

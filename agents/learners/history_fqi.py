@@ -12,13 +12,13 @@ from agents.learners.steps import (
     ActionBridges,
     Rule,
     all_discrete,
+    details_of,
     dummies,
     require_proxies,
     resolve_parts,
     supported,
     warn_of_rare_actions,
     warn_of_weak_proxies,
-    details_of,
 )
 from confounded_envs import Dataset, History
 from confounded_envs._common import Array

@@ -92,7 +92,10 @@ class LatentClassAgent(Agent):
         check_int("restarts", self.restarts, 1, 1000)
         if self.n_classes is not None:
             check_int("n_classes", self.n_classes, 1, 20)
-        if len(data) * data.n_actions * (1 + data.observation.shape[1]) * (self.n_classes or 3) ** 2 > MAX_DESIGN_ENTRIES:
+        if (
+            len(data) * data.n_actions * (1 + data.observation.shape[1]) * (self.n_classes or 3) ** 2
+            > MAX_DESIGN_ENTRIES
+        ):
             raise ValueError("too many rows x actions x state columns for LatentClassAgent: use ProximalBandit")
 
     def _encode(self, name: str, column: Array) -> Array:
@@ -132,7 +135,9 @@ class LatentClassAgent(Agent):
                     built[name, factor] = Likelihood(factor, inputs, outcomes.get(name), classes)
             return run_em([built[key] for key in factors], posterior, rounds)
 
-        with_state = ["S x U -> R", "S -> U", "S -> R", "S -> Z", "S -> W", "S -> A"] * bool(len(self.state_scaling_.scale))
+        with_state = ["S x U -> R", "S -> U", "S -> R", "S -> Z", "S -> W", "S -> A"] * bool(
+            len(self.state_scaling_.scale)
+        )
         options = [*with_state, "Z -> A", "U -> A"]
         kept = frozenset(options)
         starts = _starts(outcomes, classes, self.restarts if classes > 1 else 1, rng)

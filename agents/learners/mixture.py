@@ -29,7 +29,9 @@ class Factor:
     def design(self, inputs: Array, classes: int) -> Array:
         """(classes, rows, coefficients)."""
         own = np.einsum("uv,nj->unvj", np.eye(classes), inputs[:, self.own]).reshape(classes, len(inputs), -1)
-        return np.concatenate([own, np.broadcast_to(inputs[:, self.shared], (classes, len(inputs), len(self.shared)))], 2)
+        return np.concatenate(
+            [own, np.broadcast_to(inputs[:, self.shared], (classes, len(inputs), len(self.shared)))], 2
+        )
 
     def size(self, classes: int) -> int:
         count = classes * len(self.own) + len(self.shared)

@@ -74,7 +74,7 @@ class ModelBuilder:
         self.moves = Equations(proxy, instrument, moves, weight, self.exact).where(self.informative)
 
     def _instruments(self, proxy: Array) -> Array:
-        """The step, the previous proxy (or O_0), and then more of the past for as long as the cells stay well filled."""
+        """The step, the previous proxy (or O_0), and more of the past while the cells stay well filled."""
         data, first = self.data, self.data.t == 0
         previous = np.where(first, cell_index(data.o0)[data.episode], np.roll(proxy, 1))
         columns = [data.t, previous] + [self.observation, cell_index(data.z)] * self.with_w
@@ -96,7 +96,10 @@ class ModelBuilder:
         def solved(layout: Layout) -> tuple[Solutions, Solutions, Array]:
             both = zip((self.rewards, self.moves), self._keys(layout), strict=True)
             rewards, moves = (solve_groups(equations, keys, self.levels) for equations, keys in both)
-            totals = [[sum(s.misfit for s in part.values()), sum(s.freedom for s in part.values())] for part in (rewards, moves)]
+            totals = [
+                [sum(s.misfit for s in part.values()), sum(s.freedom for s in part.values())]
+                for part in (rewards, moves)
+            ]
             return rewards, moves, np.array(totals)
 
         fullest = solved(layouts[-1])
@@ -111,10 +114,15 @@ class ModelBuilder:
         proxy, reason = "W" if self.with_w else "the observation", ""
         reward_keys, move_keys = self._keys(layout)
         # Without W, the targets hold the proxy's own indicator, which proves nothing about U.
-        pooled = [sparse.vstack([sparse.eye_array(e.targets.shape[1] // self.seen)] * self.seen) for e in (self.rewards, self.moves)]
+        pooled = [
+            sparse.vstack([sparse.eye_array(e.targets.shape[1] // self.seen)] * self.seen)
+            for e in (self.rewards, self.moves)
+        ]
         needed = 2
         for equations, keys, adder in zip((self.rewards, self.moves), (reward_keys, move_keys), pooled, strict=True):
-            plain = Equations(equations.proxy, equations.instrument, equations.targets @ adder, equations.weight, self.exact)
+            plain = Equations(
+                equations.proxy, equations.instrument, equations.targets @ adder, equations.weight, self.exact
+            )
             needed = max([needed, *(rank_shown(part, self.levels) for part in split(plain, keys[1:]).values())])
         counts = np.bincount(cell_index(np.column_stack(reward_keys)), self.rewards.weight)
         ranks = np.array([solved.rank for solved in rewards.values()])
@@ -126,7 +134,14 @@ class ModelBuilder:
             warn(f"the proxies are too poor to identify the model: {reason}. Do not rely on this policy")
 
     def assemble(
-        self, layout: Layout, rewards: Solutions, moves: Solutions, start: Array, context: Array, rest: Array, horizon: int
+        self,
+        layout: Layout,
+        rewards: Solutions,
+        moves: Solutions,
+        start: Array,
+        context: Array,
+        rest: Array,
+        horizon: int,
     ) -> BeliefModel:
         """``context`` numbers each signal's observation, and ``rest`` what else it holds."""
         copies = 1 if layout.pooled else horizon

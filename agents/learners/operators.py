@@ -19,6 +19,7 @@ from agents.identification import significant_rank
 from confounded_envs._common import Array, cell_index, one_hot
 
 LEVEL = 1e-3
+MIN_HITS = 20  # A rarer outcome has no chi-square law.
 
 
 @dataclass(frozen=True)
@@ -66,15 +67,22 @@ def solve(equations: Equations, levels: int) -> Solved:
     left, correlations, right = left[:, :rank] / by_test[:, None], correlations[:rank, None], right[:rank] / by_level
     noise = np.minimum(max(len(table) - rank - 1, 0) / equations.size(), 0.8 * correlations**2)
     values = np.tile(mean, (levels, 1))
-    values[seen] = right.T @ ((correlations * (sums.T @ left).T - noise * right @ own[seen]) / (correlations**2 - noise))
-    fitted = table / by_test[:, None] ** 2
-    left_over = sums.power(2).T @ by_test**-2 + (values * (fitted.T @ table @ values - 2 * (sums.T @ fitted).T)).sum(0)
+    values[seen] = right.T @ (
+        (correlations * (sums.T @ left).T - noise * right @ own[seen]) / (correlations**2 - noise)
+    )
+    errors = sums.toarray() - table @ values
     if equations.exact:
-        return Solved(values, rank, float(left_over.sum()), 0)
-    variance = (targets.power(2).sum(axis=0) - 2 * (own * values).sum(axis=0) + table.sum(axis=0) @ values**2) / total
-    # Rare outcomes have no chi-square law.
-    usable = (variance > 1e-9) & (np.bincount(targets.indices, minlength=len(mean)) >= 20)
-    return Solved(values, rank, float((left_over[usable] / variance[usable]).sum()), usable.sum() * (len(table) - rank))
+        return Solved(values, rank, float((errors**2).sum(axis=1) @ by_test**-2), 0)
+    hits = targets.tocoo()
+    squares = table @ values**2
+    np.add.at(
+        squares, (test[hits.row], hits.col), hits.data * (hits.data - 2 * values[equations.proxy[hits.row], hits.col])
+    )
+    # A cell's own variance can be far too small by chance, and the common one if the cell is noisier than the rest.
+    variances = np.maximum(squares, by_test[:, None] ** 2 * squares.sum(axis=0) / total)
+    usable = (squares.sum(axis=0) > 1e-9 * total) & (np.bincount(hits.col, minlength=len(mean)) >= MIN_HITS)
+    misfit = (errors[:, usable] ** 2 / variances[:, usable]).sum()
+    return Solved(values, rank, float(misfit), usable.sum() * (len(table) - rank))
 
 
 def rejects(misfit: float, freedom: float, exact: bool) -> bool:

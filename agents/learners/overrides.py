@@ -101,7 +101,10 @@ def _gains(features: Array, tests: Array, y: Array, own: Array, group: Array, cl
 def _rejected(features: Array, y: Array, tests: Array, cluster: Array, level: float) -> bool:
     """Whether ``E[tests (y - features c)] = 0`` is rejected for every c, with and without equal variances assumed."""
     features, tests = column_space(features), column_space(tests)
-    span, spare = column_space(np.column_stack([features, y / (np.linalg.norm(y) or 1.0)])), tests.shape[1] - features.shape[1]
+    span, spare = (
+        column_space(np.column_stack([features, y / (np.linalg.norm(y) or 1.0)])),
+        tests.shape[1] - features.shape[1],
+    )
     if spare < 1 or span.shape[1] == features.shape[1]:
         return False
     critical = stats.chi2.isf(level, spare)

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
-from scipy import sparse
 
 from agents.base import Agent
 from agents.bridges.tabular import find_cells, number_cells
 from agents.identification import is_discrete
-from agents.learners.operator_model import MAX_OPERATOR_ENTRIES, ModelBuilder, Layout, check_operator_size
-from agents.learners.steps import supported, warn_of_rare_actions
+from agents.learners.operator_model import MAX_OPERATOR_ENTRIES, Layout, ModelBuilder, check_operator_size
+from agents.learners.steps import warn_of_rare_actions
 from confounded_envs import Dataset, History
-from confounded_envs._common import Array, cell_index, check_int, warn
-from confounded_envs.oracles.planning import BeliefModel, plan, reachable_points
+from confounded_envs._common import Array, cell_index, check_int
+from confounded_envs.oracles.planning import plan, reachable_points
 
 MAX_LEVELS = 40
 
@@ -77,7 +74,7 @@ class OperatorPlanner(Agent):
         rest = cell_index(self.signals_[:, data.observation.shape[1] :])
         model = builder.assemble(layout, rewards, moves, start, context, rest, self.horizon_)
         allowed = builder.allowed(layout, self.horizon_)
-        warn_of_rare_actions(data, [mask.any(axis=0) for mask in allowed])
+        warn_of_rare_actions(data, list(np.any(allowed, axis=1)))
         self.plan_ = plan(model, reachable_points(model, self.points, rng)[0], allowed)
         self.commonest_ = int(np.bincount(signal).argmax())
         self.pooled_, self.observation_drives_ = layout.pooled, layout.by_observation
@@ -123,5 +120,3 @@ def _check_data(data: Dataset, with_w: bool) -> None:
                 f"OperatorPlanner needs discrete data, and the {name} takes more than {MAX_LEVELS} values: group its "
                 "values, or use ProximalFQI"
             )
-
-

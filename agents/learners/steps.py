@@ -1,4 +1,4 @@
-"""The two moves of every fitted-Q learner: fit a bridge for each action, and project their values on a policy's inputs."""
+"""The two moves of every fitted-Q learner: fit a bridge for each action, and project their values."""
 
 from __future__ import annotations
 
@@ -63,7 +63,9 @@ def policy_inputs(history: History, n_actions: int, use_recommendation: bool, us
 
 def current(data: Dataset, rows: Array) -> History:
     """These rows as if each were a first step: all that a policy without memory reads."""
-    return History(data.observation[rows, None], data.z[rows, None], data.recommendation[rows, None], rows[:, None][:, :0])
+    return History(
+        data.observation[rows, None], data.z[rows, None], data.recommendation[rows, None], rows[:, None][:, :0]
+    )
 
 
 def memoryless_problem(data: Dataset, rows: Array) -> tuple[Array, Array]:

@@ -171,7 +171,12 @@ class Dataset:
         return arrays | {f"final.{name}": array for name, array in self.final.items()}
 
     def _settings(self) -> dict[str, Any]:
-        return {"n_actions": self.n_actions, "horizon": self.horizon, "schema": self.schema.to_json(), "notes": self.notes}
+        return {
+            "n_actions": self.n_actions,
+            "horizon": self.horizon,
+            "schema": self.schema.to_json(),
+            "notes": self.notes,
+        }
 
     @classmethod
     def _assemble(cls, arrays: dict[str, Any], settings: dict[str, Any]) -> Dataset:
@@ -236,7 +241,7 @@ class Dataset:
         return to_d3rlpy(self, use_z, use_recommendation)
 
     def to_minari(self, dataset_id: str, env: Any = None, **details: Any) -> Any:
-        """Write a local Minari dataset. ``env`` supplies the spaces and spec; ``details`` go to Minari, as ``author``."""
+        """Write a local Minari dataset. ``env`` supplies the spaces and spec, and ``details`` go to Minari."""
         from confounded_envs.data.minari_io import to_minari
 
         return to_minari(self, dataset_id, env, details)

@@ -79,7 +79,9 @@ def import_table(
     roles.check(table)
     single = {role: table.column(name) for role, name in roles.pairs() if role in SINGLE_ROLES}
     reward = parser.numbers(single["reward"])
-    choices = {role: parser.labels(single[role]) for role in ("action", "recommendation") if role in single}
+    choices: dict[str, Any] = {
+        role: parser.labels(single[role]) for role in ("action", "recommendation") if role in single
+    }
     episode, time, numbered = _episodes(parser, roles.episode, roles.time)
     gaps = {"reward": np.isnan(reward), "episode": episode < 0, "time": np.isnan(time)}
     gaps |= {role: keys == "" for role, (keys, _) in choices.items()}
@@ -189,7 +191,9 @@ def _complete(table: Table, episode: Array, gaps: dict[str, Array], single: dict
     keep = ~np.isin(episode, episode[broken])
     for role, gap in gaps.items():
         if gap.any():
-            notes.append(f"left out {gap.sum():,} row(s) with no {single[role].name!r}, first {table.place(gap.argmax())}")
+            notes.append(
+                f"left out {gap.sum():,} row(s) with no {single[role].name!r}, first {table.place(gap.argmax())}"
+            )
     if others := int((~keep & ~broken).sum()):
         notes.append(f"left out {others:,} more row(s) of the same episodes")
     if not keep.any():
@@ -285,5 +289,7 @@ def _groups(table: Table, group: str | None, identical: bool, order: Array, leng
         return None
     labels = _identifiers(table.column(group))[order]
     if (bad := (labels < 0) | (labels != np.repeat(labels[starts], lengths))).any():
-        raise ValueError(f"the group {group!r} is missing, or changes within an episode, at {table.place(order[bad.argmax()])}")
+        raise ValueError(
+            f"the group {group!r} is missing, or changes within an episode, at {table.place(order[bad.argmax()])}"
+        )
     return labels[starts]

@@ -58,7 +58,9 @@ def to_minari(data: Dataset, dataset_id: str, env: Any, details: dict[str, Any])
             action_space=gym.spaces.Discrete(data.n_actions),
             **{"jpeg_encoding": False, **details},
         )
-    extras = {name: getattr(data, name).tolist() for name in ("group", "probability") if getattr(data, name) is not None}
+    extras = {
+        name: getattr(data, name).tolist() for name in ("group", "probability") if getattr(data, name) is not None
+    }
     own = {"settings": data._settings(), "final": list(data.final), "extras": extras}
     made.storage.update_metadata({METADATA_KEY: json.dumps(own)})
     return made
@@ -73,7 +75,9 @@ def from_minari(dataset: Any) -> Dataset:
     for episode in dataset.iterate_episodes():
         length, infos = len(episode), episode.infos or {}
         if "recommendation" not in infos:
-            raise ValueError("this Minari dataset has no recommendation in its infos: collect it with record_infos=True")
+            raise ValueError(
+                "this Minari dataset has no recommendation in its infos: collect it with record_infos=True"
+            )
         columns = {name: np.asarray(infos[key]) for key, name in INFOS.items() if key in infos}
         columns["observation"] = to_rows(dataset.observation_space, episode.observations, length + 1)
         for name, values in columns.items():
@@ -83,8 +87,9 @@ def from_minari(dataset: Any) -> Dataset:
             if name in own.get("final", columns):
                 parts[f"final.{name}"].append(values[-1:])
         parts["o0"].append(np.reshape(infos["O_0"][0], (1, -1)) if "O_0" in infos else np.empty((1, 0)))
-        for name, values in (("action", episode.actions), ("reward", episode.rewards), ("lengths", [length])):
-            parts[name].append(values)
+        parts["action"].append(episode.actions)
+        parts["reward"].append(episode.rewards)
+        parts["lengths"].append([length])
         parts["truncated"].append([not episode.terminations[-1]])
         ids.append(int(episode.id))
     arrays: dict[str, Any] = {name: np.concatenate(values) for name, values in parts.items()}

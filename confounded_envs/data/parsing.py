@@ -109,7 +109,9 @@ class Parser:
     def numbers(self, column: pd.Series) -> Array:
         """Floats, with NaN where a value is missing."""
         values, text = self._read(column)
-        self._refuse(column, text, "is not a number. Correct it or, if the column holds categories, mark it categorical")
+        self._refuse(
+            column, text, "is not a number. Correct it or, if the column holds categories, mark it categorical"
+        )
         self._refuse(column, np.isinf(values), "is not finite")
         return values
 
@@ -121,7 +123,9 @@ class Parser:
         if text.sum() <= np.isfinite(values).sum():
             return False
         distinct = {text_key(cell) for cell in column[text].unique()}
-        quantities = sum(bool(QUANTITY.fullmatch(t) or (len(distinct) > 20 and WITH_UNIT.fullmatch(t))) for t in distinct)
+        quantities = sum(
+            bool(QUANTITY.fullmatch(t) or (len(distinct) > 20 and WITH_UNIT.fullmatch(t))) for t in distinct
+        )
         if 2 * quantities > len(distinct):
             self._refuse(column, text, "is a date or has a unit. Write plain numbers, or mark the column categorical")
         return True

@@ -62,12 +62,16 @@ class Table:
             raise ValueError(f"the table has {len(found)} columns named {name!r}: rename all but one")
         return self.frame.iloc[:, found[0]].rename(tidy(self.frame.columns[found[0]]))
 
-    def place(self, position: int) -> str:
+    def place(self, position: Any) -> str:
         return f"{self.unit} {self.frame.index[position]}"
 
 
 def read_table(
-    source: Any, wanted: Iterable[str], encoding: str | None = None, delimiter: str | None = None, sheet: str | None = None
+    source: Any,
+    wanted: Iterable[str],
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    sheet: str | None = None,
 ) -> Table:
     """Read a DataFrame or a file. The header is the row that names most of the ``wanted`` columns."""
     if isinstance(source, Table):
@@ -119,7 +123,9 @@ def _decode(path: Path, content: bytes, encoding: str | None) -> tuple[str, list
         if encoding or marked or "\ufffd" in text:
             raise ValueError(f"{path} is not {encoding or marked or 'UTF-8'} text: name its encoding") from error
         word = next(iter(re.findall(r"\w*[^\x00-\x7f]\w*", text[max(error.start - 30, 0) : error.start + 30])), "")
-        notes.append(f"the file is not UTF-8, so it was read as Windows-1252: if {word!r} looks wrong, name its encoding")
+        notes.append(
+            f"the file is not UTF-8, so it was read as Windows-1252: if {word!r} looks wrong, name its encoding"
+        )
     if "\x00" in text:
         raise ValueError(f"{path} is not a table: use CSV, TSV, Parquet or xlsx")
     return text.removeprefix("\ufeff").rstrip("\x1a"), notes
@@ -181,7 +187,9 @@ def _read_workbook(path: Path, content: bytes, keys: set[str], sheet: str | None
         raise ValueError(f"the workbook has no sheet {sheet!r}; {suggest(sheet, sheets)}")
     rows = [["" if cell is None else cell for cell in row] for row in sheets[sheet].iter_rows(values_only=True)]
     width = max(map(len, rows), default=0)
-    return _from_rows([row + [""] * (width - len(row)) for row in rows], list(range(1, len(rows) + 1)), keys, "row", None)
+    return _from_rows(
+        [row + [""] * (width - len(row)) for row in rows], list(range(1, len(rows) + 1)), keys, "row", None
+    )
 
 
 def _from_rows(rows: list[list[Any]], lines: list[int], keys: set[str], unit: str, delimiter: str | None) -> Table:

@@ -63,4 +63,11 @@ class Schema:
     def numbered(cls, widths: dict[str, int], n_actions: int) -> Schema:
         """The schema of data that came from no table. It matches the columns of ``Dataset.to_frame``."""
         roles: dict[str, Any] = {role: tuple(Column(f"{role}_{i}") for i in range(n)) for role, n in widths.items()}
-        return cls(**roles, labels=tuple(range(n_actions)), recommendation="recommendation", episode="episode", time="t", first_time=0)
+        return cls(
+            **roles,
+            labels=tuple(range(n_actions)),
+            recommendation="recommendation",
+            episode="episode",
+            time="t",
+            first_time=0,
+        )

@@ -39,10 +39,6 @@ class Tables(NamedTuple):
     initial_proxy: Array
 
 
-def _reading(accuracy: float) -> Any:
-    return field(default_factory=lambda: noisy_reading(2, accuracy))
-
-
 @dataclass(frozen=True, eq=False)
 class TabularPOMDP(Model):
     """Any finite POMDP, from arrays. U persists, so histories and past recommendations matter.
@@ -70,10 +66,10 @@ class TabularPOMDP(Model):
     start: Any = (0.5, 0.5)
     transition: Any = (((0.9, 0.1), (0.05, 0.95)), ((0.95, 0.05), (0.4, 0.6)))
     reward: Any = ((1, 0.5), (0, -0.1))
-    observation: Any = _reading(0.7)
-    behavior: Any = _reading(0.8)
-    reward_proxy: Any = _reading(0.9)
-    initial_proxy: Any = _reading(0.9)
+    observation: Any = ((0.7, 0.3), (0.3, 0.7))
+    behavior: Any = ((0.8, 0.2), (0.2, 0.8))
+    reward_proxy: Any = ((0.9, 0.1), (0.1, 0.9))
+    initial_proxy: Any = ((0.9, 0.1), (0.1, 0.9))
     reward_noise: float = 0.1
     horizon: int = 3
 
@@ -171,8 +167,8 @@ class MisleadingAdviser(TabularPOMDP):
 
     transition: Any = (((0.95, 0.05), (0.1, 0.9)), ((0.9, 0.1), (0.5, 0.5)))
     reward: Any = ((1, 0.25), (-0.5, -0.5))
-    observation: Any = _reading(0.6)
-    behavior: Any = _reading(0.2)
+    observation: Any = ((0.6, 0.4), (0.4, 0.6))
+    behavior: Any = ((0.2, 0.8), (0.8, 0.2))
 
 
 _MOVES = np.eye(3)[[[1, 0, 0], [0, 2, 1]]]

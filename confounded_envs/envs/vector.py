@@ -20,6 +20,10 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
     """Many episodes of a model in one batch. A copy that has ended starts again on the next step."""
 
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}
+    _now: Situation
+    _o0: Array
+    _t: Array
+    _ended: Array
 
     def __init__(self, model: Any, num_envs: int = 1, render_mode: str | None = None, **arguments: Any) -> None:
         check_int("num_envs", num_envs, 1, MAX_COPIES)
@@ -70,10 +74,10 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
         first = self.model.reset(self.np_random, int(mask.sum()))
         o0 = self.model.draw_o0(self.np_random, first)
         if mask.all():
-            self._now: Situation = first
-            self._o0: Array = o0
-            self._t: Array = np.zeros(self.num_envs, dtype=np.int64)
-            self._ended: Array = np.zeros(self.num_envs, dtype=bool)
+            self._now = first
+            self._o0 = o0
+            self._t = np.zeros(self.num_envs, dtype=np.int64)
+            self._ended = np.zeros(self.num_envs, dtype=bool)
             return
         self._now = Situation(*(part.copy() for part in self._now))
         for old, new in zip(self._now, first, strict=True):

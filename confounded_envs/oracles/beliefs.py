@@ -41,7 +41,9 @@ class BeliefSolver:
             q = tables.reward + (tables.transition @ value).T
             value = q.max(axis=1)
             best.insert(0, q.argmax(axis=1))
-        return Solution(float(tables.start @ value), Privileged(lambda history, u: best[history.t][u[:, 0].astype(int)]))
+        return Solution(
+            float(tables.start @ value), Privileged(lambda history, u: best[history.t][u[:, 0].astype(int)])
+        )
 
     def optimal(self, use_recommendation: bool, use_z: bool) -> Solution:
         tables = self.tables

@@ -19,7 +19,9 @@ class _Lookup:
 
     def __call__(self, history: History, hidden: Array | None = None) -> Array:
         u = 0 if hidden is None else hidden[:, 0].astype(int)
-        return self.actions[history.observation[:, 0].astype(int), u, history.z[:, 0].astype(int), history.recommendation]
+        return self.actions[
+            history.observation[:, 0].astype(int), u, history.z[:, 0].astype(int), history.recommendation
+        ]
 
 
 @dataclass(frozen=True)
@@ -41,4 +43,6 @@ class EnumerationSolver:
 
     def _best(self, unseen: tuple[int, ...]) -> Solution:
         gain = np.einsum("suzc,suza->suzca", self.joint, self.reward).sum(axis=unseen, keepdims=True)
-        return Solution(float(gain.max(axis=-1).sum()), _Lookup(np.broadcast_to(gain.argmax(axis=-1), self.joint.shape)))
+        return Solution(
+            float(gain.max(axis=-1).sum()), _Lookup(np.broadcast_to(gain.argmax(axis=-1), self.joint.shape))
+        )

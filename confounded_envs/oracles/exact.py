@@ -48,7 +48,9 @@ def exact_value(policy: PolicyLike, env: Any) -> float:
     if isinstance(model, BinaryBandit):
         s, u, z, c = np.indices(model.joint.shape).reshape(4, -1)
         history = History(s[:, None, None] * 1.0, z[:, None, None] * 1.0, c[:, None], np.empty((len(c), 0), np.int64))
-        return float(model.joint.ravel() @ (action_probabilities(policy, history, 2) * model.mean_reward[s, u, z]).sum(1))
+        return float(
+            model.joint.ravel() @ (action_probabilities(policy, history, 2) * model.mean_reward[s, u, z]).sum(1)
+        )
     tables, value = model.tables, 0.0
     emission = np.einsum("uo,uc->ocu", tables.observation, tables.behavior)
     paths, weights = np.empty((1, 0), dtype=np.int64), tables.start[None]
@@ -86,7 +88,9 @@ def population(env: Any) -> Dataset:
         paths, weights, parent, likelihood = _branch(paths, weights, emission)
         action = paths[:, -2]
         now = weights * tables.reward.T[action]
-        earned = np.concatenate([earned[parent] * likelihood[:, None], now[:, None]], axis=1) @ tables.transition[action]
+        earned = (
+            np.concatenate([earned[parent] * likelihood[:, None], now[:, None]], axis=1) @ tables.transition[action]
+        )
         weights = np.einsum("nu,nux->nx", weights, tables.transition[action])
     chance = weights.sum(axis=1)
     return Dataset(

@@ -72,7 +72,9 @@ class GymSource:
                     f"the environment's info has no {key!r}. It must hold W, Z, O_0 and recommendation on reset and on "
                     "every step, with length 0 for a missing proxy; Confound adds them to an ordinary task"
                 )
-        frame = {key: np.array(info.get(key, ()), dtype=float).reshape(self.n, -1) for key in ("U", "W", "Z", "O_0")}
+        frame: Frame = {
+            key: np.array(info.get(key, ()), dtype=float).reshape(self.n, -1) for key in ("U", "W", "Z", "O_0")
+        }
         advice = np.array(info["recommendation"]).reshape(self.n)
         if advice.dtype.kind not in "iub" or advice.min() < 0 or advice.max() >= self.n_actions:
             raise ValueError(f"info['recommendation'] must be an action, not {info['recommendation']!r}")

@@ -1,0 +1,1 @@
+"""The benchmark: a grid of runs, executed in parallel, stored one by one, and reported."""

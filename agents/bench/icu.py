@@ -1,0 +1,39 @@
+"""The paper's protocol on its ICU data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from sklearn.linear_model import LinearRegression
+
+from agents.bench.config import Run
+from agents.bridges.kernel import KernelBridge
+from agents.learners.fqi import ProximalBandit
+from agents.learners.steps import memoryless_problem
+from confounded_envs import Dataset
+
+ROLES: dict[str, Any] = {
+    "state": ["age", "male", "sofa_score", "open_bin"],
+    "action": "recommended_icu",
+    "reward": "survival",
+    "z": "news_score",
+    "w": "periarrest",
+}
+CLASSES = {"S only": (False, False), "S, Z": (False, True), "super": (True, True)}
+
+
+def _learner(use_recommendation: bool = True, use_z: bool = True) -> ProximalBandit:
+    return ProximalBandit(KernelBridge(n_components=15), LinearRegression(), use_recommendation, use_z)
+
+
+def split_values(run: Run) -> dict[str, Any]:
+    """Learn on 60% of the rows, and score the other 40% with a bridge fitted on all of them."""
+    data = Dataset.from_table(run["path"], **ROLES)
+    learn, test = np.split(np.random.default_rng(run["seed"]).permutation(len(data)), [int(0.6 * len(data))])
+    q = _learner().fit(data).steps_[0].bridges(memoryless_problem(data, test)[0])[:, 0]
+    history, values = data.select(test).history(0), {}
+    for name, inputs in CLASSES.items():
+        actions = _learner(*inputs).fit(data.select(learn)).act(history)
+        values[name] = float(q[np.arange(len(test)), actions].mean())
+    return {"values": values, "observed": float(data.reward.mean())}

@@ -1,0 +1,73 @@
+"""The benchmark report's plots."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from agents.bench.results import mean_interval
+
+MARKERS = "osD^vP*X"
+Panel = tuple[str, str, pd.DataFrame]
+
+
+def short_name(env: str) -> str:
+    return env.split(":")[-1].removeprefix("Confounded").removesuffix("-v0") or env
+
+
+def describe(parameters: dict[str, Any]) -> str:
+    return ", ".join(f"{name}={value}" for name, value in parameters.items())
+
+
+def size_panels(frame: pd.DataFrame) -> Iterator[Panel]:
+    for (env, parameters), runs in frame.groupby(["env", "parameters"], sort=False):
+        if runs["size"].nunique() > 1:
+            yield f"{short_name(env)} {describe(json.loads(parameters))}", "episodes", runs.assign(x=runs["size"])
+
+
+def dial_panels(frame: pd.DataFrame) -> Iterator[Panel]:
+    """A panel for each numeric parameter that varies while the others and the size stay fixed."""
+    parsed = frame["parameters"].map(json.loads)
+    for dial in dict.fromkeys(name for each in parsed for name in each):
+        chosen = [isinstance(each.get(dial), (int, float)) for each in parsed]
+        rest = [describe({name: value for name, value in each.items() if name != dial}) for each in parsed[chosen]]
+        dialled = frame[chosen].assign(x=[each[dial] for each in parsed[chosen]], rest=rest)
+        for (env, others, size), runs in dialled.groupby(["env", "rest", "size"], sort=False):
+            if runs["x"].nunique() > 1:
+                yield f"{short_name(env)} {others} n={size:,}", dial, runs
+
+
+def regret_plots(panels: list[Panel], agents: list[str]) -> list[Callable[[], Figure]]:
+    return [partial(_regret_grid, panels[start : start + 12], agents) for start in range(0, len(panels), 12)]
+
+
+def _regret_grid(panels: list[Panel], agents: list[str]) -> Figure:
+    columns = min(len(panels), 3)
+    rows = -(-len(panels) // columns)
+    figure, lines = Figure(figsize=(max(3.3 * columns, 6), 2.6 * rows + 0.7), layout="constrained"), {}
+    for place, (title, label, runs) in enumerate(panels, start=1):
+        axes = figure.add_subplot(rows, columns, place)
+        runs = runs.assign(gap=runs["reference_value"] - runs["value"])
+        for agent, own in runs.groupby("agent", sort=False):
+            points = [(x, *mean_interval(at["gap"])) for x, at in own.groupby("x")]
+            (x, mean, low, high), index = np.array(points).T, agents.index(agent)
+            colour = colormaps["tab10"](index % 10)
+            lines[index] = axes.plot(x, mean, color=colour, marker=MARKERS[index % len(MARKERS)], markersize=4)[0]
+            axes.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0)
+        oracle = (runs["reference"] == "oracle").all()
+        axes.set(title=title[:50], xlabel=label, ylabel="oracle regret" if oracle else "gap to the behavior agent")
+        if label == "episodes":
+            axes.set_xscale("log")
+            axes.set_xticks(sorted(runs["x"].unique()))
+    names = [f" {agents[index][:40]}" for index in sorted(lines)]
+    figure.legend(
+        [lines[i] for i in sorted(lines)], names, loc="outside lower center", ncols=columns + 2, frameon=False
+    )
+    return figure

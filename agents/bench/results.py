@@ -1,0 +1,86 @@
+"""Stored runs as a tidy table, and the statistics drawn from it."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from confounded_envs._common import Array
+
+SETTING = ["env", "parameters", "size"]
+FIGURES = ["value", "stderr", "oracle_regret", "regret", "reference_value", "random_value", "fit_seconds"]
+RESAMPLES = 2000
+
+
+def tidy(records: list[dict[str, Any]]) -> pd.DataFrame:
+    """A row for each run. ``normalised`` is 0 at the random policy's value and 1 at the reference's."""
+    rows = [
+        {
+            **{key: record["run"][key] for key in (*SETTING, "agent", "seed", "data_seed", "rollout_seed")},
+            "parameters": json.dumps(record["run"]["parameters"], sort_keys=True),
+            **{key: record.get(key) for key in ("status", *FIGURES, "reference", "error")},
+            "warnings": "; ".join(record.get("warnings", ())),
+        }
+        for record in records
+    ]
+    frame = pd.DataFrame(rows).astype(dict.fromkeys(FIGURES, float))
+    random = frame.groupby(SETTING)["random_value"].transform("mean")
+    span = frame.groupby(SETTING)["reference_value"].transform("mean") - random
+    # Where the reference is not clearly better than chance, there is no scale.
+    span = span.where(span > 3 * frame.groupby(SETTING)["stderr"].transform("mean") + 1e-12)
+    return frame.assign(normalised=(frame["value"] - random) / span)
+
+
+def _resampled(values: Array, rng: np.random.Generator) -> Array:
+    """The values in the first row, and a bootstrap resample in each other."""
+    return np.vstack([values, rng.choice(values, (RESAMPLES, len(values)))])
+
+
+def _with_interval(statistics: Array) -> tuple[float, float, float]:
+    low, high = np.quantile(statistics[1:], [0.025, 0.975])
+    return float(statistics[0]), float(low), float(high)
+
+
+def mean_interval(values: Any) -> tuple[float, float, float]:
+    """The mean over seeds, with a 95% percentile bootstrap interval."""
+    return _with_interval(_resampled(np.asarray(values, dtype=float), np.random.default_rng(0)).mean(axis=1))
+
+
+def _stratified(frame: pd.DataFrame, column: str) -> tuple[Array, Array]:
+    """Resamples of seeds within each setting, and weights under which each environment counts the same."""
+    rng, samples, weights = np.random.default_rng(0), [], []
+    for _, environment in frame.groupby("env"):
+        settings = environment.groupby(SETTING)
+        for _, runs in settings:
+            samples.append(_resampled(runs[column].to_numpy(dtype=float), rng))
+            weights.append(np.full(len(runs), 1 / len(runs) / len(settings) / frame["env"].nunique()))
+    return np.hstack(samples), np.concatenate(weights)
+
+
+def ranked_scores(frame: pd.DataFrame) -> pd.DataFrame:
+    """Finished runs, with a ``score``: the normalised value or, for a failure, the setting's worst and at most 0."""
+    frame = frame[frame["status"] != "missing"]
+    worst = frame.groupby(SETTING)["normalised"].transform("min").clip(upper=0)
+    return frame.assign(score=frame["normalised"].fillna(worst)).dropna(subset="score")
+
+
+def interquartile_mean(scores: pd.DataFrame) -> tuple[float, float, float]:
+    """The mean of the middle half of one agent's scores, with a stratified bootstrap interval."""
+    samples, weights = _stratified(scores, "score")
+    order = np.argsort(samples, axis=1)
+    middle = np.diff(np.clip(np.cumsum(weights[order], axis=1), 0.25, 0.75), axis=1, prepend=0.25)
+    return _with_interval(2 * (np.take_along_axis(samples, order, axis=1) * middle).sum(axis=1))
+
+
+def improvement(frame: pd.DataFrame, first: str, second: str) -> tuple[float, float, float] | None:
+    """How often ``first`` beats ``second`` on the same data and noise. A tie counts half, and a failure loses."""
+    finished = frame[frame["status"] != "missing"].fillna({"value": -np.inf})
+    pairs = finished[finished["agent"] == first].merge(finished[finished["agent"] == second], on=[*SETTING, "seed"])
+    if pairs.empty:
+        return None
+    wins = (pairs["value_x"] > pairs["value_y"]) + 0.5 * (pairs["value_x"] == pairs["value_y"])
+    samples, weights = _stratified(pairs.assign(wins=wins), "wins")
+    return _with_interval(samples @ weights)

@@ -1,0 +1,53 @@
+"""Agents that the benchmark tests load by name."""
+
+import os
+import time
+from pathlib import Path
+
+import numpy as np
+
+
+def follow(history):
+    return history.recommendation
+
+
+def illegal(history):
+    return 99
+
+
+class Raises:
+    def fit(self, data):
+        raise RuntimeError("<img src=x onerror=\"document.title='hacked'\">")
+
+
+class Hangs:
+    def fit(self, data):
+        time.sleep(600)
+
+
+class Crashes:
+    def fit(self, data):
+        os._exit(3)
+
+
+class Noisy:
+    """Prints, and draws from the global generator."""
+
+    def act(self, history):
+        print("thinking")
+        return np.random.randint(2, size=len(history))  # noqa: NPY002
+
+
+class Logs:
+    """Notes each fit, and holds at seed 3 for as long as the file ``hold`` exists."""
+
+    def __init__(self, folder, seed):
+        self.folder, self.seed = Path(folder), seed
+
+    def fit(self, data):
+        with open(self.folder / "log", "a") as file:
+            print(self.seed, os.getpid(), os.environ["OPENBLAS_NUM_THREADS"], file=file)
+        while self.seed == 3 and (self.folder / "hold").exists():
+            time.sleep(0.05)
+
+    act = staticmethod(follow)

@@ -1,0 +1,195 @@
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ROOT
+from scipy import stats
+
+import agents
+from agents.bench.config import SUITES, expand, load_config
+from agents.bench.results import improvement, interquartile_mean, mean_interval, ranked_scores
+
+MARKUP = "=<script>document.title='hacked'</script> $x^$ & |_b_|"
+SMALL = {
+    "seeds": 2,
+    "episodes": 2000,
+    "agents": {
+        MARKUP: "ProximalBandit",
+        "follow": "bench_agents:follow",
+        "same": "FollowRecommendation",
+        "noisy": "bench_agents:Noisy",
+    },
+    "environments": [
+        {"id": "ConfoundedContinuousBandit-v0", "parameters": {"epsilon": [0.6, 0.9]}, "sizes": [100, 200]}
+    ],
+}
+
+
+def results(frame):
+    return frame.drop(columns="fit_seconds")
+
+
+@pytest.fixture(scope="module")
+def small(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("small")
+    return folder, agents.run_benchmark(SMALL, folder, agents={"raises": "bench_agents:Raises"}, workers=1)
+
+
+def test_agents_in_a_cell_share_data_and_noise(small):
+    values = small[1].pivot(index=["parameters", "size", "seed"], columns="agent", values="value")
+    assert values.follow.equals(values.same)
+    assert values.follow.nunique() == 8
+    record = json.loads(next((small[0] / "runs").iterdir()).read_text())
+    assert record["versions"]["numpy"] == np.__version__
+
+
+def test_results_do_not_depend_on_the_workers(small, tmp_path):
+    again = agents.run_benchmark(SMALL, tmp_path, agents={"raises": "bench_agents:Raises"}, workers=3)
+    pd.testing.assert_frame_equal(results(again), results(small[1]), check_exact=True)
+
+
+def test_results_do_not_depend_on_the_engine(small, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    with distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    ) as cluster:
+        again = agents.run_benchmark(
+            SMALL, tmp_path, agents={"raises": "bench_agents:Raises"}, scheduler=cluster.scheduler_address
+        )
+    pd.testing.assert_frame_equal(results(again), results(small[1]), check_exact=True)
+
+
+def test_a_changed_configuration_is_refused(small):
+    with pytest.raises(ValueError, match="another configuration .* episodes"):
+        agents.run_benchmark({**SMALL, "episodes": 3000}, small[0], agents={"raises": "bench_agents:Raises"})
+
+
+def test_failures_are_recorded_and_the_rest_go_on(tmp_path):
+    names = ["Raises", "Hangs", "Crashes", "illegal", "follow"]
+    config = {"seeds": 1, "time_limit": 3, "sizes": [10], "environments": [{"id": "ConfoundedToy-v0"}]}
+    frame = agents.run_benchmark(config, tmp_path, agents={name: f"bench_agents:{name}" for name in names}, workers=2)
+    assert list(frame.status) == ["error", "timeout", "crashed", "error", "ok"]
+    assert "illegal action 99" in frame.error[3]
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 90
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def running(pid):
+    status = Path(f"/proc/{pid}/status")
+    return status.exists() and "zombie" not in status.read_text()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+def test_resuming_after_a_real_kill(stop, tmp_path):
+    (tmp_path / "hold").touch()
+    (tmp_path / "grid.toml").write_text(
+        f'seeds = 6\nsizes = [10]\nagents.mine = {{ class = "bench_agents:Logs", folder = "{tmp_path}" }}\n'
+        '[[environments]]\nid = "ConfoundedToy-v0"\n'
+    )
+    command = [sys.executable, "-m", "agents.cli", "bench", "grid.toml", "--out", "out", "--workers", "1"]
+    options = {"cwd": tmp_path, "env": {**os.environ, "PYTHONPATH": str(ROOT / "tests")}}
+
+    def log():
+        return (
+            [line.split() for line in (tmp_path / "log").read_text().splitlines()]
+            if (tmp_path / "log").exists()
+            else []
+        )
+
+    with subprocess.Popen(
+        command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL), **options
+    ) as process:
+        try:
+            wait_for(lambda: len(log()) == 4 and len(list(tmp_path.glob("out/runs/*.json"))) == 3)
+            process.send_signal(stop)
+            assert process.wait(60) == (130 if stop == signal.SIGINT else -stop)
+        finally:
+            process.kill()
+    wait_for(lambda: not running(log()[-1][1]))
+    (tmp_path / "hold").unlink()
+    finished = subprocess.run([*command, "--json"], capture_output=True, check=True, **options)
+    assert [row["status"] for row in json.loads(finished.stdout)] == ["ok"] * 6
+    assert [seed for seed, _, _ in log()] == list("0123345")
+    assert {threads for _, _, threads in log()} == {"1"}
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"seed": 3}, "did you mean 'seeds'"),
+        ({"agents": {"a": "SuperAgnt"}}, "did you mean 'SuperAgent'"),
+        ({"agents": {"a": "no_such_module:A"}}, "cannot import"),
+        ({"environments": [{"id": "ConfoundedToy-v0", "parameters": {"epsilon": [2]}}]}, "epsilon must be"),
+        ({"environments": []}, "at least one"),
+    ],
+)
+def test_mistakes_stop_before_any_run(change, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        agents.run_benchmark({**SMALL, **change}, tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_suites_load_and_core_has_every_environment():
+    import confounded_envs as ce
+
+    runs = {name: expand(load_config(name), {}, True, None) for name in SUITES}
+    assert {run["env"] for run in runs["core"]} == set(ce.ENV_IDS)
+
+
+def frame_of(values, agent="a", env="e"):
+    status = np.where(np.isnan(values), "error", "ok")
+    columns = {"env": env, "parameters": "{}", "size": 1, "seed": range(len(values)), "agent": agent, "status": status}
+    return pd.DataFrame({**columns, "value": values, "normalised": values})
+
+
+def test_statistics_against_scipy_and_by_hand():
+    values = np.random.default_rng(0).normal(size=400)
+    assert interquartile_mean(ranked_scores(frame_of(values)))[0] == pytest.approx(stats.trim_mean(values, 0.25))
+    mean, low, high = mean_interval(values)
+    assert [mean - low, high - mean] == pytest.approx([1.96 * stats.sem(values)] * 2, rel=0.1)
+    uneven = pd.concat([frame_of(np.zeros(30)), frame_of(np.ones(2), env="f")])
+    assert interquartile_mean(ranked_scores(uneven))[0] == pytest.approx(0.5)
+    pair = pd.concat([frame_of(np.array([1, 2, 3, np.nan])), frame_of(np.array([0.0, 0, 3, -5]), agent="b")])
+    assert improvement(pair, "a", "b")[0] == (1 + 1 + 0.5 + 0) / 4
+    assert ranked_scores(pair).score.iloc[3] == -5
+
+
+def test_the_report_shows_failures_and_keeps_names_as_text(small, tmp_path):
+    table, markdown, latex, page = agents.write_report(small[0], tmp_path)
+    runs = pd.read_csv(table)
+    assert (len(runs), runs.agent[0]) == (40, f"'{MARKUP}")
+    assert runs[runs.agent == "follow"].normalised.mean() == pytest.approx(0.5, abs=0.05)  # 2 epsilon - 1.
+    assert "| raises | " in markdown.read_text() and "8 of 8" in markdown.read_text()
+    assert r"\<script\>" in markdown.read_text()
+    assert r"\$x\textasciicircum{}\$ \& \textbar{}\_b\_" in latex.read_text()
+    html = page.read_text()
+    assert "<script" not in html
+    assert all(title in html for title in ("against sample size", "against each dial", "Fit time", "Failures"))
+
+
+def test_the_page_in_a_real_browser(small, tmp_path):
+    browser = shutil.which("chromium") or pytest.skip("chromium is not installed")
+    page = agents.write_report(small[0], tmp_path)[3]
+    flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-background-networking"]
+    flags += ["disable-component-update", "disable-sync", f"user-data-dir={tmp_path / 'profile'}", "dump-dom"]
+    flags += ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    dom = subprocess.run(
+        [browser, *(f"--{flag}" for flag in flags), page.as_uri()], capture_output=True, text=True, timeout=120
+    ).stdout
+    assert "<title>Benchmark results</title>" in dom
+    assert "=&lt;script&gt;document.title='hacked'&lt;/script&gt;" in dom
+    assert dom.count("<img") == dom.count('src="data:image/png') == 4

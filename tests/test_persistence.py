@@ -1,0 +1,92 @@
+import json
+
+import numpy as np
+import pytest
+from helpers import ROOT, make
+from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
+from sklearn.linear_model import LinearRegression
+from sklearn.neighbors import KNeighborsRegressor
+from sklearn.neural_network import MLPRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
+from sklearn.svm import SVR
+
+import agents
+import confounded_envs as ce
+from agents.persistence import SAVED_CLASSES
+from confounded_envs._storage import read_archive, write_archive
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+SAVED = ROOT / "tests" / "saved"
+REGRESSORS = [
+    RandomForestRegressor(3),
+    HistGradientBoostingRegressor(max_iter=3),
+    KNeighborsRegressor(),
+    MLPRegressor((4,), max_iter=5),
+    make_pipeline(StandardScaler(), SVR()),
+]
+
+
+@pytest.mark.parametrize(
+    ("name", "agent"),
+    [
+        ("POMDP", agents.SuperAgent()),
+        ("Investment", agents.SuperAgent(confidence=0.9)),
+        ("Investment", agents.NaiveFQI()),
+        ("NonlinearBandit", agents.BehaviorCloning()),
+        ("TabularPOMDP", agents.SuperAgent()),
+        ("TabularPOMDP", agents.ProximalHistoryFQI()),
+        ("Toy", agents.LatentClassAgent()),
+        ("Toy", agents.RandomPolicy()),
+        ("Toy", agents.FollowRecommendation()),
+        *(("ContinuousBandit", agents.ProximalBandit(agents.KernelBridge(10), each)) for each in REGRESSORS),
+    ],
+    ids=str,
+)
+def test_round_trip(name, agent, tmp_path):
+    data = ce.collect(make(name), 200, 0)
+    agent.fit(data).save(tmp_path / "policy")
+    loaded = agents.load(tmp_path / "policy")
+    assert repr(loaded) == repr(agent)
+    assert np.array_equal(loaded.predict(data), agent.predict(data))
+
+
+def double(x):
+    return 2 * x
+
+
+def test_code_is_neither_saved_nor_loaded(tmp_path):
+    agent = agents.ProximalBandit(projection=make_pipeline(FunctionTransformer(double), LinearRegression()))
+    with pytest.raises(ValueError, match="would run code"):
+        agent.fit(ce.collect(make("Toy"), 100, 0)).save(tmp_path / "policy")
+    assert not list(tmp_path.iterdir())
+    write_archive(tmp_path / "policy", "policy", 1, {"class": "Popen", "state": {"dict": {}}}, {})
+    with pytest.raises(ValueError, match="names something unknown"):
+        agents.load(tmp_path / "policy")
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("v*/*.policy")), ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_released_files_still_open(path):
+    """These files are never rewritten. Each policy must act as it did in the release that saved it."""
+    expected = json.loads((path.parent / "actions.json").read_text())[path.stem]
+    data = ce.Dataset.load(path.parent / expected["data"])
+    assert agents.load(path).predict(data).tolist() == expected["actions"]
+
+
+def test_a_released_dataset_opens_whole():
+    data = ce.Dataset.load(SAVED / "v1" / "whole.dataset")
+    assert (data.observation.tolist(), data.reward.tolist(), data.lengths.tolist()) == (
+        [[1], [2], [3]],
+        [0.5, -1, 2],
+        [2, 1],
+    )
+    assert (data.action.tolist(), data.recommendation.tolist()) == ([0, 1, 0], [1, 1, 0])
+    assert np.hstack([data.z, data.w, data.u]).tolist() == [[4, 7, 10], [5, 8, 11], [6, 9, 12]]
+    assert (data.o0.tolist(), data.truncated.tolist(), data.group.tolist()) == ([[13], [14]], [False, True], [0, 1])
+    assert (data.probability.tolist(), data.final["observation"].tolist()) == ([0.25, 0.75], [[15], [16]])
+    assert (data.n_actions, data.horizon, data.notes) == (3, 4, ("a note",))
+
+
+def test_the_released_files_cover_every_saved_class():
+    headers = "".join(json.dumps(read_archive(path, "policy", 99)[0]) for path in SAVED.glob("v*/*.policy"))
+    assert [name for name in " ".join(SAVED_CLASSES.values()).split() if f'"class": "{name}"' not in headers] == []
