@@ -22,7 +22,7 @@ from confounded_envs._storage import PathLike, read_archive, write_archive
 FORMAT_VERSION = 1
 SAVED_CLASSES = {
     "agents.bridges.auto": "AutoBridge",
-    "agents.bridges.features": "Basis Gaussians Indicators Products Scaling Splines",
+    "agents.bridges.features": "Basis Gaussians Indicators OnColumns Products Scaling Splines",
     "agents.bridges.kernel": "KernelBridge",
     "agents.bridges.neural": "NeuralBridge",
     "agents.bridges.sieve": "SieveBridge",

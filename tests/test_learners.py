@@ -113,7 +113,7 @@ def test_an_action_that_never_occurs_is_never_chosen(learner):
     data = ce.collect(make("Toy"), 400, 0)
     data = rebuilt(data, n_actions=3, reward=data.reward - 100)
     with pytest.warns(ce.DataWarning, match=r"action 2 \(every step\) has fewer than 5 rows"):
-        assert set(learner().fit(data).predict(data)) == {0, 1}
+        assert 2 not in learner().fit(data).predict(data)
 
 
 def test_clear_errors():

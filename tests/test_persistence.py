@@ -22,7 +22,7 @@ REGRESSORS = [
     RandomForestRegressor(3),
     HistGradientBoostingRegressor(max_iter=3),
     KNeighborsRegressor(),
-    MLPRegressor((4,), max_iter=5),
+    MLPRegressor(hidden_layer_sizes=(4,), max_iter=5),
     make_pipeline(StandardScaler(), SVR()),
 ]
 

@@ -8,6 +8,13 @@ import confounded_envs as ce
 from agents.provenance import assign_folds
 
 pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
+# O_0 stays a strong instrument only while U seldom moves and the history reveals little of it.
+STICKY = {
+    "horizon": 2,
+    "transition": [[[0.98, 0.02], [0.02, 0.98]], [[0.95, 0.05], [0.1, 0.9]]],
+    "observation": [[0.75, 0.25], [0.25, 0.75]],
+    "behavior": [[0.6, 0.4], [0.4, 0.6]],
+}
 
 
 @pytest.mark.parametrize(
@@ -16,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
         ("ContinuousBandit", {}, "doubly_robust"),
         ("ContinuousBandit", {}, "plug_in"),
         ("POMDP", {"horizon": 3}, "plug_in"),
-        ("TabularPOMDP", {}, "q_bridge"),
+        ("TabularPOMDP", STICKY, "q_bridge"),
     ],
 )
 def test_estimates_are_near_the_optimum_and_pairing_helps(name, arguments, method):
@@ -33,7 +40,7 @@ def test_estimates_are_near_the_optimum_and_pairing_helps(name, arguments, metho
     [("Toy", "doubly_robust"), ("Toy", "plug_in"), ("TabularPOMDP", "q_bridge"), ("TabularPOMDP", "v_bridge")],
 )
 def test_standard_errors_match_the_spread_over_datasets(name, method):
-    env = make(name, epsilon=0.7) if name == "Toy" else make(name, horizon=2, observation=[[0.9, 0.1], [0.1, 0.9]])
+    env = make(name, epsilon=0.7) if name == "Toy" else make(name, **STICKY)
 
     def policy(history):
         return 1 - history.recommendation

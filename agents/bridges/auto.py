@@ -1,9 +1,13 @@
-"""The default bridge."""
+"""The default bridges."""
 
 from __future__ import annotations
 
-from agents.bridges.candidates import flexible_trials, linear_bases, rich_basis
-from agents.bridges.features import Basis
+from dataclasses import replace
+
+import numpy as np
+
+from agents.bridges.candidates import KNEE, budget, flexible_trials, linear_bases, rich_basis
+from agents.bridges.features import Basis, OnColumns, Part, Products, Scaling
 from agents.bridges.minmax import Attempt, MinMaxBridge
 from agents.bridges.ridge import PENALTIES, TREND_PENALTY, Trial
 from confounded_envs._common import Array
@@ -12,14 +16,20 @@ from confounded_envs._common import Array
 class AutoBridge(MinMaxBridge):
     """Chooses among linear, polynomial, spline, cell and kernel bridges, and their penalties, on held-out rows.
 
-    It keeps the linear bridge unless another is clearly better. ``selection_`` lists what was tried; see
-    :class:`MinMaxBridge`. Neural bridges are not tried, so the result does not depend on whether torch is installed.
+    It keeps the linear bridge unless another is clearly better. Columns that are in both X and the instruments are
+    the state, and some candidates are flexible in the state alone: they need few further instruments, whereas many
+    weak ones pull a bridge towards plain regression. ``selection_`` lists what was tried; see :class:`MinMaxBridge`.
+    Neural bridges are not tried, so the result does not depend on whether torch is installed.
     """
 
     _evidence = 1.5
 
     def __init__(self, folds: int = 5, seed: int | None = 0) -> None:
         self.folds, self.seed = folds, seed
+
+    def _instrument_ridge(self, n: int) -> float:
+        """A fifth of the paper's. It mutes the faint instruments, which add more bias than information."""
+        return float(5 / n**0.8)
 
     def _judge(self, instruments: Array) -> Basis:
         return rich_basis(instruments)
@@ -29,4 +39,54 @@ class AutoBridge(MinMaxBridge):
             attempt(basis, Basis(basis.name, judge.scaling.bent(basis.scaling.knee)), [TREND_PENALTY])
             for basis in linear_bases(X)
         ]
-        return linear + flexible_trials(X, lambda basis: attempt(basis, judge, PENALTIES))
+        partial = _partial_trials(X, instruments, judge.scaling, attempt, degrees=(2, 3))
+        return linear + partial + flexible_trials(X, lambda basis: attempt(basis, judge, PENALTIES))
+
+
+class UndersmoothedBridge(AutoBridge):
+    """The default for plug-in values: at least cubic where the rows allow it, and with a tenth of the best penalty.
+
+    A policy gains from trading variance for bias. An interval does not, because it accounts for the variance alone.
+    """
+
+    _evidence = 2.0
+
+    def _trials(self, X: Array, instruments: Array, judge: Basis, attempt: Attempt) -> list[Trial]:
+        partial = _partial_trials(X, instruments, judge.scaling, attempt, degrees=(3, 4))
+        general = flexible_trials(X, lambda basis: attempt(basis, judge, PENALTIES))
+        cubic = [trial for trial in partial if not trial.basis.name.startswith("degree 1")]
+        trials = [*(cubic or partial), *general] or super()._trials(X, instruments, judge, attempt)
+        return [replace(trial, penalty=min(trial.penalty / 10, 0.1)) for trial in trials]
+
+
+def _partial_trials(X: Array, instruments: Array, tests: Scaling, attempt: Attempt, degrees: tuple[int, ...]) -> list[Trial]:
+    """Bridges that are flexible in the state, and of degree 1 or ``degrees`` in the rest, with instruments to match."""
+    scaling = Scaling.fit(X, KNEE)
+    places = {column.tobytes(): j for j, column in enumerate(instruments.T)}
+    shared = [(i, places[key]) for i, column in enumerate(X.T) if (key := column.tobytes()) in places]
+    in_x, in_tests = np.array(shared, dtype=np.int64).reshape(-1, 2).T
+
+    def lifted(curves: Basis, degree: int = 1) -> Trial:
+        name = f"degree {degree} in the proxy, state by {curves.name}"
+        bases = (
+            Basis(name, side, (*(OnColumns(columns, part) for part in curves.parts), *_proxy_terms(side, columns, degree)))
+            for side, columns in ((scaling, in_x), (tests, in_tests))
+        )
+        tried.append(curves)
+        return attempt(next(bases), next(bases), PENALTIES)
+
+    tried: list[Basis] = []
+    trials = flexible_trials(X[:, in_x], lifted, X, in_x)
+    if trials:
+        best = tried[int(np.argmin([trial.score for trial in trials]))]
+        widest = max(X.shape[1], instruments.shape[1])
+        trials += [lifted(best, degree) for degree in degrees if Products.count(widest, degree) <= 4 * budget(len(X))]
+    return trials
+
+
+def _proxy_terms(scaling: Scaling, state: Array, degree: int) -> list[Part]:
+    """The products up to this degree that involve a column outside the state."""
+    if degree == 1:
+        return []
+    powers = Products.fit(scaling, degree).powers
+    return [Products(powers[powers[:, state].sum(axis=1) < powers.sum(axis=1)])]

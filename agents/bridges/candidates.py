@@ -61,8 +61,11 @@ def rich_basis(X: Array) -> Basis:
     return Basis("rich", scaling, (Gaussians.fit(scaled, size), *_additive(scaled, scaling, 2 * size)))
 
 
-def flexible_trials(X: Array, attempt: Callable[[Basis], Trial]) -> list[Trial]:
-    """Try the sieves and the kernels, and then kernels that stretch the columns that mattered most."""
+def flexible_trials(X: Array, attempt: Callable[[Basis], Trial], whole: Array | None = None, columns: Array | None = None) -> list[Trial]:
+    """Try the sieves and the kernels, and then kernels that stretch the columns that mattered most.
+
+    If X is some ``columns`` of the ``whole`` input, ``attempt`` returns trials on the whole.
+    """
     if len(X) < MIN_FLEXIBLE_ROWS or not X.shape[1]:
         return []
     scaling, size = Scaling.fit(X, KNEE), budget(len(X))
@@ -79,21 +82,22 @@ def flexible_trials(X: Array, attempt: Callable[[Basis], Trial]) -> list[Trial]:
         bases.append(Basis(f"kernel, bandwidth {width}", scaling, (Gaussians.fit(scaled, size, width),)))
     trials = [attempt(basis) for basis in bases]
     if X.shape[1] > 2 and cells is None:
-        relevance = _relevance(min(trials, key=lambda trial: trial.score), X)
+        relevance = _relevance(min(trials, key=lambda trial: trial.score), X if whole is None else whole, columns)
         for width in (1.5, 0.75):
             kernel = Gaussians.fit(scaled, size, width, relevance)
             trials.append(attempt(Basis(f"weighted kernel, bandwidth {width}", scaling, (kernel,))))
     return trials
 
 
-def _relevance(trial: Trial, X: Array) -> Array:
+def _relevance(trial: Trial, X: Array, columns: Array | None) -> Array:
     """How much the flexible part of a fit moves when each column is replaced by another row's."""
     sample, flexible = X[:300], trial.coefficients.copy()
     flexible[: trial.basis.trend] = 0
     before = trial.basis.evaluate(sample, flexible)
-    moves = np.empty(X.shape[1])
-    for column in range(X.shape[1]):
+    columns = np.arange(X.shape[1]) if columns is None else columns
+    moves = np.empty(len(columns))
+    for place, column in enumerate(columns):
         swapped = sample.copy()
         swapped[:, column] = np.roll(sample[:, column], 1)
-        moves[column] = np.sqrt(((trial.basis.evaluate(swapped, flexible) - before) ** 2).mean())
+        moves[place] = np.sqrt(((trial.basis.evaluate(swapped, flexible) - before) ** 2).mean())
     return moves / moves.max() if moves.max() > 0 else np.ones_like(moves)

@@ -10,6 +10,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -161,12 +162,26 @@ class Indicators:
 
 
 @dataclass(frozen=True)
+class OnColumns:
+    """Features of some of the columns."""
+
+    columns: Array
+    part: Part
+
+    def __call__(self, scaled: Array) -> Array:
+        return self.part(scaled[:, self.columns])
+
+
+Part: TypeAlias = Products | Splines | Gaussians | Indicators | OnColumns
+
+
+@dataclass(frozen=True)
 class Basis:
     """A constant, the scaled columns if ``linear``, and the flexible ``parts``."""
 
     name: str
     scaling: Scaling
-    parts: tuple[Products | Splines | Gaussians | Indicators, ...] = ()
+    parts: tuple[Part, ...] = ()
     linear: bool = True
 
     @property

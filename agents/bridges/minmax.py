@@ -32,8 +32,9 @@ class MinMaxBridge(BaseEstimator):
         r' (F'F / n + ridge I)^-1 r + penalty |c|^2 / n,    r = F'(y - H c) / n,
 
     which is the paper's min-max objective with the inner maximum solved. Candidates and penalties are scored by the
-    held-out residual projected on the instruments, never by squared error, which would reward plain regression. The
-    choice uses at most 20,000 rows; the final fit uses all, in chunks.
+    held-out residual projected on the instruments, never by squared error, which would reward plain regression. That
+    score cannot see wiggles that the instruments smooth away, so among fits within one standard error of the best it
+    takes the largest penalty and the steadiest basis. The choice uses at most 20,000 rows; the final fit uses all.
 
     Attributes:
         selection_: a row for each candidate: its basis, best penalty, held-out loss, the standard error of its
@@ -44,6 +45,7 @@ class MinMaxBridge(BaseEstimator):
     folds: int
     seed: int | None
     _evidence = 0.0
+    _slack = 1.0
 
     def _judge(self, instruments: Array) -> Basis:
         """The basis that held-out residuals are projected on."""
@@ -87,7 +89,7 @@ class MinMaxBridge(BaseEstimator):
     def _whitening(self, gram: Array, n: int) -> Array:
         values, vectors = np.linalg.eigh(gram / n)
         ridge = self._instrument_ridge(n)
-        keep = values > max(1e-3 * ridge, 1e-14 * values[-1])
+        keep = values > max(1e-3 / n, 1e-14 * values[-1])
         return vectors[:, keep] / np.sqrt(values[keep] + ridge)
 
     def _moments(self, X: Array, y: Array, instruments: Array, mask: Array) -> tuple[Array, Array, Array]:
@@ -117,7 +119,9 @@ class MinMaxBridge(BaseEstimator):
         def projected_loss(rows: slice, residuals: Array) -> Array:
             # Each residual meets the projection of the *other* rows' residuals, so that noise adds no bias.
             others = tests[rows] @ (tests[rows].T @ residuals) - leverage[rows] * residuals
-            return residuals * others / max(len(residuals) - 1, 1)
+            losses = residuals * others / max(len(residuals) - 1, 1)
+            # A row enters a sum over pairs twice. Doubling its deviation makes the usual standard error right.
+            return 2 * losses - losses.mean(axis=0)
 
         def attempt(basis: Basis, instrument_basis: Basis, penalties: Sequence[float]) -> Trial:
             features, own = basis(X) * mask, tests if instrument_basis is judge else whitened(instrument_basis)
@@ -129,10 +133,10 @@ class MinMaxBridge(BaseEstimator):
                 design, target = np.split(training, [features.shape[1]], axis=1)
                 return design.T @ design, design.T @ target
 
-            trial = cross_validate(basis, features, y, folds, penalties, normal_equations, projected_loss)
+            trial = cross_validate(basis, features, y, folds, penalties, normal_equations, projected_loss, self._slack)
             return replace(trial, instruments=instrument_basis)
 
-        return choose(self._trials(X, instruments, judge, attempt), self._evidence, order=2)
+        return choose(self._trials(X, instruments, judge, attempt), self._evidence, self._slack)
 
 
 def penalty_grid(penalty: float | Sequence[float] | None) -> Sequence[float]:

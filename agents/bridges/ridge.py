@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,12 +35,13 @@ def ridge_path(gram: Array, moment: Array, trend: int, penalties: Sequence[float
 
 @dataclass(frozen=True)
 class Trial:
-    """A candidate at its best penalty, with each row's held-out loss."""
+    """A candidate at its best penalty, with each row's held-out loss and the variance of its fit across folds."""
 
     basis: Basis
     penalty: float
     losses: Array
     coefficients: Array
+    wobble: float
     instruments: Basis | None = None
 
     @property
@@ -78,11 +79,13 @@ def cross_validate(
     penalties: Sequence[float],
     normal_equations: Callable[[int], tuple[Array, Array]],
     loss: Callable[[slice, Array], Array],
+    slack: float = 0.0,
 ) -> Trial:
     """Fit without each fold and score on it.
 
     ``normal_equations(k)`` gives the Gram matrix and the moment without fold k. ``loss(rows, residuals)`` maps
-    (rows, columns) residuals to losses of that shape.
+    (rows, columns) residuals to losses of that shape. The largest penalty within ``slack`` standard errors of the
+    best is taken.
     """
     losses, paths = [], []
     for k, rows in enumerate(folds):
@@ -91,24 +94,30 @@ def cross_validate(
         residuals = np.tile(y[rows], len(penalties)) - features[rows] @ np.hstack(list(paths[-1]))
         losses.append(loss(rows, residuals).reshape(held_out, len(penalties), -1).sum(axis=2))
     table = np.concatenate(losses)
-    best = int(table.mean(axis=0).round(12)[::-1].argmin())
-    best = len(penalties) - 1 - best
-    return Trial(basis, penalties[best], table[:, best], np.mean(paths, axis=0)[best])
+    best = np.flatnonzero(_near_best(table, slack))[-1]
+    fits = np.array(paths)[:, best]
+    return Trial(basis, penalties[best], table[:, best], fits.mean(axis=0), float((features[:2000] @ fits).var(axis=0).mean()))
 
 
-def choose(trials: Iterable[Trial], evidence: float, order: int = 1) -> tuple[Trial, list[dict[str, Any]]]:
-    """The best of the trials that beat the first, the simplest, by ``evidence`` standard errors; and a record of all.
+def _near_best(losses: Array, slack: float) -> Array:
+    """Which columns of per-row losses are within ``slack`` standard errors of the best."""
+    excess = losses - losses[:, [losses.mean(axis=0).argmin()]]
+    return excess.mean(axis=0) <= slack * excess.std(axis=0) / np.sqrt(len(losses)) + 1e-12
 
-    ``order`` is 2 for losses that are sums over pairs of rows, in which each row counts twice.
+
+def choose(trials: list[Trial], evidence: float, slack: float = 0.0) -> tuple[Trial, list[dict[str, Any]]]:
+    """The winner, and a record of all the trials.
+
+    The first trial, the simplest, wins unless another beats it by ``evidence`` standard errors. Otherwise the
+    steadiest wins among those within ``slack`` standard errors of the best.
     """
-    first, *others = trials
-    winner, record = first, []
-    for trial in (first, *others):
-        gain = first.losses - trial.losses
-        stderr = float(order * gain.std() / np.sqrt(len(gain)))
-        if gain.mean() > evidence * stderr + 1e-10 and trial.score < winner.score - 1e-10:
-            winner = trial
-        record.append({"basis": trial.basis.name, "penalty": trial.penalty, "loss": trial.score, "stderr": stderr})
-    for trial, row in zip((first, *others), record, strict=True):
-        row["chosen"] = trial is winner
-    return winner, record
+    losses = np.column_stack([trial.losses for trial in trials])
+    gains = losses[:, :1] - losses
+    stderrs = gains.std(axis=0) / np.sqrt(len(losses))
+    better = np.flatnonzero(gains.mean(axis=0) > evidence * stderrs + 1e-10)
+    finalists = better[_near_best(losses[:, better], slack)] if len(better) else [0]
+    winner = min((trials[index] for index in finalists), key=lambda trial: round(trial.wobble, 12))
+    return winner, [
+        {"basis": t.basis.name, "penalty": t.penalty, "loss": t.score, "stderr": float(stderr), "chosen": t is winner}
+        for t, stderr in zip(trials, stderrs, strict=True)
+    ]

@@ -13,6 +13,7 @@ from scipy import stats
 from sklearn.base import clone
 
 from agents.base import Agent, next_seed
+from agents.bridges.auto import UndersmoothedBridge
 from agents.evaluation.doubly_robust import DoublyRobust
 from agents.evaluation.probing import inputs_read
 from agents.evaluation.recursion import recursion_scores
@@ -212,7 +213,10 @@ def _scores(
         warn_of_weak_proxies(data, data.w[first], np.hstack([data.o0, data.z[first]]), data.observation[first], first)
     else:
         warn_of_weak_proxies(data, data.w, data.z, data.observation, np.arange(len(data.action)))
-    bridge = resolve_parts(bridge, None, data, tabular=method.endswith("_bridge") and all_discrete(data))[0]
+    tabular = data.probability is not None or (method.endswith("_bridge") and all_discrete(data))
+    if bridge is None and method != "doubly_robust" and not tabular:
+        bridge = UndersmoothedBridge(seed=None)
+    bridge = resolve_parts(bridge, None, data, tabular)[0]
     scores = {name: np.empty(len(data)) for name in rivals}
     for k in range(fold.max() + 1):
         held_out, seed = fold == k, next_seed(rng)

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import linalg, optimize, stats
 
 from agents.bridges.candidates import KNEE
-from agents.bridges.features import Basis, Products, Scaling
+from agents.bridges.features import Basis, Gaussians, Products, Scaling
 from agents.bridges.tabular import cell_sums
 from agents.identification import column_space
 from agents.learners.steps import memoryless_problem
@@ -48,12 +48,15 @@ def established_overrides(
     for action in np.flatnonzero(asked.any(axis=0)):
         taken = advice == action
         guide = AutoProjection().fit(instruments[taken & learn], q[taken & learn, action]).predict(instruments)
-        model = _simplest_model(X, instruments, q[:, action], guide, y, taken & test, cluster)
-        if model is None:
+        own = taken & test
+        models = _models(X, instruments, data.observation[rows], q[:, action], guide, own.sum() / ROWS_PER_FEATURE)
+        # A wrong model of the bridge would reject every gain alike, so take the first that its own equations accept.
+        fitting = (m[:2] for m in models if not _rejected(m[0][own], y[own], m[2][own], cluster[own], MISFIT_LEVEL))
+        if (model := next(fitting, None)) is None:
             continue
         for c in np.flatnonzero(asked[:, action]):
             group = test & (advice == c) & (proposed == action)
-            accepted[c, action] = _gains(*model, y, taken & test, group, cluster, level)
+            accepted[c, action] = _gains(model[0], model[1], y, own, group, cluster, level)
     return accepted
 
 
@@ -64,9 +67,17 @@ def _polynomials(X: Array, degree: int, room: float) -> Array | None:
     return Basis("polynomial", scaling, (Products.fit(scaling, degree),))(X)
 
 
-def _models(X: Array, instruments: Array, learned: Array, guide: Array, room: float) -> Iterator[tuple[Array, ...]]:
-    """Ever richer (features, instruments, instruments that check the fit). ``learned`` is the other half's bridge."""
+def _models(
+    X: Array, instruments: Array, state: Array, learned: Array, guide: Array, room: float
+) -> Iterator[tuple[Array, ...]]:
+    """Ever richer (features, instruments, instruments that check the fit).
+
+    ``learned`` is the other half's bridge, and ``guide`` its projection on the instruments. Curves in the state come
+    before higher powers of W, because they are their own instruments and so cost the test little.
+    """
     learned, guide = (Scaling.fit(column[:, None])(column[:, None]) for column in (learned, guide))
+    scaled = Scaling.fit(state, KNEE)(state)
+    curves = Gaussians.fit(scaled, int(np.clip(room / 4, 1, 40)), bandwidth=0.75)(scaled)
     for degree in (1, 2, 3):
         features, tests = _polynomials(X, degree, room), _polynomials(instruments, degree, room)
         if features is None or tests is None:
@@ -75,17 +86,8 @@ def _models(X: Array, instruments: Array, learned: Array, guide: Array, room: fl
         checks = np.hstack([tests if richer is None else richer, guide, np.tanh(guide)])
         if degree == 1:
             yield features, tests, checks
-        yield np.hstack([features, learned]), np.hstack([tests, guide]), checks
-
-
-def _simplest_model(
-    X: Array, instruments: Array, learned: Array, guide: Array, y: Array, own: Array, cluster: Array
-) -> tuple[Array, Array] | None:
-    """The first bridge model that its own equations do not reject. A wrong model would reject every gain alike."""
-    for features, tests, checks in _models(X, instruments, learned, guide, own.sum() / ROWS_PER_FEATURE):
-        if not _rejected(features[own], y[own], checks[own], cluster[own], MISFIT_LEVEL):
-            return features, tests
-    return None
+            yield np.hstack([features, learned]), np.hstack([tests, guide]), checks
+        yield np.hstack([features, learned, curves]), np.hstack([tests, guide, curves]), np.hstack([checks, curves])
 
 
 def _gains(features: Array, tests: Array, y: Array, own: Array, group: Array, cluster: Array, level: float) -> bool:
