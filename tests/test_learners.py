@@ -217,3 +217,12 @@ def test_super_agent_says_what_it_chose():
     found = agents.SuperAgent().fit(ce.collect(make("ContinuousBandit"), 1000, 0)).explain()
     assert found["learner"] == "ProximalBandit"
     assert set(found["steps"][0]["bridges"]) == {"0", "1"}
+
+
+def test_noise_does_not_overrule_a_good_expert_over_many_steps():
+    env = make("Sepsis", horizon=8)
+    data = ce.collect(env, 1000, 0)
+    eager, default = (
+        ce.evaluate(agent.fit(data), env, 4000, 0).value for agent in (agents.ProximalFQI(), agents.SuperAgent())
+    )
+    assert eager < ce.behavior_value(env) - 0.2 < default - 0.1

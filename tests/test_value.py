@@ -26,13 +26,19 @@ STICKY = {
         ("TabularPOMDP", STICKY, "q_bridge"),
     ],
 )
-def test_estimates_are_near_the_optimum_and_pairing_helps(name, arguments, method):
+def test_estimates_are_near_the_optimum(name, arguments, method):
     env = make(name, **arguments)
     estimate = agents.estimate_value(ce.optimal_policy(env), ce.collect(env, 8000, 0), method=method)
     assert abs(estimate.value - ce.optimal_value(env)) < 3.5 * estimate.stderr < 0.25
     gain = estimate.versus_behavior
     assert abs(gain.value - (ce.optimal_value(env) - ce.behavior_value(env))) < 3.5 * gain.stderr
-    assert gain.stderr < np.hypot(estimate.stderr, estimate.behavior.stderr)
+
+
+def test_a_paired_difference_cancels_shared_noise():
+    data = ce.collect(make("ContinuousBandit"), 2000, 0)
+    estimate = agents.estimate_value(agents.FollowRecommendation().fit(data), data)
+    assert estimate.value == pytest.approx(data.reward.mean(), abs=1e-3)
+    assert estimate.versus_behavior.stderr < 0.05 * estimate.stderr
 
 
 @pytest.mark.parametrize(

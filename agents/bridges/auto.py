@@ -50,6 +50,7 @@ class UndersmoothedBridge(AutoBridge):
     """
 
     _evidence = 2.0
+    _own_share = 0.0
 
     def _trials(self, X: Array, instruments: Array, judge: Basis, attempt: Attempt) -> list[Trial]:
         partial = _partial_trials(X, instruments, judge.scaling, attempt, degrees=(3, 4))
@@ -59,7 +60,9 @@ class UndersmoothedBridge(AutoBridge):
         return [replace(trial, penalty=min(trial.penalty / 10, 0.1)) for trial in trials]
 
 
-def _partial_trials(X: Array, instruments: Array, tests: Scaling, attempt: Attempt, degrees: tuple[int, ...]) -> list[Trial]:
+def _partial_trials(
+    X: Array, instruments: Array, tests: Scaling, attempt: Attempt, degrees: tuple[int, ...]
+) -> list[Trial]:
     """Bridges that are flexible in the state, and of degree 1 or ``degrees`` in the rest, with instruments to match."""
     scaling = Scaling.fit(X, KNEE)
     places = {column.tobytes(): j for j, column in enumerate(instruments.T)}
@@ -69,7 +72,9 @@ def _partial_trials(X: Array, instruments: Array, tests: Scaling, attempt: Attem
     def lifted(curves: Basis, degree: int = 1) -> Trial:
         name = f"degree {degree} in the proxy, state by {curves.name}"
         bases = (
-            Basis(name, side, (*(OnColumns(columns, part) for part in curves.parts), *_proxy_terms(side, columns, degree)))
+            Basis(
+                name, side, (*(OnColumns(columns, part) for part in curves.parts), *_proxy_terms(side, columns, degree))
+            )
             for side, columns in ((scaling, in_x), (tests, in_tests))
         )
         tried.append(curves)

@@ -61,7 +61,9 @@ def rich_basis(X: Array) -> Basis:
     return Basis("rich", scaling, (Gaussians.fit(scaled, size), *_additive(scaled, scaling, 2 * size)))
 
 
-def flexible_trials(X: Array, attempt: Callable[[Basis], Trial], whole: Array | None = None, columns: Array | None = None) -> list[Trial]:
+def flexible_trials(
+    X: Array, attempt: Callable[[Basis], Trial], whole: Array | None = None, columns: Array | None = None
+) -> list[Trial]:
     """Try the sieves and the kernels, and then kernels that stretch the columns that mattered most.
 
     If X is some ``columns`` of the ``whole`` input, ``attempt`` returns trials on the whole.

@@ -19,7 +19,7 @@ from scipy.spatial.distance import pdist
 from confounded_envs._common import Array, cell_index
 
 MAX_FEATURES = 3000
-SUBSAMPLE = 400  # Rows for the median heuristic.
+SUBSAMPLE = 256  # Rows for the median heuristic.
 NORMAL_IQR = 1.349
 
 

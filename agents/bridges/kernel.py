@@ -26,6 +26,8 @@ class KernelBridge(MinMaxBridge):
         penalty: one value, or several to choose from. By default a wide grid.
     """
 
+    _own_share = 1.0
+
     def __init__(
         self,
         n_components: int | None = None,

@@ -46,6 +46,9 @@ class MinMaxBridge(BaseEstimator):
     seed: int | None
     _evidence = 0.0
     _slack = 1.0
+    #: How much of each residual's product with itself the held-out score keeps. None is unbiased, and all is the
+    #: paper's score. A little breaks ties against large wiggles, at the price of a slight lean towards regression.
+    _own_share = 0.25
 
     def _judge(self, instruments: Array) -> Basis:
         """The basis that held-out residuals are projected on."""
@@ -117,8 +120,7 @@ class MinMaxBridge(BaseEstimator):
         leverage = np.einsum("ij,ij->i", tests, tests)[:, None]
 
         def projected_loss(rows: slice, residuals: Array) -> Array:
-            # Each residual meets the projection of the *other* rows' residuals, so that noise adds no bias.
-            others = tests[rows] @ (tests[rows].T @ residuals) - leverage[rows] * residuals
+            others = tests[rows] @ (tests[rows].T @ residuals) - (1 - self._own_share) * leverage[rows] * residuals
             losses = residuals * others / max(len(residuals) - 1, 1)
             # A row enters a sum over pairs twice. Doubling its deviation makes the usual standard error right.
             return 2 * losses - losses.mean(axis=0)

@@ -96,7 +96,9 @@ def cross_validate(
     table = np.concatenate(losses)
     best = np.flatnonzero(_near_best(table, slack))[-1]
     fits = np.array(paths)[:, best]
-    return Trial(basis, penalties[best], table[:, best], fits.mean(axis=0), float((features[:2000] @ fits).var(axis=0).mean()))
+    return Trial(
+        basis, penalties[best], table[:, best], fits.mean(axis=0), float((features[:2000] @ fits).var(axis=0).mean())
+    )
 
 
 def _near_best(losses: Array, slack: float) -> Array:

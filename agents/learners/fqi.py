@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from agents.base import Agent, next_seed
+from agents.learners.margins import override_margins
 from agents.learners.overrides import established_overrides
 from agents.learners.steps import (
     ActionBridges,
@@ -29,14 +30,19 @@ from confounded_envs._common import Array, check_range
 
 @dataclass(frozen=True)
 class Step:
-    """One step's bridges and rule. ``overrides[recommendation, action]`` says which choices may stand."""
+    """One step's bridges and rule.
+
+    An override must be worth ``margins[recommendation, action]``, and stands only where ``overrides`` allows it.
+    """
 
     bridges: ActionBridges
     rule: Rule
+    margins: Array | None
     overrides: Array | None
 
     def choose(self, inputs: Array, recommendation: Array) -> Array:
-        best = self.rule(inputs)[:, 0]
+        values = self.rule.values(inputs)[:, 0]
+        best = (values if self.margins is None else values - self.margins[recommendation]).argmax(axis=1)
         return best if self.overrides is None else np.where(self.overrides[recommendation, best], best, recommendation)
 
 
@@ -58,6 +64,8 @@ class ProximalFQI(Agent):
         use_recommendation, use_z: what the policy may read. The bridge uses Z either way.
         confidence: such as 0.95. Learn on half of the episodes, and keep the recommendation unless the other half
             establishes a gain from overriding it. See ``docs/inference.md`` for what that guarantees.
+        shrink: lean towards the recommendation as far as a step's estimated gains are mere noise. Without it, as in
+            the paper, a seldom logged action often wins by chance.
 
     Attributes:
         steps_: a :class:`Step` for each step.
@@ -76,10 +84,11 @@ class ProximalFQI(Agent):
         use_recommendation: bool = True,
         use_z: bool = True,
         confidence: float | None = None,
+        shrink: bool = False,
         seed: int | None = 0,
     ) -> None:
         self.bridge, self.projection, self.confidence, self.seed = bridge, projection, confidence, seed
-        self.use_recommendation, self.use_z = use_recommendation, use_z
+        self.use_recommendation, self.use_z, self.shrink = use_recommendation, use_z, shrink
 
     def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
         require_proxies(type(self).__name__, data, "w", "z", advice="; for discrete data, try OperatorPlanner")
@@ -102,11 +111,15 @@ class ProximalFQI(Agent):
             )
             q = bridges(X)
             rule = Rule.fit(projection, inputs[learn], q[learn], allowed, next_seed(rng), details)
-            overrides = None
+            margins = overrides = None
+            if self.shrink and self.use_recommendation and data.probability is None:
+                margins = override_margins(
+                    data, rows[learn], target[learn], q[learn, 0], rule.values(inputs[learn])[:, 0]
+                )
             if self.confidence is not None:
-                proposed = rule(inputs)[:, 0]
+                proposed = Step(bridges, rule, margins, None).choose(inputs, advice)
                 overrides = established_overrides(data, rows, learn, target, q[:, 0], proposed, self.confidence)
-            self.steps_.insert(0, Step(bridges, rule, overrides))
+            self.steps_.insert(0, Step(bridges, rule, margins, overrides))
             if t:
                 future[episodes] = q[np.arange(len(rows)), 0, self.steps_[0].choose(inputs, advice)]
         warn_of_rare_actions(data, [step.rule.allowed for step in self.steps_])

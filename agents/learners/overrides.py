@@ -87,7 +87,9 @@ def _models(
         if degree == 1:
             yield features, tests, checks
             yield np.hstack([features, learned]), np.hstack([tests, guide]), checks
-        yield np.hstack([features, learned, curves]), np.hstack([tests, guide, curves]), np.hstack([checks, curves])
+        features, tests, checks = (np.hstack([columns, curves]) for columns in (features, tests, checks))
+        yield features, tests, checks
+        yield np.hstack([features, learned]), np.hstack([tests, guide]), checks
 
 
 def _gains(features: Array, tests: Array, y: Array, own: Array, group: Array, cluster: Array, level: float) -> bool:

@@ -154,6 +154,7 @@ class Rule:
 
     projected: Projected
     allowed: Array
+    scale: float
 
     @classmethod
     def fit(
@@ -162,11 +163,18 @@ class Rule:
         """``values`` is (n, k, actions). What all actions share is removed first: it is noise to the choice."""
         usable = values[..., allowed]
         contrasts = usable - usable.mean(axis=-1, keepdims=True)
-        contrasts /= np.sqrt((contrasts**2).mean()) or 1.0
-        return cls(Projected.fit(projection, inputs, contrasts.reshape(len(inputs), -1), seed, details), allowed)
+        scale = float(np.sqrt((contrasts**2).mean())) or 1.0
+        return cls(
+            Projected.fit(projection, inputs, contrasts.reshape(len(inputs), -1) / scale, seed, details), allowed, scale
+        )
+
+    def values(self, inputs: Array) -> Array:
+        """(n, k, actions), up to a shift in each row. A tiny tilt gives near ties to the lowest action."""
+        projected = self.projected.predict(inputs).reshape(len(inputs), -1, self.allowed.sum())
+        values = np.full((*projected.shape[:2], len(self.allowed)), -np.inf)
+        values[..., self.allowed] = self.scale * (projected - 1e-9 * np.arange(projected.shape[2]))
+        return values
 
     def __call__(self, inputs: Array) -> Array:
-        """The best action for each row and problem: (n, k). Near ties go to the lowest action."""
-        options = np.flatnonzero(self.allowed)
-        values = self.projected.predict(inputs).reshape(len(inputs), -1, len(options))
-        return options[(values - 1e-9 * np.arange(len(options))).argmax(axis=-1)]
+        """The best action for each row and problem: (n, k)."""
+        return self.values(inputs).argmax(axis=-1)

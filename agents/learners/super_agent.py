@@ -25,7 +25,7 @@ class SuperAgent(Agent):
     | one step, with Z and W | :class:`ProximalBandit` |
     | the same, all discrete, with weak proxies | :class:`LatentClassAgent` |
     | sequential, with few discrete observations and proxies | :class:`OperatorPlanner` |
-    | other sequential data with Z and W | :class:`ProximalFQI` |
+    | other sequential data with Z and W | :class:`ProximalFQI`, with ``shrink``, since errors compound |
     | with W and O_0 but no Z | :class:`ProximalHistoryFQI` |
 
     Args:
@@ -68,7 +68,7 @@ class SuperAgent(Agent):
         if fits_planner(data) and (has_o0 or not one_step) and (has_w or not is_discrete(data.observation, 1)):
             return OperatorPlanner(), "the observations and proxies are discrete and few, so U may persist"
         if has_z and has_w:
-            return ProximalFQI(), "sequential, with many or continuous values, so U is assumed memoryless"
+            return ProximalFQI(shrink=True), "sequential, with many or continuous values, so U is assumed memoryless"
         if has_w and has_o0:
             return ProximalHistoryFQI(), "there is no Z, so O_0 is the instrument"
         raise ValueError(

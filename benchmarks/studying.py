@@ -1,0 +1,33 @@
+"""What the statistical studies share."""
+
+import warnings
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from joblib import Parallel, delayed
+
+import confounded_envs as ce
+
+
+@cache
+def make(name: str, **arguments: Any) -> gym.Env:
+    return gym.make(f"Confounded{name}-v0", **arguments)
+
+
+def regret(agent: Any, env: gym.Env, episodes: int, seed: int) -> float:
+    """The gap to the best super-policy. Both meet the same noise, so even a small gap is measured well."""
+    best, own = (ce.evaluate(policy, env, episodes, 10**6 + seed).value for policy in (ce.optimal_policy(env), agent))
+    return best - own
+
+
+def _quietly(job: Callable[[int], Any], seed: int) -> Any:
+    with warnings.catch_warnings(action="ignore", category=ce.DataWarning):
+        return job(seed)
+
+
+def over_datasets(job: Callable[[int], Any], count: int) -> np.ndarray:
+    """``job(seed)`` for the seeds 0 to count - 1, on every core."""
+    return np.array(Parallel(n_jobs=-1)(delayed(_quietly)(job, seed) for seed in range(count)), dtype=float)
