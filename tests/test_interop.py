@@ -53,6 +53,14 @@ def test_any_model_works_in_evaluate(name, sb3):
         ce.evaluate(sb3.A2C("MultiInputPolicy", ce.InfoInObservation(env, ["U"])), env, 5, 0)
 
 
+def test_training_on_an_sb3_vector_environment(sb3):
+    from stable_baselines3.common.env_util import make_vec_env
+
+    envs = make_vec_env("ConfoundedPOMDP-v0", 2, wrapper_class=ce.InfoInObservation)
+    model = sb3.A2C("MultiInputPolicy", envs, seed=0).learn(30)
+    assert 0 < ce.evaluate(model, make("POMDP"), 50, 0).value < 10
+
+
 def test_offline_dqn_learns_only_without_confounding(sb3):
     """With a random adviser the log's means are the effects. Add U to the reward, and the adviser's habits show."""
     env = make("Toy", epsilon=0.5)

@@ -146,6 +146,8 @@ def import_inputs(
         found = next((name for name in names if name and table.matches(name)), None)
         if found is None:
             raise ValueError(f"this policy reads the recommendation: add the column {names[0] or names[-1]!r}")
+        if names[0] not in (None, found):
+            notes.append(f"there is no column {names[0]!r}, so {found!r} was read as the recommendation")
         keys = parser.labels(table.column(found))[0][order]
         keys[optional[keys[optional] == ""]] = label_key(schema.labels[0])
         if (keys == "").any():

@@ -1,0 +1,127 @@
+"""The examples and the docs' code run, links lead somewhere, and the packages keep their layers."""
+
+import ast
+import re
+import runpy
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ROOT, clinic, real_data
+
+import agents
+import confounded_envs as ce
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_a_pages_code_runs(page, tmp_path, monkeypatch):
+    if page.name == "integrations.md":
+        pytest.importorskip("stable_baselines3")
+        pytest.importorskip("minari")
+    clinic().to_csv(tmp_path / "clinic.csv", index=False)
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    for block in blocks(page, "python"):
+        name = re.match(r"# (\w+\.py)\n", block)
+        with open(tmp_path / (name[1] if name else "page.py"), "a", encoding="utf-8") as file:
+            file.write(block)
+    finished = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
+    assert finished.returncode == 0, finished.stderr
+
+
+def test_the_benchmark_pages_configuration_is_valid(tmp_path):
+    from agents.bench.config import expand, load_config
+
+    (tmp_path / "grid.toml").write_text(
+        blocks(ROOT / "docs" / "benchmark.md", "toml")[0].replace("my_agents:Greedy", "NaiveFQI")
+    )
+    assert len(expand(load_config(tmp_path / "grid.toml"), {}, False, None)) == 10 * (2 * 2 * 3 + 1)
+
+
+def test_links_lead_somewhere_and_the_docs_name_everything():
+    texts = {page: page.read_text(encoding="utf-8") for page in PAGES}
+    links = [(page, link) for page, text in texts.items() for link in re.findall(r"\]\(([^)#:]+)[)#]", text)]
+    assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
+    assert [name for name in (*ce.__all__, *agents.__all__) if name not in texts[ROOT / "docs" / "reference.md"]] == []
+    assert [name for name in ce.ENV_IDS if name not in texts[ROOT / "docs" / "environments.md"]] == []
+
+
+def run_example(name, monkeypatch, capsys, *arguments):
+    monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+    return capsys.readouterr().out
+
+
+def test_quickstart(monkeypatch, capsys):
+    behavior, common, best = map(float, re.findall(r"regret (\S+)", run_example("quickstart.py", monkeypatch, capsys)))
+    assert best < common < behavior
+
+
+def test_the_d3rlpy_export(monkeypatch, capsys, tmp_path):
+    assert "6000 steps" in run_example("d3rlpy_cql.py", monkeypatch, capsys, "export", tmp_path / "log.npz")
+
+
+@pytest.mark.parametrize("name", ["icu", "rhc"])
+def test_the_real_data_examples(name, monkeypatch, capsys):
+    assert "policy less the expert" in run_example(f"{name}.py", monkeypatch, capsys, real_data(f"{name}.csv"), 500)
+
+
+def generated_sepsis_table(stays=300):
+    rng = np.random.default_rng(0)
+    lengths = rng.integers(2, 16, stays)
+    stay = np.repeat(np.arange(stays), lengths)
+    severity, noise = rng.normal(size=len(stay)), rng.normal(size=(7, len(stay)))
+    treated = np.roll(severity, 1) + noise[:2] > 0
+    columns = {
+        "icustayid": 200_000 + stay,
+        "bloc": np.concatenate([1 + np.arange(length) for length in lengths]),
+        "age": rng.uniform(20, 90, stays)[stay],
+        "gender": rng.integers(2, size=stays)[stay],
+        "died_in_hosp": (rng.random(stays) < 0.2)[stay] * 1,
+        "SOFA": np.clip(6 + 2 * np.roll(severity, 1) - treated[0] + noise[2], 0, 24).round(),
+        "MeanBP": 75 + 10 * noise[3],
+        "HR": 90 + 10 * noise[4],
+        "Temp_C": 37 + severity + 0.5 * noise[5],
+        "Arterial_lactate": np.exp(0.5 * severity + 0.2 * noise[6]),
+        "input_4hourly": 250 * treated[0],
+        "max_dose_vaso": 0.1 * treated[1],
+    }
+    return pd.DataFrame(columns).sample(frac=1, random_state=0), lengths
+
+
+@pytest.mark.parametrize("horizon", [2, 10])
+def test_the_mimic_recipe(horizon):
+    table, lengths = generated_sepsis_table()
+    data = runpy.run_path(str(ROOT / "examples" / "mimic_sepsis.py"))["prepare"](table, horizon)
+    assert np.array_equal(data.lengths, np.minimum(lengths - 1, horizon))
+    first = table[table.bloc == 1].sort_values("icustayid")
+    assert np.array_equal(data.z[data.starts, 0], first.Temp_C)
+    charged = np.add.reduceat(data.reward <= -24, data.starts) > 0
+    assert np.array_equal(charged, (first.died_in_hosp == 1) & (lengths - 1 < horizon))
+    assert set(agents.SuperAgent().fit(data).predict(data)) <= set(data.schema.labels)
+
+
+def test_the_mimic_script(monkeypatch, capsys, tmp_path):
+    generated_sepsis_table(200)[0].to_csv(tmp_path / "sepsis.csv", index=False)
+    assert "policy less the expert" in run_example("mimic_sepsis.py", monkeypatch, capsys, tmp_path / "sepsis.csv", 2)
+
+
+def test_confounded_envs_never_imports_agents():
+    imported = set()
+    for path in (ROOT / "confounded_envs").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                imported |= {alias.name.split(".")[0] for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                imported.add(node.module.split(".")[0])
+    assert "numpy" in imported
+    assert "agents" not in imported
