@@ -68,7 +68,7 @@ def test_results_do_not_depend_on_the_engine(small, tmp_path):
 
 
 def test_a_changed_configuration_is_refused(small):
-    with pytest.raises(ValueError, match="another configuration .* episodes"):
+    with pytest.raises(ValueError, match=r"another configuration .* episodes"):
         agents.run_benchmark({**SMALL, "episodes": 3000}, small[0], agents={"raises": "bench_agents:Raises"})
 
 
