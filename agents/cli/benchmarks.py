@@ -20,7 +20,7 @@ seeds_option = click.option("--seeds", type=click.IntRange(min=1), help="Dataset
 
 
 @click.command()
-@click.option("--quick", is_flag=True, help="4 datasets in place of 50: about a minute.")
+@click.option("--quick", is_flag=True, help="3 datasets in place of 50: about a minute.")
 @click.option("--icu-data", help="The ICU table, for the fifth table.")
 @click.option("--out", help="Keep the runs in this folder, so that the same command resumes.")
 @seeds_option
