@@ -53,11 +53,12 @@ class Model(ABC):
 
     Subclass it as a frozen dataclass whose fields are the environment's arguments, and pass the class to
     :func:`confounded_envs.register`. The random numbers drawn must not depend on the actions: two policies then meet
-    the same noise.
+    the same noise. ``hidden_names`` and ``observation_names`` label the columns in ``render()``.
     """
 
     horizon: int = 1
     hidden_names: ClassVar[tuple[str, ...]] = ("U",)
+    observation_names: ClassVar[tuple[str, ...]] = ()
 
     @property
     def n_actions(self) -> int:

@@ -16,9 +16,9 @@ RENDER_METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "rende
 class Trail:
     """Records one episode for ``render()``."""
 
-    def __init__(self, mode: str, hidden_names: Sequence[str], n_actions: int) -> None:
+    def __init__(self, mode: str, hidden_names: Sequence[str], n_actions: int, seen_names: Sequence[str] = ()) -> None:
         check_choice("render_mode", mode, RENDER_METADATA["render_modes"])
-        self.mode, self.hidden_names, self.n_actions = mode, hidden_names, n_actions
+        self.mode, self.hidden_names, self.n_actions, self.seen_names = mode, hidden_names, n_actions, seen_names
         self.decisions: list[tuple[Array, Array, int]] = []
         self.outcomes: list[tuple[int, float]] = []
 
@@ -60,7 +60,10 @@ class Trail:
         figure.subplots_adjust(left=0.13, right=0.79, top=0.93, bottom=0.1)
         seen, hidden, acts = figure.subplots(3, 1, sharex=True)
         observations, states, advice = (np.array(column) for column in zip(*self.decisions, strict=True))
-        seen.plot(observations, marker=".")
+        lines = seen.plot(observations, marker=".")
+        if 1 < len(lines) <= 8:
+            names = self.seen_names or [f"column {column}" for column in range(len(lines))]
+            seen.legend(lines, names, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=8)
         seen.set(ylabel="observation", title=f"return so far: {sum(reward for _, reward in self.outcomes):.2f}")
         for column, name in enumerate(self.hidden_names):
             hidden.plot(states[:, column], marker=".", label=name)

@@ -54,6 +54,14 @@ class Sepsis(Model):
     proxy_accuracy: float = 0.8
     recommendation_to_w: float = 0.0
     hidden_names: ClassVar[tuple[str, ...]] = ("diabetes", "glucose")
+    observation_names: ClassVar[tuple[str, ...]] = (
+        "heart rate",
+        "pressure",
+        "oxygen",
+        "antibiotics",
+        "ventilation",
+        "vasopressors",
+    )
 
     def __post_init__(self) -> None:
         check_int("horizon", self.horizon, 1, 1000)

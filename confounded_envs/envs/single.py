@@ -37,7 +37,8 @@ class ModelEnv(gym.Env[Any, Any]):
         self._n_actions = self.model.n_actions
         self.action_space = gym.spaces.Discrete(self._n_actions)
         self.render_mode = render_mode
-        self._trail = Trail(render_mode, self.model.hidden_names, self._n_actions) if render_mode else None
+        hidden, seen = self.model.hidden_names, self.model.observation_names
+        self._trail = Trail(render_mode, hidden, self._n_actions, seen) if render_mode else None
         self._batches = [np.array([action]) for action in range(self._n_actions)]
         self._running = False
 
