@@ -17,8 +17,9 @@ EXACT_ROWS = 300
 class KernelBridge(MinMaxBridge):
     """Gaussian kernels for the bridge and for the test functions. See :class:`MinMaxBridge`.
 
-    The instruments' ridge is the paper's ``d^2``, with ``d = 5 / n^0.4``. Far from the data the fit returns to a
-    constant, so prefer :class:`AutoBridge` where a policy will leave the logged range.
+    As in the paper, the instruments' ridge is ``d^2`` with ``d = 5 / n^0.4``, and the least held-out score wins
+    outright: with no linear trend, a larger penalty would flatten the whole fit. Far from the data the fit returns to
+    a constant, so prefer :class:`AutoBridge` where a policy will leave the logged range.
 
     Args:
         n_components: Nystroem landmarks. By default the kernels are exact up to 300 rows, with 300 landmarks above.
@@ -27,6 +28,7 @@ class KernelBridge(MinMaxBridge):
     """
 
     _own_share = 1.0
+    _slack = 0.0
 
     def __init__(
         self,
