@@ -17,6 +17,7 @@ from agents.bridges.ridge import (
     choose,
     cross_validate,
     leading_targets,
+    projected_losses,
     ridge_path,
     selection_sample,
 )
@@ -117,13 +118,9 @@ class MinMaxBridge(BaseEstimator):
 
         judge = self._judge(instruments)
         tests = whitened(judge)
-        leverage = np.einsum("ij,ij->i", tests, tests)[:, None]
 
         def projected_loss(rows: slice, residuals: Array) -> Array:
-            others = tests[rows] @ (tests[rows].T @ residuals) - (1 - self._own_share) * leverage[rows] * residuals
-            losses = residuals * others / max(len(residuals) - 1, 1)
-            # A row enters a sum over pairs twice. Doubling its deviation makes the usual standard error right.
-            return 2 * losses - losses.mean(axis=0)
+            return projected_losses(tests[rows], residuals, self._own_share)
 
         def attempt(basis: Basis, instrument_basis: Basis, penalties: Sequence[float]) -> Trial:
             features, own = basis(X) * mask, tests if instrument_basis is judge else whitened(instrument_basis)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -13,17 +14,20 @@ from sklearn.base import BaseEstimator
 from agents.bridges.base import check_fit, check_predict
 from agents.bridges.candidates import KNEE, rich_basis
 from agents.bridges.features import Scaling, chunks
+from agents.bridges.ridge import near_best, projected_losses
 from confounded_envs._common import Array, check_int, check_range, require
 
-CHECK_EVERY = 50
+CHECKPOINTS = 30
 ADVERSARY_STEPS = 2
 
 
 class NeuralBridge(BaseEstimator):
     """Plays ``min over h, max over f of E[(y - h(X)) f(instruments) - f(instruments)^2 / 2]`` by gradient steps.
 
-    The iterates of such a game circle, so the answer is a running average of h's weights, stopped where its residual,
-    projected on the instruments, is smallest on a held-out fifth of the rows.
+    The iterates of such a game circle, so the answer is a running average of h's weights. It is scored by its
+    residual, projected on the instruments, on a held-out fifth of the rows. Once that score levels off, h drifts in
+    ways that the instruments cannot see, so the checkpoints up to the best that come within one standard error of it
+    are averaged once more.
 
     Args:
         hidden: the widths of the hidden layers of h and of f.
@@ -63,7 +67,7 @@ class NeuralBridge(BaseEstimator):
         average = copy.deepcopy(h).requires_grad_(False)
         descent = torch.optim.Adam(h.parameters(), self.learning_rate, betas=(0.5, 0.99), fused=True)
         ascent = torch.optim.Adam(f.parameters(), 3 * self.learning_rate, betas=(0.5, 0.99), fused=True)
-        best = np.inf
+        checkpoints, losses = [], []
         for step in range(1, self.steps + 1):
             for turn in range(ADVERSARY_STEPS):
                 rows = rng.choice(training, self.batch_size)
@@ -78,13 +82,16 @@ class NeuralBridge(BaseEstimator):
                     optimiser.zero_grad()
             for slow, fast in zip(average.parameters(), h.parameters(), strict=True):
                 slow.lerp_(fast.detach(), min(1.0, 4 / step))
-            if step % CHECK_EVERY == 0 or step == self.steps:
+            if step % max(self.steps // CHECKPOINTS, 1) == 0 or step == self.steps:
                 errors = y[held_out] - average(inputs[held_out]).numpy()
-                score = ((tests.T @ errors) ** 2).sum() - ((tests**2).sum(axis=1) @ errors**2).sum()
-                if score < best:
-                    best, self.weights_ = score, [part.numpy().astype(float) for part in average.parameters()]
-        if not np.isfinite(best):
+                if np.isfinite(errors).all():
+                    losses.append(projected_losses(np.sqrt(len(tests)) * tests, errors, own_share=0).sum(axis=1))
+                    checkpoints.append([part.numpy().astype(float) for part in average.parameters()])
+        if not checkpoints:
             raise ValueError("the min-max game diverged: lower learning_rate")
+        until_best = np.column_stack(losses[: np.mean(losses, axis=1).argmin() + 1])
+        kept = compress(checkpoints, near_best(until_best, slack=1.0))
+        self.weights_ = [np.mean(layers, axis=0) for layers in zip(*kept, strict=True)]
         return self
 
     def _network(self, torch: Any, inputs: int, outputs: int) -> Any:

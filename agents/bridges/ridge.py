@@ -94,14 +94,26 @@ def cross_validate(
         residuals = np.tile(y[rows], len(penalties)) - features[rows] @ np.hstack(list(paths[-1]))
         losses.append(loss(rows, residuals).reshape(held_out, len(penalties), -1).sum(axis=2))
     table = np.concatenate(losses)
-    best = np.flatnonzero(_near_best(table, slack))[-1]
+    best = np.flatnonzero(near_best(table, slack))[-1]
     fits = np.array(paths)[:, best]
     return Trial(
         basis, penalties[best], table[:, best], fits.mean(axis=0), float((features[:2000] @ fits).var(axis=0).mean())
     )
 
 
-def _near_best(losses: Array, slack: float) -> Array:
+def projected_losses(tests: Array, residuals: Array, own_share: float) -> Array:
+    """Each row's part in the squared projection of the residuals on the whitened ``tests``.
+
+    ``own_share`` is how much of a residual's product with itself is kept. With none, the mean is unbiased.
+    """
+    leverage = np.einsum("ij,ij->i", tests, tests)[:, None]
+    others = tests @ (tests.T @ residuals) - (1 - own_share) * leverage * residuals
+    losses = residuals * others / max(len(residuals) - 1, 1)
+    # A row enters a sum over pairs twice. Doubling its deviation makes the usual standard error right.
+    return 2 * losses - losses.mean(axis=0)
+
+
+def near_best(losses: Array, slack: float) -> Array:
     """Which columns of per-row losses are within ``slack`` standard errors of the best."""
     excess = losses - losses[:, [losses.mean(axis=0).argmin()]]
     return excess.mean(axis=0) <= slack * excess.std(axis=0) / np.sqrt(len(losses)) + 1e-12
@@ -117,7 +129,7 @@ def choose(trials: list[Trial], evidence: float, slack: float = 0.0) -> tuple[Tr
     gains = losses[:, :1] - losses
     stderrs = gains.std(axis=0) / np.sqrt(len(losses))
     better = np.flatnonzero(gains.mean(axis=0) > evidence * stderrs + 1e-10)
-    finalists = better[_near_best(losses[:, better], slack)] if len(better) else [0]
+    finalists = better[near_best(losses[:, better], slack)] if len(better) else [0]
     winner = min((trials[index] for index in finalists), key=lambda trial: round(trial.wobble, 12))
     return winner, [
         {"basis": t.basis.name, "penalty": t.penalty, "loss": t.score, "stderr": float(stderr), "chosen": t is winner}
