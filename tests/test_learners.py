@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import excess_regret, make, no_warnings
+from helpers import ROLES, clinic, excess_regret, make, no_warnings
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression
 
@@ -211,6 +211,16 @@ def test_confidence_keeps_an_established_gain(name, arguments):
     env = make(name, **arguments)
     agent = agents.SuperAgent(confidence=0.95).fit(ce.collect(env, 5000, 0))
     assert excess_regret(agent, env) < 0.3 * (ce.optimal_value(env) - ce.behavior_value(env))
+
+
+def test_a_rare_category_does_not_veto_an_established_gain():
+    frame = clinic(3000)
+    rare = frame.index[frame.arm == "drug"][:8]
+    frame.loc[rare, "ward"] = "annex"
+    data = ce.Dataset.from_table(frame, **ROLES)
+    overridden = agents.SuperAgent(confidence=0.95).fit(data).predict(data) != frame.arm
+    # The expert is wrong 7 times in 10, whichever arm they pick.
+    assert overridden.groupby(frame.arm).mean().min() > 0.5
 
 
 def test_super_agent_says_what_it_chose():

@@ -38,7 +38,7 @@ def test_a_paired_difference_cancels_shared_noise():
     data = ce.collect(make("ContinuousBandit"), 2000, 0)
     estimate = agents.estimate_value(agents.FollowRecommendation().fit(data), data)
     assert estimate.value == pytest.approx(data.reward.mean(), abs=1e-3)
-    assert estimate.versus_behavior.stderr < 0.05 * estimate.stderr
+    assert estimate.versus_behavior.low == estimate.versus_behavior.high == 0
 
 
 @pytest.mark.parametrize(

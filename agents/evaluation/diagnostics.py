@@ -112,8 +112,8 @@ def diagnose(agent: Agent, data: Dataset, level: float = 0.95, seed: int | None 
     if thin := [f"{label!r} ({share:.0%} of rows)" for label, share in rare.items() if share > MAX_RARE_SHARE]:
         found["poor overlap"] = f"The expert hardly ever takes {', '.join(thin)}, so its effect there is extrapolated."
     if accuracy >= PREDICTABLE or (advice is not None and advice.rank == 0):
-        why = f"The state predicts it {accuracy:.1%} of the time" if accuracy >= PREDICTABLE else "It is unrelated to W"
-        found["uninformative recommendation"] = f"The recommendation shows nothing that the state does not. {why}."
+        why = f"the state predicts {accuracy:.1%} of it" if accuracy >= PREDICTABLE else "its link to W is not clear"
+        found["uninformative recommendation"] = f"The recommendation may show nothing that the state does not: {why}."
     effects, conditions = {}, {}
     if estimate and estimate.method == "doubly_robust" and data.n_actions <= MAX_EFFECT_ACTIONS:
         with quietly():

@@ -18,7 +18,7 @@ from agents.pages import Page, Section, Table, interval_plot, new_axes
 VERDICTS = {
     "gain": "Evidence of a gain: overriding the expert as this policy does beats following, if the proxies are valid.",
     "loss": "Evidence of a loss: follow the expert.",
-    "no evidence of a gain": "No evidence of a gain: these data do not show that overriding the expert helps.",
+    "no evidence of a gain": "No evidence of a gain: these data do not show that this policy beats the expert.",
 }
 UNTESTABLE = [
     "Z affects the reward only through the hidden state, the recorded state and the action.",

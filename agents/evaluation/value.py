@@ -167,9 +167,15 @@ def estimate_value(
         method=method,
         refitted=refit,
         behavior=interval(behavior, data, level),
-        versus_behavior=interval(own - behavior, data, level),
-        versus_common=interval(own - scores["common"], data, level) if common else None,
+        versus_behavior=_difference(own, behavior, data, level),
+        versus_common=_difference(own, scores["common"], data, level) if common else None,
     )
+
+
+def _difference(own: Array, other: Array, data: Dataset, level: float) -> Interval:
+    """Scores that differ only by rounding are equal: their noise must not pass for a gain."""
+    same = np.abs(own - other).max() <= 1e-7 * np.ptp(other)
+    return interval(np.zeros(len(own)) if same else own - other, data, level)
 
 
 def _must_refit(policy: Any, data: Dataset) -> bool:

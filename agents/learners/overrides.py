@@ -54,10 +54,21 @@ def established_overrides(
         fitting = (m[:2] for m in models if not _rejected(m[0][own], y[own], m[2][own], cluster[own], MISFIT_LEVEL))
         if (model := next(fitting, None)) is None:
             continue
+        covered = _covered(data.observation[rows], own)
         for c in np.flatnonzero(asked[:, action]):
             group = test & (advice == c) & (proposed == action)
-            accepted[c, action] = _gains(model[0], model[1], y, own, group, cluster, level)
+            # One row of a rare category leaves a coefficient free, which could explain away any gain. So such rows
+            # are set aside, if they are too few to move the mean gain by more than a fraction of its standard error.
+            kept = covered | ((group & ~covered).sum() > np.sqrt(group.sum()) / 4)
+            accepted[c, action] = _gains(model[0], model[1], y, own & kept, group & kept, cluster, level)
     return accepted
+
+
+def _covered(state: Array, own: Array) -> Array:
+    """Which rows have a state that the ``own`` rows vouch for. In a category with k of them, the leverage is 1 / k."""
+    features = Basis("linear", Scaling.fit(state, KNEE))(state)
+    inverse = np.linalg.inv(features[own].T @ features[own] + 1e-6 * np.eye(features.shape[1]))
+    return np.einsum("ij,ij->i", features @ inverse, features) < 1 / ROWS_PER_FEATURE
 
 
 def _polynomials(X: Array, degree: int, room: float) -> Array | None:
