@@ -16,4 +16,4 @@ data = ce.Dataset.from_table(
 if sys.argv[2:]:
     data = data.select(slice(int(sys.argv[2])))
 print(agents.proximal_2sls(data), end="\n\n")
-print(agents.diagnose(agents.SuperAgent(confidence=0.95).fit(data), data))
+print(agents.diagnose(agents.SuperAgent().fit(data), data))
