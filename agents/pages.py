@@ -94,6 +94,8 @@ class Page:
     def to_markdown(self) -> str:
         blocks = [f"# {escape_markdown(self.title)}"]
         for section in self.sections:
+            if section.plots and not section.tables:
+                continue
             blocks += [f"## {escape_markdown(section.title)}", *map(escape_markdown, section.text)]
             blocks += [f"- {escape_markdown(item)}" for item in (*section.alerts, *section.items)]
             blocks += [table.to_markdown() for table in section.tables]

@@ -236,3 +236,10 @@ def test_noise_does_not_overrule_a_good_expert_over_many_steps():
         ce.evaluate(agent.fit(data), env, 4000, 0).value for agent in (agents.ProximalFQI(), agents.SuperAgent())
     )
     assert eager < ce.behavior_value(env) - 0.2 < default - 0.1
+
+
+def test_errors_of_later_steps_do_not_pass_for_a_gain_at_earlier_ones():
+    env = make("CartPole", horizon=30)
+    agent = agents.SuperAgent().fit(ce.collect(env, 250, 0))
+    score = ce.evaluate(agent, env, 60, 0)
+    assert score.value > 0.9 * score.reference_value

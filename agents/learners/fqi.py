@@ -96,7 +96,7 @@ class ProximalFQI(Agent):
         held_out = self._held_out(data, rng)
         warn_of_weak_proxies(data, data.w, data.z, data.observation, np.arange(len(data.action)))
         self.steps_: list[Step] = []
-        future = np.zeros(len(data))
+        future, later = np.zeros((2, len(data)))
         for t in reversed(range(data.lengths[~held_out].max())):
             rows = data.rows_at(t)
             episodes, actions, advice = data.episode[rows], data.action[rows], data.recommendation[rows]
@@ -113,9 +113,9 @@ class ProximalFQI(Agent):
             rule = Rule.fit(projection, inputs[learn], q[learn], allowed, next_seed(rng), details)
             margins = overrides = None
             if self.shrink and self.use_recommendation and data.probability is None:
-                margins = override_margins(
-                    data, rows[learn], target[learn], q[learn, 0], rule.values(inputs[learn])[:, 0]
-                )
+                own, values = (target - q[np.arange(len(rows)), 0, actions]) ** 2, rule.values(inputs)[:, 0]
+                margins = override_margins(data, rows[learn], own[learn], later[episodes[learn]], values[learn])
+                later[episodes] += own
             if self.confidence is not None:
                 proposed = Step(bridges, rule, margins, None).choose(inputs, advice)
                 overrides = established_overrides(data, rows, learn, target, q[:, 0], proposed, self.confidence)

@@ -4,6 +4,9 @@ Suppose that the true gains from one kind of override have spread tau and, the e
 and that they are estimated with standard error s. The posterior gain is then positive where the estimate exceeds
 ``s^2 / tau``. Estimating tau from the spread of the estimates makes that margin vanish where the data are clear, and
 forbid the override where they are noise.
+
+A step's target holds the next step's fit, which is smooth but no less wrong for that. So s also counts the residuals of
+the later steps, though without inflation: they reach a gain only as far as the action moves the next state.
 """
 
 from __future__ import annotations
@@ -20,13 +23,13 @@ from confounded_envs._common import Array, one_hot
 NOISE_INFLATION = 8.0
 
 
-def override_margins(data: Dataset, rows: Array, target: Array, q: Array, values: Array) -> Array:
-    """``[recommendation, action]``, from the bridges' values ``q`` and their projections ``values`` on these rows."""
+def override_margins(data: Dataset, rows: Array, own: Array, later: Array, values: Array) -> Array:
+    """``[recommendation, action]``, from these rows' squared residuals, now and summed later, and projected values."""
     taken, state = one_hot(data.action[rows], data.n_actions), data.observation[rows]
     chances = Projected.fit(AutoProjection(), state, taken, 0, details_of(data, rows)).predict(state)
     coefficients = 1 + state.shape[1] + data.w.shape[1]
     # The variance of a linear fit to as many rows as would take each action if all states were like this one.
-    variances = (target - (q * taken).sum(axis=1)).var() * coefficients / np.maximum(len(rows) * chances, 1)
+    variances = (own + later / NOISE_INFLATION).mean() * coefficients / np.maximum(len(rows) * chances, 1)
     usable = np.flatnonzero(np.isfinite(values[0]))
     margins = np.zeros((data.n_actions, data.n_actions))
     for c in range(data.n_actions):
