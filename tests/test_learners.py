@@ -239,7 +239,7 @@ def test_noise_does_not_overrule_a_good_expert_over_many_steps():
 
 
 def test_errors_of_later_steps_do_not_pass_for_a_gain_at_earlier_ones():
-    env = make("CartPole", horizon=30)
+    env = make("CartPole")
     agent = agents.SuperAgent().fit(ce.collect(env, 250, 0))
     score = ce.evaluate(agent, env, 60, 0)
     assert score.value > 0.9 * score.reference_value
