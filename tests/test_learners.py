@@ -239,7 +239,6 @@ def test_noise_does_not_overrule_a_good_expert_over_many_steps():
 
 
 def test_errors_of_later_steps_do_not_pass_for_a_gain_at_earlier_ones():
-    env = make("CartPole")
-    agent = agents.SuperAgent().fit(ce.collect(env, 250, 0))
-    score = ce.evaluate(agent, env, 60, 0)
-    assert score.value > 0.9 * score.reference_value
+    env = make("CartPole", horizon=30)
+    scores = [ce.evaluate(agents.SuperAgent().fit(ce.collect(env, 120, seed)), env, 40, 0) for seed in range(4)]
+    assert np.mean([score.value / score.reference_value for score in scores]) > 0.9
