@@ -111,6 +111,14 @@ def test_sensitivity_is_the_derivative_in_the_targets(bridge):
     assert (bridge._sensitivity(w, z, queries, weights) * nudge).sum() == pytest.approx(moved - base)
 
 
+def test_the_leverage_of_a_linear_bridge_is_the_diagonal_of_the_instrumental_hat_matrix():
+    w, z = np.random.default_rng(0).uniform(-1, 1, (2, 3000, 1))
+    w += 2 * z
+    H, F = (np.hstack([np.ones_like(column), column]) for column in (w, z))
+    bridge = agents.SieveBridge("linear", penalty=0).fit(w, w[:, 0], z)
+    assert np.allclose(bridge._leverage(w, z), (H @ np.linalg.inv(F.T @ H) * F).sum(axis=1), rtol=1e-2, atol=1e-5)
+
+
 @pytest.mark.parametrize(
     "bridge", [agents.AutoBridge(), agents.KernelBridge(), agents.SieveBridge(), agents.TabularBridge()], ids=repr
 )

@@ -57,7 +57,29 @@ class UndersmoothedBridge(AutoBridge):
         general = flexible_trials(X, lambda basis: attempt(basis, judge, PENALTIES))
         cubic = [trial for trial in partial if not trial.basis.name.startswith("degree 1")]
         trials = [*(cubic or partial), *general] or super()._trials(X, instruments, judge, attempt)
-        return [replace(trial, penalty=min(trial.penalty / 10, 0.1)) for trial in trials]
+        return [_undersmoothed(trial) for trial in trials]
+
+
+class BestScoreBridge(AutoBridge):
+    """The default q of the doubly robust value: the least held-out score wins, with no lean towards simpler fits."""
+
+    _evidence = 0.0
+    _slack = 0.0
+
+
+class WeightBridge(BestScoreBridge):
+    """The g of the doubly robust value: one rich basis, with a tenth of its best penalty.
+
+    That value's bias is the product of the errors of q and g, and is not small if both are shrunk. The noise of g,
+    unlike its bias, shows in the held-out scores and so in the interval.
+    """
+
+    def _trials(self, X: Array, instruments: Array, judge: Basis, attempt: Attempt) -> list[Trial]:
+        return [_undersmoothed(attempt(rich_basis(X), judge, PENALTIES))]
+
+
+def _undersmoothed(trial: Trial) -> Trial:
+    return replace(trial, penalty=min(trial.penalty / 10, 0.1))
 
 
 def _partial_trials(

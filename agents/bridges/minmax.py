@@ -87,6 +87,15 @@ class MinMaxBridge(BaseEstimator):
         coefficients = whitening @ design @ self._solve(design, direction, len(X)) / len(X)
         return self.instrument_basis_.evaluate(instruments, coefficients)
 
+    def _leverage(self, X: Array, instruments: Array) -> Array:
+        """The derivative of each training row's prediction in its own target."""
+        whitening, design, _ = self._moments(X, np.empty((len(X), 0)), instruments, np.ones((len(X), 1)))
+        smoother = whitening @ design @ self._solve(design, np.eye(design.shape[1]), len(X)) / len(X)
+        pieces = (
+            self.instrument_basis_(instruments[rows]) @ smoother * self.basis_(X[rows]) for rows in chunks(len(X))
+        )
+        return np.concatenate([piece.sum(axis=1) for piece in pieces])
+
     def _solve(self, design: Array, moment: Array, n: int) -> Array:
         return ridge_path(design.T @ design, moment, self.basis_.trend, [self.penalty_], n)[0]
 

@@ -12,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 
 from agents.base import Agent, next_seed
-from agents.bridges.auto import AutoBridge
+from agents.bridges.auto import AutoBridge, BestScoreBridge
 from agents.bridges.candidates import KNEE
 from agents.bridges.features import Scaling
 from agents.evaluation.doubly_robust import DoublyRobust
@@ -211,7 +211,7 @@ def _effects(data: Dataset, level: float, rng: np.random.Generator) -> dict[tupl
     fold, taken = assign_folds(data, 5, rng), one_hot(data.action, data.n_actions)
     scores, usable = np.empty((data.n_actions, *taken.shape)), np.ones(data.n_actions, dtype=bool)
     for k in range(5):
-        robust = DoublyRobust(data, fold == k, AutoBridge(seed=None), next_seed(rng))
+        robust = DoublyRobust(data, fold == k, BestScoreBridge(seed=None), next_seed(rng))
         usable &= robust.allowed
         for action in range(data.n_actions):
             scores[action, fold == k] = robust.action_scores(action, taken)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.bridges.auto import AutoBridge
+from agents.bridges.auto import WeightBridge
 from agents.evaluation.recursion import check_support
 from agents.learners.steps import ActionBridges, details_of, memoryless_problem, supported
 from confounded_envs import Dataset
@@ -35,7 +35,7 @@ class DoublyRobust:
         scores = q * chances[self.held_out]
         if self.allowed[action] and chances.any():
             taken = data.action == action
-            g = AutoBridge(seed=self.seed).fit(
+            g = WeightBridge(seed=self.seed).fit(
                 self.instruments[rows], chances[rows], self.X[rows], where=taken[rows], **details_of(data, rows)
             )
             residuals = taken[self.held_out, None] * (data.reward[self.held_out, None] - q)

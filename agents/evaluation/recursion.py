@@ -8,7 +8,8 @@ A Q-bridge puts the policy's probabilities in ``onward``, and a V-bridge puts th
 plug-in is a Q-bridge that forgets c and the history.
 
 A fitted bridge is linear in its targets. Running the recursion forwards with their derivatives therefore weighs every
-residual by its effect on the estimate, and the standard error counts the error of every bridge.
+residual by its effect on the estimate, and the standard error counts the error of every bridge. A flexible fit makes
+its own residuals too small, so each is divided by one less its leverage, as in the HC3 standard error.
 """
 
 from __future__ import annotations
@@ -27,6 +28,7 @@ from confounded_envs._common import Array, one_hot, warn
 from confounded_envs.rollouts.policy import action_probabilities
 
 MAX_UNSUPPORTED = 0.05
+MAX_LEVERAGE = 0.8
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,7 @@ def _influence(data: Dataset, stages: list[_Stage], remembers: bool, rng: np.ran
         if remembers:
             advice = one_hot(data.recommendation[stage.rows], data.n_actions)
             demand = (demand[:, :, None, :] * advice[:, None, :, None]).reshape(len(episodes), -1, data.n_actions)
-        weights = np.zeros_like(stage.residuals)
+        weights, inflation = np.zeros_like(stage.residuals), np.ones(len(episodes))
         for action, fitted in enumerate(stage.bridges.bridges):
             if fitted is None or not demand[..., action].any():
                 continue
@@ -109,7 +111,9 @@ def _influence(data: Dataset, stages: list[_Stage], remembers: bool, rng: np.ran
             if not hasattr(fitted, "_sensitivity"):
                 fitted = AutoBridge(seed=next_seed(rng)).fit(X, stage.targets[own], instruments)
             weights[own] = fitted._sensitivity(X, instruments, stage.X, demand[..., action])
-        influence[episodes] += (weights * stage.residuals).sum(axis=1)
+            if hasattr(fitted, "_leverage"):
+                inflation[own] = 1 / (1 - np.clip(fitted._leverage(X, instruments), 0, MAX_LEVERAGE))
+        influence[episodes] += inflation * (weights * stage.residuals).sum(axis=1)
         carried = np.zeros((len(data), weights.shape[1]))
         carried[episodes] = weights * stage.own
     return influence

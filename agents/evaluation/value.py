@@ -13,7 +13,7 @@ from scipy import stats
 from sklearn.base import clone
 
 from agents.base import Agent, next_seed
-from agents.bridges.auto import UndersmoothedBridge
+from agents.bridges.auto import BestScoreBridge, UndersmoothedBridge
 from agents.evaluation.doubly_robust import DoublyRobust
 from agents.evaluation.probing import inputs_read
 from agents.evaluation.recursion import recursion_scores
@@ -110,7 +110,7 @@ def estimate_value(
         data: a sample, or exact frequencies from :func:`~confounded_envs.population`.
         level: the intervals' confidence level.
         method: by default the first in the table that applies.
-        bridge: by default :class:`AutoBridge`, or :class:`TabularBridge` for discrete histories.
+        bridge: by default a less penalised :class:`AutoBridge`, or :class:`TabularBridge` for discrete histories.
         folds: by default 5 for the doubly robust value. The other methods split only to refit, by default in 2.
             Splits keep ``data.group`` together.
         refit: fit a copy of the agent without each fold, so that no row scores a policy learned from it. By default
@@ -220,8 +220,8 @@ def _scores(
     else:
         warn_of_weak_proxies(data, data.w, data.z, data.observation, np.arange(len(data.action)))
     tabular = data.probability is not None or (method.endswith("_bridge") and all_discrete(data))
-    if bridge is None and method != "doubly_robust" and not tabular:
-        bridge = UndersmoothedBridge(seed=None)
+    if bridge is None and not tabular:
+        bridge = (BestScoreBridge if method == "doubly_robust" else UndersmoothedBridge)(seed=None)
     bridge = resolve_parts(bridge, None, data, tabular)[0]
     scores = {name: np.empty(len(data)) for name in rivals}
     for k in range(fold.max() + 1):
