@@ -77,6 +77,12 @@ def test_a_guessed_code_page_is_named_and_can_be_given(tmp_path):
     assert "Киев" in read(tmp_path / "t.csv", encoding="cp1251").schema.state[1].categories
 
 
+def test_a_file_in_two_encodings_is_refused_with_the_line(tmp_path):
+    (tmp_path / "t.csv").write_bytes("a,r,s\n0,1,Zürich\n".encode() + "1,2,Zürich\n".encode("cp1252"))
+    with pytest.raises(ValueError, match=r"line 3 of .* is not UTF-8"):
+        ce.Dataset.from_table(tmp_path / "t.csv", state=["s"], action="a", reward="r")
+
+
 def test_an_ambiguous_number_is_refused_until_the_mark_is_named(tmp_path):
     (tmp_path / "t.csv").write_text("a;r\n0;1.234\n1;2.500\n")
     with pytest.raises(ValueError, match="decimal or a thousands separator"):

@@ -122,6 +122,11 @@ def _decode(path: Path, content: bytes, encoding: str | None) -> tuple[str, list
         text = content.decode("cp1252", errors="replace")
         if encoding or marked or "\ufffd" in text:
             raise ValueError(f"{path} is not {encoding or marked or 'UTF-8'} text: name its encoding") from error
+        if not content.decode("utf-8", errors="ignore").isascii():  # Windows-1252 would garble the part that is UTF-8.
+            line = content.count(b"\n", 0, error.start) + 1
+            raise ValueError(
+                f"line {line} of {path} is not UTF-8, but other text in it is: correct the line, or name the encoding"
+            ) from error
         word = next(iter(re.findall(r"\w*[^\x00-\x7f]\w*", text[max(error.start - 30, 0) : error.start + 30])), "")
         notes.append(
             f"the file is not UTF-8, so it was read as Windows-1252: if {word!r} looks wrong, name its encoding"
