@@ -198,6 +198,14 @@ def test_latent_classes_with_discrete_proxies(inputs):
     assert ce.exact_value(agent, env) == pytest.approx(ce.optimal_value(env, *inputs))
 
 
+@pytest.mark.parametrize("seed", [1, 3])
+def test_latent_classes_escape_a_local_optimum(seed):
+    env = make("Bandit")
+    data = ce.collect(env, 4000, 102510611072669)  # A search from the full model alone ends at a useless policy here.
+    agent = agents.LatentClassAgent(n_classes=2, seed=seed).fit(data)
+    assert ce.exact_value(agent, env) == pytest.approx(0.2)
+
+
 def test_confidence_keeps_an_optimal_expert_despite_weak_proxies():
     env = make("Bandit", epsilon=0.1)
     datasets = [ce.collect(env, 5000, seed) for seed in range(10)]

@@ -125,7 +125,10 @@ class LatentClassAgent(Agent):
     def _search(
         self, inputs: Array, outcomes: dict[str, Array], classes: int, rng: np.random.Generator
     ) -> tuple[Structure, Fit, list[str]]:
-        """Restart EM on the full model, and then toggle one dependence at a time for as long as BIC falls."""
+        """Restart EM, and then toggle one dependence at a time for as long as BIC falls.
+
+        The search starts from both the fullest and the barest model, because either can end at a local optimum.
+        """
         built: dict[tuple[str, Factor], Likelihood] = {}
 
         def run(kept: frozenset[str], posterior: Array, rounds: int) -> Fit:
@@ -139,16 +142,20 @@ class LatentClassAgent(Agent):
             len(self.state_scaling_.scale)
         )
         options = [*with_state, "Z -> A", "U -> A"]
-        kept = frozenset(options)
-        starts = _starts(outcomes, classes, self.restarts if classes > 1 else 1, rng)
-        fit = max((run(kept, start, 6) for start in starts), key=lambda each: each.log_likelihood)
-        fit, changed = run(kept, fit.posterior, 40), True
-        while changed:
-            changed = False
-            for option in options:
-                trial = run(kept ^ {option}, fit.posterior, 20)
-                if trial.bic < fit.bic - 0.5:
-                    kept, fit, changed = kept ^ {option}, trial, True
+
+        def descend(kept: frozenset[str]) -> tuple[frozenset[str], Fit]:
+            starts = _starts(outcomes, classes, self.restarts if classes > 1 else 1, rng)
+            fit = max((run(kept, start, 6) for start in starts), key=lambda each: each.log_likelihood)
+            fit, changed = run(kept, fit.posterior, 40), True
+            while changed:
+                changed = False
+                for option in options:
+                    trial = run(kept ^ {option}, fit.posterior, 20)
+                    if trial.bic < fit.bic - 0.5:
+                        kept, fit, changed = kept ^ {option}, trial, True
+            return kept, fit
+
+        kept, fit = min(descend(frozenset(options)), descend(frozenset({"U -> A"})), key=lambda each: each[1].bic)
         return self._structure(classes, kept), run(kept, fit.posterior, 200), sorted(kept)
 
     def _act(self, history: History) -> Array:
@@ -179,6 +186,6 @@ def _coding(column: Array, most: int) -> tuple[bool, Array]:
 
 
 def _starts(outcomes: dict[str, Array], classes: int, count: int, rng: np.random.Generator) -> Iterator[Array]:
-    proxies = np.column_stack([column for name, column in outcomes.items() if name[0] in "ZW"])
-    signals = (proxies - proxies.mean(axis=0)) / (proxies.std(axis=0) + 1e-12)
+    clues = np.column_stack([column for name, column in outcomes.items() if name != "R"])
+    signals = (clues - clues.mean(axis=0)) / (clues.std(axis=0) + 1e-12)
     return (random_posterior(signals, classes, rng) for _ in range(count))
