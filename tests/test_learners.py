@@ -198,6 +198,15 @@ def test_latent_classes_with_discrete_proxies(inputs):
     assert ce.exact_value(agent, env) == pytest.approx(ce.optimal_value(env, *inputs))
 
 
+def test_a_second_class_is_found_in_a_small_sample_only_if_there_is_one():
+    data = [ce.collect(make("Bandit"), 1000, seed) for seed in range(5)]
+    assert sum(agents.LatentClassAgent().fit(each).n_classes_ == 2 for each in data) >= 4
+    rng = np.random.default_rng(0)
+    s, action, z, w = rng.integers(2, size=(4, 1000))
+    with pytest.warns(ce.DataWarning, match="one class"):
+        agents.LatentClassAgent().fit(ce.Dataset(s, action, s * action + rng.normal(size=1000), z=z, w=w))
+
+
 @pytest.mark.parametrize("seed", [1, 3])
 def test_latent_classes_escape_a_local_optimum(seed):
     env = make("Bandit")

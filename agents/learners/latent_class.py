@@ -30,7 +30,7 @@ class LatentClassAgent(Agent):
     That assumes more than a bridge does, and in return uses weak proxies far better.
 
     Args:
-        n_classes: by default chosen by BIC, up to 6.
+        n_classes: by default chosen from the data, up to 6.
         restarts: random starts for each number of classes.
 
     Attributes:
@@ -62,14 +62,14 @@ class LatentClassAgent(Agent):
         outcomes["A"] = data.recommendation
         inputs = self._inputs(data.observation, data.z, data.action)
         self.selection_: list[dict[str, Any]] = []
-        best = np.inf
+        best: Fit | None = None
         for classes in range(1, MAX_CLASSES + 1) if self.n_classes is None else [self.n_classes]:
             structure, fit, kept = self._search(inputs, outcomes, classes, rng)
             self.selection_.append({"classes": classes, "bic": float(fit.bic)})
-            if fit.bic < best:
-                best, self.n_classes_, self.structure_, self.dependences_ = fit.bic, classes, structure, kept
+            if best is None or _improves(fit, best):
+                best, self.n_classes_, self.structure_, self.dependences_ = fit, classes, structure, kept
                 self.parameters_, posterior = dict(zip(structure, fit.parameters, strict=True)), fit.posterior
-            elif classes > 1:
+            else:
                 break
         if not self.use_z and "Z -> A" in self.dependences_:
             self._forget_z(inputs, data.recommendation, posterior)
@@ -175,6 +175,19 @@ class LatentClassAgent(Agent):
             reward = Likelihood(self.structure_["R"], inputs, np.zeros(n), self.n_classes_)
             values[action] = (posterior * reward.mean(self.parameters_["R"])).sum(axis=0)
         return values.argmax(axis=0)
+
+
+def _improves(fit: Fit, fewer: Fit) -> bool:
+    """Whether one more class is worth its parameters.
+
+    BIC decides, except for the second class. A missed confounder costs more than a spare class, so that one need only
+    pass the Hannan-Quinn criterion, which is lighter and still consistent.
+    """
+    classes, rows = fewer.posterior.shape
+    if classes > 1:
+        return fit.bic < fewer.bic
+    added = sum(map(len, fit.parameters)) - sum(map(len, fewer.parameters))
+    return fit.log_likelihood - fewer.log_likelihood > added * np.log(np.log(max(rows, 16)))
 
 
 def _coding(column: Array, most: int) -> tuple[bool, Array]:
