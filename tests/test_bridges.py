@@ -108,7 +108,7 @@ def test_sensitivity_is_the_derivative_in_the_targets(bridge):
         np.random.default_rng(0).normal(size=y.shape),
     )
     moved, base = (float((weights * bridge.fit(w, target, z).predict(queries)).sum()) for target in (y + nudge, y))
-    assert (bridge._sensitivity(w, z, queries, weights) * nudge).sum() == pytest.approx(moved - base)
+    assert (bridge._sensitivity(w, z, queries, weights)[0] * nudge).sum() == pytest.approx(moved - base)
 
 
 def test_the_leverage_of_a_linear_bridge_is_the_diagonal_of_the_instrumental_hat_matrix():
@@ -116,7 +116,8 @@ def test_the_leverage_of_a_linear_bridge_is_the_diagonal_of_the_instrumental_hat
     w += 2 * z
     H, F = (np.hstack([np.ones_like(column), column]) for column in (w, z))
     bridge = agents.SieveBridge("linear", penalty=0).fit(w, w[:, 0], z)
-    assert np.allclose(bridge._leverage(w, z), (H @ np.linalg.inv(F.T @ H) * F).sum(axis=1), rtol=1e-2, atol=1e-5)
+    leverage = bridge._sensitivity(w, z, w, np.ones_like(w))[1]
+    assert np.allclose(leverage, (H @ np.linalg.inv(F.T @ H) * F).sum(axis=1), rtol=1e-2, atol=1e-5)
 
 
 @pytest.mark.parametrize(

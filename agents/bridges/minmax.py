@@ -80,21 +80,19 @@ class MinMaxBridge(BaseEstimator):
         X = check_predict(self, X)
         return (self.basis_.evaluate(X, self.coef_) + self.offset_).reshape(len(X), *self.target_shape_)
 
-    def _sensitivity(self, X: Array, instruments: Array, queries: Array, weights: Array) -> Array:
-        """The derivative of ``(weights * predict(queries)).sum()`` in each target of the training rows."""
-        whitening, design, _ = self._moments(X, np.empty((len(X), 0)), instruments, np.ones((len(X), 1)))
-        direction = np.sum([self.basis_(queries[rows]).T @ weights[rows] for rows in chunks(len(queries))], axis=0)
-        coefficients = whitening @ design @ self._solve(design, direction, len(X)) / len(X)
-        return self.instrument_basis_.evaluate(instruments, coefficients)
+    def _sensitivity(self, X: Array, instruments: Array, queries: Array, weights: Array) -> tuple[Array, Array]:
+        """Two derivatives in each training row's target.
 
-    def _leverage(self, X: Array, instruments: Array) -> Array:
-        """The derivative of each training row's prediction in its own target."""
+        The first is of ``(weights * predict(queries)).sum()``. The second is of its own prediction: the leverage.
+        """
         whitening, design, _ = self._moments(X, np.empty((len(X), 0)), instruments, np.ones((len(X), 1)))
         smoother = whitening @ design @ self._solve(design, np.eye(design.shape[1]), len(X)) / len(X)
-        pieces = (
-            self.instrument_basis_(instruments[rows]) @ smoother * self.basis_(X[rows]) for rows in chunks(len(X))
-        )
-        return np.concatenate([piece.sum(axis=1) for piece in pieces])
+        direction = np.sum([self.basis_(queries[rows]).T @ weights[rows] for rows in chunks(len(queries))], axis=0)
+        effects, leverage = np.empty((len(X), weights.shape[1])), np.empty(len(X))
+        for rows in chunks(len(X)):
+            slopes = self.instrument_basis_(instruments[rows]) @ smoother  # Of coef_, in each row's target.
+            effects[rows], leverage[rows] = slopes @ direction, (slopes * self.basis_(X[rows])).sum(axis=1)
+        return effects, leverage
 
     def _solve(self, design: Array, moment: Array, n: int) -> Array:
         return ridge_path(design.T @ design, moment, self.basis_.trend, [self.penalty_], n)[0]

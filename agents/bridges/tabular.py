@@ -102,14 +102,14 @@ class TabularBridge(BaseEstimator):
         values = np.vstack([self.values_, self.fallback_])[find_cells(self.cells_, X)]
         return values.reshape(len(X), *self.target_shape_)
 
-    def _sensitivity(self, X: Array, instruments: Array, queries: Array, weights: Array) -> Array:
-        """The derivative of ``(weights * predict(queries)).sum()`` in each target of the training rows."""
+    def _sensitivity(self, X: Array, instruments: Array, queries: Array, weights: Array) -> tuple[Array, Array]:
+        """As for :class:`MinMaxBridge`, except that the leverage is taken to be zero."""
         test, size = cell_index(instruments), len(self.cells_) + 1
         demand = cell_sums(find_cells(self.cells_, queries) % size, weights, size)
         per_test = np.zeros((test.max() + 1, weights.shape[1]))
         for columns, rows, _, solver, _ in _blocks(cell_index(X), test, np.ones(len(X))):
             per_test[rows] = solver.T @ demand[columns]
-        return per_test[test] + demand[-1] / len(X)
+        return per_test[test] + demand[-1] / len(X), np.zeros(len(X))
 
 
 def _misfits(residuals: Array, y: Array, test: Array, weight: Array, spare: int, exact: bool) -> bool:

@@ -102,7 +102,7 @@ def _influence(data: Dataset, stages: list[_Stage], remembers: bool, rng: np.ran
         if remembers:
             advice = one_hot(data.recommendation[stage.rows], data.n_actions)
             demand = (demand[:, :, None, :] * advice[:, None, :, None]).reshape(len(episodes), -1, data.n_actions)
-        weights, inflation = np.zeros_like(stage.residuals), np.ones(len(episodes))
+        weights, leverage = np.zeros_like(stage.residuals), np.zeros(len(episodes))
         for action, fitted in enumerate(stage.bridges.bridges):
             if fitted is None or not demand[..., action].any():
                 continue
@@ -110,10 +110,8 @@ def _influence(data: Dataset, stages: list[_Stage], remembers: bool, rng: np.ran
             X, instruments = stage.X[own], stage.instruments[own]
             if not hasattr(fitted, "_sensitivity"):
                 fitted = AutoBridge(seed=next_seed(rng)).fit(X, stage.targets[own], instruments)
-            weights[own] = fitted._sensitivity(X, instruments, stage.X, demand[..., action])
-            if hasattr(fitted, "_leverage"):
-                inflation[own] = 1 / (1 - np.clip(fitted._leverage(X, instruments), 0, MAX_LEVERAGE))
-        influence[episodes] += inflation * (weights * stage.residuals).sum(axis=1)
+            weights[own], leverage[own] = fitted._sensitivity(X, instruments, stage.X, demand[..., action])
+        influence[episodes] += (weights * stage.residuals).sum(axis=1) / (1 - np.clip(leverage, 0, MAX_LEVERAGE))
         carried = np.zeros((len(data), weights.shape[1]))
         carried[episodes] = weights * stage.own
     return influence
