@@ -24,13 +24,13 @@ Structure = dict[str, Factor]
 class LatentClassAgent(Agent):
     """Fits ``P(U | S) P(Z | U, S) P(W | U, S) P(A | U, Z, S) p(R | U, A, S)`` by EM, for one-step data.
 
-    The policy maximises the posterior mean reward. BIC chooses the number of classes and which dependences to keep,
-    each linear in S on the scale of the mean or the logit. A proxy column with at most 12 values is categorical, and
-    any other is normal; columns are independent given U and S. The reward is normal, or Bernoulli if it has two values.
-    That assumes more than a bridge does, and in return uses weak proxies far better.
+    The policy maximises the posterior mean reward. BIC chooses which dependences to keep, each linear in S on the
+    scale of the mean or the logit. A proxy column with at most 12 values is categorical, and any other is normal;
+    columns are independent given U and S. The reward is normal, or Bernoulli if it has two values. That assumes more
+    than a bridge does, and in return uses weak proxies far better.
 
     Args:
-        n_classes: by default chosen from the data, up to 6.
+        n_classes: by default up to 6. The Hannan-Quinn criterion admits the second, and BIC any more.
         restarts: random starts for each number of classes.
 
     Attributes:
