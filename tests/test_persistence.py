@@ -65,28 +65,6 @@ def test_code_is_neither_saved_nor_loaded(tmp_path):
         agents.load(tmp_path / "policy")
 
 
-@pytest.mark.parametrize("path", sorted(SAVED.glob("v*/*.policy")), ids=lambda path: f"{path.parent.name}-{path.stem}")
-def test_released_files_still_open(path):
-    """These files are never rewritten. Each policy must act as it did in the release that saved it."""
-    expected = json.loads((path.parent / "actions.json").read_text())[path.stem]
-    data = ce.Dataset.load(path.parent / expected["data"])
-    assert agents.load(path).predict(data).tolist() == expected["actions"]
-
-
-def test_a_released_dataset_opens_whole():
-    data = ce.Dataset.load(SAVED / "v1" / "whole.dataset")
-    assert (data.observation.tolist(), data.reward.tolist(), data.lengths.tolist()) == (
-        [[1], [2], [3]],
-        [0.5, -1, 2],
-        [2, 1],
-    )
-    assert (data.action.tolist(), data.recommendation.tolist()) == ([0, 1, 0], [1, 1, 0])
-    assert np.hstack([data.z, data.w, data.u]).tolist() == [[4, 7, 10], [5, 8, 11], [6, 9, 12]]
-    assert (data.o0.tolist(), data.truncated.tolist(), data.group.tolist()) == ([[13], [14]], [False, True], [0, 1])
-    assert (data.probability.tolist(), data.final["observation"].tolist()) == ([0.25, 0.75], [[15], [16]])
-    assert (data.n_actions, data.horizon, data.notes) == (3, 4, ("a note",))
-
-
 def test_the_released_files_cover_every_saved_class():
     headers = "".join(json.dumps(read_archive(path, "policy", 99)[0]) for path in SAVED.glob("v*/*.policy"))
     assert [name for name in " ".join(SAVED_CLASSES.values()).split() if f'"class": "{name}"' not in headers] == []

@@ -1,0 +1,106 @@
+"""Programs and files of earlier releases keep working. Each release wrote its own files in ``saved``, once."""
+
+import json
+import shutil
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+import pytest
+import released
+from helpers import ROOT
+
+import agents
+import confounded_envs as ce
+
+SAVED = ROOT / "tests" / "saved"
+V1 = SAVED / "v1"
+SURFACE = json.loads((V1 / "surface.json").read_text())
+POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+
+
+def test_every_public_name_keeps_its_arguments():
+    today = released.python_surface()
+    assert sorted(set(SURFACE["python"]) - set(today)) == []
+    for name, old in SURFACE["python"].items():
+        new = today[name]
+        positional = [each for each in old if each[1] in POSITIONAL]
+        assert new[: len(positional)] == positional, name
+        assert [each for each in old if each not in new] == [], name
+        added = [each for each in new if each not in old and not each[1].startswith("VAR_")]
+        assert [each for each in added if each[2] is None] == [], name
+
+
+def test_every_command_keeps_its_flags():
+    today = released.command_surface()
+    for name, old in SURFACE["commands"].items():
+        assert today[name]["arguments"] == old["arguments"]
+        options = today[name]["options"]
+        for flag, before in old["options"].items():
+            assert options[flag]["is_flag"] == before["is_flag"], flag
+            assert set(options[flag]["choices"]) >= set(before["choices"]), flag
+        required = {flag for flag, now in options.items() if now["required"]}
+        assert required <= {flag for flag, before in old["options"].items() if before["required"]}
+
+
+@pytest.mark.parametrize("env_id", SURFACE["environments"])
+def test_every_id_keeps_its_arguments_and_its_episodes(env_id):
+    assert released.environment_arguments(env_id).items() >= SURFACE["environments"][env_id].items()
+    with np.load(V1 / "episodes.npz") as saved:
+        expected = {key.partition(" ")[2]: saved[key] for key in saved if key.startswith(env_id)}
+    today = released.seeded_episodes(env_id)
+    assert today.keys() == expected.keys()
+    for key, array in expected.items():
+        assert today[key].dtype == array.dtype, key
+        np.testing.assert_allclose(today[key] * 1.0, array * 1.0, rtol=1e-9, atol=1e-12, err_msg=key)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("path", sorted(SAVED.glob("v*/*.policy")), ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_a_saved_policy_takes_the_same_actions_and_saves_again(path, tmp_path):
+    expected = json.loads((path.parent / "actions.json").read_text())[path.stem]
+    data, agent = ce.Dataset.load(path.parent / expected["data"]), agents.load(path)
+    assert agent.predict(data).tolist() == expected["actions"]
+    assert repr(agent).startswith(type(agent).__name__)  # It fails if an argument added since has no value.
+    agent.save(tmp_path / "again")
+    assert agents.load(tmp_path / "again").predict(data).tolist() == expected["actions"]
+
+
+def test_a_saved_dataset_opens_whole():
+    data = ce.Dataset.load(V1 / "whole.dataset")
+    assert data.observation.tolist() == [[1], [2], [3]]
+    assert (data.reward.tolist(), data.lengths.tolist()) == ([0.5, -1, 2], [2, 1])
+    assert (data.action.tolist(), data.recommendation.tolist()) == ([0, 1, 0], [1, 1, 0])
+    assert np.hstack([data.z, data.w, data.u]).tolist() == [[4, 7, 10], [5, 8, 11], [6, 9, 12]]
+    assert (data.o0.tolist(), data.truncated.tolist(), data.group.tolist()) == ([[13], [14]], [False, True], [0, 1])
+    assert (data.probability.tolist(), data.final["observation"].tolist()) == ([0.25, 0.75], [[15], [16]])
+    assert (data.n_actions, data.horizon, data.notes) == (3, 4, ("a note",))
+
+
+def test_a_results_folder_is_still_reported(superrl, tmp_path):
+    shutil.copytree(V1 / "results", tmp_path / "results")
+    superrl("report", "results", "--out", "report")
+    before, today = pd.read_csv(V1 / "results" / "runs.csv"), pd.read_csv("report/runs.csv")
+    pd.testing.assert_frame_equal(today[before.columns], before)
+    assert "FollowRecommendation" in (tmp_path / "report" / "report.md").read_text()
+
+
+@pytest.mark.parametrize(("name", "env_id"), [("pomdp", "ConfoundedPOMDP-v0"), ("cartpole", "ConfoundedCartPole-v0")])
+def test_a_minari_dataset_opens_and_recovers_its_environment(name, env_id, tmp_path, monkeypatch):
+    minari = pytest.importorskip("minari")
+    shutil.copytree(V1 / "minari", tmp_path / "minari")
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "minari"))
+    dataset = minari.load_dataset(f"{name}-v0")
+    data, recovered = ce.Dataset.from_minari(dataset), ce.collect(dataset.recover_environment(), 2, seed=0)
+    assert data.lengths.tolist() == recovered.lengths.tolist() == [2, 2]
+    for field in ("observation", "reward", "z", "w"):
+        np.testing.assert_allclose(getattr(recovered, field), getattr(data, field))
+    assert recovered == ce.collect(gym.make(env_id, horizon=2), 2, seed=0)
+
+
+@pytest.mark.parametrize("spec", SURFACE["specs"], ids=lambda spec: json.loads(spec)["id"])
+def test_a_stored_spec_still_names_our_entry_points(spec):
+    spec = gym.envs.registration.EnvSpec.from_json(spec)
+    assert "recommendation" in gym.make(spec).reset(seed=0)[1]
+    if spec.vector_entry_point:
+        assert issubclass(gym.envs.registration.load_env_creator(spec.vector_entry_point), gym.vector.VectorEnv)
