@@ -8,19 +8,20 @@ from agents.bridges.kernel import KernelBridge
 from agents.bridges.neural import NeuralBridge
 from agents.bridges.sieve import SieveBridge
 from agents.bridges.tabular import TabularBridge
-from agents.evaluation.diagnostics import diagnose
-from agents.evaluation.search import search_policies
+from agents.core.agent import load
 from agents.evaluation.two_stage import proximal_2sls
-from agents.evaluation.value import estimate_value
-from agents.learners.baselines import BehaviorCloning, FollowRecommendation, NaiveFQI, RandomPolicy
-from agents.learners.fqi import ProximalBandit, ProximalFQI
-from agents.learners.history_fqi import ProximalHistoryFQI
-from agents.learners.latent_class import LatentClassAgent
+from agents.learners.baselines.fixed import FollowRecommendation, RandomPolicy
+from agents.learners.baselines.regressing import BehaviorCloning, NaiveFQI
+from agents.learners.baselines.sb3 import OfflineDQN, train_ppo
+from agents.learners.fqi.history import ProximalHistoryFQI
+from agents.learners.fqi.stepwise import ProximalBandit, ProximalFQI
+from agents.learners.latent_class.agent import LatentClassAgent
 from agents.learners.planner import OperatorPlanner
 from agents.learners.super_agent import SuperAgent
-from agents.persistence import load
-from agents.projections import AutoProjection
-from agents.sb3 import OfflineDQN, train_ppo
+from agents.regression.projections import AutoProjection
+from agents.reports.diagnostics import diagnose
+from agents.reports.estimate import estimate_value
+from agents.reports.search import search_policies
 
 __all__ = [
     "AutoBridge",

@@ -1,6 +1,5 @@
 """Confounded Gymnasium environments, batch data, exact oracles and rollouts. Importing it registers the ids."""
 
-from confounded_envs._common import DataWarning
 from confounded_envs.data.collect import collect
 from confounded_envs.data.dataset import Dataset
 from confounded_envs.envs import registry as _registry
@@ -11,6 +10,7 @@ from confounded_envs.oracles.solver import NoExactValue
 from confounded_envs.oracles.values import behavior_value, optimal_policy, optimal_value, oracle_policy, oracle_value
 from confounded_envs.rollouts.evaluate import Score, evaluate
 from confounded_envs.rollouts.policy import History, Policy, Privileged
+from confounded_envs.support import DataWarning
 from confounded_envs.wrappers.confound import Confound
 from confounded_envs.wrappers.info_in_observation import InfoInObservation, VectorInfoInObservation
 

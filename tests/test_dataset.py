@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import confounded_envs as ce
-from confounded_envs import _storage
+from confounded_envs.support import archives
 
 
 def test_u_is_kept_only_on_request_and_seeds_repeat():
@@ -66,8 +66,8 @@ def test_foreign_damaged_and_newer_files(tmp_path):
     for write, message in (
         (lambda: path.write_text("a,b"), "not a saved dataset"),
         (lambda: np.savez(path, header=np.array([print], dtype=object)), "not a saved dataset"),
-        (lambda: _storage.write_archive(path, "policy", 1, {}, {}), "holds a policy"),
-        (lambda: _storage.write_archive(path, "dataset", 99, {}, {}), "format version 99"),
+        (lambda: archives.write_archive(path, "policy", 1, {}, {}), "holds a policy"),
+        (lambda: archives.write_archive(path, "dataset", 99, {}, {}), "format version 99"),
     ):
         write()
         with pytest.raises(ValueError, match=message):

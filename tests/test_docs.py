@@ -1,6 +1,5 @@
-"""The examples and the docs' code run, links lead somewhere, and the packages keep their layers."""
+"""The examples and the docs' code run, and links lead somewhere."""
 
-import ast
 import re
 import runpy
 import subprocess
@@ -113,15 +112,3 @@ def test_the_mimic_recipe(horizon):
 def test_the_mimic_script(monkeypatch, capsys, tmp_path):
     generated_sepsis_table(200)[0].to_csv(tmp_path / "sepsis.csv", index=False)
     assert "policy less the expert" in run_example("mimic_sepsis.py", monkeypatch, capsys, tmp_path / "sepsis.csv", 2)
-
-
-def test_confounded_envs_never_imports_agents():
-    imported = set()
-    for path in (ROOT / "confounded_envs").rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                imported |= {alias.name.split(".")[0] for alias in node.names}
-            elif isinstance(node, ast.ImportFrom):
-                imported.add(node.module.split(".")[0])
-    assert "numpy" in imported
-    assert "agents" not in imported

@@ -6,8 +6,8 @@ from helpers import make
 from scipy import stats
 
 import confounded_envs as ce
-from confounded_envs._common import cell_index
 from confounded_envs.envs import sepsis_rules as rules
+from confounded_envs.support import cell_index
 
 CONTINUOUS = ["ContinuousBandit", "NonlinearBandit", "POMDP", "Investment"]
 

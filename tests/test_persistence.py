@@ -13,8 +13,8 @@ from sklearn.svm import SVR
 
 import agents
 import confounded_envs as ce
-from agents.persistence import SAVED_CLASSES
-from confounded_envs._storage import read_archive, write_archive
+from agents.core.saving import SAVED_CLASSES
+from confounded_envs.support import read_archive, write_archive
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 SAVED = ROOT / "tests" / "saved"
@@ -67,4 +67,4 @@ def test_code_is_neither_saved_nor_loaded(tmp_path):
 
 def test_the_released_files_cover_every_saved_class():
     headers = "".join(json.dumps(read_archive(path, "policy", 99)[0]) for path in SAVED.glob("v*/*.policy"))
-    assert [name for name in " ".join(SAVED_CLASSES.values()).split() if f'"class": "{name}"' not in headers] == []
+    assert [name for name in SAVED_CLASSES if f'"class": "{name}"' not in headers] == []

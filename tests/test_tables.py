@@ -10,7 +10,7 @@ from helpers import ROLES, clinic, make, real_data
 
 import agents
 import confounded_envs as ce
-from confounded_envs.data.writing import write_table
+from confounded_envs.tables.write_file import write_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 FRAME = clinic(60)

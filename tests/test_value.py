@@ -5,7 +5,7 @@ from helpers import ROLES, clinic, make, real_data
 
 import agents
 import confounded_envs as ce
-from agents.provenance import assign_folds
+from agents.core.folds import assign_folds
 
 pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 # O_0 stays a strong instrument only while U seldom moves and the history reveals little of it.

@@ -16,7 +16,7 @@ from typing import Any, TypeAlias
 
 import gymnasium as gym
 
-from confounded_envs._common import check_choice, check_int, check_range, suggest
+from confounded_envs.support import check_choice, check_int, check_range, suggest
 
 #: Plain JSON. ``call`` names the function that takes it.
 Run: TypeAlias = dict[str, Any]
@@ -32,9 +32,8 @@ def digest(value: Any) -> str:
 
 def resolve(name: str) -> Any:
     """The object called ``module:name``, or one of this package's by its bare name."""
-    import agents
-
     if ":" not in name:
+        agents = importlib.import_module("agents")  # By name, like any other: the package imports this module.
         classes = [known for known in agents.__all__ if known[0].isupper()]
         if name not in classes:
             raise ValueError(f"unknown agent {name!r}; {suggest(name, classes)} (yours is written module:name)")

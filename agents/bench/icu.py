@@ -9,8 +9,8 @@ from sklearn.linear_model import LinearRegression
 
 from agents.bench.config import Run
 from agents.bridges.kernel import KernelBridge
-from agents.learners.fqi import ProximalBandit
-from agents.learners.steps import memoryless_problem
+from agents.identification.proxies import memoryless_problem
+from agents.learners.fqi.stepwise import ProximalBandit
 from confounded_envs import Dataset
 
 ROLES: dict[str, Any] = {

@@ -11,9 +11,9 @@ import pandas as pd
 from agents.bench.plots import describe, dial_panels, regret_plots, short_name, size_panels
 from agents.bench.results import SETTING, improvement, interquartile_mean, mean_interval, ranked_scores, tidy
 from agents.bench.store import Store
-from agents.pages import Page, Section, Table, interval_plot
-from confounded_envs._storage import PathLike, write_text
-from confounded_envs.data.writing import write_table
+from agents.reports.pages import Page, Section, Table, interval_plot
+from confounded_envs.support import PathLike, write_text
+from confounded_envs.tables.write_file import write_table
 
 FAILED = ("error", "timeout", "crashed")
 

@@ -14,8 +14,8 @@ from agents.bench import icu
 from agents.bench.config import expand, load_config
 from agents.bench.runner import TIME_LIMIT, execute
 from agents.bench.store import Store
-from agents.pages import Page, Section, Table
-from confounded_envs._storage import PathLike
+from agents.reports.pages import Page, Section, Table
+from confounded_envs.support import PathLike
 
 #: The paper's figures, by environment, dial value and this suite's agents.
 PAPER: dict[str, dict[float, dict[str, float]]] = {

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from confounded_envs._common import Array
+from confounded_envs.support import Array
 
 SETTING = ["env", "parameters", "size"]
 FIGURES = ["value", "stderr", "oracle_regret", "regret", "reference_value", "random_value", "fit_seconds"]

@@ -21,8 +21,7 @@ from agents.bench.config import Run, expand, load_config
 from agents.bench.results import tidy
 from agents.bench.store import Store
 from agents.bench.workers import end_session, perform
-from confounded_envs._common import check_int, require
-from confounded_envs._storage import PathLike
+from confounded_envs.support import PathLike, check_int, require
 
 TIME_LIMIT = 600.0
 Records = Generator[dict[str, Any], None, None]

@@ -8,7 +8,7 @@ from typing import Any
 
 import confounded_envs
 from agents.bench.config import Run, digest
-from confounded_envs._storage import PathLike, write_text
+from confounded_envs.support import PathLike, write_text
 
 FORMAT_VERSION = 1
 

@@ -6,13 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from agents.bridges.candidates import KNEE, budget, flexible_trials, linear_bases, rich_basis
-from agents.bridges.features import Basis, OnColumns, Part, Products, Scaling
 from agents.bridges.minmax import Attempt, MinMaxBridge
-from agents.bridges.ridge import PENALTIES, TREND_PENALTY, Trial
-from confounded_envs._common import Array
+from agents.core.saving import saveable
+from agents.regression.bases import Basis, OnColumns, Part, Products
+from agents.regression.candidates import budget, flexible_trials, linear_bases, rich_basis
+from agents.regression.ridge import PENALTIES, TREND_PENALTY
+from agents.regression.scaling import KNEE, Scaling
+from agents.regression.selection import Selection, Trial
+from confounded_envs.support import Array
 
 
+@saveable
 class AutoBridge(MinMaxBridge):
     """Chooses among linear, polynomial, spline, cell and kernel bridges, and their penalties, on held-out rows.
 
@@ -22,10 +26,11 @@ class AutoBridge(MinMaxBridge):
     Neural bridges are not tried, so the result does not depend on whether torch is installed.
     """
 
-    _evidence = 1.5
-
     def __init__(self, folds: int = 5, seed: int | None = 0) -> None:
         self.folds, self.seed = folds, seed
+
+    def _selection(self) -> Selection:
+        return Selection(evidence=1.5)
 
     def _instrument_ridge(self, n: int) -> float:
         """A fifth of the paper's. It mutes the faint instruments, which add more bias than information."""
@@ -49,8 +54,8 @@ class UndersmoothedBridge(AutoBridge):
     A policy gains from trading variance for bias. An interval does not, because it accounts for the variance alone.
     """
 
-    _evidence = 2.0
-    _own_share = 0.0
+    def _selection(self) -> Selection:
+        return Selection(evidence=2.0, self_share=0.0)
 
     def _trials(self, X: Array, instruments: Array, judge: Basis, attempt: Attempt) -> list[Trial]:
         partial = _partial_trials(X, instruments, judge.scaling, attempt, degrees=(3, 4))
@@ -63,8 +68,8 @@ class UndersmoothedBridge(AutoBridge):
 class BestScoreBridge(AutoBridge):
     """The default q of the doubly robust value: the least held-out score wins, with no lean towards simpler fits."""
 
-    _evidence = 0.0
-    _slack = 0.0
+    def _selection(self) -> Selection:
+        return Selection(slack=0.0)
 
 
 class WeightBridge(BestScoreBridge):

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Protocol, Self, runtime_checkable
 
-import numpy as np
-
-from confounded_envs._common import Array
+from confounded_envs.support import Array
 
 
 @runtime_checkable
@@ -20,33 +18,3 @@ class Bridge(Protocol):
     def fit(self, X: Any, y: Any, instruments: Any) -> Self: ...
 
     def predict(self, X: Any) -> Array: ...
-
-
-def as_matrix(name: str, value: Any, rows: int | None = None) -> Array:
-    matrix = np.asarray(value, dtype=float)
-    if matrix.ndim == 1:
-        matrix = matrix[:, None]
-    if matrix.ndim != 2 or rows not in (None, len(matrix)):
-        raise ValueError(f"{name} has shape {matrix.shape}, but must have {rows or 'n'} rows and at most two axes")
-    if not np.isfinite(matrix).all():
-        raise ValueError(f"{name} has a NaN or an infinity in row {np.argwhere(~np.isfinite(matrix))[0, 0]}")
-    return matrix
-
-
-def check_fit(model: Any, X: Any, y: Any, instruments: Any) -> tuple[Array, Array, Array]:
-    """Validate the arguments of ``fit``, and record their shapes on the model."""
-    X = as_matrix("X", X)
-    if not len(X):
-        raise ValueError(f"{type(model).__name__} needs at least one row")
-    targets, instruments = as_matrix("y", y, len(X)), as_matrix("instruments", instruments, len(X))
-    model.n_features_in_, model.target_shape_ = X.shape[1], np.shape(y)[1:]
-    return X, targets, instruments
-
-
-def check_predict(model: Any, X: Any) -> Array:
-    if not hasattr(model, "n_features_in_"):
-        raise ValueError(f"this {type(model).__name__} is not fitted: call fit first")
-    X = as_matrix("X", X)
-    if X.shape[1] != model.n_features_in_:
-        raise ValueError(f"X has {X.shape[1]} columns, but {type(model).__name__} was fitted on {model.n_features_in_}")
-    return X

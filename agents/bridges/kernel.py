@@ -6,14 +6,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from agents.bridges.features import MAX_FEATURES, Basis, Gaussians, Scaling
 from agents.bridges.minmax import Attempt, MinMaxBridge, penalty_grid
-from agents.bridges.ridge import Trial
-from confounded_envs._common import Array, check_int, check_range
+from agents.core.saving import saveable
+from agents.regression.bases import MAX_FEATURES, Basis, Gaussians
+from agents.regression.scaling import Scaling
+from agents.regression.selection import Selection, Trial
+from confounded_envs.support import Array, check_int, check_range
 
 EXACT_ROWS = 300
 
 
+@saveable
 class KernelBridge(MinMaxBridge):
     """Gaussian kernels for the bridge and for the test functions. See :class:`MinMaxBridge`.
 
@@ -27,9 +30,6 @@ class KernelBridge(MinMaxBridge):
         penalty: one value, or several to choose from. By default a wide grid.
     """
 
-    _own_share = 1.0
-    _slack = 0.0
-
     def __init__(
         self,
         n_components: int | None = None,
@@ -40,6 +40,9 @@ class KernelBridge(MinMaxBridge):
     ) -> None:
         self.n_components, self.bandwidth, self.penalty = n_components, bandwidth, penalty
         self.folds, self.seed = folds, seed
+
+    def _selection(self) -> Selection:
+        return Selection(slack=0.0, self_share=1.0)
 
     def _instrument_ridge(self, n: int) -> float:
         return float(25 / n**0.8)

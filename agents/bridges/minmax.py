@@ -9,19 +9,19 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from agents.bridges.base import as_matrix, check_fit, check_predict
-from agents.bridges.features import Basis, chunks
-from agents.bridges.ridge import (
-    PENALTIES,
+from agents.regression.bases import Basis, chunks
+from agents.regression.checks import as_matrix, check_fit, check_predict
+from agents.regression.ridge import PENALTIES, ridge_path
+from agents.regression.selection import (
+    Selection,
     Trial,
     choose,
     cross_validate,
     leading_targets,
     projected_losses,
-    ridge_path,
     selection_sample,
 )
-from confounded_envs._common import Array, check_int, check_range
+from confounded_envs.support import Array, check_int, check_range
 
 #: ``attempt(basis, instrument_basis, penalties)`` cross-validates one candidate.
 Attempt = Callable[[Basis, Basis, Sequence[float]], Trial]
@@ -45,11 +45,9 @@ class MinMaxBridge(BaseEstimator):
 
     folds: int
     seed: int | None
-    _evidence = 0.0
-    _slack = 1.0
-    #: How much of each residual's product with itself the held-out score keeps. None is unbiased, and all is the
-    #: paper's score. A little breaks ties against large wiggles, at the price of a slight lean towards regression.
-    _own_share = 0.25
+
+    def _selection(self) -> Selection:
+        return Selection()
 
     def _judge(self, instruments: Array) -> Basis:
         """The basis that held-out residuals are projected on."""
@@ -66,8 +64,11 @@ class MinMaxBridge(BaseEstimator):
         """Solve ``E[where * h(X) - y | instruments] = 0``. Folds keep ``groups`` whole. Both are (n,)."""
         X, y, instruments = check_fit(self, X, y, instruments)
         check_int("folds", self.folds, 2)
-        self.offset_ = y.mean(axis=0) * (where is None)
-        y, mask = y - self.offset_, np.ones((len(X), 1)) if where is None else as_matrix("where", where, len(X))
+        if where is None:
+            self.offset_, mask = y.mean(axis=0), np.ones((len(X), 1))
+        else:
+            self.offset_, mask = np.zeros(y.shape[1]), as_matrix("where", where, len(X))
+        y = y - self.offset_
         rows, folds = selection_sample(len(X), self.folds, np.random.default_rng(self.seed), groups)
         winner, self.selection_ = self._select(X[rows], leading_targets(y[rows]), instruments[rows], mask[rows], folds)
         assert winner.instruments is not None
@@ -123,15 +124,16 @@ class MinMaxBridge(BaseEstimator):
             features = basis(instruments)
             return features @ self._whitening(features.T @ features, len(features))
 
-        judge = self._judge(instruments)
+        selection, judge = self._selection(), self._judge(instruments)
         tests = whitened(judge)
 
         def projected_loss(rows: slice, residuals: Array) -> Array:
-            return projected_losses(tests[rows], residuals, self._own_share)
+            return projected_losses(tests[rows], residuals, selection.self_share)
 
         def attempt(basis: Basis, instrument_basis: Basis, penalties: Sequence[float]) -> Trial:
-            features, own = basis(X) * mask, tests if instrument_basis is judge else whitened(instrument_basis)
-            sums = np.array([own[rows].T @ np.hstack([features[rows], y[rows]]) for rows in folds])
+            features = basis(X) * mask
+            fitting_tests = tests if instrument_basis is judge else whitened(instrument_basis)
+            sums = np.array([fitting_tests[rows].T @ np.hstack([features[rows], y[rows]]) for rows in folds])
             total = sums.sum(axis=0)
 
             def normal_equations(k: int) -> tuple[Array, Array]:
@@ -139,10 +141,12 @@ class MinMaxBridge(BaseEstimator):
                 design, target = np.split(training, [features.shape[1]], axis=1)
                 return design.T @ design, design.T @ target
 
-            trial = cross_validate(basis, features, y, folds, penalties, normal_equations, projected_loss, self._slack)
+            trial = cross_validate(
+                basis, features, y, folds, penalties, normal_equations, projected_loss, selection.slack
+            )
             return replace(trial, instruments=instrument_basis)
 
-        return choose(self._trials(X, instruments, judge, attempt), self._evidence, self._slack)
+        return choose(self._trials(X, instruments, judge, attempt), selection)
 
 
 def penalty_grid(penalty: float | Sequence[float] | None) -> Sequence[float]:

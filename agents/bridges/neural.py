@@ -11,16 +11,19 @@ import numpy as np
 from scipy.special import expit
 from sklearn.base import BaseEstimator
 
-from agents.bridges.base import check_fit, check_predict
-from agents.bridges.candidates import KNEE, rich_basis
-from agents.bridges.features import Scaling, chunks
-from agents.bridges.ridge import near_best, projected_losses
-from confounded_envs._common import Array, check_int, check_range, require
+from agents.core.saving import saveable
+from agents.regression.bases import chunks
+from agents.regression.candidates import rich_basis
+from agents.regression.checks import check_fit, check_predict
+from agents.regression.scaling import KNEE, Scaling
+from agents.regression.selection import near_best, projected_losses
+from confounded_envs.support import Array, check_int, check_range, require
 
 CHECKPOINTS = 30
 ADVERSARY_STEPS = 2
 
 
+@saveable
 class NeuralBridge(BaseEstimator):
     """Plays ``min over h, max over f of E[(y - h(X)) f(instruments) - f(instruments)^2 / 2]`` by gradient steps.
 
@@ -85,7 +88,7 @@ class NeuralBridge(BaseEstimator):
             if step % max(self.steps // CHECKPOINTS, 1) == 0 or step == self.steps:
                 errors = y[held_out] - average(inputs[held_out]).numpy()
                 if np.isfinite(errors).all():
-                    losses.append(projected_losses(np.sqrt(len(tests)) * tests, errors, own_share=0).sum(axis=1))
+                    losses.append(projected_losses(np.sqrt(len(tests)) * tests, errors, self_share=0).sum(axis=1))
                     checkpoints.append([part.numpy().astype(float) for part in average.parameters()])
         if not checkpoints:
             raise ValueError("the min-max game diverged: lower learning_rate")

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from agents.bridges.candidates import KNEE
-from agents.bridges.features import Basis, Products, Scaling, Splines
 from agents.bridges.minmax import Attempt, MinMaxBridge, penalty_grid
-from agents.bridges.ridge import TREND_PENALTY, Trial
-from confounded_envs._common import Array, check_choice, check_int
+from agents.core.saving import saveable
+from agents.regression.bases import Basis, Products, Splines
+from agents.regression.ridge import TREND_PENALTY
+from agents.regression.scaling import KNEE, Scaling
+from agents.regression.selection import Trial
+from confounded_envs.support import Array, check_choice, check_int
 
 
+@saveable
 class SieveBridge(MinMaxBridge):
     """A bridge in a fixed basis, with instruments in a basis of the same kind. See :class:`MinMaxBridge`.
 

@@ -10,30 +10,12 @@ from scipy import sparse, stats
 from scipy.sparse.csgraph import connected_components
 from sklearn.base import BaseEstimator
 
-from agents.bridges.base import check_fit, check_predict
-from confounded_envs._common import Array, cell_index, warn
+from agents.core.saving import saveable
+from agents.regression.cells import cell_sums, find_cells, number_cells
+from agents.regression.checks import check_fit, check_predict
+from confounded_envs.support import Array, cell_index, warn
 
 MAX_BLOCK_ENTRIES = 20_000_000
-
-
-def number_cells(X: Array) -> tuple[Array, Array]:
-    """The distinct rows of X, and each row's place among them."""
-    index = cell_index(X)
-    return X[np.unique(index, return_index=True)[1]], index
-
-
-def find_cells(cells: Array, X: Array) -> Array:
-    """Each row's place in ``cells``, or -1."""
-    index = cell_index(np.vstack([cells, X]))
-    place = np.full(index.max(initial=0) + 1, -1)
-    place[index[: len(cells)]] = np.arange(len(cells))
-    return place[index[len(cells) :]]
-
-
-def cell_sums(index: Array, values: Array, size: int, weight: Array | None = None) -> Array:
-    """Add up the rows of ``values`` that share an index."""
-    weight = np.ones(len(index)) if weight is None else weight
-    return sparse.csr_array((weight, (index, np.arange(len(index)))), shape=(size, len(index))) @ values
 
 
 def _blocks(cell: Array, test: Array, weight: Array) -> Iterator[tuple[Array, Array, Array, Array, int]]:
@@ -49,12 +31,14 @@ def _blocks(cell: Array, test: Array, weight: Array) -> Iterator[tuple[Array, Ar
     entries = counts.tocoo()
     order = np.argsort(label[entries.row], kind="stable")
     owned = np.split(order, np.cumsum(np.bincount(label[entries.row], minlength=count))[:-1])
-    for nodes, own in zip(members, owned, strict=True):
+    for nodes, inside in zip(members, owned, strict=True):
         rows, columns = nodes[nodes < tests], nodes[nodes >= tests] - tests
         if len(rows) * len(columns) > MAX_BLOCK_ENTRIES:
             raise ValueError("there are too many distinct values for TabularBridge: use AutoBridge")
         table = np.zeros((len(rows), len(columns)))
-        table[np.searchsorted(rows, entries.row[own]), np.searchsorted(columns, entries.col[own])] = entries.data[own]
+        table[np.searchsorted(rows, entries.row[inside]), np.searchsorted(columns, entries.col[inside])] = entries.data[
+            inside
+        ]
         by_test, by_cell = np.sqrt(table.sum(axis=1)), np.sqrt(table.sum(axis=0))
         left, values, right = np.linalg.svd(table / by_test[:, None] / by_cell, full_matrices=False)
         keep = values > 1e-9
@@ -62,6 +46,7 @@ def _blocks(cell: Array, test: Array, weight: Array) -> Iterator[tuple[Array, Ar
         yield columns, rows, by_test**2, solver, int(keep.sum())
 
 
+@saveable
 class TabularBridge(BaseEstimator):
     """One unknown for each distinct row of X, and one equation for each distinct row of the instruments.
 
@@ -85,7 +70,8 @@ class TabularBridge(BaseEstimator):
         singular, spare = 0.0, 0
         for columns, rows, mass, solver, rank in _blocks(cell, test, weight):
             self.values_[columns] = solver @ sums[rows]
-            singular += mass.sum() * (rank < len(columns))
+            if rank < len(columns):
+                singular += mass.sum()
             spare += len(rows) - rank
         self.singular_share_ = float(singular / weight.sum())
         if singular:

@@ -13,7 +13,7 @@ from agents.bench import reproduce as paper
 from agents.bench.report import leaderboard, write_report
 from agents.bench.runner import run_benchmark
 from agents.cli.shared import json_option, show
-from agents.pages import Page
+from agents.reports.pages import Page
 
 workers_option = click.option("--workers", type=click.IntRange(min=1), help="Parallel runs. By default one a core.")
 seeds_option = click.option("--seeds", type=click.IntRange(min=1), help="Datasets for each setting.")

@@ -14,11 +14,11 @@ import numpy as np
 
 import confounded_envs as ce
 from agents.cli.shared import check_outputs, json_option, seed_option, show
-from agents.learners.baselines import FollowRecommendation
-from agents.pages import Table
-from agents.persistence import load
-from confounded_envs._common import suggest
-from confounded_envs.data.writing import write_table
+from agents.core.agent import load
+from agents.learners.baselines.fixed import FollowRecommendation
+from agents.reports.pages import Table
+from confounded_envs.support import suggest
+from confounded_envs.tables.write_file import write_table
 
 set_option = click.option("--set", "settings", multiple=True, metavar="NAME=VALUE", help="An environment's argument.")
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from confounded_envs._storage import check_writable
+from confounded_envs.support import check_writable
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 seed_option = click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True)

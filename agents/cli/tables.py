@@ -12,8 +12,8 @@ import click
 import agents
 from agents.cli.shared import check_outputs, json_option, seed_option, show
 from confounded_envs import Dataset
-from confounded_envs.data.importing import input_names, open_table
-from confounded_envs.data.writing import write_table
+from confounded_envs.tables.build_dataset import input_names, open_table
+from confounded_envs.tables.write_file import write_table
 
 LEARNERS = (
     "SuperAgent",

@@ -1,1 +1,1 @@
-"""What logged data alone say about a policy: its value, how sure that is, and the reasons to doubt it."""
+"""Values, intervals, effects and override tests of given policies."""

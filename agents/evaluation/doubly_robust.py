@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from agents.bridges.auto import WeightBridge
-from agents.evaluation.recursion import check_support
-from agents.learners.steps import ActionBridges, details_of, memoryless_problem, supported
+from agents.bridges.per_action import ActionBridges
+from agents.core.folds import details_of
+from agents.core.rare_actions import check_support, supported
+from agents.identification.proxies import memoryless_problem
 from confounded_envs import Dataset
-from confounded_envs._common import Array
+from confounded_envs.support import Array
 
 
 class DoublyRobust:

@@ -2,9 +2,9 @@
 
 Three methods share one recursion. With c the recommendations so far, step t fits a bridge for each action to
 
-    own_t(c) (R_t + sum_a onward_{t+1}((c, A_{t+1}), a) h_{t+1}((c, A_{t+1}), a)).
+    present_t(c) (R_t + sum_a onward_{t+1}((c, A_{t+1}), a) h_{t+1}((c, A_{t+1}), a)).
 
-A Q-bridge puts the policy's probabilities in ``onward``, and a V-bridge puts them in ``own``. The memoryless
+A Q-bridge puts the policy's probabilities in ``onward``, and a V-bridge puts them in ``present``. The memoryless
 plug-in is a Q-bridge that forgets c and the history.
 
 A fitted bridge is linear in its targets. Running the recursion forwards with their derivatives therefore weighs every
@@ -19,41 +19,31 @@ from typing import Any
 
 import numpy as np
 
-from agents.base import next_seed
 from agents.bridges.auto import AutoBridge
-from agents.learners.histories import all_sequences, q_problem, v_problem
-from agents.learners.steps import MIN_ROWS, ActionBridges, details_of, memoryless_problem, supported
+from agents.bridges.per_action import ActionBridges
+from agents.core.folds import details_of, next_seed
+from agents.core.rare_actions import check_support, supported
+from agents.identification.histories import all_sequences, q_problem, v_problem
+from agents.identification.proxies import memoryless_problem
 from confounded_envs import Dataset
-from confounded_envs._common import Array, one_hot, warn
 from confounded_envs.rollouts.policy import action_probabilities
+from confounded_envs.support import Array, one_hot
 
-MAX_UNSUPPORTED = 0.05
 MAX_LEVERAGE = 0.8
 
 
 @dataclass(frozen=True)
 class _Stage:
-    """``own`` is (n, sequences), ``onward`` is (n, earlier sequences, actions), and ``residuals`` matches ``own``."""
+    """``present`` and ``residuals`` are (n, sequences), and ``onward`` is (n, earlier sequences, actions)."""
 
     rows: Array
     X: Array
     instruments: Array
     bridges: ActionBridges
-    own: Array
+    present: Array
     onward: Array
     residuals: Array
     targets: Array
-
-
-def check_support(data: Dataset, chances: Array, allowed: Array, total: int) -> None:
-    """``chances[row, action]`` is what the policy does. Refuse to price much of what was hardly ever logged."""
-    share = chances[:, ~allowed].sum() / total
-    if share > 0:
-        label = data.schema.labels[int((chances.sum(axis=0) * ~allowed).argmax())]
-        problem = f"the policy takes action {label!r} where fewer than {MIN_ROWS} logged rows show its effect"
-        if share > MAX_UNSUPPORTED:
-            raise ValueError(f"{problem}, in {share:.0%} of the episodes: its value cannot be estimated")
-        warn(f"{problem}; those few decisions are valued at the average")
 
 
 def recursion_scores(policy: Any, data: Dataset, method: str, bridge: Any, rng: np.random.Generator) -> Array:
@@ -73,8 +63,8 @@ def recursion_scores(policy: Any, data: Dataset, method: str, bridge: Any, rng: 
             views = (view for view in [history])
             X, instruments = memoryless_problem(data, rows)
         chances = np.stack([action_probabilities(policy, view, count) for view in views], axis=1)
-        own = chances[each, :, actions] if method == "v_bridge" else np.ones(chances.shape[:2])
-        targets = own * (data.reward[rows, None] + future[episodes])
+        present = chances[each, :, actions] if method == "v_bridge" else np.ones(chances.shape[:2])
+        targets = present * (data.reward[rows, None] + future[episodes])
         allowed = supported(actions, count, exact=data.probability is not None)
         bridges = ActionBridges.fit(bridge, X, targets, instruments, actions, allowed, rng, details_of(data, rows))
         values = bridges(X)
@@ -85,7 +75,7 @@ def recursion_scores(policy: Any, data: Dataset, method: str, bridge: Any, rng: 
             )
         check_support(data, chances.mean(axis=1), allowed, len(data))
         onward = np.ones_like(chances) * allowed if method == "v_bridge" else chances
-        stages.insert(0, _Stage(rows, X, instruments, bridges, own, onward, residuals, targets))
+        stages.insert(0, _Stage(rows, X, instruments, bridges, present, onward, residuals, targets))
         future = np.zeros((len(data), values.shape[1]))
         future[episodes] = (onward * values).sum(axis=2)
     if data.probability is not None:
@@ -106,12 +96,12 @@ def _influence(data: Dataset, stages: list[_Stage], remembers: bool, rng: np.ran
         for action, fitted in enumerate(stage.bridges.bridges):
             if fitted is None or not demand[..., action].any():
                 continue
-            own = data.action[stage.rows] == action
-            X, instruments = stage.X[own], stage.instruments[own]
+            taken = data.action[stage.rows] == action
+            X, instruments = stage.X[taken], stage.instruments[taken]
             if not hasattr(fitted, "_sensitivity"):
-                fitted = AutoBridge(seed=next_seed(rng)).fit(X, stage.targets[own], instruments)
-            weights[own], leverage[own] = fitted._sensitivity(X, instruments, stage.X, demand[..., action])
+                fitted = AutoBridge(seed=next_seed(rng)).fit(X, stage.targets[taken], instruments)
+            weights[taken], leverage[taken] = fitted._sensitivity(X, instruments, stage.X, demand[..., action])
         influence[episodes] += (weights * stage.residuals).sum(axis=1) / (1 - np.clip(leverage, 0, MAX_LEVERAGE))
         carried = np.zeros((len(data), weights.shape[1]))
-        carried[episodes] = weights * stage.own
+        carried[episodes] = weights * stage.present
     return influence

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agents.bridges.features import Scaling
-from agents.identification import column_space
-from agents.learners.steps import require_proxies, warn_of_weak_proxies
-from agents.provenance import clusters
+from agents.core.folds import clusters
+from agents.identification.proxies import require_proxies, warn_of_weak_proxies
+from agents.regression.ridge import column_space
+from agents.regression.scaling import Scaling
 from confounded_envs import Dataset
 
 

@@ -1,1 +1,1 @@
-"""The learners, and the baselines that ignore confounding."""
+"""A module or a folder for each algorithm."""

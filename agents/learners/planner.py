@@ -4,22 +4,23 @@ from __future__ import annotations
 
 import numpy as np
 
-from agents.base import Agent
-from agents.bridges.tabular import find_cells, number_cells
-from agents.identification import is_discrete
-from agents.learners.operator_model import MAX_OPERATOR_ENTRIES, Layout, ModelBuilder, check_operator_size
-from agents.learners.steps import warn_of_rare_actions
+from agents.core.agent import Agent
+from agents.core.rare_actions import warn_of_rare_actions
+from agents.core.saving import saveable
+from agents.identification.operator_model import MAX_OPERATOR_ENTRIES, Layout, ModelBuilder, check_operator_size
+from agents.regression.cells import find_cells, is_discrete, number_cells
 from confounded_envs import Dataset, History
-from confounded_envs._common import Array, cell_index, check_int
 from confounded_envs.oracles.planning import plan, reachable_points
+from confounded_envs.support import Array, cell_index, check_int
 
-MAX_LEVELS = 40
+MAX_VALUES = 40
 
 
+@saveable
 class OperatorPlanner(Agent):
     """The optimal super-policy of a finite POMDP whose U persists, from logged data.
 
-    It estimates operators that carry a belief over W forward under *any* action (see ``operators.py``), so the belief
+    It estimates operators that carry a belief over W forward under *any* action, so the belief
     stays right after an override, which Algorithm 2's does not. Point-based backups then cost about the same at each
     step. It assumes that U and the observation together are Markov, and that W and the instruments each have at least
     as many levels as U. It warns where the ranks in the data say otherwise. A value that was never logged gets the
@@ -89,8 +90,12 @@ class OperatorPlanner(Agent):
         return [Layout(p, d) for p in pooled for d in driving]
 
     def _signal_columns(self, history: History) -> Array:
-        parts = [history.zs] * self.use_z + [history.recommendations[..., None]] * self.use_recommendation
-        return np.concatenate([history.observations, *parts], axis=2)
+        parts = [history.observations]
+        if self.use_z:
+            parts.append(history.zs)
+        if self.use_recommendation:
+            parts.append(history.recommendations[..., None])
+        return np.concatenate(parts, axis=2)
 
     def _act(self, history: History) -> Array:
         columns = self._signal_columns(history)
@@ -102,10 +107,10 @@ class OperatorPlanner(Agent):
 def fits_planner(data: Dataset) -> bool:
     """Whether the observations and proxies are discrete, and few enough to give each operator rows to learn from."""
     columns = (data.observation, data.z, data.w, data.o0)
-    if not all(is_discrete(values, MAX_LEVELS) for values in columns):
+    if not all(is_discrete(values, MAX_VALUES) for values in columns):
         return False
     observations, zs, ws = (int(cell_index(values).max()) + 1 for values in columns[:3])
-    entries = observations**2 * data.n_actions**2 * zs * max(ws, observations * (ws == 1)) ** 2
+    entries = observations**2 * data.n_actions**2 * zs * (observations if ws == 1 else ws) ** 2
     return entries <= MAX_OPERATOR_ENTRIES / 20
 
 
@@ -115,8 +120,8 @@ def _check_data(data: Dataset, with_w: bool) -> None:
     if not with_w and (data.action != data.recommendation).any():
         raise ValueError("without W, OperatorPlanner needs a log in which the recommendation was always followed")
     for name, values in (("observation", data.observation), ("Z", data.z), ("W", data.w * with_w), ("O_0", data.o0)):
-        if not is_discrete(values, MAX_LEVELS):
+        if not is_discrete(values, MAX_VALUES):
             raise ValueError(
-                f"OperatorPlanner needs discrete data, and the {name} takes more than {MAX_LEVELS} values: group its "
+                f"OperatorPlanner needs discrete data, and the {name} takes more than {MAX_VALUES} values: group its "
                 "values, or use ProximalFQI"
             )

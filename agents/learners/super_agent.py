@@ -6,17 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from agents.base import Agent
-from agents.identification import is_discrete, proxy_strength
-from agents.learners.fqi import ProximalBandit, ProximalFQI
-from agents.learners.history_fqi import ProximalHistoryFQI
-from agents.learners.latent_class import LatentClassAgent
+from agents.core.agent import Agent
+from agents.core.rare_actions import MIN_ROWS
+from agents.core.saving import saveable
+from agents.identification.proxies import all_discrete
+from agents.identification.strength import proxy_strength
+from agents.learners.fqi.history import ProximalHistoryFQI
+from agents.learners.fqi.stepwise import ProximalBandit, ProximalFQI
+from agents.learners.latent_class.agent import LatentClassAgent
 from agents.learners.planner import OperatorPlanner, fits_planner
-from agents.learners.steps import MIN_ROWS, all_discrete
+from agents.regression.cells import is_discrete
 from confounded_envs import Dataset, History
-from confounded_envs._common import Array
+from confounded_envs.support import Array
 
 
+@saveable
 class SuperAgent(Agent):
     """Picks a learner, a bridge and a projection from the data, and says which.
 

@@ -1,1 +1,1 @@
-"""Batch data: the Dataset, its collection from an environment, and its way in from tables and out to other tools."""
+"""The Dataset and its Schema, collection from an environment, and exports to other tools."""

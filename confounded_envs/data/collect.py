@@ -8,11 +8,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from confounded_envs._common import Array
 from confounded_envs.data.dataset import Dataset
 from confounded_envs.rollouts.play import choose_seed, play
 from confounded_envs.rollouts.policy import follow
 from confounded_envs.rollouts.sources import open_source
+from confounded_envs.support import Array
 
 MAX_STEPS = 50_000_000
 

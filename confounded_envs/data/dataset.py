@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from confounded_envs._common import Array, check_int
-from confounded_envs._storage import PathLike, read_archive, write_archive
 from confounded_envs.data.schema import Schema
 from confounded_envs.rollouts.policy import History
+from confounded_envs.support import Array, PathLike, check_int, read_archive, write_archive
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -223,20 +222,20 @@ class Dataset:
                 replaces the roles.
             options: ``encoding``, ``delimiter``, ``decimal``, ``sheet`` and ``date_format``, where a file is ambiguous.
         """
-        from confounded_envs.data.importing import Roles, import_table
+        from confounded_envs.tables.build_dataset import Roles, import_table
 
         roles = Roles(state, z, w, o0, action, reward, recommendation, episode, time, categorical)
         return import_table(table, roles, like, group, group_identical, options)
 
     def to_frame(self) -> pd.DataFrame:
         """One row a step, with the features as columns and the actions in the user's labels."""
-        from confounded_envs.data.exporting import to_frame
+        from confounded_envs.data.exports import to_frame
 
         return to_frame(self)
 
     def to_d3rlpy(self, use_z: bool = False, use_recommendation: bool = False) -> dict[str, Any]:
         """The arguments of d3rlpy's ``MDPDataset``. Z and a one-hot recommendation can join the observation."""
-        from confounded_envs.data.exporting import to_d3rlpy
+        from confounded_envs.data.exports import to_d3rlpy
 
         return to_d3rlpy(self, use_z, use_recommendation)
 

@@ -10,10 +10,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from confounded_envs._common import Array, require
 from confounded_envs.data.dataset import Dataset
 from confounded_envs.envs.model import real_box
 from confounded_envs.rollouts.spaces import count_actions, from_rows, to_rows, width
+from confounded_envs.support import Array, require
 
 INFOS = {"W": "w", "Z": "z", "U": "u", "recommendation": "recommendation"}
 METADATA_KEY = "confounded_envs"

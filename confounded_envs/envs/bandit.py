@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from confounded_envs._common import Array
 from confounded_envs.envs.binary import BinaryBandit
+from confounded_envs.support import Array
 
 
 @dataclass(frozen=True)

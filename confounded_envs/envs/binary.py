@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import gymnasium as gym
 import numpy as np
 
-from confounded_envs._common import Array, check_range
 from confounded_envs.envs.model import Assumptions, Model, Situation, noisy_reading
+from confounded_envs.support import Array, check_range
 
 if TYPE_CHECKING:
     from confounded_envs.oracles.solver import Solver

@@ -8,9 +8,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.classic_control import CartPoleEnv
 
-from confounded_envs._common import Array, check_int, check_range
 from confounded_envs.envs.model import Assumptions, real_box
 from confounded_envs.envs.rendering import RENDER_METADATA, Trail
+from confounded_envs.support import Array, check_int, check_range
 from confounded_envs.wrappers.confound import Confound
 
 

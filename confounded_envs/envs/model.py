@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from confounded_envs._common import Array
+from confounded_envs.support import Array
 
 if TYPE_CHECKING:
     from confounded_envs.oracles.solver import Solver

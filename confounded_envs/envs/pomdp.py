@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import gymnasium as gym
 import numpy as np
 
-from confounded_envs._common import Array, check_range
 from confounded_envs.envs.gaussian import GaussianProcess, normal_weights
 from confounded_envs.envs.model import Assumptions, Situation, real_box
+from confounded_envs.support import Array, check_range
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from functools import cache, reduce
 
 import numpy as np
 
-from confounded_envs._common import Array
+from confounded_envs.support import Array
 
 #: A state is (diabetes, treatments in force, heart rate, blood pressure, oxygen, glucose).
 SHAPE = (2, 8, 3, 3, 2, 5)

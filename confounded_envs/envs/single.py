@@ -9,9 +9,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import load_env_creator
 
-from confounded_envs._common import check_choice
 from confounded_envs.envs.model import Model, Situation
 from confounded_envs.envs.rendering import RENDER_METADATA, Trail
+from confounded_envs.support import check_choice
 
 
 def build_model(model: Any, arguments: dict[str, Any]) -> Model:

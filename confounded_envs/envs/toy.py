@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from confounded_envs._common import Array
 from confounded_envs.envs.binary import BinaryBandit
+from confounded_envs.support import Array
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from confounded_envs._common import Array, check_int
 from confounded_envs.envs.model import Situation
 from confounded_envs.envs.single import build_model
+from confounded_envs.support import Array, check_int
 
 MAX_COPIES = 10_000_000
 

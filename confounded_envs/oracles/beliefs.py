@@ -12,11 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from confounded_envs._common import Array
 from confounded_envs.envs.tabular import Tables
 from confounded_envs.oracles.planning import BeliefModel, normalise, plan, reachable_points
 from confounded_envs.oracles.solver import NoExactValue, Solution
 from confounded_envs.rollouts.policy import History, Privileged
+from confounded_envs.support import Array
 
 MAX_TREE_POINTS = 50_000
 GRID_POINTS = 6000

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from confounded_envs._common import Array
 from confounded_envs.oracles.solver import Solution
 from confounded_envs.rollouts.policy import History, Privileged
+from confounded_envs.support import Array
 
 
 @dataclass(frozen=True)

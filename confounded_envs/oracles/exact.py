@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from confounded_envs._common import Array
 from confounded_envs.data.dataset import Dataset
 from confounded_envs.envs.binary import BinaryBandit
 from confounded_envs.envs.model import noisy_reading
@@ -14,6 +13,7 @@ from confounded_envs.envs.tabular import TabularPOMDP
 from confounded_envs.oracles.solver import NoExactValue
 from confounded_envs.oracles.values import model_of
 from confounded_envs.rollouts.policy import History, PolicyLike, action_probabilities
+from confounded_envs.support import Array
 
 MAX_HISTORIES = 3_000_000
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from confounded_envs._common import Array, cell_index
+from confounded_envs.support import Array, cell_index
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from confounded_envs._common import Array
 from confounded_envs.envs.gaussian import GaussianModel, GaussianProcess
 from confounded_envs.oracles.solver import Solution
 from confounded_envs.rollouts.policy import History, Privileged
+from confounded_envs.support import Array
 
 U_NODES = 200
 Z_BINS = 160

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from confounded_envs._common import Array
 from confounded_envs.envs import sepsis_rules as rules
 from confounded_envs.envs.sepsis import Sepsis
 from confounded_envs.oracles.solver import NoExactValue, Solution
 from confounded_envs.rollouts.policy import History, Privileged
+from confounded_envs.support import Array
 
 
 @dataclass(frozen=True)

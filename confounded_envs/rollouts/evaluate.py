@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from confounded_envs._common import Array, check_int
 from confounded_envs.oracles.solver import NoExactValue
 from confounded_envs.oracles.values import optimal_value, oracle_value
 from confounded_envs.rollouts.play import choose_seed, play
 from confounded_envs.rollouts.policy import follow
 from confounded_envs.rollouts.sources import open_source
+from confounded_envs.support import Array, check_int
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from confounded_envs._common import Array, check_int, draw
 from confounded_envs.rollouts import sb3
 from confounded_envs.rollouts.policy import History, ask
 from confounded_envs.rollouts.sources import Frame, GymSource, ModelSource
+from confounded_envs.support import Array, check_int, draw
 
 MAX_EPISODES = 100_000_000
 MAX_EPISODE_STEPS = 100_000

@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
-from confounded_envs._common import Array, one_hot
+from confounded_envs.support import Array, one_hot
 
 
 @dataclass(frozen=True, repr=False)

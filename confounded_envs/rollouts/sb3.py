@@ -8,9 +8,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from confounded_envs._common import Array
 from confounded_envs.rollouts.policy import History
 from confounded_envs.rollouts.spaces import from_rows, width
+from confounded_envs.support import Array
 from confounded_envs.wrappers.info_in_observation import merge
 
 

@@ -7,11 +7,11 @@ from typing import Any, TypeAlias
 import gymnasium as gym
 import numpy as np
 
-from confounded_envs._common import Array
 from confounded_envs.envs.model import Model
 from confounded_envs.envs.single import ModelEnv
 from confounded_envs.envs.vector import ModelVectorEnv
 from confounded_envs.rollouts.spaces import count_actions, to_rows
+from confounded_envs.support import Array
 
 #: ``observation``, ``U``, ``W``, ``Z`` and ``O_0`` as (n, columns), and ``recommendation`` as (n,).
 Frame: TypeAlias = dict[str, Array]

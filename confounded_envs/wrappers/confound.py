@@ -8,8 +8,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from confounded_envs._common import Array, check_int, check_range
 from confounded_envs.rollouts.spaces import count_actions
+from confounded_envs.support import Array, check_int, check_range
 
 
 class Confound(gym.Wrapper[Any, Any, Any, Any]):

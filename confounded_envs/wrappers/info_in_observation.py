@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
-from confounded_envs._common import check_choice
+from confounded_envs.support import check_choice
 
 DEFAULT_FIELDS = ("recommendation", "Z", "t")
 FLOAT32_MAX = float(np.finfo(np.float32).max)

@@ -1,0 +1,1 @@
+"""What every agent shares: its base class, its inputs, folds and saving."""

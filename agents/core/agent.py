@@ -1,0 +1,121 @@
+"""What every agent shares: checks, predictions in the user's labels, and saving."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from agents.core.fingerprints import Fingerprint
+from agents.core.saving import read_policy, write_policy
+from confounded_envs import Dataset, History
+from confounded_envs.support import Array, PathLike, check_int, draw
+from confounded_envs.tables.build_dataset import import_inputs
+
+
+class Agent(BaseEstimator):
+    """A policy learned from a :class:`~confounded_envs.Dataset`.
+
+    Attributes:
+        schema_: the columns and action labels of the training data.
+        n_actions_, horizon_: its number of actions and the most steps in an episode.
+    """
+
+    seed: int | None = 0
+    use_recommendation: bool = True
+    use_z: bool = True
+
+    def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
+        raise NotImplementedError
+
+    def _act(self, history: History) -> Array:
+        raise NotImplementedError
+
+    def fit(self, data: Dataset) -> Self:
+        if not isinstance(data, Dataset):
+            raise TypeError(f"fit takes a Dataset, from collect or Dataset.from_table, not a {type(data).__name__}")
+        if self.seed is not None:
+            check_int("seed", self.seed, 0)
+        self.__dict__.pop("schema_", None)
+        self.n_actions_, self.horizon_ = data.n_actions, data.horizon
+        self._fit(data, np.random.default_rng(self.seed))
+        self.fingerprint_, self.schema_ = Fingerprint.of(data), data.schema
+        self.widths_ = data.observation.shape[1], data.z.shape[1]
+        return self
+
+    def act(self, history: History) -> Array:
+        """An action for each episode of a :class:`~confounded_envs.History`, or a row of probabilities."""
+        self._check_fitted()
+        name = type(self).__name__
+        if history.t >= self.horizon_:
+            raise ValueError(
+                f"this {name} was fitted for {self.horizon_} step(s), but was asked for step {history.t + 1}"
+            )
+        inputs = [("observation", history.observation)]
+        if self.use_z:
+            inputs.append(("Z", history.z))
+        for (label, values), width in zip(inputs, self.widths_, strict=False):
+            if values.shape != (len(history), width):
+                raise ValueError(
+                    f"the {label} has shape {values.shape}, but this {name} was fitted on {width} column(s)"
+                )
+            if not np.isfinite(values).all():
+                raise ValueError(f"the {label} has a NaN or an infinity")
+        advice = history.recommendation
+        if self.use_recommendation and ((advice < 0) | (advice >= self.n_actions_)).any():
+            raise ValueError(f"a recommendation is not one of the {self.n_actions_} actions that this {name} knows")
+        return self._act(history)
+
+    def predict(self, table: Any, **options: Any) -> Array:
+        """An action for each row of a DataFrame, a file or a Dataset, in the user's labels and the table's order.
+
+        It needs only the columns that the policy reads: no W and no reward. The recommendation comes from its own
+        column, or else from the action column. A sequential table must hold each episode from its first step.
+        ``options`` are those of ``Dataset.from_table``.
+        """
+        self._check_fitted()
+        if isinstance(table, Dataset):
+            self.check_compatible(table)
+            data, order = table, np.arange(len(table.action))
+        else:
+            data, order = import_inputs(
+                table, self.schema_, self.horizon_ > 1, self.use_z, self.use_recommendation, options
+            )
+        rng, actions = np.random.default_rng(self.seed), np.empty(len(order), dtype=np.int64)
+        for t in range(data.lengths.max()):
+            answer = self.act(data.history(t))
+            actions[order[data.rows_at(t)]] = draw(answer, rng.random(len(answer))) if answer.ndim == 2 else answer
+        return np.array(self.schema_.labels)[actions]
+
+    def save(self, path: PathLike) -> None:
+        """Write the fitted agent, with its preprocessing. :func:`agents.load` reads it."""
+        self._check_fitted()
+        write_policy(self, path)
+
+    def check_compatible(self, data: Dataset) -> None:
+        """Refuse data whose columns or labels mean something else than they did in training."""
+        meanings = [
+            ("action labels", self.schema_.labels, data.schema.labels),
+            ("state features", self.schema_.features("state"), data.schema.features("state")),
+        ]
+        if self.use_z:
+            meanings.append(("Z features", self.schema_.features("z"), data.schema.features("z")))
+        for what, mine, theirs in meanings:
+            if list(mine) != list(theirs):
+                raise ValueError(
+                    f"the data's {what} {list(theirs)[:8]} are not the agent's {list(mine)[:8]}: read the table with "
+                    "Dataset.from_table(table, like=agent.schema_)"
+                )
+
+    def _check_fitted(self) -> None:
+        if not hasattr(self, "schema_"):
+            raise ValueError(f"this {type(self).__name__} is not fitted: call fit(data) first")
+
+
+def load(path: PathLike) -> Agent:
+    """Read an agent that ``agent.save`` wrote. No code in the file is run."""
+    agent = read_policy(path)
+    if not isinstance(agent, Agent):
+        raise ValueError(f"{path} does not hold an agent")
+    return agent

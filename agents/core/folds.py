@@ -1,0 +1,32 @@
+"""Random splits that keep together the episodes that belong together."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from confounded_envs import Dataset
+from confounded_envs.support import Array
+
+
+def next_seed(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**31))
+
+
+def clusters(data: Dataset) -> Array:
+    """For each episode, a number from 0 that it shares with the episodes that must stay with it."""
+    return np.arange(len(data)) if data.group is None else data.group
+
+
+def assign_folds(data: Dataset, folds: int, rng: np.random.Generator) -> Array:
+    """A random fold for each episode. Groups stay whole."""
+    cluster = clusters(data)
+    if cluster.max() + 1 < folds:
+        unit = "episodes" if data.group is None else "groups"
+        raise ValueError(f"{cluster.max() + 1} {unit} are too few to split into {folds} folds")
+    return (rng.permutation(cluster.max() + 1) % folds)[cluster]
+
+
+def details_of(data: Dataset, rows: Array) -> dict[str, Array]:
+    """The exact frequencies and the groups of these rows, where the data has them, as arguments of ``fit``."""
+    per_episode = {"sample_weight": data.probability, "groups": data.group}
+    return {name: values[data.episode[rows]] for name, values in per_episode.items() if values is not None}

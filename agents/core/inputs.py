@@ -1,0 +1,29 @@
+"""What a policy without memory reads, as rows of numbers."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from confounded_envs import Dataset, History
+from confounded_envs.support import Array, one_hot
+
+
+def dummies(actions: Array, n_actions: int) -> Array:
+    """Indicators of all but action 0, side by side if there is a column of actions for each step."""
+    return one_hot(actions, n_actions)[..., 1:].reshape(len(actions), actions[0].size * (n_actions - 1))
+
+
+def policy_inputs(history: History, n_actions: int, use_recommendation: bool, use_z: bool) -> Array:
+    parts = [history.observation]
+    if use_z:
+        parts.append(history.z)
+    if use_recommendation:
+        parts.append(dummies(history.recommendation, n_actions))
+    return np.hstack(parts)
+
+
+def current(data: Dataset, rows: Array) -> History:
+    """These rows as if each were a first step: all that a policy without memory reads."""
+    return History(
+        data.observation[rows, None], data.z[rows, None], data.recommendation[rows, None], rows[:, None][:, :0]
+    )

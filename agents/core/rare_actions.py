@@ -1,0 +1,42 @@
+"""Actions with too few rows to learn from."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from confounded_envs import Dataset
+from confounded_envs.support import Array, warn
+
+MIN_ROWS = 5
+MAX_UNSUPPORTED = 0.05
+
+
+def supported(actions: Array, n_actions: int, exact: bool = False) -> Array:
+    """Which actions have enough rows to be learned. If none has, the commonest."""
+    counts = np.bincount(actions, minlength=n_actions)
+    allowed = counts >= (1 if exact else MIN_ROWS)
+    allowed[counts.argmax()] = True
+    return allowed
+
+
+def warn_of_rare_actions(data: Dataset, allowed: list[Array]) -> None:
+    """``allowed[t]`` marks the actions that step t has enough rows for."""
+    table = np.array(allowed)
+    rare = [
+        f"{label!r} ({'every step' if not table[:, a].any() else f'{(~table[:, a]).sum()} of {len(table)} steps'})"
+        for a, label in enumerate(data.schema.labels)
+        if not table[:, a].all()
+    ]
+    if rare:
+        warn(f"action {', '.join(rare)} has fewer than {MIN_ROWS} rows, so the policy does not choose it there")
+
+
+def check_support(data: Dataset, chances: Array, allowed: Array, total: int) -> None:
+    """``chances[row, action]`` is what the policy does. Refuse to price much of what was hardly ever logged."""
+    share = chances[:, ~allowed].sum() / total
+    if share > 0:
+        label = data.schema.labels[int((chances.sum(axis=0) * ~allowed).argmax())]
+        problem = f"the policy takes action {label!r} where fewer than {MIN_ROWS} logged rows show its effect"
+        if share > MAX_UNSUPPORTED:
+            raise ValueError(f"{problem}, in {share:.0%} of the episodes: its value cannot be estimated")
+        warn(f"{problem}; those few decisions are valued at the average")

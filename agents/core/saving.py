@@ -1,0 +1,122 @@
+"""Agents as arrays and JSON.
+
+A file names classes only from those marked ``saveable``, and sets their attributes without calling anything. A user's
+scikit-learn regressor is stored by skops, which has the same property. Class and attribute names are the format:
+renaming one needs a new version and a migration.
+"""
+
+from __future__ import annotations
+
+import importlib
+import math
+import zipfile
+from types import ModuleType
+from typing import Any, TypeVar
+
+import numpy as np
+
+from confounded_envs.data.schema import Column, Schema
+from confounded_envs.oracles.planning import BeliefModel, BeliefPlan
+from confounded_envs.support import Array, PathLike, read_archive, write_archive
+
+FORMAT_VERSION = 1
+#: Plain data holders inside scikit-learn's estimators that skops does not list.
+TRUSTED_PREFIXES = (
+    "numpy.dtype",
+    "scipy.interpolate._bsplines.BSpline",
+    "sklearn._loss.",
+    "sklearn.ensemble._hist_gradient_boosting.",
+    "sklearn.gaussian_process.kernels.",
+    "sklearn.metrics._dist_metrics.",
+    "sklearn.neighbors._ball_tree.",
+    "sklearn.neighbors._kd_tree.",
+    "sklearn.neural_network._stochastic_optimizers.",
+    "sklearn.tree._tree.Tree",
+)
+
+
+Class = TypeVar("Class", bound=type)
+SAVED_CLASSES: dict[str, type] = {each.__name__: each for each in (Column, Schema, BeliefModel, BeliefPlan)}
+
+
+def saveable(cls: Class) -> Class:
+    """Allow a class in saved files, under its name."""
+    if SAVED_CLASSES.setdefault(cls.__name__, cls).__module__ != cls.__module__:
+        raise TypeError(f"two saveable classes are named {cls.__name__}")
+    SAVED_CLASSES[cls.__name__] = cls
+    return cls
+
+
+def _encode(value: Any, arrays: dict[str, Array]) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": str(value)}
+    if value is None or isinstance(value, (bool, int, float, str)):
+        return value
+    if isinstance(value, np.ndarray) and value.dtype.kind != "O":
+        arrays[name := str(len(arrays))] = value
+        return {"array": name}
+    if isinstance(value, list):
+        return [_encode(item, arrays) for item in value]
+    if isinstance(value, tuple):
+        return {"tuple": _encode(list(value), arrays)}
+    if isinstance(value, dict):
+        return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
+    if SAVED_CLASSES.get(type(value).__name__) is type(value):
+        return {"class": type(value).__name__, "state": _encode(vars(value), arrays)}
+    try:
+        content = _skops().dumps(value)
+        _trusted_types(content)
+    except Exception as error:
+        raise ValueError(f"cannot save a {type(value).__name__}, because loading it would run code: {error}") from error
+    return {"sklearn": _encode(np.frombuffer(content, dtype=np.uint8), arrays)}
+
+
+def _trusted_types(content: bytes) -> list[str]:
+    names = _skops().get_untrusted_types(data=content)
+    if foreign := [name for name in names if not name.startswith(TRUSTED_PREFIXES)]:
+        raise ValueError(
+            f"only this package's parts and scikit-learn's estimators are stored, not {', '.join(foreign)}"
+        )
+    return list(names)
+
+
+def _decode(saved: Any, arrays: dict[str, Array]) -> Any:
+    match saved:
+        case list():
+            return [_decode(item, arrays) for item in saved]
+        case {"float": text}:
+            return float(text)
+        case {"array": name}:
+            return arrays[name]
+        case {"tuple": items}:
+            return tuple(_decode(items, arrays))
+        case {"dict": items}:
+            return {key: _decode(item, arrays) for key, item in items.items()}
+        case {"class": name, "state": state}:
+            value: Any = object.__new__(SAVED_CLASSES[name])
+            vars(value).update(_decode(state, arrays))
+            return value
+        case {"sklearn": array}:
+            content = _decode(array, arrays).tobytes()
+            return _skops().loads(content, trusted=_trusted_types(content))
+    return saved
+
+
+def write_policy(agent: Any, path: PathLike) -> None:
+    arrays: dict[str, Array] = {}
+    write_archive(path, "policy", FORMAT_VERSION, _encode(agent, arrays), arrays)
+
+
+def read_policy(path: PathLike) -> Any:
+    content, arrays = read_archive(path, "policy", FORMAT_VERSION)
+    try:
+        return _decode(content, arrays)
+    except (KeyError, TypeError, AttributeError, zipfile.BadZipFile) as error:
+        raise ValueError(f"{path} is damaged, or names something unknown: {error}") from error
+
+
+def _skops() -> ModuleType:
+    """It imports all of scikit-learn, which takes seconds, so only a file that needs it pays."""
+    return importlib.import_module("skops.io")

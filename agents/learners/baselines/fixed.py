@@ -1,0 +1,40 @@
+"""Baselines that learn nothing."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from agents.core.agent import Agent
+from agents.core.saving import saveable
+from confounded_envs import Dataset, History
+from confounded_envs.support import Array
+
+
+@saveable
+class FollowRecommendation(Agent):
+    """The behavior agent. It needs fitting only for ``predict`` and ``save``."""
+
+    use_z = False
+
+    def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
+        pass
+
+    def act(self, history: History) -> Array:
+        return history.recommendation
+
+
+@saveable
+class RandomPolicy(Agent):
+    """Every action with the same probability. ``seed`` fixes the draws of ``predict``."""
+
+    use_recommendation = use_z = False
+
+    def __init__(self, seed: int | None = 0) -> None:
+        self.seed = seed
+
+    def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
+        pass
+
+    def act(self, history: History) -> Array:
+        self._check_fitted()
+        return np.full((len(history), self.n_actions_), 1 / self.n_actions_)

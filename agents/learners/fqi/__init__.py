@@ -1,0 +1,1 @@
+"""Fitted Q iteration on the current step, and on whole histories."""

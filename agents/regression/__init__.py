@@ -1,0 +1,1 @@
+"""Scaling, bases, ridge regression, held-out selection and projections."""

@@ -1,0 +1,121 @@
+"""Projections: the regressions of a bridge's values on what a policy sees."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin, clone
+from sklearn.utils.validation import has_fit_parameter
+
+from agents.core.saving import saveable
+from agents.regression.bases import Basis, chunks
+from agents.regression.candidates import flexible_trials, linear_bases
+from agents.regression.cells import cell_sums, find_cells, number_cells
+from agents.regression.checks import check_fit, check_predict
+from agents.regression.ridge import PENALTIES, ridge_path
+from agents.regression.selection import Selection, Trial, choose, cross_validate, leading_targets, selection_sample
+from confounded_envs.support import Array, check_int
+
+
+@saveable
+class AutoProjection(RegressorMixin, BaseEstimator):
+    """The default projection: ridge regression on the basis, among :class:`AutoBridge`'s, that does best held out.
+
+    It takes many targets at once. ``selection_`` lists what was tried.
+    """
+
+    def __init__(self, folds: int = 5, seed: int | None = 0) -> None:
+        self.folds, self.seed = folds, seed
+
+    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+        X, y, _ = check_fit(self, X, y, X)
+        check_int("folds", self.folds, 2)
+        self.offset_ = y.mean(axis=0)
+        y = y - self.offset_
+        rows, folds = selection_sample(len(X), self.folds, np.random.default_rng(self.seed), groups)
+        winner, self.selection_ = _select(X[rows], leading_targets(y[rows]), folds)
+        self.basis_, self.penalty_ = winner.basis, winner.penalty
+        sums: Any = 0
+        for part in chunks(len(X)):
+            features = self.basis_(X[part])
+            sums += features.T @ np.hstack([features, y[part]])
+        gram, moment = np.split(sums / len(X), [len(sums)], axis=1)
+        self.coef_ = ridge_path(gram, moment, self.basis_.trend, [self.penalty_], len(X))[0]
+        return self
+
+    def predict(self, X: Any) -> Array:
+        X = check_predict(self, X)
+        return (self.basis_.evaluate(X, self.coef_) + self.offset_).reshape(len(X), *self.target_shape_)
+
+
+def _select(X: Array, y: Array, folds: list[slice]) -> tuple[Trial, list[dict[str, Any]]]:
+    def attempt(basis: Basis, penalties: Sequence[float] = PENALTIES) -> Trial:
+        features = basis(X)
+        sums = np.array([features[rows].T @ np.hstack([features[rows], y[rows]]) for rows in folds])
+        total = sums.sum(axis=0)
+
+        def normal_equations(k: int) -> tuple[Array, Array]:
+            training = (total - sums[k]) / max(len(X) - len(X[folds[k]]), 1)
+            return training[:, : len(training)], training[:, len(training) :]
+
+        return cross_validate(basis, features, y, folds, penalties, normal_equations, lambda _, errors: errors**2)
+
+    trials = [attempt(basis) for basis in linear_bases(X)] + flexible_trials(X, attempt)
+    return choose(trials, Selection(evidence=1.5, slack=0.0))
+
+
+@saveable
+class CellMeans(RegressorMixin, BaseEstimator):
+    """The mean of y in each distinct row of X, and the overall mean for a row never seen."""
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, y, _ = check_fit(self, X, y, X)
+        self.cells_, cell = number_cells(X)
+        sums = cell_sums(cell, np.column_stack([np.ones(len(y)), y]), len(self.cells_), sample_weight)
+        sums = np.vstack([sums, sums.sum(axis=0)])
+        self.means_ = sums[:, 1:] / sums[:, :1]
+        return self
+
+    def predict(self, X: Any) -> Array:
+        X = check_predict(self, X)
+        return self.means_[find_cells(self.cells_, X)].reshape(len(X), *self.target_shape_)
+
+
+@saveable
+@dataclass(frozen=True)
+class Projected:
+    """Any scikit-learn regressor fitted to many targets: at once if it is one of ours, else a copy for each."""
+
+    models: list[Any]
+
+    @classmethod
+    def fit(cls, regressor: Any, X: Array, targets: Array, seed: int, details: dict[str, Array]) -> Projected:
+        X = X if X.shape[1] else np.zeros((len(X), 1))
+        extra = fit_options(regressor, details, slice(None))
+        together = isinstance(regressor, (AutoProjection, CellMeans))
+        return cls([seeded(regressor, seed).fit(X, y, **extra) for y in ([targets] if together else targets.T)])
+
+    def predict(self, X: Array) -> Array:
+        X = X if X.shape[1] else np.zeros((len(X), 1))
+        values = np.column_stack([model.predict(X) for model in self.models])
+        if not np.isfinite(values).all():
+            raise ValueError(f"the projection {type(self.models[0]).__name__} predicted a value that is not finite")
+        return values
+
+
+def fit_options(estimator: Any, details: dict[str, Array], rows: Array | slice) -> dict[str, Array]:
+    """The details of these rows to pass to ``fit``. Weights must be used, and groups go only where they can be."""
+    usable = (name for name in details if name == "sample_weight" or has_fit_parameter(estimator, name))
+    return {name: details[name][rows] for name in usable}
+
+
+def seeded(estimator: Any, seed: int) -> Any:
+    """An unfitted copy in which every seed that was left unset is ``seed``."""
+    copy = clone(estimator, safe=False)
+    if hasattr(copy, "get_params"):
+        unset = [name for name, value in copy.get_params().items() if value is None]
+        copy.set_params(**{name: seed for name in unset if name.split("__")[-1] in ("random_state", "seed")})
+    return copy

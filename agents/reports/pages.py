@@ -1,0 +1,146 @@
+"""Reports: one description, written as text, Markdown, LaTeX or a self-contained HTML page.
+
+Whatever a user named stays text in each of them.
+"""
+
+from __future__ import annotations
+
+import base64
+import io
+import re
+import textwrap
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from importlib import resources
+from typing import Any
+
+import jinja2
+import matplotlib
+from matplotlib.figure import Figure
+
+from confounded_envs.support import PathLike, write_text
+
+STYLE: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False, "font.size": 9}
+LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}"}
+LATEX |= {">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Text cells. The first ``left`` columns are aligned left, and the rest right."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    left: int = 1
+
+    def _cells(self, escape: Callable[[str], str]) -> list[list[str]]:
+        return [[escape(" ".join(cell.split())) for cell in row] for row in (self.header, *self.rows)]
+
+    def to_text(self) -> str:
+        cells = self._cells(str)
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        cells.insert(1, ["-" * width for width in widths])
+        pads = [str.ljust if i < self.left else str.rjust for i in range(len(widths))]
+        return "\n".join(
+            "  ".join(pad(c, w) for pad, c, w in zip(pads, row, widths, strict=True)).rstrip() for row in cells
+        )
+
+    def to_markdown(self) -> str:
+        cells = self._cells(escape_markdown)
+        cells.insert(1, ["---" if i < self.left else "---:" for i in range(len(self.header))])
+        return "\n".join(f"| {' | '.join(row)} |" for row in cells)
+
+    def to_latex(self) -> str:
+        header, *rows = (" & ".join(row) + r" \\" for row in self._cells(escape_latex))
+        columns = "l" * self.left + "r" * (len(self.header) - self.left)
+        return "\n".join(
+            [rf"\begin{{tabular}}{{{columns}}}", r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}"]
+        )
+
+
+def escape_markdown(text: str) -> str:
+    return re.sub(r"([\\`*|<>&$~!]|\](?=[(\[:])|(?<!\w)_|_(?!\w))", r"\\\1", text)
+
+
+def escape_latex(text: str) -> str:
+    return re.sub(r"[\\~^<>|\[\]*&%$#_{}]", lambda found: LATEX.get(found[0], "\\" + found[0]), text)
+
+
+@dataclass(frozen=True)
+class Section:
+    """``plots`` are drawn only for HTML."""
+
+    title: str
+    text: Sequence[str] = ()
+    tables: Sequence[Table] = ()
+    plots: Sequence[Callable[[], Figure]] = ()
+    items: Sequence[str] = ()
+    alerts: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Page:
+    title: str
+    sections: Sequence[Section]
+
+    def to_text(self) -> str:
+        blocks = []
+        for section in self.sections:
+            lines = [section.title.upper(), *(textwrap.fill(text, 100) for text in section.text)]
+            lines += [textwrap.fill(f"- {x}", 100, subsequent_indent="  ") for x in (*section.alerts, *section.items)]
+            blocks += ["\n".join(lines), *(table.to_text() for table in section.tables)]
+        return "\n\n".join(blocks)
+
+    def to_markdown(self) -> str:
+        blocks = [f"# {escape_markdown(self.title)}"]
+        for section in self.sections:
+            if section.plots and not section.tables:
+                continue
+            blocks += [f"## {escape_markdown(section.title)}", *map(escape_markdown, section.text)]
+            blocks += [f"- {escape_markdown(item)}" for item in (*section.alerts, *section.items)]
+            blocks += [table.to_markdown() for table in section.tables]
+        return "\n\n".join(blocks) + "\n"
+
+    def to_latex(self) -> str:
+        tables = ((section.title, table) for section in self.sections for table in section.tables)
+        return (
+            "\n\n".join(f"\\paragraph{{{escape_latex(title)}}}\\mbox{{}}\n\n{t.to_latex()}" for title, t in tables)
+            + "\n"
+        )
+
+    def write_html(self, path: PathLike) -> None:
+        source = resources.files("agents.reports").joinpath("page.html").read_text(encoding="utf-8")
+        template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
+        write_text(path, template.render(page=self, picture=lambda plot: base64.b64encode(to_png(plot)).decode()))
+
+
+def new_axes(height: float, width: float = 7.0) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(width, height), layout="constrained")
+    return figure, figure.subplots()
+
+
+def interval_plot(rows: dict[str, tuple[float, float, float]], label: str, log: bool = False) -> Figure:
+    """A point and a line for each (value, low, high)."""
+    figure, axes = new_axes(height=1.1 + 0.3 * len(rows))
+    value, low, high = zip(*rows.values(), strict=True)
+    axes.hlines(range(len(rows)), low, high)
+    axes.plot(value, range(len(rows)), "o")
+    axes.set_yticks(range(len(rows)), [name[:50] for name in rows])
+    axes.set(xlabel=label, ylim=(len(rows) - 0.5, -0.5), xscale="log" if log else "linear")
+    if not log:
+        axes.axvline(0, color="gray", linewidth=1)
+    axes.grid(axis="x", alpha=0.3)
+    return figure
+
+
+def to_png(plot: Callable[[], Figure]) -> bytes:
+    """Draw a plot in the house style, in which a dollar sign is only a dollar sign."""
+    with matplotlib.rc_context(STYLE):
+        figure, image = plot(), io.BytesIO()
+        for axes in figure.axes:
+            for axis in (axes.xaxis, axes.yaxis):
+                if axis.get_scale() != "linear":
+                    axis.set_major_formatter("{x:g}")
+                    axis.set_minor_formatter("")
+        figure.savefig(image, format="png", dpi=120)
+    return image.getvalue()

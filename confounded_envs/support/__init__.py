@@ -1,0 +1,34 @@
+"""What both packages use: argument checks, arrays, archives and warnings."""
+
+from confounded_envs.support.alerts import DataWarning, quietly, warn
+from confounded_envs.support.archives import (
+    PathLike,
+    atomic_write,
+    check_writable,
+    read_archive,
+    write_archive,
+    write_text,
+)
+from confounded_envs.support.arguments import check_choice, check_int, check_range, require, suggest
+from confounded_envs.support.arrays import Array, cell_index, draw, one_hot
+
+__all__ = [
+    "Array",
+    "DataWarning",
+    "PathLike",
+    "atomic_write",
+    "cell_index",
+    "check_choice",
+    "check_int",
+    "check_range",
+    "check_writable",
+    "draw",
+    "one_hot",
+    "quietly",
+    "read_archive",
+    "require",
+    "suggest",
+    "warn",
+    "write_archive",
+    "write_text",
+]

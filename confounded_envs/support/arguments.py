@@ -1,0 +1,48 @@
+"""Checks of arguments and of optional dependencies, with messages that name the cause."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+import math
+import numbers
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any
+
+
+def check_int(name: str, value: Any, low: int, high: float = math.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
+        bounds = f"of at least {low}" if high == math.inf else f"from {low} to {int(high):,}"
+        raise ValueError(f"{name} must be a whole number {bounds}, not {value!r}")
+
+
+def check_range(name: str, value: Any, low: float, high: float) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= float(value) <= high:
+        raise ValueError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}")
+
+
+def suggest(word: str, options: Iterable[str]) -> str:
+    """The end of an error message: the closest option, or else a list of them."""
+    known = {option.casefold(): option for option in options}
+    close = difflib.get_close_matches(word.casefold(), known, n=1)
+    if close:
+        return f"did you mean {known[close[0]]!r}?"
+    names = list(known.values())
+    return f"choose from {', '.join(names[:20])}{', ...' if len(names) > 20 else ''}"
+
+
+def check_choice(name: str, value: Any, options: Iterable[str]) -> None:
+    options = list(options)
+    if value not in options:
+        raise ValueError(f"unknown {name} {value!r}; {suggest(str(value), options)}")
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'this needs {module}, from the {extra} extra: run pip install ".[{extra}]" in a clone of confounded-envs'
+        ) from error

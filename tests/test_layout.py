@@ -1,0 +1,50 @@
+"""The order of the folders, as docs/architecture.md gives it."""
+
+import ast
+
+from helpers import ROOT
+
+ORDER = ["core", "regression", "bridges", "identification", "evaluation", "learners", "reports", "bench", "cli"]
+
+
+def imports(folder):
+    """The file, the full name imported and whether it is at the top level, for each import beneath a folder."""
+    for path in (ROOT / folder).rglob("*.py"):
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{path} has a relative import"
+            if isinstance(node, (ast.Import, ast.ImportFrom)):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for alias in node.names:
+                    yield path.name, (prefix + alias.name).split("."), node in tree.body
+
+
+def test_agents_holds_only_its_folders():
+    found = {path.relative_to(ROOT / "agents").parts[0] for path in (ROOT / "agents").rglob("*.py")}
+    assert found == {*ORDER, "__init__.py"}
+
+
+def test_each_folder_uses_only_those_before_it():
+    for place, folder in enumerate(ORDER[:-1]):
+        ours = [(file, name) for file, name, _ in imports(f"agents/{folder}") if name[0] == "agents"]
+        assert ours
+        assert [(file, name) for file, name in ours if len(name) < 2 or name[1] not in ORDER[: place + 1]] == []
+
+
+def test_agents_imports_nothing_private_and_hides_no_import():
+    for file, name, at_top in imports("agents"):
+        assert at_top, (file, name)
+        if name[0] in ("agents", "confounded_envs"):
+            assert not any(part.startswith("_") for part in name), (file, name)
+
+
+def test_confounded_envs_never_imports_agents():
+    packages = {name[0] for _, name, _ in imports("confounded_envs")}
+    assert "numpy" in packages
+    assert "agents" not in packages
+
+
+def test_support_uses_nothing_else_of_ours():
+    folders = {name[1] for _, name, _ in imports("confounded_envs/support") if name[0] == "confounded_envs"}
+    assert folders == {"support"}
