@@ -9,7 +9,7 @@ from sklearn.linear_model import LinearRegression
 
 from agents.bench.config import Run
 from agents.bridges.kernel import KernelBridge
-from agents.identification.proxies import memoryless_problem
+from agents.identification.proxies.requirements import memoryless_problem
 from agents.learners.fqi.stepwise import ProximalBandit
 from confounded_envs import Dataset
 

@@ -50,12 +50,12 @@ ICU_CAVEATS = [
     "This protocol scores each policy with a bridge fitted on its own training rows too, which flatters it. "
     "superrl fit --group-identical gives a cross-fitted estimate.",
 ]
-Rows = list[dict[str, Any]]
+Entries = list[dict[str, Any]]
 
 
 def reproduce(
     out: PathLike, quick: bool, seeds: int | None, icu_data: PathLike | None, workers: int | None
-) -> dict[str, Rows]:
+) -> dict[str, Entries]:
     """Run the ``paper`` suite, and the ICU splits if their data is given. Returns each table's rows."""
     runs = expand(load_config("paper"), {}, quick, seeds)
     if icu_data is not None:
@@ -91,7 +91,7 @@ def _spread(values: list[float]) -> dict[str, Any]:
     }
 
 
-def _toy() -> Rows:
+def _toy() -> Entries:
     rows = []
     for epsilon, paper in PAPER_TOY.items():
         env = gym.make("ConfoundedToy-v0", epsilon=epsilon)
@@ -101,7 +101,7 @@ def _toy() -> Rows:
     return rows
 
 
-def _study(records: list[dict[str, Any]], env_id: str) -> Rows:
+def _study(records: list[dict[str, Any]], env_id: str) -> Entries:
     groups: dict[tuple[Any, ...], list[dict[str, Any]]] = {}
     for record in records:
         groups.setdefault((*next(iter(record["run"]["parameters"].items())), record["run"]["agent"]), []).append(record)
@@ -117,7 +117,7 @@ def _study(records: list[dict[str, Any]], env_id: str) -> Rows:
     return rows
 
 
-def as_page(tables: dict[str, Rows]) -> Page:
+def as_page(tables: dict[str, Entries]) -> Page:
     def shown(column: str, value: Any) -> str:
         if isinstance(value, float) and column not in ("epsilon", "paper"):
             return f"{value:.2f}" if abs(value) > 20 else f"{value:.4f}"

@@ -8,12 +8,16 @@ import numpy as np
 
 from agents.bridges.minmax import Attempt, MinMaxBridge
 from agents.core.saving import saveable
-from agents.regression.bases import Basis, OnColumns, Part, Products
+from agents.regression.bases import Basis, Gaussians, OnColumns, Part, Products
 from agents.regression.candidates import budget, flexible_trials, linear_bases, rich_basis
 from agents.regression.ridge import PENALTIES, TREND_PENALTY
 from agents.regression.scaling import KNEE, Scaling
-from agents.regression.selection import Selection, Trial
+from agents.regression.selection import Selection, Trial, near_best
 from confounded_envs.support import Array
+
+LOCAL = "kernel with no trend"
+MAX_GROWTH = 2.0  # Of a fit's mean square, from the logged rows to rows that mix their columns.
+CLEARLY_WORSE = 3.0  # Standard errors.
 
 
 @saveable
@@ -45,7 +49,27 @@ class AutoBridge(MinMaxBridge):
             for basis in linear_bases(X)
         ]
         partial = _partial_trials(X, instruments, judge.scaling, attempt, degrees=(2, 3))
-        return linear + partial + flexible_trials(X, lambda basis: attempt(basis, judge, PENALTIES))
+        flexible = flexible_trials(X, lambda basis: attempt(basis, judge, PENALTIES))
+        if flexible and X.shape[1] > 1:
+            scaling = Scaling.fit(X)
+            local = Basis(LOCAL, scaling, (Gaussians.fit(scaling(X), budget(len(X))),), linear=False)
+            flexible.append(attempt(local, judge, PENALTIES))
+        return linear + partial + flexible
+
+    def _reconsider(self, winner: Trial, trials: list[Trial], X: Array) -> Trial:
+        """A bridge is averaged over W at other values of the rest, so it is read far from the rows that score it.
+
+        If a curved winner grows much larger there, that growth is a guess. The kernel that fades away from the data
+        then replaces it, unless the held-out rows clearly speak against that kernel.
+        """
+        local = trials[-1]
+        if local.basis.name != LOCAL or not winner.basis.parts:
+            return winner
+        rows = X[:2000]
+        mixed = np.column_stack([np.roll(column, shift) for shift, column in enumerate(rows.T)])
+        logged, elsewhere = ((winner.basis.evaluate(each, winner.coefficients) ** 2).mean() for each in (rows, mixed))
+        tied = near_best(np.column_stack([winner.losses, local.losses]), CLEARLY_WORSE)[1]
+        return local if tied and elsewhere > MAX_GROWTH * logged else winner
 
 
 class UndersmoothedBridge(AutoBridge):
@@ -63,24 +87,6 @@ class UndersmoothedBridge(AutoBridge):
         cubic = [trial for trial in partial if not trial.basis.name.startswith("degree 1")]
         trials = [*(cubic or partial), *general] or super()._trials(X, instruments, judge, attempt)
         return [_undersmoothed(trial) for trial in trials]
-
-
-class BestScoreBridge(AutoBridge):
-    """The default q of the doubly robust value: the least held-out score wins, with no lean towards simpler fits."""
-
-    def _selection(self) -> Selection:
-        return Selection(slack=0.0)
-
-
-class WeightBridge(BestScoreBridge):
-    """The g of the doubly robust value: one rich basis, with a tenth of its best penalty.
-
-    That value's bias is the product of the errors of q and g, and is not small if both are shrunk. The noise of g,
-    unlike its bias, shows in the held-out scores and so in the interval.
-    """
-
-    def _trials(self, X: Array, instruments: Array, judge: Basis, attempt: Attempt) -> list[Trial]:
-        return [_undersmoothed(attempt(rich_basis(X), judge, PENALTIES))]
 
 
 def _undersmoothed(trial: Trial) -> Trial:

@@ -19,6 +19,7 @@ from agents.regression.selection import (
     cross_validate,
     leading_targets,
     projected_losses,
+    record,
     selection_sample,
 )
 from confounded_envs.support import Array, check_int, check_range
@@ -56,6 +57,10 @@ class MinMaxBridge(BaseEstimator):
     def _trials(self, X: Array, instruments: Array, judge: Basis, attempt: Attempt) -> list[Trial]:
         """Try the candidates, the simplest first."""
         raise NotImplementedError
+
+    def _reconsider(self, winner: Trial, trials: list[Trial], X: Array) -> Trial:
+        """A last word on the choice, for what the held-out score cannot see."""
+        return winner
 
     def _instrument_ridge(self, n: int) -> float:
         return 1 / n
@@ -146,7 +151,9 @@ class MinMaxBridge(BaseEstimator):
             )
             return replace(trial, instruments=instrument_basis)
 
-        return choose(self._trials(X, instruments, judge, attempt), selection)
+        trials = self._trials(X, instruments, judge, attempt)
+        winner = self._reconsider(choose(trials, selection), trials, X)
+        return winner, record(trials, winner)
 
 
 def penalty_grid(penalty: float | Sequence[float] | None) -> Sequence[float]:

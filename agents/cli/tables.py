@@ -74,7 +74,7 @@ def _is_saved_dataset(path: str) -> bool:
 @click.option("--no-z", is_flag=True, help="Learn a policy that does not read Z.")
 @click.option("--out", required=True, help="Where to save the policy.")
 @click.option("--report", help="Where to write the HTML report.")
-@click.option("--no-diagnostics", is_flag=True, help="Only fit. The value and the checks take ten times as long.")
+@click.option("--no-diagnostics", is_flag=True, help="Only fit. The value and the checks take several times as long.")
 @reading_options
 @seed_option
 @json_option

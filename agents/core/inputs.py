@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from confounded_envs import Dataset, History
@@ -27,3 +29,27 @@ def current(data: Dataset, rows: Array) -> History:
     return History(
         data.observation[rows, None], data.z[rows, None], data.recommendation[rows, None], rows[:, None][:, :0]
     )
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Decisions, each on its own. Where the action is still to be taken, ``action`` repeats the advice."""
+
+    state: Array
+    z: Array
+    advice: Array
+    action: Array
+
+    @classmethod
+    def of(cls, data: Dataset, index: Array | slice = slice(None)) -> Rows:
+        return cls(data.observation[index], data.z[index], data.recommendation[index], data.action[index])
+
+    @classmethod
+    def facing(cls, history: History) -> Rows:
+        return cls(history.observation, history.z, history.recommendation, history.recommendation)
+
+    def __len__(self) -> int:
+        return len(self.advice)
+
+    def __getitem__(self, index: Array | slice) -> Rows:
+        return Rows(self.state[index], self.z[index], self.advice[index], self.action[index])

@@ -2,58 +2,60 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import numpy as np
 
-from agents.bridges.auto import AutoBridge, BestScoreBridge
-from agents.bridges.per_action import ActionBridges
-from agents.core.folds import assign_folds, details_of, next_seed
-from agents.core.rare_actions import supported
-from agents.evaluation.doubly_robust import DoublyRobust
 from agents.evaluation.intervals import Interval, interval
 from agents.identification.overlap import RARE
-from agents.identification.proxies import memoryless_problem
-from agents.regression.projections import AutoProjection
+from agents.identification.proxies.readings import action_codes
+from agents.identification.scores import Scores
+from agents.regression.atoms import Atoms, Factors, Kind, constant
+from agents.regression.sample import sample_of, subsample
+from agents.regression.sparse import lines_of, products, regress
 from confounded_envs import Dataset
-from confounded_envs.support import one_hot
+from confounded_envs.support import Array, one_hot
 
 
-def switching_effects(data: Dataset, level: float, rng: np.random.Generator) -> dict[tuple[Any, Any], Interval]:
-    """Doubly robust means of ``R(a) - R`` among the rows with each other action c."""
-    fold, taken = assign_folds(data, 5, rng), one_hot(data.action, data.n_actions)
-    scores, usable = np.empty((data.n_actions, *taken.shape)), np.ones(data.n_actions, dtype=bool)
-    for k in range(5):
-        robust = DoublyRobust(data, fold == k, BestScoreBridge(seed=None), next_seed(rng))
-        usable &= robust.allowed
-        for action in range(data.n_actions):
-            scores[action, fold == k] = robust.action_scores(action, taken)
-    effects, labels = {}, data.schema.labels
-    for c, action in np.argwhere(usable[:, None] & usable & ~np.eye(data.n_actions, dtype=bool)):
-        gains, share = scores[action, :, c] - taken[:, c] * data.reward, taken[:, c].mean()
-        mean = gains.mean() / share
-        effects[labels[c], labels[action]] = interval(mean + (gains - mean * taken[:, c]) / share, data, level)
+def switching_effects(scores: Scores, level: float) -> dict[tuple[Any, Any], Interval]:
+    """``(c, a)`` -> the mean of ``R(a) - R`` among the rows with action c."""
+    data, effects = scores.data, {}
+    for c, action in itertools.permutations(np.flatnonzero(scores.allowed), 2):
+        inside = data.action == c
+        gains = scores.of(one_hot(np.where(inside, action, data.action), data.n_actions)) - data.reward
+        effects[data.schema.labels[c], data.schema.labels[action]] = mean_among(gains, inside, data, level)
     return effects
 
 
-def improvement_conditions(data: Dataset, rng: np.random.Generator) -> dict[str, float]:
+def mean_among(gains: Array, inside: Array, data: Dataset, level: float) -> Interval:
+    """The mean gain of the rows ``inside``, from the scores of a change that touches only them."""
+    share = interval(inside * 1.0, data, level).value
+    mean = interval(gains, data, level).value / share
+    return interval(mean + (gains - mean * inside) / share, data, level)
+
+
+def improvement_conditions(scores: Scores) -> dict[str, float]:
     """The paper's three conditions, from point estimates of the effect on the treated and on the controls given S."""
-    rows, allowed = np.arange(len(data)), supported(data.action, data.n_actions)
-    if data.n_actions != 2 or not allowed.all():
+    data = scores.data
+    if data.n_actions != 2 or not scores.allowed.all():
         return {}
-    X, instruments = memoryless_problem(data, rows)
-    details = details_of(data, rows)
-    q = ActionBridges.fit(
-        AutoBridge(seed=None), X, data.reward[:, None], instruments, data.action, allowed, rng, details
-    )(X)
-    effect = AutoProjection().fit(
-        np.column_stack([data.recommendation, data.observation]), q[:, 0] @ [-1, 1], **details
-    )
-    controls, treated = (effect.predict(np.column_stack([np.full(len(data), c), data.observation])) for c in (0, 1))
-    chance = AutoProjection().fit(data.observation, data.recommendation, **details).predict(data.observation)
+    rows = subsample(data, np.random.default_rng(0))
+    sample, advice, state = sample_of(data, rows), data.recommendation[rows], data.observation[rows]
+    factors = constant(len(rows)).join(Atoms.fit(state)(state))
+    none, lines = products([0]), lines_of(factors)
+    chance = regress(factors, advice * 1.0, sample, none, products(lines), rounds=1)(factors)
+
+    def given(advice: Array) -> Factors:
+        return factors.join(Factors.alternatives(action_codes(advice, 2), Kind.ACTION))
+
+    code, differences = [len(factors)], scores.values()[rows] @ [-1, 1]
+    effect = regress(given(advice), differences, sample, products(code), products([0, *code], lines), products(code))
+    controls, treated = (effect(given(np.full(len(rows), c))) for c in (0, 1))
     mixed = np.abs(chance - 0.5) < 0.5 - RARE / 2
-    return {
-        "beats the common policy": float((mixed & (treated * controls < 0)).mean()),
-        "beats the expert": float(((treated < 0) | (controls > 0)).mean()),
-        "beats both": float((mixed & (treated < 0) & (controls > 0)).mean()),
+    meets = {
+        "beats the common policy": mixed & (treated * controls < 0),
+        "beats the expert": (treated < 0) | (controls > 0),
+        "beats both": mixed & (treated < 0) & (controls > 0),
     }
+    return {name: float(np.average(mask, weights=sample.weight)) for name, mask in meets.items()}

@@ -6,15 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from agents.bridges.auto import BestScoreBridge, UndersmoothedBridge
+from agents.bridges.auto import UndersmoothedBridge
 from agents.bridges.per_action import resolve_parts
 from agents.core.folds import next_seed
-from agents.evaluation.doubly_robust import DoublyRobust
 from agents.evaluation.recursion import recursion_scores
-from agents.identification.histories import check_size
-from agents.identification.proxies import all_discrete, require_proxies, warn_of_weak_proxies
+from agents.identification.proxies.histories import check_size
+from agents.identification.proxies.requirements import all_discrete, require_proxies, warn_of_weak_proxies
 from confounded_envs import Dataset
-from confounded_envs.rollouts.policy import action_probabilities
 from confounded_envs.support import Array, warn
 
 PROXIES = {"doubly_robust": ("w", "z"), "plug_in": ("w", "z"), "q_bridge": ("w", "o0"), "v_bridge": ("o0",)}
@@ -45,30 +43,27 @@ def check_method(method: str, data: Dataset, reads: set[str]) -> None:
         warn("some episodes were cut short, so the value covers only the steps that they could last")
 
 
-def policy_scores(
+def recursive_scores(
     rivals: dict[str, list[Any]], data: Dataset, fold: Array, method: str, bridge: Any, rng: np.random.Generator
 ) -> dict[str, Array]:
-    """Each policy's score on each episode. ``rivals[name][k]`` has not seen fold k."""
-    first, nothing = data.starts, data.o0[:, :0]
+    """Each policy's score on each episode, by a recursion of bridges. ``rivals[name][k]`` has not seen fold k."""
+    tabular = data.probability is not None or (method.endswith("_bridge") and all_discrete(data))
+    if bridge is None and not tabular:
+        bridge = UndersmoothedBridge(seed=None)
+    bridge = resolve_parts(bridge, None, data, tabular)[0]
+    scores = {name: np.empty(len(data)) for name in rivals}
+    for k in range(fold.max() + 1):
+        part, seed = data.select(fold == k), next_seed(rng)
+        for name, copies in rivals.items():
+            scores[name][fold == k] = recursion_scores(copies[k], part, method, bridge, np.random.default_rng(seed))
+    return scores
+
+
+def warn_if_weak(method: str, data: Dataset) -> None:
+    first = data.starts
     if method == "v_bridge":
-        warn_of_weak_proxies(data, data.observation[first], data.o0, nothing, first)
+        warn_of_weak_proxies(data, data.observation[first], data.o0, data.o0[:, :0], first)
     elif method == "q_bridge":
         warn_of_weak_proxies(data, data.w[first], np.hstack([data.o0, data.z[first]]), data.observation[first], first)
     else:
         warn_of_weak_proxies(data, data.w, data.z, data.observation, np.arange(len(data.action)))
-    tabular = data.probability is not None or (method.endswith("_bridge") and all_discrete(data))
-    if bridge is None and not tabular:
-        bridge = (BestScoreBridge if method == "doubly_robust" else UndersmoothedBridge)(seed=None)
-    bridge = resolve_parts(bridge, None, data, tabular)[0]
-    scores = {name: np.empty(len(data)) for name in rivals}
-    for k in range(fold.max() + 1):
-        held_out, seed = fold == k, next_seed(rng)
-        if method == "doubly_robust":
-            robust, history = DoublyRobust(data, held_out, bridge, seed), data.history(0)
-            for name, copies in rivals.items():
-                scores[name][held_out] = robust.scores(action_probabilities(copies[k], history, data.n_actions))
-        else:
-            part = data.select(held_out)
-            for name, copies in rivals.items():
-                scores[name][held_out] = recursion_scores(copies[k], part, method, bridge, np.random.default_rng(seed))
-    return scores

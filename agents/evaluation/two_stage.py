@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.core.folds import clusters
-from agents.identification.proxies import require_proxies, warn_of_weak_proxies
+from agents.identification.proxies.requirements import require_proxies, warn_of_weak_proxies
 from agents.regression.ridge import column_space
 from agents.regression.scaling import Scaling
 from confounded_envs import Dataset

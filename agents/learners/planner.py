@@ -7,7 +7,7 @@ import numpy as np
 from agents.core.agent import Agent
 from agents.core.rare_actions import warn_of_rare_actions
 from agents.core.saving import saveable
-from agents.identification.operator_model import MAX_OPERATOR_ENTRIES, Layout, ModelBuilder, check_operator_size
+from agents.identification.proxies.operator_model import MAX_OPERATOR_ENTRIES, Layout, ModelBuilder, check_operator_size
 from agents.regression.cells import find_cells, is_discrete, number_cells
 from confounded_envs import Dataset, History
 from confounded_envs.oracles.planning import plan, reachable_points

@@ -5,15 +5,17 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 
 from agents.core.agent import Agent
 from agents.core.rare_actions import MIN_ROWS
 from agents.core.saving import saveable
-from agents.identification.proxies import all_discrete
-from agents.identification.strength import proxy_strength
+from agents.identification.proxies.requirements import all_discrete
+from agents.identification.proxies.strength import proxy_strength
 from agents.learners.fqi.history import ProximalHistoryFQI
 from agents.learners.fqi.stepwise import ProximalBandit, ProximalFQI
 from agents.learners.latent_class.agent import LatentClassAgent
+from agents.learners.one_step.learner import GainLearner
 from agents.learners.planner import OperatorPlanner, fits_planner
 from agents.regression.cells import is_discrete
 from confounded_envs import Dataset, History
@@ -53,10 +55,13 @@ class SuperAgent(Agent):
         self.use_recommendation, self.use_z, self.confidence, self.seed = use_recommendation, use_z, confidence, seed
 
     def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
-        learner, self.reason_ = self._pick(data)
-        learner.set_params(use_recommendation=self.use_recommendation, use_z=self.use_z, seed=self.seed)
+        learner, self.reason_ = self._configured(data)
         self.learner_ = learner.fit(data)
         self.horizon_ = learner.horizon_
+
+    def _configured(self, data: Dataset) -> tuple[Agent, str]:
+        learner, reason = self._pick(data)
+        return learner.set_params(use_recommendation=self.use_recommendation, use_z=self.use_z, seed=self.seed), reason
 
     def _pick(self, data: Dataset) -> tuple[Agent, str]:
         one_step, has_z, has_w = data.lengths.max() == 1, data.z.shape[1] > 0, data.w.shape[1] > 0
@@ -64,11 +69,13 @@ class SuperAgent(Agent):
         if self.confidence is not None:
             if not (has_z and has_w):
                 raise ValueError("confidence needs both proxies, Z and W, at every step")
-            return (ProximalBandit if one_step else ProximalFQI)(confidence=self.confidence), "overrides must be tested"
+            return (GainLearner if one_step else ProximalFQI)(confidence=self.confidence), "overrides must be tested"
         if one_step and has_z and has_w:
-            if data.probability is None and all_discrete(data) and _weak(data):
+            if data.probability is not None:
+                return ProximalBandit(), "one step, with exact frequencies"
+            if all_discrete(data) and _weak(data):
                 return LatentClassAgent(), "one step, with discrete proxies too weak for a bridge"
-            return ProximalBandit(), "one step, with both proxies"
+            return GainLearner(), "one step, with both proxies"
         if fits_planner(data) and (has_o0 or not one_step) and (has_w or not is_discrete(data.observation, 1)):
             return OperatorPlanner(), "the observations and proxies are discrete and few, so U may persist"
         if has_z and has_w:
@@ -88,8 +95,11 @@ class SuperAgent(Agent):
         self._check_fitted()
         learner = self.learner_
         choices: dict[str, Any] = {"learner": type(learner).__name__, "reason": self.reason_}
-        if isinstance(learner, ProximalFQI):
-            labels = [str(label) for label in self.schema_.labels]
+        labels = [str(label) for label in self.schema_.labels]
+        if isinstance(learner, GainLearner):
+            bridges = dict.fromkeys(labels, learner.rule_.model.describe())
+            choices["steps"] = [{"bridges": bridges, "projection": "sparse regression"}]
+        elif isinstance(learner, ProximalFQI):
             choices["steps"] = [
                 {
                     "bridges": {label: _chosen(b) for label, b in zip(labels, step.bridges.bridges, strict=True) if b},
@@ -111,3 +121,8 @@ def _weak(data: Dataset) -> bool:
 
 def _chosen(part: Any) -> str:
     return f"{part.basis_.name}, penalty {part.penalty_:.3g}" if hasattr(part, "basis_") else type(part).__name__
+
+
+def learner_for(agent: Agent, data: Dataset) -> Agent:
+    """The unfitted learner that would do the work of ``agent.fit(data)``."""
+    return agent._configured(data)[0] if type(agent) is SuperAgent else clone(agent)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -16,8 +16,18 @@ from agents.regression.candidates import flexible_trials, linear_bases
 from agents.regression.cells import cell_sums, find_cells, number_cells
 from agents.regression.checks import check_fit, check_predict
 from agents.regression.ridge import PENALTIES, ridge_path
-from agents.regression.selection import Selection, Trial, choose, cross_validate, leading_targets, selection_sample
-from confounded_envs.support import Array, check_int
+from agents.regression.selection import (
+    Selection,
+    Trial,
+    choose,
+    cross_validate,
+    leading_targets,
+    record,
+    selection_sample,
+)
+from confounded_envs.support import Array, cell_index, check_int
+
+ROWS_PER_FULL_CELL = 200
 
 
 @saveable
@@ -64,7 +74,12 @@ def _select(X: Array, y: Array, folds: list[slice]) -> tuple[Trial, list[dict[st
         return cross_validate(basis, features, y, folds, penalties, normal_equations, lambda _, errors: errors**2)
 
     trials = [attempt(basis) for basis in linear_bases(X)] + flexible_trials(X, attempt)
-    return choose(trials, Selection(evidence=1.5, slack=0.0))
+    winner = choose(trials, Selection(evidence=1.5, slack=0.0))
+    if len(X) >= ROWS_PER_FULL_CELL * (cell_index(X).max() + 1):
+        # Smoothing saves next to no variance here, and its bias can turn a decision in a small cell.
+        cells = next((trial for trial in trials if trial.basis.name == "cells"), None)
+        winner = replace(cells, penalty=PENALTIES[0]) if cells else winner
+    return winner, record(trials, winner)
 
 
 @saveable

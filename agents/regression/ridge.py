@@ -34,3 +34,13 @@ def column_space(matrix: Array, scale: float | None = None) -> Array:
     """An orthonormal basis of the columns, less directions that are negligible beside ``scale``."""
     left, values, _ = np.linalg.svd(matrix, full_matrices=False)
     return left[:, values > 1e-8 * (values.max(initial=0) if scale is None else scale)]
+
+
+def residuals_after(controls: Array, targets: Array) -> tuple[Array, int]:
+    """The targets less their least-squares fit, and the controls' rank. For many rows it is far faster than an SVD."""
+    values, vectors = np.linalg.eigh(controls.T @ controls)
+    keep = values > 1e-12 * values[-1]
+    whitening = vectors[:, keep] / np.sqrt(values[keep])
+    for _ in range(2):  # The second pass removes what rounding left.
+        targets = targets - controls @ (whitening @ (whitening.T @ (controls.T @ targets)))
+    return targets, int(keep.sum())

@@ -118,8 +118,8 @@ def near_best(losses: Array, slack: float) -> Array:
     return excess.mean(axis=0) <= slack * excess.std(axis=0) / np.sqrt(len(losses)) + 1e-12
 
 
-def choose(trials: list[Trial], selection: Selection) -> tuple[Trial, list[dict[str, Any]]]:
-    """The winner, and a record of all the trials.
+def choose(trials: list[Trial], selection: Selection) -> Trial:
+    """The winner.
 
     The first trial, the simplest, wins unless another beats it by ``evidence`` standard errors. Otherwise the
     steadiest wins among those within ``slack`` standard errors of the best.
@@ -129,8 +129,13 @@ def choose(trials: list[Trial], selection: Selection) -> tuple[Trial, list[dict[
     stderrs = gains.std(axis=0) / np.sqrt(len(losses))
     better = np.flatnonzero(gains.mean(axis=0) > selection.evidence * stderrs + 1e-10)
     finalists = better[near_best(losses[:, better], selection.slack)] if len(better) else [0]
-    winner = min((trials[index] for index in finalists), key=lambda trial: round(trial.wobble, 12))
-    return winner, [
+    return min((trials[index] for index in finalists), key=lambda trial: round(trial.wobble, 12))
+
+
+def record(trials: list[Trial], winner: Trial) -> list[dict[str, Any]]:
+    """A row for each trial. The standard error is that of its difference from the first."""
+    stderrs = [(t.losses - trials[0].losses).std() / np.sqrt(len(t.losses)) for t in trials]
+    return [
         {"basis": t.basis.name, "penalty": t.penalty, "loss": t.score, "stderr": float(stderr), "chosen": t is winner}
         for t, stderr in zip(trials, stderrs, strict=True)
     ]

@@ -12,12 +12,12 @@ from agents.core.inputs import dummies
 from agents.core.rare_actions import MIN_ROWS
 from agents.evaluation.effects import improvement_conditions, switching_effects
 from agents.identification.overlap import RARE, expert_model
-from agents.identification.strength import WEAK_F, Strength, proxy_strength
-from agents.reports.estimate import Estimate, estimate_value
+from agents.identification.proxies.strength import WEAK_F, Strength, proxy_strength
+from agents.reports.estimate import Appraisal, Options, appraise
 from agents.reports.findings import Findings
 from agents.reports.fit_page import fit_json, fit_page
 from confounded_envs import Dataset, DataWarning
-from confounded_envs.support import Array, PathLike, quietly
+from confounded_envs.support import Array, PathLike, progress, quietly
 
 MAX_RARE_SHARE = 0.1
 PREDICTABLE = 0.98
@@ -54,7 +54,9 @@ def diagnose(agent: Agent, data: Dataset, level: float = 0.95, seed: int | None 
     overrides = np.zeros((data.n_actions, data.n_actions), dtype=int)
     np.add.at(overrides, (data.recommendation, chosen), 1)
     found: dict[str, str] = {}
-    estimate = _estimate(agent, data, level, seed, found)
+    appraisal = _appraise(agent, data, Options(level, seed=seed), found)
+    estimate = appraisal.estimate if appraisal else None
+    progress("checking the proxies and the overlap")
     strength = _strength(data)
     accuracy, propensities = expert_model(data, rng)
     rare = dict(zip(labels, (propensities < RARE / data.n_actions).mean(axis=0).tolist(), strict=True))
@@ -72,9 +74,9 @@ def diagnose(agent: Agent, data: Dataset, level: float = 0.95, seed: int | None 
         why = f"the state predicts {accuracy:.1%} of it" if accuracy >= PREDICTABLE else "its link to W is not clear"
         found["uninformative recommendation"] = f"The recommendation may show nothing that the state does not: {why}."
     effects, conditions = {}, {}
-    if estimate and estimate.method == "doubly_robust" and data.n_actions <= MAX_EFFECT_ACTIONS:
+    if appraisal and appraisal.scores and data.n_actions <= MAX_EFFECT_ACTIONS:
         with quietly():
-            effects, conditions = switching_effects(data, level, rng), improvement_conditions(data, rng)
+            effects, conditions = switching_effects(appraisal.scores, level), improvement_conditions(appraisal.scores)
     verdict = "no evidence of a gain"
     if (
         estimate
@@ -103,18 +105,18 @@ def diagnose(agent: Agent, data: Dataset, level: float = 0.95, seed: int | None 
     )
 
 
-def _estimate(agent: Agent, data: Dataset, level: float, seed: int | None, found: dict[str, str]) -> Estimate | None:
+def _appraise(agent: Agent, data: Dataset, options: Options, found: dict[str, str]) -> Appraisal | None:
     """The value, with whatever went wrong added to ``found``."""
     with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
         try:
-            estimate = estimate_value(agent, data, level, seed=seed)
+            appraisal = appraise(agent, data, options)
         except ValueError as error:
             found["estimate"] = f"The value could not be estimated: {error}."
             return None
     messages = {str(each.message) for each in caught or () if each.category is DataWarning}
-    if others := sorted(message for message in messages if not message.startswith("weak proxies")):
+    if others := sorted(messages):
         found["fallbacks"] = f"In estimating the value: {'; '.join(others)}."
-    return estimate
+    return appraisal
 
 
 def _strength(data: Dataset) -> dict[Any, Strength]:

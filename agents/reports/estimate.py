@@ -8,15 +8,19 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
+from agents.bridges.per_action import resolve_parts
 from agents.core.agent import Agent
 from agents.core.folds import assign_folds
 from agents.evaluation.intervals import Interval, difference, interval
-from agents.evaluation.methods import PROXIES, check_method, choose_method, policy_scores
+from agents.evaluation.methods import PROXIES, check_method, choose_method, recursive_scores, warn_if_weak
 from agents.evaluation.probing import inputs_read
-from agents.learners.super_agent import SuperAgent
+from agents.identification.proxies.way import ProxyModel, with_outcome_bridge
+from agents.identification.scores import Scores, repeats_for
+from agents.learners.one_step.learner import GainLearner
+from agents.learners.super_agent import SuperAgent, learner_for
 from confounded_envs import Dataset
-from confounded_envs.rollouts.policy import follow
-from confounded_envs.support import check_choice, check_int, check_range, quietly
+from confounded_envs.rollouts.policy import action_probabilities, follow
+from confounded_envs.support import Array, check_choice, check_int, check_range, progress, quietly
 
 
 @dataclass(frozen=True)
@@ -80,52 +84,127 @@ def estimate_value(
     >>> estimate.low < 0 < estimate.high
     True
     """
+    options = Options(level, method, bridge, folds, refit, common, seed)
+    found = appraise(policy, data, options)
+    warn_if_weak(found.estimate.method, data)
+    return found.estimate
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of :func:`estimate_value`."""
+
+    level: float = 0.95
+    method: str = "auto"
+    bridge: Any = None
+    folds: int | None = None
+    refit: bool | None = None
+    common: bool | None = None
+    seed: int | None = 0
+
+    def __post_init__(self) -> None:
+        check_range("level", self.level, 0.01, 0.999999)
+        check_choice("method", self.method, ["auto", *PROXIES])
+        if self.folds is not None:
+            check_int("folds", self.folds, 2, 100)
+
+
+@dataclass(frozen=True)
+class Appraisal:
+    """An estimate and, for one step, the scores behind it, which a report uses again."""
+
+    estimate: Estimate
+    scores: Scores | None
+
+
+def appraise(policy: Any, data: Dataset, options: Options) -> Appraisal:
     if not isinstance(data, Dataset):
         raise TypeError(f"estimate_value takes a Dataset, not a {type(data).__name__}")
-    check_range("level", level, 0.01, 0.999999)
-    check_choice("method", method, ["auto", *PROXIES])
-    rng, exact = np.random.default_rng(seed), data.probability is not None
-    refit = _must_refit(policy, data) if refit is None else refit
+    refit = _must_refit(policy, data) if options.refit is None else options.refit
     if refit and not isinstance(policy, Agent):
         raise ValueError("only one of this package's agents can be refitted")
     if isinstance(policy, Agent) and not refit:
         policy._check_fitted()
         policy.check_compatible(data)
+    to_fit, given = ({"policy": policy}, {}) if refit else ({}, {"policy": policy})
     learns = isinstance(policy, Agent) and bool(policy.get_params().get("use_recommendation"))
-    common = refit and learns if common is None else common
-    robust = method == "doubly_robust" or (method == "auto" and choose_method(data, set()) == "doubly_robust")
-    if folds is not None:
-        check_int("folds", folds, 2, 100)
-    count = 1 if exact or not (robust or refit or common) else folds or (5 if robust else 2)
-    if data.lengths.max() > 1 and not (data.z.shape[1] and data.w.shape[1]):
-        check_method(choose_method(data, set()) if method == "auto" else method, data, set())
-    fold = assign_folds(data, count, rng) if count > 1 else np.zeros(len(data), dtype=int)
-
-    def per_fold(agent: Any) -> list[Any]:
-        with quietly():
-            return [clone(agent).fit(data.select(fold != k) if count > 1 else data) for k in range(count)]
-
-    rivals = {"policy": per_fold(policy) if refit else [policy] * count}
-    if common:
-        rival: Any = clone(policy) if learns else SuperAgent()
-        changes = {"use_recommendation": False, "confidence": None}
-        rivals["common"] = per_fold(rival.set_params(**{k: v for k, v in changes.items() if k in rival.get_params()}))
+    if refit and learns if options.common is None else options.common:
+        to_fit["common"] = _without_advice(policy if learns else SuperAgent())
     if (data.action != data.recommendation).any():
-        rivals["behavior"] = [follow] * count
-    reads = set().union(*(inputs_read(each, data) for copies in rivals.values() for each in copies))
-    method = choose_method(data, reads) if method == "auto" else method
-    check_method(method, data, reads)
-    scores = policy_scores(rivals, data, fold, method, bridge, rng)
-    candidate, behavior = scores["policy"], scores.get("behavior", np.add.reduceat(data.reward, data.starts))
-    return Estimate(
+        given["behavior"] = follow
+    method = choose_method(data, set()) if options.method == "auto" else options.method
+    scores = None
+    if method == "doubly_robust":
+        by_policy, scores = _one_step(to_fit, given, data, options)
+    else:
+        by_policy, method = _recursively(to_fit, given, data, options)
+    candidate, level = by_policy["policy"], options.level
+    behavior = by_policy.get("behavior", np.add.reduceat(data.reward, data.starts))
+    estimate = Estimate(
         **vars(interval(candidate, data, level)),
         level=level,
         method=method,
         refitted=refit,
         behavior=interval(behavior, data, level),
         versus_behavior=difference(candidate, behavior, data, level),
-        versus_common=difference(candidate, scores["common"], data, level) if common else None,
+        versus_common=difference(candidate, by_policy["common"], data, level) if "common" in by_policy else None,
     )
+    return Appraisal(estimate, scores)
+
+
+def _without_advice(agent: Agent) -> Agent:
+    changes = {"use_recommendation": False, "confidence": None}
+    return clone(agent).set_params(**{name: value for name, value in changes.items() if name in agent.get_params()})
+
+
+def _one_step(
+    to_fit: dict[str, Agent], given: dict[str, Any], data: Dataset, options: Options
+) -> tuple[dict[str, Array], Scores]:
+    """One model for each fold serves the scores, and every learner that can read it."""
+    check_method("doubly_robust", data, set())
+    rng, history = np.random.default_rng(options.seed), data.history(0)
+    for policy in given.values():
+        inputs_read(policy, data)
+    chances = {name: action_probabilities(policy, history, data.n_actions) for name, policy in given.items()}
+    bridge = None if options.bridge is None else resolve_parts(options.bridge, None, data)[0]
+    learners = {name: learner_for(agent, data) for name, agent in to_fit.items()}
+    sharing = {name: each for name, each in learners.items() if isinstance(each, GainLearner) and each.needs_only_model}
+    cheap = options.folds is None and bridge is None and len(sharing) == len(learners)
+    scores = Scores.cross_fit(ProxyModel.fit, data, options.folds or 5, repeats_for(data) if cheap else 1, rng)
+    if bridge is not None:
+        scores = with_outcome_bridge(scores, bridge, rng)
+    by_policy = {name: scores.of(table) for name, table in chances.items()}
+    for name, agent in to_fit.items():
+        progress(f"scoring the {'policy' if name == 'policy' else 'policy without advice'}")
+        tables = []
+        for fold in scores.folds:
+            training = data.select(~fold.held_out)
+            with quietly():
+                fitted = (
+                    sharing[name].policy_from(fold.model, training) if name in sharing else clone(agent).fit(training)
+                )
+            tables.append(action_probabilities(fitted, history, data.n_actions))
+        by_policy[name] = scores.of(tables)
+    return by_policy, scores
+
+
+def _recursively(
+    to_fit: dict[str, Agent], given: dict[str, Any], data: Dataset, options: Options
+) -> tuple[dict[str, Array], str]:
+    rng, method = np.random.default_rng(options.seed), options.method
+    count = (options.folds or 2) if to_fit and data.probability is None else 1
+    if data.lengths.max() > 1 and not (data.z.shape[1] and data.w.shape[1]):
+        check_method(choose_method(data, set()) if method == "auto" else method, data, set())
+    fold = assign_folds(data, count, rng) if count > 1 else np.zeros(len(data), dtype=int)
+    rivals = {name: [policy] * count for name, policy in given.items()}
+    for name, agent in to_fit.items():
+        progress(f"refitting the {'policy' if name == 'policy' else 'policy without advice'}")
+        with quietly():
+            rivals[name] = [clone(agent).fit(data.select(fold != k) if count > 1 else data) for k in range(count)]
+    reads = set().union(*(inputs_read(each, data) for copies in rivals.values() for each in copies))
+    method = choose_method(data, reads) if method == "auto" else method
+    check_method(method, data, reads)
+    return recursive_scores(rivals, data, fold, method, options.bridge, rng), method
 
 
 def _must_refit(policy: Any, data: Dataset) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 
 from agents.core.agent import Agent
 from agents.evaluation.intervals import Interval
-from agents.identification.strength import Strength
+from agents.identification.proxies.strength import Strength
 from agents.reports.estimate import Estimate
 from confounded_envs import Dataset
 from confounded_envs.support import Array

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from agents.evaluation.intervals import Interval
 from agents.identification.overlap import RARE
-from agents.identification.strength import WEAK_F
+from agents.identification.proxies.strength import WEAK_F
 from agents.learners.super_agent import SuperAgent
 from agents.reports.findings import Findings
 from agents.reports.pages import Page, Section, Table, interval_plot, new_axes

@@ -14,6 +14,7 @@ MODELS = {
     "ConfoundedBandit-v0": "bandit:Bandit",
     "ConfoundedContinuousBandit-v0": "continuous_bandit:ContinuousBandit",
     "ConfoundedNonlinearBandit-v0": "nonlinear_bandit:NonlinearBandit",
+    "ConfoundedClinic-v0": "clinic:Clinic",
     "ConfoundedPOMDP-v0": "pomdp:POMDP",
     "ConfoundedInvestment-v0": "investment:Investment",
     "ConfoundedTabularPOMDP-v0": "tabular:TabularPOMDP",

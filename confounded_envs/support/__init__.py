@@ -1,6 +1,6 @@
 """What both packages use: argument checks, arrays, archives and warnings."""
 
-from confounded_envs.support.alerts import DataWarning, quietly, warn
+from confounded_envs.support.alerts import DataWarning, progress, quietly, warn
 from confounded_envs.support.archives import (
     PathLike,
     atomic_write,
@@ -9,8 +9,8 @@ from confounded_envs.support.archives import (
     write_archive,
     write_text,
 )
-from confounded_envs.support.arguments import check_choice, check_int, check_range, require, suggest
-from confounded_envs.support.arrays import Array, cell_index, draw, one_hot
+from confounded_envs.support.arguments import check_choice, check_flag, check_int, check_range, require, suggest
+from confounded_envs.support.arrays import Array, cell_index, draw, one_hot, softmax
 
 __all__ = [
     "Array",
@@ -19,14 +19,17 @@ __all__ = [
     "atomic_write",
     "cell_index",
     "check_choice",
+    "check_flag",
     "check_int",
     "check_range",
     "check_writable",
     "draw",
     "one_hot",
+    "progress",
     "quietly",
     "read_archive",
     "require",
+    "softmax",
     "suggest",
     "warn",
     "write_archive",

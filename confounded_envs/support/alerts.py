@@ -1,7 +1,8 @@
-"""The warning that both packages give."""
+"""The warnings and the news of progress that both packages give."""
 
 from __future__ import annotations
 
+import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,3 +22,8 @@ def quietly() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         yield
+
+
+def progress(message: str) -> None:
+    """Say how a long job is going. ``superrl`` prints it, and a program can listen to this logger."""
+    logging.getLogger("confounded_envs").info(message)

@@ -22,6 +22,11 @@ def check_range(name: str, value: Any, low: float, high: float) -> None:
         raise ValueError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}")
 
 
+def check_flag(name: str, value: Any) -> None:
+    if value not in (True, False):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+
+
 def suggest(word: str, options: Iterable[str]) -> str:
     """The end of an error message: the closest option, or else a list of them."""
     known = {option.casefold(): option for option in options}

@@ -29,3 +29,9 @@ def cell_index(rows: Array) -> Array:
             values, index = np.unique(index, return_inverse=True)
             size = len(values)
     return np.unique(index, return_inverse=True)[1]
+
+
+def softmax(logits: Array) -> Array:
+    """Along the last axis."""
+    odds = np.exp(logits - logits.max(axis=-1, keepdims=True))
+    return odds / odds.sum(axis=-1, keepdims=True)

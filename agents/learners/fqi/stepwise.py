@@ -13,12 +13,13 @@ from agents.core.folds import assign_folds, details_of, next_seed
 from agents.core.inputs import current, policy_inputs
 from agents.core.rare_actions import supported, warn_of_rare_actions
 from agents.core.saving import saveable
-from agents.evaluation.overrides import established_overrides
-from agents.identification.proxies import memoryless_problem, require_proxies, warn_of_weak_proxies
+from agents.evaluation.overrides import check_confidence
+from agents.identification.proxies.requirements import memoryless_problem, require_proxies, warn_of_weak_proxies
 from agents.learners.fqi.margins import override_margins
+from agents.learners.fqi.overrides import established_overrides
 from agents.regression.rule import Rule
 from confounded_envs import Dataset, History
-from confounded_envs.support import Array, check_range
+from confounded_envs.support import Array
 
 
 @saveable
@@ -123,11 +124,7 @@ class ProximalFQI(Agent):
     def _held_out(self, data: Dataset, rng: np.random.Generator) -> Array:
         if self.confidence is None:
             return np.zeros(len(data), dtype=bool)
-        check_range("confidence", self.confidence, 0.5, 0.999999)
-        if not self.use_recommendation:
-            raise ValueError("confidence falls back on the recommendation, so it needs use_recommendation=True")
-        if data.probability is not None or (data.action != data.recommendation).any():
-            raise ValueError("confidence needs a sample in which the recommendation was always followed")
+        check_confidence(self.confidence, self.use_recommendation, data)
         return assign_folds(data, 2, rng) == 1
 
     def _inputs(self, history: History) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from agents.core.rare_actions import supported
-from agents.identification.operators import Equations, Solved, rank_shown, rejects, solve_groups, split
+from agents.identification.proxies.operators import Equations, Solved, rank_shown, rejects, solve_groups, split
 from confounded_envs import Dataset
 from confounded_envs.oracles.planning import BeliefModel
 from confounded_envs.support import Array, cell_index, warn

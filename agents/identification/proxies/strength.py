@@ -7,15 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from agents.regression.bases import Basis
 from agents.regression.candidates import rich_basis
 from agents.regression.cells import MAX_LEVELS
-from agents.regression.ridge import column_space
+from agents.regression.ridge import column_space, residuals_after
 from agents.regression.scaling import KNEE, Scaling
 from confounded_envs.support import Array, cell_index, one_hot
 
 WEAK_F = 10.0  # The usual rule of thumb for a first-stage F statistic.
 MAX_ROWS = 20_000
+RICH_COLUMNS = 8
+MAX_LINEAR_COLUMNS = 500
 
 
 def significant_rank(correlations: Array, n: float, shape: tuple[int, int], level: float = 1e-3) -> int:
@@ -53,21 +54,30 @@ def proxy_strength(proxy: Array, instruments: Array, given: Array, weight: Array
     """``weight`` marks the rows as exact frequencies."""
     rows = np.random.default_rng(0).permutation(len(proxy))[: MAX_ROWS if weight is None else None]
     root = 1.0 if weight is None else np.sqrt(weight[rows, None] / weight.mean())
-    controls = rich_basis(given[rows])(given[rows])
-    if controls.shape[1] > len(rows) / 5:
-        controls = Basis("linear", Scaling.fit(given[rows], KNEE))(given[rows])
-    known = column_space(controls * root)
-
-    def unexplained(columns: Array) -> Array:
-        cells = cell_index(columns)
-        few = cells.max() < MAX_LEVELS
-        features = (one_hot(cells, cells.max() + 1) if few else Scaling.fit(columns, KNEE)(columns)) * root
-        return column_space(features - known @ (known.T @ features), scale=np.sqrt(len(rows)))
-
-    left, right = unexplained(proxy[rows]), unexplained(instruments[rows])
+    controls = _controls(given[rows], np.hstack([proxy[rows], instruments[rows]]))
+    left, right = _features(proxy[rows]), _features(instruments[rows])
+    unexplained, known = residuals_after(controls * root, np.hstack([left, right]) * root)
+    left, right = (column_space(part, np.sqrt(len(rows))) for part in np.hsplit(unexplained, [left.shape[1]]))
     correlations = np.linalg.svd(left.T @ right, compute_uv=False)
-    free = max(len(rows) - known.shape[1] - right.shape[1], 0) if weight is None else np.inf
+    free = max(len(rows) - known - right.shape[1], 0) if weight is None else np.inf
     rank = significant_rank(correlations, free, (left.shape[1], right.shape[1]))
     explained = min(correlations.max(initial=0) ** 2, 1 - 1e-12)
     statistic = free * explained / (1 - explained) / right.shape[1] if explained > 1e-14 else 0.0
     return Strength(float(statistic), rank, left.shape[1], len(proxy))
+
+
+def _features(columns: Array) -> Array:
+    cells = cell_index(columns)
+    return one_hot(cells, cells.max() + 1) if cells.max() < MAX_LEVELS else Scaling.fit(columns, KNEE)(columns)
+
+
+def _controls(state: Array, proxies: Array) -> Array:
+    """Functions of the state: a rich basis in the columns that bear most on the proxies, and lines in the next."""
+    scaled = Scaling.fit(state, KNEE)(state)
+    if state.shape[1] > RICH_COLUMNS:
+        centred = scaled - scaled.mean(axis=0)
+        links = np.abs(centred.T @ Scaling.fit(proxies, KNEE)(proxies)).max(axis=1, initial=0)
+        order = np.argsort(-links / (centred.std(axis=0) + 1e-12), kind="stable")
+        state, scaled = state[:, order[:RICH_COLUMNS]], scaled[:, order[: min(len(state) // 3, MAX_LINEAR_COLUMNS)]]
+    controls = np.hstack([rich_basis(state)(state), scaled[:, RICH_COLUMNS:]])
+    return controls if controls.shape[1] <= len(state) / 5 else np.column_stack([np.ones(len(state)), scaled])

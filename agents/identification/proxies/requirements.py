@@ -7,7 +7,7 @@ import numpy as np
 from agents.core.folds import details_of
 from agents.core.inputs import dummies
 from agents.core.rare_actions import MIN_ROWS
-from agents.identification.strength import WEAK_F, proxy_strength
+from agents.identification.proxies.strength import WEAK_F, proxy_strength
 from agents.regression.cells import is_discrete
 from confounded_envs import Dataset
 from confounded_envs.support import Array, warn

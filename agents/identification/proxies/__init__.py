@@ -1,0 +1,1 @@
+"""Identification by the proxies Z, W and O_0."""

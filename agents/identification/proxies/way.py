@@ -1,0 +1,66 @@
+"""Proxies as a way of identification, for one step."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from agents.bridges.per_action import ActionBridges
+from agents.core.folds import details_of
+from agents.core.inputs import Rows
+from agents.core.saving import saveable
+from agents.identification.proxies.anderson_rubin import OverrideTest
+from agents.identification.proxies.balancing import BalancingScorer
+from agents.identification.proxies.bridge import SharedBridge
+from agents.identification.proxies.requirements import memoryless_problem
+from agents.identification.scores import Gains, Scorer, Scores
+from confounded_envs import Dataset
+from confounded_envs.support import Array
+
+
+@saveable
+@dataclass(frozen=True)
+class ProxyModel:
+    """The shared bridge, behind the interface of ``scores.Model``."""
+
+    bridge: SharedBridge
+
+    @classmethod
+    def fit(cls, data: Dataset, rng: np.random.Generator) -> ProxyModel:
+        return cls(SharedBridge.fit(data, rng))
+
+    @property
+    def allowed(self) -> Array:
+        return self.bridge.allowed
+
+    def gains(self, rows: Rows, base: Array) -> Gains:
+        return self.bridge.gains(rows, base)
+
+    def mean_gains(self, rows: Rows) -> Gains:
+        return self.bridge.mean_gains(rows)
+
+    def scorer(self, data: Dataset, held_out: Array) -> Scorer:
+        return BalancingScorer(self.bridge, data, held_out)
+
+    def tester(self, data: Dataset) -> OverrideTest:
+        return OverrideTest(self.bridge, data)
+
+    def describe(self) -> str:
+        return f"one sparse bridge for all actions, with {self.bridge.clear.sum()} clear terms"
+
+
+def with_outcome_bridge(scores: Scores, bridge: Any, rng: np.random.Generator) -> Scores:
+    """The same folds and weights, with a user's bridge, fitted for each action, as q."""
+    data, folds = scores.data, []
+    X, instruments = memoryless_problem(data, np.arange(len(data)))
+    for fold in scores.folds:
+        model, held_out = fold.model, fold.held_out
+        assert isinstance(model, ProxyModel)
+        rows = np.flatnonzero(~held_out)
+        problem = X[rows], data.reward[rows, None], instruments[rows], data.action[rows]
+        fitted = ActionBridges.fit(bridge, *problem, model.allowed, rng, details_of(data, rows))
+        scorer = BalancingScorer(model.bridge, data, held_out, fitted(X[held_out])[:, 0])
+        folds.append(replace(fold, scorer=scorer))
+    return Scores(data, folds)

@@ -1,0 +1,1 @@
+"""One decision, learned from any way of identification."""

@@ -1,0 +1,183 @@
+"""Functions of one column each, from which a sparse regression builds its terms."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+from scipy.special import ndtri
+
+from agents.core.saving import saveable
+from agents.regression.scaling import KNEE, Scaling
+from confounded_envs.support import Array
+
+MAX_COLUMNS = 5000
+FEW_LEVELS = 7
+QUANTILES = 41
+NEARLY_NORMAL = 0.97  # A column's correlation with its normal scores. A uniform column has 0.977.
+THRESHOLDS = np.array([-1.2, -0.8, -0.4, 0.0, 0.4, 0.8, 1.2])
+
+
+class Kind(IntEnum):
+    """Terms whose factors are of the same kinds share a prior."""
+
+    CONSTANT = 0
+    LINE = 1
+    CURVE = 2
+    ACTION = 3
+    SIGNAL = 4  # A summary that is built to matter, such as a reading of U.
+    FINE_SIGNAL = 5
+    EXPERT = 6  # What the expert usually does.
+
+
+@dataclass(frozen=True)
+class Factors:
+    """``values`` is (factors, rows). The first factor of a whole set is the constant.
+
+    Factors of one ``variable`` never multiply each other. ``share`` is a factor's part in the prior chance of its kind,
+    and for a line or a curve it is its part within its column.
+    """
+
+    values: Array
+    variable: Array
+    kind: Array
+    share: Array
+
+    @classmethod
+    def alternatives(cls, values: Array, kind: Kind | Array) -> Factors:
+        """Factors of which a term holds at most one."""
+        kinds = np.broadcast_to(np.asarray(kind, dtype=np.int64), len(values))
+        return cls(values, np.zeros(len(values), dtype=np.int64), kinds, 1 / np.bincount(kinds)[kinds])
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def join(self, *others: Factors) -> Factors:
+        parts = [self, *others]
+        starts = np.cumsum([0] + [part.variable.max(initial=-1) + 1 for part in parts[:-1]])
+        return Factors(
+            values=np.vstack([part.values for part in parts]),
+            variable=np.concatenate([part.variable + start for part, start in zip(parts, starts, strict=True)]),
+            kind=np.concatenate([part.kind for part in parts]),
+            share=np.concatenate([part.share for part in parts]),
+        )
+
+
+def constant(rows: int) -> Factors:
+    return Factors.alternatives(np.ones((1, rows)), Kind.CONSTANT)
+
+
+@saveable
+@dataclass(frozen=True)
+class Line:
+    """A rising function of a column, of about unit variance and flat beyond the data.
+
+    It is linear in a column that is roughly normal or has few values, and otherwise gives the normal score of the rank.
+    """
+
+    knots: Array
+    scores: Array
+    levels: int  # 0 for a column with many values.
+    ranked: bool = False
+
+    @classmethod
+    def fit(cls, column: Array) -> Line:
+        values, counts = np.unique(column, return_counts=True)
+        if np.ptp(values) <= 1e-13 * np.abs(values).max():
+            return cls(values[:1], np.zeros(1), levels=1)
+        if len(values) == 2:  # Not scaled by its spread, which would make a rare category's effect look large.
+            return cls(values, 2 * (np.arange(2) - counts[1] / len(column)), levels=2)
+        standard = (values - column.mean()) / column.std()
+        if len(values) <= FEW_LEVELS:
+            return cls(values, standard, levels=len(values))
+        normal = ndtri((np.cumsum(counts) - counts / 2) / len(column))
+        normal -= np.average(normal, weights=counts)
+        normal /= np.sqrt(np.average(normal**2, weights=counts))
+        if np.average(normal * standard, weights=counts) > NEARLY_NORMAL:
+            return cls(values[[0, -1]], standard[[0, -1]], levels=0)
+        places = np.unique(np.searchsorted(normal, np.linspace(normal[0], normal[-1], QUANTILES)))
+        return cls(values[places], np.clip(normal[places], -4, 4), levels=0, ranked=True)
+
+    def __call__(self, column: Array) -> Array:
+        if len(self.knots) != 2:
+            return np.interp(column, self.knots, self.scores)
+        (low, high), (first, last) = self.knots, self.scores
+        return first + (np.minimum(np.maximum(column, low), high) - low) * ((last - first) / (high - low))
+
+    @property
+    def is_all(self) -> bool:
+        """Whether every function of the column is linear in it."""
+        return 0 < self.levels <= 2
+
+
+@saveable
+@dataclass(frozen=True)
+class Curves:
+    """Bends and soft thresholds in one column, each less its best straight line and at unit variance."""
+
+    line: Line
+    scaling: Scaling | None
+    straightening: Array  # (curves, 2): each curve's intercept and slope in the line.
+    scale: Array
+
+    @classmethod
+    def fit(cls, column: Array) -> Curves:
+        line = Line.fit(column)
+        scaling = Scaling.fit(column[:, None], KNEE) if line.ranked else None
+        if line.is_all:
+            return cls(line, None, np.empty((0, 2)), np.empty(0))
+        straight = line(column)
+        shapes = _shapes(line, scaling, column, straight)[0]
+        design = np.vstack([np.ones(len(column)), straight])
+        straightening = shapes @ design.T @ np.linalg.pinv(design @ design.T)
+        spread = (shapes - straightening @ design).std(axis=1)
+        return cls(line, scaling, straightening, 1 / np.maximum(spread, 0.1))
+
+    def __call__(self, column: Array) -> tuple[Array, Array]:
+        """The line and then the curves, and the prior share of each."""
+        straight = self.line(column)
+        if self.line.is_all:
+            return straight[None], np.ones(1)
+        shapes, shares = _shapes(self.line, self.scaling, column, straight)
+        shapes -= self.straightening[:, :1] + self.straightening[:, 1:] * straight
+        return np.vstack([straight, shapes * self.scale[:, None]]), np.append(1.0, shares / shares.sum())
+
+
+def _shapes(line: Line, scaling: Scaling | None, column: Array, straight: Array) -> tuple[Array, Array]:
+    """Each curve's values, and its prior weight: smooth ones are likelier than any one threshold."""
+    x = np.clip(straight, -3, 3)
+    if line.levels:
+        cuts = (line.scores[1:] + line.scores[:-1]) / 2
+        return np.vstack([x * x, straight > cuts[:, None]]), np.append(2.0, np.ones(len(cuts)))
+    shapes = [x * x, x * x * x, np.abs(x), np.clip(x, -1, 1), *np.clip(5 * (x - THRESHOLDS[:, None]), -1, 1)]
+    weights = [8, 3, 3, 3, *[1] * len(THRESHOLDS)]
+    if scaling is not None:  # The column itself, with its tails bent and as they are.
+        within = np.clip(column, line.knots[0], line.knots[-1])[:, None]
+        shapes += [scaling(within)[:, 0], scaling.bent(np.inf)(within)[:, 0]]
+        weights += [5, 12]
+    return np.array(shapes), np.array(weights, dtype=float)
+
+
+@saveable
+@dataclass(frozen=True)
+class Atoms:
+    """The lines and curves of every column."""
+
+    columns: list[Curves]
+
+    @classmethod
+    def fit(cls, X: Array) -> Atoms:
+        if X.shape[1] > MAX_COLUMNS:
+            raise ValueError(f"there are {X.shape[1]:,} features, and the limit is {MAX_COLUMNS:,}: leave some out")
+        return cls([Curves.fit(column) for column in np.ascontiguousarray(X.T)])
+
+    def __call__(self, X: Array, line: Kind = Kind.LINE, curve: Kind = Kind.CURVE) -> Factors:
+        pieces = [curves(column) for curves, column in zip(self.columns, np.ascontiguousarray(X.T), strict=True)]
+        variable = np.repeat(np.arange(len(pieces)), [len(shares) for _, shares in pieces])
+        return Factors(
+            values=np.vstack([np.empty((0, len(X))), *(values for values, _ in pieces)]),
+            variable=variable,
+            kind=np.where(np.diff(variable, prepend=-1) > 0, line, curve),
+            share=np.concatenate([np.empty(0), *(shares for _, shares in pieces)]),
+        )

@@ -1,0 +1,39 @@
+"""The rows that a sparse regression searches on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from confounded_envs import Dataset
+from confounded_envs.support import Array
+
+SEARCH_ROWS = 30_000
+SEARCH_CELLS = 3_000_000
+
+
+@dataclass(frozen=True)
+class Sample:
+    """What a regression needs to know of its rows: their weights, with a mean of 1, and which of them are dependent."""
+
+    weight: Array
+    cluster: Array | None = None
+
+    def design_effect(self, residuals: Array) -> float:
+        """How many times less the rows say than as many independent ones of equal weight would."""
+        weighted = self.weight * residuals
+        totals = weighted if self.cluster is None else np.bincount(self.cluster, weighted)
+        return max(float(totals @ totals / (weighted @ residuals + 1e-300)), 1.0)
+
+
+def sample_of(data: Dataset, rows: Array) -> Sample:
+    cluster = None if data.group is None else data.group[data.episode[rows]]
+    return Sample(np.ones(len(rows)), cluster)
+
+
+def subsample(data: Dataset, rng: np.random.Generator, most: int = SEARCH_ROWS) -> Array:
+    """All the rows or, of a large table, as many as fit in bounded time and memory."""
+    count = len(data.action)
+    most = min(most, max(SEARCH_CELLS // max(data.observation.shape[1], 1), 2000))
+    return np.arange(count) if count <= most else np.sort(rng.choice(count, most, replace=False))
