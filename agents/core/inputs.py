@@ -53,3 +53,9 @@ class Rows:
 
     def __getitem__(self, index: Array | slice) -> Rows:
         return Rows(self.state[index], self.z[index], self.advice[index], self.action[index])
+
+
+def action_codes(actions: Array, n_actions: int) -> Array:
+    """Centred indicators, (codes, rows). Two actions need only one, and with more, none is the reference."""
+    codes = 2 * (one_hot(actions, n_actions).T - 1 / n_actions)
+    return codes[1:] if n_actions == 2 else codes

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from agents.core.inputs import action_codes
 from agents.evaluation.intervals import Interval, interval
 from agents.identification.overlap import RARE
-from agents.identification.proxies.readings import action_codes
 from agents.identification.scores import Scores
 from agents.regression.atoms import Atoms, Factors, Kind, constant
 from agents.regression.sample import sample_of, subsample

@@ -28,6 +28,10 @@ class Gains:
     mean: Array
     variance: Array
 
+    @classmethod
+    def joined(cls, parts: list[Gains]) -> Gains:
+        return cls(np.vstack([part.mean for part in parts]), np.vstack([part.variance for part in parts]))
+
 
 class Scorer(Protocol):
     """One model's scores for the rows that it was not fitted on."""

@@ -172,12 +172,15 @@ class Atoms:
             raise ValueError(f"there are {X.shape[1]:,} features, and the limit is {MAX_COLUMNS:,}: leave some out")
         return cls([Curves.fit(column) for column in np.ascontiguousarray(X.T)])
 
-    def __call__(self, X: Array, line: Kind = Kind.LINE, curve: Kind = Kind.CURVE) -> Factors:
+    def __call__(self, X: Array) -> Factors:
         pieces = [curves(column) for curves, column in zip(self.columns, np.ascontiguousarray(X.T), strict=True)]
         variable = np.repeat(np.arange(len(pieces)), [len(shares) for _, shares in pieces])
         return Factors(
             values=np.vstack([np.empty((0, len(X))), *(values for values, _ in pieces)]),
             variable=variable,
-            kind=np.where(np.diff(variable, prepend=-1) > 0, line, curve),
+            kind=np.where(np.diff(variable, prepend=-1) > 0, Kind.LINE, Kind.CURVE),
             share=np.concatenate([np.empty(0), *(shares for _, shares in pieces)]),
         )
+
+    def with_constant(self, X: Array) -> Factors:
+        return constant(len(X)).join(self(X))

@@ -17,6 +17,7 @@ MODELS = {
     "ConfoundedClinic-v0": "clinic:Clinic",
     "ConfoundedPOMDP-v0": "pomdp:POMDP",
     "ConfoundedInvestment-v0": "investment:Investment",
+    "ConfoundedDosing-v0": "dosing:Dosing",
     "ConfoundedTabularPOMDP-v0": "tabular:TabularPOMDP",
     "ConfoundedMisleadingAdviser-v0": "tabular:MisleadingAdviser",
     "ConfoundedBennettKallus-v0": "tabular:BennettKallus",

@@ -36,11 +36,11 @@ class OverrideTest:
         self.index = subsample(data, np.random.default_rng(0), MAX_TEST_ROWS)
         self.sample, self.taken = sample_of(data, self.index), data.action[self.index]
         sides = Sides.of(bridge, data, self.index)
-        has_w = reads_w(bridge.terms, bridge.design.view(Rows.of(data, self.index[:1])))
-        self.terms, self.plain, self.unknown = sides.terms, ~has_w, has_w & bridge.clear
-        self.start, logged = bridge.coefficients, sides.terms.at(self.taken)
-        residuals = (data.reward[self.index] - bridge.shift) / bridge.scale - self.start @ logged
-        controls, ridge = logged[self.plain], loose_ridge(bridge, len(self.index))[self.plain]
+        has_w = reads_w(bridge.q.terms, bridge.design.view(Rows.of(data, self.index[:1])))
+        self.terms, self.plain, self.unknown = sides.terms, ~has_w, has_w & bridge.q.clear
+        self.start, logged = bridge.q.coefficients, sides.terms.at(self.taken)
+        residuals = (data.reward[self.index] - bridge.q.shift) / bridge.q.scale - self.start @ logged
+        controls, ridge = logged[self.plain], loose_ridge(bridge.q, len(self.index))[self.plain]
         self.solver = np.linalg.solve((controls * self.sample.weight) @ controls.T + np.diag(ridge), controls)
         self.outcomes = np.vstack([residuals, -logged[self.unknown]])
         self.fits = (self.outcomes * self.sample.weight) @ self.solver.T

@@ -12,14 +12,15 @@ included, and g is a combination of their readings. So g undoes the shrinkage of
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from agents.core.inputs import Rows
 from agents.core.rare_actions import check_support
 from agents.identification.proxies.bridge import SharedBridge
-from agents.identification.proxies.design import SplitTerms
+from agents.identification.proxies.coefficients import SparseBridge
+from agents.identification.proxies.views import SplitTerms
 from agents.regression.bases import chunks
 from agents.regression.sample import sample_of, subsample
 from confounded_envs import Dataset
@@ -30,7 +31,7 @@ from confounded_envs.support import Array, one_hot
 UNSEEN_VARIANCE = 9.0
 
 
-def loose_ridge(bridge: SharedBridge, rows: int) -> Array:
+def loose_ridge(bridge: SparseBridge, rows: int) -> Array:
     """Each term's penalty, under a prior that is too wide to cause a bias that matters."""
     unseen = UNSEEN_VARIANCE * bridge.noise / rows
     return bridge.noise / np.where(bridge.clear, np.maximum(bridge.variances, 1), np.maximum(bridge.variances, unseen))
@@ -48,7 +49,7 @@ class Sides:
         rows = Rows.of(data, index)
         view = bridge.design.view(rows)
         with_w = bridge.design.with_w(view, data.w[index])
-        return cls(with_w.split(bridge.terms), view.split(bridge.terms).at(rows.action))
+        return cls(with_w.split(bridge.q.terms), view.split(bridge.q.terms).at(rows.action))
 
 
 class BalancingScorer:
@@ -64,12 +65,12 @@ class BalancingScorer:
         sides = Sides.of(bridge, data, self.balanced)
         cross = sides.terms.at(data.action[self.balanced]) @ (sides.instruments * self.weight).T
         acts = sides.terms.factor > 0
-        self.acting = replace(sides.terms, factor=sides.terms.factor[acts], rest=sides.terms.rest[acts])
-        solver = np.linalg.inv(cross + np.diag(loose_ridge(bridge, len(self.balanced))))[:, acts]
+        self.acting = sides.terms.where(acts)
+        solver = np.linalg.inv(cross + np.diag(loose_ridge(bridge.q, len(self.balanced))))[:, acts]
         values, responses = [], []
         for part in chunks(len(self.held_out)):
             sides = Sides.of(bridge, data, self.held_out[part])
-            values.append(bridge.shift + bridge.scale * sides.terms.values(bridge.coefficients))
+            values.append(bridge.q.shift + bridge.q.scale * sides.terms.values(bridge.q.coefficients))
             responses.append((sides.instruments.T @ solver).astype(np.float32))
         self.q = np.vstack(values) if outcome is None else outcome
         self.responses = np.vstack(responses)  # Of each row's g, to the imbalance of each term.

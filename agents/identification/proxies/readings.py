@@ -5,65 +5,21 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
 
+from agents.core.inputs import Rows
 from agents.core.saving import saveable
+from agents.identification.proxies.experts import Outlook
 from agents.identification.proxies.strength import significant_rank
-from agents.regression.atoms import Factors, Kind, Line
-from agents.regression.cells import find_cells, is_discrete, number_cells
+from agents.identification.proxies.surprise import REACH, Surprise, hermite
+from agents.regression.atoms import Factors, Kind
 from agents.regression.ridge import column_space
 from agents.regression.sample import Sample
-from agents.regression.sparse import SparseFit, classify, lines_of, products, regress
-from confounded_envs.support import Array, one_hot, softmax
+from agents.regression.sparse import SparseFit, lines_of, products, regress
+from confounded_envs.support import Array, one_hot
 
 MAX_DIRECTIONS = 10
+POWER_F = 100.0  # About the first-stage F above which an instrument's usual t-test keeps its level.
 MAX_CURVED_DIRECTIONS = 2
-REACH = 3.5  # Powers of a standardised column stop growing here.
-
-
-@saveable
-@dataclass(frozen=True)
-class Surprise:
-    """The part of a proxy that the state does not predict, at unit variance. A discrete proxy becomes indicators."""
-
-    cells: Array | None
-    lines: list[Line]
-    means: list[SparseFit]
-    scale: Array
-
-    @classmethod
-    def fit(cls, proxy: Array, state: Factors, sample: Sample) -> Surprise:
-        cells = number_cells(proxy)[0] if proxy.shape[1] and is_discrete(proxy) else None
-        columns = _columns(proxy, cells)
-        lines = [Line.fit(column) for column in columns]
-        targets = [line(column) for line, column in zip(lines, columns, strict=True)]
-        means = [regress(state, y, sample, products([0]), products(lines_of(state)), rounds=2) for y in targets]
-        spread = [(y - mean(state)).std() for y, mean in zip(targets, means, strict=True)]
-        return cls(cells, lines, means, 1 / np.maximum(spread, 1e-3))
-
-    @property
-    def continuous(self) -> Array:
-        return np.array([line.levels != 2 for line in self.lines], dtype=bool)
-
-    def __call__(self, proxy: Array, state: Factors) -> Array:
-        """(columns, rows)."""
-        parts = zip(self.lines, _columns(proxy, self.cells), self.means, strict=True)
-        left = np.array([line(column) - mean(state) for line, column, mean in parts]).reshape(-1, len(proxy))
-        return left * self.scale[:, None]
-
-
-def _columns(proxy: Array, cells: Array | None) -> Array:
-    if cells is None:
-        return proxy.T
-    if len(cells) == 2:
-        return proxy.T[cells[0] != cells[1]][:1]
-    return one_hot(find_cells(cells, proxy), len(cells)).T[1:]
-
-
-def hermite(x: Array, degree: int) -> Array:
-    """The orthonormal Hermite polynomials of degrees 2 to ``degree``: (degree - 1, rows)."""
-    norms = np.sqrt(np.cumprod(np.arange(1, degree + 1)))[1:, None]
-    return np.polynomial.hermite_e.hermevander(np.clip(x, -REACH, REACH), degree).T[2:] / norms
 
 
 @saveable
@@ -80,9 +36,8 @@ class ProxyFeatures:
     curved: int
 
     @classmethod
-    def fit(cls, w: Array, state: Factors, clues: Array, sample: Sample) -> ProxyFeatures:
-        """``clues`` is (columns, rows): what the state does not predict of Z and of the advice."""
-        surprise = Surprise.fit(w, state, sample)
+    def fit(cls, surprise: Surprise, w: Array, state: Factors, outlook: Outlook, advice: Array) -> ProxyFeatures:
+        clues = np.vstack([outlook.z_left, outlook.advice_surprise(advice)[1:]])
         left = surprise(w, state)
         variances, axes = np.linalg.eigh(left @ left.T / len(w))
         varies = variances > 1e-6
@@ -105,64 +60,6 @@ def powers_of(directions: Array) -> Array:
         first, second = np.clip(directions, -REACH, REACH)
         return np.vstack([hermite(first, 3), hermite(second, 3), first * second])
     return hermite(directions[0], 4) if len(directions) else directions
-
-
-@saveable
-@dataclass(frozen=True)
-class Expert:
-    """The chance of each recommendation, given the state and Z."""
-
-    z: Surprise
-    logits: list[SparseFit]
-
-    @classmethod
-    def fit(cls, state: Factors, z: Array, advice: Array, n_actions: int, sample: Sample) -> Expert:
-        surprise = Surprise.fit(z, state, sample)
-        factors = _with_z(state, surprise(z, state), surprise.continuous)
-        z_lines = np.flatnonzero(factors.kind == Kind.SIGNAL)
-        standing = products([*np.flatnonzero(factors.kind == Kind.FINE_SIGNAL), *lines_of(state)])
-        return cls(surprise, classify(factors, advice, n_actions, sample, products(z_lines), standing))
-
-    def look(self, state: Factors, z: Array | None) -> Outlook:
-        """With no Z, as if it were just what the state predicts."""
-        z_left = np.zeros((len(self.z.lines), state.values.shape[1])) if z is None else self.z(z, state)
-        factors = _with_z(state, z_left, self.z.continuous)
-        chances = softmax(np.column_stack([logit(factors) for logit in self.logits]))
-        return Outlook(factors, z_left, np.clip(chances, 1e-4, 1 - 1e-4).T)
-
-
-def _with_z(state: Factors, z_left: Array, continuous: Array) -> Factors:
-    parts = []
-    for column, is_continuous in zip(z_left, continuous, strict=True):
-        values = np.vstack([column, hermite(column, 3)]) if is_continuous else column[None]
-        parts.append(Factors.alternatives(values, np.where(np.arange(len(values)), Kind.FINE_SIGNAL, Kind.SIGNAL)))
-    return state.join(*parts)
-
-
-@dataclass(frozen=True)
-class Outlook:
-    """Rows before the advice: the factors of the state and Z, Z's surprise, and (actions, rows) chances."""
-
-    factors: Factors
-    z_left: Array
-    chances: Array
-
-    def advice_surprise(self, advice: Array) -> Array:
-        return one_hot(advice, len(self.chances)).T - self.chances
-
-    def with_advice(self, advice: Array) -> Factors:
-        """An unlikely recommendation says more of U, so it also enters less its chance, and by the Mills ratio."""
-        given = one_hot(advice, len(self.chances)).T
-        mills = given * np.exp(-0.5 * ndtri(self.chances) ** 2) / (2.5 * self.chances)
-        values = np.vstack([action_codes(advice, len(given)), 2 * self.advice_surprise(advice)[1:], mills])
-        kinds = np.where(np.arange(len(values)) < len(values) - len(mills), Kind.ACTION, Kind.EXPERT)
-        return self.factors.join(Factors.alternatives(values, kinds))
-
-
-def action_codes(actions: Array, n_actions: int) -> Array:
-    """Centred indicators, (codes, rows). Two actions need only one, and with more, none is the reference."""
-    codes = 2 * (one_hot(actions, n_actions).T - 1 / n_actions)
-    return codes[1:] if n_actions == 2 else codes
 
 
 @saveable
@@ -200,3 +97,62 @@ class Readings:
         """(features, rows)."""
         wider = self._with_linear(factors)
         return np.vstack([wider.values[len(factors) :][: len(self.linear)], *(fit(wider) for fit in self.powers)])
+
+
+def _identified(targets: Array, means: Array, directions: int, advice: Array) -> Array:
+    """A map from all the functions of W to those that the bridge uses.
+
+    It keeps the directions. It keeps a power, less what the earlier readings explain of its own, if what is left is
+    well predicted. The coefficient of any other could not be told from theirs, and would only add noise.
+    """
+    mixing = np.eye(directions, len(means))
+    for unit in np.eye(len(means))[directions:]:
+        known = np.vstack([mixing @ means, advice]).T
+        both = np.column_stack([unit @ means, unit @ targets])
+        slopes = np.linalg.lstsq(known, both, rcond=1e-8)[0]
+        mean, target = (both - known @ slopes).T
+        if len(mean) * max(target @ mean, 0) ** 2 > POWER_F * (target @ target) * (mean @ mean + 1e-9):
+            mixing = np.vstack([mixing, unit - slopes[: len(mixing), 0] @ mixing])
+    return mixing
+
+
+@saveable
+@dataclass(frozen=True)
+class FirstStage:
+    """``overridden`` says that the log's actions were not always the advice. They may then say more of U."""
+
+    features: ProxyFeatures
+    readings: Readings
+    overridden: bool
+    usable: Array  # From all the functions of W to those that the bridge uses, on the scale of the first reading.
+
+    @classmethod
+    def fit(
+        cls, surprise: Surprise, w: Array, state: Factors, outlook: Outlook, rows: Rows, sample: Sample
+    ) -> FirstStage:
+        features = ProxyFeatures.fit(surprise, w, state, outlook, rows.advice)
+        overridden = bool((rows.action != rows.advice).any())
+        evidence, targets = _evidence(outlook, rows, overridden), features(w, state)
+        readings = Readings.fit(evidence, features, targets, sample)
+        means = readings(evidence)
+        usable = _identified(targets, means, len(features.directions), one_hot(rows.advice, len(outlook.chances)).T)
+        return cls(features, readings, overridden, usable / max(float(means[0].std()), 0.05))
+
+    def read(self, outlook: Outlook, rows: Rows) -> Array:
+        return self.usable @ self.readings(_evidence(outlook, rows, self.overridden))
+
+    def of_w(self, w: Array, state: Factors) -> Array:
+        return self.usable @ self.features(w, state)
+
+    def as_factors(self, readings: Array) -> Factors:
+        linear = np.arange(len(readings)) < len(self.features.directions)
+        return Factors.alternatives(readings, np.where(linear, Kind.SIGNAL, Kind.FINE_SIGNAL))
+
+
+def _evidence(outlook: Outlook, rows: Rows, overridden: bool) -> Factors:
+    factors = outlook.with_advice(rows.advice)
+    if not overridden:
+        return factors
+    count = len(outlook.chances)
+    changes = (one_hot(rows.action, count) - one_hot(rows.advice, count)).T[1:]
+    return factors.join(Factors.alternatives(changes, Kind.SIGNAL))

@@ -16,6 +16,7 @@ from agents.identification.proxies.balancing import BalancingScorer
 from agents.identification.proxies.bridge import SharedBridge
 from agents.identification.proxies.requirements import memoryless_problem
 from agents.identification.scores import Gains, Scorer, Scores
+from agents.regression.bases import chunks
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
@@ -36,10 +37,11 @@ class ProxyModel:
         return self.bridge.allowed
 
     def gains(self, rows: Rows, base: Array) -> Gains:
-        return self.bridge.gains(rows, base)
+        design, q = self.bridge.design, self.bridge.q
+        return Gains.joined([q.gains(design.view(rows[part]), base[part]) for part in chunks(len(rows), 8192)])
 
     def mean_gains(self, rows: Rows) -> Gains:
-        return self.bridge.mean_gains(rows)
+        return self.bridge.q.mean_gains(self.bridge.design.view(rows), rows.advice)
 
     def scorer(self, data: Dataset, held_out: Array) -> Scorer:
         return BalancingScorer(self.bridge, data, held_out)
@@ -48,7 +50,7 @@ class ProxyModel:
         return OverrideTest(self.bridge, data)
 
     def describe(self) -> str:
-        return f"one sparse bridge for all actions, with {self.bridge.clear.sum()} clear terms"
+        return f"one sparse bridge for all actions, with {self.bridge.q.clear.sum()} clear terms"
 
 
 def with_outcome_bridge(scores: Scores, bridge: Any, rng: np.random.Generator) -> Scores:

@@ -12,9 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agents.core.inputs import Rows
+from agents.core.inputs import Rows, action_codes
 from agents.core.saving import saveable
-from agents.identification.proxies.readings import action_codes
 from agents.identification.scores import Gains, Model
 from agents.regression.atoms import Atoms, Factors, Kind, constant
 from agents.regression.bases import chunks

@@ -1,0 +1,77 @@
+"""A fitted bridge's terms and coefficients, and the gains that they imply."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from agents.core.saving import saveable
+from agents.identification.proxies.views import SplitTerms, View
+from agents.identification.scores import Gains
+from agents.regression.bases import chunks
+from agents.regression.sparse import CLEAR, TermSearch
+from confounded_envs.support import Array, one_hot
+
+NEGLIGIBLE = 1e-4
+
+
+@saveable
+@dataclass(frozen=True)
+class SparseBridge:
+    """q is ``shift + scale * coefficients @ terms``.
+
+    ``variances`` and ``noise`` are the learned prior and the residual variance, and ``covariance`` is the posterior's.
+    ``clear`` marks the terms that the data, or the model itself, call for.
+    """
+
+    terms: Array
+    coefficients: Array
+    covariance: Array
+    variances: Array
+    clear: Array
+    noise: float
+    shift: float
+    scale: float
+
+    @classmethod
+    def of(cls, search: TermSearch, shift: float, scale: float) -> SparseBridge:
+        return cls(
+            terms=search.terms,
+            coefficients=search.posterior.mean,
+            covariance=search.posterior.root.T @ search.posterior.root,
+            variances=search.variances.copy(),
+            clear=(search.kept > CLEAR) | (np.arange(len(search.terms)) < search.free),
+            noise=search.noise,
+            shift=shift,
+            scale=scale,
+        )
+
+    def values(self, view: View) -> Array:
+        """(rows, actions)."""
+        return self.shift + self.scale * view.split(self.terms).values(self.coefficients)
+
+    def _acting(self, view: View) -> tuple[SplitTerms, Array, Array]:
+        """The terms that depend on the action and are not switched off, with their coefficients and covariance."""
+        acts = self.terms[:, 0] >= len(view.shared)
+        sizes = np.diag(self.covariance) + self.coefficients**2
+        acts &= sizes >= NEGLIGIBLE * np.diag(self.covariance)[acts].max()
+        covariance = self.scale**2 * self.covariance[np.ix_(acts, acts)]
+        return view.split(self.terms[acts]), self.scale * self.coefficients[acts], covariance
+
+    def gains(self, view: View, base: Array) -> Gains:
+        found = Gains(*np.empty((2, len(base), view.leanings.shape[1])))
+        for part in chunks(len(base)):
+            terms, coefficients, covariance = self._acting(view[part])
+            at_base = terms.at(base[part])
+            for action in range(view.leanings.shape[1]):
+                change = terms.at(action) - at_base
+                found.mean[part, action] = coefficients @ change
+                found.variance[part, action] = np.einsum("ij,ij->j", covariance @ change, change)
+        return found
+
+    def mean_gains(self, view: View, advice: Array) -> Gains:
+        terms, coefficients, covariance = self._acting(view)
+        advised = one_hot(advice, view.leanings.shape[1])
+        changes = np.array([terms.total(everyone - advised) for everyone in np.eye(advised.shape[1])]) / len(advice)
+        return Gains(changes @ coefficients, np.einsum("ij,ij->i", changes @ covariance, changes))

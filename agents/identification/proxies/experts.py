@@ -1,0 +1,128 @@
+"""Models of the expert's advice. They sharpen the readings of U, and serve as a prior on what is good."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from agents.core.inputs import action_codes
+from agents.core.saving import saveable
+from agents.identification.proxies.surprise import Surprise, hermite
+from agents.identification.steps import Steps
+from agents.regression.atoms import Atoms, Factors, Kind
+from agents.regression.bases import chunks
+from agents.regression.sample import Sample
+from agents.regression.slips import SlipNetwork
+from agents.regression.sparse import SparseFit, classify, lines_of, products
+from confounded_envs.support import Array, one_hot, softmax
+
+SEEN = [
+    (0, 0),
+    (1, 0),
+    (1, 0),
+    (0, 1),
+]  # Whether a training row shows Z, and W. Decisions rest on Z, so it gets two turns.
+
+
+@saveable
+@dataclass(frozen=True)
+class Expert:
+    """The chance of each recommendation, given the state and Z."""
+
+    z: Surprise
+    logits: list[SparseFit]
+
+    @classmethod
+    def fit(cls, state: Factors, z: Array, advice: Array, n_actions: int, sample: Sample) -> Expert:
+        surprise = Surprise.fit(z, state, sample)
+        factors = _with_z(state, surprise(z, state), surprise.continuous)
+        z_lines = np.flatnonzero(factors.kind == Kind.SIGNAL)
+        standing = products([*np.flatnonzero(factors.kind == Kind.FINE_SIGNAL), *lines_of(state)])
+        return cls(surprise, classify(factors, advice, n_actions, sample, products(z_lines), standing))
+
+    def look(self, state: Factors, z: Array | None) -> Outlook:
+        """With no Z, as if it were just what the state predicts."""
+        z_left = np.zeros((len(self.z.lines), state.values.shape[1])) if z is None else self.z(z, state)
+        factors = _with_z(state, z_left, self.z.continuous)
+        chances = softmax(np.column_stack([logit(factors) for logit in self.logits]))
+        return Outlook(factors, z_left, np.clip(chances, 1e-4, 1 - 1e-4).T)
+
+
+def _with_z(state: Factors, z_left: Array, continuous: Array) -> Factors:
+    parts = []
+    for column, is_continuous in zip(z_left, continuous, strict=True):
+        values = np.vstack([column, hermite(column, 3)]) if is_continuous else column[None]
+        parts.append(Factors.alternatives(values, np.where(np.arange(len(values)), Kind.FINE_SIGNAL, Kind.SIGNAL)))
+    return state.join(*parts)
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """Rows before the advice: the factors of the state and Z, Z's surprise, and (actions, rows) chances."""
+
+    factors: Factors
+    z_left: Array
+    chances: Array
+
+    def advice_surprise(self, advice: Array) -> Array:
+        return one_hot(advice, len(self.chances)).T - self.chances
+
+    def with_advice(self, advice: Array) -> Factors:
+        """An unlikely recommendation says more of U, so it also enters less its chance, and by the Mills ratio."""
+        given = one_hot(advice, len(self.chances)).T
+        mills = given * np.exp(-0.5 * ndtri(self.chances) ** 2) / (2.5 * self.chances)
+        values = np.vstack([action_codes(advice, len(given)), 2 * self.advice_surprise(advice)[1:], mills])
+        kinds = np.where(np.arange(len(values)) < len(values) - len(mills), Kind.ACTION, Kind.EXPERT)
+        return self.factors.join(Factors.alternatives(values, kinds))
+
+
+@saveable
+@dataclass(frozen=True)
+class SlippingExpert:
+    """One network for the advice given the state alone, the state and Z, or the state and W."""
+
+    z: Surprise
+    w: Surprise
+    network: SlipNetwork
+
+    @classmethod
+    def fit(cls, atoms: Atoms, z: Surprise, w: Surprise, steps: Steps, seed: int) -> SlippingExpert:
+        pieces = []
+        for part in chunks(len(steps.rows), 20_000):
+            state = atoms.with_constant(steps.rows.state[part])
+            pieces.append(_inputs(state, z(steps.rows.z[part], state), w(steps.w[part], state), [1, 1]))
+        lines = pieces[0].shape[1] - len(z.lines) - len(w.lines) - 2
+        masks = [
+            np.repeat([1, has_z, has_w, has_z, has_w], [lines, len(z.lines), len(w.lines), 1, 1])
+            for has_z, has_w in SEEN
+        ]
+        advice, weight = steps.rows.advice, steps.sample.weight
+        return cls(z, w, SlipNetwork.fit(np.vstack(pieces), np.array(masks), advice, steps.n_actions, weight, seed))
+
+    def chances(self, state: Factors, z_left: Array | None = None, w_left: Array | None = None) -> Array:
+        """(actions, rows)."""
+        flags, rows = [z_left is not None, w_left is not None], state.values.shape[1]
+        z_left = np.zeros((len(self.z.lines), rows)) if z_left is None else z_left
+        w_left = np.zeros((len(self.w.lines), rows)) if w_left is None else w_left
+        return self.network.chances(_inputs(state, z_left, w_left, flags)).T
+
+    def look(self, state: Factors, z: Array) -> Outlook:
+        z_left = self.z(z, state)
+        return Outlook(
+            _with_z(state, z_left, self.z.continuous), z_left, self.chances(state, z_left).clip(1e-4, 1 - 1e-4)
+        )
+
+    def intents(self, outlook: Outlook, advice: Array) -> Array:
+        """(actions, rows): the chance that each action was the one intended, once the advice is known."""
+        floor = self.network.slips / len(outlook.chances)
+        given = one_hot(advice, len(outlook.chances)).T
+        odds = np.maximum(outlook.chances - floor, 1e-9) * (floor + (1 - self.network.slips) * given)
+        return odds / odds.sum(axis=0)
+
+
+def _inputs(state: Factors, z_left: Array, w_left: Array, flags: Sequence[int]) -> Array:
+    marks = np.tile(np.array(flags, dtype=float)[:, None], z_left.shape[1])
+    return np.vstack([state.values[state.kind == Kind.LINE], z_left.clip(-6, 6), w_left.clip(-6, 6), marks]).T

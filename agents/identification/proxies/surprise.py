@@ -1,0 +1,61 @@
+"""What the state does not predict of a proxy."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from agents.core.saving import saveable
+from agents.regression.atoms import Factors, Line
+from agents.regression.cells import find_cells, is_discrete, number_cells
+from agents.regression.sample import Sample
+from agents.regression.sparse import SparseFit, lines_of, products, regress
+from confounded_envs.support import Array, one_hot
+
+REACH = 3.5  # Powers of a standardised column stop growing here.
+
+
+@saveable
+@dataclass(frozen=True)
+class Surprise:
+    """The part of a proxy that the state does not predict, at unit variance. A discrete proxy becomes indicators."""
+
+    cells: Array | None
+    lines: list[Line]
+    means: list[SparseFit]
+    scale: Array
+
+    @classmethod
+    def fit(cls, proxy: Array, state: Factors, sample: Sample) -> Surprise:
+        cells = number_cells(proxy)[0] if proxy.shape[1] and is_discrete(proxy) else None
+        columns = _columns(proxy, cells)
+        lines = [Line.fit(column) for column in columns]
+        targets = [line(column) for line, column in zip(lines, columns, strict=True)]
+        means = [regress(state, y, sample, products([0]), products(lines_of(state)), rounds=2) for y in targets]
+        spread = [(y - mean(state)).std() for y, mean in zip(targets, means, strict=True)]
+        return cls(cells, lines, means, 1 / np.maximum(spread, 1e-3))
+
+    @property
+    def continuous(self) -> Array:
+        return np.array([line.levels != 2 for line in self.lines], dtype=bool)
+
+    def __call__(self, proxy: Array, state: Factors) -> Array:
+        """(columns, rows)."""
+        parts = zip(self.lines, _columns(proxy, self.cells), self.means, strict=True)
+        left = np.array([line(column) - mean(state) for line, column, mean in parts]).reshape(-1, len(proxy))
+        return left * self.scale[:, None]
+
+
+def _columns(proxy: Array, cells: Array | None) -> Array:
+    if cells is None:
+        return proxy.T
+    if len(cells) == 2:
+        return proxy.T[cells[0] != cells[1]][:1]
+    return one_hot(find_cells(cells, proxy), len(cells)).T[1:]
+
+
+def hermite(x: Array, degree: int) -> Array:
+    """The orthonormal Hermite polynomials of degrees 2 to ``degree``: (degree - 1, rows)."""
+    norms = np.sqrt(np.cumprod(np.arange(1, degree + 1)))[1:, None]
+    return np.polynomial.hermite_e.hermevander(np.clip(x, -REACH, REACH), degree).T[2:] / norms

@@ -1,0 +1,91 @@
+"""Some rows' factors, and terms that can be read at any action."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from agents.core.inputs import action_codes
+from agents.regression.atoms import Factors, Kind, constant
+from agents.regression.sparse import design, tidy_terms
+from confounded_envs.support import Array
+
+
+@dataclass(frozen=True)
+class View:
+    """The factors of some rows. The readings come last in ``shared``, and an action's factors follow them.
+
+    ``leanings`` is (factors, actions, rows): how the expert regards each action. One coefficient on such a factor pools
+    every state and action, so the expert acts as a prior whose weight the rewards decide.
+    """
+
+    shared: Factors
+    leanings: Array
+
+    @property
+    def readings(self) -> Array:
+        return np.flatnonzero(np.isin(self.shared.kind, [Kind.SIGNAL, Kind.FINE_SIGNAL]))
+
+    def action_factors(self, actions: Array) -> Array:
+        codes = action_codes(actions, self.leanings.shape[1])
+        return np.vstack([codes, self.leanings[:, actions, np.arange(len(actions))]])
+
+    def factors(self, actions: Array) -> Factors:
+        return self.shared.join(Factors.alternatives(self.action_factors(actions), Kind.ACTION))
+
+    def __getitem__(self, rows: Array | slice) -> View:
+        values = np.ascontiguousarray(self.shared.values[:, rows])
+        return View(replace(self.shared, values=values), self.leanings[:, :, rows])
+
+    def with_w(self, features: Array) -> View:
+        """With the functions of W themselves in place of their readings."""
+        values = np.vstack([self.shared.values[: -len(features)], features])
+        return View(replace(self.shared, values=values), self.leanings)
+
+    def split(self, terms: Array) -> SplitTerms:
+        acts = terms[:, 0] >= len(self.shared)
+        rest = terms.copy()
+        rest[acts] = tidy_terms(terms[acts, 1:])
+        factor = np.where(acts, terms[:, 0] - len(self.shared) + 1, 0)
+        return SplitTerms(
+            View(constant(self.leanings.shape[2]), self.leanings), factor, design(rest, self.shared.values)
+        )
+
+
+@dataclass(frozen=True)
+class SplitTerms:
+    """Terms as an action's factor times the rest, so that trying another action is cheap."""
+
+    view: View
+    factor: Array  # For each term, 1 + its action factor's place, or 0 if it has none.
+    rest: Array
+
+    def _multipliers(self, actions: Array | int) -> Array:
+        return self.view.factors(np.broadcast_to(actions, self.rest.shape[1])).values
+
+    def at(self, actions: Array | int) -> Array:
+        """(terms, rows)."""
+        return self._multipliers(actions)[self.factor] * self.rest
+
+    def where(self, terms: Array) -> SplitTerms:
+        return SplitTerms(self.view, self.factor[terms], self.rest[terms])
+
+    def under(self, chances: Array) -> Array:
+        """(terms, rows): the mean over actions, under (rows, actions) probabilities."""
+        return self._mixed(chances)[self.factor] * self.rest
+
+    def _mixed(self, weights: Array) -> Array:
+        return sum((self._multipliers(action) * column for action, column in enumerate(weights.T)), np.zeros(1))
+
+    def values(self, coefficients: Array) -> Array:
+        """(rows, actions)."""
+        leanings = self.view.leanings
+        codes = action_codes(np.arange(leanings.shape[1]), leanings.shape[1])
+        sums = ((self.factor == np.arange(1 + len(codes) + len(leanings))[:, None]) * coefficients) @ self.rest
+        shared, by_code, by_leaning = np.split(sums, [1, 1 + len(codes)])
+        return (shared + codes.T @ by_code + np.einsum("fan,fn->an", leanings, by_leaning)).T
+
+    def total(self, weights: Array) -> Array:
+        """Each term's sum over rows and actions, under (rows, actions) weights."""
+        return (self.rest @ self._mixed(weights).T)[np.arange(len(self.factor)), self.factor]
