@@ -16,7 +16,7 @@ MAX_POOLED_ROWS = 250_000
 MAX_POOLED_CELLS = 4_000_000
 LAST_STEPS = 3
 #: How far a target trusts the logged future over the fitted one, at each step where the policy agrees with the log.
-TRACE = 0.8
+TRACE = 0.5
 
 
 def with_clock(observation: Array, t: Array | int, horizon: int) -> Array:

@@ -53,6 +53,9 @@ class Factors:
     def __len__(self) -> int:
         return len(self.values)
 
+    def first(self, count: int) -> Factors:
+        return Factors(self.values[:count], self.variable[:count], self.kind[:count], self.share[:count])
+
     def join(self, *others: Factors) -> Factors:
         parts = [self, *others]
         starts = np.cumsum([0] + [part.variable.max(initial=-1) + 1 for part in parts[:-1]])
@@ -171,6 +174,11 @@ class Atoms:
         if X.shape[1] > MAX_COLUMNS:
             raise ValueError(f"there are {X.shape[1]:,} features, and the limit is {MAX_COLUMNS:,}: leave some out")
         return cls([Curves.fit(column) for column in np.ascontiguousarray(X.T)])
+
+    @property
+    def size(self) -> int:
+        """The number of factors, with the constant."""
+        return 1 + sum(1 + len(curves.scale) for curves in self.columns)
 
     def __call__(self, X: Array) -> Factors:
         pieces = [curves(column) for curves, column in zip(self.columns, np.ascontiguousarray(X.T), strict=True)]

@@ -118,7 +118,8 @@ class TermSearch:
         X, root = design(self.terms, self.factors.values), np.sqrt(weight)
         X *= root
         residuals = y - self.fitted
-        gram, inflation = X @ X.T, np.ones(len(X))
+        gram = X @ X.T
+        inflation: Array = np.ones(len(X))
         sizes = np.diag(gram) + 1e-300
         if self.rounds:
             errors = weight * residuals**2

@@ -16,7 +16,8 @@ import numpy as np
 from scipy import optimize, stats
 
 from agents.core.inputs import Rows
-from agents.identification.proxies.balancing import Sides, loose_ridge
+from agents.identification.coefficients import loose_ridge
+from agents.identification.proxies.balancing import Sides
 from agents.identification.proxies.bridge import SharedBridge
 from agents.identification.proxies.design import reads_w
 from agents.regression.cells import cell_sums

@@ -18,23 +18,13 @@ import numpy as np
 
 from agents.core.inputs import Rows
 from agents.core.rare_actions import check_support
+from agents.identification.coefficients import loose_ridge
 from agents.identification.proxies.bridge import SharedBridge
-from agents.identification.proxies.coefficients import SparseBridge
-from agents.identification.proxies.views import SplitTerms
 from agents.regression.bases import chunks
 from agents.regression.sample import sample_of, subsample
+from agents.regression.views import SplitTerms
 from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
-
-#: A term that is not clear may be this many times as large, in variance, as one that the rows could just detect.
-#: Weights then remove nine tenths of its imbalance, unless it is a function of W that Z says little about.
-UNSEEN_VARIANCE = 9.0
-
-
-def loose_ridge(bridge: SparseBridge, rows: int) -> Array:
-    """Each term's penalty, under a prior that is too wide to cause a bias that matters."""
-    unseen = UNSEEN_VARIANCE * bridge.noise / rows
-    return bridge.noise / np.where(bridge.clear, np.maximum(bridge.variances, 1), np.maximum(bridge.variances, unseen))
 
 
 @dataclass(frozen=True)

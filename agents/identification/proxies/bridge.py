@@ -12,11 +12,12 @@ import numpy as np
 from agents.core.inputs import Rows
 from agents.core.rare_actions import supported
 from agents.core.saving import saveable
-from agents.identification.proxies.coefficients import SparseBridge
-from agents.identification.proxies.design import BridgeDesign, starting_pool
+from agents.identification.coefficients import SparseBridge
+from agents.identification.proxies.design import BridgeDesign
 from agents.regression.bases import chunks
 from agents.regression.sample import sample_of, subsample
 from agents.regression.sparse import TermSearch
+from agents.regression.views import starting_pool
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
@@ -37,7 +38,7 @@ class SharedBridge:
         rows, sample = Rows.of(data, chosen), sample_of(data, chosen)
         found = BridgeDesign.fit(rows, data.w[chosen], data.n_actions, sample)
         view, shift, scale = found.view(rows), float(data.reward.mean()), float(data.reward.std()) or 1.0
-        pool, y = starting_pool(view, found.stage), (data.reward - shift) / scale
+        pool, y = starting_pool(view, found.stage.features.shown), (data.reward - shift) / scale
         search = TermSearch(view.factors(rows.action), sample, pool.free, pool.standing, pool.stems)
         search.fit(y[chosen], ROUNDS)
         if len(chosen) < len(y):

@@ -16,20 +16,10 @@ from agents.core.saving import saveable
 from agents.identification.proxies.experts import Expert
 from agents.identification.proxies.readings import FirstStage
 from agents.identification.proxies.surprise import Surprise
-from agents.identification.proxies.views import View
 from agents.regression.atoms import Atoms, Factors, Kind
 from agents.regression.sample import Sample
-from agents.regression.sparse import lines_of, products
+from agents.regression.views import View, centred_logs
 from confounded_envs.support import Array
-
-
-@dataclass(frozen=True)
-class Pool:
-    """The terms that a search starts from. See :class:`TermSearch`."""
-
-    free: Array
-    standing: Array
-    stems: Array
 
 
 @saveable
@@ -62,23 +52,6 @@ class BridgeDesign:
         return view.with_w(self.stage.of_w(w, view.shared))
 
 
-def starting_pool(view: View, stage: FirstStage) -> Pool:
-    shared, readings, n_actions = view.shared, view.readings, view.leanings.shape[1]
-    shown, lines = readings[: stage.features.shown], lines_of(shared)
-    codes = len(shared) + np.arange(1 if n_actions == 2 else n_actions)
-    leanings = codes[-1] + 1 + np.arange(len(view.leanings))
-    main = [*leanings, *readings, *np.flatnonzero(shared.kind == Kind.EXPERT), *lines]
-    return Pool(
-        free=products([*codes, *shown]),
-        standing=np.vstack([products(codes, shown), products(main), products(codes, [*readings, *lines])]),
-        stems=products([0, *leanings, *codes[:8]], [0, *readings[: len(shown) + 3][:6]]),
-    )
-
-
 def reads_w(terms: Array, view: View) -> Array:
     """Which terms hold a function of W."""
     return np.isin(terms, view.readings).sum(axis=1) > 0
-
-
-def centred_logs(chances: Array) -> Array:
-    return np.log(chances) - np.log(chances).mean(axis=0)

@@ -19,12 +19,8 @@ from agents.regression.slips import SlipNetwork
 from agents.regression.sparse import SparseFit, classify, lines_of, products
 from confounded_envs.support import Array, one_hot, softmax
 
-SEEN = [
-    (0, 0),
-    (1, 0),
-    (1, 0),
-    (0, 1),
-]  # Whether a training row shows Z, and W. Decisions rest on Z, so it gets two turns.
+#: Whether a training row shows Z, and W. Decisions rest on Z, so it gets two turns.
+SEEN = [(0, 0), (1, 0), (1, 0), (0, 1)]
 
 
 @saveable
@@ -61,19 +57,36 @@ def _with_z(state: Factors, z_left: Array, continuous: Array) -> Factors:
 
 @dataclass(frozen=True)
 class Outlook:
-    """Rows before the advice: the factors of the state and Z, Z's surprise, and (actions, rows) chances."""
+    """Rows before the advice: the factors of the state and Z, Z's surprise, and (actions, rows) chances.
+
+    ``slips`` is the chance that the advice is drawn uniformly, whatever the expert intends.
+    """
 
     factors: Factors
     z_left: Array
     chances: Array
+    slips: float = 0.0
+
+    @property
+    def intended(self) -> Array:
+        """(actions, rows): the chance that the expert intends each action."""
+        return np.clip((self.chances - self.slips / len(self.chances)) / (1 - self.slips), 1e-6, 1 - 1e-6)
+
+    def meant(self, advice: Array) -> Array:
+        """The chance that the advice is no slip."""
+        if not self.slips:
+            return np.ones(len(advice))
+        each = np.arange(len(advice))
+        return (1 - self.slips) * self.intended[advice, each] / self.chances[advice, each]
 
     def advice_surprise(self, advice: Array) -> Array:
-        return one_hot(advice, len(self.chances)).T - self.chances
+        """(actions, rows): how far the advice moves the chance of each intent."""
+        return self.meant(advice) * (one_hot(advice, len(self.chances)).T - self.intended)
 
     def with_advice(self, advice: Array) -> Factors:
-        """An unlikely recommendation says more of U, so it also enters less its chance, and by the Mills ratio."""
-        given = one_hot(advice, len(self.chances)).T
-        mills = given * np.exp(-0.5 * ndtri(self.chances) ** 2) / (2.5 * self.chances)
+        """An unlikely intent says more of U, so the advice also enters less its chance, and by the Mills ratio."""
+        given, intended = one_hot(advice, len(self.chances)).T * self.meant(advice), self.intended
+        mills = given * np.exp(-0.5 * ndtri(intended) ** 2) / (2.5 * intended)
         values = np.vstack([action_codes(advice, len(given)), 2 * self.advice_surprise(advice)[1:], mills])
         kinds = np.where(np.arange(len(values)) < len(values) - len(mills), Kind.ACTION, Kind.EXPERT)
         return self.factors.join(Factors.alternatives(values, kinds))
@@ -112,15 +125,8 @@ class SlippingExpert:
     def look(self, state: Factors, z: Array) -> Outlook:
         z_left = self.z(z, state)
         return Outlook(
-            _with_z(state, z_left, self.z.continuous), z_left, self.chances(state, z_left).clip(1e-4, 1 - 1e-4)
+            _with_z(state, z_left, self.z.continuous), z_left, self.chances(state, z_left), self.network.slips
         )
-
-    def intents(self, outlook: Outlook, advice: Array) -> Array:
-        """(actions, rows): the chance that each action was the one intended, once the advice is known."""
-        floor = self.network.slips / len(outlook.chances)
-        given = one_hot(advice, len(outlook.chances)).T
-        odds = np.maximum(outlook.chances - floor, 1e-9) * (floor + (1 - self.network.slips) * given)
-        return odds / odds.sum(axis=0)
 
 
 def _inputs(state: Factors, z_left: Array, w_left: Array, flags: Sequence[int]) -> Array:

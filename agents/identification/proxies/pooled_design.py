@@ -13,40 +13,35 @@ import numpy as np
 from agents.core.folds import next_seed
 from agents.core.inputs import Rows
 from agents.core.saving import saveable
-from agents.identification.proxies.design import centred_logs
+from agents.identification.pooled import Log, Regard
 from agents.identification.proxies.experts import Outlook, SlippingExpert
 from agents.identification.proxies.memory import Memory
 from agents.identification.proxies.readings import FirstStage
 from agents.identification.proxies.surprise import Surprise
-from agents.identification.proxies.views import View
 from agents.identification.steps import Steps, with_clock
 from agents.regression.atoms import Atoms, Factors, Kind
 from agents.regression.sample import subsample
+from agents.regression.views import View, centred_logs
 from confounded_envs import Dataset, History
-from confounded_envs.support import Array
+from confounded_envs.support import Array, one_hot
 
 STAGE_ROWS = 15_000
-
-
-@dataclass(frozen=True)
-class Regard:
-    """A view, with each row's likeliest intent once the advice is known, and the likeliest advice before it is."""
-
-    view: View
-    intended: Array
-    usual: Array
 
 
 @saveable
 @dataclass(frozen=True)
 class PooledDesign:
-    """``insight`` gives the reading of what W adds to the expert's chances, from ``_clues``."""
+    """``centres`` are curves in W's mean given the state, the one combination of columns that U is known to follow.
+
+    ``insight`` gives the reading of what W adds to the expert's chances, from ``_clues``.
+    """
 
     memory: Memory
     horizon: int
     atoms: Atoms
     expert: SlippingExpert
     stage: FirstStage
+    centres: Atoms
     insight: Array
     insight_scale: float
 
@@ -62,13 +57,29 @@ class PooledDesign:
         outlook, usual = expert.look(state, some.rows.z), expert.chances(state)
         stage = FirstStage.fit(w, some.w, state, outlook, some.rows, some.sample)
         added = expert.chances(state, w_left=w(some.w, state)) - usual
-        clues = _clues(expert, outlook, usual, some.rows.advice).reshape(3, -1)
+        clues = _clues(outlook, usual, some.rows.advice).reshape(3, -1)
         insight = np.linalg.lstsq(clues.T, added.ravel(), rcond=1e-6)[0]
         # On the scale of the chances themselves: W shows only this share of what the advice says of the intent.
-        return cls(memory, data.horizon, atoms, expert, stage, insight, max(float(insight[1:].sum()), 0.1))
+        return cls(
+            memory,
+            data.horizon,
+            atoms,
+            expert,
+            stage,
+            Atoms.fit(w.centres(state)),
+            insight,
+            max(float(insight[1:].sum()), 0.1),
+        )
 
     def steps(self, data: Dataset) -> Steps:
         return Steps.of(data, self.memory.of_log(data))
+
+    def log(self, data: Dataset) -> Log:
+        steps = self.steps(data)
+        regard = self.regard(steps.rows)
+        with_w = self.with_w(regard.view, steps.w)
+        # Where U persists, the next step's reading holds this step's Z, which must reach the target only through U.
+        return Log(steps, regard, with_w, with_w if self.memory.used else regard.view, self.stage.features.shown)
 
     def facing(self, history: History) -> Rows:
         state = with_clock(history.observation, history.t, self.horizon)
@@ -81,8 +92,8 @@ class PooledDesign:
         likeliest = intended = outlook.chances.argmax(axis=0)
         if use_recommendation:
             readings = self.stage.read(outlook, rows)
-            added = np.tensordot(self.insight, _clues(self.expert, outlook, usual, rows.advice), axes=1)
-            intended = self.expert.intents(outlook, rows.advice).argmax(axis=0)
+            added = np.tensordot(self.insight, _clues(outlook, usual, rows.advice), axes=1)
+            intended = (outlook.intended + outlook.advice_surprise(rows.advice)).argmax(axis=0)
         else:
             each = (np.full(len(rows), advice) for advice in range(len(usual)))
             given = [self.stage.read(outlook, replace(rows, advice=c, action=c)) for c in each]
@@ -91,16 +102,17 @@ class PooledDesign:
         habits = Factors.alternatives(2 * (usual[1:] - 1 / len(usual)), Kind.EXPERT)
         leanings = np.array([centred_logs(usual) / 2, 2 * (usual - 1 / len(usual)), 2 * added / self.insight_scale])
         leanings[2] += leanings[1]
-        return Regard(View(state.join(habits, self.stage.as_factors(readings)), leanings), intended, likeliest)
+        shared = state.join(self.centres(self.expert.w.centres(state)), habits, self.stage.as_factors(readings))
+        return Regard(View(shared, leanings), intended, likeliest, outlook.chances.T)
 
     def with_w(self, view: View, w: Array) -> View:
-        state = view.shared
+        state = view.shared.first(self.atoms.size)
         added = self.expert.chances(state, w_left=self.expert.w(w, state)) - self.expert.chances(state)
         leanings = np.array([*view.leanings[:2], view.leanings[1] + 2 * added / self.insight_scale])
         return replace(view.with_w(self.stage.of_w(w, state)), leanings=leanings)
 
 
-def _clues(expert: SlippingExpert, outlook: Outlook, usual: Array, advice: Array) -> Array:
+def _clues(outlook: Outlook, usual: Array, advice: Array) -> Array:
     """(3, actions, rows): what Z adds to the expert's chances, what the advice adds as an intent, and as it stands."""
-    meant = (outlook.chances - expert.network.slips / len(usual)) / (1 - expert.network.slips)
-    return np.array([outlook.chances - usual, expert.intents(outlook, advice) - meant, outlook.advice_surprise(advice)])
+    given = one_hot(advice, len(usual)).T
+    return np.array([outlook.chances - usual, outlook.advice_surprise(advice), given - outlook.chances])

@@ -40,6 +40,10 @@ class Surprise:
     def continuous(self) -> Array:
         return np.array([line.levels != 2 for line in self.lines], dtype=bool)
 
+    def centres(self, state: Factors) -> Array:
+        """(rows, columns): what the state does predict, of the first few columns."""
+        return np.column_stack([mean(state) for mean in self.means[:2]])
+
     def __call__(self, proxy: Array, state: Factors) -> Array:
         """(columns, rows)."""
         parts = zip(self.lines, _columns(proxy, self.cells), self.means, strict=True)

@@ -1,4 +1,4 @@
-"""A fitted bridge's terms and coefficients, and the gains that they imply."""
+"""A fitted q's terms and coefficients, and the gains that they imply."""
 
 from __future__ import annotations
 
@@ -7,13 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.core.saving import saveable
-from agents.identification.proxies.views import SplitTerms, View
 from agents.identification.scores import Gains
 from agents.regression.bases import chunks
 from agents.regression.sparse import CLEAR, TermSearch
+from agents.regression.views import SplitTerms, View
 from confounded_envs.support import Array, one_hot
 
 NEGLIGIBLE = 1e-4
+#: A term that is not clear may be this many times as large, in variance, as one that the rows could just detect.
+#: Weights then remove nine tenths of its imbalance, unless it is a function of W that Z says little about.
+UNSEEN_VARIANCE = 9.0
 
 
 @saveable
@@ -75,3 +78,19 @@ class SparseBridge:
         advised = one_hot(advice, view.leanings.shape[1])
         changes = np.array([terms.total(everyone - advised) for everyone in np.eye(advised.shape[1])]) / len(advice)
         return Gains(changes @ coefficients, np.einsum("ij,ij->i", changes @ covariance, changes))
+
+
+def loose_ridge(bridge: SparseBridge, rows: int) -> Array:
+    """Each term's penalty, under a prior that is too wide to cause a bias that matters."""
+    unseen = UNSEEN_VARIANCE * bridge.noise / rows
+    return bridge.noise / np.where(bridge.clear, np.maximum(bridge.variances, 1), np.maximum(bridge.variances, unseen))
+
+
+def balancing_map(cross: Array, gram: Array, ridge: Array) -> Array:
+    """From the imbalance of each term to the instruments' coefficients in the weights that remove it.
+
+    ``cross`` is the terms times the instruments, and ``gram`` the instruments times themselves. These are the weights
+    of least variance, as in two-stage least squares. A term that the instruments hardly reach is left to its ``ridge``.
+    """
+    first_stage = np.linalg.solve(gram + np.diag(1e-8 * np.diag(gram) + 1e-3 * ridge), cross.T)
+    return np.linalg.solve(cross @ first_stage + np.diag(ridge), first_stage.T).T

@@ -8,7 +8,7 @@ import numpy as np
 
 from agents.core.inputs import action_codes
 from agents.regression.atoms import Factors, Kind, constant
-from agents.regression.sparse import design, tidy_terms
+from agents.regression.sparse import design, lines_of, products, tidy_terms
 from confounded_envs.support import Array
 
 
@@ -89,3 +89,30 @@ class SplitTerms:
     def total(self, weights: Array) -> Array:
         """Each term's sum over rows and actions, under (rows, actions) weights."""
         return (self.rest @ self._mixed(weights).T)[np.arange(len(self.factor)), self.factor]
+
+
+@dataclass(frozen=True)
+class Pool:
+    """The terms that a search starts from. See :class:`TermSearch`."""
+
+    free: Array
+    standing: Array
+    stems: Array
+
+
+def starting_pool(view: View, strong: int) -> Pool:
+    """The first ``strong`` readings are sure to matter."""
+    shared, readings, n_actions = view.shared, view.readings, view.leanings.shape[1]
+    shown, lines = readings[:strong], lines_of(shared)
+    codes = len(shared) + np.arange(1 if n_actions == 2 else n_actions)
+    leanings = codes[-1] + 1 + np.arange(len(view.leanings))
+    main = [*leanings, *readings, *np.flatnonzero(shared.kind == Kind.EXPERT), *lines]
+    return Pool(
+        free=products([*codes, *shown]),
+        standing=np.vstack([products(codes, shown), products(main), products(codes, [*readings, *lines])]),
+        stems=products([0, *leanings, *codes[:8]], [0, *readings[: len(shown) + 3][:6]]),
+    )
+
+
+def centred_logs(chances: Array) -> Array:
+    return np.log(chances) - np.log(chances).mean(axis=0)

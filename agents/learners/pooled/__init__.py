@@ -1,0 +1,1 @@
+"""Many steps, pooled into one table."""
