@@ -8,8 +8,10 @@ from agents.bridges.kernel import KernelBridge
 from agents.bridges.neural import NeuralBridge
 from agents.bridges.sieve import SieveBridge
 from agents.bridges.tabular import TabularBridge
-from agents.core.agent import load
 from agents.evaluation.two_stage import proximal_2sls
+from agents.learners.agent import load
+from agents.learners.baselines.adjusted import ProxyAdjustedFQI
+from agents.learners.baselines.conservative import ConservativeFQI
 from agents.learners.baselines.fixed import FollowRecommendation, RandomPolicy
 from agents.learners.baselines.regressing import BehaviorCloning, NaiveFQI
 from agents.learners.baselines.sb3 import OfflineDQN, train_ppo
@@ -28,6 +30,7 @@ __all__ = [
     "AutoProjection",
     "BehaviorCloning",
     "Bridge",
+    "ConservativeFQI",
     "FollowRecommendation",
     "KernelBridge",
     "LatentClassAgent",
@@ -38,6 +41,7 @@ __all__ = [
     "ProximalBandit",
     "ProximalFQI",
     "ProximalHistoryFQI",
+    "ProxyAdjustedFQI",
     "RandomPolicy",
     "SieveBridge",
     "SuperAgent",

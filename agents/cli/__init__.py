@@ -50,6 +50,9 @@ class _Commands(click.Group):
                 )
                 click.echo(f"error: {reason}", err=True)
                 ctx.exit(2)
+            except MemoryError:
+                click.echo("error: there is not enough memory for this input", err=True)
+                ctx.exit(2)
             except KeyboardInterrupt:
                 click.echo("interrupted", err=True)
                 ctx.exit(130)

@@ -14,11 +14,11 @@ import numpy as np
 
 import confounded_envs as ce
 from agents.cli.shared import check_outputs, json_option, seed_option, show
-from agents.core.agent import load
+from agents.learners.agent import load
 from agents.learners.baselines.fixed import FollowRecommendation
 from agents.reports.pages import Table
 from confounded_envs.support import suggest
-from confounded_envs.tables.write_file import write_table
+from confounded_envs.tables.write_file import SUFFIXES, write_table
 
 set_option = click.option("--set", "settings", multiple=True, metavar="NAME=VALUE", help="An environment's argument.")
 
@@ -88,18 +88,28 @@ def envs(env_id: str | None, settings: tuple[str, ...], as_json: bool) -> None:
 @click.command()
 @click.argument("env_id")
 @click.option("--episodes", type=int, default=2000, show_default=True)
-@click.option("--out", required=True, help="A saved Dataset, or a table if it ends in .csv, .tsv, .parquet or .xlsx.")
+@click.option(
+    "--out", required=True, help="A saved Dataset, or a table if it ends in .csv, .parquet, .xlsx or the like."
+)
 @click.option("--keep-hidden", is_flag=True, help="Also store U.")
+@click.option("--randomize", type=float, default=0.0, help="The chance that an action is drawn at random instead.")
 @set_option
 @seed_option
 @json_option
 def collect(
-    env_id: str, episodes: int, out: str, keep_hidden: bool, settings: tuple[str, ...], seed: int, as_json: bool
+    env_id: str,
+    episodes: int,
+    out: str,
+    keep_hidden: bool,
+    randomize: float,
+    settings: tuple[str, ...],
+    seed: int,
+    as_json: bool,
 ) -> None:
     """Log episodes of the behavior agent."""
     check_outputs([out], [])
-    data = ce.collect(_make(env_id, settings), episodes, seed, keep_hidden=keep_hidden)
-    if Path(out).suffix.lower() in (".csv", ".tsv", ".parquet", ".xlsx"):
+    data = ce.collect(_make(env_id, settings), episodes, seed, keep_hidden=keep_hidden, randomize=randomize)
+    if Path(out).suffix.lower() in SUFFIXES:
         write_table(data.to_frame(), out)
     else:
         data.save(out)

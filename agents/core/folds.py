@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from confounded_envs import Dataset
+from confounded_envs.data.dataset import EPISODE_FIELDS, STEP_FIELDS
 from confounded_envs.support import Array
 
 
@@ -30,3 +33,17 @@ def details_of(data: Dataset, rows: Array) -> dict[str, Array]:
     """The exact frequencies and the groups of these rows, where the data has them, as arguments of ``fit``."""
     per_episode = {"sample_weight": data.probability, "groups": data.group}
     return {name: values[data.episode[rows]] for name, values in per_episode.items() if values is not None}
+
+
+def rebuilt(data: Dataset, **changes: Any) -> Dataset:
+    """A copy with some fields replaced. It has no U."""
+    names = (name for name in (*STEP_FIELDS, *EPISODE_FIELDS, "n_actions", "horizon", "schema", "notes") if name != "u")
+    return Dataset(**{name: getattr(data, name) for name in names} | changes)
+
+
+def resampled(data: Dataset, rng: np.random.Generator) -> Dataset:
+    """Weights as numbers of copies, for a learner that takes none. The copies of an episode form a group."""
+    assert data.weight is not None
+    marks = (rng.random() + np.arange(len(data))) / len(data)
+    episodes = np.searchsorted(np.cumsum(data.weight) / data.weight.sum(), marks).clip(max=len(data) - 1)
+    return rebuilt(data.select(episodes), weight=None, group=clusters(data)[episodes])

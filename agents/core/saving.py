@@ -19,7 +19,7 @@ from confounded_envs.data.schema import Column, Schema
 from confounded_envs.oracles.planning import BeliefModel, BeliefPlan
 from confounded_envs.support import Array, PathLike, read_archive, write_archive
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 #: Plain data holders inside scikit-learn's estimators that skops does not list.
 TRUSTED_PREFIXES = (
     "numpy.dtype",
@@ -113,7 +113,7 @@ def read_policy(path: PathLike) -> Any:
     content, arrays = read_archive(path, "policy", FORMAT_VERSION)
     try:
         return _decode(content, arrays)
-    except (KeyError, TypeError, AttributeError, zipfile.BadZipFile) as error:
+    except (KeyError, TypeError, AttributeError, RecursionError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is damaged, or names something unknown: {error}") from error
 
 

@@ -3,48 +3,70 @@
 from __future__ import annotations
 
 import itertools
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from agents.core.inputs import action_codes
-from agents.evaluation.intervals import Interval, interval
+from agents.core.rare_actions import MAX_UNSUPPORTED
+from agents.evaluation.intervals import Interval
+from agents.evaluation.valuing import Valuer
 from agents.identification.overlap import RARE
-from agents.identification.scores import Scores
-from agents.regression.atoms import Atoms, Factors, Kind, constant
+from agents.identification.scores import Choices, Scores
+from agents.regression.atoms import Atoms, Factors, Kind
+from agents.regression.chances import mean_of
 from agents.regression.sample import sample_of, subsample
 from agents.regression.sparse import lines_of, products, regress
 from confounded_envs import Dataset
-from confounded_envs.support import Array, one_hot
+from confounded_envs.support import Array
 
 
-def switching_effects(scores: Scores, level: float) -> dict[tuple[Any, Any], Interval]:
-    """``(c, a)`` -> the mean of ``R(a) - R`` among the rows with action c."""
-    data, effects = scores.data, {}
-    for c, action in itertools.permutations(np.flatnonzero(scores.allowed), 2):
-        inside = data.action == c
-        gains = scores.of(one_hot(np.where(inside, action, data.action), data.n_actions)) - data.reward
-        effects[data.schema.labels[c], data.schema.labels[action]] = mean_among(gains, inside, data, level)
+def constant_policy(action: int, data: Dataset) -> Choices:
+    return Choices.taking(lambda advice: np.full(len(advice), action), data)
+
+
+def _switch(given: int, action: int, advice: Array) -> Array:
+    return np.where(advice == given, action, advice)
+
+
+def switching_effects(valuer: Valuer) -> dict[tuple[Any, Any], Interval]:
+    """``(c, a)`` -> the mean of ``R(a) - R(c)`` among the rows with advice c."""
+    data, possible, effects = valuer.data, valuer.scores.possible, {}
+    for c, action in itertools.permutations(np.flatnonzero(np.diag(possible)).tolist(), 2):
+        inside = data.advised & (data.recommendation == c)
+        if possible[c, action] and inside.any():
+            policy = Choices.taking(partial(_switch, c, action), data)
+            effects[data.schema.labels[c], data.schema.labels[action]] = valuer.gain_among(policy, inside)
     return effects
 
 
-def mean_among(gains: Array, inside: Array, data: Dataset, level: float) -> Interval:
-    """The mean gain of the rows ``inside``, from the scores of a change that touches only them."""
-    share = interval(inside * 1.0, data, level).value
-    mean = interval(gains, data, level).value / share
-    return interval(mean + (gains - mean * inside) / share, data, level)
+def constant_actions(valuer: Valuer) -> list[int]:
+    """The actions whose value for everyone is identified."""
+    unknown = ~valuer.scores.possible[valuer.data.recommendation]
+    return np.flatnonzero(unknown.mean(axis=0) <= MAX_UNSUPPORTED).tolist()
+
+
+def average_effects(valuer: Valuer) -> dict[Any, Interval]:
+    """Each action for everyone, less the control for everyone."""
+    data = valuer.data
+    scored = {action: valuer.scored(constant_policy(action, data)) for action in constant_actions(valuer)}
+    if (control := scored.pop(data.schema.control_action, None)) is None:
+        return {}
+    return {data.schema.labels[action]: valuer.interval(each.less(control)) for action, each in scored.items()}
 
 
 def improvement_conditions(scores: Scores) -> dict[str, float]:
     """The paper's three conditions, from point estimates of the effect on the treated and on the controls given S."""
     data = scores.data
-    if data.n_actions != 2 or not scores.allowed.all():
+    if data.n_actions != 2 or not scores.possible.all() or not data.advised.any() or scores.folds[0].model.bounds:
         return {}
     rows = subsample(data, np.random.default_rng(0))
+    rows = rows[data.advised[rows]]
     sample, advice, state = sample_of(data, rows), data.recommendation[rows], data.observation[rows]
-    factors = constant(len(rows)).join(Atoms.fit(state)(state))
-    none, lines = products([0]), lines_of(factors)
-    chance = regress(factors, advice * 1.0, sample, none, products(lines), rounds=1)(factors)
+    factors = Atoms.fit(state).with_constant(state)
+    lines = lines_of(factors)
+    chance = mean_of(advice * 1.0, factors, sample, rounds=1)(factors)
 
     def given(advice: Array) -> Factors:
         return factors.join(Factors.alternatives(action_codes(advice, 2), Kind.ACTION))

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import stats
 
 from agents.core.folds import clusters
+from agents.regression.sample import sample_of
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
@@ -21,24 +22,65 @@ class Interval:
     low: float
     high: float
 
+    def negated(self) -> Interval:
+        return Interval(0.0 - self.value, self.stderr, 0.0 - self.high, 0.0 - self.low)
+
     def __str__(self) -> str:
         return f"{self.value:.4g} [{self.low:.4g}, {self.high:.4g}]"
 
 
-def interval(scores: Array, data: Dataset, level: float) -> Interval:
-    """The mean of per-episode scores. Each group counts as one draw, and exact frequencies have no error."""
-    value = float(np.average(scores, weights=data.probability))
-    if data.probability is not None:
-        return Interval(value, 0.0, value, value)
-    totals = np.bincount(clusters(data), scores - value)
-    if len(totals) < 2:
-        raise ValueError("an interval needs at least two episodes, or groups")
-    stderr = float(np.sqrt(totals @ totals * len(totals) / (len(totals) - 1)) / len(scores))
-    margin = float(stats.t.isf((1 - level) / 2, len(totals) - 1)) * stderr
-    return Interval(value, stderr, value - margin, value + margin)
+@dataclass(frozen=True)
+class Draws:
+    """How episodes make up a sample. Each cluster counts as one draw, and exact frequencies have no error."""
+
+    weight: Array
+    cluster: Array
+    level: float
+    exact: bool = False
+
+    @classmethod
+    def of(cls, data: Dataset, level: float) -> Draws:
+        return cls(sample_of(data, data.starts).weight, clusters(data), level, data.probability is not None)
+
+    def mean(self, scores: Array) -> float:
+        return float(self.weight @ scores / self.weight.sum())
+
+    def covariance(self, *scores: Array) -> Array:
+        """Of the means of some scores."""
+        totals = np.array([np.bincount(self.cluster, self.weight * (each - self.mean(each))) for each in scores])
+        count = totals.shape[1]
+        if count < 2:
+            raise ValueError("an interval needs at least two episodes, or groups")
+        return totals @ totals.T * count / (count - 1) / self.weight.sum() ** 2
+
+    @property
+    def critical(self) -> float:
+        return float(stats.t.isf((1 - self.level) / 2, max(self.cluster.max(), 1)))
+
+    def interval(self, scores: Array, extra_variance: float = 0.0) -> Interval:
+        value = self.mean(scores)
+        stderr = 0.0 if self.exact else float(np.sqrt(self.covariance(scores)[0, 0] + extra_variance))
+        return Interval(value, stderr, value - self.critical * stderr, value + self.critical * stderr)
+
+    def difference(self, candidate: Array, other: Array) -> Interval:
+        return self.interval(excess(candidate, other))
+
+    def ratio(self, scores: Array, denominators: Array, reach: tuple[float, float], extra_variance: float) -> Interval:
+        """Fieller's interval, which stays honest when the denominator may be zero. It is then all of ``reach``.
+
+        It keeps each v whose error ``mean - v`` passes the t-test with the scores ``scores + (mean - v) denominators``.
+        """
+        value, covariance, square = self.mean(scores), self.covariance(scores, denominators), self.critical**2
+        variance = covariance[0, 0] + extra_variance
+        a, b = 1 - square * covariance[1, 1], square * covariance[0, 1]
+        low, high = reach
+        if a > 0:
+            root = np.sqrt(b * b + a * square * variance)
+            low, high = np.clip([value - (b + root) / a, value - (b - root) / a], low, high)
+        return Interval(float(np.clip(value, low, high)), float(np.sqrt(variance)), float(low), float(high))
 
 
-def difference(candidate: Array, other: Array, data: Dataset, level: float) -> Interval:
+def excess(candidate: Array, other: Array) -> Array:
     """Scores that differ only by rounding are equal: their noise must not pass for a gain."""
     same = np.abs(candidate - other).max() <= 1e-7 * np.ptp(other)
-    return interval(np.zeros(len(candidate)) if same else candidate - other, data, level)
+    return np.zeros(len(candidate)) if same else candidate - other

@@ -1,4 +1,4 @@
-"""The methods of valuing a policy: which one applies, and each episode's score under it."""
+"""The methods that value a policy by a recursion of bridges, and which of all the methods applies."""
 
 from __future__ import annotations
 
@@ -10,25 +10,44 @@ from agents.bridges.auto import UndersmoothedBridge
 from agents.bridges.per_action import resolve_parts
 from agents.core.folds import next_seed
 from agents.evaluation.recursion import recursion_scores
+from agents.identification.proxies.coding import suits_operators
 from agents.identification.proxies.histories import check_size
-from agents.identification.proxies.requirements import all_discrete, require_proxies, warn_of_weak_proxies
+from agents.identification.proxies.requirements import all_discrete, require_proxies
+from agents.identification.ways import PROXIES, TRIAL, WAYS, allowed_ways, choose_way, has_roles
 from confounded_envs import Dataset
 from confounded_envs.support import Array, warn
 
-PROXIES = {"doubly_robust": ("w", "z"), "plug_in": ("w", "z"), "q_bridge": ("w", "o0"), "v_bridge": ("o0",)}
-FORBIDDEN_INPUTS = {"plug_in": {"past", "past Z"}, "q_bridge": {"past Z"}, "v_bridge": {"Z", "past Z"}}
+#: The proxies that each recursion needs.
+RECURSIONS = {"plug_in": ("w", "z"), "q_bridge": ("w", "o0"), "v_bridge": ("o0",)}
+METHODS = ("auto", *WAYS, "bounds", "operators", *RECURSIONS)
+FORBIDDEN_INPUTS = {name: {"past", "past Z"} for name in ("plug_in", "doubly_robust", "randomized")}
+FORBIDDEN_INPUTS |= {"q_bridge": {"past Z"}, "v_bridge": {"Z", "past Z"}}
 
 
-def choose_method(data: Dataset, reads: set[str]) -> str:
-    if data.z.shape[1] and data.w.shape[1] and not reads & FORBIDDEN_INPUTS["plug_in"]:
-        return "doubly_robust" if data.lengths.max() == 1 and data.probability is None else "plug_in"
-    return "q_bridge" if data.w.shape[1] else "v_bridge"
+def choose_method(data: Dataset, reads: set[str], sensitivity: float | None = None) -> str:
+    """``reads`` is what the policies read, as ``inputs_read`` gives it."""
+    sequential, sampled, ways = data.lengths.max() > 1, data.probability is None, allowed_ways(data)
+    if sensitivity is not None or (ways and not sequential):
+        return choose_way(data, sensitivity).method
+    memoryless = not reads & FORBIDDEN_INPUTS["plug_in"]
+    if ways and ways[0] is TRIAL and memoryless:
+        return TRIAL.method
+    if sequential and sampled and data.advised.all() and suits_operators(data):
+        return "operators"
+    if data.z.size and data.w.size and memoryless:
+        return "doubly_robust" if PROXIES in ways and (data.action == data.recommendation).all() else "plug_in"
+    if not data.o0.size or (not data.w.size and any(has_roles(way, data) for way in WAYS.values())):
+        return choose_way(data).method
+    return "q_bridge" if data.w.size else "v_bridge"
 
 
 def check_method(method: str, data: Dataset, reads: set[str]) -> None:
-    require_proxies(f"the method {method!r}", data, *PROXIES[method])
-    if method == "doubly_robust" and (data.lengths.max() > 1 or data.probability is not None):
-        raise ValueError("the doubly robust value takes a sample of one-step episodes: use method='plug_in'")
+    if method in RECURSIONS:
+        require_proxies(f"the method {method!r}", data, *RECURSIONS[method])
+        if data.weight is not None:
+            raise ValueError(f"the method {method!r} takes no sampling weights: use 'doubly_robust' or 'operators'")
+    if method not in WAYS and method != "bounds" and not data.advised.all():
+        raise ValueError(f"the method {method!r} needs the recommendation on every row")
     if forbidden := reads & FORBIDDEN_INPUTS.get(method, set()):
         raise ValueError(
             f"this policy reads the {' and the '.join(sorted(forbidden))}, which {method!r} cannot allow for"
@@ -57,13 +76,3 @@ def recursive_scores(
         for name, copies in rivals.items():
             scores[name][fold == k] = recursion_scores(copies[k], part, method, bridge, np.random.default_rng(seed))
     return scores
-
-
-def warn_if_weak(method: str, data: Dataset) -> None:
-    first = data.starts
-    if method == "v_bridge":
-        warn_of_weak_proxies(data, data.observation[first], data.o0, data.o0[:, :0], first)
-    elif method == "q_bridge":
-        warn_of_weak_proxies(data, data.w[first], np.hstack([data.o0, data.z[first]]), data.observation[first], first)
-    else:
-        warn_of_weak_proxies(data, data.w, data.z, data.observation, np.arange(len(data.action)))

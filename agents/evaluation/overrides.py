@@ -1,42 +1,51 @@
 """Which kinds of override are shown to gain.
 
-A kind is a pair (advice c, action a). Holm's method tests them all at once: the chance of keeping any kind that loses
-on average is at most one less the confidence.
+A kind is a pair (advice c, action a), or a leaf of a tree. Holm's method tests them all at once: the chance of keeping
+any kind that loses on average is at most one less the confidence.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
+from agents.core.costs import Costs
+from agents.evaluation.valuing import Valuer
+from agents.identification.scores import ByAdvice, Choices, Fold, Model, Scores
 from confounded_envs import Dataset
 from confounded_envs.support import Array, check_range
 
 MIN_GROUP = 20
 
 
-def check_confidence(confidence: float, use_recommendation: bool, data: Dataset) -> None:
+def check_confidence(confidence: float, use_recommendation: bool, data: Dataset, trial: bool = False) -> None:
     check_range("confidence", confidence, 0.5, 0.999999)
     if not use_recommendation:
         raise ValueError("confidence falls back on the recommendation, so it needs use_recommendation=True")
-    if data.probability is not None or (data.action != data.recommendation).any():
+    if data.probability is not None or (not trial and (data.action != data.recommendation).any()):
         raise ValueError("confidence needs a sample in which the recommendation was always followed")
 
 
 def established_kinds(
-    test: Callable[[Array, int, float], bool], data: Dataset, proposed: Array, confidence: float
+    model: Model, data: Dataset, kinds: ByAdvice[Array], actions: Array, confidence: float, costs: Costs
 ) -> Array:
-    """``[recommendation, action]``. The policy that ``proposed`` these actions must not have seen ``data``."""
-    accepted = np.zeros((data.n_actions, data.n_actions), dtype=bool)
-    groups = {
-        (advice, action): (data.recommendation == advice) & (proposed == action)
-        for advice, action in np.unique(np.column_stack([data.recommendation, proposed]), axis=0)
-        if advice != action
-    }
-    waiting = [kind for kind, group in groups.items() if group.sum() >= MIN_GROUP]
-    while passed := [kind for kind in waiting if test(groups[kind], kind[1], (1 - confidence) / len(waiting))]:
-        for kind in passed:
-            accepted[kind] = True
-            waiting.remove(kind)
+    """Which kinds gain, net of their costs. Neither the model nor the policy may have seen ``data``.
+
+    ``kinds`` numbers each row's kind, with -1 where the advice is followed, and ``actions`` is each kind's action.
+    """
+    own_test, accepted = None if costs else model.tester(data), np.zeros(len(actions), dtype=bool)
+    everything = np.ones(len(data), dtype=bool)
+    scores = None if own_test else Scores(data, [Fold(everything, model, model.scorer(data, everything))])
+
+    def gains(kind: int, level: float) -> bool:
+        if own_test:
+            return own_test(kinds.logged == kind, actions[kind], level)
+        assert scores is not None
+        choices = Choices.taking(lambda advice: np.where(kinds.at(advice) == kind, actions[kind], advice), data)
+        return Valuer(scores, 1 - level, costs).gain(choices).low > 0
+
+    counts = np.bincount(kinds.logged + 1, minlength=len(actions) + 1)[1:]
+    waiting = np.flatnonzero(counts >= MIN_GROUP).tolist()
+    while passed := [kind for kind in waiting if gains(kind, (1 - confidence) / len(waiting))]:
+        accepted[passed] = True
+        waiting = [kind for kind in waiting if kind not in passed]
     return accepted

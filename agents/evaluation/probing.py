@@ -15,6 +15,8 @@ PROBED_EPISODES = 2000
 
 def inputs_read(policy: Any, data: Dataset) -> set[str]:
     """A subset of ``"past"`` (observations, recommendations or actions), ``"past Z"`` and ``"Z"``."""
+    if getattr(policy, "is_pooled", False):  # It reads no more of the past than the pooled scores do.
+        return {"Z"}
     rng = np.random.default_rng(0)
     sample, found = data.select(rng.permutation(len(data))[:PROBED_EPISODES]), set()
     for t in range(sample.lengths.max()):

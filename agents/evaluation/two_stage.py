@@ -3,28 +3,33 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from agents.core.folds import clusters
 from agents.identification.proxies.requirements import require_proxies, warn_of_weak_proxies
 from agents.regression.ridge import column_space
+from agents.regression.sample import sample_of
 from agents.regression.scaling import Scaling
 from confounded_envs import Dataset
+from confounded_envs.data.exports import outcomes
 
 
 @dataclass(frozen=True)
 class Effect:
-    """The average effect of the second action label over the first.
+    """The average effect of ``treatment`` over ``control`` on the outcome, with the outcome's own sign.
 
     Attributes:
-        stderr: the classical standard error.
+        stderr: the classical standard error or, with sampling weights, the sandwich one.
         robust_stderr: the sandwich one (HC0), in which each of ``data.group`` counts as one draw.
     """
 
     estimate: float
     stderr: float
     robust_stderr: float
+    treatment: Any = 1
+    control: Any = 0
 
 
 def proximal_2sls(data: Dataset) -> Effect:
@@ -33,10 +38,10 @@ def proximal_2sls(data: Dataset) -> Effect:
         raise ValueError("proximal_2sls takes a sample of one-step episodes with two actions")
     require_proxies("proximal_2sls", data, "w", "z")
     state, z, w = (Scaling.fit(columns)(columns) for columns in (data.observation, data.z, data.w))
-    known = np.column_stack([np.ones(len(data)), state])
-    controls = column_space(np.hstack([known, w]))
-    regressors = np.column_stack([data.action, controls])
-    tests = column_space(np.column_stack([known, data.action, z]))
+    root, control = np.sqrt(sample_of(data, data.starts).weight), data.schema.control_action
+    known, treated = np.column_stack([np.ones(len(data)), state]), data.action != control
+    regressors = np.column_stack([treated * root, column_space(np.hstack([known, w]) * root[:, None])])
+    tests = column_space(np.column_stack([known, treated, z]) * root[:, None])
     projected = tests @ (tests.T @ regressors)
     if np.linalg.matrix_rank(projected, rtol=1e-10) < regressors.shape[1] or len(data) <= regressors.shape[1]:
         raise ValueError(
@@ -45,8 +50,11 @@ def proximal_2sls(data: Dataset) -> Effect:
         )
     warn_of_weak_proxies(data, data.w, data.z, data.observation, np.arange(len(data)))
     solver = np.linalg.pinv(projected)
-    coefficients = solver @ data.reward
-    residuals = data.reward - regressors @ coefficients
+    y = outcomes(data) * root
+    coefficients = solver @ y
+    residuals = y - regressors @ coefficients
     variance = residuals @ residuals / (len(data) - regressors.shape[1])
     robust = np.linalg.norm(np.bincount(clusters(data), solver[0] * residuals))
-    return Effect(float(coefficients[0]), float(np.sqrt(variance * solver[0] @ solver[0])), float(robust))
+    stderr = np.sqrt(variance * solver[0] @ solver[0]) if data.weight is None else robust
+    labels = data.schema.labels
+    return Effect(float(coefficients[0]), float(stderr), float(robust), labels[1 - control], labels[control])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,11 +10,14 @@ import numpy as np
 from agents.core.saving import saveable
 from agents.identification.scores import Gains
 from agents.regression.bases import chunks
+from agents.regression.sample import sample_of
 from agents.regression.sparse import CLEAR, TermSearch
-from agents.regression.views import SplitTerms, View
+from agents.regression.views import Pool, SplitTerms, View
+from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
 
 NEGLIGIBLE = 1e-4
+ROUNDS = 4
 #: A term that is not clear may be this many times as large, in variance, as one that the rows could just detect.
 #: Weights then remove nine tenths of its imbalance, unless it is a function of W that Z says little about.
 UNSEEN_VARIANCE = 9.0
@@ -50,6 +54,31 @@ class SparseBridge:
             scale=scale,
         )
 
+    @classmethod
+    def fit(
+        cls,
+        data: Dataset,
+        y: Array,
+        view_of: Callable[[Array], View],
+        pool_of: Callable[[View], Pool],
+        searched: Array,
+        used: Array | None = None,
+    ) -> SparseBridge:
+        """Regress y at the logged actions. The terms are chosen on the ``searched`` rows, and then fitted on all.
+
+        ``view_of`` takes row numbers, and ``used`` lists the rows if not all are.
+        """
+        used = np.arange(len(y)) if used is None else used
+        view, shift, scale = view_of(searched), float(y[used].mean()), float(y[used].std()) or 1.0
+        pool, y = pool_of(view), (y - shift) / scale
+        factors, sample = view.factors(data.action[searched]), sample_of(data, searched)
+        search = TermSearch(factors, sample, pool.free, pool.standing, pool.stems).fit(y[searched], ROUNDS)
+        if len(searched) < len(used):
+            parts = (used[part] for part in chunks(len(used)))
+            designs = (view_of(rows).split(search.terms).at(data.action[rows]) for rows in parts)
+            search.settle_on(designs, y[used], sample_of(data, used))
+        return cls.of(search, shift, scale)
+
     def values(self, view: View) -> Array:
         """(rows, actions)."""
         return self.shift + self.scale * view.split(self.terms).values(self.coefficients)
@@ -73,10 +102,11 @@ class SparseBridge:
                 found.variance[part, action] = np.einsum("ij,ij->j", covariance @ change, change)
         return found
 
-    def mean_gains(self, view: View, advice: Array) -> Gains:
+    def mean_gains(self, view: View, advice: Array, weight: Array) -> Gains:
         terms, coefficients, covariance = self._acting(view)
         advised = one_hot(advice, view.leanings.shape[1])
-        changes = np.array([terms.total(everyone - advised) for everyone in np.eye(advised.shape[1])]) / len(advice)
+        shares = weight[:, None] / weight.sum()
+        changes = np.array([terms.total(shares * (everyone - advised)) for everyone in np.eye(advised.shape[1])])
         return Gains(changes @ coefficients, np.einsum("ij,ij->i", changes @ covariance, changes))
 
 

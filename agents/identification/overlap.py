@@ -2,32 +2,46 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from agents.core.folds import assign_folds
-from agents.regression.atoms import Atoms, constant
+from agents.regression.atoms import Atoms, Factors
+from agents.regression.chances import Chances
 from agents.regression.sample import sample_of, subsample
-from agents.regression.sparse import classify, lines_of, products
 from confounded_envs import Dataset
-from confounded_envs.support import Array, softmax
+from confounded_envs.support import Array
 
 RARE = 0.04  # An action is rare where its chance is below this, divided by the number of actions.
 
 
-def expert_model(data: Dataset, rng: np.random.Generator) -> tuple[float, Array]:
-    """On held-out rows: the accuracy of predicting the advice from the state, and P(action | state, Z)."""
-    rows = subsample(data, rng)
-    held_out = assign_folds(data, 2, rng)[data.episode[rows]] == 0
+@dataclass(frozen=True)
+class Habits:
+    """On the held-out ``rows``: how often the state alone predicts the advice, and P(action | state, Z)."""
 
-    def chances(inputs: Array, target: Array) -> Array:
-        factors = constant(len(inputs)).join(Atoms.fit(inputs)(inputs))
-        training = replace(factors, values=np.ascontiguousarray(factors.values[:, ~held_out]))
-        sample, lines = sample_of(data, rows[~held_out]), products(lines_of(training))
-        logits = classify(training, target[~held_out], data.n_actions, sample, products([0]), lines, rounds=6)
-        return softmax(np.column_stack([logit(factors) for logit in logits]))[held_out]
+    rows: Array
+    state_accuracy: float
+    chances: Array
+
+    @property
+    def rare(self) -> Array:
+        return self.chances < RARE / self.chances.shape[1]
+
+
+def expert_model(data: Dataset, rng: np.random.Generator) -> Habits:
+    rows = subsample(data, rng)
+    rows = rows[data.advised[rows]] if data.advised.sum() > len(data.advised) / 100 else rows
+    held_out = assign_folds(data, 2, rng)[data.episode[rows]] == 0
+    inputs = np.hstack([data.observation[rows], data.z[rows]])
+    both = Atoms.fit(inputs)
+    factors = both.with_constant(inputs)
+    state = factors.first(Atoms(both.columns[: data.observation.shape[1]]).size)
+
+    def chances(factors: Factors, target: Array) -> Array:
+        sample = sample_of(data, rows[~held_out])
+        return Chances.fit(factors.at(~held_out), target[~held_out], data.n_actions, sample, 6)(factors.at(held_out))
 
     advice = data.recommendation[rows]
-    accuracy = float((chances(data.observation[rows], advice).argmax(axis=1) == advice[held_out]).mean())
-    return accuracy, chances(np.hstack([data.observation[rows], data.z[rows]]), data.action[rows])
+    accuracy = float((chances(state, advice).argmax(axis=1) == advice[held_out]).mean())
+    return Habits(rows[held_out], accuracy, chances(factors, data.action[rows]))

@@ -16,7 +16,7 @@ shift from the logged states to those that the policy reaches. Where nothing is 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -24,15 +24,17 @@ import numpy as np
 
 from agents.core.inputs import Rows
 from agents.identification.coefficients import SparseBridge, balancing_map, loose_ridge
-from agents.identification.steps import TRACE, Steps
+from agents.identification.steps import Steps
 from agents.regression.sample import Sample
 from agents.regression.sparse import TermSearch
 from agents.regression.views import View, starting_pool
 from confounded_envs import Dataset, History
-from confounded_envs.support import Array
+from confounded_envs.support import Array, draw
 
 #: What each round of the iteration does: look for new terms (true), or only refit.
 SCHEDULE = (False, True, True, False, True, True, False, False)
+#: The traces of ``Steps.targets``. A fit wants little noise, and a score little bias.
+FIT_TRACE, SCORE_TRACE = 0.5, 0.8
 CHANCE_FLOOR = 0.02  # Added to a chance before it is inverted.
 
 
@@ -76,6 +78,7 @@ class Log:
     with_w: View
     onward: View
     strong: int = 0
+    randomized: bool = False
 
     @cached_property
     def emphasis(self) -> Array:
@@ -84,8 +87,26 @@ class Log:
         weight = self.steps.sample.weight / (chance + CHANCE_FLOOR)
         return weight / weight.mean()
 
-    def fit_q(self, policy: Callable[[SparseBridge], Array]) -> SparseBridge:
-        """Fitted Q iteration from the logged returns. ``policy`` gives (rows, actions) probabilities, given q."""
+    def redrawn(self) -> Rows:
+        """The rows, with advice that is independent of the action taken: drawn again, unless the action was."""
+        rows = self.steps.rows
+        if self.randomized:
+            return rows
+        advice = draw(self.regard.chances, np.random.default_rng(0).random(len(rows)))
+        return replace(rows, advice=advice, action=advice)
+
+    def inverse_chances(self, chances: Array, start: Array) -> Array:
+        """Weights for a policy's departures from the actions ``start``, both on the ``redrawn`` rows.
+
+        q's own terms cannot show that q is wrong just where a policy exploits it. The rows that made the same
+        departures can.
+        """
+        taken = np.arange(len(start)), self.steps.rows.action
+        return (chances[taken] - (start == taken[1])) / np.maximum(self.regard.chances[taken], CHANCE_FLOOR / 4)
+
+    def fit_q(self, policy: Array | Callable[[SparseBridge], Array]) -> SparseBridge:
+        """Fitted Q iteration from the logged returns. ``policy`` is (rows, actions) probabilities, or gives them from
+        q."""
         steps, view = self.steps, self.regard.view
         y = steps.summed_ahead(steps.reward, np.ones(len(steps.t)))
         shift, by_step = float(y.mean()), np.bincount(steps.t, y) / np.bincount(steps.t)
@@ -97,7 +118,7 @@ class Log:
         for turn, grows in enumerate(SCHEDULE):
             if turn:
                 q = SparseBridge.of(search, shift, scale)
-                y = steps.targets(q.values(self.onward), policy(q))
+                y = steps.targets(q.values(self.onward), policy(q) if callable(policy) else policy, FIT_TRACE)
             if grows:
                 search.fitted += np.average((y - shift) / scale - search.fitted, weights=self.emphasis)
                 search.grow((y - shift) / scale)
@@ -117,15 +138,16 @@ class StepScorer:
         self.gram = self.instruments @ readings.T
         self.values = q.shift + q.scale * self.terms.values(q.coefficients)
 
-    def __call__(self, chances: Array) -> Array:
-        """``chances`` is the policy, as (rows, actions) probabilities."""
+    def __call__(self, chances: Array, inverse_chances: Array | None = None) -> Array:
+        """``chances`` is the policy, as (rows, actions) probabilities. The weights start from ``inverse_chances``."""
         steps, q, weight = self.steps, self.q, self.steps.sample.weight
         taken = np.arange(len(chances)), steps.rows.action
         chosen = self.terms.under(chances)
-        moves = steps.summed_ahead(self.logged - steps.following(chosen), TRACE * chances[taken])
+        moves = steps.summed_ahead(self.logged - steps.following(chosen), SCORE_TRACE * chances[taken])
         solver = balancing_map(moves @ self.instruments.T, self.gram, loose_ridge(q, len(chances)))
         changes = chosen - self.logged
-        g = solver @ (changes @ weight) @ self.instruments / weight
-        residuals = steps.targets(self.values, chances) - self.values[taken]
+        g = np.zeros(len(chances)) if inverse_chances is None else inverse_chances
+        g = g + solver @ (changes @ weight - moves @ (g * weight)) @ self.instruments / weight
+        residuals = steps.targets(self.values, chances, SCORE_TRACE) - self.values[taken]
         parts = steps.reward + q.scale * q.coefficients @ changes + g * residuals
         return np.add.reduceat(parts, np.flatnonzero(steps.t == 0))

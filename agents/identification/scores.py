@@ -6,19 +6,22 @@ and do not know which way made it.
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
 from agents.core.folds import assign_folds, next_seed
 from agents.core.inputs import Rows
 from confounded_envs import Dataset
-from confounded_envs.support import Array, progress
+from confounded_envs.rollouts.policy import action_probabilities
+from confounded_envs.support import Array, one_hot, progress
 
 STEADY_ROWS = 5000
 MAX_REPEATS = 4
+Answer = TypeVar("Answer")
 
 
 @dataclass(frozen=True)
@@ -33,41 +36,105 @@ class Gains:
         return cls(np.vstack([part.mean for part in parts]), np.vstack([part.variance for part in parts]))
 
 
-class Scorer(Protocol):
-    """One model's scores for the rows that it was not fitted on."""
+class ByAdvice(Generic[Answer]):
+    """A function of every row's advice, worked out only as far as it is asked for, and then kept."""
 
-    def values(self) -> Array:
-        """(held-out rows, actions)."""
+    def __init__(self, function: Callable[[Array], Answer], advice: Array) -> None:
+        self._function, self._advice = function, advice
+        self._answers: dict[bytes, Answer] = {}
 
-    def scores(self, chances: Array) -> Array:
-        """For each held-out row, a score whose mean is the policy's value and whose spread gives its error.
+    def at(self, advice: Array) -> Answer:
+        if (key := advice.astype(np.int16).tobytes()) not in self._answers:
+            self._answers[key] = self._function(advice)
+        return self._answers[key]
 
-        ``chances`` is the policy, as (rows, actions) probabilities for *all* rows.
-        """
-
-
-class Model(Protocol):
-    """``E[R(a) | state, Z, recommendation]``, as one way identifies it."""
+    def given(self, advice: int) -> Answer:
+        """Had every row got this advice."""
+        return self.at(np.full(len(self._advice), advice))
 
     @property
-    def allowed(self) -> Array:
-        """The actions with enough rows to be learned."""
+    def logged(self) -> Answer:
+        return self.at(self._advice)
 
+
+class Choices(ByAdvice[Array]):
+    """A policy on all of a Dataset's rows, as (rows, actions) probabilities."""
+
+    @classmethod
+    def of(cls, policy: Any, data: Dataset) -> Choices:
+        history = data.history(0)
+
+        def chances(advice: Array) -> Array:
+            return action_probabilities(policy, replace(history, recommendations=advice[:, None]), data.n_actions)
+
+        return cls(chances, data.recommendation)
+
+    @classmethod
+    def taking(cls, actions: Callable[[Array], Array], data: Dataset) -> Choices:
+        """From a function of every row's advice to its action."""
+        return cls(lambda advice: one_hot(actions(advice), data.n_actions), data.recommendation)
+
+    def switches(self, rows: Array) -> Array:
+        """With two actions, (rows, actions): the chance of taking each one when the other is advised."""
+        return np.column_stack([self.given(1)[rows, 0], self.given(0)[rows, 1]])
+
+
+class Scorer(ABC):
+    """One model's scores for the rows that it was not fitted on.
+
+    Attributes:
+        values: (held-out rows, actions): what each action would have earned, by the model alone.
+        denominators: where every gain is a ratio, each row's part in its denominator, which has a mean of 1.
+    """
+
+    values: Array
+    denominators: Array | None = None
+
+    @abstractmethod
+    def scores(self, choices: Choices) -> Array:
+        """For each held-out row, a score whose mean is the policy's value and whose spread gives its error."""
+
+    def upper_scores(self, choices: Choices) -> Array | None:
+        """Where the value is only bounded, the scores of the upper bound. ``scores`` then gives the lower."""
+        return None
+
+
+class Model(ABC):
+    """``E[R(a) | state, Z, recommendation]``, as one way identifies it."""
+
+    #: Whether its gains are worst cases, which only an override of the advice has.
+    bounds: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def possible(self) -> Array:
+        """``[advice, action]``: whether the data show what the action does under that advice."""
+
+    @abstractmethod
     def gains(self, rows: Rows, base: Array) -> Gains: ...
 
-    def mean_gains(self, rows: Rows) -> Gains:
-        """The mean gain of each action over the recommendation, as one row."""
+    def mean_gains(self, rows: Rows, weight: Array) -> Gains:
+        """The mean gain of each action over the advice, as one row. By default its error is overstated."""
+        gains = self.gains(rows, rows.advice)
+        return Gains(np.average(gains.mean, 0, weight), np.average(np.sqrt(gains.variance), 0, weight) ** 2)
 
+    @abstractmethod
     def scorer(self, data: Dataset, held_out: Array) -> Scorer: ...
 
-    def tester(self, data: Dataset) -> Callable[[Array, int, float], bool]:
-        """A test on new rows: given a mask of them, an action and a level, whether it is shown to beat the advice."""
+    def tester(self, data: Dataset) -> Callable[[Array, int, float], bool] | None:
+        """A test on new rows, if the way has a better one than its scores give.
 
+        It takes a mask of them, an action and a level, and says whether the action is shown to beat the advice there.
+        """
+        return None
+
+    @abstractmethod
     def describe(self) -> str: ...
 
 
-#: Fits a model to a sample.
-Way = Callable[[Dataset, np.random.Generator], Model]
+def any_advice(allowed: Array) -> Array:
+    """``Model.possible``, where only the action matters."""
+    return np.tile(allowed, (len(allowed), 1))
 
 
 @dataclass(frozen=True)
@@ -92,29 +159,45 @@ class Scores:
     folds: list[Fold]
 
     @classmethod
-    def cross_fit(cls, way: Way, data: Dataset, count: int, repeats: int, rng: np.random.Generator) -> Scores:
+    def cross_fit(
+        cls,
+        fit: Callable[[Dataset, np.random.Generator], Model],
+        data: Dataset,
+        count: int,
+        repeats: int,
+        rng: np.random.Generator,
+    ) -> Scores:
         splits = [assign_folds(data, count, rng) for _ in range(repeats)]
         folds: list[Fold] = []
         for held_out in (split == k for split in splits for k in range(count)):
             progress(f"cross-fitting: {len(folds) + 1} of {count * repeats}")
-            model = way(data.select(~held_out), np.random.default_rng(next_seed(rng)))
+            model = fit(data.select(~held_out), np.random.default_rng(next_seed(rng)))
             folds.append(Fold(held_out, model, model.scorer(data, held_out)))
         return cls(data, folds)
 
     @property
-    def allowed(self) -> Array:
-        return np.all([fold.model.allowed for fold in self.folds], axis=0)
+    def possible(self) -> Array:
+        return np.all([fold.model.possible for fold in self.folds], axis=0)
 
     def values(self) -> Array:
         """(rows, actions)."""
-        return self._gather([fold.scorer.values() for fold in self.folds])
+        return self.gather([fold.scorer.values for fold in self.folds])
 
-    def of(self, chances: Array | Sequence[Array]) -> Array:
-        """Each row's score for a policy: its (rows, actions) probabilities, or a list with a policy for each fold."""
-        policies = [chances] * len(self.folds) if isinstance(chances, np.ndarray) else chances
-        return self._gather([fold.scorer.scores(policy) for fold, policy in zip(self.folds, policies, strict=True)])
+    def of(self, policies: Sequence[Choices]) -> Array:
+        """Each row's score, given a policy for each fold."""
+        return self.gather([fold.scorer.scores(each) for fold, each in zip(self.folds, policies, strict=True)])
 
-    def _gather(self, parts: list[Array]) -> Array:
+    def upper(self, policies: Sequence[Choices]) -> Array | None:
+        return self._optional([fold.scorer.upper_scores(each) for fold, each in zip(self.folds, policies, strict=True)])
+
+    def denominators(self) -> Array | None:
+        return self._optional([fold.scorer.denominators for fold in self.folds])
+
+    def _optional(self, parts: list[Any]) -> Array | None:
+        return None if parts[0] is None else self.gather(parts)
+
+    def gather(self, parts: list[Array]) -> Array:
+        """From each fold's held-out rows to all the rows."""
         whole = np.zeros((len(self.data), *parts[0].shape[1:]))
         for fold, part in zip(self.folds, parts, strict=True):
             whole[fold.held_out] += part

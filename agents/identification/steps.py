@@ -15,8 +15,6 @@ from confounded_envs.support import Array
 MAX_POOLED_ROWS = 250_000
 MAX_POOLED_CELLS = 4_000_000
 LAST_STEPS = 3
-#: How far a target trusts the logged future over the fitted one, at each step where the policy agrees with the log.
-TRACE = 0.5
 
 
 def with_clock(observation: Array, t: Array | int, horizon: int) -> Array:
@@ -29,9 +27,13 @@ def with_clock(observation: Array, t: Array | int, horizon: int) -> Array:
     return np.column_stack([observation, *clock])
 
 
+def most_rows(data: Dataset) -> int:
+    return min(MAX_POOLED_ROWS, MAX_POOLED_CELLS // (data.observation.shape[1] + data.n_actions))
+
+
 def bounded(data: Dataset, rng: np.random.Generator) -> Dataset:
     """The log or, of a very long one, as many episodes as fit in bounded memory."""
-    most = min(MAX_POOLED_ROWS, MAX_POOLED_CELLS // (data.observation.shape[1] + data.n_actions))
+    most = most_rows(data)
     if len(data.action) <= most:
         return data
     return data.select(np.sort(rng.choice(len(data), max(len(data) * most // len(data.action), 2), replace=False)))
@@ -75,8 +77,11 @@ class Steps:
             sums[..., rows - 1] += carry[rows] * sums[..., rows]
         return sums
 
-    def targets(self, q: Array, chances: Array) -> Array:
-        """What each logged action goes on to earn under a policy, given (rows, actions) values and probabilities."""
+    def targets(self, q: Array, chances: Array, trace: float) -> Array:
+        """What each logged action goes on to earn under a policy, given (rows, actions) values and probabilities.
+
+        ``trace`` is how far it trusts the logged future over the fitted one, where the policy agrees with the log.
+        """
         each, taken = np.arange(len(q)), self.rows.action
         surprises = self.reward + self.following((q * chances).sum(axis=1)) - q[each, taken]
-        return q[each, taken] + self.summed_ahead(surprises, TRACE * chances[each, taken])
+        return q[each, taken] + self.summed_ahead(surprises, trace * chances[each, taken])

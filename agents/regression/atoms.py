@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from agents.core.saving import saveable
-from agents.regression.scaling import KNEE, Scaling
+from agents.regression.scaling import KNEE, RESIDUE, Scaling
 from confounded_envs.support import Array
 
 MAX_COLUMNS = 5000
@@ -56,6 +56,9 @@ class Factors:
     def first(self, count: int) -> Factors:
         return Factors(self.values[:count], self.variable[:count], self.kind[:count], self.share[:count])
 
+    def at(self, rows: Array | slice) -> Factors:
+        return Factors(np.ascontiguousarray(self.values[:, rows]), self.variable, self.kind, self.share)
+
     def join(self, *others: Factors) -> Factors:
         parts = [self, *others]
         starts = np.cumsum([0] + [part.variable.max(initial=-1) + 1 for part in parts[:-1]])
@@ -89,6 +92,10 @@ class Line:
         values, counts = np.unique(column, return_counts=True)
         if np.ptp(values) <= 1e-13 * np.abs(values).max():
             return cls(values[:1], np.zeros(1), levels=1)
+        near_low, near_high = np.quantile(column, [0.01, 0.99])
+        rounding = max(RESIDUE * (near_high - near_low), 1e-15 * np.ptp(values))
+        apart = np.flatnonzero(np.diff(values, prepend=-np.inf) > rounding)
+        values, counts = values[apart], np.add.reduceat(counts, apart)
         if len(values) == 2:  # Not scaled by its spread, which would make a rare category's effect look large.
             return cls(values, 2 * (np.arange(2) - counts[1] / len(column)), levels=2)
         standard = (values - column.mean()) / column.std()

@@ -29,7 +29,9 @@ class Sample:
 
 def sample_of(data: Dataset, rows: Array) -> Sample:
     cluster = None if data.group is None else data.group[data.episode[rows]]
-    return Sample(np.ones(len(rows)), cluster)
+    weight = data.weight if data.probability is None else data.probability
+    weight = np.ones(len(rows)) if weight is None else weight[data.episode[rows]]
+    return Sample(weight / weight.mean(), cluster)
 
 
 def subsample(data: Dataset, rng: np.random.Generator, most: int = SEARCH_ROWS) -> Array:

@@ -13,6 +13,7 @@ from confounded_envs.support import Array
 KNEE = 3.0  # Robust standard deviations: all but 0.3% of a normal column is left as it is.
 
 NORMAL_IQR = 1.349
+RESIDUE = 1e-7  # Of a column's range. Values that differ by less differ only by rounding, even in single precision.
 
 
 @saveable
@@ -32,7 +33,9 @@ class Scaling:
     def fit(cls, X: Array, knee: float = math.inf) -> Scaling:
         low, first, median, third, high = np.quantile(X, [0, 0.25, 0.5, 0.75, 1], axis=0).reshape(5, X.shape[1])
         two_valued = ((low == X) | (high == X)).all(axis=0)
-        scale = np.where(third > first, (third - first) / NORMAL_IQR, X.std(axis=0))
+        near_low, near_high = np.quantile(X, [0.01, 0.99], axis=0).reshape(2, X.shape[1])
+        spread = third - first > np.maximum(RESIDUE * (near_high - near_low), 1e-15 * (high - low))
+        scale = np.where(spread, (third - first) / NORMAL_IQR, X.std(axis=0))
         scale = np.where(two_valued, (high - low) / 2, scale)
         constant = high - low <= 1e-13 * np.maximum(np.abs(low), np.abs(high))
         return cls(np.where(two_valued, (high + low) / 2, median), np.where(constant, np.inf, scale), two_valued, knee)

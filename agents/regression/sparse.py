@@ -153,7 +153,7 @@ class TermSearch:
         counts = np.array([self.counts.get(name, EXPECTED_TERMS) for name in names]).reshape(-1, len(EXPECTED_TERMS))
         tuned = slice(self.free, None)
         for step in range(UPDATES + 1):
-            noise: float = self.noise * effect
+            noise = float(self.noise * effect)
             self.posterior = found = Posterior.solve(gram / noise, moment / noise, self.variances)
             if learn_noise:
                 left = total - found.mean @ (2 * moment - gram @ found.mean)
@@ -179,7 +179,7 @@ class TermSearch:
         factors, usage = self.factors, self._usage()
         familiar = usage[factors.variable[terms]] > (kept > CLEAR)[:, None]
         columns = max(int((factors.kind == Kind.LINE).sum()), 1)
-        mass = 0.5 / columns + 0.5 * familiar / max(np.count_nonzero(usage), 2)
+        mass = 0.5 / columns + 0.5 * familiar / max(int(np.count_nonzero(usage)), 2)
         return (factors.share[terms] * np.where(self._is_column[terms], mass, 1)).prod(axis=1)
 
     def grow(self, y: Array, precision: Array | None = None) -> None:

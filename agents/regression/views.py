@@ -23,6 +23,11 @@ class View:
     shared: Factors
     leanings: Array
 
+    @classmethod
+    def plain(cls, shared: Factors, n_actions: int) -> View:
+        """With no leanings."""
+        return cls(shared, np.empty((0, n_actions, shared.values.shape[1])))
+
     @property
     def readings(self) -> Array:
         return np.flatnonzero(np.isin(self.shared.kind, [Kind.SIGNAL, Kind.FINE_SIGNAL]))
@@ -35,8 +40,7 @@ class View:
         return self.shared.join(Factors.alternatives(self.action_factors(actions), Kind.ACTION))
 
     def __getitem__(self, rows: Array | slice) -> View:
-        values = np.ascontiguousarray(self.shared.values[:, rows])
-        return View(replace(self.shared, values=values), self.leanings[:, :, rows])
+        return View(self.shared.at(rows), self.leanings[:, :, rows])
 
     def with_w(self, features: Array) -> View:
         """With the functions of W themselves in place of their readings."""
@@ -100,7 +104,7 @@ class Pool:
     stems: Array
 
 
-def starting_pool(view: View, strong: int) -> Pool:
+def starting_pool(view: View, strong: int, free_leanings: bool = False) -> Pool:
     """The first ``strong`` readings are sure to matter."""
     shared, readings, n_actions = view.shared, view.readings, view.leanings.shape[1]
     shown, lines = readings[:strong], lines_of(shared)
@@ -108,7 +112,7 @@ def starting_pool(view: View, strong: int) -> Pool:
     leanings = codes[-1] + 1 + np.arange(len(view.leanings))
     main = [*leanings, *readings, *np.flatnonzero(shared.kind == Kind.EXPERT), *lines]
     return Pool(
-        free=products([*codes, *shown]),
+        free=products([*codes, *shown, *(leanings if free_leanings else ())]),
         standing=np.vstack([products(codes, shown), products(main), products(codes, [*readings, *lines])]),
         stems=products([0, *leanings, *codes[:8]], [0, *readings[: len(shown) + 3][:6]]),
     )

@@ -2,22 +2,34 @@
 
 from __future__ import annotations
 
+import contextlib
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 
-from agents.core.agent import Agent
 from agents.core.inputs import dummies
-from agents.core.rare_actions import MIN_ROWS
-from agents.evaluation.effects import improvement_conditions, switching_effects
-from agents.identification.overlap import RARE, expert_model
-from agents.identification.proxies.strength import WEAK_F, Strength, proxy_strength
-from agents.reports.estimate import Appraisal, Options, appraise
+from agents.evaluation.appraisal import Appraisal, appraise
+from agents.evaluation.doubts import DECISIVE, actions_that_matter, strengths
+from agents.evaluation.effects import average_effects, improvement_conditions, switching_effects
+from agents.evaluation.intervals import Interval
+from agents.evaluation.request import Options
+from agents.evaluation.valuing import Valuer
+from agents.identification.overlap import Habits, expert_model
+from agents.identification.strength import proxy_strength
+from agents.identification.ways import MEMORYLESS, PROXIES, TRIAL, allowed_ways
+from agents.learners.agent import Agent, terms_of
+from agents.learners.super_agent import SuperAgent, refit_of
+from agents.reports.analyses import Analyses
+from agents.reports.estimate import entries_for
 from agents.reports.findings import Findings
-from agents.reports.fit_page import fit_json, fit_page
+from agents.reports.fit_json import fit_json
+from agents.reports.fit_page import fit_page
 from confounded_envs import Dataset, DataWarning
-from confounded_envs.support import Array, PathLike, progress, quietly
+from confounded_envs.support import Array, PathLike, one_hot, progress, quietly
 
 MAX_RARE_SHARE = 0.1
 PREDICTABLE = 0.98
@@ -45,94 +57,121 @@ class Diagnostics(Findings):
 def diagnose(agent: Agent, data: Dataset, level: float = 0.95, seed: int | None = 0) -> Diagnostics:
     """Estimate a fitted agent's value, check what can be checked, and give a verdict.
 
-    No check can show that the proxies are valid: the report says which assumptions stay untested.
+    No check can show that the way of identification is valid: the report says which assumptions stay untested.
     """
+    if not isinstance(agent, Agent) or not isinstance(data, Dataset):
+        raise TypeError("diagnose takes one of this package's agents, and a Dataset")
     if data.probability is not None:
         raise ValueError("diagnose takes a sample, and this Dataset holds exact frequencies")
     rng, labels = np.random.default_rng(seed), data.schema.labels
     chosen = (agent.predict(data)[:, None] == np.array(labels)).argmax(axis=1)
+    advised = data.advised if data.advised.any() else ~data.advised
     overrides = np.zeros((data.n_actions, data.n_actions), dtype=int)
-    np.add.at(overrides, (data.recommendation, chosen), 1)
-    found: dict[str, str] = {}
-    appraisal = _appraise(agent, data, Options(level, seed=seed), found)
-    estimate = appraisal.estimate if appraisal else None
-    progress("checking the proxies and the overlap")
-    strength = _strength(data)
-    accuracy, propensities = expert_model(data, rng)
-    rare = dict(zip(labels, (propensities < RARE / data.n_actions).mean(axis=0).tolist(), strict=True))
+    np.add.at(overrides, (data.recommendation[advised], chosen[advised]), 1)
+
+    options = terms_of(agent, data, Options(level, seed=seed))
+    appraisal, found = _appraise(agent, data, options)
+    estimate, way = (appraisal.estimate, appraisal.way) if appraisal else (None, None)
+    way = way or next(iter(allowed_ways(data)), PROXIES)
+    details = _details(appraisal, data, options) if appraisal and appraisal.valuer else {}
+    if estimate and (apart := _disagreeing(estimate.versus_behavior, details.get("other_ways", {}))):
+        found["ways disagree"] = (
+            f"The gain found by {way.name} differs beyond chance from that by {' and by '.join(apart)}, so the "
+            "assumptions of at least one of them fail."
+        )
+
+    progress("checking the overlap")
+    habits = expert_model(data, rng)
     advice = (
         proxy_strength(data.w, dummies(data.recommendation, data.n_actions), data.observation) if data.w.size else None
     )
-    if weak := [repr(label) for label, each in strength.items() if each.weak]:
-        found["weak proxies"] = (
-            f"The proxies are barely related (F < {WEAK_F:g}) among the rows with action {', '.join(weak)}. The "
-            "correction for confounding is then unreliable, and the intervals may be far too narrow."
-        )
-    if thin := [f"{label!r} ({share:.0%} of rows)" for label, share in rare.items() if share > MAX_RARE_SHARE]:
-        found["poor overlap"] = f"The expert hardly ever takes {', '.join(thin)}, so its effect there is extrapolated."
-    if accuracy >= PREDICTABLE or (advice is not None and advice.rank == 0):
-        why = f"the state predicts {accuracy:.1%} of it" if accuracy >= PREDICTABLE else "its link to W is not clear"
+    decisive = found.keys() & set(DECISIVE)
+    if way is not TRIAL and (thin := _thin_actions(data, habits, chosen)):
+        found["poor overlap"] = f"The expert hardly ever takes {thin}, so its effect there is extrapolated."
+        overridden = (chosen != data.action)[habits.rows]
+        if habits.rare[overridden, chosen[habits.rows][overridden]].sum() > MAX_RARE_SHARE * overridden.sum():
+            decisive.add("poor overlap")
+    predictable = habits.state_accuracy >= PREDICTABLE
+    if data.advised.any() and (predictable or (way is PROXIES and advice is not None and advice.rank == 0)):
+        why = f"the state predicts {habits.state_accuracy:.1%} of it" if predictable else "its link to W is not clear"
         found["uninformative recommendation"] = f"The recommendation may show nothing that the state does not: {why}."
-    effects, conditions = {}, {}
-    if appraisal and appraisal.scores and data.n_actions <= MAX_EFFECT_ACTIONS:
-        with quietly():
-            effects, conditions = switching_effects(appraisal.scores, level), improvement_conditions(appraisal.scores)
+
     verdict = "no evidence of a gain"
-    if (
-        estimate
-        and not found.keys() & {"weak proxies", "poor overlap", "estimate"}
-        and (chosen != data.recommendation).any()
-    ):
+    if estimate and not decisive and (chosen != data.recommendation).any():
         gain = estimate.versus_behavior
         verdict = "gain" if gain.low > 0 else "loss" if gain.high < 0 else verdict
-    profile = _profile(data, chosen != data.recommendation)
-    advice_f = advice.f_statistic if advice else None
     return Diagnostics(
         verdict=verdict,
-        warnings=found,
+        warnings=dict(sorted(found.items(), key=lambda item: item[0] not in {*decisive, "ways disagree"})),
         estimate=estimate,
-        strength=strength,
-        rare_share=rare,
-        state_accuracy=accuracy,
-        advice_f=advice_f,
+        strength=appraisal.strength if appraisal else strengths(way.method, data),
+        rare_share=dict(zip(labels, habits.rare.mean(axis=0).tolist(), strict=True)),
+        state_accuracy=habits.state_accuracy,
+        advice_f=advice.f_statistic if advice else None,
         overrides=overrides,
-        override_profile=profile,
-        effects=effects,
-        conditions=conditions,
-        propensities=propensities,
+        override_profile=_profile(data, advised & (chosen != data.recommendation)) if data.advised.any() else [],
+        propensities=habits.chances,
         agent=agent,
         data=data,
+        way=way.name,
+        assumptions=(*way.assumptions, MEMORYLESS) if data.lengths.max() > 1 else way.assumptions,
+        **{"effects": {}, "conditions": {}, **details},
     )
 
 
-def _appraise(agent: Agent, data: Dataset, options: Options, found: dict[str, str]) -> Appraisal | None:
-    """The value, with whatever went wrong added to ``found``."""
+def _appraise(agent: Agent, data: Dataset, options: Options) -> tuple[Appraisal | None, dict[str, str]]:
+    """The value, and whatever went wrong or is in doubt."""
     with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
         try:
-            appraisal = appraise(agent, data, options)
+            entries = entries_for(agent, data, options)
+            if isinstance(agent, SuperAgent) and (agent.depth is not None or agent.budget is not None):
+                entries["unrestricted"] = refit_of(clone(agent).set_params(depth=None, budget=None), data)
+            appraisal = appraise(entries, data, options)
         except ValueError as error:
-            found["estimate"] = f"The value could not be estimated: {error}."
-            return None
-    messages = {str(each.message) for each in caught or () if each.category is DataWarning}
-    if others := sorted(messages):
-        found["fallbacks"] = f"In estimating the value: {'; '.join(others)}."
-    return appraisal
+            return None, {"estimate": f"The value could not be estimated: {error}."}
+    found = dict(appraisal.doubts)
+    if messages := sorted({str(each.message) for each in caught or () if each.category is DataWarning}):
+        found["fallbacks"] = f"In estimating the value: {'; '.join(messages)}."
+    return appraisal, found
 
 
-def _strength(data: Dataset) -> dict[Any, Strength]:
-    """Of the pair of proxies that the learners would use."""
-    rows = np.arange(len(data.action)) if data.z.size and data.w.size else data.starts
-    instruments = data.z[rows] if data.z.size else data.o0
-    proxy, given = (
-        (data.w[rows], data.observation[rows]) if data.w.size else (data.observation[rows], instruments[:, :0])
-    )
-    groups = {label: data.action[rows] == action for action, label in enumerate(data.schema.labels)}
-    return {
-        label: proxy_strength(proxy[taken], instruments[taken], given[taken])
-        if taken.sum() >= MIN_ROWS
-        else Strength(0.0, 0, proxy.shape[1], int(taken.sum()))
-        for label, taken in groups.items()
+def _details(appraisal: Appraisal, whole: Dataset, options: Options) -> dict[str, Any]:
+    """The further findings of one step. Any that these data cannot support is left out."""
+    progress("comparing policies, and checking the gains")
+    analyses, found = Analyses(appraisal, options), dict[str, Any]()
+    gross, data = Valuer(analyses.scores, options.level), appraisal.data
+    parts: dict[str, Callable[[], Any]] = {
+        "conditions": partial(improvement_conditions, analyses.scores),
+        "sensitivity": analyses.sensitivity,
+        "leak": analyses.leak,
     }
+    if data.n_actions <= MAX_EFFECT_ACTIONS:
+        parts |= {"effects": partial(switching_effects, gross), "average_effects": partial(average_effects, gross)}
+    if data.advised.any():
+        parts |= {"budget_curve": analyses.budget_curve, "fifths": analyses.fifths}
+        parts["other_ways"] = partial(analyses.other_ways, whole)
+    with quietly():
+        found["comparisons"], found["naive"] = analyses.comparisons()
+        for name, part in parts.items():
+            with contextlib.suppress(ValueError):
+                found[name] = part()
+    return found
+
+
+def _disagreeing(gain: Interval, others: dict[str, Interval]) -> list[str]:
+    """By the distance between the estimates, against the parts of their intervals that face each other."""
+
+    def apart(lower: Interval, upper: Interval) -> bool:
+        return bool(upper.value - lower.value > np.hypot(lower.high - lower.value, upper.value - upper.low))
+
+    return [name for name, other in others.items() if apart(gain, other) or apart(other, gain)]
+
+
+def _thin_actions(data: Dataset, habits: Habits, chosen: Array) -> str:
+    """Those that matter, and that the expert hardly ever takes in many rows."""
+    shares, matter = habits.rare.mean(axis=0), actions_that_matter(data, one_hot(chosen, data.n_actions))
+    thin = np.flatnonzero(matter & (shares > MAX_RARE_SHARE))
+    return ", ".join(f"{data.schema.labels[action]!r} ({shares[action]:.0%} of rows)" for action in thin)
 
 
 def _profile(data: Dataset, overridden: Array) -> list[tuple[str, float, float]]:

@@ -2,15 +2,40 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from agents.core.agent import Agent
+import numpy as np
+
+from agents.evaluation.appraisal import Estimate
 from agents.evaluation.intervals import Interval
-from agents.identification.proxies.strength import Strength
-from agents.reports.estimate import Estimate
+from agents.identification.strength import Strength
+from agents.learners.agent import Agent
 from confounded_envs import Dataset
 from confounded_envs.support import Array
+
+
+@dataclass(frozen=True)
+class Fifth:
+    """A fifth of the rows, by the predicted gain of their best override: that prediction, and the held-out gain."""
+
+    predicted: float
+    gain: Interval
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """How the verdict depends on the bound G.
+
+    Attributes:
+        curve: for each G, the estimated worst and best gain, and the interval that spans both.
+        turns_at: the G at which a gain is no longer shown: 1 if none ever is, and ``None`` if that is beyond 100.
+        columns: for each recorded column, the G that it would call for were it hidden.
+    """
+
+    curve: dict[float, tuple[float, float, Interval]]
+    turns_at: float | None
+    columns: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -21,7 +46,7 @@ class Findings:
         verdict: ``"gain"``, ``"loss"`` or ``"no evidence of a gain"``, against the behavior agent.
         warnings: the checks that failed, by name, each with its explanation.
         estimate: the policy's value, or ``None`` if it could not be estimated.
-        strength: the proxies' association among the rows of each action.
+        strength: the proxies' association among the rows of each action; or the instrument's or the mediator's.
         rare_share: for each action, the share of rows where the expert hardly ever takes it.
         state_accuracy: how often the state alone predicts the recommendation, on held-out rows.
         advice_f: the F statistic of the recommendation's association with W, given the state.
@@ -29,6 +54,16 @@ class Findings:
         override_profile: for each feature, its mean where the policy overrides and where it does not.
         effects: for one-step data, ``(c, a)`` -> the mean gain from taking a among those who were recommended c.
         conditions: for two actions, the estimated share of rows that meet each condition for strict improvement.
+        way, assumptions: the way of identification, and what it takes on trust.
+        comparisons: the gain over the expert of this policy and of simpler ones, by name.
+        naive: what ignoring confounding would have claimed for each of those.
+        average_effects: for each action, its mean reward for everyone less the control's.
+        budget_curve: the gain from overriding a share of the rows, those first where it is predicted to pay most.
+        fifths: the check of ``agent.gains``.
+        other_ways: the policy's gain by each other way that the data allow.
+        sensitivity: with a bound on confounding, how the verdict depends on it.
+        leak: with proxies and a verdict, the direct effect on the reward of one standard deviation of each column of
+            Z that would overturn it.
     """
 
     verdict: str
@@ -45,3 +80,17 @@ class Findings:
     propensities: Array
     agent: Agent
     data: Dataset
+    way: str = "proxies"
+    assumptions: tuple[str, ...] = ()
+    comparisons: dict[str, Interval] = field(default_factory=dict)
+    naive: dict[str, float] = field(default_factory=dict)
+    average_effects: dict[Any, Interval] = field(default_factory=dict)
+    budget_curve: dict[float, Interval] = field(default_factory=dict)
+    fifths: list[Fifth] = field(default_factory=list)
+    other_ways: dict[str, Interval] = field(default_factory=dict)
+    sensitivity: Sensitivity | None = None
+    leak: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def override_share(self) -> float:
+        return float(1 - np.trace(self.overrides) / max(self.overrides.sum(), 1))

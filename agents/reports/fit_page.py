@@ -2,146 +2,159 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from dataclasses import asdict
-from typing import Any
-
-import numpy as np
-from matplotlib.figure import Figure
-
 from agents.evaluation.intervals import Interval
 from agents.identification.overlap import RARE
-from agents.identification.proxies.strength import WEAK_F
-from agents.learners.super_agent import SuperAgent
+from agents.identification.strength import WEAK_F
+from agents.identification.ways import INSTRUMENT, MEDIATOR, PROXIES
+from agents.learners.one_step.learner import GainLearner
+from agents.reports.analyses import POLICY, UNRESTRICTED
+from agents.reports.answer import answer, has_costs, rival
 from agents.reports.findings import Findings
-from agents.reports.pages import Page, Section, Table, interval_plot, new_axes
+from agents.reports.fit_json import choices_of
+from agents.reports.fit_plots import (
+    budget_plot,
+    comparison_plot,
+    fifths_plot,
+    gains_plot,
+    overlap_plot,
+    sensitivity_plot,
+    strength_plot,
+    tree_plot,
+)
+from agents.reports.pages import Page, Section, Table
+from agents.reports.rounding import figure, span
+from confounded_envs import Dataset
 
-VERDICTS = {
-    "gain": "Evidence of a gain: overriding the expert as this policy does beats following, if the proxies are valid.",
-    "loss": "Evidence of a loss: follow the expert.",
-    "no evidence of a gain": "No evidence of a gain: these data do not show that this policy beats the expert.",
-}
-UNTESTABLE = [
-    "Z affects the reward only through the hidden state, the recorded state and the action.",
-    "W is affected by neither the action, the recommendation nor Z, given the hidden and the recorded state.",
-    "The proxies reflect everything hidden that drives both the expert and the reward.",
-    "The expert will advise in the same way once the advice can be overridden.",
-]
-SEQUENTIAL = "The hidden state is drawn afresh at each step or, for OperatorPlanner, it is Markov."
 CONDITIONS = {
     "beats the common policy": "the effects on the treated and on the controls differ in sign",
     "beats the expert": "the effect on the treated is negative, or that on the controls positive",
     "beats both": "the effect on the treated is negative, and that on the controls positive",
 }
+STRENGTHS = {
+    PROXIES.name: ("Proxy strength", "How well one proxy predicts the other", "action"),
+    INSTRUMENT.name: ("Instrument strength", "How well the instrument predicts the action", ""),
+    MEDIATOR.name: ("Mediator strength", "How well the action predicts the mediator", ""),
+}
 PROFILE_ROWS = 8
-
-
-def _choices(found: Findings) -> dict[str, Any]:
-    return found.agent.explain() if isinstance(found.agent, SuperAgent) else {"learner": type(found.agent).__name__}
-
-
-def fit_json(found: Findings) -> dict[str, Any]:
-    data = found.data
-    return {
-        "verdict": found.verdict,
-        "warnings": found.warnings,
-        "episodes": len(data),
-        "steps": len(data.action),
-        "actions": list(data.schema.labels),
-        "notes": list(data.notes),
-        "choices": _choices(found),
-        "estimate": asdict(found.estimate) if found.estimate else None,
-        "proxy_strength": [{"action": label, **asdict(each)} for label, each in found.strength.items()],
-        "rare_share": list(found.rare_share.values()),
-        "state_accuracy": found.state_accuracy,
-        "advice_f": found.advice_f,
-        "overrides": found.overrides.tolist(),
-        "effects": [{"logged": c, "instead": a, **asdict(gain)} for (c, a), gain in found.effects.items()],
-        "conditions": found.conditions,
-    }
+COLUMN_ROWS = 100
 
 
 def fit_page(found: Findings) -> Page:
-    data = found.data
-    untestable = [*UNTESTABLE, SEQUENTIAL] if data.lengths.max() > 1 else UNTESTABLE
+    warned = [f"Warning, {name}. {text}" for name, text in found.warnings.items()]
+    parts = (_rule, _overrides, _budget, _fifths, _effects, _sensitivity, _other_ways, _strength, _expert)
     sections = [
-        Section("Verdict", [VERDICTS[found.verdict]], alerts=[f"Warning, {k}. {v}" for k, v in found.warnings.items()]),
-        _fit(found),
-        _value(found),
-        _overrides(found),
-        _effects(found),
-        _proxies(found),
-        _expert(found),
-        Section("Assumptions that no data can test", ["Every figure above rests on these."], items=untestable),
+        Section("Verdict", [" ".join(answer(found))]),
+        _comparison(found),
+        Section("Warnings", alerts=warned) if warned else None,
+        *(part(found) for part in parts),
+        _assumptions(found),
+        _data(found),
+        _models(found),
     ]
-    return Page("Should the expert be overridden?", [section for section in sections if section])
+    return Page("Should the expert be overridden?", [section for section in sections if section], narrow=True)
 
 
-def _fit(found: Findings) -> Section:
-    data, choices = found.data, _choices(found)
-    items = [f"Learner: {choices.pop('learner')} ({choices.pop('reason', 'as asked')})."]
-    if steps := choices.pop("steps", None):
-        bridges = Counter(text.split(", penalty")[0] for step in steps for text in step["bridges"].values())
-        projections = Counter(step["projection"].split(", penalty")[0] for step in steps)
-        for name, counts in (("Bridges", bridges), ("Projections", projections)):
-            items.append(f"{name}: {'; '.join(f'{kind} ({count})' for kind, count in counts.most_common())}.")
-    items += [f"{name.replace('_', ' ').capitalize()}: {value}." for name, value in choices.items()]
-    size = f"{len(data.action):,} rows"
-    if len(data) < len(data.action):
-        size += f" in {len(data):,} episodes"
-    groups = "" if data.group is None else f", in {data.group.max() + 1:,} groups that no split divides"
-    return Section("Data and fit", [f"{size}{groups}."], items=[*(f"Data: {note}." for note in data.notes), *items])
+def _interval_table(found: Findings, first: str, second: str, rows: dict[str, Interval]) -> Table:
+    assert found.estimate is not None
+    body = [[name, figure(each), span(each)] for name, each in rows.items()]
+    return Table([first, second, f"{100 * found.estimate.level:g}% interval"], body)
 
 
-def _interval_table(first: str, rows: dict[str, Interval], level: float) -> Table:
-    body = [[name, f"{x.value:.4g}", f"{x.low:.4g} to {x.high:.4g}"] for name, x in rows.items()]
-    return Table([first, "estimate", f"{100 * level:g}% interval"], body)
+def _gain_label(found: Findings) -> str:
+    return f"{'fall' if found.data.schema.minimize else 'gain'} in {found.data.schema.reward}"
 
 
-def _interval_plot(rows: dict[str, Interval], label: str) -> Figure:
-    return interval_plot({name: (x.value, x.low, x.high) for name, x in rows.items()}, label)
+def _as_outcome(found: Findings, interval: Interval) -> Interval:
+    return interval.negated() if found.data.schema.minimize else interval
 
 
-def _value(found: Findings) -> Section | None:
+def _comparison(found: Findings) -> Section | None:
     if (estimate := found.estimate) is None:
         return None
-    gains = {"policy less the expert": estimate.versus_behavior}
-    if estimate.versus_common:
-        gains["policy less the common policy"] = estimate.versus_common
-    text = (
-        f"Mean total {found.data.schema.reward}, by the {estimate.method.replace('_', ' ')} method. Higher is better."
-    )
+    schema, rows = found.data.schema, {rival(found): Interval(0, 0, 0, 0), **found.comparisons}
+    rows.setdefault(POLICY, estimate.versus_behavior)
+    text = [f"Each policy's gain over {rival(found)}{', net of costs' if has_costs(found) else ''}."]
+    if schema.minimize:
+        text[0] += f" Lower {schema.reward} is better, so a gain is a fall."
+    if estimate.bounds:
+        text[0] += " Each estimate is the worst case, and its interval reaches past the best."
     if estimate.refitted:
-        text += " No row scores a policy that was learned from it."
+        text[0] += " No row scores a policy that was learned from it."
+    tables = []
+    if found.comparisons:
+        gains = _interval_table(found, "policy", "gain", found.comparisons)
+        if found.naive:
+            claims = [figure(gain, found.naive[name]) for name, gain in found.comparisons.items()]
+            gains = Table(
+                [*gains.header, "ignoring confounding"], [[*row, x] for row, x in zip(gains.rows, claims, strict=True)]
+            )
+        tables.append(gains)
+    levels = {"policy": estimate, "expert": estimate.behavior, "policy less the expert": estimate.versus_behavior}
     if estimate.versus_common:
-        text += " The common policy is learned without the recommendation."
-    table = _interval_table("", {"policy": estimate, "expert": estimate.behavior, **gains}, estimate.level)
-    return Section("Value", [text], [table], [lambda: _interval_plot(gains, "gain")])
+        levels["policy less one that ignores the advice"] = estimate.versus_common
+    outcome = f"mean {'total ' if found.data.lengths.max() > 1 else ''}{schema.reward}"
+    tables.append(_interval_table(found, "", outcome, {name: _as_outcome(found, x) for name, x in levels.items()}))
+    return Section(
+        "What each policy would gain", text, tables, [lambda: comparison_plot(found, rows, _gain_label(found))]
+    )
 
 
-def _overrides(found: Findings) -> Section:
+def _rule(found: Findings) -> Section | None:
+    learner = getattr(found.agent, "learner_", None)
+    if not isinstance(learner, GainLearner) or (tree := learner.decision_.tree) is None:
+        return None
+    labels, text = found.data.schema.labels, []
+    if UNRESTRICTED in found.comparisons:
+        own, free = (figure(found.comparisons[name]) for name in (POLICY, UNRESTRICTED))
+        text = [f"On held-out rows a rule of this depth gains {own}, and the unrestricted policy {free}."]
+    return Section("The rule", text, plots=[lambda: tree_plot(tree.lines(labels))], verbatim=tree.text(labels))
+
+
+def _overrides(found: Findings) -> Section | None:
+    if not found.data.advised.any():
+        return None
     labels, counts = [str(label) for label in found.data.schema.labels], found.overrides
     rows = [[label, *(f"{count:,}" for count in row)] for label, row in zip(labels, counts, strict=True)]
     tables = [Table(["recommended", *(f"policy takes {label}" for label in labels)], rows)]
     if profile := found.override_profile[:PROFILE_ROWS]:
-        body = [[name, f"{inside:.4g}", f"{outside:.4g}"] for name, inside, outside in profile]
+        body = [[name, f"{inside:.3g}", f"{outside:.3g}"] for name, inside, outside in profile]
         tables.append(Table(["feature", "mean where overridden", "mean elsewhere"], body))
-    return Section("Where the policy overrides", [f"In {1 - np.trace(counts) / counts.sum():.1%} of the rows."], tables)
+    return Section("Where the policy overrides", [f"In {found.override_share:.1%} of the rows."], tables)
+
+
+def _budget(found: Findings) -> Section | None:
+    if not found.budget_curve:
+        return None
+    text = "The gain from overriding a share of the cases, those first where it is predicted to pay most."
+    table = _interval_table(found, "overridden", "gain", {f"{share:.0%}": x for share, x in found.budget_curve.items()})
+    return Section("How much to override", [text], [table], [lambda: budget_plot(found, _gain_label(found))])
+
+
+def _fifths(found: Findings) -> Section | None:
+    if not found.fifths:
+        return None
+    text = "Cases are sorted into fifths by the predicted gain of their best override, which held-out rows then check."
+    rows = {f"{place}: {figure(x.gain, x.predicted)}": x.gain for place, x in enumerate(found.fifths, start=1)}
+    table = _interval_table(found, "fifth: predicted", "held out", rows)
+    return Section("Whether each case's gain holds", [text], [table], [lambda: fifths_plot(found)])
 
 
 def _effects(found: Findings) -> Section | None:
-    if not found.effects or found.estimate is None:
+    schema = found.data.schema
+    control = schema.labels[schema.control_action]
+    rows = {f"{label} over {control}, for everyone": effect for label, effect in found.average_effects.items()}
+    for (advised, action), gain in found.effects.items():
+        if len(schema.labels) == 2 and action == control:
+            rows[f"{advised} over {control}, where {advised} was advised"] = gain.negated()
+        else:
+            rows[f"{action} over {advised}, where {advised} was advised"] = gain
+    if not rows or found.sensitivity:
         return None
-    labels, text = found.data.schema.labels, "The gain from another action, among the rows that got each one."
-    rows = {f"{a} in place of {c}": gain for (c, a), gain in found.effects.items()}
-    if len(labels) == 2:
-        text = f"The effect of {labels[1]} over {labels[0]}, among the rows that got each."
-        loss = found.effects[labels[1], labels[0]]
-        rows = {
-            f"on the treated ({labels[1]})": Interval(-loss.value, loss.stderr, -loss.high, -loss.low),
-            f"on the controls ({labels[0]})": found.effects[labels[0], labels[1]],
-        }
-    tables, notes = [_interval_table("effect", rows, found.estimate.level)], [text]
+    rows = {name: _as_outcome(found, effect) for name, effect in rows.items()}
+    tables, notes = (
+        [_interval_table(found, "", "effect", rows)],
+        [f"The change in mean {schema.reward}, before any costs."],
+    )
     if found.conditions:
         notes.append(
             "The best super-policy is strictly better if a condition holds in some states. "
@@ -149,39 +162,121 @@ def _effects(found: Findings) -> Section | None:
         )
         body = [[name, CONDITIONS[name], f"{share:.0%}"] for name, share in found.conditions.items()]
         tables.append(Table(["it", "if, given the state,", "rows"], body, left=2))
-    return Section("Effects", notes, tables, [lambda: _interval_plot(rows, "effect")])
+    plots = [lambda: gains_plot(rows, f"effect on {schema.reward}")] if len(rows) <= 12 else []
+    return Section("Effects", notes, tables, plots)
 
 
-def _proxies(found: Findings) -> Section:
-    def plot() -> Figure:
-        figure, axes = new_axes(height=1.1 + 0.35 * len(found.strength))
-        axes.barh(range(len(found.strength)), [each.f_statistic for each in found.strength.values()])
-        axes.set_yticks(range(len(found.strength)), [str(label)[:40] for label in found.strength])
-        axes.axvline(WEAK_F, color="tab:red", linestyle="--")
-        axes.set(xscale="symlog", xlabel="F statistic (weak to the left of the dashed line)", ylabel="action")
-        axes.set_xlim(0, max(100, 2 * max(each.f_statistic for each in found.strength.values())))
-        axes.invert_yaxis()
-        return figure
+def _sensitivity(found: Findings) -> Section | None:
+    if (bounded := found.sensitivity) is None:
+        return None
+    text = ["G is the most that anything hidden may change the odds of the advice."]
+    if bounded.turns_at == 1:
+        text[0] += " No gain is shown even with no confounding at all."
+    else:
+        text[0] += (
+            f" The gain is shown up to G = {bounded.turns_at:.2g}."
+            if bounded.turns_at
+            else " The gain is shown even at G = 100."
+        )
+    tables = [
+        Table(
+            ["G", "worst case", "best case", "interval"],
+            [[f"{g:g}", figure(x, worst), figure(x, best), span(x)] for g, (worst, best, x) in bounded.curve.items()],
+        )
+    ]
+    if bounded.columns:
+        name, strongest = next(iter(bounded.columns.items()))
+        text.append(
+            f"For comparison, the strongest recorded column, {name}, would call for G = {strongest:.2g} were it hidden."
+        )
+        body = [[name, f"{strength:.2g}"] for name, strength in list(bounded.columns.items())[:PROFILE_ROWS]]
+        tables.append(Table(["recorded column", "G, were it hidden"], body))
+    return Section(
+        "How much confounding the gain survives", text, tables, [lambda: sensitivity_plot(bounded, _gain_label(found))]
+    )
 
+
+def _other_ways(found: Findings) -> Section | None:
+    if not found.other_ways or found.estimate is None:
+        return None
+    rows = {found.way: found.estimate.versus_behavior, **found.other_ways}
+    text = "The same policy's gain, by each way of identification that the table allows. Each has its own assumptions."
+    return Section(
+        "Ways side by side",
+        [text],
+        [_interval_table(found, "by", "gain", rows)],
+        [lambda: gains_plot(rows, _gain_label(found))],
+    )
+
+
+def _strength(found: Findings) -> Section | None:
+    if not found.strength:
+        return None
+    title, text, first = STRENGTHS.get(found.way, STRENGTHS[PROXIES.name])
     body = [
         [str(label), f"{each.rows:,}", f"{each.f_statistic:,.1f}", f"{each.rank} of {each.directions}"]
         for label, each in found.strength.items()
     ]
-    text = f"How well one proxy predicts the other, given the state. Below F = {WEAK_F:g} they are weak."
-    return Section("Proxy strength", [text], [Table(["action", "rows", "F", "directions shown"], body)], [plot])
+    table = Table([first, "rows", "F", "directions shown"], body)
+    return Section(
+        title,
+        [f"{text}, given the state. Below F = {WEAK_F:g} that is weak."],
+        [table],
+        [lambda: strength_plot(found.strength)],
+    )
 
 
 def _expert(found: Findings) -> Section:
-    def plot() -> Figure:
-        figure, axes = new_axes(height=2.8)
-        lines = [axes.hist(chances, np.linspace(0, 1, 41), histtype="step")[2][0] for chances in found.propensities.T]
-        axes.legend(lines, [f" {label}"[:40] for label in found.rare_share], title="action", frameon=False)
-        axes.set(xlabel="chance of the action, given the state and Z", ylabel="held-out rows")
-        return figure
-
-    text = f"The state alone predicts {found.state_accuracy:.1%} of the recommendations."
-    if found.advice_f is not None:
-        text += f" Given the state, the recommendation predicts W with F = {found.advice_f:,.1f}."
+    text = []
+    if found.data.advised.any():
+        text = [f"The state alone predicts {found.state_accuracy:.1%} of the recommendations."]
+        if found.advice_f is not None:
+            text[0] += f" Given the state, the recommendation predicts W with F = {found.advice_f:,.1f}."
     header = ["action", f"rows where its chance is under {RARE / len(found.rare_share):.1%}"]
     table = Table(header, [[str(label), f"{share:.1%}"] for label, share in found.rare_share.items()])
-    return Section("The expert: overlap and hidden knowledge", [text], [table], [plot])
+    return Section("Overlap, and what the expert knew", text, [table], [lambda: overlap_plot(found)])
+
+
+def _assumptions(found: Findings) -> Section:
+    text = [f"The figures above are identified by {found.way}, and rest on these."]
+    if found.leak and found.verdict != "no evidence of a gain":
+        name, effect = next(iter(found.leak.items()))
+        effect = -effect if found.data.schema.minimize else effect
+        text.append(
+            f"The verdict would be overturned if one standard deviation of {name} had a direct effect of {effect:+.2g} "
+            f"on {found.data.schema.reward}."
+        )
+    return Section("Assumptions that no data can test", text, items=found.assumptions)
+
+
+def columns_table(data: Dataset) -> Table:
+    described = data.describe()
+    rows = [[*map(str, row[:3]), f"{row[3]:,}" if row[3] else ""] for row in described.itertuples(index=False)]
+    more = [[f"and {len(rows) - COLUMN_ROWS:,} more", "", "", ""]] if len(rows) > COLUMN_ROWS else []
+    shown = rows[: COLUMN_ROWS - 10] + more + rows[-10:] if more else rows
+    return Table(list(described.columns), shown, left=3)
+
+
+def _data(found: Findings) -> Section:
+    data = found.data
+    size = f"{len(data.action):,} rows"
+    if len(data) < len(data.action):
+        size += f" in {len(data):,} episodes"
+    groups = "" if data.group is None else f", in {data.group.max() + 1:,} groups that no split divides"
+    return Section(
+        "How the table was read", [f"{size}{groups}."], [columns_table(data)], items=[f"{note}." for note in data.notes]
+    )
+
+
+def _models(found: Findings) -> Section:
+    choices = {
+        name: value for name, value in choices_of(found).items() if name not in ("way", "rule", "estimated_gains")
+    }
+    items = [f"Learner: {choices.pop('learner')} ({choices.pop('reason', 'as asked')})."]
+    if steps := choices.pop("steps", None):
+        kinds = dict.fromkeys(text.split(", penalty")[0] for step in steps for text in step["bridges"].values())
+        items.append(f"Models: {'; '.join(kinds)}.")
+    items += [f"{name.replace('_', ' ').capitalize()}: {value}." for name, value in choices.items()]
+    if found.estimate:
+        items.append(f"Values: by the method {found.estimate.method!r}.")
+    return Section("Models", items=items)

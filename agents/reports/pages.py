@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 
 from confounded_envs.support import PathLike, write_text
 
-STYLE: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False, "font.size": 9}
+STYLE: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False, "font.size": 10}
 LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}"}
 LATEX |= {">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
 
@@ -76,18 +76,21 @@ class Section:
     plots: Sequence[Callable[[], Figure]] = ()
     items: Sequence[str] = ()
     alerts: Sequence[str] = ()
+    verbatim: str = ""
 
 
 @dataclass(frozen=True)
 class Page:
     title: str
     sections: Sequence[Section]
+    narrow: bool = False
 
     def to_text(self) -> str:
         blocks = []
         for section in self.sections:
             lines = [section.title.upper(), *(textwrap.fill(text, 100) for text in section.text)]
             lines += [textwrap.fill(f"- {x}", 100, subsequent_indent="  ") for x in (*section.alerts, *section.items)]
+            lines += section.verbatim.splitlines()
             blocks += ["\n".join(lines), *(table.to_text() for table in section.tables)]
         return "\n\n".join(blocks)
 
@@ -114,18 +117,23 @@ class Page:
         write_text(path, template.render(page=self, picture=lambda plot: base64.b64encode(to_png(plot)).decode()))
 
 
-def new_axes(height: float, width: float = 7.0) -> tuple[Figure, Any]:
+def new_axes(height: float, width: float = 4.8) -> tuple[Figure, Any]:
     figure = Figure(figsize=(width, height), layout="constrained")
     return figure, figure.subplots()
 
 
+def wrapped(name: Any, width: int = 20) -> str:
+    """A label for a plot, on at most two lines."""
+    return textwrap.fill(str(name), width, max_lines=2, placeholder="...")
+
+
 def interval_plot(rows: dict[str, tuple[float, float, float]], label: str, log: bool = False) -> Figure:
     """A point and a line for each (value, low, high)."""
-    figure, axes = new_axes(height=1.1 + 0.3 * len(rows))
+    figure, axes = new_axes(height=0.8 + 0.4 * len(rows))
     value, low, high = zip(*rows.values(), strict=True)
     axes.hlines(range(len(rows)), low, high)
     axes.plot(value, range(len(rows)), "o")
-    axes.set_yticks(range(len(rows)), [name[:50] for name in rows])
+    axes.set_yticks(range(len(rows)), [wrapped(name) for name in rows])
     axes.set(xlabel=label, ylim=(len(rows) - 0.5, -0.5), xscale="log" if log else "linear")
     if not log:
         axes.axvline(0, color="gray", linewidth=1)
@@ -142,5 +150,5 @@ def to_png(plot: Callable[[], Figure]) -> bytes:
                 if axis.get_scale() != "linear":
                     axis.set_major_formatter("{x:g}")
                     axis.set_minor_formatter("")
-        figure.savefig(image, format="png", dpi=120)
+        figure.savefig(image, format="png", dpi=150)
     return image.getvalue()

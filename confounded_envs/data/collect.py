@@ -5,29 +5,31 @@ from __future__ import annotations
 from collections import defaultdict
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from confounded_envs.data.dataset import Dataset
 from confounded_envs.rollouts.play import choose_seed, play
 from confounded_envs.rollouts.policy import follow
-from confounded_envs.rollouts.sources import open_source
-from confounded_envs.support import Array
+from confounded_envs.rollouts.sources import open_source, stated
+from confounded_envs.support import Array, check_range
 
 MAX_STEPS = 50_000_000
 
 
 def _horizon(env: Any) -> int:
     """The tightest limit on an episode's steps that the environment or a wrapper states, or 0."""
-    limits = [getattr(env.spec, "max_episode_steps", None), getattr(env, "horizon", None)]
-    while isinstance(env, (gym.Wrapper, gym.vector.VectorWrapper)):
-        env = env.env
-        limits.append(getattr(env, "horizon", None))
-    return min((limit for limit in limits if isinstance(limit, int)), default=0)
+    limits = [limit for name in ("horizon", "max_episode_steps", "_max_episode_steps") for limit in stated(env, name)]
+    return int(min((limit for limit in limits if isinstance(limit, (int, np.integer))), default=0))
 
 
 def collect(
-    env: Any, episodes: int, seed: int | None = None, *, policy: Any = None, keep_hidden: bool = False
+    env: Any,
+    episodes: int,
+    seed: int | None = None,
+    *,
+    policy: Any = None,
+    keep_hidden: bool = False,
+    randomize: float = 0.0,
 ) -> Dataset:
     """Log episodes in which the behavior agent acts.
 
@@ -37,28 +39,36 @@ def collect(
         seed: by default drawn from the environment's ``np_random``.
         policy: lets another policy act. The recommendations are still logged.
         keep_hidden: also store U, as ``Dataset.u``.
+        randomize: the chance, at each step, that the action is drawn uniformly instead. Those rows are marked as
+            ``randomized``, with their propensity.
 
     >>> import gymnasium as gym
     >>> collect(gym.make("ConfoundedPOMDP-v0", horizon=4), episodes=10, seed=0)
     Dataset(episodes=10, steps=40, actions=2, state=2, z=1, w=1, o0=1)
     """
     source = open_source(env)
-    record = ("W", "U") if keep_hidden else ("W",)
+    check_range("randomize", randomize, 0, 1)
+    record = ("W", "U", *source.logged_roles) if keep_hidden else ("W", *source.logged_roles)
     parts: dict[str, list[Array]] = defaultdict(list)
     final: dict[str, list[Array]] = defaultdict(list)
     steps = played = 0
-    for batch in play(source, follow if policy is None else policy, episodes, choose_seed(env, seed), record):
+    for batch in play(
+        source, follow if policy is None else policy, episodes, choose_seed(env, seed), record, randomize
+    ):
         steps, played = steps + int(batch.lengths.sum()), played + len(batch.lengths)
         if steps > MAX_STEPS or (played >= 100 and steps / played * episodes > MAX_STEPS):
             raise ValueError(f"{episodes:,} episodes would pass the limit of {MAX_STEPS:,} steps: collect fewer")
         episode, t = np.nonzero(np.arange(batch.lengths.max()) < batch.lengths[:, None])
         for name, tape in batch.steps.items():
-            parts[name.lower()].append(tape[t, episode])
-            if name not in ("action", "reward"):
+            # A mediator follows the action, so it shows in the next step's info.
+            parts[name.lower()].append(tape[t + (name == "mediator"), episode])
+            if name not in ("action", "reward", "randomized", *source.logged_roles):
                 final[name.lower()].append(tape[batch.lengths, np.arange(len(batch.lengths))])
         for name in ("o0", "lengths", "truncated"):
             parts[name].append(getattr(batch, name))
     arrays: dict[str, Any] = {name: np.concatenate(parts.pop(name)) for name in list(parts)}
+    if randomize:
+        arrays["propensity"] = arrays["randomized"] / source.n_actions
     return Dataset(
         **arrays,
         final={name: np.concatenate(chunks) for name, chunks in final.items()},

@@ -4,22 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from confounded_envs.data.checks import chance_array, flag_array, positive_array, real_array, whole_array
 from confounded_envs.data.schema import Schema
 from confounded_envs.rollouts.policy import History
-from confounded_envs.support import Array, PathLike, check_int, read_archive, write_archive
+from confounded_envs.support import Array, PathLike, check_int, read_archive, warn, write_archive
 
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_ACTIONS = 1000
-MAX_MAGNITUDE = 1e150
-STEP_FIELDS = ("observation", "action", "reward", "z", "w", "recommendation", "u")
-EPISODE_FIELDS = ("lengths", "o0", "truncated", "group", "probability")
+STEP_FIELDS: tuple[str, ...] = ("observation", "action", "reward", "z", "w", "recommendation", "u")
+STEP_FIELDS += ("instrument", "mediator", "randomized", "propensity", "advised")
+EPISODE_FIELDS = ("lengths", "o0", "truncated", "group", "probability", "weight")
+
+
+class Transitions(NamedTuple):
+    """``done`` is true where the task ended, and false where a time limit from outside cut it."""
+
+    observation: Array
+    action: Array
+    reward: Array
+    next_observation: Array
+    done: Array
 
 
 class Dataset:
@@ -46,6 +57,13 @@ class Dataset:
         horizon: the most steps that the task allows. By default the longest episode.
         schema: column names and action labels.
         notes: what was filled in or left out on the way from a table.
+        weight: (episodes,) sampling weights, or ``None``. Only their ratios matter.
+        instrument: (steps, columns) that move the expert, and bear on the reward only through the action.
+        mediator: (steps, columns) that carry the whole effect of the action.
+        randomized: (steps,), true where the action was drawn at random. By default where there is a propensity.
+        propensity: (steps,) the chance of the action drawn, and 0 where it is not known; or ``None``.
+        advised: (steps,), false on the randomised rows whose advice was not recorded. By default that is all of them
+            if no ``recommendation`` is given, and otherwise none.
 
     >>> Dataset(observation=[0.5, 1.5], action=[0, 1], reward=[1.0, 0.0], z=[0, 1], w=[1, 1])
     Dataset(episodes=2, steps=2, actions=2, state=1, z=1, w=1, o0=1)
@@ -71,27 +89,48 @@ class Dataset:
         horizon: int | None = None,
         schema: Schema | None = None,
         notes: Sequence[str] = (),
+        weight: Any = None,
+        instrument: Any = None,
+        mediator: Any = None,
+        randomized: Any = None,
+        propensity: Any = None,
+        advised: Any = None,
     ) -> None:
         steps = len(np.atleast_1d(action))
         if not steps:
             raise ValueError("a Dataset needs at least one step")
-        self.action = _whole("action", action, steps)
-        self.recommendation = self.action if recommendation is None else _whole("recommendation", recommendation, steps)
-        self.reward = _numbers("reward", reward, steps, ndim=1)
-        self.observation = _numbers("observation", observation, steps)
-        self.z, self.w = _numbers("z", z, steps), _numbers("w", w, steps)
-        self.u = None if u is None else _numbers("u", u, steps)
-        self.lengths = _whole("lengths", np.ones(steps) if lengths is None else lengths, None)
+        self.action = whole_array("action", action, steps)
+        self.recommendation = (
+            self.action if recommendation is None else whole_array("recommendation", recommendation, steps)
+        )
+        self.reward = real_array("reward", reward, steps, ndim=1)
+        self.observation = real_array("observation", observation, steps)
+        self.z, self.w = real_array("z", z, steps), real_array("w", w, steps)
+        self.u = None if u is None else real_array("u", u, steps)
+        self.instrument = real_array("instrument", instrument, steps)
+        self.mediator = real_array("mediator", mediator, steps)
+        self.propensity = None if propensity is None else chance_array("propensity", propensity, steps)
+        if randomized is None:
+            randomized = False if self.propensity is None else self.propensity > 0
+        self.randomized = flag_array("randomized", randomized, steps)
+        if advised is None:
+            advised = ~self.randomized if recommendation is None else True
+        self.advised = flag_array("advised", advised, steps)
+        if not (self.advised | self.randomized).all():
+            raise ValueError("the advice may be unrecorded only on randomised rows")
+
+        self.lengths = whole_array("lengths", np.ones(steps) if lengths is None else lengths, None)
         if self.lengths.sum() != steps or self.lengths.min() < 1:
             raise ValueError(f"lengths must be positive and add up to the {steps} steps, not to {self.lengths.sum()}")
         n = len(self.lengths)
-        self.o0 = _numbers("o0", self.z[self.starts] if o0 is None else o0, n)
-        self.truncated = _whole("truncated", np.zeros(n) if truncated is None else truncated, n).astype(bool)
-        self.group = None if group is None else _whole("group", np.unique(group, return_inverse=True)[1], n)
-        self.probability = None if probability is None else _numbers("probability", probability, n, ndim=1)
-        if self.probability is not None and self.probability.min() <= 0:
-            raise ValueError("probability must be positive")
-        self.final = {name: _numbers(f"final {name}", x, n, np.ndim(x)) for name, x in (final or {}).items()}
+        self.o0 = real_array("o0", self.z[self.starts] if o0 is None else o0, n)
+        self.truncated = whole_array("truncated", np.zeros(n) if truncated is None else truncated, n).astype(bool)
+        self.group = None if group is None else whole_array("group", np.unique(group, return_inverse=True)[1], n)
+        self.probability = None if probability is None else positive_array("probability", probability, n)
+        self.weight = None if weight is None else positive_array("weight", weight, n)
+        if weight is not None and probability is not None:
+            raise ValueError("give weight for a sample or probability for exact frequencies, not both")
+        self.final = {name: real_array(f"final {name}", x, n, np.ndim(x)) for name, x in (final or {}).items()}
         largest = int(max(self.action.max(), self.recommendation.max()))
         n_actions = (len(schema.labels) if schema else largest + 1) if n_actions is None else n_actions
         check_int("n_actions", n_actions, largest + 1, MAX_ACTIONS)
@@ -99,6 +138,7 @@ class Dataset:
         check_int("horizon", horizon, int(self.lengths.max()))
         self.n_actions, self.horizon = int(n_actions), int(horizon)
         arrays = {"state": self.observation, "z": self.z, "w": self.w, "o0": self.o0}
+        arrays |= {"instrument": self.instrument, "mediator": self.mediator}
         widths = {role: array.shape[1] for role, array in arrays.items()}
         self.schema = schema or Schema.numbered(widths, self.n_actions)
         if any(len(self.schema.features(role)) != width for role, width in widths.items()):
@@ -108,6 +148,14 @@ class Dataset:
     def __len__(self) -> int:
         """The number of episodes."""
         return len(self.lengths)
+
+    @property
+    def shape(self) -> tuple[int]:
+        """``(episodes,)``. With indexing, it lets scikit-learn's cross-validation split a Dataset."""
+        return (len(self),)
+
+    def __getitem__(self, episodes: Any) -> Dataset:
+        return self.select(episodes)
 
     def __repr__(self) -> str:
         return (
@@ -162,7 +210,7 @@ class Dataset:
         settings, arrays = read_archive(path, "dataset", FORMAT_VERSION)
         try:
             return cls._assemble(arrays, settings)
-        except (KeyError, TypeError) as error:
+        except (KeyError, TypeError, AttributeError, IndexError, ValueError) as error:
             raise ValueError(f"{path} is damaged: {error}") from error
 
     def _arrays(self) -> dict[str, Array]:
@@ -201,31 +249,79 @@ class Dataset:
         group: str | None = None,
         group_identical: bool = False,
         like: Schema | None = None,
+        weight: str | None = None,
+        minimize: bool = False,
+        control: Any = None,
+        missing: Any = (),
+        visits: Sequence[str] | None = None,
+        randomized: str | bool | None = None,
+        propensity: str | None = None,
+        instrument: str | Sequence[str] = (),
+        mediator: str | Sequence[str] = (),
         **options: Any,
     ) -> Dataset:
-        """Read a DataFrame, or a CSV, TSV, Parquet or xlsx file, with one row a decision.
+        """Read a frame or a file, with one row a decision.
 
         A missing number becomes its column's median, and in the state it also gets a 0/1 flag. A missing category is
         a category. A row with no action or reward is left out, with the rest of its episode. All of that is counted
         in ``notes`` and in a :class:`DataWarning`.
 
         Args:
-            table: a DataFrame or a path.
+            table: a pandas, Polars or Arrow frame; or the path of a CSV, TSV, Parquet, xlsx, Stata, SPSS or SAS file.
             state, action, reward, z, w: the columns in each role. Headers match whatever their case and spacing.
             o0: columns read from each episode's first row. By default the first Z.
-            episode, time: for a sequential table, in any row order. Times are numbers or dates.
+            episode, time: for a sequential table, in any row order. Times are numbers, dates or names of visits.
             recommendation: the expert's advice, if it was not always the action taken.
             categorical: numeric columns to treat as categories.
             group: a column whose rows must stay on one side of any split, such as a hospital.
             group_identical: keep copies of a row together. Columns in which every value differs are ignored.
             like: another Dataset's ``schema``, or an agent's ``schema_``, to encode this table in the same way. It
                 replaces the roles.
+            weight: a column of sampling weights. Only their ratios matter.
+            minimize: lower outcomes are better. The Dataset's reward is then minus the outcome.
+            control: the action that effects are measured from.
+            missing: codes that mean missing, such as ``[-999, "UNK"]``; or a dictionary of them by column.
+            visits: the values of ``time`` in order, where their names do not show it.
+            randomized: a column that marks the rows whose action was drawn at random, or true if all were. The
+                recommendation may be blank there.
+            propensity: the chance of the action drawn, where it is known.
+            instrument: columns that move the expert, and bear on the reward only through the action.
+            mediator: columns that carry the whole effect of the action.
             options: ``encoding``, ``delimiter``, ``decimal``, ``sheet`` and ``date_format``, where a file is ambiguous.
         """
-        from confounded_envs.tables.build_dataset import Roles, import_table
+        from confounded_envs.tables.build_dataset import import_table
+        from confounded_envs.tables.roles import Roles, declared_codes, listed
 
-        roles = Roles(state, z, w, o0, action, reward, recommendation, episode, time, categorical)
+        features = {"state": state, "z": z, "w": w, "o0": o0, "instrument": instrument, "mediator": mediator}
+        singles = {"action": action, "reward": reward, "recommendation": recommendation, "episode": episode}
+        singles |= {"time": time, "weight": weight, "propensity": propensity}
+        roles = Roles(
+            columns={role: listed(names) for role, names in (features | singles).items()},
+            categorical=listed(categorical),
+            randomized=randomized,
+            minimize=minimize,
+            control=control,
+            missing=declared_codes(missing),
+            visits=tuple(listed(visits)) or None,
+        )
         return import_table(table, roles, like, group, group_identical, options)
+
+    def describe(self) -> pd.DataFrame:
+        """How each column was read: its role, its kind and range, and how many values were missing."""
+        from confounded_envs.data.exports import describe
+
+        return describe(self)
+
+    def transitions(self) -> Transitions:
+        """One row a step, as a replay buffer holds them: observation, action, reward, next observation, done."""
+        ends = self.starts + self.lengths - 1
+        following = np.roll(self.observation, -1, axis=0)
+        following[ends] = self.final.get("observation", self.observation[ends])
+        done = np.zeros(len(self.action), dtype=bool)
+        done[ends] = ~self.truncated
+        if self.truncated.any() and "observation" not in self.final:
+            warn("what followed the last step of a truncated episode is not known, so that step is repeated")
+        return Transitions(self.observation.copy(), self.action.copy(), self.reward.copy(), following, done)
 
     def to_frame(self) -> pd.DataFrame:
         """One row a step, with the features as columns and the actions in the user's labels."""
@@ -251,29 +347,3 @@ class Dataset:
         from confounded_envs.data.minari_io import from_minari
 
         return from_minari(dataset)
-
-
-def _numbers(name: str, value: Any, rows: int | None, ndim: int = 2) -> Array:
-    try:
-        array = np.empty((rows or 0, 0)) if value is None and ndim == 2 else np.array(value, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be an array of numbers; Dataset.from_table reads text") from error
-    if ndim == 2 and array.ndim == 1:
-        array = array[:, None]
-    if array.ndim != ndim or rows not in (None, len(array)):
-        raise ValueError(f"{name} has shape {array.shape}, but must be ({rows or 'n'},{' columns' * (ndim - 1)})")
-    bad = np.argwhere(~(np.abs(array) <= MAX_MAGNITUDE))
-    if len(bad):
-        raise ValueError(f"{name} is {array[tuple(bad[0])]} in row {bad[0][0]}: it must be finite, and within 1e150")
-    array.flags.writeable = False
-    return array
-
-
-def _whole(name: str, value: Any, rows: int | None) -> Array:
-    array = _numbers(name, value, rows, ndim=1)
-    bad = np.flatnonzero((array < 0) | (array != np.floor(array)) | (array > 2**53))
-    if len(bad):
-        raise ValueError(f"{name} is {array[bad[0]]:g} in row {bad[0]}: it must be a whole number from 0")
-    array = array.astype(np.int64)
-    array.flags.writeable = False
-    return array

@@ -2,19 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from confounded_envs.data.dataset import Dataset
-from confounded_envs.support import one_hot
+from confounded_envs.data.schema import FEATURE_ROLES
+from confounded_envs.support import Array, one_hot
+
+
+def outcomes(data: Dataset) -> Array:
+    """The rewards with the user's sign."""
+    return 0.0 - data.reward if data.schema.minimize else data.reward
 
 
 def to_frame(data: Dataset) -> pd.DataFrame:
     schema, labels = data.schema, np.array(data.schema.labels)
     columns: list[tuple[str, Any]] = [(schema.episode or "episode", data.episode), (schema.time or "t", data.t)]
-    for role, array in (("state", data.observation), ("z", data.z), ("w", data.w)):
+    for role, array in (
+        ("state", data.observation),
+        ("z", data.z),
+        ("w", data.w),
+        ("instrument", data.instrument),
+        ("mediator", data.mediator),
+    ):
         columns += zip(schema.features(role), array.T, strict=True)
     taken = {name for name, _ in columns}
     names = [f"first {name}" if name in taken else name for name in schema.features("o0")]
@@ -22,11 +35,19 @@ def to_frame(data: Dataset) -> pd.DataFrame:
     if data.u is not None:
         columns += [(f"u_{i}", column) for i, column in enumerate(data.u.T)]
     columns += [
-        (schema.recommendation or "recommendation", labels[data.recommendation]),
+        (schema.recommendation or "recommendation", pd.Series(labels[data.recommendation]).where(data.advised)),
         (schema.action, labels[data.action]),
-        (schema.reward, data.reward),
+        (schema.reward, outcomes(data)),
     ]
-    for name, per_episode in (("group", data.group), ("probability", data.probability)):
+    if data.randomized.any():
+        columns.append((schema.randomized if isinstance(schema.randomized, str) else "randomized", data.randomized))
+    if data.propensity is not None:
+        columns.append((schema.propensity or "propensity", np.where(data.propensity > 0, data.propensity, np.nan)))
+    for name, per_episode in (
+        ("group", data.group),
+        ("probability", data.probability),
+        (schema.weight or "weight", data.weight),
+    ):
         if per_episode is not None:
             columns.append((name, per_episode[data.episode]))
     return pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
@@ -53,3 +74,49 @@ def to_d3rlpy(data: Dataset, use_z: bool, use_recommendation: bool) -> dict[str,
         "timeouts": (last & cut).astype(np.float32),
         "action_size": data.n_actions,
     }
+
+
+def describe(data: Dataset) -> pd.DataFrame:
+    schema, rows = data.schema, []
+    for role in FEATURE_ROLES:
+        if role == "o0" and (schema.o0 == schema.z or np.array_equal(data.o0, data.z[data.starts])):
+            continue
+        features, start = getattr(data, "observation" if role == "state" else role), 0
+        for column in getattr(schema, role):
+            if column.categories is None:
+                reading = _span(features[:, start]) + (f" {column.unit}" if column.unit else "")
+            else:
+                reading = f"{len(column.categories)} categories: {_some(column.categories)}"
+            rows.append((column.name, role, reading, column.gaps))
+            start += len(column.features)
+    control = schema.labels[schema.control_action]
+    rows.append((schema.action, "action", f"{_some(schema.labels)}; the control is {control}", 0))
+    better = "lower" if schema.minimize else "higher"
+    rows.append((schema.reward, "reward", f"{_span(outcomes(data))}; {better} is better", 0))
+    if schema.recommendation:
+        followed = (data.action == data.recommendation)[data.advised]
+        reading = f"followed in {followed.sum():,} of {len(followed):,} rows"
+        rows.append((schema.recommendation, "recommendation", reading, int((~data.advised).sum())))
+    if data.horizon > 1:
+        rows.append((schema.episode or "episode", "episode", f"{len(data):,} episodes", 0))
+        order = " < ".join(schema.visits) if schema.visits else f"up to {data.lengths.max()} steps"
+        rows.append((schema.time or "t", "time", order, 0))
+    if data.weight is not None:
+        rows.append((schema.weight or "weight", "weight", _span(data.weight), 0))
+    if data.randomized.any():
+        name = schema.randomized if isinstance(schema.randomized, str) else ""
+        rows.append((name, "randomized", f"{data.randomized.sum():,} rows", 0))
+    if data.propensity is not None and data.propensity.any():
+        rows.append((schema.propensity or "propensity", "propensity", _span(data.propensity[data.propensity > 0]), 0))
+    return pd.DataFrame(rows, columns=["column", "role", "read as", "missing"])
+
+
+def _span(values: Array) -> str:
+    low, high = values.min(), values.max()
+    if low < high and ((values == low) | (values == high)).all():
+        return f"{low:g} or {high:g}"
+    return f"numbers from {low:.4g} to {high:.4g}"
+
+
+def _some(names: Sequence[Any]) -> str:
+    return ", ".join(map(str, names[:5])) + (", ..." if len(names) > 5 else "")

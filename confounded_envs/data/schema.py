@@ -5,6 +5,9 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass
 from typing import Any
 
+FEATURE_ROLES = ("state", "z", "w", "o0", "instrument", "mediator")
+MISSING_CATEGORY = "(missing)"
+
 
 @dataclass(frozen=True)
 class Column:
@@ -15,12 +18,16 @@ class Column:
         categories: for text, its values, the commonest first. Each but the first becomes a 0/1 feature.
         fill: for numbers, what replaces a missing value. ``None`` refuses one.
         flag_missing: whether a further 0/1 feature marks the missing values.
+        gaps: how many values were missing in the table that it was learned from.
+        unit: ``"days"`` for a duration.
     """
 
     name: str
     categories: tuple[str, ...] | None = None
     fill: float | None = None
     flag_missing: bool = False
+    gaps: int = 0
+    unit: str | None = None
 
     @property
     def features(self) -> list[str]:
@@ -30,7 +37,16 @@ class Column:
 
 @dataclass(frozen=True)
 class Schema:
-    """The columns in each role, the user's label for each action, and the time at which all episodes start, if any."""
+    """The columns in each role, and the user's label for each action.
+
+    Attributes:
+        first_time: the time at which all episodes start, if there is one.
+        visits: where times are names, those names in order.
+        control: the label that effects are measured from, if it is not the first.
+        minimize: whether the reward is minus the user's outcome.
+        randomized: the column that marks the randomised rows, or true if all are.
+        missing: the declared missing codes, as (column, code). The column is ``None`` for a code that holds in all.
+    """
 
     state: tuple[Column, ...]
     z: tuple[Column, ...]
@@ -43,6 +59,19 @@ class Schema:
     episode: str | None = None
     time: str | None = None
     first_time: float | None = None
+    instrument: tuple[Column, ...] = ()
+    mediator: tuple[Column, ...] = ()
+    weight: str | None = None
+    randomized: str | bool | None = None
+    propensity: str | None = None
+    visits: tuple[str, ...] | None = None
+    control: Any = None
+    minimize: bool = False
+    missing: tuple[tuple[str | None, str], ...] = ()
+
+    @property
+    def control_action(self) -> int:
+        return 0 if self.control is None else self.labels.index(self.control)
 
     def features(self, role: str) -> list[str]:
         return [name for column in getattr(self, role) for name in column.features]
@@ -56,8 +85,11 @@ class Schema:
             categories = fields["categories"]
             return Column(**{**fields, "categories": None if categories is None else tuple(categories)})
 
-        roles: dict[str, Any] = {role: tuple(map(column, saved[role])) for role in ("state", "z", "w", "o0")}
-        return cls(**{**saved, **roles, "labels": tuple(saved["labels"])})
+        roles: dict[str, Any] = {role: tuple(map(column, saved.get(role, ()))) for role in FEATURE_ROLES}
+        roles["labels"] = tuple(saved["labels"])
+        roles["visits"] = tuple(saved["visits"]) if saved.get("visits") else None
+        roles["missing"] = tuple(map(tuple, saved.get("missing", ())))
+        return cls(**{**saved, **roles})
 
     @classmethod
     def numbered(cls, widths: dict[str, int], n_actions: int) -> Schema:

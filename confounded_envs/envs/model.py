@@ -59,6 +59,8 @@ class Model(ABC):
     horizon: int = 1
     hidden_names: ClassVar[tuple[str, ...]] = ("U",)
     observation_names: ClassVar[tuple[str, ...]] = ()
+    #: ``"instrument"`` or ``"mediator"``, if the model's situations have such a further field for ``collect`` to log.
+    logged_roles: ClassVar[tuple[str, ...]] = ()
 
     @property
     def n_actions(self) -> int:

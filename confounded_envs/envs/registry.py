@@ -15,6 +15,8 @@ MODELS = {
     "ConfoundedContinuousBandit-v0": "continuous_bandit:ContinuousBandit",
     "ConfoundedNonlinearBandit-v0": "nonlinear_bandit:NonlinearBandit",
     "ConfoundedClinic-v0": "clinic:Clinic",
+    "ConfoundedInstrument-v0": "referral:Instrument",
+    "ConfoundedMediator-v0": "referral:Mediator",
     "ConfoundedPOMDP-v0": "pomdp:POMDP",
     "ConfoundedInvestment-v0": "investment:Investment",
     "ConfoundedDosing-v0": "dosing:Dosing",

@@ -32,7 +32,7 @@ class ModelEnv(gym.Env[Any, Any]):
     def __init__(self, model: Any, render_mode: str | None = None, **arguments: Any) -> None:
         self.model = build_model(model, arguments)
         self.horizon = self.model.horizon
-        self.assumptions = self.model.assumptions
+        self.assumptions, self.logged_roles = self.model.assumptions, self.model.logged_roles
         self.observation_space = self.model.observation_space
         self._n_actions = self.model.n_actions
         self.action_space = gym.spaces.Discrete(self._n_actions)
@@ -72,7 +72,12 @@ class ModelEnv(gym.Env[Any, Any]):
         return self._trail.render() if self._trail else None
 
     def _show(self) -> tuple[Any, dict[str, Any]]:
-        observation, u, w, z, recommendation = self._now
+        observation, u, w, z, recommendation = self._now[:5]
+        extras = (
+            {role: value[0].copy() for role, value in list(self._now._asdict().items())[5:]}
+            if self.logged_roles
+            else {}
+        )
         return observation[0].copy(), {
             "U": u[0].copy(),
             "W": w[0].copy(),
@@ -80,4 +85,5 @@ class ModelEnv(gym.Env[Any, Any]):
             "O_0": self._o0.copy(),
             "recommendation": int(recommendation[0]),
             "t": self._t,
+            **extras,
         }

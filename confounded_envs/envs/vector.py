@@ -25,13 +25,23 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
     _t: Array
     _ended: Array
 
-    def __init__(self, model: Any, num_envs: int = 1, render_mode: str | None = None, **arguments: Any) -> None:
+    def __init__(
+        self,
+        model: Any,
+        num_envs: int = 1,
+        render_mode: str | None = None,
+        max_episode_steps: int | None = None,
+        **arguments: Any,
+    ) -> None:
         check_int("num_envs", num_envs, 1, MAX_COPIES)
         if render_mode is not None:
             raise ValueError('the native vector form does not render: pass vectorization_mode="sync"')
         self.model = build_model(model, arguments)
         self.horizon = self.model.horizon
-        self.assumptions = self.model.assumptions
+        self.assumptions, self.logged_roles = self.model.assumptions, self.model.logged_roles
+        if max_episode_steps is not None:
+            check_int("max_episode_steps", max_episode_steps, 1)
+        self.max_episode_steps = max_episode_steps if (max_episode_steps or self.horizon) < self.horizon else None
         self.num_envs = num_envs
         self.single_observation_space = self.model.observation_space
         self.single_action_space = gym.spaces.Discrete(self.model.n_actions)
@@ -68,7 +78,9 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
             self._restart(restart)
             reward = np.where(restart, 0.0, reward)
         observation, info = self._show()
-        return observation, reward, self._ended.copy(), np.zeros(self.num_envs, dtype=bool), info
+        terminated, truncated = self._ended.copy(), self._t >= (self.max_episode_steps or self.horizon + 1)
+        self._ended = terminated | truncated
+        return observation, reward, terminated, truncated, info
 
     def _restart(self, mask: Array) -> None:
         first = self.model.reset(self.np_random, int(mask.sum()))
@@ -79,7 +91,7 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
             self._t = np.zeros(self.num_envs, dtype=np.int64)
             self._ended = np.zeros(self.num_envs, dtype=bool)
             return
-        self._now = Situation(*(part.copy() for part in self._now))
+        self._now = type(self._now)(*(part.copy() for part in self._now))
         for old, new in zip(self._now, first, strict=True):
             old[mask] = new
         self._o0[mask], self._t[mask], self._ended[mask] = o0, 0, False

@@ -12,7 +12,9 @@ from confounded_envs.envs.model import noisy_reading
 from confounded_envs.envs.tabular import TabularPOMDP
 from confounded_envs.oracles.solver import NoExactValue
 from confounded_envs.oracles.values import model_of
-from confounded_envs.rollouts.policy import History, PolicyLike, action_probabilities
+from confounded_envs.rollouts.policy import History, Privileged, action_probabilities, is_stateful
+from confounded_envs.rollouts.sb3 import as_policy
+from confounded_envs.rollouts.sources import observation_space_of
 from confounded_envs.support import Array
 
 MAX_HISTORIES = 3_000_000
@@ -37,32 +39,40 @@ def _branch(paths: Array, weights: Array, emission: Array) -> tuple[Array, Array
     return np.column_stack([paths[parent], *outcome]), weights[parent] * likelihood, parent, likelihood
 
 
-def exact_value(policy: PolicyLike, env: Any) -> float:
-    """The value of any policy, random or history-dependent, on a finite environment, by enumeration.
+def exact_value(policy: Any, env: Any) -> float:
+    """The value of any policy that ``evaluate`` takes, on a finite environment, by enumeration.
 
     >>> import gymnasium as gym
     >>> round(exact_value(lambda history: history.recommendation, gym.make("ConfoundedTabularPOMDP-v0")), 6)
     1.533408
     """
-    model = _finite_model(env)
+    model, policy = _finite_model(env), as_policy(policy, observation_space_of(env))
     if isinstance(model, BinaryBandit):
         s, u, z, c = np.indices(model.joint.shape).reshape(4, -1)
         history = History(s[:, None, None] * 1.0, z[:, None, None] * 1.0, c[:, None], np.empty((len(c), 0), np.int64))
-        return float(
-            model.joint.ravel() @ (action_probabilities(policy, history, 2) * model.mean_reward[s, u, z]).sum(1)
-        )
+        return float(model.joint.ravel() @ (_chances(policy, history, 2, u) * model.mean_reward[s, u, z]).sum(1))
     tables, value = model.tables, 0.0
-    emission = np.einsum("uo,uc->ocu", tables.observation, tables.behavior)
+    emission, states = np.einsum("uo,uc->ocu", tables.observation, tables.behavior), len(tables.start)
     paths, weights = np.empty((1, 0), dtype=np.int64), tables.start[None]
     for t in range(model.horizon):
         paths, weights, _, _ = _branch(paths, weights, emission)
         history = History(paths[:, 0::3, None] * 1.0, np.empty((len(paths), t + 1, 0)), paths[:, 1::3], paths[:, 2::3])
-        chances = action_probabilities(policy, history, model.n_actions)
-        value += float((chances * (weights @ tables.reward)).sum())
-        parent, action = np.nonzero(chances)
+        hidden = range(states if isinstance(policy, Privileged) else 1)
+        chances = np.stack([_chances(policy, history, model.n_actions, np.full(len(paths), u)) for u in hidden], axis=1)
+        joint = chances * weights[:, :, None]  # By path, U and action.
+        value += float((joint * tables.reward).sum())
+        parent, action = np.nonzero(joint.any(axis=1))
         paths = np.column_stack([paths[parent], action])
-        weights = np.einsum("n,nu,nux->nx", chances[parent, action], weights[parent], tables.transition[action])
+        weights = np.einsum("nu,nux->nx", joint[parent, :, action], tables.transition[action])
     return value
+
+
+def _chances(policy: Any, history: History, n_actions: int, u: Array) -> Array:
+    if not isinstance(policy, Privileged):
+        return action_probabilities(policy, history, n_actions)
+    if is_stateful(policy):
+        raise NoExactValue("a rule that reads U and keeps a state cannot be enumerated: use evaluate")
+    return action_probabilities(lambda seen: policy.rule(seen, u[:, None] * 1.0), history, n_actions)
 
 
 def population(env: Any) -> Dataset:

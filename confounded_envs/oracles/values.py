@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import closing
 from functools import lru_cache
 from typing import Any
 
@@ -12,11 +13,24 @@ from confounded_envs.envs.single import ModelEnv
 from confounded_envs.envs.vector import ModelVectorEnv
 from confounded_envs.oracles.solver import NoExactValue
 from confounded_envs.rollouts.policy import PolicyLike, Privileged
-from confounded_envs.rollouts.sources import CHECKING_WRAPPERS, open_source
+from confounded_envs.rollouts.sources import open_source
 from confounded_envs.wrappers.info_in_observation import InfoInObservation, VectorInfoInObservation
 
-_RECORDERS = (*CHECKING_WRAPPERS, gym.wrappers.RecordEpisodeStatistics, gym.wrappers.vector.RecordEpisodeStatistics)
+#: Wrappers that only watch, by library and name, so that none need be imported. A subclass of one may do more.
+_WATCHERS = {
+    "gymnasium": {"OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "RecordVideo", "RenderCollection"},
+    "stable_baselines3": {"Monitor"},
+    "minari": {"DataCollector"},
+}
+_WATCHERS["gymnasium"] |= {"HumanRendering", "AddWhiteNoise", "ObstructView"}
 _VIEWERS = (gym.ObservationWrapper, gym.vector.VectorObservationWrapper, InfoInObservation, VectorInfoInObservation)
+
+
+def _only_watches(wrapper: Any) -> bool:
+    kind = type(wrapper)
+    base = gym.Wrapper if isinstance(wrapper, gym.Wrapper) else gym.vector.VectorWrapper
+    passes_on = isinstance(wrapper, base) and kind.step is base.step and kind.reset is base.reset
+    return passes_on or kind.__name__ in _WATCHERS.get(kind.__module__.partition(".")[0], ())
 
 
 def model_of(env: Any, same_observations: bool = False) -> Model:
@@ -28,12 +42,17 @@ def model_of(env: Any, same_observations: bool = False) -> Model:
             if any(other != first for other in others):
                 raise NoExactValue("the copies in this vector environment are not known to be one task")
             return first
+        if isinstance(env, gym.vector.AsyncVectorEnv):
+            with closing(gym.vector.SyncVectorEnv(env.env_fns)) as copies:
+                return model_of(copies, same_observations)
         if env is env.unwrapped:
             raise NoExactValue(f"no exact solution is known for {type(env).__name__}")
         slack = type(env) is gym.wrappers.TimeLimit and env._max_episode_steps >= getattr(env.unwrapped, "horizon", 0)
-        if not (slack or type(env) in _RECORDERS or (isinstance(env, _VIEWERS) and not same_observations)):
+        if not (slack or _only_watches(env) or (isinstance(env, _VIEWERS) and not same_observations)):
             raise NoExactValue(f"the wrapper {type(env).__name__} may change the task: pass env.unwrapped to ignore it")
         env = env.env
+    if getattr(env, "max_episode_steps", None) is not None:
+        raise NoExactValue("max_episode_steps cuts the task short, which changes its optima")
     return env.model
 
 

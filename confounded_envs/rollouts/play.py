@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from confounded_envs.rollouts import sb3
-from confounded_envs.rollouts.policy import History, ask
+from confounded_envs.rollouts.policy import History, ask, start_batch
+from confounded_envs.rollouts.sb3 import as_policy
 from confounded_envs.rollouts.sources import Frame, GymSource, ModelSource
 from confounded_envs.support import Array, check_int, draw
 
@@ -51,45 +51,68 @@ class _Tape:
         for name, end in (("observation", t + 1), ("Z", t + 1), ("recommendation", t + 1), ("action", t)):
             views.append(self.arrays[name][:end, rows].swapaxes(0, 1))
             views[-1].flags.writeable = False
-        return History(*views)
+        observations, zs, recommendations, actions = views
+        return History(observations, zs, recommendations, actions, np.arange(self.arrays["action"].shape[1])[rows])
 
 
 def choose_seed(env: Any, seed: int | None) -> int:
     if seed is None:
-        return int(env.np_random.integers(2**62) if isinstance(env.np_random, np.random.Generator) else 0)
+        own = env.np_random  # Gymnasium's sync and async vector environments have one for each copy.
+        if not isinstance(own, tuple):
+            return int(np.random.default_rng(own if isinstance(own, np.random.Generator) else None).integers(2**62))
+        # An async one hands out copies, which a draw here does not advance, but the seeded reset that follows does.
+        return int(np.random.default_rng([each.integers(2**62) for each in own]).integers(2**62))
     check_int("seed", seed, 0)
     return seed
 
 
 def play(
-    source: ModelSource | GymSource, policy: Any, episodes: int, seed: int, record: tuple[str, ...] = ()
+    source: ModelSource | GymSource,
+    policy: Any,
+    episodes: int,
+    seed: int,
+    record: tuple[str, ...] = (),
+    randomize: float = 0.0,
 ) -> Iterator[Batch]:
-    """Play ``episodes`` episodes in batches, keeping what a policy sees and the frame entries named in ``record``."""
+    """Play ``episodes`` episodes in batches, keeping what a policy sees and the frame entries named in ``record``.
+
+    At each step, with chance ``randomize``, the action is drawn uniformly instead.
+    """
     check_int("episodes", episodes, 1, MAX_EPISODES)
-    if sb3.is_model(policy):
-        policy = sb3.as_policy(policy, source.observation_space)
+    policy = as_policy(policy, source.observation_space)
     seeds = np.random.default_rng(seed)
     kept = ("observation", "Z", "recommendation", *record)
     while episodes:
         world, choices = (int(value) for value in seeds.integers(2**62, size=2))
-        batch = _play_batch(source, policy, source.reset(world, episodes), episodes, kept, choices)
+        batch = _play_batch(source, policy, source.reset(world, episodes), episodes, kept, choices, randomize)
         episodes -= len(batch.lengths)
         yield batch
 
 
 def _play_batch(
-    source: ModelSource | GymSource, policy: Any, frame: Frame, wanted: int, kept: tuple[str, ...], seed: int
+    source: ModelSource | GymSource,
+    policy: Any,
+    frame: Frame,
+    wanted: int,
+    kept: tuple[str, ...],
+    seed: int,
+    randomize: float,
 ) -> Batch:
     o0, n = frame["O_0"], len(frame["recommendation"])
     rng, tape = np.random.default_rng(seed), _Tape()
     alive = np.arange(n) < wanted
     lengths, returns, truncated = np.zeros(n, dtype=np.int64), np.zeros(n), np.zeros(n, dtype=bool)
     tape.write(0, {"action": lengths, **{name: frame[name] for name in kept}})
+    start_batch(policy, int(alive.sum()))
     for t in range(MAX_EPISODE_STEPS):
         rows: Array | slice = slice(None) if alive.all() else np.flatnonzero(alive)
         answer = ask(policy, tape.history(t, rows), source.n_actions, frame["U"][rows].astype(float))
         actions = np.zeros(n, dtype=np.int64)
         actions[rows] = draw(answer, rng.random(n)[rows]) if answer.ndim == 2 else answer
+        if randomize:
+            drawn = rng.random(n) < randomize
+            actions = np.where(drawn, rng.integers(source.n_actions, size=n), actions)
+            tape.write(t, {"randomized": drawn})
         frame, reward, terminated, cut = source.step(actions)
         if not np.isfinite(reward[rows]).all():
             raise ValueError(f"the environment returned a reward that is not finite at step {t}")

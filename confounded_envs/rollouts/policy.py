@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
@@ -20,12 +21,16 @@ class History:
         zs: (n, t + 1, columns) floats, with no columns where there is no Z.
         recommendations: (n, t + 1) integers.
         actions: (n, t) integers, the actions executed so far.
+        episodes: (n,) rising numbers from 0, which name the episodes from one step to the next. Step 0 starts a new
+            batch, and those that end drop out. A policy with a state indexes it by these. Outside a rollout it is
+            ``None``, unless the policy has a ``reset``.
     """
 
     observations: Array
     zs: Array
     recommendations: Array
     actions: Array
+    episodes: Array | None = None
 
     @property
     def t(self) -> int:
@@ -55,7 +60,11 @@ class History:
 
 @runtime_checkable
 class Policy(Protocol):
-    """Anything with this method is a policy. So is a plain function with the same argument."""
+    """Anything with this method is a policy. So is a plain function of one argument.
+
+    A policy that keeps a state also has ``reset(n)``, which is called before step 0 of each batch of n episodes. It is
+    then asked for every step in turn, and ``history.episodes`` says which of the n are still going.
+    """
 
     def act(self, history: History) -> Any:
         """Return n actions, or an (n, actions) array of probabilities."""
@@ -102,6 +111,33 @@ def ask(policy: Any, history: History, n_actions: int, hidden: Array | None = No
     return answer.astype(np.int64)
 
 
+def is_stateful(policy: Any) -> bool:
+    """Whether it has ``reset(n)``. A ``reset`` that takes something else is the policy's own business."""
+    reset = getattr(policy.rule if isinstance(policy, Privileged) else policy, "reset", None)
+    if not callable(reset):
+        return False
+    try:
+        inspect.signature(reset).bind(1)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def start_batch(policy: Any, episodes: int) -> None:
+    if is_stateful(policy):
+        owner: Any = policy.rule if isinstance(policy, Privileged) else policy
+        owner.reset(episodes)
+
+
 def action_probabilities(policy: Any, history: History, n_actions: int) -> Array:
+    """After any histories, outside a rollout. A stateful policy is first led through their earlier steps."""
+    if is_stateful(policy):
+        history = replace(history, episodes=np.arange(len(history)))
+        start_batch(policy, len(history))
+        for t in range(history.t):
+            seen = (steps[:, : t + 1] for steps in (history.observations, history.zs, history.recommendations))
+            ask(
+                policy, History(next(seen), next(seen), next(seen), history.actions[:, :t], history.episodes), n_actions
+            )
     answer = ask(policy, history, n_actions)
     return answer if answer.ndim == 2 else one_hot(answer, n_actions)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -13,26 +14,99 @@ from confounded_envs.rollouts.spaces import from_rows, width
 from confounded_envs.support import Array
 from confounded_envs.wrappers.info_in_observation import merge
 
+#: Vector wrappers that leave observations as they are, and two whose changes are undone here.
+KNOWN_WRAPPERS = ("VecMonitor", "VecCheckNan", "VecVideoRecorder", "VecTransposeImage", "VecNormalize")
 
-def is_model(policy: Any) -> bool:
-    return hasattr(policy, "predict") and hasattr(policy, "observation_space") and not hasattr(policy, "act")
+
+def as_policy(policy: Any, observation_space: gym.Space[Any]) -> Any:
+    """The policy itself or, for a model, its deterministic policy on an environment with this observation space."""
+    is_model = hasattr(policy, "predict") and hasattr(policy, "observation_space") and not hasattr(policy, "act")
+    return ModelPolicy(policy, observation_space) if is_model else policy
 
 
-def as_policy(model: Any, observation_space: gym.Space[Any]) -> Callable[[History], Array]:
-    """The model's deterministic policy on an environment with this observation space."""
-    space = model.observation_space
-    merged = isinstance(space, gym.spaces.Dict) and "observation" in space.spaces and space != observation_space
-    if merged and "U" in space.spaces:
-        raise ValueError("this model reads U: evaluate it on the environment wrapped as it was in training")
-    inner = space["observation"] if merged else space
-    if width(inner) != width(observation_space):
-        raise ValueError(f"the model reads {space}, but the environment shows {observation_space}: wrap it as trained")
+class ModelPolicy:
+    """Carries a recurrent model's state from step to step in a rollout. Anywhere else it replays the history."""
 
-    def act(history: History) -> Array:
-        observation = from_rows(inner if merged else observation_space, history.observation)
-        if merged:
-            info = {"recommendation": history.recommendation, "Z": history.z, "t": np.full(len(history), history.t)}
-            observation = merge(space, observation, info, (len(history),))
-        return model.predict(observation, deterministic=True)[0]
+    def __init__(self, model: Any, shown: gym.Space[Any]) -> None:
+        self.model, self.normaliser = model, _normaliser(model)
+        self.space = space = model.observation_space
+        self.merged = (
+            isinstance(space, gym.spaces.Dict) and "observation" in space.spaces and width(space) != width(shown)
+        )
+        if self.merged and "U" in space.spaces:
+            raise ValueError("this model reads U: evaluate it on the environment wrapped as it was in training")
+        inner = space["observation"] if self.merged else space
+        if width(inner) != width(shown):
+            raise ValueError(f"the model reads {space}, but the environment shows {shown}: wrap it as trained")
+        flat = isinstance(shown, gym.spaces.Box) and len(shown.shape) == 1
+        if flat and (isinstance(inner, gym.spaces.Dict) or len(inner.shape or ()) > 1):
+            raise ValueError(
+                f"the model reads {inner}, and rows of numbers do not show how that is laid out: pass the "
+                "environment as it was trained on"
+            )
+        # The model itself turns an image's channels to the front, so it must get the environment's layout.
+        self.layout = inner if flat else shown
+        self.recurrent: bool | None = None
+        self.state: Any = None
+        self.last: History | None = None
 
-    return act
+    def act(self, history: History) -> Array:
+        if not history.t or self.recurrent is False:
+            actions, state = self._predict(history, history.t, None)
+        elif (rows := self._places(history)) is not None:
+            actions, state = self._predict(history, history.t, tuple(part[:, rows] for part in self.state))
+        else:
+            state = None
+            for t in range(history.t + 1):
+                actions, state = self._predict(history, t, state)
+        self.recurrent, self.state, self.last = state is not None, state, history
+        return actions
+
+    def _places(self, history: History) -> Array | None:
+        """Where these episodes were in the last call, if that was their step before."""
+        last = self.last
+        if last is None or last.episodes is None or history.episodes is None or last.t + 1 != history.t:
+            return None
+        return np.searchsorted(last.episodes, history.episodes)
+
+    def _predict(self, history: History, t: int, state: Any) -> tuple[Array, Any]:
+        observation, count = from_rows(self.layout, history.observations[:, t]), len(history)
+        if self.merged:
+            info = {"recommendation": history.recommendations[:, t], "Z": history.zs[:, t], "t": np.full(count, t)}
+            observation = merge(self.space, observation, info, (count,))
+        if self.normaliser is not None:
+            observation = self.normaliser(observation)
+        options = {"state": state, "episode_start": np.full(count, t == 0)}
+        accepted = inspect.signature(self.model.predict).parameters
+        return self.model.predict(
+            observation, deterministic=True, **{k: v for k, v in options.items() if k in accepted}
+        )
+
+
+def _normaliser(model: Any) -> Callable[[Any], Any] | None:
+    """What ``VecNormalize`` did to the observations in training. Any other change to them is refused."""
+    env: Any = getattr(model, "env", None)
+    found, transposed = None, False
+    while hasattr(env, "venv"):
+        kind = next((base.__name__ for base in type(env).__mro__ if base.__name__ in KNOWN_WRAPPERS), None)
+        if kind is None or (found and kind in ("VecNormalize", "VecTransposeImage") and not transposed):
+            raise ValueError(
+                f"this model was trained under {type(env).__name__}, which may change what it sees. Train it under "
+                "a Gymnasium wrapper that does the same, or pass a function of the History that prepares its input"
+            )
+        transposed |= kind == "VecTransposeImage"
+        found = env.normalize_obs if kind == "VecNormalize" else found
+        env = env.venv
+    raw, seen = getattr(model, "_last_original_obs", None), getattr(model, "_last_obs", None)
+    if found is None and raw is not None and not _same(raw, seen):
+        raise ValueError(
+            "this model was trained under VecNormalize, whose statistics are saved apart from it. Load them with "
+            "VecNormalize.load, and give that to the model: load(path, env=...) or set_env"
+        )
+    return found
+
+
+def _same(raw: Any, seen: Any) -> bool:
+    if isinstance(raw, dict) and isinstance(seen, dict):
+        return all(_same(raw[key], seen.get(key)) for key in raw)
+    return seen is None or np.array_equal(np.sort(raw, axis=None), np.sort(seen, axis=None))

@@ -27,6 +27,7 @@ class ModelSource:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.observation_space, self.n_actions = model.observation_space, model.n_actions
+        self.logged_roles = model.logged_roles
 
     def reset(self, seed: int, wanted: int) -> Frame:
         self.rng, self.t = np.random.default_rng(seed), 0
@@ -53,27 +54,33 @@ class GymSource:
         self.n = env.num_envs if self.vector else 1
         self.observation_space = env.single_observation_space if self.vector else env.observation_space
         self.n_actions = count_actions(env.single_action_space if self.vector else env.action_space)
+        self.logged_roles: tuple[str, ...] = next(iter(stated(env, "logged_roles")), ())
         usual = gym.vector.AutoresetMode.NEXT_STEP
         if self.vector and env.metadata.get("autoreset_mode", usual) != usual:
             raise ValueError("a vector environment must use next-step autoreset, Gymnasium's default")
 
     def reset(self, seed: int, wanted: int) -> Frame:
+        self.ended = np.zeros(self.n, dtype=bool)
         return self._frame(*self.env.reset(seed=seed))
 
     def step(self, actions: Array) -> Outcome:
         observation, reward, terminated, truncated, info = self.env.step(actions if self.vector else int(actions[0]))
-        ends = (np.array(flag, dtype=bool, ndmin=1) for flag in (terminated, truncated))
-        return self._frame(observation, info), np.array(reward, dtype=float, ndmin=1), next(ends), next(ends)
+        terminated, truncated = (np.array(flag, dtype=bool, ndmin=1) for flag in (terminated, truncated))
+        frame = self._frame(observation, info)
+        self.ended |= terminated | truncated
+        return frame, np.array(reward, dtype=float, ndmin=1), terminated, truncated
 
     def _frame(self, observation: Any, info: dict[str, Any]) -> Frame:
         for key in ("W", "Z", "O_0", "recommendation"):
-            if key not in info:
+            # A vector environment fills in zeros for a copy that gave no value, and says so in a mask.
+            if key not in info or not (np.asarray(info.get(f"_{key}", True)) | self.ended).all():
                 raise ValueError(
                     f"the environment's info has no {key!r}. It must hold W, Z, O_0 and recommendation on reset and on "
                     "every step, with length 0 for a missing proxy; Confound adds them to an ordinary task"
                 )
         frame: Frame = {
-            key: np.array(info.get(key, ()), dtype=float).reshape(self.n, -1) for key in ("U", "W", "Z", "O_0")
+            key: np.array(info.get(key, ()), dtype=float).reshape(self.n, -1)
+            for key in ("U", "W", "Z", "O_0", *self.logged_roles)
         }
         advice = np.array(info["recommendation"]).reshape(self.n)
         if advice.dtype.kind not in "iub" or advice.min() < 0 or advice.max() >= self.n_actions:
@@ -83,6 +90,24 @@ class GymSource:
         return frame
 
 
+def stated(env: Any, name: str) -> list[Any]:
+    """The values of an attribute on an environment, on its wrappers and, for a vector one, on its copies."""
+    found = [vars(env).get(name, getattr(type(env), name, None))]
+    if isinstance(found[0], property):
+        found = [getattr(env, name, None)]
+    if isinstance(env, (gym.Wrapper, gym.vector.VectorWrapper)):
+        found += stated(env.env, name)
+    elif isinstance(env, gym.vector.SyncVectorEnv):
+        found += [each for copy in env.envs for each in stated(copy, name)]
+    elif isinstance(env, gym.vector.AsyncVectorEnv) and all(env.call("has_wrapper_attr", name)):
+        found += env.get_attr(name)
+    return [each for each in found if each is not None]
+
+
+def observation_space_of(env: Any) -> gym.Space[Any]:
+    return open_source(env).observation_space
+
+
 def open_source(env: Any) -> ModelSource | GymSource:
     """The fast source when no wrapper could change anything, else the faithful one."""
     if not isinstance(env, (gym.Env, gym.vector.VectorEnv)):
@@ -90,4 +115,5 @@ def open_source(env: Any) -> ModelSource | GymSource:
     inner: Any = env
     while type(inner) in CHECKING_WRAPPERS:
         inner = inner.env
-    return ModelSource(inner.model) if type(inner) in (ModelEnv, ModelVectorEnv) else GymSource(env)
+    whole = type(inner) is ModelEnv or (type(inner) is ModelVectorEnv and inner.max_episode_steps is None)
+    return ModelSource(inner.model) if whole else GymSource(env)

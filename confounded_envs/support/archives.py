@@ -6,7 +6,6 @@ import json
 import os
 import uuid
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -60,13 +59,16 @@ def read_archive(path: PathLike, kind: str, newest: int) -> tuple[Any, dict[str,
     with open(path, "rb") as file:
         try:
             size = sum(member.file_size for member in zipfile.ZipFile(file).infolist())
-            if size > MAX_UNPACKED_BYTES:
-                raise OSError(f"{path} unpacks to {size / 2**30:.0f} GiB; the limit is {MAX_UNPACKED_BYTES >> 30} GiB")
+        except Exception as error:
+            raise ValueError(f"{path} is not a saved {kind}, or it is damaged") from error
+        if size > MAX_UNPACKED_BYTES:
+            raise OSError(f"{path} unpacks to {size / 2**30:.0f} GiB; the limit is {MAX_UNPACKED_BYTES >> 30} GiB")
+        try:
             file.seek(0)
             arrays = dict(np.load(file, allow_pickle=False))
             header = json.loads(arrays.pop("header").tobytes())
             found, version, content = header["kind"], int(header["format_version"]), header["content"]
-        except (zipfile.BadZipFile, zlib.error, ValueError, KeyError, TypeError, EOFError) as error:
+        except Exception as error:  # zipfile, zlib, NumPy and json each have several ways to fail.
             raise ValueError(f"{path} is not a saved {kind}, or it is damaged") from error
     if found != kind:
         raise ValueError(f"{path} holds a {found}, not a {kind}")

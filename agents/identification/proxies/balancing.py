@@ -17,14 +17,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.core.inputs import Rows
-from agents.core.rare_actions import check_support
-from agents.identification.coefficients import loose_ridge
+from agents.identification.coefficients import balancing_map, loose_ridge
+from agents.identification.pooled import CHANCE_FLOOR
 from agents.identification.proxies.bridge import SharedBridge
+from agents.identification.scores import Choices, Scorer
 from agents.regression.bases import chunks
 from agents.regression.sample import sample_of, subsample
 from agents.regression.views import SplitTerms
 from confounded_envs import Dataset
-from confounded_envs.support import Array, one_hot
+from confounded_envs.support import Array, one_hot, softmax
+
+EMPHASIS = 1.0
 
 
 @dataclass(frozen=True)
@@ -33,45 +36,49 @@ class Sides:
 
     terms: SplitTerms
     instruments: Array
+    emphasis: Array
 
     @classmethod
     def of(cls, bridge: SharedBridge, data: Dataset, index: Array) -> Sides:
         rows = Rows.of(data, index)
         view = bridge.design.view(rows)
         with_w = bridge.design.with_w(view, data.w[index])
-        return cls(with_w.split(bridge.q.terms), view.split(bridge.q.terms).at(rows.action))
+        usual = softmax(view.leanings[0].T * bridge.design.logit_scale)[np.arange(len(rows)), rows.action]
+        emphasis = (data.n_actions * (usual + CHANCE_FLOOR)) ** -EMPHASIS
+        return cls(with_w.split(bridge.q.terms), view.split(bridge.q.terms).at(rows.action), emphasis)
 
 
-class BalancingScorer:
+class BalancingScorer(Scorer):
     """q is fitted without the held-out rows. g never sees a reward, so it is balanced on all rows, or a subsample.
 
     ``outcome`` replaces the shared bridge's q by (held-out rows, actions) values of another.
     """
 
     def __init__(self, bridge: SharedBridge, data: Dataset, held_out: Array, outcome: Array | None = None) -> None:
-        self.data, self.held_out, self.allowed = data, np.flatnonzero(held_out), bridge.allowed
+        self.data, self.held_out = data, np.flatnonzero(held_out)
         self.balanced = subsample(data, np.random.default_rng(0))
         self.weight = sample_of(data, self.balanced).weight
         sides = Sides.of(bridge, data, self.balanced)
-        cross = sides.terms.at(data.action[self.balanced]) @ (sides.instruments * self.weight).T
+        weighted = (sides.instruments * self.weight * sides.emphasis).T
+        cross, gram = sides.terms.at(data.action[self.balanced]) @ weighted, sides.instruments @ weighted
         acts = sides.terms.factor > 0
         self.acting = sides.terms.where(acts)
-        solver = np.linalg.inv(cross + np.diag(loose_ridge(bridge.q, len(self.balanced))))[:, acts]
+        solver = balancing_map(cross, gram, loose_ridge(bridge.q, len(self.balanced)))[:, acts]
         values, responses = [], []
         for part in chunks(len(self.held_out)):
             sides = Sides.of(bridge, data, self.held_out[part])
             values.append(bridge.q.shift + bridge.q.scale * sides.terms.values(bridge.q.coefficients))
-            responses.append((sides.instruments.T @ solver).astype(np.float32))
-        self.q = np.vstack(values) if outcome is None else outcome
+            responses.append(((sides.instruments * sides.emphasis).T @ solver).astype(np.float32))
+        self.values = np.vstack(values) if outcome is None else outcome
         self.responses = np.vstack(responses)  # Of each row's g, to the imbalance of each term.
 
-    def values(self) -> Array:
-        return self.q
+    def weights(self, choices: Choices) -> Array:
+        """g, on the held-out rows."""
+        changes = choices.logged - one_hot(self.data.action, self.data.n_actions)
+        return self.responses @ self.acting.total(changes[self.balanced] * self.weight[:, None])
 
-    def scores(self, chances: Array) -> Array:
+    def scores(self, choices: Choices) -> Array:
         data, rows = self.data, self.held_out
-        changes = chances - one_hot(data.action, data.n_actions)
-        check_support(data, np.maximum(changes, 0), self.allowed, len(chances))
-        g = self.responses @ self.acting.total(changes[self.balanced] * self.weight[:, None])
-        residuals = data.reward[rows] - self.q[np.arange(len(rows)), data.action[rows]]
-        return data.reward[rows] + (changes[rows] * self.q).sum(axis=1) + g * residuals
+        changes = choices.logged[rows] - one_hot(data.action[rows], data.n_actions)
+        residuals = data.reward[rows] - self.values[np.arange(len(rows)), data.action[rows]]
+        return data.reward[rows] + (changes * self.values).sum(axis=1) + self.weights(choices) * residuals

@@ -6,6 +6,7 @@ What the actions share is learned once, and an action's own terms enter only as 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,14 +15,10 @@ from agents.core.rare_actions import supported
 from agents.core.saving import saveable
 from agents.identification.coefficients import SparseBridge
 from agents.identification.proxies.design import BridgeDesign
-from agents.regression.bases import chunks
 from agents.regression.sample import sample_of, subsample
-from agents.regression.sparse import TermSearch
 from agents.regression.views import starting_pool
 from confounded_envs import Dataset
 from confounded_envs.support import Array
-
-ROUNDS = 4
 
 
 @saveable
@@ -33,16 +30,9 @@ class SharedBridge:
 
     @classmethod
     def fit(cls, data: Dataset, rng: np.random.Generator) -> SharedBridge:
-        """The terms are chosen on a subsample of a large table, and their coefficients on all of it."""
         chosen = subsample(data, rng)
         rows, sample = Rows.of(data, chosen), sample_of(data, chosen)
         found = BridgeDesign.fit(rows, data.w[chosen], data.n_actions, sample)
-        view, shift, scale = found.view(rows), float(data.reward.mean()), float(data.reward.std()) or 1.0
-        pool, y = starting_pool(view, found.stage.features.shown), (data.reward - shift) / scale
-        search = TermSearch(view.factors(rows.action), sample, pool.free, pool.standing, pool.stems)
-        search.fit(y[chosen], ROUNDS)
-        if len(chosen) < len(y):
-            parts = (Rows.of(data, part) for part in chunks(len(y)))
-            designs = (found.view(part).split(search.terms).at(part.action) for part in parts)
-            search.settle_on(designs, y, sample_of(data, np.arange(len(y))))
-        return cls(found, SparseBridge.of(search, shift, scale), supported(data.action, data.n_actions))
+        pool_of = partial(starting_pool, strong=found.stage.features.shown)
+        q = SparseBridge.fit(data, data.reward, lambda index: found.view(Rows.of(data, index)), pool_of, chosen)
+        return cls(found, q, supported(data.action, data.n_actions))

@@ -13,9 +13,9 @@ import numpy as np
 
 from agents.core.inputs import Rows
 from agents.core.saving import saveable
-from agents.identification.proxies.experts import Expert
+from agents.identification.experts import Expert
 from agents.identification.proxies.readings import FirstStage
-from agents.identification.proxies.surprise import Surprise
+from agents.identification.surprise import Surprise
 from agents.regression.atoms import Atoms, Factors, Kind
 from agents.regression.sample import Sample
 from agents.regression.views import View, centred_logs

@@ -11,7 +11,7 @@ from agents.core.rare_actions import supported
 from agents.identification.proxies.operators import Equations, Solved, rank_shown, rejects, solve_groups, split
 from confounded_envs import Dataset
 from confounded_envs.oracles.planning import BeliefModel
-from confounded_envs.support import Array, cell_index, warn
+from confounded_envs.support import Array, cell_index
 
 MAX_OPERATOR_ENTRIES = 20_000_000
 ROWS_PER_INSTRUMENT = 25
@@ -95,7 +95,8 @@ class ModelBuilder:
         return keys, [key[self.informative] for key in keys]
 
     def fit(self, layouts: list[Layout]) -> tuple[Layout, Solutions, Solutions]:
-        """Solve the simplest layout that fits no worse than the fullest."""
+        """Solve the simplest layout that fits no worse than the fullest. ``doubt`` then says if the ranks are too
+        low."""
 
         def solved(layout: Layout) -> tuple[Solutions, Solutions, Array]:
             both = zip((self.rewards, self.moves), self._keys(layout), strict=True)
@@ -111,10 +112,18 @@ class ModelBuilder:
             rewards, moves, totals = fullest if layout is layouts[-1] else solved(layout)
             if not any(rejects(misfit, freedom, self.exact) for misfit, freedom in totals - fullest[2]):
                 break
-        self._warn(layout, rewards, totals)
+        self.doubt = self._doubt(layout, rewards, totals)
         return layout, rewards, moves
 
-    def _warn(self, layout: Layout, rewards: Solutions, totals: Array) -> None:
+    def solve_on(self, layout: Layout, rows: Array) -> tuple[Solutions, Solutions]:
+        """The rewards and the moves, from the rows in this mask alone."""
+        both = zip((self.rewards, self.moves), self._keys(layout), (rows, rows[self.informative]), strict=True)
+        rewards, moves = (
+            solve_groups(each.where(kept), [key[kept] for key in keys], self.levels) for each, keys, kept in both
+        )
+        return rewards, moves
+
+    def _doubt(self, layout: Layout, rewards: Solutions, totals: Array) -> str | None:
         proxy, reason = "W" if self.with_w else "the observation", ""
         reward_keys, move_keys = self._keys(layout)
         # Without W, the targets hold the proxy's own indicator, which proves nothing about U.
@@ -134,8 +143,7 @@ class ModelBuilder:
             reason = f"the instruments reach a rank of {ranks.min()} in {proxy}, and at least {needed} is needed"
         elif any(rejects(misfit, freedom, self.exact) for misfit, freedom in totals):
             reason = f"no bridge fits, so the rank of {proxy} is too low for U, or an assumption fails"
-        if reason:
-            warn(f"the proxies are too poor to identify the model: {reason}. Do not rely on this policy")
+        return f"the proxies are too poor to identify the model: {reason}" if reason else None
 
     def assemble(
         self,

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, stats
 
-from agents.identification.proxies.strength import significant_rank
+from agents.identification.strength import significant_rank
 from agents.regression.cells import cell_sums
 from confounded_envs.support import Array, cell_index, one_hot
 

@@ -13,12 +13,12 @@ import numpy as np
 from agents.core.folds import next_seed
 from agents.core.inputs import Rows
 from agents.core.saving import saveable
+from agents.identification.experts import Outlook, SlippingExpert
 from agents.identification.pooled import Log, Regard
-from agents.identification.proxies.experts import Outlook, SlippingExpert
 from agents.identification.proxies.memory import Memory
 from agents.identification.proxies.readings import FirstStage
-from agents.identification.proxies.surprise import Surprise
 from agents.identification.steps import Steps, with_clock
+from agents.identification.surprise import Surprise
 from agents.regression.atoms import Atoms, Factors, Kind
 from agents.regression.sample import subsample
 from agents.regression.views import View, centred_logs

@@ -8,9 +8,9 @@ import numpy as np
 
 from agents.core.inputs import Rows
 from agents.core.saving import saveable
-from agents.identification.proxies.experts import Outlook
-from agents.identification.proxies.strength import significant_rank
-from agents.identification.proxies.surprise import REACH, Surprise, hermite
+from agents.identification.experts import Outlook
+from agents.identification.strength import significant_rank
+from agents.identification.surprise import REACH, Surprise, hermite
 from agents.regression.atoms import Factors, Kind
 from agents.regression.ridge import column_space
 from agents.regression.sample import Sample

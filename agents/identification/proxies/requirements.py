@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import stats
 
 from agents.core.folds import details_of
 from agents.core.inputs import dummies
 from agents.core.rare_actions import MIN_ROWS
-from agents.identification.proxies.strength import WEAK_F, proxy_strength
+from agents.identification.strength import WEAK_F, proxy_strength
 from agents.regression.cells import is_discrete
+from agents.regression.sample import subsample
 from confounded_envs import Dataset
 from confounded_envs.support import Array, warn
+
+COPY = 0.999  # A rank correlation.
 
 
 def require_proxies(who: str, data: Dataset, *roles: str, advice: str = "") -> None:
@@ -34,10 +38,12 @@ def memoryless_problem(data: Dataset, rows: Array) -> tuple[Array, Array]:
 
 def warn_of_weak_proxies(data: Dataset, proxy: Array, instruments: Array, given: Array, rows: Array) -> None:
     """The arrays belong to ``rows``."""
+    if copy := copied_proxy(data):
+        warn(copy)
     weak, weight = [], details_of(data, rows).get("sample_weight")
     for action, label in enumerate(data.schema.labels):
         taken = data.action[rows] == action
-        if taken.sum() < MIN_ROWS:
+        if taken.sum() < MIN_ROWS or taken.mean() < 0.01:
             continue
         frequencies = None if weight is None else weight[taken]
         strength = proxy_strength(proxy[taken], instruments[taken], given[taken], frequencies)
@@ -48,3 +54,19 @@ def warn_of_weak_proxies(data: Dataset, proxy: Array, instruments: Array, given:
             f"weak proxies: they are barely related to each other (F < {WEAK_F:g}) among the rows with action "
             f"{', '.join(weak)}. Their rank may be too low to identify the model, so do not rely on the result"
         )
+
+
+def copied_proxy(data: Dataset) -> str | None:
+    """Says so if a column of Z is a column of W, in any units."""
+    if not (data.z.size and data.w.size) or len(data.action) < 30 or data.probability is not None:
+        return None
+    rows = subsample(data, np.random.default_rng(0), 5000)
+    z, w = (stats.rankdata(proxy[rows, :200], axis=0) - (len(rows) + 1) / 2 for proxy in (data.z, data.w))
+    links = np.abs(z.T @ w) / (np.outer(np.linalg.norm(z, axis=0), np.linalg.norm(w, axis=0)) + 1e-300)
+    if links.max() < COPY:
+        return None
+    first, second = np.unravel_index(links.argmax(), links.shape)
+    return (
+        f"The proxy {data.schema.features('z')[first]!r} in Z is a copy of {data.schema.features('w')[second]!r} in W. "
+        "Their errors must be independent, so unless it measures the hidden state exactly, confounding remains"
+    )

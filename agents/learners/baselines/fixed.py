@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from agents.core.agent import Agent
 from agents.core.saving import saveable
+from agents.learners.agent import Agent
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array
 
@@ -15,6 +15,7 @@ class FollowRecommendation(Agent):
     """The behavior agent. It needs fitting only for ``predict`` and ``save``."""
 
     use_z = False
+    _takes_unadvised = True
 
     def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
         pass

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from agents.bridges.per_action import resolve_parts
-from agents.core.agent import Agent
 from agents.core.folds import details_of, next_seed
 from agents.core.inputs import current, policy_inputs
 from agents.core.rare_actions import supported, warn_of_rare_actions
 from agents.core.saving import saveable
+from agents.learners.agent import Agent
 from agents.regression.projections import Projected
 from agents.regression.rule import Rule
 from confounded_envs import Dataset, History

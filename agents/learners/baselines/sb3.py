@@ -8,10 +8,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from agents.core.agent import Agent
 from agents.core.folds import next_seed
 from agents.core.inputs import current, policy_inputs
 from agents.core.saving import saveable
+from agents.learners.agent import Agent
 from agents.regression.scaling import KNEE, Scaling
 from confounded_envs import Dataset, History, InfoInObservation
 from confounded_envs.support import Array, check_int, require

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from agents.bridges.per_action import ActionBridges, resolve_parts
-from agents.core.agent import Agent
 from agents.core.folds import details_of, next_seed
 from agents.core.inputs import dummies
 from agents.core.rare_actions import supported, warn_of_rare_actions
 from agents.core.saving import saveable
 from agents.identification.proxies.histories import all_sequences, check_size, number_of, past, q_problem
 from agents.identification.proxies.requirements import all_discrete, require_proxies, warn_of_weak_proxies
+from agents.learners.agent import Agent
 from agents.regression.rule import Rule
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array

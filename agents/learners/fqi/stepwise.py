@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from agents.bridges.per_action import ActionBridges, resolve_parts
-from agents.core.agent import Agent
 from agents.core.folds import assign_folds, details_of, next_seed
 from agents.core.inputs import current, policy_inputs
 from agents.core.rare_actions import supported, warn_of_rare_actions
 from agents.core.saving import saveable
 from agents.evaluation.overrides import check_confidence
 from agents.identification.proxies.requirements import memoryless_problem, require_proxies, warn_of_weak_proxies
+from agents.learners.agent import Agent
 from agents.learners.fqi.margins import override_margins
 from agents.learners.fqi.overrides import established_overrides
 from agents.regression.rule import Rule

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from agents.core.agent import Agent
 from agents.core.rare_actions import supported, warn_of_rare_actions
 from agents.core.saving import saveable
 from agents.identification.proxies.requirements import require_proxies
+from agents.learners.agent import Agent
 from agents.learners.latent_class.mixture import Factor, Fit, Likelihood, expect, random_posterior, run_em
 from agents.regression.cells import MAX_LEVELS
 from agents.regression.scaling import KNEE, Scaling

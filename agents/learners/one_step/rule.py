@@ -8,96 +8,105 @@ multiple of ``v / tau``. So the margin vanishes where the data are clear, and fo
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from agents.core.inputs import Rows, action_codes
+from agents.core.costs import Costs
+from agents.core.inputs import Rows
+from agents.core.rare_actions import MAX_UNSUPPORTED
 from agents.core.saving import saveable
 from agents.identification.scores import Gains, Model
-from agents.regression.atoms import Atoms, Factors, Kind, constant
-from agents.regression.bases import chunks
-from agents.regression.cells import cell_sums
+from agents.learners.one_step.projection import ProjectedGains
 from agents.regression.sample import Sample, sample_of, subsample
-from agents.regression.sparse import SparseFit, lines_of, products, regress
 from confounded_envs import Dataset
-from confounded_envs.support import Array
+from confounded_envs.support import Array, one_hot
 
 LEAN = 2.0  # That multiple.
 CONSTANT_EVIDENCE = 1.5  # Standard errors by which one action for everyone must beat the advice to be the start.
 
 
-@saveable
+class Override(NamedTuple):
+    """For each row, the best action other than the advice."""
+
+    action: Array
+    gain: Array
+    worth: Array
+
+
 @dataclass(frozen=True)
-class ProjectedGains:
-    """A model's gains, regressed on the fewer inputs that a policy reads. ``variance`` is by [base, action]."""
+class Weighed:
+    """Each action's gain over the advice, net of costs; and its ``worth``, which is that less the margins.
 
-    atoms: Atoms
-    fits: list[SparseFit]
-    variance: Array
-    use_recommendation: bool
-    use_z: bool
+    Both are (rows, actions). An action that cannot be judged is worth minus infinity.
+    """
 
-    @classmethod
-    def fit(
-        cls, gains: Gains, base: Array, rows: Rows, sample: Sample, use_recommendation: bool, use_z: bool
-    ) -> ProjectedGains:
-        count = gains.mean.shape[1]
-        variance = cell_sums(base, gains.variance, count) / np.maximum(np.bincount(base, minlength=count), 1)[:, None]
-        atoms = Atoms.fit(np.hstack([rows.state, rows.z]) if use_z else rows.state)
-        factors = cls(atoms, [], variance, use_recommendation, use_z)._factors(rows)
-        codes = np.flatnonzero(factors.kind == Kind.ACTION)
-        free, standing = products(codes), products([0, *codes], lines_of(factors))
-        targets = (gains.mean - gains.mean[:, :1]).T[1:]
-        fits = [regress(factors, y, sample, free, standing, free[:8]) for y in targets]
-        return cls(atoms, fits, variance, use_recommendation, use_z)
+    gain: Array
+    worth: Array
 
-    def _factors(self, rows: Rows) -> Factors:
-        columns = np.hstack([rows.state, rows.z]) if self.use_z else rows.state
-        parts = [self.atoms(columns)]
-        if self.use_recommendation:
-            parts.append(Factors.alternatives(action_codes(rows.advice, len(self.variance)), Kind.ACTION))
-        return constant(len(rows)).join(*parts)
-
-    def gains(self, rows: Rows, base: Array) -> Gains:
-        values = np.zeros((len(rows), len(self.variance)))
-        for part in chunks(len(rows)):
-            factors = self._factors(rows[part])
-            values[part, 1:] = np.column_stack([fit(factors) for fit in self.fits])
-        return Gains(values - values[np.arange(len(rows)), base, None], self.variance[base])
+    def alternative(self, advice: Array) -> Override:
+        others = np.where(one_hot(advice, self.worth.shape[1]) > 0, -np.inf, self.worth)
+        best = np.arange(len(advice)), others.argmax(axis=1)
+        return Override(np.where(np.isfinite(others[best]), best[1], advice), self.gain[best], others[best])
 
 
 @saveable
 @dataclass(frozen=True)
 class GainRule:
-    """``start`` is the action to lean towards, or ``None`` for the advice. ``spread`` is tau."""
+    """``start`` is the action to lean towards, or ``None`` for the advice. ``spread`` is tau.
+
+    A rule that does not read the advice measures its gains from ``start``.
+    """
 
     model: Model
     projected: ProjectedGains | None
     start: int | None
     spread: float
+    costs: Costs
+    reads_advice: bool
 
     @classmethod
-    def fit(cls, model: Model, data: Dataset, use_recommendation: bool, use_z: bool) -> GainRule:
+    def fit(cls, model: Model, data: Dataset, costs: Costs, reads_advice: bool = True, use_z: bool = True) -> GainRule:
         index = subsample(data, np.random.default_rng(0))
-        rows, overall = Rows.of(data, index), model.mean_gains(Rows.of(data, index))
-        best = int(np.where(model.allowed, overall.mean, -np.inf).argmax())
-        shown = overall.mean[best] > CONSTANT_EVIDENCE * np.sqrt(overall.variance[best])
-        start = best if shown or not use_recommendation else None
+        index = index[data.advised[index]] if data.advised[index].any() else index
+        rows, sample = Rows.of(data, index), sample_of(data, index)
+        if data.randomized.any():  # A drawn action says nothing of U.
+            rows = replace(rows, action=rows.advice)
+        start = None if model.bounds else _best_constant(model, rows, sample, costs, reads_advice)
         base = rows.advice if start is None else np.full(len(rows), start)
-        gains = model.gains(rows, base)
-        spread = np.sqrt((gains.mean[:, model.allowed] ** 2).sum(axis=1).mean() / max(model.allowed.sum() - 1, 1))
-        projected = None
-        if not (use_recommendation and use_z) or (rows.action != rows.advice).any():
-            projected = ProjectedGains.fit(gains, base, rows, sample_of(data, index), use_recommendation, use_z)
-        return cls(model, projected, start, max(float(spread), 1e-300))
+        gains, usable = model.gains(rows, base), model.possible.any(axis=0)
+        spread = np.sqrt((gains.mean[:, usable] ** 2).sum(axis=1).mean() / max(usable.sum() - 1, 1))
+        projected, advised = None, reads_advice or not data.advised.any()
+        if not (advised and use_z) or (rows.action != rows.advice).any():
+            gains = Gains(gains.mean, np.minimum(gains.variance, data.reward.var()))
+            projected = ProjectedGains.fit(gains, base, rows, sample, reads_advice, use_z)
+        return cls(model, projected, start, max(float(spread), 1e-300), costs, reads_advice)
 
-    def __call__(self, rows: Rows) -> Array:
-        base = rows.advice if self.start is None else np.full(len(rows), self.start)
-        gains = (self.projected or self.model).gains(rows, base)
-        worth = np.where(self.model.allowed, gains.mean - LEAN * gains.variance / self.spread, -np.inf)
-        return np.where(worth.max(axis=1) > 1e-9 * self.spread, worth.argmax(axis=1), self._fallback(base, worth))
+    def advice(self, rows: Rows) -> Array:
+        """What gains are measured from."""
+        return rows.advice if self.reads_advice else np.full(len(rows), self.start)
 
-    def _fallback(self, base: Array, worth: Array) -> Array:
-        """The start, unless too few rows show what it does."""
-        return np.where(self.model.allowed[base], base, worth.argmax(axis=1))
+    def weigh(self, rows: Rows) -> Weighed:
+        advice, possible = self.advice(rows), self.model.possible
+        rows, own = replace(rows, advice=advice, action=advice), (np.arange(len(rows)), advice)
+        gains = (self.projected or self.model).gains(
+            rows, advice if self.start is None else np.full(len(rows), self.start)
+        )
+        net = gains.mean - self.costs.given(advice)
+        worth = net - LEAN * gains.variance / self.spread
+        net, worth = net - net[own][:, None], worth - worth[own][:, None]
+        worth -= 1e-9 * self.spread  # A tie goes to the advice.
+        worth[own] = 0
+        known = possible[advice] if self.reads_advice else np.broadcast_to(possible.any(axis=0), net.shape)
+        return Weighed(net, np.where(known, worth, -np.inf))
+
+
+def _best_constant(model: Model, rows: Rows, sample: Sample, costs: Costs, reads_advice: bool) -> int | None:
+    """The best action for everyone, if it is shown to beat the advice or there is no advice to follow."""
+    overall, paid = model.mean_gains(rows, sample.weight), costs.given(rows.advice)
+    net = overall.mean - np.average(paid - paid[np.arange(len(rows)), rows.advice, None], 0, sample.weight)
+    known = model.possible[rows.advice].mean(axis=0)
+    best = int(np.where(known >= known.max() - MAX_UNSUPPORTED, net, -np.inf).argmax())
+    shown = known[best] > 1 - MAX_UNSUPPORTED and net[best] > CONSTANT_EVIDENCE * np.sqrt(overall.variance[best])
+    return best if shown or not reads_advice else None

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from agents.identification.proxies.anderson_rubin import OverrideTest
 from agents.identification.proxies.balancing import BalancingScorer
 from agents.identification.proxies.bridge import SharedBridge
 from agents.identification.proxies.requirements import memoryless_problem
-from agents.identification.scores import Gains, Scorer, Scores
+from agents.identification.scores import Choices, Gains, Model, Scorer, Scores, any_advice
 from agents.regression.bases import chunks
 from confounded_envs import Dataset
 from confounded_envs.support import Array
@@ -23,7 +24,7 @@ from confounded_envs.support import Array
 
 @saveable
 @dataclass(frozen=True)
-class ProxyModel:
+class ProxyModel(Model):
     """The shared bridge, behind the interface of ``scores.Model``."""
 
     bridge: SharedBridge
@@ -33,15 +34,15 @@ class ProxyModel:
         return cls(SharedBridge.fit(data, rng))
 
     @property
-    def allowed(self) -> Array:
-        return self.bridge.allowed
+    def possible(self) -> Array:
+        return any_advice(self.bridge.allowed)
 
     def gains(self, rows: Rows, base: Array) -> Gains:
         design, q = self.bridge.design, self.bridge.q
         return Gains.joined([q.gains(design.view(rows[part]), base[part]) for part in chunks(len(rows), 8192)])
 
-    def mean_gains(self, rows: Rows) -> Gains:
-        return self.bridge.q.mean_gains(self.bridge.design.view(rows), rows.advice)
+    def mean_gains(self, rows: Rows, weight: Array) -> Gains:
+        return self.bridge.q.mean_gains(self.bridge.design.view(rows), rows.advice, weight)
 
     def scorer(self, data: Dataset, held_out: Array) -> Scorer:
         return BalancingScorer(self.bridge, data, held_out)
@@ -62,7 +63,18 @@ def with_outcome_bridge(scores: Scores, bridge: Any, rng: np.random.Generator) -
         assert isinstance(model, ProxyModel)
         rows = np.flatnonzero(~held_out)
         problem = X[rows], data.reward[rows, None], instruments[rows], data.action[rows]
-        fitted = ActionBridges.fit(bridge, *problem, model.allowed, rng, details_of(data, rows))
+        fitted = ActionBridges.fit(bridge, *problem, model.bridge.allowed, rng, details_of(data, rows))
         scorer = BalancingScorer(model.bridge, data, held_out, fitted(X[held_out])[:, 0])
         folds.append(replace(fold, scorer=scorer))
     return Scores(data, folds)
+
+
+def leak_slopes(scores: Scores, policies: Sequence[Choices]) -> Array:
+    """How much the estimated gain would be overstated if one standard deviation of each column of Z added 1 to R.
+
+    No policy changes Z, so such an effect would reach the estimate only through the weights on the residuals.
+    """
+    data, scorers = scores.data, [cast(BalancingScorer, fold.scorer) for fold in scores.folds]
+    g = scores.gather([scorer.weights(each) for scorer, each in zip(scorers, policies, strict=True)])
+    z = (data.z - data.z.mean(axis=0)) / np.maximum(data.z.std(axis=0), 1e-300)
+    return np.average(g[:, None] * z, axis=0, weights=data.weight)

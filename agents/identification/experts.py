@@ -10,14 +10,14 @@ from scipy.special import ndtri
 
 from agents.core.inputs import action_codes
 from agents.core.saving import saveable
-from agents.identification.proxies.surprise import Surprise, hermite
 from agents.identification.steps import Steps
+from agents.identification.surprise import Surprise, hermite
 from agents.regression.atoms import Atoms, Factors, Kind
 from agents.regression.bases import chunks
+from agents.regression.chances import Chances
 from agents.regression.sample import Sample
 from agents.regression.slips import SlipNetwork
-from agents.regression.sparse import SparseFit, classify, lines_of, products
-from confounded_envs.support import Array, one_hot, softmax
+from confounded_envs.support import Array, one_hot
 
 #: Whether a training row shows Z, and W. Decisions rest on Z, so it gets two turns.
 SEEN = [(0, 0), (1, 0), (1, 0), (0, 1)]
@@ -29,22 +29,19 @@ class Expert:
     """The chance of each recommendation, given the state and Z."""
 
     z: Surprise
-    logits: list[SparseFit]
+    advice: Chances
 
     @classmethod
     def fit(cls, state: Factors, z: Array, advice: Array, n_actions: int, sample: Sample) -> Expert:
         surprise = Surprise.fit(z, state, sample)
         factors = _with_z(state, surprise(z, state), surprise.continuous)
-        z_lines = np.flatnonzero(factors.kind == Kind.SIGNAL)
-        standing = products([*np.flatnonzero(factors.kind == Kind.FINE_SIGNAL), *lines_of(state)])
-        return cls(surprise, classify(factors, advice, n_actions, sample, products(z_lines), standing))
+        return cls(surprise, Chances.fit(factors, advice, n_actions, sample))
 
     def look(self, state: Factors, z: Array | None) -> Outlook:
         """With no Z, as if it were just what the state predicts."""
         z_left = np.zeros((len(self.z.lines), state.values.shape[1])) if z is None else self.z(z, state)
         factors = _with_z(state, z_left, self.z.continuous)
-        chances = softmax(np.column_stack([logit(factors) for logit in self.logits]))
-        return Outlook(factors, z_left, np.clip(chances, 1e-4, 1 - 1e-4).T)
+        return Outlook(factors, z_left, self.advice(factors).T)
 
 
 def _with_z(state: Factors, z_left: Array, continuous: Array) -> Factors:

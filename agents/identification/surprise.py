@@ -1,4 +1,4 @@
-"""What the state does not predict of a proxy."""
+"""What the state does not predict of a proxy or an instrument."""
 
 from __future__ import annotations
 
@@ -9,8 +9,9 @@ import numpy as np
 from agents.core.saving import saveable
 from agents.regression.atoms import Factors, Line
 from agents.regression.cells import find_cells, is_discrete, number_cells
+from agents.regression.chances import mean_of
 from agents.regression.sample import Sample
-from agents.regression.sparse import SparseFit, lines_of, products, regress
+from agents.regression.sparse import SparseFit
 from confounded_envs.support import Array, one_hot
 
 REACH = 3.5  # Powers of a standardised column stop growing here.
@@ -29,10 +30,10 @@ class Surprise:
     @classmethod
     def fit(cls, proxy: Array, state: Factors, sample: Sample) -> Surprise:
         cells = number_cells(proxy)[0] if proxy.shape[1] and is_discrete(proxy) else None
-        columns = _columns(proxy, cells)
+        columns = as_columns(proxy, cells)
         lines = [Line.fit(column) for column in columns]
         targets = [line(column) for line, column in zip(lines, columns, strict=True)]
-        means = [regress(state, y, sample, products([0]), products(lines_of(state)), rounds=2) for y in targets]
+        means = [mean_of(y, state, sample) for y in targets]
         spread = [(y - mean(state)).std() for y, mean in zip(targets, means, strict=True)]
         return cls(cells, lines, means, 1 / np.maximum(spread, 1e-3))
 
@@ -46,12 +47,12 @@ class Surprise:
 
     def __call__(self, proxy: Array, state: Factors) -> Array:
         """(columns, rows)."""
-        parts = zip(self.lines, _columns(proxy, self.cells), self.means, strict=True)
+        parts = zip(self.lines, as_columns(proxy, self.cells), self.means, strict=True)
         left = np.array([line(column) - mean(state) for line, column, mean in parts]).reshape(-1, len(proxy))
         return left * self.scale[:, None]
 
 
-def _columns(proxy: Array, cells: Array | None) -> Array:
+def as_columns(proxy: Array, cells: Array | None) -> Array:
     if cells is None:
         return proxy.T
     if len(cells) == 2:

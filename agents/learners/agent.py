@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from agents.core.costs import Costs
 from agents.core.fingerprints import Fingerprint
+from agents.core.folds import resampled
+from agents.core.ranges import Ranges
 from agents.core.saving import read_policy, write_policy
+from agents.evaluation.appraisal import appraise
+from agents.evaluation.request import Options
 from confounded_envs import Dataset, History
-from confounded_envs.support import Array, PathLike, check_int, draw
-from confounded_envs.tables.build_dataset import import_inputs
+from confounded_envs.support import Array, PathLike, check_int, draw, warn
+from confounded_envs.tables.build_inputs import import_inputs
 
 
 class Agent(BaseEstimator):
@@ -25,6 +31,15 @@ class Agent(BaseEstimator):
     seed: int | None = 0
     use_recommendation: bool = True
     use_z: bool = True
+    ranges_: Ranges | None = None
+    #: Whether ``_fit`` uses sampling weights. If not, it gets a sample that is drawn by them.
+    _takes_weights = False
+    #: Whether ``_fit`` allows for rows whose advice was not recorded.
+    _takes_unadvised = False
+
+    @property
+    def _reads_advice(self) -> bool:
+        return self.use_recommendation
 
     def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
         raise NotImplementedError
@@ -39,7 +54,11 @@ class Agent(BaseEstimator):
             check_int("seed", self.seed, 0)
         self.__dict__.pop("schema_", None)
         self.n_actions_, self.horizon_ = data.n_actions, data.horizon
-        self._fit(data, np.random.default_rng(self.seed))
+        if self.use_recommendation and not self._takes_unadvised and not data.advised.all():
+            raise ValueError(f"{type(self).__name__} needs the recommendation on every row: use SuperAgent")
+        rng = np.random.default_rng(self.seed)
+        self._fit(data if data.weight is None or self._takes_weights else resampled(data, rng), rng)
+        self.ranges_ = Ranges.of(data)
         self.fingerprint_, self.schema_ = Fingerprint.of(data), data.schema
         self.widths_ = data.observation.shape[1], data.z.shape[1]
         return self
@@ -63,7 +82,7 @@ class Agent(BaseEstimator):
             if not np.isfinite(values).all():
                 raise ValueError(f"the {label} has a NaN or an infinity")
         advice = history.recommendation
-        if self.use_recommendation and ((advice < 0) | (advice >= self.n_actions_)).any():
+        if self._reads_advice and ((advice < 0) | (advice >= self.n_actions_)).any():
             raise ValueError(f"a recommendation is not one of the {self.n_actions_} actions that this {name} knows")
         return self._act(history)
 
@@ -72,21 +91,42 @@ class Agent(BaseEstimator):
 
         It needs only the columns that the policy reads: no W and no reward. The recommendation comes from its own
         column, or else from the action column. A sequential table must hold each episode from its first step.
-        ``options`` are those of ``Dataset.from_table``.
+        ``options`` are those of ``Dataset.from_table`` for reading a file, ``missing``, and ``recommendation`` to name
+        another column of advice.
         """
-        self._check_fitted()
-        if isinstance(table, Dataset):
-            self.check_compatible(table)
-            data, order = table, np.arange(len(table.action))
-        else:
-            data, order = import_inputs(
-                table, self.schema_, self.horizon_ > 1, self.use_z, self.use_recommendation, options
-            )
+        data, order = self._inputs_of(table, options)
         rng, actions = np.random.default_rng(self.seed), np.empty(len(order), dtype=np.int64)
         for t in range(data.lengths.max()):
             answer = self.act(data.history(t))
             actions[order[data.rows_at(t)]] = draw(answer, rng.random(len(answer))) if answer.ndim == 2 else answer
         return np.array(self.schema_.labels)[actions]
+
+    def _inputs_of(self, table: Any, options: dict[str, Any]) -> tuple[Dataset, Array]:
+        """What the policy reads of a table, and the table position of each row."""
+        self._check_fitted()
+        if isinstance(table, Dataset):
+            self.check_compatible(table)
+            data, order = table, np.arange(len(table.action))
+        else:
+            data, order = import_inputs(table, self.schema_, self.horizon_ > 1, self.use_z, self._reads_advice, options)
+        if self.ranges_:
+            self.ranges_.warn_of_strays(
+                data, self.schema_.features("state") + (self.schema_.features("z") if self.use_z else [])
+            )
+        return data, order
+
+    def score(self, data: Dataset, y: None = None) -> float:
+        """The estimated value on episodes that it was not fitted on, net of its costs. Higher is better.
+
+        So scikit-learn's ``cross_val_score`` and ``GridSearchCV`` take an agent and a Dataset.
+        """
+        self._check_fitted()
+        if not isinstance(data, Dataset):
+            raise TypeError(f"score takes a Dataset, not a {type(data).__name__}")
+        self.check_compatible(data)
+        if data.probability is None and self.fingerprint_.overlaps(data):
+            warn("this agent was fitted on some of these episodes, so the score is too high: estimate_value refits it")
+        return appraise({"policy": self}, data, terms_of(self, data, Options(folds=3))).estimate.value
 
     def save(self, path: PathLike) -> None:
         """Write the fitted agent, with its preprocessing. :func:`agents.load` reads it."""
@@ -113,9 +153,24 @@ class Agent(BaseEstimator):
             raise ValueError(f"this {type(self).__name__} is not fitted: call fit(data) first")
 
 
+def terms_of(policy: Any, data: Dataset, options: Options) -> Options:
+    """The options, with an agent's own costs and, unless they name a method or a bound, its bound on confounding."""
+    settings = policy.get_params(deep=False) if isinstance(policy, Agent) else {}
+    costs = Costs.of(data.schema.labels, settings.get("action_costs"), settings.get("override_cost", 0.0))
+    if options.sensitivity is None and options.method in ("auto", "bounds"):
+        options = replace(options, sensitivity=settings.get("sensitivity"))
+    return replace(options, costs=costs)
+
+
 def load(path: PathLike) -> Agent:
     """Read an agent that ``agent.save`` wrote. No code in the file is run."""
     agent = read_policy(path)
     if not isinstance(agent, Agent):
         raise ValueError(f"{path} does not hold an agent")
+    try:
+        state, z = (np.zeros((1, 1, len(agent.schema_.features(role)))) for role in ("state", "z"))
+        with np.errstate(all="ignore"):
+            agent.act(History(state, z, np.zeros((1, 1), dtype=np.int64), np.zeros((1, 0), dtype=np.int64)))
+    except Exception as error:
+        raise ValueError(f"{path} is damaged: its policy cannot act ({type(error).__name__}: {error})") from error
     return agent

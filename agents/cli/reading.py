@@ -1,0 +1,76 @@
+"""From the command line's lists of columns and codes to a Dataset."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from confounded_envs import Dataset
+from confounded_envs.data.schema import FEATURE_ROLES
+from confounded_envs.tables.read_cells import read_table
+from confounded_envs.tables.roles import SINGLE_ROLES
+from confounded_envs.tables.table import Table
+
+
+def pieces_of(values: Sequence[str]) -> list[str]:
+    """Split at commas, but not within quotation marks or after a backslash."""
+    pieces = (piece for value in values for piece in re.findall(r'(?:"[^"]*"|\\,|[^,])+', value))
+    return [re.sub(r'^"(.*)"$', r"\1", piece.strip()).replace("\\,", ",") for piece in pieces if piece.strip()]
+
+
+def _names(values: Sequence[str], table: Table) -> list[str]:
+    """The columns in a list. Pieces that together spell a header, comma and all, are that header."""
+    names = []
+    for value in values:
+        if '"' in value or "\\," in value:
+            names += [value] if table.matches(value) else pieces_of([value])
+            continue
+        parts = value.split(",")
+        while parts:
+            count = next((n for n in range(min(len(parts), 8), 1, -1) if table.matches(",".join(parts[:n]))), 1)
+            names.append(",".join(parts[:count]).strip())
+            parts = parts[count:]
+    return [name for name in names if name]
+
+
+def missing_codes(values: Sequence[str]) -> dict[str | None, list[str]]:
+    codes: dict[str | None, list[str]] = {}
+    for value in values:
+        column, _, listed = value.rpartition("=")
+        codes.setdefault(column or None, []).extend(pieces_of([listed]))
+    return codes
+
+
+def is_saved_dataset(path: str) -> bool:
+    if not Path(path).is_file():
+        return False
+    with contextlib.suppress(Exception), zipfile.ZipFile(path) as archive:  # Whoever reads it next names the fault.
+        return "header.npy" in archive.namelist()
+    return False
+
+
+def read_dataset(path: str, roles: dict[str, Any]) -> Dataset:
+    roles = {name: value for name, value in roles.items() if value}
+    if is_saved_dataset(path):
+        if roles:
+            raise ValueError(
+                f"{path} is a saved Dataset, whose columns have their roles: leave out --{next(iter(roles))}"
+            )
+        return Dataset.load(path)
+    options: dict[str, Any] = {name: roles[name] for name in ("encoding", "delimiter", "sheet") if name in roles}
+    lists = {name: roles[name] for name in (*FEATURE_ROLES, "categorical") if name in roles}
+    wanted = [roles[name] for name in SINGLE_ROLES if name in roles]
+    tables = [
+        read_table(
+            path, wanted + [name for values in lists.values() for name in (*values, *pieces_of(values))], options
+        )
+    ]
+    roles |= {name: _names(values, tables[0]) for name, values in lists.items()}
+    roles |= {"missing": missing_codes(roles.get("missing", ())), "visits": pieces_of(roles.get("visits", ()))}
+    if roles.get("randomized", "").lower() in ("all", "true") and not tables[0].matches(roles["randomized"]):
+        roles["randomized"] = True
+    return Dataset.from_table(tables.pop(), **roles)

@@ -1,0 +1,153 @@
+"""The values of some policies on one log, by whichever method applies. Policies are given, or refitted on each fold."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from agents.bridges.per_action import resolve_parts
+from agents.core.folds import rebuilt
+from agents.evaluation.doubts import actions_that_matter, identification_doubts, sequential_doubts, strengths
+from agents.evaluation.intervals import Draws, Interval
+from agents.evaluation.methods import check_method, choose_method
+from agents.evaluation.probing import inputs_read
+from agents.evaluation.request import Options, Refit
+from agents.evaluation.sequential import EpisodeScores, sequential_scores
+from agents.evaluation.valuing import Valuer
+from agents.identification.proxies.model import with_outcome_bridge
+from agents.identification.scores import Choices, Scores, repeats_for
+from agents.identification.strength import Strength
+from agents.identification.ways import PROXIES, WAYS, Way, choose_way
+from confounded_envs import Dataset
+from confounded_envs.support import progress
+
+
+@dataclass(frozen=True)
+class Estimate(Interval):
+    """The result of :func:`estimate_value`. Every figure is net of the agent's costs, if it has any.
+
+    Attributes:
+        refitted: whether the agent was fitted anew for each fold. The value is then that of its learning method on
+            the other folds, which slightly understates that of the agent fitted on everything.
+        behavior: the behavior agent's value.
+        versus_behavior, versus_common: paired differences, this policy less the other. The second may be ``None``.
+        caveats: the reasons that the data give not to trust the interval.
+        bounds: under a bound on confounding, the estimated worst and best value. ``value`` is then the worst, and
+            each interval reaches from below the worst case to above the best.
+    """
+
+    level: float
+    method: str
+    refitted: bool
+    behavior: Interval
+    versus_behavior: Interval
+    versus_common: Interval | None
+    caveats: tuple[str, ...] = ()
+    bounds: tuple[float, float] | None = None
+
+    @property
+    def trusted(self) -> bool:
+        return not self.caveats
+
+    def __str__(self) -> str:
+        return super().__str__() + ("" if self.trusted else f" (not to be trusted: {' '.join(self.caveats)})")
+
+
+@dataclass(frozen=True)
+class Appraisal:
+    """An estimate and what is behind it, which a report uses again. ``data`` is the part of the log that was used.
+
+    For one step, ``policies`` and ``choices`` have each entry's policy for each of the valuer's folds.
+    """
+
+    estimate: Estimate
+    data: Dataset
+    strength: dict[Any, Strength]
+    doubts: dict[str, str]
+    way: Way | None = None
+    valuer: Valuer | None = None
+    policies: dict[str, list[Any]] = field(default_factory=dict)
+    choices: dict[str, list[Choices]] = field(default_factory=dict)
+
+
+def appraise(entries: dict[str, Any], data: Dataset, options: Options) -> Appraisal:
+    """``entries`` has the ``"policy"``, and may have a ``"common"`` one and others. Each is a policy or a Refit."""
+    method = choose_method(data, set(), options.sensitivity) if options.method == "auto" else options.method
+    if options.sensitivity is not None or method == "bounds" or (method in WAYS and data.lengths.max() == 1):
+        return _one_step(entries, data, choose_way(data, options.sensitivity, method), options)
+    if options.costs and options.costs.override:
+        raise ValueError(f"the method {method!r} cannot charge for overrides")
+    if options.costs:
+        data = rebuilt(data, reward=data.reward - options.costs.action[data.action])
+    found = sequential_scores(entries, data, method, options.method == "auto", options)
+    return _from_episodes(found, data, options, isinstance(entries["policy"], Refit))
+
+
+def _one_step(entries: dict[str, Any], data: Dataset, way: Way, options: Options) -> Appraisal:
+    """One model for each fold serves the scores, and every learner that can read it."""
+    if data.probability is not None:
+        raise ValueError("bounds on a value take a sample, and this Dataset holds exact frequencies")
+    if options.bridge is not None and (way is not PROXIES or data.weight is not None):
+        raise ValueError("a bridge of your own goes only with proxies, and without sampling weights")
+    rng, data = np.random.default_rng(options.seed), way.part_of(data)
+    check_method(way.method, data, set())
+    refits = [each for each in entries.values() if isinstance(each, Refit)]
+    for policy in entries.values():
+        if not isinstance(policy, Refit):
+            inputs_read(policy, data)
+    bridge = None if options.bridge is None else resolve_parts(options.bridge, None, data)[0]
+    cheap = options.folds is None and bridge is None and all(each.shares == way.method for each in refits)
+    scores = Scores.cross_fit(way.fit, data, options.folds or 5, repeats_for(data) if cheap else 1, rng)
+    if bridge is not None:
+        scores = with_outcome_bridge(scores, bridge, rng)
+
+    valuer, policies, choices, scored = Valuer(scores, options.level, options.costs), {}, {}, {}
+    for name, entry in entries.items():
+        progress(f"scoring: {name}")
+        if isinstance(entry, Refit):
+            policies[name] = [entry(data.select(~fold.held_out), way.method, fold.model) for fold in scores.folds]
+            choices[name] = [Choices.of(policy, data) for policy in policies[name]]
+            scored[name] = valuer.scored(choices[name])
+        else:
+            policies[name], choices[name] = [entry] * len(scores.folds), [Choices.of(entry, data)] * len(scores.folds)
+            scored[name] = valuer.scored(choices[name][0])
+
+    own, strength = scored["policy"], strengths(way.method, data)
+    doubts = identification_doubts(way.method, data, strength, actions_that_matter(data, choices["policy"][0].logged))
+    gain = own.less(valuer.following)
+    estimate = Estimate(
+        **vars(valuer.interval(own if gain.lower.any() else valuer.following, is_gain=False)),
+        level=options.level,
+        method=way.method,
+        refitted=isinstance(entries["policy"], Refit),
+        behavior=valuer.interval(valuer.following, is_gain=False),
+        versus_behavior=valuer.interval(gain),
+        versus_common=valuer.interval(own.less(scored["common"])) if "common" in scored else None,
+        caveats=tuple(doubts.values()),
+        bounds=(valuer.draws.mean(own.lower), valuer.draws.mean(own.upper)) if way.method == "bounds" else None,
+    )
+    return Appraisal(estimate, data, strength, doubts, way, valuer, policies, choices)
+
+
+def _from_episodes(found: EpisodeScores, data: Dataset, options: Options, refitted: bool) -> Appraisal:
+    draws, own = replace(Draws.of(data, options.level), cluster=found.cluster), found.scores["policy"]
+    behavior = found.scores.get("behavior", np.add.reduceat(data.reward, data.starts))
+    value, strength = draws.interval(own), strengths(found.method, data)
+    doubts = identification_doubts(found.method, data, strength, actions_that_matter(data, found.chosen))
+    if found.doubt:
+        doubts["weak proxies"] = f"{found.doubt[0].upper() + found.doubt[1:]}."
+    if data.lengths.max() > 1:
+        doubts |= sequential_doubts(found.method, data, own, value)
+    estimate = Estimate(
+        **vars(value),
+        level=options.level,
+        method=found.method,
+        refitted=refitted,
+        behavior=draws.interval(behavior),
+        versus_behavior=draws.difference(own, behavior),
+        versus_common=draws.difference(own, found.scores["common"]) if "common" in found.scores else None,
+        caveats=tuple(doubts.values()),
+    )
+    return Appraisal(estimate, data, strength, doubts, WAYS.get(found.method, PROXIES))

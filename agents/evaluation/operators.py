@@ -1,0 +1,92 @@
+"""The value of any policy on discrete data, through the operators that all steps share.
+
+A belief over W is carried down the tree of histories, and weighs each reward. Where the tree grows too wide, a sample
+of its branches is followed. The error comes from the jackknife: the operators are estimated again without each of some
+groups of episodes, and all those models go down the same branches.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from agents.core.folds import assign_folds, clusters, next_seed
+from agents.core.rare_actions import check_support
+from agents.identification.proxies.coding import CodedLog, check_discrete, layouts
+from confounded_envs import Dataset, History
+from confounded_envs.rollouts.policy import action_probabilities
+from confounded_envs.support import Array
+
+GROUPS = 20
+MAX_PATHS = 20_000
+MAX_ENTRIES = 8_000_000
+
+
+class OperatorScorer:
+    """``group`` numbers each episode's group, and ``doubt`` says if the proxies' ranks are too low."""
+
+    def __init__(self, data: Dataset, rng: np.random.Generator) -> None:
+        with_w = bool(data.w.size)
+        check_discrete(data, with_w, "the method 'operators'")
+        self.data, self.seed = data, next_seed(rng)
+        self.coded = coded = CodedLog(data, np.column_stack([data.observation, data.z, data.recommendation]), with_w)
+        layout, rewards, moves = coded.builder.fit(layouts(with_w))
+        self.doubt, horizon = coded.builder.doubt, data.horizon if layout.pooled else int(data.lengths.max())
+        self.allowed = coded.builder.allowed(layout, horizon)
+        self.models = [coded.model(layout, rewards, moves, horizon)]
+        self.group = np.zeros(len(data), dtype=np.int64)
+        if data.probability is None:
+            self.group = assign_folds(data, int(np.clip(clusters(data).max() + 1, 2, GROUPS)), rng)
+            for kept in (self.group != each for each in range(self.group.max() + 1)):
+                self.models.append(
+                    coded.model(layout, *coded.builder.solve_on(layout, kept[data.episode]), horizon, kept)
+                )
+
+    def __call__(self, policy: Any) -> Array:
+        """For each episode, its group's pseudo-value, centred on the estimate."""
+        whole, *others = self._values(policy)
+        if not others:
+            return np.full(len(self.data), whole)
+        deviations = ((len(others) - 1) * (np.mean(others) - np.array(others)))[self.group]
+        return whole + deviations - np.average(deviations, weights=self.data.weight)
+
+    def _values(self, policy: Any) -> Array:
+        """Under each model. Beliefs are (models, paths, levels)."""
+        first, rng = self.models[0], np.random.default_rng(self.seed)
+        signals, levels = first.start.shape
+        most = int(np.clip(MAX_ENTRIES // max(levels**2, signals * self.data.n_actions), 500, MAX_PATHS))
+        paths, actions = np.arange(signals)[:, None], np.empty((signals, 0), dtype=np.int64)
+        beliefs, values = np.array([model.start for model in self.models]), np.zeros(len(self.models))
+        unsupported = np.zeros(self.data.n_actions)
+        for t, allowed in enumerate(self.allowed):
+            chances = action_probabilities(policy, self._history(paths, actions), self.data.n_actions)
+            context = first.context[paths[:, -1]]
+            unsupported += np.abs(beliefs[0].sum(axis=1)) @ (chances * ~allowed[context])
+            for k, model in enumerate(self.models):
+                values[k] += np.einsum("pl,pal,pa->", beliefs[k], model.reward(t)[context], chances)
+            if t + 1 == len(self.allowed):
+                break
+            parent, action = np.nonzero(chances)
+            held = beliefs[:, parent] * chances[parent, action, None]
+            sizes = np.zeros((len(parent), signals))
+            reach = np.abs(first.operator(t)).sum(axis=-1)
+            for level in range(levels):
+                sizes += np.abs(held[0, :, level, None]) * reach[context[parent], action, :, level]
+            kept = np.minimum(1, most * sizes / sizes.sum()) if np.count_nonzero(sizes) > most else (sizes > 0) * 1.0
+            branch, signal = np.nonzero(rng.random(kept.shape) < kept)
+            if not len(branch):
+                break
+            where = context[parent[branch]], action[branch], signal
+            moved = [
+                np.einsum("pl,plm->pm", held[k, branch], each.operator(t)[where]) for k, each in enumerate(self.models)
+            ]
+            beliefs = np.array(moved) / kept[branch, signal, None]
+            paths = np.column_stack([paths[parent[branch]], signal])
+            actions = np.column_stack([actions[parent[branch]], action[branch]])
+        check_support(self.data, unsupported[None], unsupported == 0, 1)
+        return values
+
+    def _history(self, paths: Array, actions: Array) -> History:
+        seen, columns = self.coded.signals[paths], self.data.observation.shape[1]
+        return History(seen[..., :columns], seen[..., columns:-1], seen[..., -1].astype(np.int64), actions)

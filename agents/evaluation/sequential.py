@@ -1,0 +1,132 @@
+"""Each episode's score under some policies, where the method follows whole episodes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from agents.core.folds import assign_folds, clusters
+from agents.core.rare_actions import check_support, supported
+from agents.evaluation.methods import FORBIDDEN_INPUTS, RECURSIONS, check_method, choose_method, recursive_scores
+from agents.evaluation.operators import OperatorScorer
+from agents.evaluation.probing import inputs_read
+from agents.evaluation.request import Options, Refit
+from agents.identification.coefficients import SparseBridge
+from agents.identification.pooled import StepDesign, StepScorer
+from agents.identification.steps import bounded, most_rows
+from agents.identification.ways import WAYS, Way, choose_way
+from confounded_envs import Dataset
+from confounded_envs.rollouts.policy import action_probabilities, follow
+from confounded_envs.support import Array, one_hot, progress
+
+
+@dataclass(frozen=True)
+class EpisodeScores:
+    """``chosen`` is one of the policy's fits on the logged rows, and ``cluster`` numbers the independent draws."""
+
+    method: str
+    scores: dict[str, Array]
+    chosen: Array
+    cluster: Array
+    doubt: str | None = None
+
+
+def logged_chances(policy: Any, data: Dataset, advice: Array | None = None) -> Array:
+    """(rows, actions): what the policy does after each logged history, perhaps with other advice at its last step."""
+    chances = np.empty((len(data.action), data.n_actions))
+    for t in range(data.lengths.max()):
+        rows, history = data.rows_at(t), data.history(t)
+        if advice is not None:
+            history.recommendations[:, -1] = advice[rows]
+        chances[rows] = action_probabilities(policy, history, data.n_actions)
+    return chances
+
+
+def sequential_scores(
+    entries: dict[str, Any], data: Dataset, method: str, may_change: bool, options: Options
+) -> EpisodeScores:
+    """With ``may_change``, another method is taken if the policies read more than this one allows."""
+    check_method(method, data, set())
+    rng, refits = np.random.default_rng(options.seed), [each for each in entries.values() if isinstance(each, Refit)]
+    if (data.action != data.recommendation).any() or method == "operators":
+        entries = {**entries, "behavior": follow}
+    if options.bridge is not None and method not in RECURSIONS:
+        if not may_change:
+            raise ValueError(f"over several steps the method {method!r} takes no bridge of your own: use 'plug_in'")
+        method = "plug_in" if data.z.size and data.w.size else "q_bridge" if data.w.size else "v_bridge"
+    count = (options.folds or 2) if data.probability is None and (refits or method in WAYS) else 1
+    fold = assign_folds(data, count, rng) if count > 1 else np.zeros(len(data), dtype=int)
+
+    rivals: dict[str, list[Any]] = {}
+    for name, entry in entries.items():
+        rivals[name] = [entry] * count
+        if isinstance(entry, Refit) and entry.shares != method:
+            progress(f"refitting: {name}")
+            rivals[name] = [entry(data.select(fold != k) if count > 1 else data) for k in range(count)]
+    fitted = {id(each): each for copies in rivals.values() for each in copies if not isinstance(each, Refit)}
+    reads = set().union(*(inputs_read(each, data) for each in fitted.values()))
+    if may_change and reads & FORBIDDEN_INPUTS.get(method, set()):
+        method = choose_method(data, reads)
+    check_method(method, data, reads)
+
+    if method in WAYS:
+        scores = _pooled(rivals, data, fold, choose_way(data, method=method), rng)
+        return EpisodeScores(method, scores, logged_chances(rivals["policy"][0], data), clusters(data))
+    for copies in rivals.values():
+        copies[:] = [each(data.select(fold != k)) if isinstance(each, Refit) else each for k, each in enumerate(copies)]
+    chosen = logged_chances(rivals["policy"][0], data)
+    if method == "operators":
+        return _by_operators(rivals, data, fold if refits else 0 * fold, chosen, rng)
+    scores = recursive_scores(rivals, data, fold if refits else 0 * fold, method, options.bridge, rng)
+    return EpisodeScores(method, scores, chosen, clusters(data))
+
+
+def _pooled(
+    rivals: dict[str, list[Any]], data: Dataset, fold: Array, way: Way, rng: np.random.Generator
+) -> dict[str, Array]:
+    """The design and each policy's q are fitted without the episodes that they score. Refits replace their entries."""
+    assert way.pool is not None
+    scores = {name: np.empty(len(data)) for name in rivals}
+    for k in range(fold.max() + 1):
+        progress(f"cross-fitting: {k + 1} of {fold.max() + 1}")
+        training = bounded(data.select(fold != k), rng)
+        design = way.pool(training, rng)
+        log, fits = design.log(training), {}
+        for name, copies in rivals.items():
+            if isinstance(copies[k], Refit):
+                copies[k] = copies[k](training, way.method, (design, log))
+            fits[name] = log.fit_q(logged_chances(copies[k], training))
+        held_out = np.flatnonzero(fold == k)
+        for episodes in np.array_split(held_out, -(-data.lengths[held_out].sum() // most_rows(data))):
+            policies = {name: copies[k] for name, copies in rivals.items()}
+            for name, own in _held_out_scores(policies, fits, design, data.select(episodes)).items():
+                scores[name][episodes] = own
+    return scores
+
+
+def _held_out_scores(
+    policies: dict[str, Any], fits: dict[str, SparseBridge], design: StepDesign, data: Dataset
+) -> dict[str, Array]:
+    log, allowed, scores = design.log(data), supported(data.action, data.n_actions), {}
+    again = log.redrawn()
+    starts = [one_hot(actions, data.n_actions) for actions in (again.advice, design.regard(again).intended)]
+    for name, policy in policies.items():
+        chances, chances_again = logged_chances(policy, data), logged_chances(policy, data, again.advice)
+        check_support(data, chances * (1 - one_hot(data.action, data.n_actions)), allowed, len(data))
+        nearest = starts[np.argmax([(start * chances_again).sum() for start in starts])].argmax(axis=1)
+        scores[name] = StepScorer(log, fits[name])(chances, log.inverse_chances(chances_again, nearest))
+    return scores
+
+
+def _by_operators(
+    rivals: dict[str, list[Any]], data: Dataset, fold: Array, chosen: Array, rng: np.random.Generator
+) -> EpisodeScores:
+    scores, cluster, doubt = {name: np.empty(len(data)) for name in rivals}, np.full(len(data), -1), None
+    for k in range(fold.max() + 1):
+        scorer = OperatorScorer(data.select(fold == k), rng)
+        cluster[fold == k], doubt = cluster.max() + 1 + scorer.group, doubt or scorer.doubt
+        for name, copies in rivals.items():
+            scores[name][fold == k] = scorer(copies[k])
+    return EpisodeScores("operators", scores, chosen, cluster, doubt)

@@ -1,0 +1,99 @@
+"""From one step's scores to intervals: of a value, of a gain, and of the gain among some rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from agents.core.costs import Costs
+from agents.core.rare_actions import check_support
+from agents.evaluation.intervals import Draws, Interval, excess
+from agents.identification.scores import Choices, Scores
+from confounded_envs.support import Array, one_hot
+
+#: One policy for all folds, or for each fold one that has not seen its rows.
+Policies = Choices | Sequence[Choices]
+
+
+@dataclass(frozen=True)
+class Scored:
+    """Each row's score, or the scores of its two bounds. ``wobble`` is the variance that comes from refitting."""
+
+    lower: Array
+    upper: Array
+    wobble: float = 0.0
+
+    def less(self, other: Scored) -> Scored:
+        return Scored(excess(self.lower, other.upper), excess(self.upper, other.lower), self.wobble + other.wobble)
+
+
+class Valuer:
+    """Every figure is net of ``costs``."""
+
+    def __init__(self, scores: Scores, level: float, costs: Costs | None = None) -> None:
+        self.scores, self.costs, self.data = scores, costs, scores.data
+        self.draws, self.denominators = Draws.of(scores.data, level), scores.denominators()
+        advised = self.data.advised if self.data.advised.any() else ~self.data.advised
+        #: Turns a mean over all rows into one over those whose advice is known.
+        self.known = advised / self.draws.mean(advised)
+
+    @cached_property
+    def following(self) -> Scored:
+        """The expert or, in a trial that recorded no advice, the draws themselves."""
+        data = self.data
+        if data.advised.any() and (data.randomized.any() or (data.action != data.recommendation).any()):
+            return self.scored(Choices.taking(lambda advice: advice, data))
+        earned = data.reward - self.costs.action[data.action] if self.costs else data.reward
+        return Scored(earned, earned)
+
+    def held_out(self, tables: Sequence[Array]) -> Array:
+        """From each fold's array for all rows, each row's own."""
+        return self.scores.gather([table[fold.held_out] for fold, table in zip(self.scores.folds, tables, strict=True)])
+
+    def scored(self, policies: Policies) -> Scored:
+        """Refits differ, and the policy fitted on everything differs from them as much again.
+
+        No row shows that, so the variance of the difference between two refits is added.
+        """
+        each = [policies] * len(self.scores.folds) if isinstance(policies, Choices) else list(policies)
+        chosen, advice = self.held_out([policy.logged for policy in each]), self.data.recommendation
+        unknown = chosen * ~(self.scores.possible[advice] | one_hot(self.data.action, self.data.n_actions).astype(bool))
+        check_support(self.data, unknown, ~unknown.any(axis=0), len(advice))
+        lower, upper, wobble = self.scores.of(each), self.scores.upper(each), 0.0
+        if not isinstance(policies, Choices):
+            wobble = float(self.draws.covariance(lower - self.scores.of(each[1:] + each[:1]))[0, 0])
+        paid: Any = 0.0
+        if self.costs:
+            paid = (chosen * self.costs.given(advice)).sum(axis=1)
+            paid = (mean := self.draws.mean(self.known * paid)) + self.known * (paid - mean)
+        return Scored(lower - paid, (lower if upper is None else upper) - paid, wobble)
+
+    def interval(self, scored: Scored, is_gain: bool = True) -> Interval:
+        """With bounds, the estimate is the lower one, and the interval spans both."""
+        if self.denominators is not None and scored.lower.any() and scored is not self.following:
+            low, high = self.data.reward.min(), self.data.reward.max()
+            if self.costs:
+                paid = np.abs(self.costs.action).max() + self.costs.override
+                low, high = low - paid, high + paid
+            reach = (low - high, high - low) if is_gain else (low, high)
+            return self.draws.ratio(scored.lower, self.denominators, reach, scored.wobble)
+        lower = self.draws.interval(scored.lower, scored.wobble)
+        return replace(lower, high=max(self.draws.interval(scored.upper, scored.wobble).high, lower.high))
+
+    def gain(self, policies: Policies) -> Interval:
+        return self.interval(self.scored(policies).less(self.following))
+
+    def gain_among(self, policies: Policies, inside: Array) -> Interval:
+        """The mean gain of the rows ``inside``, from a policy that leaves all other rows to the expert."""
+        gains, inside = self.scored(policies).less(self.following), inside * self.known
+        share = self.draws.mean(inside)
+
+        def per_row(scores: Array) -> Array:
+            mean = self.draws.mean(scores) / share
+            return mean + (scores - mean * inside) / share
+
+        return self.interval(Scored(per_row(gains.lower), per_row(gains.upper)))

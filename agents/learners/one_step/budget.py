@@ -1,0 +1,50 @@
+"""A cap on the share of decisions that are overridden, which also holds on new rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from agents.core.saving import saveable
+from agents.regression.sample import Sample
+from confounded_envs.support import Array, one_hot
+
+RISK = 0.05  # The chance that the share overridden in the population exceeds the budget.
+
+
+def affordable_share(budget: float, sample: Sample) -> float:
+    """The largest share of these rows at which that risk is kept."""
+    rows = sample.weight.sum() ** 2 / (sample.weight @ sample.weight)
+    return 1.0 if budget >= 1 else max(float(stats.binom.ppf(RISK, int(rows), budget)) - 1, 0) / rows
+
+
+@saveable
+@dataclass(frozen=True)
+class Cap:
+    """An override must be worth more than ``price``. One that is worth just that is made with chance ``at_price``."""
+
+    price: float
+    at_price: float
+
+    @classmethod
+    def fit(cls, worth: Array, weight: Array, share: float, floor: float = 0.0) -> Cap:
+        """The lowest price, from ``floor`` up, at which at most this share of the weight is overridden."""
+        weight = weight / weight.sum()
+        if weight[worth > floor].sum() <= share:
+            return cls(floor, 0.0)
+        order = np.argsort(-worth, kind="stable")
+        price = float(worth[order[min(int(np.searchsorted(np.cumsum(weight[order]), share, "right")), len(order) - 1)]])
+        above, level = cls(price, 0.0)(worth), cls(price, 1.0)(worth)
+        tied = level - above
+        return cls(price, float(np.clip((share - weight @ above) / (weight @ tied), 0, 1)) if tied.sum() > 1 else 0.0)
+
+    def __call__(self, worth: Array) -> Array:
+        """The chance of each override."""
+        return np.where(np.isclose(worth, self.price, rtol=1e-9, atol=0), self.at_price, worth > self.price)
+
+
+def overriding(advice: Array, other: Array, chance: Array, n_actions: int) -> Array:
+    """(rows, actions) probabilities, where the other action is taken with this chance."""
+    return one_hot(advice, n_actions) * (1 - chance[:, None]) + one_hot(other, n_actions) * chance[:, None]

@@ -1,0 +1,1 @@
+"""Rules that a person can read: small trees with the best total score."""

@@ -1,0 +1,84 @@
+"""A tree of questions about the state, Z and the advice, and its words."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agents.core.saving import saveable
+from confounded_envs.support import Array
+
+FOLLOW = -1
+FOLLOWING = "follow the advice"
+
+
+class Answer(NamedTuple):
+    depth: int
+    condition: str
+    order: str | None
+
+
+@saveable
+@dataclass(frozen=True)
+class Question:
+    """Whether the sum of some inputs is above a threshold. ``yes`` and ``no`` say so in the user's words."""
+
+    inputs: tuple[int, ...]
+    threshold: float
+    yes: str
+    no: str
+
+    def __call__(self, inputs: Array) -> Array:
+        return inputs[:, self.inputs].sum(axis=1) > self.threshold
+
+
+@saveable
+@dataclass(frozen=True)
+class Tree:
+    """A leaf, with an action or ``FOLLOW``; or a question, with the trees for no and for yes."""
+
+    action: int = FOLLOW
+    question: Question | None = None
+    branches: tuple[Tree, ...] = ()
+
+    def leaves(self) -> list[int]:
+        """Their actions, in order."""
+        return [action for branch in self.branches for action in branch.leaves()] or [self.action]
+
+    def leaf(self, inputs: Array) -> Array:
+        """Each row's place among the leaves."""
+        if self.question is None:
+            return np.zeros(len(inputs), dtype=np.int64)
+        no, yes = self.branches
+        return np.where(self.question(inputs), len(no.leaves()) + yes.leaf(inputs), no.leaf(inputs))
+
+    def __call__(self, inputs: Array) -> Array:
+        return np.array(self.leaves())[self.leaf(inputs)]
+
+    def with_leaves(self, actions: Sequence[int]) -> Tree:
+        """With other actions, and without the questions that then make no difference."""
+        if self.question is None:
+            return Tree(int(actions[0]))
+        count = len(self.branches[0].leaves())
+        no, yes = self.branches[0].with_leaves(actions[:count]), self.branches[1].with_leaves(actions[count:])
+        return no if no == yes else Tree(question=self.question, branches=(no, yes))
+
+    def lines(self, labels: Sequence[Any], depth: int = 0) -> list[Answer]:
+        """For each answer: how deep it is, its condition, and its action if it leads to a leaf."""
+        if self.question is None:
+            return [Answer(0, "always", self._order(labels))]
+        found = []
+        for condition, branch in zip((self.question.no, self.question.yes), self.branches, strict=True):
+            found.append(Answer(depth, f"if {condition}", None if branch.question else branch._order(labels)))
+            if branch.question:
+                found += branch.lines(labels, depth + 1)
+        return found
+
+    def _order(self, labels: Sequence[Any]) -> str:
+        return FOLLOWING if self.action == FOLLOW else f"take {labels[self.action]}"
+
+    def text(self, labels: Sequence[Any]) -> str:
+        return "\n".join(f"{'    ' * x.depth}{x.condition}: {x.order or ''}".rstrip() for x in self.lines(labels))

@@ -1,0 +1,185 @@
+"""What else one step's scores say: simpler policies, budgets, each case's gain, and the room for doubt."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import optimize
+
+from agents.core.costs import Costs
+from agents.core.inputs import Rows
+from agents.evaluation.appraisal import Appraisal
+from agents.evaluation.effects import constant_actions, constant_policy
+from agents.evaluation.intervals import Interval
+from agents.evaluation.overrides import MIN_GROUP
+from agents.evaluation.request import Options
+from agents.evaluation.valuing import Valuer
+from agents.identification.coefficients import SparseBridge
+from agents.identification.proxies.model import leak_slopes
+from agents.identification.scores import ByAdvice, Choices, Scores
+from agents.identification.sensitivity import BoundModel, at_bound
+from agents.identification.setting import columns_of
+from agents.identification.ways import PROXIES, allowed_ways
+from agents.learners.one_step.budget import Cap, overriding
+from agents.learners.one_step.decision import Decision
+from agents.learners.one_step.rule import GainRule, Override
+from agents.regression.atoms import Atoms
+from agents.regression.sample import sample_of, subsample
+from agents.regression.views import View, starting_pool
+from agents.reports.findings import Fifth, Sensitivity
+from confounded_envs import Dataset
+from confounded_envs.support import Array, progress
+
+POLICY, COMMON, UNRESTRICTED = "this policy", "ignoring the advice", "unrestricted policy"
+ENTRY_NAMES = {"common": COMMON, "unrestricted": UNRESTRICTED, "policy": POLICY}
+SHARES = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1.0)
+MAX_BOUND = 100.0
+
+
+class Analyses:
+    def __init__(self, appraisal: Appraisal, options: Options) -> None:
+        assert appraisal.valuer is not None
+        self.appraisal, self.options, self.valuer = appraisal, options, appraisal.valuer
+        self.data, self.scores, self.policy = appraisal.data, appraisal.valuer.scores, appraisal.choices["policy"]
+
+    def comparisons(self) -> tuple[dict[str, Interval], dict[str, float]]:
+        """The gains of the best constant action and of each entry, and what a plain regression claims for them."""
+        data, valuer = self.data, self.valuer
+        constants = {action: valuer.gain(constant_policy(action, data)) for action in constant_actions(valuer)}
+        gains, tables = {}, {}
+        if constants:
+            best = max(constants, key=lambda action: constants[action].value)
+            name = f"always {data.schema.labels[best]}"
+            gains[name], tables[name] = constants[best], constant_policy(best, data).logged
+        for entry, name in ENTRY_NAMES.items():
+            if choices := self.appraisal.choices.get(entry):
+                gains[name] = valuer.gain(choices if len(set(map(id, choices))) > 1 else choices[0])
+                tables[name] = valuer.held_out([each.logged for each in choices])
+        return gains, self._naive(tables)
+
+    def _naive(self, tables: dict[str, Array]) -> dict[str, float]:
+        data, rng = self.data, np.random.default_rng(0)
+        logged = np.flatnonzero(~data.randomized)
+        if len(logged) < len(data) / 10:
+            return {}
+        index = rng.permutation(logged)[: len(subsample(data, rng))]
+        rows = Rows.of(data, index)
+        view = View.plain(Atoms.fit(columns_of(rows)).with_constant(columns_of(rows)), data.n_actions)
+        values = SparseBridge.fit(
+            data, data.reward, lambda _: view, partial(starting_pool, strong=0), index, index
+        ).values(view)
+        if self.valuer.costs:
+            values = values - self.valuer.costs.given(rows.advice)
+        gains, weight = values - values[np.arange(len(rows)), rows.advice, None], sample_of(data, index).weight
+        return {
+            name: float(np.average((table[index] * gains).sum(axis=1), weights=weight))
+            for name, table in tables.items()
+        }
+
+    @cached_property
+    def _alternatives(self) -> list[ByAdvice[Override]]:
+        """For each fold, each row's best override, its predicted gain and its worth."""
+        data, rows = self.data, Rows.of(self.data)
+
+        def alternatives(rule: GainRule, advice: Array) -> Override:
+            return rule.weigh(replace(rows, advice=advice, action=advice)).alternative(advice)
+
+        found = []
+        for fold, policy in zip(self.scores.folds, self.appraisal.policies["policy"], strict=True):
+            shared = isinstance(policy, Decision) and policy.rule.reads_advice
+            costs = self.valuer.costs or Costs.of(data.schema.labels, None, 0.0)
+            rule = policy.rule if shared else GainRule.fit(fold.model, data.select(~fold.held_out), costs)
+            found.append(ByAdvice(partial(alternatives, rule), data.recommendation))
+        return found
+
+    def budget_curve(self) -> dict[float, Interval]:
+        data, advised = self.data, self.data.advised
+
+        def capped(own: ByAdvice[Override], share: float) -> Choices:
+            worth = own.logged.worth[advised]
+            cap = Cap.fit(worth, self.valuer.draws.weight[advised], share, floor=-np.inf)
+
+            def chances(advice: Array) -> Array:
+                other, _, worth = own.at(advice)
+                return overriding(advice, other, cap(worth), data.n_actions)
+
+            return Choices(chances, data.recommendation)
+
+        return {share: self.valuer.gain([capped(own, share) for own in self._alternatives]) for share in SHARES}
+
+    def fifths(self) -> list[Fifth]:
+        """Fewer, where many rows share one prediction."""
+        data, valuer, each = self.data, self.valuer, self._alternatives
+        edges = [np.quantile(own.logged.gain[data.advised], [0.2, 0.4, 0.6, 0.8]) for own in each]
+
+        def taken(own: ByAdvice[Override], cuts: Array, fifth: int, advice: Array) -> Array:
+            other, gain, _ = own.at(advice)
+            return np.where(np.searchsorted(cuts, gain) == fifth, other, advice)
+
+        found = []
+        for fifth in range(5):
+            policies = [Choices.taking(partial(taken, *pair, fifth), data) for pair in zip(each, edges, strict=True)]
+            inside = [1 - policy.logged[np.arange(len(data)), data.recommendation] for policy in policies]
+            share = valuer.held_out(inside)
+            if (share * data.advised).sum() >= MIN_GROUP:
+                predicted = valuer.held_out([mask * own.logged.gain for mask, own in zip(inside, each, strict=True)])
+                mean = valuer.draws.mean(predicted * valuer.known) / valuer.draws.mean(share * valuer.known)
+                found.append(Fifth(mean, valuer.gain_among(policies, share)))
+        return found
+
+    def sensitivity(self) -> Sensitivity | None:
+        model = self.scores.folds[0].model
+        if not isinstance(model, BoundModel):
+            return None
+
+        def at(bound: float) -> tuple[float, float, Interval]:
+            valuer = Valuer(at_bound(self.scores, bound), self.options.level, self.valuer.costs)
+            gain = valuer.scored(self.policy).less(valuer.following)
+            return valuer.draws.mean(gain.lower), valuer.draws.mean(gain.upper), valuer.interval(gain)
+
+        turns_at: float | None = 1.0
+        if at(1.0)[2].low > 0:
+            turns_at = (
+                None if at(MAX_BOUND)[2].low > 0 else optimize.brentq(lambda g: at(g)[2].low, 1, MAX_BOUND, xtol=1e-3)
+            )
+        widest = max(1.5 * model.bound, 1.5 * (turns_at or MAX_BOUND / 1.5), 3)
+        bounds = sorted({model.bound, *(float(f"{bound:.2g}") for bound in np.geomspace(1, widest, 8))})
+        return Sensitivity({bound: at(bound) for bound in bounds}, turns_at, model.column_strengths(self.data))
+
+    def leak(self) -> dict[str, float]:
+        gain = self.appraisal.estimate.versus_behavior
+        if self.appraisal.way is not PROXIES or gain.low <= 0 <= gain.high:
+            return {}
+        slopes, room = leak_slopes(self.scores, self.policy), gain.low if gain.low > 0 else gain.high
+        found = {
+            name: float(room / slope)
+            for name, slope in zip(self.data.schema.features("z"), slopes, strict=True)
+            if slope
+        }
+        return dict(sorted(found.items(), key=lambda item: abs(item[1])))
+
+    def other_ways(self, whole: Dataset) -> dict[str, Interval]:
+        """Each row keeps a policy that has not seen it. A way that fails on these data is left out."""
+        assert self.appraisal.way is not None
+        others, found = [way for way in allowed_ways(whole) if way is not self.appraisal.way], {}
+        if not others:
+            return {}
+        first_split = self.scores.folds[: self.options.folds or 5]
+        owner = np.zeros(len(whole), dtype=np.int64)
+        owner[self.appraisal.way.rows_of(whole)] = np.argmax([fold.held_out for fold in first_split], axis=0)
+        for way in others:
+            progress(f"valuing the policy by {way.name}")
+            part, own = way.part_of(whole), owner[way.rows_of(whole)]
+            copies = [Choices.of(policy, part) for policy in self.appraisal.policies["policy"][: len(first_split)]]
+            with contextlib.suppress(ValueError):
+                scores = Scores.cross_fit(way.fit, part, 5, 1, np.random.default_rng(self.options.seed))
+                mixed = Choices(partial(_mixed, copies, own), part.recommendation)
+                found[way.name] = Valuer(scores, self.options.level, self.valuer.costs).gain(mixed)
+        return found
+
+
+def _mixed(copies: list[Choices], owner: Array, advice: Array) -> Array:
+    return np.array([copy.at(advice) for copy in copies])[owner, np.arange(len(owner))]

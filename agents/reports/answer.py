@@ -1,0 +1,63 @@
+"""The sentences that open a report: what to do, what it gains, and the main reason for doubt."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from agents.evaluation.appraisal import Estimate
+from agents.evaluation.request import Options
+from agents.learners.agent import terms_of
+from agents.reports.findings import Findings
+from agents.reports.rounding import figure, span
+
+
+def rival(found: Findings) -> str:
+    return "the expert" if found.data.advised.any() else "the trial's random actions"
+
+
+def has_costs(found: Findings) -> bool:
+    return bool(terms_of(found.agent, found.data, Options()).costs)
+
+
+def answer(found: Findings) -> list[str]:
+    sentences = [_what_to_do(found)]
+    if found.estimate and found.override_share:
+        sentences.append(_what_it_gains(found, found.estimate))
+    reason = next(iter(found.warnings.values()), None)
+    if reason is None:
+        reason = f"no data can test this assumption. {found.assumptions[0]}"
+    elif not reason.startswith(("Z ", "W ")):
+        reason = reason[0].lower() + reason[1:]
+    return [*sentences, f"The main reason for doubt: {reason}"]
+
+
+def _what_to_do(found: Findings) -> str:
+    labels, changes = found.data.schema.labels, found.overrides * (1 - np.eye(len(found.overrides)))
+    if not found.data.advised.any():
+        best = found.overrides.sum(axis=0)
+        policy = f"this policy, which takes {labels[best.argmax()]} in {best.max() / best.sum():.0%} of cases"
+        return (
+            f"Evidence of a gain: use {policy}." if found.verdict == "gain" else f"No evidence of a gain from {policy}."
+        )
+    if found.verdict == "loss":
+        return "Evidence of a loss: follow the expert, and not this policy."
+    if found.verdict != "gain":
+        why = "these data do not show that this policy does better" if changes.any() else "this policy never overrides"
+        return f"No evidence of a gain: keep following the expert, as {why}."
+    advice, action = np.unravel_index(changes.argmax(), changes.shape)
+    how = "always" if np.count_nonzero(changes) == 1 else "most often"
+    share = f"{found.override_share:.0%}" if found.override_share >= 0.01 else "under 1%"
+    change = f"{how} with {labels[action]} in place of {labels[advice]}"
+    return f"Evidence of a gain: override the expert in {share} of decisions, {change}."
+
+
+def _what_it_gains(found: Findings, estimate: Estimate) -> str:
+    schema, gain = found.data.schema, estimate.versus_behavior
+    change = gain.negated() if schema.minimize else gain
+    direction = "raise" if change.value >= 0 else "lower"
+    size = change if change.value >= 0 else change.negated()
+    what = f"total {schema.reward}" if found.data.lengths.max() > 1 else schema.reward
+    subject = "In the worst case the policy" if estimate.bounds else "The policy"
+    text = f"{subject} is estimated to {direction} the mean {what} by {figure(size)}"
+    text += f" ({100 * estimate.level:g}% interval {span(size)})"
+    return text + (", net of costs." if has_costs(found) else ".")

@@ -1,0 +1,111 @@
+"""The plots of a fit's report. They are narrow, so that a phone can show them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from agents.evaluation.intervals import Interval
+from agents.identification.strength import WEAK_F, Strength
+from agents.learners.trees.tree import FOLLOWING, Answer
+from agents.reports.findings import Findings, Sensitivity
+from agents.reports.pages import interval_plot, new_axes, wrapped
+
+
+def gains_plot(rows: dict[str, Interval], label: str) -> Figure:
+    return interval_plot({name: (x.value, x.low, x.high) for name, x in rows.items()}, label)
+
+
+def comparison_plot(found: Findings, rows: dict[str, Interval], label: str) -> Figure:
+    figure = gains_plot(rows, label)
+    axes = figure.axes[0]
+    if claims := [(found.naive[name], place) for place, name in enumerate(rows) if name in found.naive]:
+        crosses = axes.plot(*zip(*claims, strict=True), "x", color="tab:red", markersize=7)[0]
+        names = ["estimate and interval", "claimed if confounding is ignored"]
+        figure.legend([axes.lines[0], crosses], names, loc="outside lower center", frameon=False)
+        figure.set_figheight(figure.get_figheight() + 0.5)
+    return figure
+
+
+def budget_plot(found: Findings, label: str) -> Figure:
+    figure, axes = new_axes(height=2.9)
+    points = np.array(
+        [(0, 0, 0, 0), *((100 * share, x.value, x.low, x.high) for share, x in found.budget_curve.items())]
+    )
+    axes.fill_between(points[:, 0], points[:, 2], points[:, 3], alpha=0.25, linewidth=0)
+    axes.plot(points[:, 0], points[:, 1], marker="o", markersize=3)
+    axes.axhline(0, color="gray", linewidth=1)
+    axes.axvline(100 * found.override_share, color="black", linestyle=":", label="this policy's share")
+    axes.set(xlabel="% of cases overridden", ylabel=wrapped(label, 28), xlim=(0, 100))
+    axes.legend(frameon=False)
+    return figure
+
+
+def fifths_plot(found: Findings) -> Figure:
+    figure, axes = new_axes(height=2.9)
+    predicted, value, low, high = np.array(
+        [(x.predicted, x.gain.value, x.gain.low, x.gain.high) for x in found.fifths]
+    ).T
+    axes.vlines(predicted, low, high)
+    axes.plot(predicted, value, "o")
+    axes.plot(*[[predicted.min(), predicted.max()]] * 2, "--", color="gray", label="as predicted")
+    axes.axhline(0, color="gray", linewidth=1)
+    axes.set(xlabel="predicted gain of an override", ylabel="held-out gain")
+    axes.legend(frameon=False)
+    return figure
+
+
+def sensitivity_plot(found: Sensitivity, label: str) -> Figure:
+    figure, axes = new_axes(height=3.6)
+    bounds, worst, best, low, high = np.array([(g, *pair, x.low, x.high) for g, (*pair, x) in found.curve.items()]).T
+    axes.fill_between(bounds, low, high, alpha=0.15, color="tab:blue", linewidth=0, label="interval")
+    axes.fill_between(bounds, worst, best, alpha=0.4, color="tab:blue", linewidth=0, label="worst to best case")
+    axes.axhline(0, color="gray", linewidth=1)
+    if found.turns_at and found.turns_at > 1:
+        axes.axvline(found.turns_at, color="tab:red", linestyle="--", label="the verdict turns")
+    if shown := [strength for strength in found.columns.values() if 1.01 < strength <= bounds[-1]]:
+        axes.plot(shown, np.zeros(len(shown)), "^", color="black", label="recorded columns")
+    axes.set(xlabel="G, the bound on confounding", ylabel=wrapped(label, 28), xscale="log", xlim=(1, bounds[-1]))
+    axes.set_xticks([tick for tick in (1, 1.5, 2, 3, 5, 10, 20, 50, 100) if tick <= bounds[-1]])
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def tree_plot(answers: list[Answer]) -> Figure:
+    """Each answer hangs from the one before it that is less deep."""
+    figure, axes = new_axes(height=0.2 + 0.45 * len(answers))
+    axes.set(xlim=(0, 1), ylim=(len(answers) - 0.5, -0.7))
+    axes.axis("off")
+    for row, answer in enumerate(answers):
+        left = 0.05 + 0.07 * answer.depth
+        parent = max((i + 0.3 for i in range(row) if answers[i].depth < answer.depth), default=-0.6)
+        axes.plot([left - 0.04, left - 0.04, left], [parent, row, row], color="gray", linewidth=1)
+        text = axes.text(left + 0.01, row, wrapped(answer.condition, 28 - 3 * answer.depth), va="center", fontsize=9)
+        text.set_bbox({"boxstyle": "round", "facecolor": "white", "edgecolor": "gray"})
+        if answer.order:
+            colour = "#e6eaee" if answer.order == FOLLOWING else "#ffe0b0"
+            order = axes.text(0.99, row, wrapped(answer.order, 18), ha="right", va="center", fontsize=9)
+            order.set_bbox({"boxstyle": "round", "facecolor": colour, "edgecolor": "none"})
+            axes.plot([left, 0.95], [row, row], ":", color="gray", linewidth=1)
+    return figure
+
+
+def strength_plot(strength: dict[Any, Strength]) -> Figure:
+    figure, axes = new_axes(height=0.9 + 0.35 * len(strength))
+    axes.barh(range(len(strength)), [each.f_statistic for each in strength.values()])
+    axes.set_yticks(range(len(strength)), [wrapped(label) for label in strength])
+    axes.axvline(WEAK_F, color="tab:red", linestyle="--")
+    axes.set(xscale="symlog", xlabel="F (weak to the left of the line)")
+    axes.set_xlim(0, max(100, 2 * max(each.f_statistic for each in strength.values())))
+    axes.invert_yaxis()
+    return figure
+
+
+def overlap_plot(found: Findings) -> Figure:
+    figure, axes = new_axes(height=2.6)
+    lines = [axes.hist(chances, np.linspace(0, 1, 41), histtype="step")[2][0] for chances in found.propensities.T[:10]]
+    axes.legend(lines, [f" {label}"[:24] for label in found.rare_share][:10], frameon=False, ncols=1 + len(lines) // 4)
+    axes.set(xlabel="chance of the action, given the recorded columns", ylabel="held-out rows")
+    return figure

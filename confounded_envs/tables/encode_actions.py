@@ -1,0 +1,72 @@
+"""From the action and recommendation columns to numbered actions."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+
+from confounded_envs.support import Array
+from confounded_envs.tables.parse_columns import Parser
+from confounded_envs.tables.parse_numbers import distinct
+from confounded_envs.tables.roles import Roles
+from confounded_envs.tables.spelling import code_key, commonest_spellings, find_labels, label_key, plain, text_key, tidy
+
+MAX_ACTION_LABELS = 100
+CONTROL_NAMES = re.compile(
+    r"placebo|controls?|ctrl|sham|vehicle|none|untreated|usual( care)?|standard( of)?( care)?|soc|holdout|(no|not) .+"
+)
+
+
+def learn_labels(parser: Parser, roles: Roles, rows: Array) -> tuple[tuple[Any, ...], Any]:
+    """The actions' labels, and the control's if it is not the first. A control that the user names comes first."""
+    action, spellings = roles.columns["action"][0], dict[str, Any]()
+    as_codes = roles.is_categorical(action)
+    for name in (action, *roles.columns["recommendation"]):
+        places, cells = distinct(parser.labelled(name).iloc[rows])
+        found = commonest_spellings(cells, np.bincount(places), code_key if as_codes else label_key)
+        spellings = found | spellings
+    spellings.pop("", None)
+    if not 2 <= len(spellings) <= MAX_ACTION_LABELS:
+        raise ValueError(
+            f"the action column {action!r} has {len(spellings):,} distinct value(s), and must have from 2 to "
+            f"{MAX_ACTION_LABELS}"
+        )
+    labels = [plain(cell) for cell in spellings.values()]
+    if len(set(labels)) < len(labels):
+        labels = [tidy(cell) for cell in spellings.values()]
+    labels = (
+        sorted(map(str, labels), key=text_key) if any(isinstance(label, str) for label in labels) else sorted(labels)
+    )
+    if roles.control is not None:
+        if (
+            place := find_labels([parser.table.value_labels(action).get(plain(roles.control), roles.control)], labels)[
+                0
+            ]
+        ) < 0:
+            raise ValueError(f"the control {roles.control!r} is not one of the actions {labels}")
+        return (labels.pop(place), *labels), None
+    named = [label for label in labels if CONTROL_NAMES.fullmatch(text_key(label).replace("_", " "))]
+    stated = [labels[place] for place in find_labels(parser.stated_order(action) or [], labels) if place >= 0]
+    control = named[0] if len(named) == 1 else next(iter(stated), labels[0])
+    return tuple(labels), None if control == labels[0] else control
+
+
+def is_blank(parser: Parser, name: str) -> Array:
+    places, cells = distinct(parser.labelled(name))
+    return np.array([not text_key(cell) for cell in cells])[places]
+
+
+def encode_actions(parser: Parser, name: str, rows: Array, labels: tuple[Any, ...]) -> Array:
+    """Each row's action, and -1 where the cell is blank."""
+    column = parser.labelled(name)
+    places, cells = distinct(column.iloc[rows])
+    index = find_labels(cells, labels)
+    for place in np.flatnonzero(index < 0):
+        if text_key(cells[place]):
+            where = parser.table.place(rows[(places == place).argmax()])
+            raise ValueError(
+                f"column {column.name!r} has the action {tidy(cells[place])!r} at {where}, not one of {list(labels)}"
+            )
+    return index[places]

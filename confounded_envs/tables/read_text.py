@@ -1,0 +1,214 @@
+"""From CSV or TSV, in any encoding, to cells of text. Arrow reads a regular file, and Python's csv any other."""
+
+from __future__ import annotations
+
+import codecs
+import contextlib
+import csv
+import io
+import itertools
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from confounded_envs.support import Array
+from confounded_envs.tables.table import FORMATS, HEADER_ROWS, Table, check_cells, find_header, is_filled, skipped_notes
+
+DELIMITERS = ",;\t|"
+BOMS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+BLOCK = 2**22
+CELLS_AT_ONCE = 200_000
+MAX_COLUMNS = 100_000
+
+#: Opens the file's text as UTF-8 bytes.
+Opener = Callable[[], IO[bytes]]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """``spaced`` says that spaces come between a delimiter and an opening quotation mark."""
+
+    delimiter: str
+    spaced: bool
+    header: list[str]
+    header_line: int
+    titles: int
+
+
+def read_text(path: Path, keys: set[str], encoding: str | None, delimiter: str | None) -> Table:
+    if delimiter is not None and len(delimiter := delimiter.replace("\\t", "\t")) != 1:
+        raise ValueError(f"the delimiter must be one character, not {delimiter!r}")
+    opener, notes = _as_utf8(path, encoding)
+    limit = csv.field_size_limit(2**26)
+    try:
+        layout = _layout(opener, keys, delimiter)
+        cells, lines = _regular_cells(opener, layout) or _any_cells(opener, layout)
+    finally:
+        csv.field_size_limit(limit)
+    filled = _filled_rows(cells)
+    if not filled.all():
+        cells = cells.filter(filled)
+    frame = cells.to_pandas(types_mapper=pd.ArrowDtype)
+    frame.index, frame.columns = pd.Index(lines[filled]), layout.header
+    with open(path, "rb") as file:
+        marked = file.read(4).startswith(tuple(mark for mark, _ in BOMS))
+    notes = skipped_notes("line", layout.titles, int((~filled).sum())) + notes
+    return Table(frame, "line", layout.delimiter, notes, byte_order_mark=marked)
+
+
+def _blocks(opener: Opener) -> Iterator[bytes]:
+    with opener() as file:
+        while block := file.read(BLOCK):
+            yield block
+
+
+def _as_utf8(path: Path, encoding: str | None) -> tuple[Opener, list[str]]:
+    """A file that is plain UTF-8 already is never held in memory."""
+    decoder = codecs.getincrementaldecoder("utf-8")()
+
+    def opener() -> IO[bytes]:
+        return open(path, "rb")
+
+    with contextlib.suppress(UnicodeDecodeError):
+        for block in _blocks(opener):
+            if encoding is not None or b"\0" in block or b"\x1a" in block:
+                break
+            decoder.decode(block)
+        else:
+            decoder.decode(b"", final=True)
+            return opener, []
+    text, notes = _decode(path, path.read_bytes(), encoding)
+    return partial(io.BytesIO, text.encode(errors="replace")), notes
+
+
+def _decode(path: Path, content: bytes, encoding: str | None) -> tuple[str, list[str]]:
+    marked = next((name for mark, name in BOMS if content.startswith(mark)), None)
+    if not marked and content[:400].count(0) > len(content[:400]) / 4:
+        marked = "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
+    notes = []
+    try:
+        text = content.decode(encoding or marked or "utf-8")
+    except LookupError as error:
+        raise ValueError(f"unknown encoding {encoding!r}") from error
+    except UnicodeDecodeError as error:
+        text = content.decode("cp1252", errors="replace")
+        if encoding or marked or "\ufffd" in text:
+            raise ValueError(f"{path} is not {encoding or marked or 'UTF-8'} text: name its encoding") from error
+        if not content.decode("utf-8", errors="ignore").isascii():  # Windows-1252 would garble the part that is UTF-8.
+            line = content.count(b"\n", 0, error.start) + 1
+            raise ValueError(
+                f"line {line} of {path} is not UTF-8: name the file's encoding, such as gbk or shift_jis. If the rest "
+                "is UTF-8, correct that line"
+            ) from error
+        word = next(iter(re.findall(r"\w*[^\x00-\x7f]\w*", text[max(error.start - 30, 0) : error.start + 30])), "")
+        notes.append(
+            f"the file is not UTF-8, so it was read as Windows-1252: if {word!r} looks wrong, name its encoding"
+        )
+    if "\x00" in text:
+        raise ValueError(f"{path} is not a table: use {FORMATS}")
+    return text.removeprefix("\ufeff").rstrip("\x1a"), notes
+
+
+def _rows(opener: Opener, delimiter: str, spaced: bool) -> Iterator[tuple[int, list[str]]]:
+    """Each row, and the line on which it ends."""
+    with io.TextIOWrapper(opener(), encoding="utf-8-sig", newline="") as text:
+        reader, line = csv.reader(text, delimiter=delimiter, skipinitialspace=spaced), 0
+        try:
+            for row in reader:
+                line = reader.line_num
+                yield line, row
+        except csv.Error as error:
+            raise ValueError(f"the text cannot be read after line {line}: {error}") from error
+
+
+def _layout(opener: Opener, keys: set[str], delimiter: str | None) -> Layout:
+    def top_with(mark: str) -> tuple[bool, list[tuple[int, list[str]]]]:
+        top = list(itertools.islice(_rows(opener, mark, False), HEADER_ROWS))
+        if any(re.match(' +"', cell) for _, row in top for cell in row):
+            return True, list(itertools.islice(_rows(opener, mark, True), HEADER_ROWS))
+        return False, top
+
+    tops = {mark: top_with(mark) for mark in delimiter or DELIMITERS}
+    delimiter = max(tops, key=lambda mark: find_header([row for _, row in tops[mark][1]], keys)[0])
+    spaced, top = tops[delimiter]
+    rows = [row for _, row in top]
+    if not any(map(is_filled, rows)):
+        raise ValueError(f"the table is empty, or starts with more than {HEADER_ROWS} empty lines")
+    place = find_header(rows, keys)[1]
+    if len(rows[place]) > MAX_COLUMNS:
+        raise ValueError(f"the table has {len(rows[place]):,} columns, and the limit is {MAX_COLUMNS:,}")
+    return Layout(delimiter, spaced, rows[place], top[place][0], sum(map(is_filled, rows[:place])))
+
+
+def _regular_cells(opener: Opener, layout: Layout) -> tuple[pa.Table, Array] | None:
+    """The cells and their lines, if every line after the header is one whole row."""
+    breaks = quotes = 0
+    for block in _blocks(opener):
+        breaks += block.count(b"\n")
+        quotes += block.count(b'"')
+    if layout.spaced or quotes % 2 or not layout.delimiter.isascii():
+        return None
+    names = [str(i) for i in range(len(layout.header))]
+    try:
+        with opener() as file:
+            cells = pyarrow.csv.read_csv(
+                file,
+                pyarrow.csv.ReadOptions(use_threads=False, skip_rows=layout.header_line, column_names=names),
+                pyarrow.csv.ParseOptions(
+                    delimiter=layout.delimiter, newlines_in_values=quotes > 0, ignore_empty_lines=False
+                ),
+                pyarrow.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
+            )
+    except pa.ArrowException:
+        return None
+    if layout.header_line + len(cells) != breaks + (not block.endswith(b"\n")):
+        return None
+    return cells, layout.header_line + 1 + np.arange(len(cells))
+
+
+def _any_cells(opener: Opener, layout: Layout) -> tuple[pa.Table, Array]:
+    width = len(layout.header)
+    named = max(i for i, cell in enumerate(layout.header) if cell.strip()) + 1
+    rows = (each for each in _rows(opener, layout.delimiter, layout.spaced) if each[0] > layout.header_line)
+    schema = pa.schema([(str(i), pa.string()) for i in range(width)])
+    unclosed = sum(block.count(b'"') for block in _blocks(opener)) % 2
+    batches, lines = [], [layout.header_line]
+    while some := list(itertools.islice(rows, CELLS_AT_ONCE // width + 1)):
+        for line, row in some:
+            if unclosed and line > lines[-1] + 1 and row[-1].endswith(("\n", "\r")):
+                raise ValueError(f"a quotation mark after line {lines[-1]} is never closed")
+            lines.append(line)
+            if len(row) == width:
+                continue
+            if is_filled(row) and (len(row) < named or is_filled(row[width:])):
+                raise ValueError(f"line {line} has {len(row)} cells, but the header has {width}: {row[:3]!s:.200}...")
+            row[:] = row[:width] + [""] * (width - len(row))
+        check_cells(len(lines), width)
+        batches.append(pa.record_batch(list(zip(*(row for _, row in some), strict=True)), schema=schema))
+    if unclosed and len(lines) > 1 and lines[-1] > lines[-2] + 1:
+        raise ValueError(f"a quotation mark after line {lines[-2]} is never closed")
+    return pa.Table.from_batches(batches, schema), np.array(lines[1:], dtype=np.int64)
+
+
+def _filled_rows(cells: pa.Table) -> Array:
+    filled = np.zeros(len(cells), dtype=bool)
+    for column in cells.columns:
+        if filled.all():
+            break
+        filled |= pc.not_equal(pc.utf8_trim_whitespace(column), "").to_numpy()
+    return filled

@@ -1,0 +1,116 @@
+"""Signs that a column does not hold what it seems to: a measurement among text, or codes among numbers."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from confounded_envs.support import Array
+from confounded_envs.tables.parse_columns import Parser
+from confounded_envs.tables.parse_numbers import Numbers, arrow_text, distinct
+from confounded_envs.tables.spelling import TRUTH, text_key
+
+QUANTITY = re.compile(r"\(?[+-]?[$€£¥] ?[+-]?\d[\d., ]*\)?|[+-]?\d[\d., ]*(%|[$€£¥])|\d{1,4}([-/.])\d\d?\2\d{1,4}.*")
+MEASURED = re.compile(r"[<>≤≥~=]* ?[+-]?\d.*|pt?\d.*[dhms]")
+MAX_CATEGORIES = 200
+FEW_NUMBERS = 5
+FEW_MEASUREMENTS = 20
+#: The numbers that surveys and registries use for a missing value.
+SENTINELS: list[float] = [int(digit * size) for digit in "6789" for size in range(1, 10)]
+SENTINELS += [10**size - less for size in range(2, 10) for less in (2, 3)]
+SENTINELS += [-code for code in SENTINELS]
+SENTINELS += [-1, -2, -3, -4, -5, 99.9, 999.9, 99.99, 999.99, -99.9, -999.9, -99.99, -999.99]
+AS_IT_STANDS = "or mark the column categorical"
+
+
+def holds_categories(parser: Parser, name: str, found: Numbers) -> bool:
+    """Whether a column that was not marked categorical is so. One that mixes measurements with text is refused."""
+    column = parser.table.column(name)
+    if parser.is_labelled(name):
+        return True
+    numbers = found.values[np.isfinite(found.values)]
+    typed = isinstance(column.dtype, pd.CategoricalDtype)
+    if not found.text.any():
+        return found.unit is None and (_typed_codes(parser, column, numbers) if typed else _padded(parser, column))
+    texts = {text_key(cell) for cell in distinct(column[found.text])[1]}
+    mostly_numbers = len(numbers) >= found.text.sum() and not typed
+    if mostly_numbers and all(text in TRUTH for text in texts) and np.isin(numbers, (0, 1)).all():
+        return True
+    if mostly_numbers or len(np.unique(numbers)) > max(FEW_NUMBERS, len(texts)):
+        advice = f"Replace it by one, declare it as missing, {AS_IT_STANDS}"
+        parser.refuse(column, found.text, f"is not a number, though the column holds numbers. {advice}")
+    many = len(texts) + len(np.unique(numbers)) > FEW_MEASUREMENTS
+    quantities = sum(bool(QUANTITY.fullmatch(text) or (many and MEASURED.fullmatch(text))) for text in texts)
+    if 2 * quantities > len(texts):
+        parser.refuse(column, found.text, f"is a date or has a unit. Write plain numbers, {AS_IT_STANDS}")
+    return True
+
+
+def _typed_codes(parser: Parser, column: pd.Series, numbers: Array) -> bool:
+    """Numbers in a categorical type are codes, unless there are many and some are fractions."""
+    if (count := len(np.unique(numbers))) <= FEW_MEASUREMENTS:
+        return True
+    whole = bool((numbers == np.round(numbers)).all())
+    reading = (
+        f"{count} categories. If it is a measurement, convert it"
+        if whole
+        else "numbers. If they are codes, mark it categorical"
+    )
+    parser.notes.append(f"{column.name!r} has a categorical type and holds numbers, which were read as {reading}")
+    return whole
+
+
+def _padded(parser: Parser, column: pd.Series) -> bool:
+    """Leading zeros mark codes, such as 038.9 or 02134."""
+    if pd.api.types.is_numeric_dtype(column):
+        return False
+    if (text := arrow_text(column)) is None:
+        text = pa.array([cell for cell in distinct(column)[1] if isinstance(cell, str)], pa.string())
+    padded = pc.filter(text, pc.starts_with(text, "0"))
+    padded = pc.filter(padded, pc.utf8_is_digit(pc.utf8_slice_codeunits(padded, 1, 2)))
+    if not len(padded):
+        return False
+    few = pc.count_distinct(text).as_py() <= MAX_CATEGORIES
+    reading = "codes. If they are numbers, remove the zeros" if few else "numbers. If they are codes, group them"
+    parser.notes.append(f"{column.name!r} has leading zeros, as in {padded[0].as_py()!r}, and was read as {reading}")
+    return few
+
+
+def note_odd_numbers(parser: Parser, name: str, values: Array) -> None:
+    """Warn of numbers that look like missing codes, and of the few that a file labels."""
+    values = values[~np.isnan(values)]
+    labels = {value: label for value, label in parser.table.value_labels(name).items() if (values == value).any()}
+    if labels:
+        shown = ", ".join(f"{value:g} ({label})" for value, label in list(labels.items())[:5])
+        parser.notes.append(f"{name!r} was read as numbers, with {shown}: if one means missing, declare it so")
+    elif codes := _far_sentinels(values):
+        parser.notes.append(
+            f"{name!r} holds {', '.join(f'{code:g}' for code in codes)} in {np.isin(values, codes).sum():,} row(s), "
+            "far from its other values. If that is a code for a missing value, declare it as missing"
+        )
+
+
+def _far_sentinels(values: Array) -> list[float]:
+    known = np.array(SENTINELS, dtype=float)
+    known = np.concatenate([known, known.astype(np.float32)])
+    if not len(values) or not np.isin([values.min(), values.max()], known).any():
+        return []
+    levels = np.unique(values)
+    suspects, rest = levels[np.isin(levels, known)], levels[~np.isin(levels, known)]
+    if len(rest) < 2:
+        return []
+    # A run of ordinary values, such as a count's 6 to 9, may join the rest one at a time.
+    while (near := (suspects > rest[0] - _reach(rest)) & (suspects < rest[-1] + _reach(rest))).any():
+        only_negatives = (suspects < 0) & (rest[0] >= 0) & (len(rest) > FEW_MEASUREMENTS)
+        if not (near := near & ~only_negatives).any():
+            break
+        suspects, rest = suspects[~near], np.sort(np.concatenate([rest, suspects[near]]))
+    return suspects.tolist()
+
+
+def _reach(levels: Array) -> float:
+    return max(float(levels[-1] - levels[0]) / 2, 2.5)
