@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import importlib
 import inspect
 import itertools
 import json
@@ -16,36 +15,21 @@ from typing import Any, TypeAlias
 
 import gymnasium as gym
 
+from agents.bench.specs import check_spec
+from agents.bench.user_code import named_files
+from confounded_envs import ENV_IDS
 from confounded_envs.support import check_choice, check_int, check_range, suggest
 
 #: Plain JSON. ``call`` names the function that takes it.
 Run: TypeAlias = dict[str, Any]
 
-SUITES = ("core", "paper", "robustness")
+SUITES = ("core", "paper", "robustness", "tables")
 DEFAULTS = {"seeds": 10, "sizes": [2000], "episodes": 10_000}
 MAX_RUNS = 1_000_000
 
 
 def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:20]
-
-
-def resolve(name: str) -> Any:
-    """The object called ``module:name``, or one of this package's by its bare name."""
-    if ":" not in name:
-        agents = importlib.import_module("agents")  # By name, like any other: the package imports this module.
-        classes = [known for known in agents.__all__ if known[0].isupper()]
-        if name not in classes:
-            raise ValueError(f"unknown agent {name!r}; {suggest(name, classes)} (yours is written module:name)")
-        return getattr(agents, name)
-    module, _, path = name.partition(":")
-    try:
-        found: Any = importlib.import_module(module)
-        for part in path.split("."):
-            found = getattr(found, part)
-    except Exception as error:
-        raise ValueError(f"cannot import {name!r}: {type(error).__name__}: {error}") from error
-    return found
 
 
 def load_config(source: str | os.PathLike[str] | Mapping[str, Any]) -> dict[str, Any]:
@@ -73,7 +57,6 @@ def _listed(value: Any) -> list[Any]:
 
 
 def _agent(name: str, spec: Any) -> dict[str, Any]:
-    """An agent's description, and for a user's agent a digest of its file, so that an edit counts as a change."""
     spec = dict(spec) if isinstance(spec, Mapping) else {"class": spec}
     if inspect.isclass(made := spec.get("class")) or inspect.isfunction(made):
         if made.__module__ == "__main__" or "<" in made.__qualname__:
@@ -81,10 +64,8 @@ def _agent(name: str, spec: Any) -> dict[str, Any]:
         spec["class"] = f"{made.__module__}:{made.__qualname__}"
     if not isinstance(spec.get("class"), str):
         raise ValueError(f'the agent {name!r} needs a class, such as "SuperAgent" or "module:name"')
-    resolve(spec["class"])
-    module, own, _ = spec["class"].partition(":")
-    file = getattr(importlib.import_module(module), "__file__", None) if own else None
-    return {"agent": name, "spec": spec, "source": file and hashlib.sha256(Path(file).read_bytes()).hexdigest()[:20]}
+    check_spec(name, spec)
+    return {"agent": name, "spec": spec}
 
 
 def _check_environment(env_id: Any, parameters: dict[str, Any]) -> None:
@@ -92,6 +73,10 @@ def _check_environment(env_id: Any, parameters: dict[str, Any]) -> None:
         gym.make(env_id, **parameters).close()
     except (gym.error.Error, TypeError, ValueError, AssertionError) as error:
         raise ValueError(f"cannot make {env_id!r}: {error}") from error
+    if ":" not in env_id and env_id not in ENV_IDS and f"{env_id}-v0" not in ENV_IDS:
+        raise ValueError(
+            f"workers must be able to register {env_id!r}: write it as module:{env_id}, with the module that does"
+        )
 
 
 def expand(config: dict[str, Any], extra_agents: Mapping[str, Any], quick: bool, seeds: int | None) -> list[Run]:
@@ -123,6 +108,7 @@ def expand(config: dict[str, Any], extra_agents: Mapping[str, Any], quick: bool,
         for values in itertools.product(*swept.values()):
             parameters = {**_table("fixed", block.get("fixed", {})), **dict(zip(swept, values, strict=True))}
             _check_environment(block["id"], parameters)
+            sources = {name: named_files(parameters, described[name]["spec"]) for name in names}
             if len(runs) + count * len(sizes) * len(names) > MAX_RUNS:
                 raise ValueError(f"the grid has more than the limit of {MAX_RUNS:,} runs")
             for size, seed, name in itertools.product(sizes, range(count), names):
@@ -132,6 +118,7 @@ def expand(config: dict[str, Any], extra_agents: Mapping[str, Any], quick: bool,
                         "call": "agents.bench.jobs:simulate",
                         **cell,
                         **described[name],
+                        "source": sources[name],
                         "episodes": settings["episodes"],
                     }
                     run |= {f"{use}_seed": int(digest([use, cell])[:12], 16) for use in ("data", "rollout")}

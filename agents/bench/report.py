@@ -9,7 +9,15 @@ import numpy as np
 import pandas as pd
 
 from agents.bench.plots import describe, dial_panels, regret_plots, short_name, size_panels
-from agents.bench.results import SETTING, improvement, interquartile_mean, mean_interval, ranked_scores, tidy
+from agents.bench.results import (
+    SETTING,
+    improvement,
+    interquartile_mean,
+    mean_interval,
+    mixed_versions,
+    ranked_scores,
+    tidy,
+)
 from agents.bench.store import Store
 from agents.reports.pages import Page, Section, Table, interval_plot
 from confounded_envs.support import PathLike, write_text
@@ -54,16 +62,21 @@ def _shown(estimate: tuple[float, float, float], digits: int = 3) -> str:
 def leaderboard(frame: pd.DataFrame) -> Section:
     scores, total = ranked_scores(frame), len(frame.groupby(SETTING))
     means = {name: interquartile_mean(own) for name, own in scores.groupby("agent", sort=False)}
+    gains = {name: interquartile_mean(own) for name, own in ranked_scores(frame, "gain_share").groupby("agent")}
     entered = {name: len(own.groupby(SETTING)) for name, own in frame.groupby("agent", sort=False)}
     order = sorted(entered, key=lambda name: (-entered[name], -means.get(name, (-np.inf,))[0]))
     rows = []
     for name in order:
         own = frame[frame["agent"] == name]
         failed = f"{own['status'].isin(FAILED).sum()} of {len(own)}"
-        rows.append([name, _shown(means[name]) if name in means else "no score", f"{entered[name]} of {total}", failed])
+        figures = [_shown(found[name]) if name in found else "no score" for found in (means, gains)]
+        rows.append([name, *figures, f"{entered[name]} of {total}", failed])
     text = [
         "A score is 0 for a random policy and 1 for the oracle, or for the behavior agent where no oracle is known. "
-        "The interquartile mean weighs environments equally. A failure gets its setting's worst score, at most 0. "
+        "The share of the gain is 0 for the expert, and 1 for the best super-policy or, where that is not known, "
+        "for the "
+        "least upper bound that is. The interquartile mean of each weighs environments equally. A failure gets its "
+        "setting's worst score, at most 0. "
         "Brackets are 95% bootstrap intervals over seeds. Compare only agents that entered the same settings."
     ]
     alerts = []
@@ -73,9 +86,12 @@ def leaderboard(frame: pd.DataFrame) -> Section:
         alerts.append(
             f"{unscaled} setting(s) have no score: every run failed, or the reference is no better than chance."
         )
+    if mixed := mixed_versions(frame):
+        named = "; ".join(f"{library} {' and '.join(versions)}" for library, versions in mixed.items())
+        alerts.append(f"These runs mix versions: {named}. runs.csv gives each run's.")
     shown = {name: means[name] for name in order if name in means}
-    plots = [lambda: interval_plot(shown, "interquartile mean of normalised scores")] * bool(shown)
-    table = Table(["agent", "interquartile mean", "settings", "failed runs"], rows)
+    plots = [lambda: interval_plot(shown, "interquartile mean score")] if shown else []
+    table = Table(["agent", "interquartile mean", "share of the gain", "settings", "failed runs"], rows)
     return Section("Leaderboard", text, [table], plots, alerts=alerts)
 
 
@@ -121,12 +137,22 @@ def _environment(env: str, frame: pd.DataFrame) -> Section:
 
     rows = []
     for (parameters, size, agent), runs in frame.groupby(["parameters", "size", "agent"], sort=False):
-        figures = [cell(runs[column]) for column in ("oracle_regret", "regret", "normalised")]
+        figures = [cell(runs[column]) for column in ("oracle_regret", "regret", "normalised", "gain_share")]
         counts = [str(count or "") for count in (runs["status"].isin(FAILED).sum(), (runs["warnings"] != "").sum())]
         value = f"{runs['value'].mean():.3f}" if runs["value"].notna().any() else "-"
         setting = ", ".join(filter(None, [describe(json.loads(parameters))[:80], f"n={size:,}"]))
         rows.append([setting, agent, value, *figures, *counts])
-    header = ["setting", "agent", "value", "oracle regret", "regret", "normalised", "failed", "warned"]
+    header = [
+        "setting",
+        "agent",
+        "value",
+        "oracle regret",
+        "regret",
+        "normalised",
+        "share of the gain",
+        "failed",
+        "warned",
+    ]
     text = ["No oracle is known: scores are relative to the behavior agent."] * int(
         (frame["reference"] == "behavior").any()
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -12,17 +13,22 @@ from confounded_envs.support import Array
 
 SETTING = ["env", "parameters", "size"]
 FIGURES = ["value", "stderr", "oracle_regret", "regret", "reference_value", "random_value", "fit_seconds"]
+FIGURES += ["behavior_value", "possible_gain"]
 RESAMPLES = 2000
 
 
 def tidy(records: list[dict[str, Any]]) -> pd.DataFrame:
-    """A row for each run. ``normalised`` is 0 at the random policy's value and 1 at the reference's."""
+    """A row for each run. ``normalised`` is 0 at the random policy's value and 1 at the reference's.
+
+    ``gain_share`` is the gain over the expert, as a share of the most that is known to be possible.
+    """
     rows = [
         {
             **{key: record["run"][key] for key in (*SETTING, "agent", "seed", "data_seed", "rollout_seed")},
             "parameters": json.dumps(record["run"]["parameters"], sort_keys=True),
             **{key: record.get(key) for key in ("status", *FIGURES, "reference", "error")},
             "warnings": "; ".join(record.get("warnings", ())),
+            "versions": json.dumps(record.get("versions", {}), sort_keys=True),
         }
         for record in records
     ]
@@ -31,7 +37,18 @@ def tidy(records: list[dict[str, Any]]) -> pd.DataFrame:
     span = frame.groupby(SETTING)["reference_value"].transform("mean") - random
     # Where the reference is not clearly better than chance, there is no scale.
     span = span.where(span > 3 * frame.groupby(SETTING)["stderr"].transform("mean") + 1e-12)
-    return frame.assign(normalised=(frame["value"] - random) / span)
+    room = frame.groupby(SETTING)["possible_gain"].transform("mean")
+    gain_share = (frame["value"] - frame["behavior_value"]) / room.where(room > 1e-3 * span.fillna(1))
+    return frame.assign(normalised=(frame["value"] - random) / span, gain_share=gain_share)
+
+
+def mixed_versions(frame: pd.DataFrame) -> dict[str, list[str]]:
+    """The libraries of which the runs used more than one version."""
+    found = defaultdict(set)
+    for versions in frame["versions"].unique():
+        for library, version in json.loads(versions).items():
+            found[library].add(version)
+    return {library: sorted(versions) for library, versions in found.items() if len(versions) > 1}
 
 
 def _resampled(values: Array, rng: np.random.Generator) -> Array:
@@ -60,11 +77,11 @@ def _stratified(frame: pd.DataFrame, column: str) -> tuple[Array, Array]:
     return np.hstack(samples), np.concatenate(weights)
 
 
-def ranked_scores(frame: pd.DataFrame) -> pd.DataFrame:
-    """Finished runs, with a ``score``: the normalised value or, for a failure, the setting's worst and at most 0."""
+def ranked_scores(frame: pd.DataFrame, column: str = "normalised") -> pd.DataFrame:
+    """Finished runs, with a ``score``: that column or, for a failure, the setting's worst and at most 0."""
     frame = frame[frame["status"] != "missing"]
-    worst = frame.groupby(SETTING)["normalised"].transform("min").clip(upper=0)
-    return frame.assign(score=frame["normalised"].fillna(worst)).dropna(subset="score")
+    worst = frame.groupby(SETTING)[column].transform("min").clip(upper=0)
+    return frame.assign(score=frame[column].fillna(worst)).dropna(subset="score")
 
 
 def interquartile_mean(scores: pd.DataFrame) -> tuple[float, float, float]:

@@ -20,6 +20,7 @@ from rich.progress import MofNCompleteColumn, Progress
 from agents.bench.config import Run, expand, load_config
 from agents.bench.results import tidy
 from agents.bench.store import Store
+from agents.bench.user_code import Files, named_modules
 from agents.bench.workers import end_session, perform
 from confounded_envs.support import PathLike, check_int, require
 
@@ -41,10 +42,11 @@ def run_benchmark(
 ) -> pd.DataFrame:
     """Run environments by parameters by sample sizes by agents by seeds, and return a row for each run.
 
-    Each finished run is stored in ``out`` at once, and the same call resumes. See ``docs/benchmark.md``.
+    Each finished run is stored in ``out`` at once. A later call does only the runs that are new, or whose code has
+    changed. See ``docs/benchmark.md``.
 
     Args:
-        config: ``"core"``, ``"paper"`` or ``"robustness"``, a TOML file, or a dictionary of that form.
+        config: ``"core"``, ``"paper"``, ``"robustness"`` or ``"tables"``, a TOML file, or a dictionary of that form.
         out: the folder of results.
         agents: more agents, by name: ``"module:name"``, an importable class, or ``{"class": ..., **arguments}``.
         quick: use the configuration's quick settings.
@@ -79,9 +81,11 @@ def execute(store: Store, workers: int | None, scheduler: str | None, retry_fail
     check_int("workers", workers, 1, 4096)
     again = {"missing", "error", "timeout", "crashed"} if retry_failed else {"missing"}
     pending = [record["run"] for record in store.records() if record["status"] in again]
+    pending.sort(key=named_modules)  # A worker serves one set of modules at a time.
     session = uuid.uuid4().hex
     task = partial(perform, session=session, paths=list(sys.path), time_limit=store.plan["time_limit"])
     records = _on_dask(task, pending, session, scheduler) if scheduler else _on_joblib(task, pending, session, workers)
+    files = Files()
     console, total = Console(stderr=True, quiet=not progress), len(store.runs)
     console.print(f"{len(pending):,} of {total:,} runs to do", highlight=False)
     bar = Progress(
@@ -90,6 +94,11 @@ def execute(store: Store, workers: int | None, scheduler: str | None, retry_fail
     with bar, closing(records):
         shown = bar.add_task("running", total=total, completed=total - len(pending))
         for done, record in enumerate(records, start=total - len(pending) + 1):
+            if scheduler and (differing := files.changed(record["code"])):
+                raise ValueError(
+                    f"a worker of the cluster has another copy of {', '.join(differing)} than this machine: give it "
+                    "the same one. The runs that finished before are kept"
+                )
             store.put(record)
             bar.advance(shown)
             if not console.is_terminal and done * 10 // total > (done - 1) * 10 // total:

@@ -1,4 +1,8 @@
-"""A folder of results: ``plan.json`` lists the runs, and ``runs/`` has a file for each one that has finished."""
+"""A folder of results that grows.
+
+``plan.json`` lists the runs, and ``runs/`` has a file for each one that has finished. The file of a run whose code has
+since changed moves to ``stale/``.
+"""
 
 from __future__ import annotations
 
@@ -8,9 +12,10 @@ from typing import Any
 
 import confounded_envs
 from agents.bench.config import Run, digest
+from agents.bench.user_code import Files, file_digest, named_files, named_modules
 from confounded_envs.support import PathLike, write_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def _read(path: Path) -> Any:
@@ -26,32 +31,60 @@ class Store:
         if not (self.folder / "plan.json").is_file():
             raise FileNotFoundError(f"{folder} holds no benchmark results: it has no plan.json")
         self.plan = _read(self.folder / "plan.json")
-        if self.plan.get("format_version") != FORMAT_VERSION:
+        if not isinstance(self.plan, dict) or self.plan.get("format_version") not in range(1, FORMAT_VERSION + 1):
             raise ValueError(f"{folder} was not written by this release or an earlier one")
         self.runs: list[Run] = self.plan["runs"]
 
     @classmethod
     def open_for(cls, folder: PathLike, runs: list[Run], time_limit: float) -> Store:
-        """Start a folder, or resume one that was started for exactly these runs."""
-        path = Path(folder) / "plan.json"
+        """Start a folder, or add these runs to one. Its ``runs`` are then just these, and its plan also has the others.
+
+        An earlier run stays in the plan unless its code has changed, or its agent's name now means something else.
+        """
+        path, others = Path(folder) / "plan.json", []
+        if path.exists():
+            earlier = cls(folder)
+            earlier._check_rollouts(runs)
+            earlier._set_aside_stale([*earlier.runs, *runs])
+            asked, slots = set(map(digest, runs)), set(map(_slot, runs))
+            specs = {run.get("agent"): run.get("spec") for run in runs}
+            for run in earlier.runs:
+                same_agent = specs.get(run.get("agent"), run.get("spec")) == run.get("spec")
+                same_files = "spec" not in run or run.get("source") == named_files(run["parameters"], run["spec"])
+                if (
+                    digest(run) not in asked
+                    and _slot(run) not in slots
+                    and same_agent
+                    and same_files
+                    and earlier._path(run).exists()
+                ):
+                    others.append(run)
+        (path.parent / "runs").mkdir(parents=True, exist_ok=True)
         plan = {"format_version": FORMAT_VERSION, "release": confounded_envs.__version__, "time_limit": time_limit}
-        if not path.exists():
-            (path.parent / "runs").mkdir(parents=True, exist_ok=True)
-            write_text(path, json.dumps({**plan, "runs": runs}))
+        write_text(path, json.dumps({**plan, "runs": runs + others}))
         store = cls(folder)
-        changed = [key for key, value in plan.items() if store.plan[key] != value]
-        if set(map(digest, runs)) != set(map(digest, store.runs)):
-            fields = (key for key in runs[0] if not key.endswith("_seed"))
-            names = {"spec": "agents' arguments", "source": "agents' source code"}
-            changed += [names.get(key, key) for key in fields if _values(runs, key) != _values(store.runs, key)] or [
-                "grid"
-            ]
-        if changed:
-            raise ValueError(
-                f"{folder} holds results of another configuration (it differs in: {', '.join(changed)}). They are "
-                "never mixed: choose another folder, or delete this one"
-            )
+        store.runs = runs
         return store
+
+    def _check_rollouts(self, runs: list[Run]) -> None:
+        episodes = {_slot(run)[:3]: run.get("episodes") for run in runs}
+        for run in self.runs:
+            if episodes.get(_slot(run)[:3], run.get("episodes")) != run.get("episodes") and self._path(run).exists():
+                raise ValueError(
+                    f"{self.folder} holds results of another configuration (it differs in: episodes). Agents are "
+                    "compared "
+                    "on the same rollouts, so choose another folder, or delete this one"
+                )
+
+    def _set_aside_stale(self, runs: list[Run]) -> None:
+        files = Files()
+        for path, run in {self._path(run): run for run in runs}.items():
+            if not path.exists():
+                continue
+            code = _read(path).get("code")  # Format 1 did not note it.
+            if files.changed(code) if code is not None else named_modules(run):
+                (self.folder / "stale").mkdir(exist_ok=True)
+                path.replace(self.folder / "stale" / f"{path.stem}-{file_digest(path)}.json")
 
     def _path(self, run: Run) -> Path:
         return self.folder / "runs" / f"{digest(run)}.json"
@@ -68,5 +101,6 @@ class Store:
         ]
 
 
-def _values(runs: list[Run], key: str) -> set[str]:
-    return {digest(run.get(key)) for run in runs}
+def _slot(run: Run) -> tuple[str, ...]:
+    """Its place in the grid. The first three entries are its setting."""
+    return tuple(digest(run.get(key)) for key in ("env", "parameters", "size", "seed", "agent"))

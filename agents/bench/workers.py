@@ -1,7 +1,8 @@
 """Runs happen in child processes, so that one that hangs or crashes can be ended without harm to the rest.
 
-A child is reused until it fails. It has one BLAS thread on every engine, which also keeps results identical, and it
-exits when its parent's pipe closes, so a killed parent leaves none behind.
+A child is reused until it fails, but only for runs that name the same modules, so that what it has loaded is theirs. It
+has one BLAS thread on every engine, which also keeps results identical. It ends with all that it has started. A guard
+beside it sees to that if the parent is killed, even while the child is stuck in compiled code.
 """
 
 from __future__ import annotations
@@ -11,21 +12,39 @@ import json
 import os
 import platform
 import queue
+import signal
 import subprocess
 import sys
 import threading
+import time
 import traceback
+import uuid
 import warnings
 from collections import defaultdict
 from importlib import metadata
+from pathlib import Path
 from typing import IO, Any
 
-from agents.bench.config import Run, resolve
+from agents.bench.config import Run
+from agents.bench.jobs import GlobalSeed
+from agents.bench.specs import resolve
+from agents.bench.user_code import Code, named_modules, watch_imports
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 LIBRARIES = ("confounded-envs", "gymnasium", "numpy", "scipy", "scikit-learn", "torch", "stable-baselines3")
 START_SECONDS = 300
-BOOT = "import json, sys; sys.path[:] = json.loads(sys.argv[1]); from agents.bench.workers import serve; serve()"
+BOOT = """
+import json, os, signal, sys
+paths, named, lifeline = json.loads(sys.argv[1])
+if lifeline is not None and not os.fork():
+    os.close(0), os.close(1), os.close(2)
+    os.read(lifeline, 1)
+    os.killpg(0, signal.SIGKILL)
+sys.path[:] = paths
+from agents.bench.workers import serve
+serve(named)
+"""
+MARK = "SUPERRL_WORKER"
 
 
 def versions() -> dict[str, str]:
@@ -51,13 +70,20 @@ def _lines_of(stream: IO[str], at_end: Any) -> queue.SimpleQueue[str]:
     return lines
 
 
-def serve() -> None:
+def serve(named: list[str]) -> None:
     """The child's loop: a line of JSON in, a line out. An agent's own printing goes to standard error."""
     requests = _lines_of(os.fdopen(os.dup(0)), lambda: os._exit(0))
     replies = os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
     print(json.dumps(versions()), file=replies)
+    own = os.getpid()
+
+    def report(code: Code) -> None:
+        if os.getpid() == own:
+            replies.write(json.dumps({"code": code}) + "\n")
+
+    watch_imports(named, report, GlobalSeed.loaded)
     while line := requests.get():
         run = json.loads(line)
         with warnings.catch_warnings(record=True, action="default") as caught:
@@ -73,43 +99,72 @@ def serve() -> None:
 
 
 class Child:
-    def __init__(self, paths: list[str]) -> None:
+    def __init__(self, paths: list[str], named: list[str]) -> None:
+        self.named, self.mark = named, uuid.uuid4().hex
+        guard_end, self.lifeline = os.pipe()
+        posix = os.name == "posix"
         self.process = subprocess.Popen(
-            [sys.executable, "-P", "-c", BOOT, json.dumps([*sys.path, *paths])],
+            [sys.executable, "-P", "-c", BOOT, json.dumps([[*sys.path, *paths], named, guard_end if posix else None])],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
-            env={**os.environ, **dict.fromkeys(THREAD_VARIABLES, "1")},
+            env={**os.environ, **dict.fromkeys(THREAD_VARIABLES, "1"), MARK: self.mark},
+            pass_fds=[guard_end] if posix else [],
             start_new_session=True,  # Ctrl-C is for the parent: here it would look like a failure of the agent.
         )
+        os.close(guard_end)
         assert self.process.stdout is not None
         self.replies = _lines_of(self.process.stdout, lambda: None)
         self.versions: dict[str, str] = {}
+        self.code: Code = {}
+        self.ending = threading.Lock()
 
     def ask(self, run: Run, time_limit: float) -> dict[str, Any]:
         if not self.versions:
             if not (greeting := self.replies.get(timeout=START_SECONDS)):
                 raise OSError("a worker process could not start")
             self.versions = json.loads(greeting)
-        try:
+        with contextlib.suppress(BrokenPipeError):
             print(json.dumps(run), file=self.process.stdin, flush=True)
-            reply = self.replies.get(timeout=time_limit)
-        except queue.Empty:
-            self.end()
-            return {"status": "timeout", "error": f"no result within the time limit of {time_limit:g} s"}
-        except BrokenPipeError:
-            reply = ""
-        if not reply:
-            self.end()
-            return {"status": "crashed", "error": f"the process ended with status {self.process.returncode}"}
-        return json.loads(reply)
+        deadline = time.monotonic() + time_limit
+        while (left := deadline - time.monotonic()) > 0:
+            try:
+                line = self.replies.get(timeout=min(left, 0.5))
+            except queue.Empty:
+                if self.process.poll() is None:
+                    continue
+                line = ""  # What it started may still hold its pipe open.
+            if not line:
+                self.end()
+                return {"status": "crashed", "error": f"the process ended with status {self.process.returncode}"}
+            if "status" in (reply := json.loads(line)):
+                return reply
+            self.code |= reply["code"]
+        self.end()
+        return {"status": "timeout", "error": f"no result within the time limit of {time_limit:g} s"}
 
     def end(self) -> None:
+        if not self.ending.acquire(blocking=False):
+            self.process.wait()
+            return
+        if os.name == "posix":
+            with contextlib.suppress(OSError):  # The guard keeps the group's number from being used again.
+                os.killpg(self.process.pid, signal.SIGKILL)
         self.process.kill()
         self.process.wait()
+        _end_marked(self.mark)
+        os.close(self.lifeline)
         with contextlib.suppress(OSError):
             assert self.process.stdin is not None
             self.process.stdin.close()
+
+
+def _end_marked(mark: str) -> None:
+    """On Linux, also end the child's descendants that left its process group. They inherited its mark."""
+    for environment in Path("/proc").glob("[0-9]*/environ"):
+        with contextlib.suppress(OSError):
+            if f"{MARK}={mark}".encode() in environment.read_bytes():
+                os.kill(int(environment.parent.name), signal.SIGKILL)
 
 
 _lock = threading.Lock()
@@ -123,15 +178,19 @@ def perform(run: Run, session: str, paths: list[str], time_limit: float) -> dict
     with _lock:
         if session in _closed:
             raise InterruptedError("the benchmark was stopped")
+        named = named_modules(run)
+        for other in [child for child in _idle[session] if child.named != named]:
+            _idle[session].remove(other)
+            other.end()
         if not _idle[session]:
-            _started[session].append(Child(paths))
+            _started[session].append(Child(paths, named))
             _idle[session].append(_started[session][-1])
         child = _idle[session].pop()
     outcome = child.ask(run, time_limit)
     with _lock:
         if child.process.poll() is None:
             _idle[session].append(child)
-    return {"run": run, **outcome, "versions": child.versions}
+    return {"run": run, **outcome, "versions": child.versions, "code": dict(child.code)}
 
 
 def end_session(session: str) -> None:

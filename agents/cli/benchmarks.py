@@ -46,7 +46,7 @@ def reproduce(
 @workers_option
 @json_option
 def bench(config: str, out: str | None, extra: tuple[str, ...], as_json: bool, **options: Any) -> None:
-    """Run a benchmark: a TOML file, or the suite core, paper or robustness. The same command resumes."""
+    """Run a benchmark: a TOML file, or the suite core, paper, robustness or tables. Only new runs are done."""
     out = out or str(Path("results") / (Path(config).stem + "-quick" * options["quick"]))
     own = {label or name: name for label, _, name in (each.rpartition("=") for each in extra)}
     frame = run_benchmark(config, out, agents=own, progress=True, **options)

@@ -37,7 +37,11 @@ def details_of(data: Dataset, rows: Array) -> dict[str, Array]:
 
 def rebuilt(data: Dataset, **changes: Any) -> Dataset:
     """A copy with some fields replaced. It has no U."""
-    names = (name for name in (*STEP_FIELDS, *EPISODE_FIELDS, "n_actions", "horizon", "schema", "notes") if name != "u")
+    names = (
+        name
+        for name in (*STEP_FIELDS, *EPISODE_FIELDS, "n_actions", "horizon", "schema", "notes", "open_ended")
+        if name != "u"
+    )
     return Dataset(**{name: getattr(data, name) for name in names} | changes)
 
 

@@ -24,6 +24,8 @@ FORMAT_VERSION = 2
 TRUSTED_PREFIXES = (
     "numpy.dtype",
     "scipy.interpolate._bsplines.BSpline",
+    "scipy._lib.array_api_compat.numpy._aliases.asarray",  # A BSpline holds this, which only makes an array.
+    "scipy._external.array_api_compat.numpy._aliases.asarray",
     "sklearn._loss.",
     "sklearn.ensemble._hist_gradient_boosting.",
     "sklearn.gaussian_process.kernels.",

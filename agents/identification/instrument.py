@@ -24,7 +24,7 @@ from agents.core.saving import saveable
 from agents.identification.coefficients import SparseBridge
 from agents.identification.scores import Choices, Gains, Model, Scorer, any_advice
 from agents.identification.setting import Setting, columns_of, gains_in_parts, in_parts
-from agents.identification.strength import Strength, proxy_strength
+from agents.identification.strength import WEAK_F, Strength, proxy_strength
 from agents.identification.surprise import Surprise
 from agents.regression.atoms import Factors, Kind
 from agents.regression.chances import mean_of
@@ -82,7 +82,9 @@ class Push:
 @dataclass(frozen=True)
 class InstrumentModel(Model):
     """``doubt`` is the variance of one Wald ratio. Every gain has it, as the prior may have switched off a term of
-    kappa."""
+    kappa.
+
+    It counts only the instrument's strength beyond that of a weak one, so a weak one overrides nothing."""
 
     setting: Setting
     push: Push
@@ -106,7 +108,7 @@ class InstrumentModel(Model):
         link = np.average(
             push.index(data.instrument[searched], state) * residuals, weights=sample_of(data, searched).weight
         )
-        evidence = max(len(data) * link**2 - len(push.direction) * residuals.var(), 1e-6)
+        evidence = max(len(data) * link**2 - WEAK_F * len(push.direction) * residuals.var(), 1e-6)
         return cls(setting, push, q, supported(data.action, 2), float(q.scale**2 / evidence))
 
     @property

@@ -32,6 +32,7 @@ class Agent(BaseEstimator):
     use_recommendation: bool = True
     use_z: bool = True
     ranges_: Ranges | None = None
+    open_ended_ = False
     #: Whether ``_fit`` uses sampling weights. If not, it gets a sample that is drawn by them.
     _takes_weights = False
     #: Whether ``_fit`` allows for rows whose advice was not recorded.
@@ -58,15 +59,28 @@ class Agent(BaseEstimator):
             raise ValueError(f"{type(self).__name__} needs the recommendation on every row: use SuperAgent")
         rng = np.random.default_rng(self.seed)
         self._fit(data if data.weight is None or self._takes_weights else resampled(data, rng), rng)
-        self.ranges_ = Ranges.of(data)
+        self.ranges_, self.open_ended_ = Ranges.of(data), data.open_ended
         self.fingerprint_, self.schema_ = Fingerprint.of(data), data.schema
         self.widths_ = data.observation.shape[1], data.z.shape[1]
         return self
 
     def act(self, history: History) -> Array:
-        """An action for each episode of a :class:`~confounded_envs.History`, or a row of probabilities."""
+        """An action for each episode of a :class:`~confounded_envs.History`, or a row of probabilities.
+
+        In a task with no limit, past the longest logged episode, it follows the advice or else keeps to its last step.
+        """
         self._check_fitted()
         name = type(self).__name__
+        if history.t >= self.horizon_ and self.open_ended_:
+            if self._reads_advice:
+                return history.recommendation
+            steps = slice(history.t + 1 - self.horizon_, None)
+            history = History(
+                history.observations[:, steps],
+                history.zs[:, steps],
+                history.recommendations[:, steps],
+                history.actions[:, steps],
+            )
         if history.t >= self.horizon_:
             raise ValueError(
                 f"this {name} was fitted for {self.horizon_} step(s), but was asked for step {history.t + 1}"

@@ -10,16 +10,11 @@ import numpy as np
 from confounded_envs.data.dataset import Dataset
 from confounded_envs.rollouts.play import choose_seed, play
 from confounded_envs.rollouts.policy import follow
-from confounded_envs.rollouts.sources import open_source, stated
+from confounded_envs.rollouts.sources import open_source
 from confounded_envs.support import Array, check_range
+from confounded_envs.wrappers.layers import step_limit
 
 MAX_STEPS = 50_000_000
-
-
-def _horizon(env: Any) -> int:
-    """The tightest limit on an episode's steps that the environment or a wrapper states, or 0."""
-    limits = [limit for name in ("horizon", "max_episode_steps", "_max_episode_steps") for limit in stated(env, name)]
-    return int(min((limit for limit in limits if isinstance(limit, (int, np.integer))), default=0))
 
 
 def collect(
@@ -73,5 +68,6 @@ def collect(
         **arrays,
         final={name: np.concatenate(chunks) for name, chunks in final.items()},
         n_actions=source.n_actions,
-        horizon=max(_horizon(env), int(arrays["lengths"].max())),
+        horizon=max(step_limit(env) or 0, int(arrays["lengths"].max())),
+        open_ended=step_limit(env) is None,
     )

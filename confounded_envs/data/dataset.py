@@ -64,6 +64,7 @@ class Dataset:
         propensity: (steps,) the chance of the action drawn, and 0 where it is not known; or ``None``.
         advised: (steps,), false on the randomised rows whose advice was not recorded. By default that is all of them
             if no ``recommendation`` is given, and otherwise none.
+        open_ended: whether the task sets no limit, so that an episode may outlast the horizon.
 
     >>> Dataset(observation=[0.5, 1.5], action=[0, 1], reward=[1.0, 0.0], z=[0, 1], w=[1, 1])
     Dataset(episodes=2, steps=2, actions=2, state=1, z=1, w=1, o0=1)
@@ -95,6 +96,7 @@ class Dataset:
         randomized: Any = None,
         propensity: Any = None,
         advised: Any = None,
+        open_ended: bool = False,
     ) -> None:
         steps = len(np.atleast_1d(action))
         if not steps:
@@ -143,7 +145,7 @@ class Dataset:
         self.schema = schema or Schema.numbered(widths, self.n_actions)
         if any(len(self.schema.features(role)) != width for role, width in widths.items()):
             raise ValueError("the schema does not describe these arrays")
-        self.notes = tuple(notes)
+        self.notes, self.open_ended = tuple(notes), bool(open_ended)
 
     def __len__(self) -> int:
         """The number of episodes."""
@@ -223,6 +225,7 @@ class Dataset:
             "horizon": self.horizon,
             "schema": self.schema.to_json(),
             "notes": self.notes,
+            "open_ended": self.open_ended,
         }
 
     @classmethod

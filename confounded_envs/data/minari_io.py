@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import json
 import warnings
 from collections import defaultdict
@@ -13,9 +14,11 @@ import numpy as np
 from confounded_envs.data.dataset import Dataset
 from confounded_envs.envs.model import real_box
 from confounded_envs.rollouts.spaces import count_actions, from_rows, to_rows, width
-from confounded_envs.support import Array, require
+from confounded_envs.support import Array, require, warn
 
 INFOS = {"W": "w", "Z": "z", "U": "u", "recommendation": "recommendation"}
+#: Fields that are written to the infos only where a Dataset has them.
+FURTHER = ("instrument", "mediator", "randomized", "propensity", "advised")
 METADATA_KEY = "confounded_envs"
 
 
@@ -33,11 +36,19 @@ def to_minari(data: Dataset, dataset_id: str, env: Any, details: dict[str, Any])
         after = data.final[name][episode : episode + 1] if name in data.final else steps[-1:]
         return np.concatenate([steps, after.astype(steps.dtype)])
 
+    further = [name for name in FURTHER if getattr(data, name) is not None and getattr(data, name).size]
+    if not data.randomized.any():
+        further = [name for name in further if name not in ("randomized", "advised")]
+    if "jpeg_encoding" in inspect.signature(minari.create_dataset_from_buffers).parameters:
+        details = {"jpeg_encoding": False, **details}
     buffers = []
     for episode, (start, length) in enumerate(zip(data.starts, data.lengths, strict=True)):
         rows, last = slice(start, start + length), np.arange(length) == length - 1
         infos = {key: with_final(name, episode, rows) for key, name in INFOS.items() if getattr(data, name) is not None}
         infos |= {"O_0": np.tile(data.o0[episode], (length + 1, 1)), "t": np.arange(length + 1)}
+        infos |= {name: with_final(name, episode, rows) * 1.0 for name in further}
+        if details.get("data_format") not in (None, "hdf5"):  # Minari cannot read a flat array back from Arrow.
+            infos = {key: value.reshape(len(value), value[0].size) for key, value in infos.items()}
         buffers.append(
             minari.data_collector.EpisodeBuffer(
                 observations=from_rows(space, with_final("observation", episode, rows)),
@@ -53,17 +64,38 @@ def to_minari(data: Dataset, dataset_id: str, env: Any, details: dict[str, Any])
         made = minari.create_dataset_from_buffers(
             dataset_id,
             buffers,
-            env=env,
+            env=env if _has_plain_spec(env) else None,
             observation_space=space,
             action_space=gym.spaces.Discrete(data.n_actions),
-            **{"jpeg_encoding": False, **details},
+            **details,
         )
     extras = {
-        name: getattr(data, name).tolist() for name in ("group", "probability") if getattr(data, name) is not None
+        name: getattr(data, name).tolist()
+        for name in ("group", "probability", "weight")
+        if getattr(data, name) is not None
     }
-    own = {"settings": data._settings(), "final": list(data.final), "extras": extras}
+    own = {"settings": data._settings(), "final": list(data.final), "extras": extras, "further": further}
     made.storage.update_metadata({METADATA_KEY: json.dumps(own)})
     return made
+
+
+def _has_plain_spec(env: Any) -> bool:
+    """A spec that holds a function cannot be stored."""
+    try:
+        return env is not None and (env.spec is None or bool(env.spec.to_json()))
+    except (TypeError, ValueError):
+        warn("the environment's spec is not plain JSON, so the dataset is stored without it")
+        return False
+
+
+def _in_stored_order(space: gym.Space[Any], stored: dict[str, Any]) -> gym.Space[Any]:
+    """Minari sorts a ``Dict``'s keys when it loads one, but stores them in their own order."""
+    parts = stored.get("subspaces")
+    if isinstance(space, gym.spaces.Dict) and parts:
+        return gym.spaces.Dict([(key, _in_stored_order(space[key], part)) for key, part in parts.items()])
+    if isinstance(space, gym.spaces.Tuple) and parts:
+        return gym.spaces.Tuple(_in_stored_order(*pair) for pair in zip(space, parts, strict=True))
+    return space
 
 
 def from_minari(dataset: Any) -> Dataset:
@@ -71,7 +103,8 @@ def from_minari(dataset: Any) -> Dataset:
     dataset = minari.load_dataset(dataset) if isinstance(dataset, str) else dataset
     own = json.loads(dataset.storage.metadata.get(METADATA_KEY, "{}"))
     parts: dict[str, list[Any]] = defaultdict(list)
-    ids = []
+    ids, stored = [], dataset.storage.metadata.get("observation_space")
+    space = _in_stored_order(dataset.observation_space, json.loads(stored) if isinstance(stored, str) else {})
     for episode in dataset.iterate_episodes():
         length, infos = len(episode), episode.infos or {}
         if "recommendation" not in infos:
@@ -79,7 +112,10 @@ def from_minari(dataset: Any) -> Dataset:
                 "this Minari dataset has no recommendation in its infos: collect it with record_infos=True"
             )
         columns = {name: np.asarray(infos[key]) for key, name in INFOS.items() if key in infos}
-        columns["observation"] = to_rows(dataset.observation_space, episode.observations, length + 1)
+        columns |= {name: np.asarray(infos[name]) for name in own.get("further", ())}
+        for name in columns.keys() & {"recommendation", "randomized", "propensity", "advised"}:
+            columns[name] = columns[name].ravel()
+        columns["observation"] = to_rows(space, episode.observations, length + 1)
         for name, values in columns.items():
             if len(values) != length + 1:
                 raise ValueError(f"episode {episode.id} has {length} steps, so {name} needs {length + 1} rows")

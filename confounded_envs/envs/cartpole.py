@@ -83,6 +83,7 @@ class CartPole(gym.Env[Any, Any]):
         self._task = Confound(windy, [4], windy.expert, proxy_noise=proxy_noise, skill=skill, horizon=horizon)
         self.observation_space, self.action_space = self._task.observation_space, self._task.action_space
         self.horizon, self.render_mode = horizon, render_mode
+        self.most_possible = float(horizon)
         self.assumptions = Assumptions(memoryless=True, valid_z=True, valid_w=True, overlap=skill < 1)
         self._trail = Trail(render_mode, ("wind",), 2) if render_mode else None
 

@@ -15,22 +15,9 @@ from confounded_envs.oracles.solver import NoExactValue
 from confounded_envs.rollouts.policy import PolicyLike, Privileged
 from confounded_envs.rollouts.sources import open_source
 from confounded_envs.wrappers.info_in_observation import InfoInObservation, VectorInfoInObservation
+from confounded_envs.wrappers.layers import only_watches
 
-#: Wrappers that only watch, by library and name, so that none need be imported. A subclass of one may do more.
-_WATCHERS = {
-    "gymnasium": {"OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "RecordVideo", "RenderCollection"},
-    "stable_baselines3": {"Monitor"},
-    "minari": {"DataCollector"},
-}
-_WATCHERS["gymnasium"] |= {"HumanRendering", "AddWhiteNoise", "ObstructView"}
 _VIEWERS = (gym.ObservationWrapper, gym.vector.VectorObservationWrapper, InfoInObservation, VectorInfoInObservation)
-
-
-def _only_watches(wrapper: Any) -> bool:
-    kind = type(wrapper)
-    base = gym.Wrapper if isinstance(wrapper, gym.Wrapper) else gym.vector.VectorWrapper
-    passes_on = isinstance(wrapper, base) and kind.step is base.step and kind.reset is base.reset
-    return passes_on or kind.__name__ in _WATCHERS.get(kind.__module__.partition(".")[0], ())
 
 
 def model_of(env: Any, same_observations: bool = False) -> Model:
@@ -48,7 +35,7 @@ def model_of(env: Any, same_observations: bool = False) -> Model:
         if env is env.unwrapped:
             raise NoExactValue(f"no exact solution is known for {type(env).__name__}")
         slack = type(env) is gym.wrappers.TimeLimit and env._max_episode_steps >= getattr(env.unwrapped, "horizon", 0)
-        if not (slack or _only_watches(env) or (isinstance(env, _VIEWERS) and not same_observations)):
+        if not (slack or only_watches(env) or (isinstance(env, _VIEWERS) and not same_observations)):
             raise NoExactValue(f"the wrapper {type(env).__name__} may change the task: pass env.unwrapped to ignore it")
         env = env.env
     if getattr(env, "max_episode_steps", None) is not None:

@@ -18,10 +18,13 @@ from confounded_envs.wrappers.info_in_observation import merge
 KNOWN_WRAPPERS = ("VecMonitor", "VecCheckNan", "VecVideoRecorder", "VecTransposeImage", "VecNormalize")
 
 
+def is_model(policy: Any) -> bool:
+    return hasattr(policy, "predict") and hasattr(policy, "observation_space") and not hasattr(policy, "act")
+
+
 def as_policy(policy: Any, observation_space: gym.Space[Any]) -> Any:
     """The policy itself or, for a model, its deterministic policy on an environment with this observation space."""
-    is_model = hasattr(policy, "predict") and hasattr(policy, "observation_space") and not hasattr(policy, "act")
-    return ModelPolicy(policy, observation_space) if is_model else policy
+    return ModelPolicy(policy, observation_space) if is_model(policy) else policy
 
 
 class ModelPolicy:

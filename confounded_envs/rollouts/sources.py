@@ -12,6 +12,7 @@ from confounded_envs.envs.single import ModelEnv
 from confounded_envs.envs.vector import ModelVectorEnv
 from confounded_envs.rollouts.spaces import count_actions, to_rows
 from confounded_envs.support import Array
+from confounded_envs.wrappers.layers import stated
 
 #: ``observation``, ``U``, ``W``, ``Z`` and ``O_0`` as (n, columns), and ``recommendation`` as (n,).
 Frame: TypeAlias = dict[str, Array]
@@ -88,20 +89,6 @@ class GymSource:
         frame["recommendation"] = advice.astype(np.int64)
         frame["observation"] = to_rows(self.observation_space, observation, self.n)
         return frame
-
-
-def stated(env: Any, name: str) -> list[Any]:
-    """The values of an attribute on an environment, on its wrappers and, for a vector one, on its copies."""
-    found = [vars(env).get(name, getattr(type(env), name, None))]
-    if isinstance(found[0], property):
-        found = [getattr(env, name, None)]
-    if isinstance(env, (gym.Wrapper, gym.vector.VectorWrapper)):
-        found += stated(env.env, name)
-    elif isinstance(env, gym.vector.SyncVectorEnv):
-        found += [each for copy in env.envs for each in stated(copy, name)]
-    elif isinstance(env, gym.vector.AsyncVectorEnv) and all(env.call("has_wrapper_attr", name)):
-        found += env.get_attr(name)
-    return [each for each in found if each is not None]
 
 
 def observation_space_of(env: Any) -> gym.Space[Any]:

@@ -7,12 +7,16 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import load_env_creator
 
 from confounded_envs.rollouts.spaces import count_actions
-from confounded_envs.support import Array, check_int, check_range
+from confounded_envs.support import Array, check_flag, check_int, check_range, warn
+from confounded_envs.wrappers.layers import step_limit, twin
+
+PILOT_STEPS = 2000
 
 
-class Confound(gym.Wrapper[Any, Any, Any, Any]):
+class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Hide part of an environment's observation from everyone but an expert.
 
     The result keeps the info contract, so ``collect`` and ``evaluate`` work on it. W and Z are independent noisy
@@ -21,12 +25,17 @@ class Confound(gym.Wrapper[Any, Any, Any, Any]):
     Args:
         env: any environment with a ``Discrete`` action space.
         hidden: which coordinates of the observation to hide, after ``gymnasium.spaces.flatten`` (a ``MultiDiscrete``
-            keeps its coordinates). Or a function from the full observation to ``(visible, U)``.
-        expert: a function from the full observation to the action that the expert recommends.
+            keeps its coordinates, and a ``Discrete`` becomes an indicator for each value). Or a function from the full
+            observation to ``(visible, U)``.
+        expert: a function from the full observation to the action that the expert recommends. Either function may be
+            given as ``"module:name"``, which keeps the environment's spec plain JSON.
         proxy_noise: the standard deviation of the normal noise in W and Z: one number, or one for each column of U.
         skill: the chance that the recommendation is the expert's, else it is uniform. Below 1, the log has overlap.
-        horizon: end episodes, as terminated, after this many steps. By default the environment's time limit.
+        horizon: end episodes, as terminated, after this many steps. By default the environment's time limit,
+            which it may not exceed. With neither, episodes last until the task ends them.
         observation_space: the space of ``visible``. Needed when ``hidden`` is a function.
+        relative_noise: measure ``proxy_noise`` in standard deviations of each column of U. Those come from 2,000
+            seeded steps of the expert, on a copy of the environment.
 
     >>> import gymnasium as gym
     >>> env = Confound(gym.make("CartPole-v1"), hidden=[3], expert=lambda s: int(s[2] + s[3] > 0))
@@ -38,30 +47,71 @@ class Confound(gym.Wrapper[Any, Any, Any, Any]):
     def __init__(
         self,
         env: gym.Env[Any, Any],
-        hidden: Sequence[int] | Callable[[Any], tuple[Any, Any]],
-        expert: Callable[[Any], Any],
+        hidden: Sequence[int] | Callable[[Any], tuple[Any, Any]] | str,
+        expert: Callable[[Any], Any] | str,
         *,
         proxy_noise: float | Sequence[float] = 0.5,
         skill: float = 0.9,
         horizon: int | None = None,
         observation_space: gym.Space[Any] | None = None,
+        relative_noise: bool = False,
     ) -> None:
-        super().__init__(env)
+        gym.utils.RecordConstructorArgs.__init__(
+            self,
+            _disable_deepcopy=True,
+            hidden=hidden,
+            expert=expert,
+            proxy_noise=proxy_noise,
+            skill=skill,
+            horizon=horizon,
+            observation_space=observation_space,
+            relative_noise=relative_noise,
+        )
+        gym.Wrapper.__init__(self, env)
+        check_flag("relative_noise", relative_noise)
         self._n_actions = count_actions(env.action_space)
         check_range("skill", skill, 0, 1)
         self._noise = np.array(proxy_noise, dtype=float, ndmin=1)
         for sd in self._noise:
             check_range("proxy_noise", float(sd), 0, 1e12)
-        self.horizon = horizon if horizon is not None else getattr(env.spec, "max_episode_steps", None)
+        limit = step_limit(env)
+        self.horizon = limit if horizon is None else horizon
         if self.horizon is not None:
             check_int("horizon", self.horizon, 1)
-        self._expert, self._skill = expert, skill
-        if callable(hidden):
+        if horizon is not None and limit is not None and horizon > limit:
+            raise ValueError(
+                f"the horizon is {horizon}, but the task stops after {limit} steps: lower it, or make the task with "
+                f"gym.make(id, max_episode_steps={horizon})"
+            )
+        self._expert: Any = load_env_creator(expert) if isinstance(expert, str) else expert
+        self._skill = skill
+        self._split: Any = load_env_creator(hidden) if isinstance(hidden, str) else hidden
+        if callable(self._split):
             if observation_space is None:
                 raise ValueError("when hidden is a function, pass observation_space: the space of what stays visible")
-            self._split, self.observation_space = hidden, observation_space
+            self.observation_space = observation_space
         else:
-            self._split, self.observation_space = self._split_coordinates, self._visible_space(list(hidden))
+            self._split, self.observation_space = self._split_coordinates, self._visible_space(list(self._split))
+        if relative_noise:
+            self._noise = self._noise * self._spread_of_u()
+
+    def _spread_of_u(self) -> Array:
+        if (pilot := twin(self.env)) is None:
+            raise ValueError("relative_noise tries a copy of the environment, and this one cannot be copied")
+        rng, seen, t = np.random.default_rng(0), [], 0
+        observation = pilot.reset(seed=0)[0]
+        for _ in range(PILOT_STEPS):
+            seen.append(np.array(self._split(observation)[1], dtype=float).ravel())
+            action = self._expert(observation) if rng.random() < self._skill else int(rng.integers(self._n_actions))
+            observation, _, terminated, truncated, _ = pilot.step(action)
+            if terminated or truncated or (t := t + 1) == self.horizon:
+                observation, t = pilot.reset()[0], 0
+        spread = np.std(seen, axis=0)
+        if not spread.any():
+            raise ValueError("U never varied under the expert, so it has no scale for relative_noise")
+        if len(self._noise) not in (1, len(spread)):
+            raise ValueError(f"proxy_noise has {len(self._noise)} values, but U has {len(spread)} columns")
+        return spread
 
     def _visible_space(self, hidden: list[int]) -> gym.Space[Any]:
         space: Any = self.env.observation_space
@@ -76,6 +126,7 @@ class Confound(gym.Wrapper[Any, Any, Any, Any]):
             raise ValueError(f"hidden must name some of the observation's {size} coordinates, but not all")
         if discrete:
             return gym.spaces.MultiDiscrete(flat.nvec.ravel()[self._visible], start=flat.start.ravel()[self._visible])
+        _check_indicators(space, self._hidden)
         return gym.spaces.Box(flat.low[self._visible], flat.high[self._visible], dtype=flat.dtype)
 
     def _split_coordinates(self, observation: Any) -> tuple[Array, Array]:
@@ -110,3 +161,33 @@ class Confound(gym.Wrapper[Any, Any, Any, Any]):
             self._o0 = z.copy()
         extra = {"U": u, "W": w.copy(), "Z": z.copy(), "O_0": self._o0.copy()}
         return visible, {**info, **extra, "recommendation": int(advice if attentive else guess), "t": self._t}
+
+
+def _indicator_blocks(space: Any, start: int = 0) -> list[range]:
+    """The coordinates that each discrete value becomes when the space is flattened."""
+    if isinstance(space, gym.spaces.Discrete):
+        return [range(start, start + int(space.n))]
+    if isinstance(space, gym.spaces.MultiDiscrete):
+        space = gym.spaces.Tuple(gym.spaces.Discrete(size) for size in space.nvec.ravel())
+    blocks = []
+    if isinstance(space, (gym.spaces.Tuple, gym.spaces.Dict)):
+        for part in space.values() if isinstance(space, gym.spaces.Dict) else space:
+            blocks += _indicator_blocks(part, start)
+            start += gym.spaces.flatdim(part)
+    return blocks
+
+
+def _check_indicators(space: gym.Space[Any], hidden: Array) -> None:
+    blocks = _indicator_blocks(space)
+    advice = "Give hidden a function that splits the observation into (visible, U)"
+    if len(blocks) > 1:
+        advice += f", or all the coordinates of one value: {', '.join(map(str, blocks[:8]))}"
+    for block in blocks:
+        count = int(np.isin(hidden, block).sum())
+        if count == 1 and len(block) > 1:
+            raise ValueError(f"this hides one indicator of a discrete value, which the others give away. {advice}")
+        if 0 < count < len(block):
+            warn(
+                f"this hides only {count} of a discrete value's {len(block)} indicators, so it mostly stays visible. "
+                f"{advice}"
+            )

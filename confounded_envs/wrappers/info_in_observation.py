@@ -11,6 +11,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
 from confounded_envs.support import check_choice
+from confounded_envs.wrappers.layers import twin
 
 DEFAULT_FIELDS = ("recommendation", "Z", "t")
 FLOAT32_MAX = float(np.finfo(np.float32).max)
@@ -47,7 +48,8 @@ class InfoInObservation(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
     """Make the observation a ``Dict`` of ``"observation"`` and the chosen fields.
 
     Use it with Stable-Baselines3's ``"MultiInputPolicy"``. The keys travel with a trained model, so ``evaluate`` can
-    run that model on the unwrapped environment. The environment is reset once, to learn the fields' sizes.
+    run that model on the unwrapped environment. The fields' sizes are learned from a copy of the environment. Only one
+    that cannot be copied is reset for that.
 
     Args:
         fields: any of ``"recommendation"``, ``"Z"``, ``"t"`` and ``"U"``. A policy given U is an oracle, not a
@@ -61,7 +63,9 @@ class InfoInObservation(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
     def __init__(self, env: gym.Env[Any, Any], fields: Sequence[str] = DEFAULT_FIELDS) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, fields=fields)
         gym.Wrapper.__init__(self, env)
-        self.observation_space = _dict_space(env.observation_space, env.action_space, fields, env.reset()[1])
+        self.observation_space = _dict_space(
+            env.observation_space, env.action_space, fields, (twin(env) or env).reset()[1]
+        )
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
@@ -79,15 +83,28 @@ class VectorInfoInObservation(VectorWrapper):
         super().__init__(env)
         if env.metadata.get("autoreset_mode") == AutoresetMode.SAME_STEP:
             raise ValueError("with same-step autoreset, wrap each copy in InfoInObservation instead")
-        info = {name: value[0] for name, value in env.reset()[1].items() if not isinstance(value, dict)}
+        info = {name: value[0] for name, value in (twin(env) or env).reset()[1].items() if not isinstance(value, dict)}
         self.single_observation_space = _dict_space(env.single_observation_space, env.single_action_space, fields, info)
         self.observation_space = batch_space(self.single_observation_space, env.num_envs)
+        self._fields = [name for name in self.single_observation_space.spaces if name != "observation"]
+        self._latest: dict[str, Any] = {}
+
+    def _merged(self, observation: Any, info: dict[str, Any]) -> dict[str, Any]:
+        """A copy that was not reset gives no info, and keeps what it showed before."""
+        for name in self._fields:
+            given = np.asarray(info.get(f"_{name}", np.full(self.num_envs, name in info)))
+            if given.all():
+                self._latest[name] = np.array(info[name])
+            elif name not in self._latest:
+                raise ValueError(f"the info of some copy has no {name!r}")
+            elif given.any():
+                self._latest[name][given] = info[name][given]
+        return merge(self.single_observation_space, observation, self._latest, (self.num_envs,))
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
-        return merge(self.single_observation_space, observation, info, (self.num_envs,)), info
+        return self._merged(observation, info), info
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(actions)
-        merged = merge(self.single_observation_space, observation, info, (self.num_envs,))
-        return merged, reward, terminated, truncated, info
+        return self._merged(observation, info), reward, terminated, truncated, info

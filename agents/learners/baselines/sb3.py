@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 from agents.core.folds import next_seed
+from agents.core.generators import own_generators
 from agents.core.inputs import current, policy_inputs
 from agents.core.saving import saveable
 from agents.learners.agent import Agent
@@ -37,7 +39,8 @@ def train_ppo(
     if use_z:
         fields.append("Z")
     options = {"gamma": 1.0, "device": "cpu", **options}
-    return library.PPO("MultiInputPolicy", InfoInObservation(env, fields), seed=seed, **options).learn(steps)
+    with contextlib.nullcontext() if seed is None else own_generators():
+        return library.PPO("MultiInputPolicy", InfoInObservation(env, fields), seed=seed, **options).learn(steps)
 
 
 class _Spaces(gym.Env[Any, Any]):
@@ -68,6 +71,10 @@ class OfflineDQN(Agent):
 
     def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
         library = require("stable_baselines3", "sb3")
+        with own_generators():
+            self._train(library, data, rng)
+
+    def _train(self, library: Any, data: Dataset, rng: np.random.Generator) -> None:
         check_int("gradient_steps", self.gradient_steps, 1)
         if data.probability is not None:
             raise ValueError("OfflineDQN takes a sample, and this Dataset holds exact frequencies")
