@@ -1,6 +1,9 @@
 """Agents that the benchmark tests load by name."""
 
+import dataclasses
 import os
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -51,3 +54,46 @@ class Logs:
             time.sleep(0.05)
 
     act = staticmethod(follow)
+
+
+def anything(seen, action=0):
+    return action
+
+
+@dataclasses.dataclass(frozen=True)
+class Frozen:
+    action: int = 0
+
+    def fit(self, data):
+        return Frozen(1)
+
+    def act(self, history):
+        return self.action
+
+
+made = Frozen()
+
+
+class Torchy:
+    """Imports torch only when it is fitted."""
+
+    def fit(self, data):
+        import torch
+
+        self.threshold = torch.randn(1).item()
+
+    def act(self, history):
+        return history.z[:, 0] > self.threshold
+
+
+class Spawns:
+    """Starts a process in a session of its own, and one in the same, and then holds the interpreter's lock."""
+
+    def __init__(self, folder):
+        self.folder = Path(folder)
+
+    def fit(self, data):
+        sleeper = [sys.executable, "-c", "import time; time.sleep(120)"]
+        pids = [os.getpid(), *(subprocess.Popen(sleeper, start_new_session=own).pid for own in (False, True))]
+        (self.folder / "pids").write_text(" ".join(map(str, pids)))
+        sum(range(10**11))

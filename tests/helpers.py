@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import agents
 import confounded_envs as ce
 
 ROOT = Path(__file__).parent.parent
@@ -79,3 +80,23 @@ def clinic(n=600, seed=0, skill=0.3, proxy=1.0):
             "outcome": (u * (drug - 0.5) * 2 + 0.3 * rng.standard_normal(n)).round(4),
         }
     )
+
+
+def read(frame, **changes):
+    return ce.Dataset.from_table(frame, **{**ROLES, **changes})
+
+
+def assert_same_numbers(data, expected):
+    for name in ("observation", "action", "reward", "z", "w", "lengths"):
+        assert np.array_equal(getattr(data, name), getattr(expected, name)), name
+    assert data.schema.labels == expected.schema.labels
+
+
+def true_gain(policy, env, episodes=40_000):
+    """Over the expert, on shared noise."""
+    own, expert = (ce.evaluate(each, env, episodes, 0).value for each in (policy, agents.FollowRecommendation()))
+    return own - expert
+
+
+def gain_share(policy, env, episodes=40_000):
+    return true_gain(policy, env, episodes) / true_gain(ce.optimal_policy(env), env, episodes)

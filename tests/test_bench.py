@@ -134,6 +134,12 @@ def test_resuming_after_a_real_kill(stop, tmp_path):
         ({"agents": {"a": "SuperAgnt"}}, "did you mean 'SuperAgent'"),
         ({"agents": {"a": "no_such_module:A"}}, "cannot import"),
         ({"environments": [{"id": "ConfoundedToy-v0", "parameters": {"epsilon": [2]}}]}, "epsilon must be"),
+        ({"agents": {"a": {"class": "SuperAgent", "dept": 2}}}, "did you mean 'depth'"),
+        (
+            {"agents": {"a": {"class": "ProximalFQI", "bridge": {"class": "SieveBridge", "base": 1}}}},
+            "did you mean 'basis'",
+        ),
+        ({"agents": {"a": {"class": "bench_agents:made", "action": 1}}}, "already made"),
         ({"environments": []}, "at least one"),
     ],
 )
@@ -193,3 +199,66 @@ def test_the_page_in_a_real_browser(small, tmp_path):
     assert "<title>Benchmark results</title>" in dom
     assert "=&lt;script&gt;document.title='hacked'&lt;/script&gt;" in dom
     assert dom.count("<img") == dom.count('src="data:image/png') == 4
+
+
+TOY = {"seeds": 1, "sizes": [10], "episodes": 200, "environments": [{"id": "ConfoundedContinuousBandit-v0"}]}
+
+
+def test_what_fit_returns_is_scored_and_any_function_is_a_policy(tmp_path):
+    given = {
+        "fitted": "bench_agents:Frozen",
+        **{f"plain {a}": {"class": "bench_agents:anything", "action": a} for a in (0, 1)},
+    }
+    fitted, zero, one = agents.run_benchmark(TOY, tmp_path, agents=given, workers=1).value
+    assert fitted == one != zero
+
+
+def test_torch_is_seeded_even_if_it_is_imported_late(tmp_path):
+    pytest.importorskip("torch")
+    config = {**TOY, "seeds": 2, "agents": {"net": "bench_agents:Torchy"}}
+    together = agents.run_benchmark(config, tmp_path, workers=1)
+    for path in (tmp_path / "runs").iterdir():
+        if json.loads(path.read_text())["run"]["seed"] == 1:
+            path.unlink()
+    assert agents.run_benchmark(config, tmp_path, workers=1).value.equals(together.value)
+
+
+def test_a_folder_grows_and_only_what_was_edited_runs_again(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "grown").mkdir()
+    (tmp_path / "grown" / "__init__.py").write_text(
+        "import importlib\ndef policy(history):\n    return importlib.import_module('grown.deep').ACTION\n"
+    )
+    (tmp_path / "grown" / "deep.py").write_text("ACTION = 0\n")
+    config = {**TOY, "agents": {"follow": "FollowRecommendation"}}
+    first = agents.run_benchmark(config, "out", agents={"mine": "grown:policy"}, workers=2).set_index("agent")
+    (tmp_path / "grown" / "deep.py").write_text("ACTION = 1\n")
+    second = agents.run_benchmark({**config, "seeds": 2}, "out", agents={"mine": "grown:policy"}, workers=2)
+    again = second[second.seed == 0].set_index("agent")
+    assert again.fit_seconds["follow"] == first.fit_seconds["follow"]
+    assert again.value["mine"] != first.value["mine"]
+    assert again.gain_share["follow"] == 0
+
+    path = next((tmp_path / "out" / "runs").iterdir())
+    path.write_text(path.read_text().replace(f'"numpy": "{np.__version__}"', '"numpy": "1.0"'))
+    assert len(agents.run_benchmark(config, "out")) == 1
+    table, markdown, *_ = agents.write_report("out")
+    assert len(pd.read_csv(table)) == 4
+    assert f"mix versions: numpy 1.0 and {np.__version__}" in markdown.read_text()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize("killed", [False, True])
+def test_no_process_is_left_behind(killed, tmp_path):
+    (tmp_path / "grid.toml").write_text(
+        f"seeds = 1\nsizes = [10]\ntime_limit = {100 if killed else 2}\n"
+        f'agents.mine = {{ class = "bench_agents:Spawns", folder = "{tmp_path}" }}\n'
+        '[[environments]]\nid = "ConfoundedToy-v0"\n'
+    )
+    command = [sys.executable, "-m", "agents.cli", "bench", "grid.toml"]
+    with subprocess.Popen(command, cwd=tmp_path, env={**os.environ, "PYTHONPATH": str(ROOT / "tests")}) as process:
+        wait_for(lambda: (tmp_path / "pids").exists() and (tmp_path / "pids").read_text())
+        if killed:
+            process.kill()
+    wait_for(lambda: not any(map(running, (tmp_path / "pids").read_text().split())))
+    assert process.returncode == (-signal.SIGKILL if killed else 0)

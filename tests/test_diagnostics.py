@@ -8,6 +8,9 @@ from helpers import ROLES, clinic, make
 
 import agents
 import confounded_envs as ce
+from agents.core.folds import rebuilt
+from agents.evaluation.intervals import Interval
+from agents.reports.rounding import figure
 
 pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 
@@ -40,7 +43,7 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(healthy, tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "&lt;script&gt;" in page
     assert "<script" not in page
-    assert page.count("src=") == page.count('src="data:image/png') == 4
+    assert page.count("src=") == page.count('src="data:image/png') == 6
     assert "ASSUMPTIONS THAT NO DATA CAN TEST" in str(healthy)
 
 
@@ -70,7 +73,58 @@ def test_no_gain_is_claimed_over_a_nearly_perfect_expert():
 
 
 def test_a_value_that_cannot_be_estimated_is_said_so():
-    data = ce.collect(make("TabularPOMDP", horizon=14), 300, 0)
-    found = agents.diagnose(agents.SuperAgent().fit(data), data)
+    data = rebuilt(ce.collect(make("POMDP", horizon=14), 100, 0), z=None, schema=None)
+    found = agents.diagnose(agents.BehaviorCloning().fit(data), data)
     assert "2^14" in found.warnings["estimate"]
     assert "No evidence of a gain" in str(found)
+
+
+def test_the_report_answers_first_and_names_models_last(healthy):
+    titles = [line for line in str(healthy).splitlines() if line.isupper() and len(line) > 4]
+    assert (titles[0], titles[-1]) == ("VERDICT", "MODELS")
+    what, gain, doubt = healthy.to_dict()["answer"]
+    assert what.startswith("Evidence of a gain: override the expert in")
+    assert "raise the mean outcome by 0." in gain
+    assert doubt.startswith("The main reason for doubt")
+
+
+@pytest.mark.parametrize(
+    ("value", "stderr", "shown"),
+    [(0.41234, 0.05, "0.41"), (0.41234, 0.012, "0.412"), (1794.3, 640, "1,800"), (-0.001, 0.4, "0.0")],
+)
+def test_figures_have_the_digits_that_their_errors_support(value, stderr, shown):
+    assert figure(Interval(value, stderr, value, value)) == shown
+
+
+def test_ignoring_confounding_would_claim_something_else(healthy):
+    # With P(right) = 0.3, the log's arms differ by no more than noise given Z, but always one arm truly gains 0.32.
+    always = next(name for name in healthy.comparisons if name.startswith("always"))
+    gain = healthy.comparisons[always]
+    assert abs(gain.value - 0.4 * np.sqrt(2 / np.pi)) < 3.5 * gain.stderr
+    assert healthy.naive[always] < gain.low
+
+
+def test_held_out_gains_follow_the_predicted_ones(healthy):
+    assert len(healthy.fifths) == 5
+    assert all(abs(each.gain.value - each.predicted) < 4 * each.gain.stderr + 0.1 for each in healthy.fifths)
+    assert healthy.budget_curve[1.0].value < healthy.budget_curve[0.6].value > healthy.budget_curve[0.1].value
+
+
+def test_a_direct_effect_of_z_of_the_stated_size_moves_the_estimate_that_far(healthy):
+    data, gain, (size,) = healthy.data, healthy.estimate.versus_behavior, healthy.leak.values()
+    cleaned = rebuilt(data, reward=data.reward - size * data.z[:, 0] / data.z.std())
+    without = agents.estimate_value(healthy.agent, cleaned, refit=False).versus_behavior
+    assert without.value == pytest.approx(gain.value - gain.low, abs=0.25 * gain.value)
+
+
+def test_two_rows_of_a_third_action_change_no_verdict():
+    frame = clinic(800)
+    frame.loc[:1, "arm"] = "surgery"
+    assert diagnosed(frame).verdict == "gain"
+
+
+def test_a_copied_proxy_is_named_and_forbids_a_verdict():
+    frame = clinic(400).assign(score=lambda rows: 32 + 1.8 * rows.lab)
+    with pytest.warns(ce.DataWarning, match="'score' in Z is a copy of 'lab'"):
+        found = diagnosed(frame)
+    assert (found.verdict, next(iter(found.warnings))) == ("no evidence of a gain", "copied proxy")

@@ -77,12 +77,22 @@ def test_a_saved_dataset_opens_whole():
     assert (data.n_actions, data.horizon, data.notes) == (3, 4, ("a note",))
 
 
-def test_a_results_folder_is_still_reported(superrl, tmp_path):
-    shutil.copytree(V1 / "results", tmp_path / "results")
+def test_a_saved_dataset_of_version_2_opens_whole():
+    data = ce.Dataset.load(SAVED / "v2" / "whole.dataset")
+    assert (data.weight.tolist(), data.propensity.tolist(), data.open_ended) == ([2, 3], [0.25, 0, 0], True)
+    assert np.hstack([data.instrument, data.mediator]).tolist() == [[4, 7], [5, 8], [6, 9]]
+    assert (data.randomized.tolist(), data.advised.tolist()) == ([True, True, False], [True, False, True])
+    schema = ce.Dataset.load(SAVED / "v2" / "table.dataset").schema
+    assert (schema.labels, schema.minimize, schema.missing) == (("watch", "drug"), True, ((None, "-999"),))
+
+
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_a_results_folder_is_still_reported(version, superrl, tmp_path):
+    shutil.copytree(SAVED / version / "results", tmp_path / "results")
     superrl("report", "results", "--out", "report")
-    before, today = pd.read_csv(V1 / "results" / "runs.csv"), pd.read_csv("report/runs.csv")
+    before, today = pd.read_csv(SAVED / version / "results" / "runs.csv"), pd.read_csv("report/runs.csv")
     pd.testing.assert_frame_equal(today[before.columns], before)
-    assert "FollowRecommendation" in (tmp_path / "report" / "report.md").read_text()
+    assert before.agent[0] in (tmp_path / "report" / "report.md").read_text()
 
 
 @pytest.mark.parametrize(("name", "env_id"), [("pomdp", "ConfoundedPOMDP-v0"), ("cartpole", "ConfoundedCartPole-v0")])

@@ -6,7 +6,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from helpers import ROLES, clinic, make, real_data
+from helpers import ROLES, assert_same_numbers, clinic, make, real_data
 
 import agents
 import confounded_envs as ce
@@ -32,12 +32,6 @@ VARIANTS = {
     "spaces": TEXT.replace(",", " , ").encode(),
     "trailing delimiter": (HEADER + "\n" + BODY.replace("\n", ",\n")).encode(),
 }
-
-
-def assert_same_numbers(data, expected):
-    for name in ("observation", "action", "reward", "z", "w", "lengths"):
-        assert np.array_equal(getattr(data, name), getattr(expected, name)), name
-    assert data.schema.labels == expected.schema.labels
 
 
 def read(frame=FRAME, **changes):

@@ -12,7 +12,6 @@ import json
 import os
 import platform
 import queue
-import signal
 import subprocess
 import sys
 import threading
@@ -22,7 +21,6 @@ import uuid
 import warnings
 from collections import defaultdict
 from importlib import metadata
-from pathlib import Path
 from typing import IO, Any
 
 from agents.bench.config import Run
@@ -33,18 +31,24 @@ from agents.bench.user_code import Code, named_modules, watch_imports
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 LIBRARIES = ("confounded-envs", "gymnasium", "numpy", "scipy", "scikit-learn", "torch", "stable-baselines3")
 START_SECONDS = 300
+#: The guard waits for the parent's end of a pipe to close. It then ends its own process group and, on Linux, those
+#: descendants of the child that left the group, which it knows by a variable that they inherited.
 BOOT = """
-import json, os, signal, sys
+import contextlib, glob, json, os, signal, sys
 paths, named, lifeline = json.loads(sys.argv[1])
 if lifeline is not None and not os.fork():
     os.close(0), os.close(1), os.close(2)
     os.read(lifeline, 1)
+    mark = ("SUPERRL_WORKER=" + os.environ["SUPERRL_WORKER"]).encode()
+    for path in glob.glob("/proc/[0-9]*/environ"):
+        with contextlib.suppress(OSError), open(path, "rb") as file:
+            if mark in file.read() and int(path.split("/")[2]) != os.getpid():
+                os.kill(int(path.split("/")[2]), signal.SIGKILL)
     os.killpg(0, signal.SIGKILL)
 sys.path[:] = paths
 from agents.bench.workers import serve
 serve(named)
 """
-MARK = "SUPERRL_WORKER"
 
 
 def versions() -> dict[str, str]:
@@ -100,7 +104,7 @@ def serve(named: list[str]) -> None:
 
 class Child:
     def __init__(self, paths: list[str], named: list[str]) -> None:
-        self.named, self.mark = named, uuid.uuid4().hex
+        self.named = named
         guard_end, self.lifeline = os.pipe()
         posix = os.name == "posix"
         self.process = subprocess.Popen(
@@ -108,7 +112,7 @@ class Child:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
-            env={**os.environ, **dict.fromkeys(THREAD_VARIABLES, "1"), MARK: self.mark},
+            env={**os.environ, **dict.fromkeys(THREAD_VARIABLES, "1"), "SUPERRL_WORKER": uuid.uuid4().hex},
             pass_fds=[guard_end] if posix else [],
             start_new_session=True,  # Ctrl-C is for the parent: here it would look like a failure of the agent.
         )
@@ -147,24 +151,12 @@ class Child:
         if not self.ending.acquire(blocking=False):
             self.process.wait()
             return
-        if os.name == "posix":
-            with contextlib.suppress(OSError):  # The guard keeps the group's number from being used again.
-                os.killpg(self.process.pid, signal.SIGKILL)
+        os.close(self.lifeline)
         self.process.kill()
         self.process.wait()
-        _end_marked(self.mark)
-        os.close(self.lifeline)
         with contextlib.suppress(OSError):
             assert self.process.stdin is not None
             self.process.stdin.close()
-
-
-def _end_marked(mark: str) -> None:
-    """On Linux, also end the child's descendants that left its process group. They inherited its mark."""
-    for environment in Path("/proc").glob("[0-9]*/environ"):
-        with contextlib.suppress(OSError):
-            if f"{MARK}={mark}".encode() in environment.read_bytes():
-                os.kill(int(environment.parent.name), signal.SIGKILL)
 
 
 _lock = threading.Lock()

@@ -26,7 +26,7 @@ def check_confidence(confidence: float, use_recommendation: bool, data: Dataset,
 
 
 def established_kinds(
-    model: Model, data: Dataset, kinds: ByAdvice[Array], actions: Array, confidence: float, costs: Costs
+    model: Model, data: Dataset, kinds: ByAdvice, actions: Array, confidence: float, costs: Costs
 ) -> Array:
     """Which kinds gain, net of their costs. Neither the model nor the policy may have seen ``data``.
 

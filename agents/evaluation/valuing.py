@@ -55,9 +55,10 @@ class Valuer:
         return self.scores.gather([table[fold.held_out] for fold, table in zip(self.scores.folds, tables, strict=True)])
 
     def scored(self, policies: Policies) -> Scored:
-        """Refits differ, and the policy fitted on everything differs from them as much again.
+        """The noise of each fold also moves the other folds' policies, which no row's score shows.
 
-        No row shows that, so the variance of the difference between two refits is added.
+        Two refits differ by two folds. So half the variance of their difference is added for each other fold, and once
+        more for the policy that is fitted on everything.
         """
         each = [policies] * len(self.scores.folds) if isinstance(policies, Choices) else list(policies)
         chosen, advice = self.held_out([policy.logged for policy in each]), self.data.recommendation
@@ -65,7 +66,8 @@ class Valuer:
         check_support(self.data, unknown, ~unknown.any(axis=0), len(advice))
         lower, upper, wobble = self.scores.of(each), self.scores.upper(each), 0.0
         if not isinstance(policies, Choices):
-            wobble = float(self.draws.covariance(lower - self.scores.of(each[1:] + each[:1]))[0, 0])
+            between = self.draws.covariance(lower - self.scores.of(each[1:] + each[:1]))[0, 0]
+            wobble = float(between / 2 / np.mean([fold.held_out for fold in self.scores.folds]))
         paid: Any = 0.0
         if self.costs:
             paid = (chosen * self.costs.given(advice)).sum(axis=1)

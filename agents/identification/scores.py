@@ -9,7 +9,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Generic, TypeVar
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -21,7 +22,6 @@ from confounded_envs.support import Array, one_hot, progress
 
 STEADY_ROWS = 5000
 MAX_REPEATS = 4
-Answer = TypeVar("Answer")
 
 
 @dataclass(frozen=True)
@@ -36,28 +36,33 @@ class Gains:
         return cls(np.vstack([part.mean for part in parts]), np.vstack([part.variance for part in parts]))
 
 
-class ByAdvice(Generic[Answer]):
-    """A function of every row's advice, worked out only as far as it is asked for, and then kept."""
+class ByAdvice:
+    """An array with an entry for each row, as a function of their advice. It is worked out only as far as it is asked
+    for, and then kept."""
 
-    def __init__(self, function: Callable[[Array], Answer], advice: Array) -> None:
+    def __init__(self, function: Callable[[Array], Array], advice: Array) -> None:
         self._function, self._advice = function, advice
-        self._answers: dict[bytes, Answer] = {}
+        self._given: dict[int, Array] = {}
 
-    def at(self, advice: Array) -> Answer:
-        if (key := advice.astype(np.int16).tobytes()) not in self._answers:
-            self._answers[key] = self._function(advice)
-        return self._answers[key]
+    def at(self, advice: Array) -> Array:
+        """Each row's answer depends on its own advice alone, so it is one of those for a common advice."""
+        answers = np.empty_like(self.given(int(advice[0])))
+        for each in np.flatnonzero(np.bincount(advice)).tolist():
+            answers[advice == each] = self.given(each)[advice == each]
+        return answers
 
-    def given(self, advice: int) -> Answer:
+    def given(self, advice: int) -> Array:
         """Had every row got this advice."""
-        return self.at(np.full(len(self._advice), advice))
+        if advice not in self._given:
+            self._given[advice] = self._function(np.full(len(self._advice), advice))
+        return self._given[advice]
 
-    @property
-    def logged(self) -> Answer:
+    @cached_property
+    def logged(self) -> Array:
         return self.at(self._advice)
 
 
-class Choices(ByAdvice[Array]):
+class Choices(ByAdvice):
     """A policy on all of a Dataset's rows, as (rows, actions) probabilities."""
 
     @classmethod

@@ -25,7 +25,7 @@ from agents.identification.setting import columns_of
 from agents.identification.ways import PROXIES, allowed_ways
 from agents.learners.one_step.budget import Cap, overriding
 from agents.learners.one_step.decision import Decision
-from agents.learners.one_step.rule import GainRule, Override
+from agents.learners.one_step.rule import GainRule
 from agents.regression.atoms import Atoms
 from agents.regression.sample import sample_of, subsample
 from agents.regression.views import View, starting_pool
@@ -37,6 +37,7 @@ POLICY, COMMON, UNRESTRICTED = "this policy", "ignoring the advice", "unrestrict
 ENTRY_NAMES = {"common": COMMON, "unrestricted": UNRESTRICTED, "policy": POLICY}
 SHARES = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1.0)
 MAX_BOUND = 100.0
+GAIN, WORTH = 1, 2  # Places in an Override.
 
 
 class Analyses:
@@ -80,12 +81,12 @@ class Analyses:
         }
 
     @cached_property
-    def _alternatives(self) -> list[ByAdvice[Override]]:
+    def _alternatives(self) -> list[ByAdvice]:
         """For each fold, each row's best override, its predicted gain and its worth."""
         data, rows = self.data, Rows.of(self.data)
 
-        def alternatives(rule: GainRule, advice: Array) -> Override:
-            return rule.weigh(replace(rows, advice=advice, action=advice)).alternative(advice)
+        def alternatives(rule: GainRule, advice: Array) -> Array:
+            return np.column_stack(rule.weigh(replace(rows, advice=advice, action=advice)).alternative(advice))
 
         found = []
         for fold, policy in zip(self.scores.folds, self.appraisal.policies["policy"], strict=True):
@@ -98,12 +99,12 @@ class Analyses:
     def budget_curve(self) -> dict[float, Interval]:
         data, advised = self.data, self.data.advised
 
-        def capped(own: ByAdvice[Override], share: float) -> Choices:
-            worth = own.logged.worth[advised]
+        def capped(own: ByAdvice, share: float) -> Choices:
+            worth = own.logged[:, WORTH][advised]
             cap = Cap.fit(worth, self.valuer.draws.weight[advised], share, floor=-np.inf)
 
             def chances(advice: Array) -> Array:
-                other, _, worth = own.at(advice)
+                other, _, worth = own.at(advice).T
                 return overriding(advice, other, cap(worth), data.n_actions)
 
             return Choices(chances, data.recommendation)
@@ -113,10 +114,10 @@ class Analyses:
     def fifths(self) -> list[Fifth]:
         """Fewer, where many rows share one prediction."""
         data, valuer, each = self.data, self.valuer, self._alternatives
-        edges = [np.quantile(own.logged.gain[data.advised], [0.2, 0.4, 0.6, 0.8]) for own in each]
+        edges = [np.quantile(own.logged[:, GAIN][data.advised], [0.2, 0.4, 0.6, 0.8]) for own in each]
 
-        def taken(own: ByAdvice[Override], cuts: Array, fifth: int, advice: Array) -> Array:
-            other, gain, _ = own.at(advice)
+        def taken(own: ByAdvice, cuts: Array, fifth: int, advice: Array) -> Array:
+            other, gain, _ = own.at(advice).T
             return np.where(np.searchsorted(cuts, gain) == fifth, other, advice)
 
         found = []
@@ -125,7 +126,9 @@ class Analyses:
             inside = [1 - policy.logged[np.arange(len(data)), data.recommendation] for policy in policies]
             share = valuer.held_out(inside)
             if (share * data.advised).sum() >= MIN_GROUP:
-                predicted = valuer.held_out([mask * own.logged.gain for mask, own in zip(inside, each, strict=True)])
+                predicted = valuer.held_out(
+                    [mask * own.logged[:, GAIN] for mask, own in zip(inside, each, strict=True)]
+                )
                 mean = valuer.draws.mean(predicted * valuer.known) / valuer.draws.mean(share * valuer.known)
                 found.append(Fifth(mean, valuer.gain_among(policies, share)))
         return found

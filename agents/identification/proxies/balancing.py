@@ -6,8 +6,10 @@ solve
     E[g h(W, S, A)] = E[sum_a (nu(a) - 1{A = a}) h(W, S, a)]
 
 for every function h that q might have wrong. The mean score is the value if either q or g is right, and following the
-log scores exactly its reward. Here h runs over all the terms of the shared bridge, those that its prior switched off
-included, and g is a combination of their readings. So g undoes the shrinkage of q, which an interval would not show.
+log scores exactly its reward. g starts from inverse chances, ``nu(A | S, Z) / P(A | S, Z) - 1``, which balance every
+function of the state, and so catch a policy that exploits a wrong q. A combination of the bridge's readings then
+balances all of its terms, those that its prior switched off included. That corrects for U, and undoes the shrinkage of
+q, which an interval would not show.
 """
 
 from __future__ import annotations
@@ -18,34 +20,32 @@ import numpy as np
 
 from agents.core.inputs import Rows
 from agents.identification.coefficients import balancing_map, loose_ridge
-from agents.identification.pooled import CHANCE_FLOOR
 from agents.identification.proxies.bridge import SharedBridge
 from agents.identification.scores import Choices, Scorer
-from agents.regression.bases import chunks
+from agents.identification.setting import in_parts
 from agents.regression.sample import sample_of, subsample
 from agents.regression.views import SplitTerms
 from confounded_envs import Dataset
-from confounded_envs.support import Array, one_hot, softmax
+from confounded_envs.support import Array, one_hot
 
-EMPHASIS = 1.0
+MIN_CHANCE = 0.3  # Of an even share. Below that, q and the readings take over from the inverse chances.
 
 
 @dataclass(frozen=True)
 class Sides:
-    """Some rows' terms as functions of W, and their readings at the logged action, which are the instruments."""
+    """Some rows' terms as functions of W; their readings at the logged action; and (rows, actions) chances of the
+    advice."""
 
     terms: SplitTerms
     instruments: Array
-    emphasis: Array
+    chances: Array
 
     @classmethod
     def of(cls, bridge: SharedBridge, data: Dataset, index: Array) -> Sides:
         rows = Rows.of(data, index)
-        view = bridge.design.view(rows)
+        view, chances = bridge.design.view_and_chances(rows)
         with_w = bridge.design.with_w(view, data.w[index])
-        usual = softmax(view.leanings[0].T * bridge.design.logit_scale)[np.arange(len(rows)), rows.action]
-        emphasis = (data.n_actions * (usual + CHANCE_FLOOR)) ** -EMPHASIS
-        return cls(with_w.split(bridge.q.terms), view.split(bridge.q.terms).at(rows.action), emphasis)
+        return cls(with_w.split(bridge.q.terms), view.split(bridge.q.terms).at(rows.action), chances)
 
 
 class BalancingScorer(Scorer):
@@ -58,24 +58,40 @@ class BalancingScorer(Scorer):
         self.data, self.held_out = data, np.flatnonzero(held_out)
         self.balanced = subsample(data, np.random.default_rng(0))
         self.weight = sample_of(data, self.balanced).weight
+        self.followed = bool((data.action == data.recommendation).all())
         sides = Sides.of(bridge, data, self.balanced)
-        weighted = (sides.instruments * self.weight * sides.emphasis).T
-        cross, gram = sides.terms.at(data.action[self.balanced]) @ weighted, sides.instruments @ weighted
-        acts = sides.terms.factor > 0
-        self.acting = sides.terms.where(acts)
-        solver = balancing_map(cross, gram, loose_ridge(bridge.q, len(self.balanced)))[:, acts]
-        values, responses = [], []
-        for part in chunks(len(self.held_out)):
-            sides = Sides.of(bridge, data, self.held_out[part])
-            values.append(bridge.q.shift + bridge.q.scale * sides.terms.values(bridge.q.coefficients))
-            responses.append(((sides.instruments * sides.emphasis).T @ solver).astype(np.float32))
-        self.values = np.vstack(values) if outcome is None else outcome
-        self.responses = np.vstack(responses)  # Of each row's g, to the imbalance of each term.
+        self.terms, self.balanced_chances = sides.terms, sides.chances
+        weighted = (sides.instruments * self.weight).T
+        cross = sides.terms.at(data.action[self.balanced]) @ weighted
+        solver = balancing_map(cross, sides.instruments @ weighted, loose_ridge(bridge.q, len(self.balanced)))
+
+        def predicted(index: Array) -> list[Array]:
+            sides = Sides.of(bridge, data, index)
+            q = bridge.q.shift + bridge.q.scale * sides.terms.values(bridge.q.coefficients)
+            return [q, (sides.instruments.T @ solver).astype(np.float32), sides.chances]
+
+        # ``responses`` are of each row's g, to the imbalance of each term.
+        q, self.responses, self.chances = in_parts(predicted, self.held_out)
+        self.values = q if outcome is None else outcome
+
+    def _inverse_chances(self, choices: Choices, rows: Array, chances: Array) -> Array:
+        """The chances are those of the advice, so they serve only where it was always followed."""
+        taken = self.data.action[rows]
+        if not self.followed:
+            return np.zeros(len(rows))
+        moved = sum(chances[:, c] * (choices.given(c)[rows, taken] - (taken == c)) for c in range(chances.shape[1]))
+        return moved / np.maximum(chances[np.arange(len(rows)), taken], MIN_CHANCE / chances.shape[1])
 
     def weights(self, choices: Choices) -> Array:
         """g, on the held-out rows."""
-        changes = choices.logged - one_hot(self.data.action, self.data.n_actions)
-        return self.responses @ self.acting.total(changes[self.balanced] * self.weight[:, None])
+        taken = one_hot(self.data.action[self.balanced], self.data.n_actions)
+        start = self._inverse_chances(choices, self.balanced, self.balanced_chances)
+        imbalance = self.terms.total(
+            (choices.logged[self.balanced] - taken * (1 + start[:, None])) * self.weight[:, None]
+        )
+        return self._inverse_chances(choices, self.held_out, self.chances) + self.responses @ imbalance.astype(
+            np.float32
+        )
 
     def scores(self, choices: Choices) -> Array:
         data, rows = self.data, self.held_out

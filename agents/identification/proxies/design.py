@@ -41,12 +41,17 @@ class BridgeDesign:
         return cls(atoms, expert, stage, max(float(centred_logs(expert.look(state, None).chances).std()), 0.2))
 
     def view(self, rows: Rows) -> View:
+        return self.view_and_chances(rows)[0]
+
+    def view_and_chances(self, rows: Rows) -> tuple[View, Array]:
+        """With (rows, actions) chances of the advice, given the state and Z."""
         state = self.atoms.with_constant(rows.state)
-        readings = self.stage.read(self.expert.look(state, rows.z), rows)
+        outlook = self.expert.look(state, rows.z)
+        readings = self.stage.read(outlook, rows)
         usual = self.expert.look(state, None).chances
         logits = centred_logs(usual) / self.logit_scale
         habits = Factors.alternatives(np.vstack([logits[1:], 4 * (usual[1:] - 1 / len(usual))]), Kind.EXPERT)
-        return View(state.join(habits, self.stage.as_factors(readings)), logits[None])
+        return View(state.join(habits, self.stage.as_factors(readings)), logits[None]), outlook.chances.T
 
     def with_w(self, view: View, w: Array) -> View:
         return view.with_w(self.stage.of_w(w, view.shared))
