@@ -1,45 +1,67 @@
-"""How often 95% intervals cover the true value.
+"""How often 95% intervals cover the true value, and the true gain over the expert.
 
-    python benchmarks/coverage_study.py [DATASETS]
+    python benchmarks/coverage_study.py [DATASETS] [ENVIRONMENT ...]
 
-SuperAgent is fitted on a dataset and valued on that same dataset, as ``superrl fit`` does. The truth is the value of
-that fitted agent. The sequential cases use half as many datasets.
+SuperAgent is fitted on a dataset and valued on that same dataset, as ``superrl fit`` does. The truth is that of the
+fitted agent, by rollouts on the same noise as the expert's. Each of Clinic's datasets comes from another problem.
 """
 
 import sys
 from functools import partial
 
+import gymnasium as gym
 import numpy as np
-from studying import make, over_datasets, regret
+from studying import over_datasets
 
 import agents
 import confounded_envs as ce
 
+#: The environment, its arguments, the episodes and the methods.
 CASES = [
-    ("ContinuousBandit", {}, 2000, ["doubly_robust", "plug_in"]),
-    ("NonlinearBandit", {}, 2000, ["doubly_robust", "plug_in"]),
-    ("Investment", {"horizon": 3}, 2000, ["plug_in"]),
-    ("POMDP", {"horizon": 3}, 2000, ["plug_in"]),
-    ("TabularPOMDP", {"horizon": 3}, 5000, ["q_bridge", "v_bridge"]),
+    ("Clinic", {}, 3000, ["auto"]),
+    ("Clinic", {"binary": True}, 3000, ["auto"]),
+    ("Clinic", {"curved": True}, 3000, ["auto"]),
+    ("Clinic", {"curved": True, "actions": 3}, 3000, ["auto"]),
+    ("ContinuousBandit", {}, 2000, ["auto", "plug_in"]),
+    ("NonlinearBandit", {}, 2000, ["auto"]),
+    ("Investment", {"horizon": 3}, 2000, ["auto"]),
+    ("POMDP", {"horizon": 3}, 2000, ["auto"]),
+    ("TabularPOMDP", {"horizon": 3}, 5000, ["auto"]),
 ]
 
 
 def trial(name: str, arguments: dict, episodes: int, methods: list[str], seed: int) -> list[tuple]:
-    env = make(name, **arguments)
+    env = gym.make(f"Confounded{name}-v0", **arguments, **({"problem": seed} if name == "Clinic" else {}))
     data = ce.collect(env, episodes, seed)
     agent = agents.SuperAgent(seed=seed).fit(data)
-    truth = ce.optimal_value(env) - regret(agent, env, 20_000, seed)
-    estimates = (agents.estimate_value(agent, data, method=method, common=False, seed=seed) for method in methods)
-    return [(each.low <= truth <= each.high, each.value - truth, each.high - each.low) for each in estimates]
+    own, expert = (
+        ce.evaluate(each, env, 60_000, 10**6 + seed).value for each in (agent, agents.FollowRecommendation())
+    )
+    gain, found = own - expert, []
+    truth = gain + (expert if name == "Clinic" else ce.behavior_value(env))
+    for method in methods:
+        value = agents.estimate_value(agent, data, method=method, common=False, seed=seed)
+        versus = value.versus_behavior
+        found.append(
+            (
+                value.low <= truth <= value.high,
+                versus.low <= gain <= versus.high,
+                value.value - truth,
+                value.high - value.low,
+            )
+        )
+    return found
 
 
 if __name__ == "__main__":
-    datasets = int(sys.argv[1]) if sys.argv[1:] else 200
     for case in CASES:
-        results = over_datasets(partial(trial, *case), datasets // 2 if case[1] else datasets)
-        for method, (covered, error, width) in zip(case[3], results.transpose(1, 2, 0), strict=True):
+        if sys.argv[2:] and case[0] not in sys.argv[2:]:
+            continue
+        results = over_datasets(partial(trial, *case), int(sys.argv[1]) if sys.argv[1:] else 100)
+        for method, (value, gain, error, width) in zip(case[3], results.transpose(1, 2, 0), strict=True):
             print(
-                f"{case[0]} {case[1]} n={case[2]} {method}: covers {covered.mean():.1%} of {len(covered)}, "
-                f"mean error {error.mean():+.3f}, median width {np.median(width):.3f}",
+                f"{case[0]} {case[1]} n={case[2]} {method}: covers the value {value.mean():.0%} and the gain "
+                f"{gain.mean():.0%} of {len(value)}, mean error {error.mean():+.3f}, median width "
+                f"{np.median(width):.3f}",
                 flush=True,
             )

@@ -1,23 +1,39 @@
-"""How fitting grows with the rows and with the horizon."""
+"""How fitting grows with the rows, the columns, the horizon and a rule's depth."""
 
+import warnings
 from functools import partial
 
 import gymnasium as gym
+import numpy as np
 from measuring import best_times, peak_megabytes
 
 import agents
 import confounded_envs as ce
 
+
+def seconds(agent: agents.SuperAgent, logs: list[ce.Dataset]) -> str:
+    times = best_times(*(partial(agent.fit, data) for data in logs), repeats=1)
+    return ", ".join(f"{len(data.action):,} rows {time:.1f} s" for data, time in zip(logs, times, strict=True))
+
+
 if __name__ == "__main__":
-    for env_id in ("ConfoundedContinuousBandit-v0", "ConfoundedNonlinearBandit-v0"):
-        sizes = (1000, 10_000, 100_000, 1_000_000)
-        jobs = [partial(agents.SuperAgent().fit, ce.collect(gym.make(env_id), n, 0)) for n in sizes]
-        times = best_times(*jobs[:2]) + best_times(*jobs[2:], repeats=1)
-        print(env_id, ", ".join(f"{n:,} rows {seconds:.2f} s" for n, seconds in zip(sizes, times, strict=True)))
-        print("  ten times the rows take", [round(times[i + 1] / times[i], 1) for i in range(3)], "as long (target 13)")
+    warnings.simplefilter("ignore", ce.DataWarning)
+    clinic, sepsis = gym.make("ConfoundedClinic-v0"), gym.make("ConfoundedSepsis-v0")
+    print("20 columns:", seconds(agents.SuperAgent(), [ce.collect(clinic, 10**power, 0) for power in (3, 4, 5, 6)]))
     code = "import agents, gymnasium as gym, confounded_envs as ce\n"
-    code += f"agents.SuperAgent().fit(ce.collect(gym.make({env_id!r}), 1_000_000, 0))"
-    print(f"a million rows peak at {peak_megabytes(code):.0f} MB (target 2,000)")
+    code += "agents.SuperAgent().fit(ce.collect(gym.make('ConfoundedClinic-v0'), 1_000_000, 0))"
+    print(f"a million rows peak at {peak_megabytes(code):.0f} MB (target 3,000)")
+
+    few, dummies = ce.collect(clinic, 400, 0), np.random.default_rng(0).random((400, 3000)) < 0.01
+    print(
+        "3,000 dummies:", seconds(agents.SuperAgent(), [ce.Dataset(dummies, few.action, few.reward, z=few.z, w=few.w)])
+    )
+    for depth in (2, 3):
+        print(f"depth {depth}:", seconds(agents.SuperAgent(depth=depth), [ce.collect(clinic, 10_000, 0)]))
+
+    logs = [ce.collect(sepsis, episodes, 0) for episodes in (1000, 4000, 16_000)]
+    print("Sepsis:", seconds(agents.SuperAgent(), logs))
+    print("Sepsis, a step at a time:", seconds(agents.ProximalFQI(shrink=True), logs[1:2]))
 
     logs = [ce.collect(gym.make("ConfoundedTabularPOMDP-v0", horizon=horizon), 5000, 0) for horizon in (10, 40)]
     short, long = best_times(*(partial(agents.OperatorPlanner().fit, data) for data in logs))

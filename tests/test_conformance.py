@@ -29,7 +29,7 @@ def episode(env, seed=None):
 def test_the_list_of_ids_is_complete():
     ours = {name for name, spec in gym.registry.items() if name.startswith("Confounded") and spec.namespace is None}
     assert set(ce.ENV_IDS) <= ours
-    assert len(ce.ENV_IDS) == 11
+    assert len(ce.ENV_IDS) == 15
 
 
 @every_id
@@ -62,7 +62,8 @@ def test_info_contract(env_id):
     env = gym.make(env_id)
     steps = episode(env, 0)
     first = steps[0][4]
-    assert set(first) == {"U", "W", "Z", "O_0", "recommendation", "t"}
+    further = {"instrument", "mediator"} if getattr(env.unwrapped, "logged_roles", ()) else set()
+    assert set(first) == {"U", "W", "Z", "O_0", "recommendation", "t", *further}
     assert steps[-1][2:4] == (True, False)
     arrays = []
     for t, (observation, _, _, _, info) in enumerate(steps):

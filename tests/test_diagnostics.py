@@ -97,11 +97,11 @@ def test_figures_have_the_digits_that_their_errors_support(value, stderr, shown)
 
 
 def test_ignoring_confounding_would_claim_something_else(healthy):
-    # With P(right) = 0.3, the log's arms differ by no more than noise given Z, but always one arm truly gains 0.32.
+    # The expert is right 3 times in 10, so either arm for everyone gains E|U| (0.7 - 0.3).
     always = next(name for name in healthy.comparisons if name.startswith("always"))
     gain = healthy.comparisons[always]
     assert abs(gain.value - 0.4 * np.sqrt(2 / np.pi)) < 3.5 * gain.stderr
-    assert healthy.naive[always] < gain.low
+    assert healthy.naive["this policy"] < healthy.comparisons["this policy"].low
 
 
 def test_held_out_gains_follow_the_predicted_ones(healthy):
@@ -110,11 +110,11 @@ def test_held_out_gains_follow_the_predicted_ones(healthy):
     assert healthy.budget_curve[1.0].value < healthy.budget_curve[0.6].value > healthy.budget_curve[0.1].value
 
 
-def test_a_direct_effect_of_z_of_the_stated_size_moves_the_estimate_that_far(healthy):
+def test_a_direct_effect_of_z_moves_the_estimate_at_the_stated_rate(healthy):
     data, gain, (size,) = healthy.data, healthy.estimate.versus_behavior, healthy.leak.values()
-    cleaned = rebuilt(data, reward=data.reward - size * data.z[:, 0] / data.z.std())
-    without = agents.estimate_value(healthy.agent, cleaned, refit=False).versus_behavior
-    assert without.value == pytest.approx(gain.value - gain.low, abs=0.25 * gain.value)
+    cleaned = rebuilt(data, reward=data.reward - size / 10 * data.z[:, 0] / data.z.std())
+    without = agents.estimate_value(healthy.agent, cleaned, refit=True, common=False).versus_behavior
+    assert gain.value - without.value == pytest.approx(gain.low / 10, rel=0.25)
 
 
 def test_two_rows_of_a_third_action_change_no_verdict():

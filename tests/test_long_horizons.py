@@ -36,10 +36,13 @@ def test_a_persistent_confounder_is_remembered_and_is_a_caveat():
 
 
 def test_treating_w_as_u_is_right_only_if_it_is():
-    for accuracy, is_right in ((1.0, True), (0.6, False)):
-        env = make("Bandit", proxy_accuracy=accuracy)
-        value = ce.exact_value(agents.ProxyAdjustedFQI(use_z=False).fit(ce.population(env)), env)
-        assert (value == pytest.approx(ce.optimal_value(env, use_z=False))) == is_right
+    # The expert treats those with a high U, who do better anyway. The treatment itself loses 0.5.
+    u, e_w, e_z, e_a = np.random.default_rng(0).standard_normal((4, 3000))
+    action = u + e_a > 0
+    exact, noisy = (
+        ce.Dataset(None, action, 2 * u - action / 2, z=u + 2 * e_z, w=u + noise * e_w) for noise in (0, 1.5)
+    )
+    assert [agents.ProxyAdjustedFQI().fit(data).predict(data).mean() for data in (exact, noisy)] == [0, 1]
 
 
 def test_the_conservative_baseline_runs_from_cloning_to_free_optimisation():

@@ -61,7 +61,7 @@ def test_confidence_keeps_most_of_a_clear_gain():
 def test_more_columns_than_rows_get_an_answer_or_a_refusal():
     rng = np.random.default_rng(0)
     data = ce.collect(make("ContinuousBandit", epsilon=0.2), 400, 0)
-    wide = rebuilt(data, observation=rng.random((400, 3200)) < 0.01, schema=None)
+    wide = rebuilt(data, observation=np.hstack([data.observation, rng.random((400, 3200)) < 0.01]), schema=None)
     assert (agents.SuperAgent().fit(wide).predict(wide) != data.action).mean() > 0.5  # The adviser is mostly wrong.
     with pytest.raises(ValueError, match="limit"):
         agents.ProximalBandit().fit(wide)

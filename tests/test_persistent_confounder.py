@@ -130,7 +130,7 @@ def test_a_job_that_is_too_large_is_refused_at_once():
     with pytest.raises(ValueError, match=r"2\^20 .* Use OperatorPlanner"):
         agents.ProximalHistoryFQI().fit(data)
     with pytest.raises(ValueError, match=r"2\^20"):
-        agents.estimate_value(lambda history: 0, data)
+        agents.estimate_value(lambda history: 0, data, method="q_bridge")
     with pytest.raises(ValueError, match="needs discrete data"):
         agents.OperatorPlanner().fit(ce.collect(make("POMDP"), 50, 0))
 

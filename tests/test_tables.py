@@ -200,7 +200,7 @@ def test_written_text_cannot_become_a_formula(tmp_path):
     assert [(cell.value, cell.data_type) for cell in (sheet["A1"], sheet["A2"], sheet["A6"], sheet["B2"])] == [
         ("=head", "s"),
         ("=1+1", "s"),
-        (-1.5, "n"),
+        ("-1.5", "s"),
         (-1, "n"),
     ]
 

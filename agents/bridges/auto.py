@@ -10,10 +10,12 @@ from agents.bridges.minmax import Attempt, MinMaxBridge
 from agents.core.saving import saveable
 from agents.regression.bases import Basis, Gaussians, OnColumns, Part, Products
 from agents.regression.candidates import budget, flexible_trials, linear_bases, rich_basis
+from agents.regression.cells import is_discrete
+from agents.regression.projections import ROWS_PER_FULL_CELL
 from agents.regression.ridge import PENALTIES, TREND_PENALTY
 from agents.regression.scaling import KNEE, Scaling
 from agents.regression.selection import Selection, Trial, near_best
-from confounded_envs.support import Array
+from confounded_envs.support import Array, cell_index
 
 LOCAL = "kernel with no trend"
 MAX_GROWTH = 2.0  # Of a fit's mean square, from the logged rows to rows that mix their columns.
@@ -50,7 +52,7 @@ class AutoBridge(MinMaxBridge):
         ]
         partial = _partial_trials(X, instruments, judge.scaling, attempt, degrees=(2, 3))
         flexible = flexible_trials(X, lambda basis: attempt(basis, judge, PENALTIES))
-        if flexible and X.shape[1] > 1:
+        if flexible and X.shape[1] > 1 and not is_discrete(X):
             scaling = Scaling.fit(X)
             local = Basis(LOCAL, scaling, (Gaussians.fit(scaling(X), budget(len(X))),), linear=False)
             flexible.append(attempt(local, judge, PENALTIES))
@@ -61,7 +63,12 @@ class AutoBridge(MinMaxBridge):
 
         If a curved winner grows much larger there, that growth is a guess. The kernel that fades away from the data
         then replaces it, unless the held-out rows clearly speak against that kernel.
+
+        A few well-filled cells need no smoothing at all, and its bias could turn a decision.
         """
+        cells = next((trial for trial in trials if trial.basis.name == "cells"), None)
+        if cells and len(X) >= ROWS_PER_FULL_CELL * (cell_index(X).max() + 1):
+            return replace(cells, penalty=PENALTIES[0])
         local = trials[-1]
         if local.basis.name != LOCAL or not winner.basis.parts:
             return winner

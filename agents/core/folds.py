@@ -49,5 +49,8 @@ def resampled(data: Dataset, rng: np.random.Generator) -> Dataset:
     """Weights as numbers of copies, for a learner that takes none. The copies of an episode form a group."""
     assert data.weight is not None
     marks = (rng.random() + np.arange(len(data))) / len(data)
-    episodes = np.searchsorted(np.cumsum(data.weight) / data.weight.sum(), marks).clip(max=len(data) - 1)
+    order = rng.permutation(len(data))  # Evenly spaced marks would follow any pattern in the table's order.
+    episodes = np.sort(
+        order[np.searchsorted(np.cumsum(data.weight[order]) / data.weight.sum(), marks).clip(max=len(data) - 1)]
+    )
     return rebuilt(data.select(episodes), weight=None, group=clusters(data)[episodes])

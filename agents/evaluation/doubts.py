@@ -68,7 +68,7 @@ def identification_doubts(method: str, data: Dataset, found: dict[Any, Strength]
     if weak and method != "operators":
         doubts["weak proxies"] = (
             f"The proxies are barely related (F < {WEAK_F:g}) among the rows with action {', '.join(weak)}. The "
-            "correction for confounding is then unreliable, and the intervals may be far too narrow."
+            "correction for confounding may then lack the rank that it needs, and the intervals may be far too narrow."
         )
     if copy := copied_proxy(data):
         doubts["copied proxy"] = f"{copy}."

@@ -86,9 +86,13 @@ def sequential_scores(
 def _pooled(
     rivals: dict[str, list[Any]], data: Dataset, fold: Array, way: Way, rng: np.random.Generator
 ) -> dict[str, Array]:
-    """The design and each policy's q are fitted without the episodes that they score. Refits replace their entries."""
+    """The design and each policy's q are fitted without the episodes that they score. Refits replace their entries.
+
+    The weights are balanced on every episode, or on large blocks of them: on fewer, each would sway its own weight.
+    """
     assert way.pool is not None
     scores = {name: np.empty(len(data)) for name in rivals}
+    blocks = np.array_split(rng.permutation(len(data)), -(-len(data.action) // most_rows(data)))
     for k in range(fold.max() + 1):
         progress(f"cross-fitting: {k + 1} of {fold.max() + 1}")
         training = bounded(data.select(fold != k), rng)
@@ -98,25 +102,22 @@ def _pooled(
             if isinstance(copies[k], Refit):
                 copies[k] = copies[k](training, way.method, (design, log))
             fits[name] = log.fit_q(logged_chances(copies[k], training))
-        held_out = np.flatnonzero(fold == k)
-        for episodes in np.array_split(held_out, -(-data.lengths[held_out].sum() // most_rows(data))):
-            policies = {name: copies[k] for name, copies in rivals.items()}
-            for name, own in _held_out_scores(policies, fits, design, data.select(episodes)).items():
-                scores[name][episodes] = own
+        policies = {name: copies[k] for name, copies in rivals.items()}
+        for block in blocks:
+            for name, own in _block_scores(policies, fits, design, data.select(block)).items():
+                scores[name][block[fold[block] == k]] = own[fold[block] == k]
     return scores
 
 
-def _held_out_scores(
+def _block_scores(
     policies: dict[str, Any], fits: dict[str, SparseBridge], design: StepDesign, data: Dataset
 ) -> dict[str, Array]:
     log, allowed, scores = design.log(data), supported(data.action, data.n_actions), {}
-    again = log.redrawn()
-    starts = [one_hot(actions, data.n_actions) for actions in (again.advice, design.regard(again).intended)]
+    advice = log.other_advice().advice
     for name, policy in policies.items():
-        chances, chances_again = logged_chances(policy, data), logged_chances(policy, data, again.advice)
+        chances = logged_chances(policy, data)
         check_support(data, chances * (1 - one_hot(data.action, data.n_actions)), allowed, len(data))
-        nearest = starts[np.argmax([(start * chances_again).sum() for start in starts])].argmax(axis=1)
-        scores[name] = StepScorer(log, fits[name])(chances, log.inverse_chances(chances_again, nearest))
+        scores[name] = StepScorer(log, fits[name].allowing(log.trend))(chances, logged_chances(policy, data, advice))
     return scores
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from agents.core.saving import saveable
 from agents.identification.scores import Gains
 from agents.regression.bases import chunks
 from agents.regression.sample import sample_of
-from agents.regression.sparse import CLEAR, TermSearch
+from agents.regression.sparse import CLEAR, TermSearch, distinct_terms
 from agents.regression.views import Pool, SplitTerms, View
 from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
@@ -82,6 +82,19 @@ class SparseBridge:
     def values(self, view: View) -> Array:
         """(rows, actions)."""
         return self.shift + self.scale * view.split(self.terms).values(self.coefficients)
+
+    def allowing(self, terms: Array) -> SparseBridge:
+        """For scoring only: with these terms too, at coefficients of 0, and with a wide prior."""
+        wider = distinct_terms(self.terms, terms)
+        added, named = (0, len(wider) - len(self.terms)), (wider[:, None] == terms).all(axis=2).any(axis=1)
+        return replace(
+            self,
+            terms=wider,
+            coefficients=np.pad(self.coefficients, added),
+            covariance=np.pad(self.covariance, added),
+            variances=np.maximum(np.pad(self.variances, added), named),
+            clear=np.pad(self.clear, added),
+        )
 
     def _acting(self, view: View) -> tuple[SplitTerms, Array, Array]:
         """The terms that depend on the action and are not switched off, with their coefficients and covariance."""

@@ -37,7 +37,7 @@ class DirectDesign:
         """Without the advice, the expert that is modelled is whoever took the logged actions."""
         steps, count = _steps(data, use_z), data.n_actions
         some = steps[subsample(data, rng)]
-        atoms = Atoms.fit(some.rows.state)
+        atoms = Atoms.fit(some.rows.state, doubled=False)
         nothing = Surprise(None, [], [], np.empty(0))
         seen = steps if with_advice else replace(steps, rows=replace(steps.rows, advice=data.action))
         expert = SlippingExpert.fit(atoms, nothing, nothing, seen, next_seed(rng))

@@ -7,16 +7,18 @@ expert's usual actions would decide the fit, and q would be extrapolated to all 
 
 An episode's score is its total reward, plus the sum over its steps of
 
-    q(W, S, nu) - q(W, S, A) + g(Z, S, A) (R + q(W', S', nu) - q(W, S, A)).
+    q(W, S, nu) - q(W, S, A) + g (R + q(W', S', nu) - q(W, S, A)).
 
-The weights g make the mean score insensitive to an error in any term of q. They carry both the correction for U and the
-shift from the logged states to those that the policy reaches. Where nothing is hidden, there is no W and q reads Z.
+The weights g start from products of the ratios ``nu(A | S, Z) / P(A | S, Z)``, which fade where they would grow too
+noisy. q's own terms cannot show that q is wrong just where a policy exploits it, and these can. g is then corrected
+until an error in any term of q leaves the mean score unmoved, which allows for U and for the rest of the shift in the
+states. Where nothing is hidden, there is no W and q reads Z.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -26,15 +28,16 @@ from agents.core.inputs import Rows
 from agents.identification.coefficients import SparseBridge, balancing_map, loose_ridge
 from agents.identification.steps import Steps
 from agents.regression.sample import Sample
-from agents.regression.sparse import TermSearch
+from agents.regression.sparse import TermSearch, products
 from agents.regression.views import View, starting_pool
 from confounded_envs import Dataset, History
-from confounded_envs.support import Array, draw
+from confounded_envs.support import Array, draw, one_hot
 
 #: What each round of the iteration does: look for new terms (true), or only refit.
 SCHEDULE = (False, True, True, False, True, True, False, False)
-#: The traces of ``Steps.targets``. A fit wants little noise, and a score little bias.
-FIT_TRACE, SCORE_TRACE = 0.5, 0.8
+TRACE = 0.5  # How far a fit's target trusts the logged future, at each step where the policy agrees with the log.
+STEADY_TRACE = 0.8  # The same, in a steady score.
+VARIANCE_GROWTH = 10.0  # The most that the products of ratios may grow in variance over an episode.
 CHANCE_FLOOR = 0.02  # Added to a chance before it is inverted.
 
 
@@ -71,6 +74,7 @@ class Log:
     """Steps with their factors: as readings in ``regard``, and as functions of W in ``with_w``.
 
     ``onward`` is the one of the two that gives the next step's value, and ``strong`` is as in ``starting_pool``.
+    ``trend`` has terms that an interval must allow for, whether or not the fit finds them.
     """
 
     steps: Steps
@@ -78,6 +82,7 @@ class Log:
     with_w: View
     onward: View
     strong: int = 0
+    trend: Array = field(default_factory=lambda: products([0]))
     randomized: bool = False
 
     @cached_property
@@ -87,22 +92,19 @@ class Log:
         weight = self.steps.sample.weight / (chance + CHANCE_FLOOR)
         return weight / weight.mean()
 
-    def redrawn(self) -> Rows:
-        """The rows, with advice that is independent of the action taken: drawn again, unless the action was."""
+    def other_advice(self) -> Rows:
+        """The rows, each with one of the recommendations that it did not get, drawn by their chances."""
         rows = self.steps.rows
-        if self.randomized:
-            return rows
-        advice = draw(self.regard.chances, np.random.default_rng(0).random(len(rows)))
+        chances = self.regard.chances * (1 - one_hot(rows.advice, self.steps.n_actions))
+        advice = draw(chances / chances.sum(axis=1, keepdims=True), np.random.default_rng(0).random(len(rows)))
         return replace(rows, advice=advice, action=advice)
 
-    def inverse_chances(self, chances: Array, start: Array) -> Array:
-        """Weights for a policy's departures from the actions ``start``, both on the ``redrawn`` rows.
-
-        q's own terms cannot show that q is wrong just where a policy exploits it. The rows that made the same
-        departures can.
-        """
-        taken = np.arange(len(start)), self.steps.rows.action
-        return (chances[taken] - (start == taken[1])) / np.maximum(self.regard.chances[taken], CHANCE_FLOOR / 4)
+    def ratios(self, chances: Array, otherwise: Array) -> Array:
+        """How much likelier a policy is than the log to take each row's action, given what it does on
+        ``other_advice``."""
+        taken = np.arange(len(chances)), self.steps.rows.action
+        logged = np.maximum(self.regard.chances[taken], CHANCE_FLOOR / 4)
+        return chances[taken] / logged if self.randomized else chances[taken] + otherwise[taken] * (1 - logged) / logged
 
     def fit_q(self, policy: Array | Callable[[SparseBridge], Array]) -> SparseBridge:
         """Fitted Q iteration from the logged returns. ``policy`` is (rows, actions) probabilities, or gives them from
@@ -118,7 +120,8 @@ class Log:
         for turn, grows in enumerate(SCHEDULE):
             if turn:
                 q = SparseBridge.of(search, shift, scale)
-                y = steps.targets(q.values(self.onward), policy(q) if callable(policy) else policy, FIT_TRACE)
+                chances = policy(q) if callable(policy) else policy
+                y = steps.targets(q.values(self.onward), chances, TRACE * chances[np.arange(len(y)), steps.rows.action])
             if grows:
                 search.fitted += np.average((y - shift) / scale - search.fitted, weights=self.emphasis)
                 search.grow((y - shift) / scale)
@@ -127,10 +130,15 @@ class Log:
 
 
 class StepScorer:
-    """Each episode's score under any policy, from one q."""
+    """Each episode's score under any policy, from one q.
 
-    def __init__(self, log: Log, q: SparseBridge) -> None:
-        self.steps, self.q = log.steps, q
+    An interval wants little bias, and so the products of the ratios. To tell close policies apart, ``steady`` scores do
+    better: they use each ratio alone, and trust the logged future only where the policy agrees with the log.
+    """
+
+    def __init__(self, log: Log, q: SparseBridge, steady: bool = False) -> None:
+        self.steady = steady
+        self.log, self.steps, self.q = log, log.steps, q
         self.terms = log.with_w.split(q.terms)
         self.logged = self.terms.at(log.steps.rows.action)
         readings = log.regard.view.split(q.terms).at(log.steps.rows.action)
@@ -138,16 +146,19 @@ class StepScorer:
         self.gram = self.instruments @ readings.T
         self.values = q.shift + q.scale * self.terms.values(q.coefficients)
 
-    def __call__(self, chances: Array, inverse_chances: Array | None = None) -> Array:
-        """``chances`` is the policy, as (rows, actions) probabilities. The weights start from ``inverse_chances``."""
+    def __call__(self, chances: Array, otherwise: Array) -> Array:
+        """The policy is (rows, actions) probabilities on the logged rows, and on ``other_advice``."""
         steps, q, weight = self.steps, self.q, self.steps.sample.weight
-        taken = np.arange(len(chances)), steps.rows.action
+        starts, ratios = np.flatnonzero(steps.t == 0), self.log.ratios(chances, otherwise)
+        if self.steady:
+            carry = STEADY_TRACE * chances[np.arange(len(ratios)), steps.rows.action]
+        else:
+            growth = VARIANCE_GROWTH ** (1 / max(len(ratios) / len(starts) - 1, 1))
+            carry = ratios * min(np.sqrt(growth / max(np.mean(ratios**2), 1e-9)), 1)
+
         chosen = self.terms.under(chances)
-        moves = steps.summed_ahead(self.logged - steps.following(chosen), SCORE_TRACE * chances[taken])
+        changes, moves = chosen - self.logged, steps.summed_ahead(self.logged - steps.following(chosen), carry)
         solver = balancing_map(moves @ self.instruments.T, self.gram, loose_ridge(q, len(chances)))
-        changes = chosen - self.logged
-        g = np.zeros(len(chances)) if inverse_chances is None else inverse_chances
-        g = g + solver @ (changes @ weight - moves @ (g * weight)) @ self.instruments / weight
-        residuals = steps.targets(self.values, chances, SCORE_TRACE) - self.values[taken]
-        parts = steps.reward + q.scale * q.coefficients @ changes + g * residuals
-        return np.add.reduceat(parts, np.flatnonzero(steps.t == 0))
+        g = ratios - 1 + solver @ (changes @ weight - moves @ ((ratios - 1) * weight)) @ self.instruments / weight
+        residuals = steps.targets(self.values, chances, carry) - self.values[np.arange(len(g)), steps.rows.action]
+        return np.add.reduceat(steps.reward + q.scale * q.coefficients @ changes + g * residuals, starts)

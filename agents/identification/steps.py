@@ -77,11 +77,11 @@ class Steps:
             sums[..., rows - 1] += carry[rows] * sums[..., rows]
         return sums
 
-    def targets(self, q: Array, chances: Array, trace: float) -> Array:
+    def targets(self, q: Array, chances: Array, carry: Array) -> Array:
         """What each logged action goes on to earn under a policy, given (rows, actions) values and probabilities.
 
-        ``trace`` is how far it trusts the logged future over the fitted one, where the policy agrees with the log.
+        ``carry`` is how far each row's logged future is trusted over the fitted one.
         """
         each, taken = np.arange(len(q)), self.rows.action
         surprises = self.reward + self.following((q * chances).sum(axis=1)) - q[each, taken]
-        return q[each, taken] + self.summed_ahead(surprises, trace * chances[each, taken])
+        return q[each, taken] + self.summed_ahead(surprises, carry)

@@ -136,7 +136,7 @@ def _chances_given(
     """(rows, classes), from a model of the labels that is fitted where ``learn`` is true."""
     index = np.flatnonzero(learn)
     if not len(index) or np.ptp(labels[index]) == 0:
-        return np.tile(one_hot(labels[index[0]], classes) if len(index) else 1 / classes, (len(rows), 1))
+        return np.tile(np.bincount(labels[index], minlength=classes) / max(len(index), 1), (len(rows), 1))
 
     def factors(index: Array) -> Factors:
         found = model.setting.atoms.with_constant(columns_of(Rows.of(data, index)))
@@ -162,7 +162,8 @@ class _TrialScorer(Scorer):
         self.means, self.chances = in_parts(predicted, self.rows)
         self.values = self.means[self.each, data.recommendation[self.rows]]
 
-        learn, marks = among & ~held_out, data.randomized.astype(np.int64)
+        # The chances never see a reward, so they may be learned on every row.
+        learn, marks = among, data.randomized.astype(np.int64)
         self.in_trial = _chances_given(model, data, learn, self.rows, marks, 2, with_advice)[:, 1]
         known = np.zeros(len(self.rows)) if data.propensity is None else data.propensity[self.rows]
         self.estimated = known

@@ -124,15 +124,20 @@ class Line:
 @saveable
 @dataclass(frozen=True)
 class Curves:
-    """Bends and soft thresholds in one column, each less its best straight line and at unit variance."""
+    """Bends and soft thresholds in one column, each less its best straight line and at unit variance.
+
+    An effect may be linear in a skewed column itself as well as in its ranks. If ``doubled``, the last curve is that
+    second line.
+    """
 
     line: Line
     scaling: Scaling | None
     straightening: Array  # (curves, 2): each curve's intercept and slope in the line.
     scale: Array
+    doubled: bool = False
 
     @classmethod
-    def fit(cls, column: Array) -> Curves:
+    def fit(cls, column: Array, doubled: bool) -> Curves:
         line = Line.fit(column)
         scaling = Scaling.fit(column[:, None], KNEE) if line.ranked else None
         if line.is_all:
@@ -141,8 +146,10 @@ class Curves:
         shapes = _shapes(line, scaling, column, straight)[0]
         design = np.vstack([np.ones(len(column)), straight])
         straightening = shapes @ design.T @ np.linalg.pinv(design @ design.T)
+        if doubled := doubled and line.ranked:
+            straightening[-1] = shapes[-1].mean(), 0
         spread = (shapes - straightening @ design).std(axis=1)
-        return cls(line, scaling, straightening, 1 / np.maximum(spread, 0.1))
+        return cls(line, scaling, straightening, 1 / np.maximum(spread, 0.1), doubled)
 
     def __call__(self, column: Array) -> tuple[Array, Array]:
         """The line and then the curves, and the prior share of each."""
@@ -151,7 +158,8 @@ class Curves:
             return straight[None], np.ones(1)
         shapes, shares = _shapes(self.line, self.scaling, column, straight)
         shapes -= self.straightening[:, :1] + self.straightening[:, 1:] * straight
-        return np.vstack([straight, shapes * self.scale[:, None]]), np.append(1.0, shares / shares.sum())
+        shares = np.append(shares[:-1] / shares[:-1].sum(), 1.0) if self.doubled else shares / shares.sum()
+        return np.vstack([straight, shapes * self.scale[:, None]]), np.append(1.0, shares)
 
 
 def _shapes(line: Line, scaling: Scaling | None, column: Array, straight: Array) -> tuple[Array, Array]:
@@ -177,10 +185,11 @@ class Atoms:
     columns: list[Curves]
 
     @classmethod
-    def fit(cls, X: Array) -> Atoms:
+    def fit(cls, X: Array, doubled: bool = True) -> Atoms:
+        """A policy of many steps can drive the state to the log's edge, where a ``doubled`` line is huge and unsure."""
         if X.shape[1] > MAX_COLUMNS:
             raise ValueError(f"there are {X.shape[1]:,} features, and the limit is {MAX_COLUMNS:,}: leave some out")
-        return cls([Curves.fit(column) for column in np.ascontiguousarray(X.T)])
+        return cls([Curves.fit(column, doubled) for column in np.ascontiguousarray(X.T)])
 
     @property
     def size(self) -> int:
@@ -190,10 +199,13 @@ class Atoms:
     def __call__(self, X: Array) -> Factors:
         pieces = [curves(column) for curves, column in zip(self.columns, np.ascontiguousarray(X.T), strict=True)]
         variable = np.repeat(np.arange(len(pieces)), [len(shares) for _, shares in pieces])
+        is_line = np.diff(variable, prepend=-1) > 0
+        doubled = np.array([curves.doubled for curves in self.columns], dtype=bool)
+        is_line |= (np.diff(variable, append=len(pieces)) > 0) & doubled[variable]
         return Factors(
             values=np.vstack([np.empty((0, len(X))), *(values for values, _ in pieces)]),
             variable=variable,
-            kind=np.where(np.diff(variable, prepend=-1) > 0, Kind.LINE, Kind.CURVE),
+            kind=np.where(is_line, Kind.LINE, Kind.CURVE),
             share=np.concatenate([np.empty(0), *(shares for _, shares in pieces)]),
         )
 

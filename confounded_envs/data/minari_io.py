@@ -6,6 +6,7 @@ import inspect
 import json
 import warnings
 from collections import defaultdict
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -103,7 +104,7 @@ def from_minari(dataset: Any) -> Dataset:
     dataset = minari.load_dataset(dataset) if isinstance(dataset, str) else dataset
     own = json.loads(dataset.storage.metadata.get(METADATA_KEY, "{}"))
     parts: dict[str, list[Any]] = defaultdict(list)
-    ids, stored = [], dataset.storage.metadata.get("observation_space")
+    ids, stored = [], json.loads(Path(dataset.storage.data_path, "metadata.json").read_bytes()).get("observation_space")
     space = _in_stored_order(dataset.observation_space, json.loads(stored) if isinstance(stored, str) else {})
     for episode in dataset.iterate_episodes():
         length, infos = len(episode), episode.infos or {}

@@ -20,6 +20,7 @@ from agents.identification.coefficients import loose_ridge
 from agents.identification.proxies.balancing import Sides
 from agents.identification.proxies.bridge import SharedBridge
 from agents.identification.proxies.design import reads_w
+from agents.regression.atoms import Kind
 from agents.regression.cells import cell_sums
 from agents.regression.sample import sample_of, subsample
 from confounded_envs import Dataset
@@ -28,18 +29,26 @@ from confounded_envs.support import Array
 #: Gains from 0 down to minus infinity, as angles: the gain is ``-tan(angle)`` standard deviations of the target.
 ANGLES = np.pi / 2 * np.array([0, 1, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97])
 MAX_TEST_ROWS = 100_000
+POWER_EVIDENCE = 5.0  # Standard errors of a power's link to its reading.
 
 
 class OverrideTest:
-    """On rows that the bridge has not seen. A function of W that is not clear keeps the bridge's small coefficient."""
+    """On rows that the bridge has not seen. A function of W that is not clear keeps the bridge's small coefficient.
+
+    So does a higher power of W that these rows hardly reach: left free, it could explain away any gain.
+    """
 
     def __init__(self, bridge: SharedBridge, data: Dataset) -> None:
         self.index = subsample(data, np.random.default_rng(0), MAX_TEST_ROWS)
         self.sample, self.taken = sample_of(data, self.index), data.action[self.index]
         sides = Sides.of(bridge, data, self.index)
-        has_w = reads_w(bridge.q.terms, bridge.design.view(Rows.of(data, self.index[:1])))
-        self.terms, self.plain, self.unknown = sides.terms, ~has_w, has_w & bridge.q.clear
+        view = bridge.design.view(Rows.of(data, self.index[:1]))
+        has_w = reads_w(bridge.q.terms, view)
+        has_power = np.isin(bridge.q.terms, np.flatnonzero(view.shared.kind == Kind.FINE_SIGNAL)).any(axis=1)
         self.start, logged = bridge.q.coefficients, sides.terms.at(self.taken)
+        links = (logged - logged.mean(axis=1, keepdims=True)) * sides.instruments
+        reached = links.sum(axis=1) ** 2 > POWER_EVIDENCE**2 * (links**2).sum(axis=1)
+        self.terms, self.plain, self.unknown = sides.terms, ~has_w, has_w & bridge.q.clear & (reached | ~has_power)
         residuals = (data.reward[self.index] - bridge.q.shift) / bridge.q.scale - self.start @ logged
         controls, ridge = logged[self.plain], loose_ridge(bridge.q, len(self.index))[self.plain]
         self.solver = np.linalg.solve((controls * self.sample.weight) @ controls.T + np.diag(ridge), controls)

@@ -18,9 +18,10 @@ from agents.identification.pooled import Log, Regard
 from agents.identification.proxies.memory import Memory
 from agents.identification.proxies.readings import FirstStage
 from agents.identification.steps import Steps, with_clock
-from agents.identification.surprise import Surprise
+from agents.identification.surprise import REACH, Surprise
 from agents.regression.atoms import Atoms, Factors, Kind
 from agents.regression.sample import subsample
+from agents.regression.sparse import products
 from agents.regression.views import View, centred_logs
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array, one_hot
@@ -50,7 +51,7 @@ class PooledDesign:
         memory = Memory.fit(data)
         steps = Steps.of(data, memory.of_log(data))
         some = steps[subsample(data, rng, STAGE_ROWS)]
-        atoms = Atoms.fit(some.rows.state)
+        atoms = Atoms.fit(some.rows.state, doubled=False)
         state = atoms.with_constant(some.rows.state)
         z, w = (Surprise.fit(proxy, state, some.sample) for proxy in (some.rows.z, some.w))
         expert = SlippingExpert.fit(atoms, z, w, steps, next_seed(rng))
@@ -66,7 +67,7 @@ class PooledDesign:
             atoms,
             expert,
             stage,
-            Atoms.fit(w.centres(state)),
+            Atoms.fit(w.centres(state), doubled=False),
             insight,
             max(float(insight[1:].sum()), 0.1),
         )
@@ -79,7 +80,26 @@ class PooledDesign:
         regard = self.regard(steps.rows)
         with_w = self.with_w(regard.view, steps.w)
         # Where U persists, the next step's reading holds this step's Z, which must reach the target only through U.
-        return Log(steps, regard, with_w, with_w if self.memory.used else regard.view, self.stage.features.shown)
+        return Log(
+            steps,
+            regard,
+            with_w,
+            with_w if self.memory.used else regard.view,
+            self.stage.features.shown,
+            self._trend(regard.view),
+        )
+
+    def _trend(self, view: View) -> Array:
+        """Low orders of the action, U, the state's summary and the clock, in all their products.
+
+        A policy leads to states that the log seldom reached, where a sparse fit has no reason to bend. Balancing these
+        terms carries the logged trend there, and widens the interval as far as that is a guess.
+        """
+        shared, size = view.shared, self.atoms.size
+        clock, centre = np.flatnonzero(shared.variable == shared.variable[size - 1])[:2], size
+        action = len(shared) + (0 if view.leanings.shape[1] == 2 else view.leanings.shape[1] + 2)
+        powers = view.readings[len(self.stage.features.directions) :]
+        return products([0, action], [0, view.readings[0], *powers[:1]], [0, centre], [0, *clock])
 
     def facing(self, history: History) -> Rows:
         state = with_clock(history.observation, history.t, self.horizon)
@@ -102,14 +122,31 @@ class PooledDesign:
         habits = Factors.alternatives(2 * (usual[1:] - 1 / len(usual)), Kind.EXPERT)
         leanings = np.array([centred_logs(usual) / 2, 2 * (usual - 1 / len(usual)), 2 * added / self.insight_scale])
         leanings[2] += leanings[1]
-        shared = state.join(self.centres(self.expert.w.centres(state)), habits, self.stage.as_factors(readings))
+        shared = state.join(
+            self.centres(self.expert.w.centres(state)),
+            habits,
+            self.stage.as_factors(self._with_square(readings, readings[0])),
+        )
         return Regard(View(shared, leanings), intended, likeliest, outlook.chances.T)
 
     def with_w(self, view: View, w: Array) -> View:
         state = view.shared.first(self.atoms.size)
         added = self.expert.chances(state, w_left=self.expert.w(w, state)) - self.expert.chances(state)
         leanings = np.array([*view.leanings[:2], view.leanings[1] + 2 * added / self.insight_scale])
-        return replace(view.with_w(self.stage.of_w(w, state)), leanings=leanings)
+        features = self._with_square(self.stage.of_w(w, state), view.shared.values[view.readings[0]])
+        return replace(view.with_w(features), leanings=leanings)
+
+    def _with_square(self, features: Array, reading: Array) -> Array:
+        """The value to come is curved in U even where the reward is not, and a bridge without W^2 mistakes that for an
+        effect.
+
+        Where the data are too few to predict W^2 directly, W's spread about its reading r is taken to be constant. The
+        mean of W^2 is then that of ``2 r W - r^2``, up to that constant.
+        """
+        if not self.stage.features.curved or len(features) > len(self.stage.features.directions):
+            return features
+        reading = reading.clip(-REACH, REACH)
+        return np.vstack([features, (2 * reading * features[0] - reading**2 - 1) / np.sqrt(2)])
 
 
 def _clues(outlook: Outlook, usual: Array, advice: Array) -> Array:

@@ -71,8 +71,10 @@ class PooledLearner(Agent):
     def _choose_policy(self, data: Dataset, design: StepDesign, log: Log) -> None:
         self.design_, self.n_actions_, self.horizon_ = design, data.n_actions, MAX_EPISODE_STEPS
         self.allowed_ = supported(data.action, data.n_actions)
-        rows = log.steps.rows
-        regard = log.regard if self.use_recommendation else self.design_.regard(rows, use_recommendation=False)
+        rows, again = log.steps.rows, log.other_advice()
+        regard = log.regard if self.use_recommendation else design.regard(rows, use_recommendation=False)
+        regard_again = design.regard(again) if self.use_recommendation else regard
+        cases = (rows, regard), (again, regard_again)
 
         def planned(q: SparseBridge) -> Array:
             gains = q.gains(regard.view, regard.intended)
@@ -80,23 +82,19 @@ class PooledLearner(Agent):
             return one_hot(actions, data.n_actions)
 
         q = log.fit_q(planned)
-        contest = _Contest(StepScorer(log, q), data)
+        contest = _Contest(StepScorer(log, q, steady=True), data)
         for start in STARTS if self.use_recommendation else STARTS[-1:]:
-            if contest.wins(start, starting_actions(start, rows, regard)):
+            if contest.wins(start, [starting_actions(start, *case) for case in cases], EVIDENCE):
                 self.start_ = start
-        base = starting_actions(self.start_, rows, regard)
-        gains = q.gains(regard.view, base)
-        self.improvement_ = Improvement.of(q, gains)
+
+        bases = [starting_actions(self.start_, *case) for case in cases]
+        gains = [q.gains(each.view, base) for (_, each), base in zip(cases, bases, strict=True)]
+        self.improvement_ = Improvement.of(q, gains[0])
         self.lean_: float | None = None
-        again = log.redrawn()
-        regard_again = design.regard(again, self.use_recommendation)
-        base_again = starting_actions(self.start_, again, regard_again)
-        gains_again = q.gains(regard_again.view, base_again)
         for lean in LEANS:
-            actions = self.improvement_.choose(gains, regard, base, lean, self.allowed_)
-            actions_again = self.improvement_.choose(gains_again, regard_again, base_again, lean, self.allowed_)
-            weights = log.inverse_chances(one_hot(actions_again, data.n_actions), base_again)
-            if contest.wins(f"lean {lean:g}", actions, weights, EVIDENCE if self.lean_ else FIRST_EVIDENCE):
+            pairs = zip(gains, (regard, regard_again), bases, strict=True)
+            actions = [self.improvement_.choose(*each, lean, self.allowed_) for each in pairs]
+            if contest.wins(f"lean {lean:g}", actions, EVIDENCE if self.lean_ else FIRST_EVIDENCE):
                 self.lean_ = lean
         self.tried_ = contest.gains
 
@@ -132,8 +130,9 @@ class _Contest:
         self.best: Array | None = None
         self.gains: dict[str, float] = {}
 
-    def wins(self, name: str, actions: Array, weights: Array | None = None, evidence: float = EVIDENCE) -> bool:
-        data, scores = self.data, self.scorer(one_hot(actions, self.data.n_actions), weights)
+    def wins(self, name: str, actions: list[Array], evidence: float) -> bool:
+        """``actions`` are the candidate's on the logged rows, and on other advice."""
+        data, scores = self.data, self.scorer(*(one_hot(each, self.data.n_actions) for each in actions))
         self.gains[name] = self.draws.mean(scores - np.add.reduceat(data.reward, data.starts))
         if self.best is not None:
             if self.draws.cluster.max() < 1:
