@@ -182,6 +182,7 @@ def load(path: PathLike) -> Agent:
     if not isinstance(agent, Agent):
         raise ValueError(f"{path} does not hold an agent")
     try:
+        np.random.default_rng(agent.seed)
         state, z = (np.zeros((1, 1, len(agent.schema_.features(role)))) for role in ("state", "z"))
         with np.errstate(all="ignore"):
             agent.act(History(state, z, np.zeros((1, 1), dtype=np.int64), np.zeros((1, 0), dtype=np.int64)))

@@ -12,7 +12,7 @@ from confounded_envs.data.dataset import Dataset
 from confounded_envs.data.schema import FEATURE_ROLES, Schema
 from confounded_envs.support import Array, warn
 from confounded_envs.tables.encode_actions import encode_actions, is_blank, learn_labels
-from confounded_envs.tables.encode_features import encode_features, learn_features
+from confounded_envs.tables.encode_features import encode_features, joined, learn_features
 from confounded_envs.tables.episodes import Order, arrange, read_episodes, read_groups
 from confounded_envs.tables.parse_columns import Parser
 from confounded_envs.tables.read_cells import read_table
@@ -30,7 +30,10 @@ def import_table(
     arguments = _arguments(Parser(table, roles.numeric(), roles.missing, options), roles, like, group, group_identical)
     del table  # The text of a large file would otherwise be held while the Dataset copies its arrays.
     pa.default_memory_pool().release_unused()
-    data = Dataset(**arguments)
+    for name in ("observation", "z", "w", "o0", "instrument", "mediator"):
+        if blocks := arguments.pop(name):
+            arguments[name] = joined(blocks, blocks[0].shape[1])
+    data = Dataset(arguments.pop("observation", None), **arguments)
     if data.notes:
         warn("; ".join(data.notes))
     return data
@@ -39,6 +42,7 @@ def import_table(
 def _arguments(
     parser: Parser, roles: Roles, like: Schema | None, group: str | None, group_identical: bool
 ) -> dict[str, Any]:
+    """The Dataset's arguments, with the features still in blocks."""
     table = parser.table
     headers: dict[str, Any] = {role: table.column(name).name for role, name in roles.pairs() if role in SINGLE_ROLES}
     episode, times = read_episodes(parser, roles)
@@ -74,7 +78,11 @@ def _arguments(
         else:
             columns[role] = getattr(like, role)[: len(roles.columns[role])]
             features[role] = encode_features(parser, columns[role], role, own)
-        if role not in ("state", "o0") and columns[role] and not np.ptp(features[role], axis=0).any():
+        if (
+            role not in ("state", "o0")
+            and columns[role]
+            and all((block == block[:, :1]).all() for block in features[role])
+        ):
             kind = "proxy" if role in ("z", "w") else role
             raise ValueError(f"the {kind} {columns[role][0].name!r} never varies, so it can identify nothing")
 
@@ -92,7 +100,6 @@ def _arguments(
     return {
         "observation": features.pop("state"),
         **features,
-        "o0": features["o0"] if columns["o0"] else None,
         "action": action,
         "reward": 0.0 - reward[rows] if roles.minimize else reward[rows],
         "recommendation": np.where(advice < 0, action, advice),

@@ -10,7 +10,7 @@ from confounded_envs.data.dataset import Dataset
 from confounded_envs.data.schema import Schema
 from confounded_envs.support import Array, warn
 from confounded_envs.tables.encode_actions import encode_actions
-from confounded_envs.tables.encode_features import encode_features
+from confounded_envs.tables.encode_features import encode_features, joined
 from confounded_envs.tables.episodes import arrange, read_episodes
 from confounded_envs.tables.parse_columns import Parser
 from confounded_envs.tables.read_cells import read_table
@@ -68,10 +68,10 @@ def import_inputs(
         executed = actions_in(schema.action, optional=order.last)
 
     data = Dataset(
-        encode_features(parser, schema.state, "state", order),
+        joined(encode_features(parser, schema.state, "state", order), len(order.rows)),
         executed,
         np.zeros(len(order.rows)),
-        z=encode_features(parser, schema.z if use_z else (), "z", order),
+        z=joined(encode_features(parser, schema.z if use_z else (), "z", order), len(order.rows)),
         recommendation=advice,
         lengths=order.lengths,
         n_actions=len(schema.labels),

@@ -21,8 +21,8 @@ from confounded_envs.tables.table import check_cells
 RESIDUE = 1e-13  # Of a column's largest value. Anything smaller is a zero that arithmetic disturbed.
 
 
-def learn_features(parser: Parser, roles: Roles, role: str, order: Order) -> tuple[tuple[Column, ...], Array]:
-    """The columns in a role, and their features."""
+def learn_features(parser: Parser, roles: Roles, role: str, order: Order) -> tuple[tuple[Column, ...], list[Array]]:
+    """The columns in a role, and a block of (features, rows) for each."""
     columns, blocks = [], []
     for name in roles.columns[role]:
         header = str(parser.table.column(name).name)
@@ -40,11 +40,11 @@ def learn_features(parser: Parser, roles: Roles, role: str, order: Order) -> tup
             column = Column(header, None, float(np.median(values[~missing])), flagged, gaps, found.unit)
             blocks.append(_encode_numbers(parser, column, values, order))
         columns.append(column)
-    return tuple(columns), _joined(blocks, len(order.rows))
+    return tuple(columns), blocks
 
 
-def encode_features(parser: Parser, columns: Sequence[Column], role: str, order: Order) -> Array:
-    """The features of columns that were learned from another table."""
+def encode_features(parser: Parser, columns: Sequence[Column], role: str, order: Order) -> list[Array]:
+    """The blocks of columns that were learned from another table."""
     blocks = []
     for column in columns:
         carry = role == "state" and not column.flag_missing and MISSING_CATEGORY not in (column.categories or ())
@@ -57,10 +57,10 @@ def encode_features(parser: Parser, columns: Sequence[Column], role: str, order:
         if found.text.any():
             found = found._replace(values=parser.numbers_or_answers(column.name), text=np.zeros_like(found.text))
         blocks.append(_encode_numbers(parser, column, _values(parser, column.name, found, order, carry), order))
-    return _joined(blocks, len(order.rows))
+    return blocks
 
 
-def _joined(blocks: list[Array], rows: int) -> Array:
+def joined(blocks: list[Array], rows: int) -> Array:
     """(rows, features), from blocks of (features, rows). Each is let go once it is copied."""
     count = sum(map(len, blocks))
     check_cells(rows, count)

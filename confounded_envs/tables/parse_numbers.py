@@ -85,6 +85,16 @@ def arrow_text(column: pd.Series) -> Any:
     return pa.array(column) if held and pd.api.types.is_string_dtype(column.dtype) else None
 
 
+def _all_finite(text: Any) -> Array | None:
+    """Arrow strings as numbers, if every one that is not null is a finite number."""
+    try:
+        pc.cast(text[:1000], pa.float64())  # Failing is slow, so it is best done early.
+        values = np.asarray(pc.cast(text, pa.float64()))
+    except pa.ArrowInvalid:
+        return None
+    return values if np.isfinite(values).sum() == len(text) - text.null_count else None
+
+
 class NumberReader:
     """``neighbours`` gives the other columns that have a role and may be numbers. They can show the decimal mark."""
 
@@ -120,16 +130,13 @@ class NumberReader:
         mark = self.decimal or max(decimal_marks(filter(None, text[:200].to_pylist())), default=None)
         if mark is None and pc.any(pc.match_substring(text, ".")).as_py() and self._in_doubt("."):
             return None
-        text = pc.if_else(pc.is_in(text, PLAINLY_MISSING), None, text)
         if mark == ",":
             if pc.any(pc.match_substring(text, ".")).as_py():
                 return None
             text = pc.replace_substring(text, ",", ".")
-        try:
-            values = np.asarray(pc.cast(text, pa.float64()))
-        except pa.ArrowInvalid:
-            return None
-        return values if np.isfinite(values).sum() == len(text) - text.null_count else None
+        if (values := _all_finite(text)) is None:
+            values = _all_finite(pc.if_else(pc.is_in(text, PLAINLY_MISSING), None, text))
+        return values
 
     @cached_property
     def _shown_marks(self) -> set[str]:

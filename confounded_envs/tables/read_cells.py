@@ -83,7 +83,8 @@ def _read_file(path: Path, keys: set[str], options: dict[str, Any]) -> Table:
     if start.startswith(b"PAR1"):
         with unreadable(path, "Parquet"), pyarrow.parquet.ParquetFile(path) as parquet:
             check_cells(parquet.metadata.num_rows, parquet.metadata.num_columns)
-            return Table(_flattened(_from_arrow(parquet.read())))
+            (cells := parquet.read()).validate(full=True)
+            return Table(_flattened(_from_arrow(cells)))
     if start.startswith(b"PK\x03\x04"):
         return read_workbook(path, keys, options.get("sheet"))
     if kind := labelled_kind(path, start):

@@ -1,18 +1,37 @@
-"""Stata, SPSS and SAS files, through pyreadstat."""
+"""Stata, SPSS and SAS files, through pyreadstat. A damaged file can crash its C code, so it runs in another process."""
 
 from __future__ import annotations
 
-import warnings
+import json
+import pickle
+import subprocess
+import sys
 from pathlib import Path
 from typing import Any
 
-import pyreadstat
+import pandas as pd
 
-from confounded_envs.tables.table import Codebook, Table, check_cells, unreadable
+from confounded_envs.tables.table import MAX_CELLS, Codebook, Table, unreadable
 
 READERS = {"Stata": "read_dta", "SPSS": "read_sav", "SAS": "read_sas7bdat", "SAS transport": "read_xport"}
 READERS["SPSS portable"] = "read_por"
 SAS_MAGIC = bytes(12) + b"\xc2\xea\x81\x60"
+READ = """
+import json, pickle, sys, warnings
+import pyreadstat
+warnings.simplefilter("ignore")
+name, path, catalog, options, most = json.loads(sys.argv[1])
+stated = getattr(pyreadstat, name)(path, metadataonly=True, output_format="dict", **options)[1]
+if (stated.number_rows or 0) * stated.number_columns > most:
+    sys.exit(f"it has more than the limit of {most:,} cells")
+columns, meta = getattr(pyreadstat, name)(path, output_format="dict", **options)
+labels = meta.variable_value_labels
+if catalog:
+    formats = pyreadstat.read_sas7bcat(catalog, output_format="dict")[1].value_labels
+    labels = {name: formats[each] for name, each in meta.variable_to_label.items() if each in formats}
+titles = {name: title for name, title in meta.column_names_to_labels.items() if title}
+pickle.dump((columns, labels, {**meta.missing_ranges, **meta.missing_user_values}, titles), sys.stdout.buffer)
+"""
 
 
 def labelled_kind(path: Path, start: bytes) -> str | None:
@@ -33,16 +52,14 @@ def read_labelled(path: Path, kind: str, encoding: str | None) -> Table:
     options: dict[str, Any] = {} if encoding is None or kind == "SPSS portable" else {"encoding": encoding}
     if kind in ("Stata", "SPSS", "SAS"):
         options["user_missing"] = True
-    with unreadable(path, f"a {kind} file"), warnings.catch_warnings(action="ignore"):
-        reader = getattr(pyreadstat, READERS[kind])
-        stated = reader(str(path), metadataonly=True, **options)[1]
-        check_cells(stated.number_rows or 0, stated.number_columns)
-        frame, meta = reader(str(path), **options)
-        labels = meta.variable_value_labels
-        catalogs = [path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")]
-        if kind == "SAS" and (catalog := next(filter(Path.is_file, catalogs), None)):
-            formats = pyreadstat.read_sas7bcat(str(catalog))[1].value_labels
-            labels = {name: formats[each] for name, each in meta.variable_to_label.items() if each in formats}
+    beside = [path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")] if kind == "SAS" else []
+    catalog = next((str(each) for each in beside if each.is_file()), None)
+    request = json.dumps([READERS[kind], str(path), catalog, options, MAX_CELLS])
+    done = subprocess.run([sys.executable, "-P", "-c", READ, request], stdin=subprocess.DEVNULL, capture_output=True)
+    with unreadable(path, f"a {kind} file"):
+        if done.returncode:
+            raise ValueError((done.stderr.decode(errors="replace").splitlines() or ["it is damaged"])[-1])
+        columns, labels, missing, titles = pickle.loads(done.stdout)
+        frame = pd.DataFrame(columns).infer_objects()
     frame.index += 1
-    titles = {name: title for name, title in meta.column_names_to_labels.items() if title}
-    return Table(frame, codebook=Codebook(labels, {**meta.missing_ranges, **meta.missing_user_values}, titles))
+    return Table(frame, codebook=Codebook(labels, missing, titles))

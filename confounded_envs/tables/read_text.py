@@ -60,6 +60,7 @@ def read_text(path: Path, keys: set[str], encoding: str | None, delimiter: str |
         cells, lines = _regular_cells(opener, layout) or _any_cells(opener, layout)
     finally:
         csv.field_size_limit(limit)
+    pa.default_memory_pool().release_unused()
     filled = _filled_rows(cells)
     if not filled.all():
         cells = cells.filter(filled)
@@ -159,8 +160,9 @@ def _regular_cells(opener: Opener, layout: Layout) -> tuple[pa.Table, Array] | N
     """The cells and their lines, if every line after the header is one whole row."""
     breaks = quotes = 0
     for block in _blocks(opener):
-        breaks += block.count(b"\n")
-        quotes += block.count(b'"')
+        codes = np.frombuffer(block, dtype=np.uint8)
+        breaks += int(np.count_nonzero(codes == ord("\n")))
+        quotes += int(np.count_nonzero(codes == ord('"')))
     if layout.spaced or quotes % 2 or not layout.delimiter.isascii():
         return None
     names = [str(i) for i in range(len(layout.header))]

@@ -35,7 +35,9 @@ def holds_categories(parser: Parser, name: str, found: Numbers) -> bool:
     numbers = found.values[np.isfinite(found.values)]
     typed = isinstance(column.dtype, pd.CategoricalDtype)
     if not found.text.any():
-        return found.unit is None and (_typed_codes(parser, column, numbers) if typed else _padded(parser, column))
+        return found.unit is None and (
+            _typed_codes(parser, column, numbers) if typed else _padded(parser, column, found.values)
+        )
     texts = {text_key(cell) for cell in distinct(column[found.text])[1]}
     mostly_numbers = len(numbers) >= found.text.sum() and not typed
     if mostly_numbers and all(text in TRUTH for text in texts) and np.isin(numbers, (0, 1)).all():
@@ -64,19 +66,19 @@ def _typed_codes(parser: Parser, column: pd.Series, numbers: Array) -> bool:
     return whole
 
 
-def _padded(parser: Parser, column: pd.Series) -> bool:
+def _padded(parser: Parser, column: pd.Series, values: Array) -> bool:
     """Leading zeros mark codes, such as 038.9 or 02134."""
     if pd.api.types.is_numeric_dtype(column):
         return False
     if (text := arrow_text(column)) is None:
-        text = pa.array([cell for cell in distinct(column)[1] if isinstance(cell, str)], pa.string())
-    padded = pc.filter(text, pc.starts_with(text, "0"))
-    padded = pc.filter(padded, pc.utf8_is_digit(pc.utf8_slice_codeunits(padded, 1, 2)))
-    if not len(padded):
+        text = pa.array([cell if isinstance(cell, str) else None for cell in column.tolist()], pa.string())
+    suspect = np.asarray(pc.fill_null(pc.starts_with(text, "0"), False)) & (values >= 1)
+    padded = [cell for cell in pc.filter(text, suspect)[:100].to_pylist() if cell[1].isdigit()]
+    if not padded:
         return False
     few = pc.count_distinct(text).as_py() <= MAX_CATEGORIES
     reading = "codes. If they are numbers, remove the zeros" if few else "numbers. If they are codes, group them"
-    parser.notes.append(f"{column.name!r} has leading zeros, as in {padded[0].as_py()!r}, and was read as {reading}")
+    parser.notes.append(f"{column.name!r} has leading zeros, as in {padded[0]!r}, and was read as {reading}")
     return few
 
 
