@@ -110,10 +110,12 @@ def test_held_out_gains_follow_the_predicted_ones(healthy):
     assert healthy.budget_curve[1.0].value < healthy.budget_curve[0.6].value > healthy.budget_curve[0.1].value
 
 
-def test_a_direct_effect_of_z_moves_the_estimate_at_the_stated_rate(healthy):
-    data, gain, (size,) = healthy.data, healthy.estimate.versus_behavior, healthy.leak.values()
+def test_a_direct_effect_of_z_moves_the_estimate_at_the_stated_rate():
+    # Overrides that all go one way: where they go both ways alike, such an effect cancels and has no rate to check.
+    found = diagnosed(clinic(1500, skill=0.8).eval("outcome = outcome + 8 * (arm == 'drug')"))
+    data, gain, (size,) = found.data, found.estimate.versus_behavior, found.leak.values()
     cleaned = rebuilt(data, reward=data.reward - size / 10 * data.z[:, 0] / data.z.std())
-    without = agents.estimate_value(healthy.agent, cleaned, refit=True, common=False).versus_behavior
+    without = agents.estimate_value(found.agent, cleaned, refit=False, common=False).versus_behavior
     assert gain.value - without.value == pytest.approx(gain.low / 10, rel=0.25)
 
 

@@ -12,7 +12,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 
 def test_slips_are_removed_from_a_good_experts_advice():
     env = make("Sepsis", skill=0.7)
-    assert ce.evaluate(agents.SuperAgent().fit(ce.collect(env, 1500, 0)), env, 3000, 0).value > 0.45  # Following: 0.04.
+    agent = agents.SuperAgent().fit(ce.collect(env, 1500, 0))
+    assert ce.evaluate(agent, env, 10_000, 0).value > 0.45  # Following earns 0.04.
 
 
 def test_a_bias_is_corrected_where_imitation_keeps_it():
@@ -76,10 +77,10 @@ def test_the_operators_value_any_policy_exactly_with_infinite_data(name, has_w):
 )
 def test_sequential_intervals_are_near_the_truth_and_narrow(name, horizon, episodes, method, width):
     env = make(name, horizon=horizon)
-    estimate = agents.estimate_value(ce.optimal_policy(env), ce.collect(env, episodes, 0))
-    assert estimate.method == method
-    assert abs(estimate.value - ce.optimal_value(env)) < 3 * estimate.stderr
-    assert estimate.high - estimate.low < width
+    found = [agents.estimate_value(ce.optimal_policy(env), ce.collect(env, episodes, seed)) for seed in range(3)]
+    assert {each.method for each in found} == {method}
+    assert all(abs(each.value - ce.optimal_value(env)) < 3 * each.stderr for each in found)
+    assert np.median([each.high - each.low for each in found]) < width
 
 
 def test_the_report_finds_the_gain_over_a_slipping_expert():
