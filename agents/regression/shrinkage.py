@@ -18,6 +18,7 @@ from confounded_envs.support import Array
 SCALES = np.array([0.015, 0.05, 0.15, 0.5])  # Of a coefficient, in standard deviations of the target.
 EXPECTED_TERMS = np.array([0.25, 0.25, 0.25, 0.25])  # In a family, at each scale, before any data.
 MIN_ZERO_CHANCE = 0.05
+FEW_TERMS = 3.0
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,9 @@ def shrink(
         null = np.maximum(1 - prior.sum(axis=1, keepdims=True), MIN_ZERO_CHANCE)
         chances = prior * evidence
         chances /= chances.sum(axis=1, keepdims=True) + null * null_evidence
-        counts = (members @ chances + EXPECTED_TERMS) / (1 + EXPECTED_TERMS)
+        found = members @ chances
+        # The prior's pull fades once a family has many terms, or else it would thin out one in which all matter.
+        pull = EXPECTED_TERMS / np.maximum(found.sum(axis=1, keepdims=True) / FEW_TERMS, 1)
+        counts = (found + EXPECTED_TERMS) / (1 + pull)
     factor = np.minimum((chances * kept).sum(axis=1), 1 - 1e-9)
     return np.clip(nominal * factor / (1 - factor), 1e-12, 4.0), factor, counts

@@ -149,7 +149,10 @@ class TermSearch:
     ) -> None:
         """Learn the prior variances from ``X'X``, ``X'y`` and ``y'y``. ``effect`` is the design effect."""
         kinds = -np.sort(-self.factors.kind[self.terms[self.free :]], axis=1)
-        names, family = np.unique(kinds @ len(Kind) ** np.arange(ORDER), return_inverse=True)
+        # Standing lines are all in the pool, so they are families of their own, whose shares add up to 1. Their rivals
+        # outside the pool would otherwise count as zeros, and thin out an effect that is spread over every column.
+        whole = (np.arange(self.free, len(self.terms)) < self.fixed) & (kinds == Kind.LINE).any(axis=1)
+        names, family = np.unique(2 * kinds @ len(Kind) ** np.arange(ORDER) + whole, return_inverse=True)
         counts = np.array([self.counts.get(name, EXPECTED_TERMS) for name in names]).reshape(-1, len(EXPECTED_TERMS))
         tuned = slice(self.free, None)
         for step in range(UPDATES + 1):
@@ -162,6 +165,7 @@ class TermSearch:
                 break
             part = Posterior(found.mean[tuned], found.root, found.used[tuned])
             share = self._shares(self.terms[tuned], self.kept[tuned])
+            share[whole] /= np.bincount(family, share)[family[whole]]
             wanted, self.kept[tuned], counts = shrink(
                 part, self.variances[tuned], family, share, inflation[tuned], counts
             )

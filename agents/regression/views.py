@@ -11,6 +11,8 @@ from agents.regression.atoms import Factors, Kind, constant
 from agents.regression.sparse import design, lines_of, products, tidy_terms
 from confounded_envs.support import Array
 
+FEW_SLOPES = 8  # More gain from being shrunk together.
+
 
 @dataclass(frozen=True)
 class View:
@@ -104,16 +106,20 @@ class Pool:
     stems: Array
 
 
-def starting_pool(view: View, strong: int, free_leanings: bool = False) -> Pool:
-    """The first ``strong`` readings are sure to matter."""
+def starting_pool(view: View, strong: int, free_leanings: bool = False, free_slopes: bool = False) -> Pool:
+    """The first ``strong`` readings are sure to matter and, with ``free_slopes``, to change each action's effect.
+
+    The advice follows the sign of a reading, so on few rows its square can otherwise pass for that change.
+    """
     shared, readings, n_actions = view.shared, view.readings, view.leanings.shape[1]
     shown, lines = readings[:strong], lines_of(shared)
     codes = len(shared) + np.arange(1 if n_actions == 2 else n_actions)
     leanings = codes[-1] + 1 + np.arange(len(view.leanings))
     main = [*leanings, *readings, *np.flatnonzero(shared.kind == Kind.EXPERT), *lines]
+    free, slopes = products([*codes, *shown, *(leanings if free_leanings else ())]), products(codes, shown)
     return Pool(
-        free=products([*codes, *shown, *(leanings if free_leanings else ())]),
-        standing=np.vstack([products(codes, shown), products(main), products(codes, [*readings, *lines])]),
+        free=np.vstack([free, slopes]) if free_slopes and len(slopes) <= FEW_SLOPES else free,
+        standing=np.vstack([slopes, products(main), products(codes, [*readings, *lines])]),
         stems=products([0, *leanings, *codes[:8]], [0, *readings[: len(shown) + 3][:6]]),
     )
 

@@ -24,11 +24,12 @@ def answer(found: Findings) -> list[str]:
     if found.estimate and found.override_share:
         sentences.append(_what_it_gains(found, found.estimate))
     reason = next(iter(found.warnings.values()), None)
+    lead = "The main reason for doubt"
     if reason is None:
-        reason = f"no data can test this assumption. {found.assumptions[0]}"
-    elif not reason.startswith(("Z ", "W ")):
+        lead, reason = f"{lead} is an assumption that no data can test", found.assumptions[0]
+    if not reason.startswith(("Z ", "W ")):
         reason = reason[0].lower() + reason[1:]
-    return [*sentences, f"The main reason for doubt: {reason}"]
+    return [*sentences, f"{lead}: {reason}"]
 
 
 def _what_to_do(found: Findings) -> str:

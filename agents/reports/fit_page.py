@@ -244,7 +244,7 @@ def _assumptions(found: Findings) -> Section:
         effect = -effect if found.data.schema.minimize else effect
         text.append(
             f"The verdict would be overturned if one standard deviation of {name} had a direct effect of {effect:+.2g} "
-            f"on {found.data.schema.reward}."
+            f"on {found.data.schema.reward}, the same in every case. A smaller one that varies could do so too."
         )
     return Section("Assumptions that no data can test", text, items=found.assumptions)
 

@@ -19,6 +19,7 @@ MEASURED = re.compile(r"[<>≤≥~=]* ?[+-]?\d.*|pt?\d.*[dhms]")
 MAX_CATEGORIES = 200
 FEW_NUMBERS = 5
 FEW_MEASUREMENTS = 20
+THIN_TAIL = 0.01
 #: The numbers that surveys and registries use for a missing value.
 SENTINELS: list[float] = [int(digit * size) for digit in "6789" for size in range(1, 10)]
 SENTINELS += [10**size - less for size in range(2, 10) for less in (2, 3)]
@@ -108,6 +109,7 @@ def _far_sentinels(values: Array) -> list[float]:
     # A run of ordinary values, such as a count's 6 to 9, may join the rest one at a time.
     while (near := (suspects > rest[0] - _reach(rest)) & (suspects < rest[-1] + _reach(rest))).any():
         only_negatives = (suspects < 0) & (rest[0] >= 0) & (len(rest) > FEW_MEASUREMENTS)
+        only_negatives &= not _tails_off(values)
         if not (near := near & ~only_negatives).any():
             break
         suspects, rest = suspects[~near], np.sort(np.concatenate([rest, suspects[near]]))
@@ -116,3 +118,9 @@ def _far_sentinels(values: Array) -> list[float]:
 
 def _reach(levels: Array) -> float:
     return max(float(levels[-1] - levels[0]) / 2, 2.5)
+
+
+def _tails_off(values: Array) -> bool:
+    """Whether the negative values continue a thin tail: few, and no commoner than those as far above zero."""
+    below, above = (values < 0).sum(), ((values >= 0) & (values <= min(-values.min(), 9))).sum()
+    return bool(below <= above < THIN_TAIL * len(values))

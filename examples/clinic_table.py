@@ -1,0 +1,39 @@
+"""Writes clinic.csv, an invented log of 6,000 admissions, and new_patients.csv: python examples/clinic_table.py
+
+The doctors see how ill a patient is, and the table does not. They use that well, but have two blind spots: the drug
+helps diabetics more than they think, and it harms the very old.
+"""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+
+def admissions(count: int, rng: np.random.Generator) -> pd.DataFrame:
+    illness = rng.standard_normal(count)  # Hidden.
+    age = rng.integers(40, 96, count)
+    diabetes = rng.random(count) < 0.25
+    in_stock = rng.random(count) < 0.5
+    drug = rng.random(count) < 0.6 * expit(3 * illness) + 0.3 * in_stock + 0.05
+    days_saved = 1.5 * illness + 2.5 * diabetes - 3 * (age >= 80)
+    days = 12 + 0.04 * (age - 65) + 2.5 * illness - drug * days_saved + rng.standard_normal(count)
+    return pd.DataFrame(
+        {
+            "age": age,
+            "diabetes": np.where(diabetes, "Yes", "No"),
+            "ward": rng.choice(["east", "north", "west"], count),
+            "referral_score": (50 + 10 * illness + 12 * rng.standard_normal(count)).round(),
+            "lactate": (3 + 0.6 * illness + 0.4 * rng.standard_normal(count)).round(2),
+            "in_stock": np.where(in_stock, "Yes", "No"),
+            "treatment": np.where(drug, "drug", "watch"),
+            "days": days.round(1),
+            "true_days_saved": days_saved.round(2),
+        }
+    )
+
+
+if __name__ == "__main__":
+    rng = np.random.default_rng(0)
+    admissions(6000, rng).drop(columns="true_days_saved").to_csv("clinic.csv", index=False)
+    admissions(6000, rng).drop(columns=["lactate", "days"]).to_csv("new_patients.csv", index=False)
+    print("wrote clinic.csv and new_patients.csv")
