@@ -33,6 +33,6 @@ class SharedBridge:
         chosen = subsample(data, rng)
         rows, sample = Rows.of(data, chosen), sample_of(data, chosen)
         found = BridgeDesign.fit(rows, data.w[chosen], data.n_actions, sample)
-        pool_of = partial(starting_pool, strong=found.stage.features.shown, free_slopes=True)
+        pool_of = partial(starting_pool, strong=found.stage.features.shown, free_leanings=True, free_slopes=True)
         q = SparseBridge.fit(data, data.reward, lambda index: found.view(Rows.of(data, index)), pool_of, chosen)
         return cls(found, q, supported(data.action, data.n_actions))

@@ -24,7 +24,7 @@ from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
 
 LEAN = 2.0  # That multiple.
-CONSTANT_EVIDENCE = 1.5  # Standard errors by which one action for everyone must beat the advice to be the start.
+CONSTANT_EVIDENCE = 2.0  # Standard errors by which one action for everyone must beat the advice to be the start.
 
 
 class Override(NamedTuple):
