@@ -4,8 +4,10 @@ VENV ?= .venv
 EXTRAS ?= dev,minari,dask
 PINS ?=
 BIN = $(VENV)/bin
+ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+PYTEST = pytest --quiet --numprocesses auto --maxprocesses 4
 
-.PHONY: demo test lint
+.PHONY: demo test test-lowest lint docs
 
 demo: $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
@@ -14,7 +16,19 @@ demo: $(BIN)/python
 test: $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$(EXTRAS)]" $(PINS)
 	$(BIN)/python -m compileall -q agents confounded_envs
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4
+	$(ONE_THREAD) $(BIN)/python -m $(PYTEST)
+
+# uv can resolve each direct dependency to its lowest declared version. pip cannot.
+test-lowest: $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python .venv-lowest
+	$(BIN)/uv pip install --quiet --python .venv-lowest --resolution lowest-direct --editable ".[$(EXTRAS)]"
+	.venv-lowest/bin/python -m compileall -q agents confounded_envs
+	$(ONE_THREAD) .venv-lowest/bin/python -m $(PYTEST)
+
+docs: $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs site
 
 lint: $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"

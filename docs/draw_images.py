@@ -1,16 +1,22 @@
-"""Draws the README's plot and the gallery's rendered episode: python docs/draw_images.py"""
+"""Draws the manual's pictures: python docs/draw_images.py. The report's screenshot needs Chromium."""
 
+import base64
+import os
+import re
+import subprocess
+import tempfile
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 from matplotlib import image
 from matplotlib.figure import Figure
+from transcripts import DOCS, follow
 
 import agents
 import confounded_envs as ce
 
-IMAGES = Path(__file__).parent / "images"
+IMAGES = DOCS / "images"
 
 
 def why_super() -> None:
@@ -44,6 +50,30 @@ def rendered_episode() -> None:
     image.imsave(IMAGES / "sepsis.png", env.render())
 
 
+def copy_plot(report: Path, title: str, name: str) -> None:
+    (encoded,) = re.findall(rf'alt="Plot: {title}" src="data:image/png;base64,([^"]+)"', report.read_text("utf-8"))
+    (IMAGES / name).write_bytes(base64.b64decode(encoded))
+
+
+def screenshot(report: Path, name: str) -> None:
+    flags = ["--headless", "--disable-gpu", "--disable-background-networking", "--disable-component-update"]
+    flags += ["--hide-scrollbars", "--window-size=800,1500", f"--user-data-dir={report.parent / 'profile'}"]
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags.append("--no-sandbox")
+    subprocess.run(["chromium", *flags, f"--screenshot={IMAGES / name}", report.as_uri()], check=True)
+
+
+def walk_throughs() -> None:
+    with tempfile.TemporaryDirectory() as analyst, tempfile.TemporaryDirectory() as researcher:
+        follow(DOCS / "analyst.md", Path(analyst))
+        screenshot(Path(analyst, "rule.html"), "report.png")
+        copy_plot(Path(analyst, "rule.html"), "How much to override", "budget.png")
+        copy_plot(Path(analyst, "cautious.html"), "How much confounding the gain survives", "sensitivity.png")
+        follow(DOCS / "researcher.md", Path(researcher))
+        copy_plot(Path(researcher, "results/mine/report.html"), "Regret against sample size", "grid.png")
+
+
 if __name__ == "__main__":
     why_super()
     rendered_episode()
+    walk_throughs()

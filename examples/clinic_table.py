@@ -14,16 +14,16 @@ def admissions(count: int, rng: np.random.Generator) -> pd.DataFrame:
     age = rng.integers(40, 96, count)
     diabetes = rng.random(count) < 0.25
     in_stock = rng.random(count) < 0.5
-    drug = rng.random(count) < 0.6 * expit(3 * illness) + 0.3 * in_stock + 0.05
-    days_saved = 1.5 * illness + 2.5 * diabetes - 3 * (age >= 80)
-    days = 12 + 0.04 * (age - 65) + 2.5 * illness - drug * days_saved + rng.standard_normal(count)
+    drug = rng.random(count) < 0.7 * expit(4 * illness) + 0.2 * in_stock + 0.05
+    days_saved = 2 * illness + 3 * diabetes - 3.5 * (age >= 80)
+    days = 14 + 0.04 * (age - 65) + 2.5 * illness - drug * days_saved + rng.standard_normal(count)
     return pd.DataFrame(
         {
             "age": age,
             "diabetes": np.where(diabetes, "Yes", "No"),
             "ward": rng.choice(["east", "north", "west"], count),
-            "referral_score": (50 + 10 * illness + 12 * rng.standard_normal(count)).round(),
-            "lactate": (3 + 0.6 * illness + 0.4 * rng.standard_normal(count)).round(2),
+            "referral_score": (50 + 5 * illness + 8 * rng.standard_normal(count)).round(),
+            "lactate": (3 + 0.5 * illness + 0.3 * rng.standard_normal(count)).round(2),
             "in_stock": np.where(in_stock, "Yes", "No"),
             "treatment": np.where(drug, "drug", "watch"),
             "days": days.round(1),

@@ -2,13 +2,13 @@
 
 import re
 import runpy
-import subprocess
 import sys
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, clinic, real_data
+from helpers import ROOT, real_data
+from transcripts import blocks, follow
 
 import agents
 import confounded_envs as ce
@@ -17,31 +17,38 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+NUMBER = r"-?\d[\d,]*\.?\d*"
+
+
+def words(line):
+    return re.sub(NUMBER, "#", re.sub("--+", "-", line)).split()
+
+
+def figures(line):
+    return [float(number.replace(",", "")) for number in re.findall(NUMBER, line)]
+
+
+def same_line(shown, printed):
+    """Other versions of the libraries may move a figure a little, and with it a column's width."""
+    return words(shown) == words(printed) and figures(shown) == pytest.approx(figures(printed), rel=0.05, abs=0.02)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_a_pages_code_runs(page, tmp_path, monkeypatch):
+def test_a_pages_code_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch):
     if page.name == "integrations.md":
         pytest.importorskip("stable_baselines3")
         pytest.importorskip("minari")
-    clinic().to_csv(tmp_path / "clinic.csv", index=False)
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    for block in blocks(page, "python"):
-        name = re.match(r"# (\w+\.py)\n", block)
-        with open(tmp_path / (name[1] if name else "page.py"), "a", encoding="utf-8") as file:
-            file.write(block)
-    finished = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
-    assert finished.returncode == 0, finished.stderr
+    for shown, printed in follow(page, tmp_path):
+        assert [line for line in shown if not any(same_line(line, each) for each in printed.splitlines())] == []
 
 
 def test_the_benchmark_pages_configuration_is_valid(tmp_path):
     from agents.bench.config import expand, load_config
 
     (tmp_path / "grid.toml").write_text(
-        blocks(ROOT / "docs" / "benchmark.md", "toml")[0].replace("my_agents:Greedy", "NaiveFQI")
+        blocks(ROOT / "docs" / "benchmark.md", "toml")[0].replace("my_agents:Mine", "NaiveFQI")
     )
     assert len(expand(load_config(tmp_path / "grid.toml"), {}, False, None)) == 10 * (2 * 2 * 3 + 1)
 
@@ -72,6 +79,22 @@ def test_the_d3rlpy_export(monkeypatch, capsys, tmp_path):
 @pytest.mark.parametrize("name", ["icu", "rhc"])
 def test_the_real_data_examples(name, monkeypatch, capsys):
     assert "policy less the expert" in run_example(f"{name}.py", monkeypatch, capsys, real_data(f"{name}.csv"), 500)
+
+
+def test_the_torch_agent_learns_from_transitions():
+    pytest.importorskip("torch")
+    network = runpy.run_path(str(ROOT / "examples" / "torch_agent.py"))["QNetwork"]
+    # Action 1 costs 1 at the first step, and leads to a second step that is worth 3.
+    first = np.random.default_rng(0).integers(2, size=400)
+    state, action = np.column_stack([0 * first, 1 + first]), np.column_stack([first, 0 * first])
+    reward = np.column_stack([-first, 3 * first])
+    data = ce.Dataset(state.ravel(), action.ravel(), reward.ravel(), lengths=np.full(400, 2))
+    assert network(steps=200).fit(data).act(data.history(0)).all()
+
+
+def test_the_example_of_poor_overlap_gives_no_verdict(monkeypatch, capsys):
+    printed = run_example("lalonde.py", monkeypatch, capsys, real_data("lalonde.csv"))
+    assert "No evidence of a gain" in printed and "Warning, poor overlap" in printed
 
 
 def generated_sepsis_table(stays=300):

@@ -351,3 +351,12 @@ def test_a_nested_header_is_flattened_or_called_damaged(tmp_path):
     for load in (agents.load, ce.Dataset.load):
         with pytest.raises(ValueError, match="damaged"):
             load(tmp_path / "p.npz")
+
+
+def test_a_negative_tail_is_no_missing_code_but_a_pile_of_negatives_is():
+    frame = clinic(3000).assign(score=lambda rows: (50 + 14 * rows.score).round().clip(0))
+    frame.loc[:5, "score"] = [-2, -1, 0, 1, 1, 2]
+    assert not read(frame).notes
+    frame.loc[6:60, "score"] = -1
+    with pytest.warns(ce.DataWarning, match="'score' holds -2, -1 in 57 row"):
+        read(frame)

@@ -11,6 +11,7 @@ from scipy import optimize
 import agents
 import confounded_envs as ce
 from agents.core.folds import rebuilt
+from agents.identification.instrument import instrument_strength
 
 pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 
@@ -101,6 +102,16 @@ def test_a_weak_instrument_overrides_nothing_and_its_intervals_stay_honest():
         assert gain.low < min(truth, 0) and truth < gain.high
     with pytest.warns(ce.DataWarning, match="weak instrument"):
         assert true_gain(agents.SuperAgent().fit(data), env) == 0
+
+
+def test_an_instruments_strength_is_its_first_stage_f_where_the_controls_are_nearly_singular():
+    frame = pd.read_csv(real_data("icu.csv"))
+    roles = {"state": ["age", "male", "sofa_score"], "action": "icu_bed", "reward": "survival"}
+    found = instrument_strength(ce.Dataset.from_table(frame, instrument="open_bin", **roles))
+    controls = np.column_stack([np.ones(len(frame)), frame[roles["state"]]])
+    pair = frame[["icu_bed", "open_bin"]].to_numpy()
+    explained = np.corrcoef((pair - controls @ np.linalg.lstsq(controls, pair)[0]).T)[0, 1] ** 2
+    assert found.f_statistic == pytest.approx(len(frame) * explained / (1 - explained), rel=0.25)
 
 
 @pytest.mark.parametrize(

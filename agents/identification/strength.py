@@ -17,6 +17,7 @@ WEAK_F = 10.0  # The usual rule of thumb for a first-stage F statistic.
 MAX_ROWS = 20_000
 RICH_COLUMNS = 8
 MAX_LINEAR_COLUMNS = 500
+ROUNDING = 100.0  # How much coarser than an SVD ``residuals_after`` can be, as it squares its matrix.
 
 
 def significant_rank(correlations: Array, n: float, shape: tuple[int, int], level: float = 1e-3) -> int:
@@ -56,8 +57,12 @@ def proxy_strength(proxy: Array, instruments: Array, given: Array, weight: Array
     root = 1.0 if weight is None else np.sqrt(weight[rows, None] / weight.mean())
     controls = _controls(given[rows], np.hstack([proxy[rows], instruments[rows]]))
     left, right = _features(proxy[rows]), _features(instruments[rows])
-    unexplained, known = residuals_after(controls * root, np.hstack([left, right]) * root)
-    left, right = (column_space(part, np.sqrt(len(rows))) for part in np.hsplit(unexplained, [left.shape[1]]))
+    # Indicators on both sides add up to 1, and whatever rounding left of that constant would correlate perfectly.
+    both = np.hstack([left, right])
+    both -= np.average(both, axis=0, weights=None if weight is None else weight[rows])
+    unexplained, known = residuals_after(controls * root, both * root)
+    scale = ROUNDING * np.sqrt(len(rows))
+    left, right = (column_space(part, scale) for part in np.hsplit(unexplained, [left.shape[1]]))
     correlations = np.linalg.svd(left.T @ right, compute_uv=False)
     free = max(len(rows) - known - right.shape[1], 0) if weight is None else np.inf
     rank = significant_rank(correlations, free, (left.shape[1], right.shape[1]))
