@@ -11,6 +11,7 @@ html_theme, html_show_copyright = "furo", False
 myst_heading_anchors, myst_fence_as_directive = 3, ["mermaid"]
 autodoc_member_order, autodoc_typehints, napoleon_use_ivar = "bysource", "none", True
 autodoc_inherit_docstrings = False
+strip_signature_backslash = True  # Keeps the underscore that ends a fitted attribute's name.
 
 
 def _as_list_table(rows: list[str]) -> list[str]:

@@ -57,7 +57,7 @@ def copy_plot(report: Path, title: str, name: str) -> None:
 
 def screenshot(report: Path, name: str) -> None:
     flags = ["--headless", "--disable-gpu", "--disable-background-networking", "--disable-component-update"]
-    flags += ["--hide-scrollbars", "--window-size=800,1500", f"--user-data-dir={report.parent / 'profile'}"]
+    flags += ["--hide-scrollbars", "--window-size=800,820", f"--user-data-dir={report.parent / 'profile'}"]
     if hasattr(os, "geteuid") and os.geteuid() == 0:
         flags.append("--no-sandbox")
     subprocess.run(["chromium", *flags, f"--screenshot={IMAGES / name}", report.as_uri()], check=True)
@@ -67,6 +67,7 @@ def walk_throughs() -> None:
     with tempfile.TemporaryDirectory() as analyst, tempfile.TemporaryDirectory() as researcher:
         follow(DOCS / "analyst.md", Path(analyst))
         screenshot(Path(analyst, "rule.html"), "report.png")
+        copy_plot(Path(analyst, "rule.html"), "The rule", "rule.png")
         copy_plot(Path(analyst, "rule.html"), "How much to override", "budget.png")
         copy_plot(Path(analyst, "cautious.html"), "How much confounding the gain survives", "sensitivity.png")
         follow(DOCS / "researcher.md", Path(researcher))

@@ -62,6 +62,7 @@ def random_history_policy(rng, actions):
     return policy
 
 
+WSC_STATE = ["female", "white", "black", "hisp", "asian", "married", "age", "income", *(f"college{x}" for x in "SMD")]
 ROLES = {"state": ["age", "ward"], "action": "arm", "reward": "outcome", "z": ["score"], "w": ["lab"]}
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import gain_share, make, real_data
+from helpers import WSC_STATE, gain_share, make, real_data
 
 import agents
 import confounded_envs as ce
@@ -69,21 +69,8 @@ def test_more_columns_than_rows_get_an_answer_or_a_refusal():
 
 def test_a_confounded_log_gives_the_trials_answer():
     frame = pd.read_csv(real_data("wsc.csv")).query("mathSel == mathGrp")
-    state = [
-        "female",
-        "white",
-        "black",
-        "hisp",
-        "asian",
-        "married",
-        "age",
-        "collegeS",
-        "collegeM",
-        "collegeD",
-        "income",
-    ]
     data = ce.Dataset.from_table(
-        frame, state=state, action="mathSel", reward="mathPost", z=["mathLike", "AMAS", "MCS"], w="mathPre"
+        frame, state=WSC_STATE, action="mathSel", reward="mathPost", z=["mathLike", "AMAS", "MCS"], w="mathPre"
     )
     first, second = (agents.estimate_value(lambda history: 1, data, seed=seed).versus_behavior for seed in (0, 1))
     assert 0 < first.low < 0.58 < first.high < first.low + 1

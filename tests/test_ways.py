@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import gain_share, make, real_data, true_gain
+from helpers import WSC_STATE, gain_share, make, real_data, true_gain
 from scipy import optimize
 
 import agents
@@ -207,20 +207,9 @@ def test_the_command_line(name, collect, roles, superrl):
 
 
 def test_the_training_study_as_a_trial():
-    state = [
-        "female",
-        "white",
-        "black",
-        "hisp",
-        "asian",
-        "married",
-        "age",
-        "collegeS",
-        "collegeM",
-        "collegeD",
-        "income",
-    ]
     roles = {"action": "mathGrp", "recommendation": "mathSel", "reward": "mathPost", "randomized": True}
-    data = ce.Dataset.from_table(real_data("wsc.csv"), state=[*state, "mathLike", "AMAS", "MCS", "mathPre"], **roles)
+    data = ce.Dataset.from_table(
+        real_data("wsc.csv"), state=[*WSC_STATE, "mathLike", "AMAS", "MCS", "mathPre"], **roles
+    )
     everyone, nobody = (agents.estimate_value(lambda history, a=a: a, data, folds=3).value for a in (1, 0))
     assert everyone - nobody == pytest.approx(0.76, abs=0.15)

@@ -67,7 +67,6 @@ def _regret_grid(panels: list[Panel], agents: list[str]) -> Figure:
             axes.set_xscale("log")
             axes.set_xticks(sorted(runs["x"].unique()))
     names = [f" {agents[index][:40]}" for index in sorted(lines)]
-    figure.legend(
-        [lines[i] for i in sorted(lines)], names, loc="outside lower center", ncols=columns + 2, frameon=False
-    )
+    across = max(int(figure.get_figwidth() / (0.6 + 0.08 * max(map(len, names)))), 1)  # Inches for each entry.
+    figure.legend([lines[i] for i in sorted(lines)], names, loc="outside lower center", ncols=across, frameon=False)
     return figure

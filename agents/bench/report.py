@@ -74,9 +74,8 @@ def leaderboard(frame: pd.DataFrame) -> Section:
     text = [
         "A score is 0 for a random policy and 1 for the oracle, or for the behavior agent where no oracle is known. "
         "The share of the gain is 0 for the expert, and 1 for the best super-policy or, where that is not known, "
-        "for the "
-        "least upper bound that is. The interquartile mean of each weighs environments equally. A failure gets its "
-        "setting's worst score, at most 0. "
+        "for the least upper bound that is. The interquartile mean of each weighs environments equally. "
+        "A failure gets its setting's worst score, at most 0. "
         "Brackets are 95% bootstrap intervals over seeds. Compare only agents that entered the same settings."
     ]
     alerts = []

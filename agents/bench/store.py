@@ -72,8 +72,7 @@ class Store:
             if episodes.get(_slot(run)[:3], run.get("episodes")) != run.get("episodes") and self._path(run).exists():
                 raise ValueError(
                     f"{self.folder} holds results of another configuration (it differs in: episodes). Agents are "
-                    "compared "
-                    "on the same rollouts, so choose another folder, or delete this one"
+                    "compared on the same rollouts, so choose another folder, or delete this one"
                 )
 
     def _set_aside_stale(self, runs: list[Run]) -> None:

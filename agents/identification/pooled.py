@@ -100,15 +100,13 @@ class Log:
         return replace(rows, advice=advice, action=advice)
 
     def ratios(self, chances: Array, otherwise: Array) -> Array:
-        """How much likelier a policy is than the log to take each row's action, given what it does on
-        ``other_advice``."""
+        """The policy's chance of each row's action over the log's. ``otherwise`` is the policy on ``other_advice``."""
         taken = np.arange(len(chances)), self.steps.rows.action
         logged = np.maximum(self.regard.chances[taken], CHANCE_FLOOR / 4)
         return chances[taken] / logged if self.randomized else chances[taken] + otherwise[taken] * (1 - logged) / logged
 
     def fit_q(self, policy: Array | Callable[[SparseBridge], Array]) -> SparseBridge:
-        """Fitted Q iteration from the logged returns. ``policy`` is (rows, actions) probabilities, or gives them from
-        q."""
+        """Fitted Q iteration from the logged returns. ``policy`` is (rows, actions) chances, or gives them from q."""
         steps, view = self.steps, self.regard.view
         y = steps.summed_ahead(steps.reward, np.ones(len(steps.t)))
         shift, by_step = float(y.mean()), np.bincount(steps.t, y) / np.bincount(steps.t)

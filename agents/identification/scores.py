@@ -37,8 +37,7 @@ class Gains:
 
 
 class ByAdvice:
-    """An array with an entry for each row, as a function of their advice. It is worked out only as far as it is asked
-    for, and then kept."""
+    """An entry for each row, as a function of its advice. Each is worked out when it is first asked for."""
 
     def __init__(self, function: Callable[[Array], Array], advice: Array) -> None:
         self._function, self._advice = function, advice

@@ -114,8 +114,7 @@ class CellSpreads:
 @saveable
 @dataclass(frozen=True)
 class FittedSpreads:
-    """A reward with many values is a mean plus a ``size`` times a residual. One with few has a law for each bin of
-    means."""
+    """A reward of many values is a mean plus ``size`` times a residual. One of few has a law for each bin of means."""
 
     atoms: Atoms
     q: SparseBridge

@@ -163,8 +163,7 @@ class SuperAgent(Configured):
         return self.learner_.act(history)
 
     def explain(self) -> dict[str, Any]:
-        """The way of identification, the learner, why it was picked, and what it chose from the data. The result is
-        plain JSON."""
+        """The way of identification, the learner, why it was picked and what it chose from the data, as plain JSON."""
         self._check_fitted()
         learner = self.learner_
         choices: dict[str, Any] = {"learner": type(learner).__name__, "reason": self.reason_, "way": self.way_}

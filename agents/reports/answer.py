@@ -27,7 +27,9 @@ def answer(found: Findings) -> list[str]:
     lead = "The main reason for doubt"
     if reason is None:
         lead, reason = f"{lead} is an assumption that no data can test", found.assumptions[0]
-    if not reason.startswith(("Z ", "W ")):
+    if reason.startswith("Z ") and 0 < len(columns := found.data.schema.z) <= 3:
+        reason = f"Z ({', '.join(column.name for column in columns)}){reason[1:]}"
+    elif not reason.startswith(("Z ", "W ")):
         reason = reason[0].lower() + reason[1:]
     return [*sentences, f"{lead}: {reason}"]
 

@@ -133,7 +133,7 @@ def interval_plot(rows: dict[str, tuple[float, float, float]], label: str, log: 
     value, low, high = zip(*rows.values(), strict=True)
     axes.hlines(range(len(rows)), low, high)
     axes.plot(value, range(len(rows)), "o")
-    axes.set_yticks(range(len(rows)), [wrapped(name) for name in rows])
+    axes.set_yticks(range(len(rows)), [wrapped(name, 24) for name in rows])
     axes.set(xlabel=label, ylim=(len(rows) - 0.5, -0.5), xscale="log" if log else "linear")
     if not log:
         axes.axvline(0, color="gray", linewidth=1)

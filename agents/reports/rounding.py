@@ -8,8 +8,7 @@ from agents.evaluation.intervals import Interval
 
 
 def places(stderr: float, value: float) -> int:
-    """Decimal places: one digit of the standard error, or two if it starts with 1 or 2. With no error, three of the
-    value."""
+    """Decimal places for one digit of the standard error, two if it starts with 1 or 2, or three of an exact value."""
     if stderr > 0:
         return -math.floor(math.log10(stderr / 3))
     return 2 - math.floor(math.log10(abs(value))) if value else 0

@@ -45,8 +45,7 @@ def check_format(path: PathLike) -> None:
 
 
 def write_table(frame: pd.DataFrame, path: PathLike, source: Table | None = None) -> None:
-    """Write one of ``SUFFIXES``, by the name's ending, or else CSV. ``source`` is the table that the cells came
-    from."""
+    """Write one of ``SUFFIXES``, by the name's ending, or else CSV. The cells came from the table ``source``."""
     check_format(path)
     suffix, source = Path(path).suffix.lower(), source or Table(frame)
     if suffix not in (".dta", ".sav"):

@@ -33,8 +33,7 @@ MIN_CHANCE = 0.3  # Of an even share. Below that, q and the readings take over f
 
 @dataclass(frozen=True)
 class Sides:
-    """Some rows' terms as functions of W; their readings at the logged action; and (rows, actions) chances of the
-    advice."""
+    """Some rows' terms as functions of W, their readings at the logged action, and the chances of the advice."""
 
     terms: SplitTerms
     instruments: Array

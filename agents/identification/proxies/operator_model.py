@@ -95,8 +95,7 @@ class ModelBuilder:
         return keys, [key[self.informative] for key in keys]
 
     def fit(self, layouts: list[Layout]) -> tuple[Layout, Solutions, Solutions]:
-        """Solve the simplest layout that fits no worse than the fullest. ``doubt`` then says if the ranks are too
-        low."""
+        """Solve the simplest layout that fits no worse than the fullest. ``doubt`` says if the ranks are too low."""
 
         def solved(layout: Layout) -> tuple[Solutions, Solutions, Array]:
             both = zip((self.rewards, self.moves), self._keys(layout), strict=True)

@@ -37,8 +37,7 @@ class Limits:
 @saveable
 @dataclass(frozen=True)
 class Decision:
-    """A ``tree`` replaces the rule. Otherwise its overrides pass a ``cap``, and must be of a ``[advice, action]``
-    kept."""
+    """A ``tree`` replaces the rule. Otherwise an override must pass the ``cap``, and be ``kept[advice, action]``."""
 
     rule: GainRule
     tree: Tree | None = None

@@ -29,8 +29,7 @@ SPLIT_PRICE = 0.004  # Of the most that any policy could gain. A question must e
 def best_tree(
     scores: Array, inputs: Array, questions: Callable[[int], list[list[Question]]], options: list[int], depth: int
 ) -> Tree:
-    """``scores`` is (rows, options), with the options rising. ``questions`` gives each column's for a number of
-    cuts."""
+    """``scores`` is (rows, options), with the options rising. ``questions(cuts)`` gives each column's."""
     scores = scores - scores[:, :1]
     price = SPLIT_PRICE * float(scores.max(axis=1).sum())
     if price <= 0:
