@@ -123,9 +123,9 @@ class SparseBridge:
         return Gains(changes @ coefficients, np.einsum("ij,ij->i", changes @ covariance, changes))
 
 
-def loose_ridge(bridge: SparseBridge, rows: int) -> Array:
+def loose_ridge(bridge: SparseBridge, rows: int, unseen_variance: float = UNSEEN_VARIANCE) -> Array:
     """Each term's penalty, under a prior that is too wide to cause a bias that matters."""
-    unseen = UNSEEN_VARIANCE * bridge.noise / rows
+    unseen = unseen_variance * bridge.noise / rows
     return bridge.noise / np.where(bridge.clear, np.maximum(bridge.variances, 1), np.maximum(bridge.variances, unseen))
 
 

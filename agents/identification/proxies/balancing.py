@@ -28,6 +28,8 @@ from agents.regression.views import SplitTerms
 from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
 
+#: As in ``coefficients.py``. A power of W that Z reads poorly can be large and yet unclear, so this is wider.
+UNSEEN_VARIANCE = 100.0
 MIN_CHANCE = 0.3  # Of an even share. Below that, q and the readings take over from the inverse chances.
 
 
@@ -62,7 +64,8 @@ class BalancingScorer(Scorer):
         self.terms, self.balanced_chances = sides.terms, sides.chances
         weighted = (sides.instruments * self.weight).T
         cross = sides.terms.at(data.action[self.balanced]) @ weighted
-        solver = balancing_map(cross, sides.instruments @ weighted, loose_ridge(bridge.q, len(self.balanced)))
+        ridge = loose_ridge(bridge.q, len(self.balanced), UNSEEN_VARIANCE)
+        solver = balancing_map(cross, sides.instruments @ weighted, ridge)
 
         def predicted(index: Array) -> list[Array]:
             sides = Sides.of(bridge, data, index)
