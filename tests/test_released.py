@@ -97,7 +97,7 @@ def test_a_results_folder_is_still_reported(version, superrl, tmp_path):
 
 @pytest.mark.parametrize(("name", "env_id"), [("pomdp", "ConfoundedPOMDP-v0"), ("cartpole", "ConfoundedCartPole-v0")])
 def test_a_minari_dataset_opens_and_recovers_its_environment(name, env_id, tmp_path, monkeypatch):
-    minari = pytest.importorskip("minari")
+    minari = pytest.importorskip("minari", "0.5.4")  # Minari refuses what a later version of itself wrote.
     shutil.copytree(V1 / "minari", tmp_path / "minari")
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "minari"))
     dataset = minari.load_dataset(f"{name}-v0")

@@ -36,9 +36,8 @@ def _blocks(cell: Array, test: Array, weight: Array) -> Iterator[tuple[Array, Ar
         if len(rows) * len(columns) > MAX_BLOCK_ENTRIES:
             raise ValueError("there are too many distinct values for TabularBridge: use AutoBridge")
         table = np.zeros((len(rows), len(columns)))
-        table[np.searchsorted(rows, entries.row[inside]), np.searchsorted(columns, entries.col[inside])] = entries.data[
-            inside
-        ]
+        places = np.searchsorted(rows, entries.row[inside]), np.searchsorted(columns, entries.col[inside])
+        np.add.at(table, places, entries.data[inside])  # SciPy 1.13.0 leaves repeated entries apart.
         by_test, by_cell = np.sqrt(table.sum(axis=1)), np.sqrt(table.sum(axis=0))
         left, values, right = np.linalg.svd(table / by_test[:, None] / by_cell, full_matrices=False)
         keep = values > 1e-9
