@@ -3,7 +3,7 @@
     python benchmarks/coverage_study.py [DATASETS] [ENVIRONMENT ...]
 
 SuperAgent is fitted on a dataset and valued on that same dataset, as ``superrl fit`` does. The truth is that of the
-fitted agent, by rollouts on the same noise as the expert's. Each of Clinic's datasets comes from another problem.
+fitted agent: exact, or by rollouts on the same noise as the expert's. Each of Clinic's datasets is of another problem.
 """
 
 import sys
@@ -30,13 +30,18 @@ CASES = [
 ]
 
 
+def true_value(policy: object, env: gym.Env, seed: int) -> float:
+    try:
+        return ce.exact_value(policy, env)
+    except ce.NoExactValue:
+        return ce.evaluate(policy, env, 60_000, 10**6 + seed).value
+
+
 def trial(name: str, arguments: dict, episodes: int, methods: list[str], seed: int) -> list[tuple]:
     env = gym.make(f"Confounded{name}-v0", **arguments, **({"problem": seed} if name == "Clinic" else {}))
     data = ce.collect(env, episodes, seed)
     agent = agents.SuperAgent(seed=seed).fit(data)
-    own, expert = (
-        ce.evaluate(each, env, 60_000, 10**6 + seed).value for each in (agent, agents.FollowRecommendation())
-    )
+    own, expert = (true_value(each, env, seed) for each in (agent, agents.FollowRecommendation()))
     gain, found = own - expert, []
     truth = gain + (expert if name == "Clinic" else ce.behavior_value(env))
     for method in methods:

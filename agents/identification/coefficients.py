@@ -21,6 +21,8 @@ ROUNDS = 4
 #: A term that is not clear may be this many times as large, in variance, as one that the rows could just detect.
 #: Weights then remove nine tenths of its imbalance, unless it is a function of W that Z says little about.
 UNSEEN_VARIANCE = 9.0
+#: Such a function can be large and yet unclear. An interval must not hide that bias, so it allows for far more.
+UNSEEN_IN_INTERVALS = 100.0
 
 
 @saveable
@@ -123,9 +125,9 @@ class SparseBridge:
         return Gains(changes @ coefficients, np.einsum("ij,ij->i", changes @ covariance, changes))
 
 
-def loose_ridge(bridge: SparseBridge, rows: int, unseen_variance: float = UNSEEN_VARIANCE) -> Array:
+def loose_ridge(bridge: SparseBridge, rows: int, for_interval: bool = False) -> Array:
     """Each term's penalty, under a prior that is too wide to cause a bias that matters."""
-    unseen = unseen_variance * bridge.noise / rows
+    unseen = (UNSEEN_IN_INTERVALS if for_interval else UNSEEN_VARIANCE) * bridge.noise / rows
     return bridge.noise / np.where(bridge.clear, np.maximum(bridge.variances, 1), np.maximum(bridge.variances, unseen))
 
 

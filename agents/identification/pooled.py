@@ -156,7 +156,8 @@ class StepScorer:
 
         chosen = self.terms.under(chances)
         changes, moves = chosen - self.logged, steps.summed_ahead(self.logged - steps.following(chosen), carry)
-        solver = balancing_map(moves @ self.instruments.T, self.gram, loose_ridge(q, len(chances)))
+        ridge = loose_ridge(q, len(chances), for_interval=not self.steady)
+        solver = balancing_map(moves @ self.instruments.T, self.gram, ridge)
         g = ratios - 1 + solver @ (changes @ weight - moves @ ((ratios - 1) * weight)) @ self.instruments / weight
         residuals = steps.targets(self.values, chances, carry) - self.values[np.arange(len(g)), steps.rows.action]
         return np.add.reduceat(steps.reward + q.scale * q.coefficients @ changes + g * residuals, starts)

@@ -28,8 +28,6 @@ from agents.regression.views import SplitTerms
 from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
 
-#: As in ``coefficients.py``. A power of W that Z reads poorly can be large and yet unclear, so this is wider.
-UNSEEN_VARIANCE = 100.0
 MIN_CHANCE = 0.3  # Of an even share. Below that, q and the readings take over from the inverse chances.
 
 
@@ -64,7 +62,7 @@ class BalancingScorer(Scorer):
         self.terms, self.balanced_chances = sides.terms, sides.chances
         weighted = (sides.instruments * self.weight).T
         cross = sides.terms.at(data.action[self.balanced]) @ weighted
-        ridge = loose_ridge(bridge.q, len(self.balanced), UNSEEN_VARIANCE)
+        ridge = loose_ridge(bridge.q, len(self.balanced), for_interval=True)
         solver = balancing_map(cross, sides.instruments @ weighted, ridge)
 
         def predicted(index: Array) -> list[Array]:
