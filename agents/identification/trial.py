@@ -66,12 +66,13 @@ def trial_obstacle(data: Dataset) -> str | None:
 @saveable
 @dataclass(frozen=True)
 class TrialModel(Model):
-    """``has_advice`` is false for a trial alone that recorded none."""
+    """``has_advice`` is false for a trial alone that recorded none. ``summary`` is for more than two actions."""
 
     setting: Setting
     q: SparseBridge
     tried: Array
     has_advice: bool
+    summary: Array | None
 
     @classmethod
     def fit(cls, data: Dataset, rng: np.random.Generator) -> TrialModel:
@@ -79,11 +80,19 @@ class TrialModel(Model):
         searched = np.union1d(subsample(data, rng), rng.permutation(drawn)[: SEARCH_ROWS // 2])
         setting = Setting.fit(data, searched)
 
-        def view_of(index: Array) -> View:
-            return _view(setting, Rows.of(data, index), data.advised[index])
+        searched = searched[usable[searched]]
 
-        pool_of = partial(starting_pool, strong=1 if data.n_actions == 2 else data.n_actions)
-        q = SparseBridge.fit(data, data.reward, view_of, pool_of, searched[usable[searched]], np.flatnonzero(usable))
+        def fit_q(summary: Array | None, strong: int) -> SparseBridge:
+            def view_of(index: Array) -> View:
+                return _view(setting, Rows.of(data, index), data.advised[index], summary)
+
+            pool_of = partial(starting_pool, strong=strong, free_slopes=summary is not None)
+            return SparseBridge.fit(data, data.reward, view_of, pool_of, searched, np.flatnonzero(usable))
+
+        q, summary = fit_q(None, strong=1 if data.n_actions == 2 else data.n_actions), None
+        if data.n_actions > 2 and data.advised.any():
+            summary = _summary_of_advice(q, setting, Rows.of(data, searched[data.advised[searched]]))
+            q = fit_q(summary, strong=1)
         tried = any_advice(np.bincount(data.action[drawn], minlength=data.n_actions) >= MIN_ROWS)
         if data.advised.any():
             tried |= np.eye(data.n_actions, dtype=bool)
@@ -91,14 +100,14 @@ class TrialModel(Model):
             pairs = np.zeros_like(tried)
             pairs[data.recommendation[usable], data.action[usable]] = True
             tried &= pairs
-        return cls(setting, q, tried, bool(data.advised.any()))
+        return cls(setting, q, tried, bool(data.advised.any()), summary)
 
     @property
     def possible(self) -> Array:
         return self.tried
 
     def view(self, rows: Rows) -> View:
-        return _view(self.setting, rows, np.full(len(rows), self.has_advice))
+        return _view(self.setting, rows, np.full(len(rows), self.has_advice), self.summary)
 
     def gains(self, rows: Rows, base: Array) -> Gains:
         return gains_in_parts(lambda part, own: self.q.gains(self.view(part), own), rows, base)
@@ -117,17 +126,28 @@ class TrialModel(Model):
         return f"one sparse regression for all actions, with {self.q.clear.sum()} clear terms"
 
 
-def _view(setting: Setting, rows: Rows, advised: Array) -> View:
+def _view(setting: Setting, rows: Rows, advised: Array, summary: Array | None = None) -> View:
     """The signals are each advice's generalised residual, as in a probit, and its plain one."""
     factors, chances = setting.look(rows)
     count = chances.shape[1]
     residuals = (one_hot(rows.advice, count) - chances).T * advised
     mills = residuals * (np.exp(-0.5 * ndtri(chances) ** 2) / (2.5 * chances * (1 - chances))).T
     own = slice(1, None) if count == 2 else slice(None)
-    kinds = np.repeat([Kind.SIGNAL, Kind.FINE_SIGNAL], len(mills[own]))
+    signals = mills[own] if summary is None else np.vstack([summary @ mills, mills])
+    kinds = np.repeat([Kind.SIGNAL, Kind.FINE_SIGNAL], [len(signals), len(residuals[own])])
     habits = Factors.alternatives(4 * (chances.T[1:] - 1 / count), Kind.EXPERT)
-    shared = factors.join(habits, Factors.alternatives(np.vstack([mills[own], 2 * residuals[own]]), kinds))
+    shared = factors.join(habits, Factors.alternatives(np.vstack([signals, 2 * residuals[own]]), kinds))
     return View.plain(shared, count) if count == 2 else View(shared, np.array([2 * residuals, mills]))
+
+
+def _summary_of_advice(q: SparseBridge, setting: Setting, rows: Rows) -> Array:
+    """The one combination of the signals that moves the actions' rewards most.
+
+    Where a single hidden factor drives the advice, each action then needs one slope, and not one for each advice.
+    """
+    told, untold = (_view(setting, rows, np.full(len(rows), advised)) for advised in (True, False))
+    leading = np.linalg.svd(q.values(told) - q.values(untold), full_matrices=False)[0][:, 0]
+    return np.linalg.lstsq(told.leanings[1].T, leading * np.sqrt(len(rows)), rcond=1e-3)[0]
 
 
 def _chances_given(
