@@ -131,13 +131,14 @@ class StepScorer:
     """Each episode's score under any policy, from one q.
 
     An interval wants little bias, and so the products of the ratios. To tell close policies apart, ``steady`` scores do
-    better: they use each ratio alone, and trust the logged future only where the policy agrees with the log.
+    better: they use each ratio alone, and trust the logged future only where the policy agrees with the log. They also
+    use the readings in place of W where they may: a power of W that Z reads poorly would drown any gain in noise.
     """
 
     def __init__(self, log: Log, q: SparseBridge, steady: bool = False) -> None:
         self.steady = steady
         self.log, self.steps, self.q = log, log.steps, q
-        self.terms = log.with_w.split(q.terms)
+        self.terms = (log.onward if steady else log.with_w).split(q.terms)
         self.logged = self.terms.at(log.steps.rows.action)
         readings = log.regard.view.split(q.terms).at(log.steps.rows.action)
         self.instruments = readings * log.emphasis

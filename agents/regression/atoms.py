@@ -15,6 +15,7 @@ from confounded_envs.support import Array
 MAX_COLUMNS = 5000
 FEW_LEVELS = 7
 QUANTILES = 41
+BULK = 3.0  # In normal scores.
 NEARLY_NORMAL = 0.97  # A column's correlation with its normal scores. A uniform column has 0.977.
 THRESHOLDS = np.array([-1.2, -0.8, -0.4, 0.0, 0.4, 0.8, 1.2])
 
@@ -114,6 +115,10 @@ class Line:
             return np.interp(column, self.knots, self.scores)
         (low, high), (first, last) = self.knots, self.scores
         return first + (np.minimum(np.maximum(column, low), high) - low) * ((last - first) / (high - low))
+
+    def within_bulk(self, column: Array) -> Array:
+        """The column, with the far tails of a ranked one moved in to where a fit has rows to rest on."""
+        return column.clip(*np.interp([-BULK, BULK], self.scores, self.knots)) if self.ranked else column
 
     @property
     def is_all(self) -> bool:

@@ -19,7 +19,7 @@ from agents.identification.proxies.memory import Memory
 from agents.identification.proxies.readings import FirstStage
 from agents.identification.steps import Steps, with_clock
 from agents.identification.surprise import REACH, Surprise
-from agents.regression.atoms import Atoms, Factors, Kind
+from agents.regression.atoms import Atoms, Factors, Kind, Line
 from agents.regression.sample import subsample
 from agents.regression.sparse import products
 from agents.regression.views import View, centred_logs
@@ -102,8 +102,12 @@ class PooledDesign:
         return products([0, action], [0, view.readings[0], *powers[:1]], [0, centre], [0, *clock])
 
     def facing(self, history: History) -> Rows:
-        state = with_clock(history.observation, history.t, self.horizon)
-        return Rows(state, self.memory(history), history.recommendation, history.recommendation)
+        """A policy can drive the state past the log's edge, where the fit would rest on its one most extreme row."""
+        observation = _within_bulk([curves.line for curves in self.atoms.columns], history.observation)
+        z = self.memory(history)
+        if self.expert.z.cells is None:
+            z = _within_bulk(self.expert.z.lines, z)
+        return Rows(with_clock(observation, history.t, self.horizon), z, history.recommendation, history.recommendation)
 
     def regard(self, rows: Rows, use_recommendation: bool = True) -> Regard:
         """Without the recommendation, the readings are averaged over it."""
@@ -147,6 +151,13 @@ class PooledDesign:
             return features
         reading = reading.clip(-REACH, REACH)
         return np.vstack([features, (2 * reading * features[0] - reading**2 - 1) / np.sqrt(2)])
+
+
+def _within_bulk(lines: list[Line], columns: Array) -> Array:
+    moved = columns.astype(float)
+    for place, column in enumerate(columns.T):
+        moved[:, place] = lines[place].within_bulk(column)
+    return moved
 
 
 def _clues(outlook: Outlook, usual: Array, advice: Array) -> Array:
