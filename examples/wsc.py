@@ -35,9 +35,8 @@ def study(path: str) -> pd.DataFrame:
     plain = groups.mean().diff()[1] + np.array([0, -1.96, 1.96]) * np.hypot(*groups.sem())
     rows = {"plain comparison": [*plain, *plain * (chose.mathSel == 0).mean()]}
     for name, data, bound in [
-        ("adjusted for the state", log, 1),
+        ("adjusted for the state and Z", log, 1),
         ("bounds, G = 2", log, 2),
-        ("bounds, G = 5", log, 5),
         ("proxies", log, None),
         ("randomised trial", trial, None),
     ]:
