@@ -17,6 +17,7 @@ from agents.evaluation.request import Options, Refit
 from agents.evaluation.sequential import EpisodeScores, sequential_scores
 from agents.evaluation.valuing import Valuer
 from agents.identification.proxies.model import with_outcome_bridge
+from agents.identification.remembering import Remembering
 from agents.identification.scores import Choices, Scores, repeats_for
 from agents.identification.strength import Strength
 from agents.identification.ways import PROXIES, WAYS, Way, choose_way
@@ -104,10 +105,11 @@ def _one_step(entries: dict[str, Any], data: Dataset, way: Way, options: Options
         scores = with_outcome_bridge(scores, bridge, rng)
 
     valuer, policies, choices, scored = Valuer(scores, options.level, options.costs), {}, {}, {}
+    learned = [(fold.held_out, Remembering(fold.model)) for fold in scores.folds]
     for name, entry in entries.items():
         progress(f"scoring: {name}")
         if isinstance(entry, Refit):
-            policies[name] = [entry(data.select(~fold.held_out), way.method, fold.model) for fold in scores.folds]
+            policies[name] = [entry(data.select(~held_out), way.method, model) for held_out, model in learned]
             choices[name] = [Choices.of(policy, data) for policy in policies[name]]
             scored[name] = valuer.scored(choices[name])
         else:

@@ -202,17 +202,17 @@ class Atoms:
         return 1 + sum(1 + len(curves.scale) for curves in self.columns)
 
     def __call__(self, X: Array) -> Factors:
-        pieces = [curves(column) for curves, column in zip(self.columns, np.ascontiguousarray(X.T), strict=True)]
-        variable = np.repeat(np.arange(len(pieces)), [len(shares) for _, shares in pieces])
-        is_line = np.diff(variable, prepend=-1) > 0
-        doubled = np.array([curves.doubled for curves in self.columns], dtype=bool)
-        is_line |= (np.diff(variable, append=len(pieces)) > 0) & doubled[variable]
-        return Factors(
-            values=np.vstack([np.empty((0, len(X))), *(values for values, _ in pieces)]),
-            variable=variable,
-            kind=np.where(is_line, Kind.LINE, Kind.CURVE),
-            share=np.concatenate([np.empty(0), *(shares for _, shares in pieces)]),
-        )
+        values, variable, kind, share = vars(self.with_constant(X)).values()
+        return Factors(values[1:], variable[1:] - 1, kind[1:], share[1:])
 
     def with_constant(self, X: Array) -> Factors:
-        return constant(len(X)).join(self(X))
+        values, variable = np.ones((self.size, len(X))), np.zeros(self.size, dtype=np.int64)
+        kind, share = np.full(self.size, int(Kind.CURVE)), np.ones(self.size)
+        kind[0], start = Kind.CONSTANT, 1
+        for number, (curves, column) in enumerate(zip(self.columns, np.ascontiguousarray(X.T), strict=True), start=1):
+            own = slice(start, start := start + 1 + len(curves.scale))
+            values[own], share[own] = curves(column)
+            variable[own], kind[own.start] = number, Kind.LINE
+            if curves.doubled:
+                kind[own.stop - 1] = Kind.LINE
+        return Factors(values, variable, kind, share)
