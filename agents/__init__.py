@@ -10,10 +10,9 @@ from agents.bridges.sieve import SieveBridge
 from agents.bridges.tabular import TabularBridge
 from agents.evaluation.two_stage import proximal_2sls
 from agents.learners.agent import load
-from agents.learners.baselines.adjusted import ProxyAdjustedFQI
 from agents.learners.baselines.conservative import ConservativeFQI
 from agents.learners.baselines.fixed import FollowRecommendation, RandomPolicy
-from agents.learners.baselines.regressing import BehaviorCloning, NaiveFQI
+from agents.learners.baselines.regressing import BehaviorCloning, NaiveFQI, ProxyAdjustedFQI
 from agents.learners.baselines.sb3 import OfflineDQN, train_ppo
 from agents.learners.discrete.latent_class import LatentClassAgent
 from agents.learners.discrete.planner import OperatorPlanner
@@ -21,7 +20,7 @@ from agents.learners.paper.fqi import ProximalBandit, ProximalFQI
 from agents.learners.paper.history_fqi import ProximalHistoryFQI
 from agents.learners.super_agent import SuperAgent
 from agents.pilots.planning import plan_pilot
-from agents.regression.projections import AutoProjection
+from agents.regression.sieves.projections import AutoProjection
 from agents.reports.diagnostics import diagnose
 from agents.reports.estimate import estimate_value
 from agents.reports.search import search_policies

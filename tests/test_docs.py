@@ -153,3 +153,11 @@ def test_the_mimic_recipe(horizon):
 def test_the_mimic_script(monkeypatch, capsys, tmp_path):
     generated_sepsis_table(200)[0].to_csv(tmp_path / "sepsis.csv", index=False)
     assert "policy less the expert" in run_example("mimic_sepsis.py", monkeypatch, capsys, tmp_path / "sepsis.csv", 2)
+
+
+def test_each_module_of_the_method_points_to_its_section():
+    sections = set(re.findall(r"^#+ (.*)", (ROOT / "docs" / "method.md").read_text(encoding="utf-8"), re.MULTILINE))
+    for folder in ("regression/sparse", "models", "ways", "learners/default"):
+        for path in (ROOT / "agents" / folder).rglob("[!_]*.py"):
+            named = re.findall(r'See "(.*)" in docs/method.md', path.read_text(encoding="utf-8"))
+            assert named and set(named) <= sections, path

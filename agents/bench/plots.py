@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from agents.bench.results import HARM, mean_interval
 
 MARKERS = "osD^vP*X"
+STYLES = ("-", "--", ":")
 Panel = tuple[str, str, pd.DataFrame]
 
 
@@ -49,13 +50,9 @@ def share_plot(shares: pd.DataFrame) -> Figure:
     figure = Figure(figsize=(8, 4.2), layout="constrained")
     axes, lines = figure.subplots(), {}
     for index, (agent, own) in enumerate(shares.groupby("agent", sort=False)):
-        style: dict[str, Any] = {
-            "color": colormaps["tab10"](index % 10),
-            "linestyle": ("-", "--", ":")[index // 10 % 3],
-        }
-        lines[f" {agent[:30]}"] = axes.stairs(
-            np.sort(own["score"]), np.linspace(0, 100, len(own) + 1), baseline=None, **style
-        )
+        style: dict[str, Any] = {"color": colormaps["tab10"](index % 10), "linestyle": STYLES[index // 10 % 3]}
+        percents = np.linspace(0, 100, len(own) + 1)
+        lines[f" {agent[:30]}"] = axes.stairs(np.sort(own["score"]), percents, baseline=None, **style)
     axes.axhspan(min(shares["score"].min(), -0.3), -HARM, color="tab:red", alpha=0.07, linewidth=0)
     axes.axhline(0, color="gray", linewidth=1)
     axes.set_yscale("symlog", linthresh=1, linscale=2)

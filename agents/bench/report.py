@@ -27,6 +27,8 @@ from confounded_envs.support import PathLike, write_text
 from confounded_envs.tables.write_file import write_table
 
 TAIL = ("mean", "worst tenth", "harm rate")
+FIGURES = {"oracle_regret": "oracle regret", "regret": "regret", "normalised": "normalised"}
+FIGURES["gain_share"] = "share of the gain"
 MAX_PANELS = 48
 FAILED = ("error", "timeout", "crashed")
 
@@ -47,14 +49,10 @@ def write_report(results: PathLike, out: PathLike | None = None) -> list[Path]:
 def sections(frame: pd.DataFrame) -> list[Section]:
     done, names = frame[frame["status"] == "ok"], list(frame["agent"].unique())
     found = [leaderboard(frame), bad_tail(frame), _failures(frame), _improvement(frame, names)]
-    for title, panels in (
-        ("Regret against sample size", size_panels(done)),
-        ("Regret against each dial", dial_panels(done)),
-    ):
+    caption = "Means over the seeds that succeeded, with 95% bootstrap bands."
+    for axis, panels in (("sample size", size_panels(done)), ("each dial", dial_panels(done))):
         if plots := regret_plots(list(itertools.islice(panels, MAX_PANELS)), names):
-            found.append(
-                Section(title, ["Means over the seeds that succeeded, with 95% bootstrap bands."], plots=plots)
-            )
+            found.append(Section(f"Regret against {axis}", [caption], plots=plots))
     found += [_fit_time(done), *(_environment(env, runs) for env, runs in frame.groupby("env", sort=False))]
     return [section for section in found if section]
 
@@ -114,15 +112,11 @@ def _tail_cells(shares: pd.DataFrame) -> list[str]:
 
 def bad_tail(frame: pd.DataFrame) -> Section | None:
     shares = ranked_scores(frame, "gain_share")
-    rows = [
-        [short_name(family), agent, str(len(own)), *_tail_cells(own)]
-        for (family, agent), own in shares.groupby(["family", "agent"], sort=False)
-    ]
-    rows.sort(key=lambda row: row[0])
-    table = Table(["family", "agent", "runs", *TAIL], rows, left=2)
-    return (
-        Section("Shares of the gain, by family", tables=[table], plots=[lambda: share_plot(shares)]) if rows else None
-    )
+    groups = shares.groupby(["family", "agent"], sort=False)
+    rows = [[short_name(family), agent, str(len(own)), *_tail_cells(own)] for (family, agent), own in groups]
+    table = Table(["family", "agent", "runs", *TAIL], sorted(rows, key=lambda row: row[0]), left=2)
+    plots = [lambda: share_plot(shares)]
+    return Section("Shares of the gain, by family", tables=[table], plots=plots) if rows else None
 
 
 def _failures(frame: pd.DataFrame) -> Section | None:
@@ -131,20 +125,16 @@ def _failures(frame: pd.DataFrame) -> Section | None:
         [agent, short_name(env), kind, runs["error"].iloc[0][:300], str(len(runs))]
         for (agent, env, kind), runs in groups
     ]
-    return (
-        Section("Failures", tables=[Table(["agent", "environment", "kind", "first error", "runs"], rows, 4)])
-        if rows
-        else None
-    )
+    table = Table(["agent", "environment", "kind", "first error", "runs"], rows, left=4)
+    return Section("Failures", tables=[table]) if rows else None
 
 
 def _improvement(frame: pd.DataFrame, names: list[str]) -> Section | None:
     cells = {}
-    for i, first in enumerate(names):
-        for second in names[i + 1 :]:
-            if chance := improvement(frame, first, second):
-                cells[first, second] = _shown(chance, 2)
-                cells[second, first] = _shown((1 - chance[0], 1 - chance[2], 1 - chance[1]), 2)
+    for first, second in itertools.combinations(names, 2):
+        if chance := improvement(frame, first, second):
+            cells[first, second] = _shown(chance, 2)
+            cells[second, first] = _shown((1 - chance[0], 1 - chance[2], 1 - chance[1]), 2)
     rows = [[first, *(cells.get((first, second), "") for second in names)] for first in names]
     text = "How often the row's agent beats the column's on the same data and rollout noise. A failure loses."
     return Section("Probability of improvement", [text], [Table(["", *names], rows)]) if cells else None
@@ -154,9 +144,8 @@ def _fit_time(done: pd.DataFrame) -> Section | None:
     groups = done.groupby("agent", sort=False)["fit_seconds"]
     times = {name: tuple(seconds.clip(lower=1e-4).quantile([0.5, 0, 1])) for name, seconds in groups}
     plot = [lambda: interval_plot(times, "seconds to fit on one core: median and range", log=True)]
-    table = Table(
-        ["agent", "median (s)", "longest (s)"], [[name, f"{t[0]:.2f}", f"{t[2]:.2f}"] for name, t in times.items()]
-    )
+    rows = [[name, f"{median:.2f}", f"{longest:.2f}"] for name, (median, _, longest) in times.items()]
+    table = Table(["agent", "median (s)", "longest (s)"], rows)
     return Section("Fit time", tables=[table], plots=plot) if times else None
 
 
@@ -167,23 +156,12 @@ def _environment(env: str, frame: pd.DataFrame) -> Section:
 
     rows = []
     for (parameters, size, agent), runs in frame.groupby(["parameters", "size", "agent"], sort=False):
-        figures = [cell(runs[column]) for column in ("oracle_regret", "regret", "normalised", "gain_share")]
+        figures = [cell(runs[column]) for column in FIGURES]
         counts = [str(count or "") for count in (runs["status"].isin(FAILED).sum(), (runs["warnings"] != "").sum())]
         value = f"{runs['value'].mean():.3f}" if runs["value"].notna().any() else "-"
         setting = ", ".join(filter(None, [describe(json.loads(parameters))[:80], f"n={size:,}"]))
         rows.append([setting, agent, value, *figures, *counts])
-    header = [
-        "setting",
-        "agent",
-        "value",
-        "oracle regret",
-        "regret",
-        "normalised",
-        "share of the gain",
-        "failed",
-        "warned",
-    ]
-    text = ["No oracle is known: scores are relative to the behavior agent."] * int(
-        (frame["reference"] == "behavior").any()
-    )
+    header = ["setting", "agent", "value", *FIGURES.values(), "failed", "warned"]
+    no_oracle = (frame["reference"] == "behavior").any()
+    text = ["No oracle is known: scores are relative to the behavior agent."] if no_oracle else []
     return Section(env, text, [Table(header, rows, left=2)])

@@ -71,24 +71,18 @@ def reproduce(
         raise OSError(f"{len(failed)} run(s) failed, the first with: {failed[0].get('error')}")
     tables = {"toy": _toy()} | {env: _study([r for r in records if r["run"]["env"] == env], env) for env in PAPER}
     if splits := [record for record in records if record["run"]["env"] == "icu"]:
-        tables["icu"] = [
-            {
-                "policy": name,
-                **_spread([split["values"][name] for split in splits]),
-                "paper": paper,
-                "observed": splits[0]["observed"],
-            }
-            for name, paper in PAPER_ICU.items()
-        ]
+        tables["icu"] = [_icu_row(name, splits) for name in PAPER_ICU]
     return tables
 
 
 def _spread(values: list[float]) -> dict[str, Any]:
-    return {
-        "runs": len(values),
-        "ours": float(np.mean(values)),
-        "sd": float(np.std(values, ddof=1)) if values[1:] else None,
-    }
+    sd = float(np.std(values, ddof=1)) if values[1:] else None
+    return {"runs": len(values), "ours": float(np.mean(values)), "sd": sd}
+
+
+def _icu_row(policy: str, splits: Entries) -> dict[str, Any]:
+    measured = _spread([split["values"][policy] for split in splits])
+    return {"policy": policy, **measured, "paper": PAPER_ICU[policy], "observed": splits[0]["observed"]}
 
 
 def _toy() -> Entries:
@@ -108,9 +102,8 @@ def _study(records: list[dict[str, Any]], env_id: str) -> Entries:
     rows = []
     for (dial, value, agent), group in groups.items():
         env, run = gym.make(env_id, **{dial: value}), group[0]["run"]
-        least = ce.oracle_value(env) - ce.optimal_value(
-            env, *(run["spec"].get(x, True) for x in ("use_recommendation", "use_z"))
-        )
+        reads = (run["spec"].get(name, True) for name in ("use_recommendation", "use_z"))
+        least = ce.oracle_value(env) - ce.optimal_value(env, *reads)
         measured = _spread([record["oracle_regret"] for record in group])
         row = {dial: value, "policy": agent, "n": run["size"], **measured}
         rows.append({**row, "paper": PAPER[env_id][value].get(agent), "least possible": least})

@@ -51,13 +51,8 @@ class Store:
             for run in earlier.runs:
                 same_agent = specs.get(run.get("agent"), run.get("spec")) == run.get("spec")
                 same_files = "spec" not in run or run.get("source") == named_files(run["parameters"], run["spec"])
-                if (
-                    digest(run) not in asked
-                    and _slot(run) not in slots
-                    and same_agent
-                    and same_files
-                    and earlier._path(run).exists()
-                ):
+                replaced = digest(run) in asked or _slot(run) in slots
+                if same_agent and same_files and not replaced and earlier._path(run).exists():
                     others.append(run)
         (path.parent / "runs").mkdir(parents=True, exist_ok=True)
         plan = {"format_version": FORMAT_VERSION, "release": confounded_envs.__version__, "time_limit": time_limit}
@@ -93,11 +88,8 @@ class Store:
 
     def records(self) -> list[dict[str, Any]]:
         """A record for each planned run, in order. One that has not finished has the status ``"missing"``."""
-        paths = map(self._path, self.runs)
-        return [
-            _read(path) if path.exists() else {"run": run, "status": "missing"}
-            for run, path in zip(self.runs, paths, strict=True)
-        ]
+        paths = ((run, self._path(run)) for run in self.runs)
+        return [_read(path) if path.exists() else {"run": run, "status": "missing"} for run, path in paths]
 
 
 def _slot(run: Run) -> tuple[str, ...]:

@@ -1,1 +1,1 @@
-"""Solvers of ``E[h(X) - Y | instruments] = 0``, and the features and the held-out selection that they share."""
+"""Solvers of ``E[h(X) - Y | instruments] = 0``. See "Bridges" in docs/learners.md."""

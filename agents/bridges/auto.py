@@ -8,13 +8,13 @@ import numpy as np
 
 from agents.bridges.minmax import Attempt, MinMaxBridge
 from agents.core.saving import saveable
-from agents.regression.bases import Basis, Gaussians, OnColumns, Part, Products
-from agents.regression.candidates import budget, flexible_trials, linear_bases, rich_basis
 from agents.regression.cells import is_discrete
-from agents.regression.projections import ROWS_PER_FULL_CELL
 from agents.regression.ridge import PENALTIES, TREND_PENALTY
 from agents.regression.scaling import KNEE, Scaling
-from agents.regression.selection import Selection, Trial, near_best
+from agents.regression.sieves.bases import Basis, Gaussians, OnColumns, Part, Products
+from agents.regression.sieves.projections import ROWS_PER_FULL_CELL
+from agents.regression.sieves.selection import Selection, Trial, near_best
+from agents.regression.sieves.trial_bases import budget, flexible_trials, linear_bases, rich_basis
 from confounded_envs.support import Array, cell_index
 
 LOCAL = "kernel with no trend"
@@ -111,14 +111,12 @@ def _partial_trials(
 
     def lifted(curves: Basis, degree: int = 1) -> Trial:
         name = f"degree {degree} in the proxy, state by {curves.name}"
-        bases = (
-            Basis(
-                name, side, (*(OnColumns(columns, part) for part in curves.parts), *_proxy_terms(side, columns, degree))
-            )
-            for side, columns in ((scaling, in_x), (tests, in_tests))
-        )
+
+        def basis(side: Scaling, state: Array) -> Basis:
+            return Basis(name, side, (*(OnColumns(state, x) for x in curves.parts), *_proxy_terms(side, state, degree)))
+
         tried.append(curves)
-        return attempt(next(bases), next(bases), PENALTIES)
+        return attempt(basis(scaling, in_x), basis(tests, in_tests), PENALTIES)
 
     tried: list[Basis] = []
     trials = flexible_trials(X[:, in_x], lifted, X, in_x)

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from agents.bridges.minmax import Attempt, MinMaxBridge, penalty_grid
 from agents.core.saving import saveable
-from agents.regression.bases import MAX_FEATURES, Basis, Gaussians
 from agents.regression.scaling import Scaling
-from agents.regression.selection import Selection, Trial
+from agents.regression.sieves.bases import MAX_FEATURES, Basis, Gaussians
+from agents.regression.sieves.selection import Selection, Trial
 from confounded_envs.support import Array, check_int, check_range
 
 EXACT_ROWS = 300
 
 
 @saveable
+@dataclass(eq=False, repr=False)
 class KernelBridge(MinMaxBridge):
     """Gaussian kernels for the bridge and for the test functions. See :class:`MinMaxBridge`.
 
@@ -30,16 +32,11 @@ class KernelBridge(MinMaxBridge):
         penalty: one value, or several to choose from. By default a wide grid.
     """
 
-    def __init__(
-        self,
-        n_components: int | None = None,
-        bandwidth: float | Sequence[float] = 1.0,
-        penalty: float | Sequence[float] | None = None,
-        folds: int = 5,
-        seed: int | None = 0,
-    ) -> None:
-        self.n_components, self.bandwidth, self.penalty = n_components, bandwidth, penalty
-        self.folds, self.seed = folds, seed
+    n_components: int | None = None
+    bandwidth: float | Sequence[float] = 1.0
+    penalty: float | Sequence[float] | None = None
+    folds: int = 5
+    seed: int | None = 0
 
     def _selection(self) -> Selection:
         return Selection(slack=0.0, self_share=1.0)

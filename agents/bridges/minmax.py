@@ -9,10 +9,11 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from agents.regression.bases import Basis, chunks
-from agents.regression.checks import as_matrix, check_fit, check_predict
+from agents.core.chunks import chunks
 from agents.regression.ridge import PENALTIES, ridge_path
-from agents.regression.selection import (
+from agents.regression.sieves.arguments import as_matrix, check_fit, check_predict
+from agents.regression.sieves.bases import Basis
+from agents.regression.sieves.selection import (
     Selection,
     Trial,
     choose,

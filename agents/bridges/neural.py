@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import compress
 from typing import Any, Self
 
@@ -11,12 +12,12 @@ import numpy as np
 from scipy.special import expit
 from sklearn.base import BaseEstimator
 
+from agents.core.chunks import chunks
 from agents.core.saving import saveable
-from agents.regression.bases import chunks
-from agents.regression.candidates import rich_basis
-from agents.regression.checks import check_fit, check_predict
 from agents.regression.scaling import KNEE, Scaling
-from agents.regression.selection import near_best, projected_losses
+from agents.regression.sieves.arguments import check_fit, check_predict
+from agents.regression.sieves.selection import near_best, projected_losses
+from agents.regression.sieves.trial_bases import rich_basis
 from confounded_envs.support import Array, check_int, check_range, require
 
 CHECKPOINTS = 30
@@ -24,6 +25,7 @@ ADVERSARY_STEPS = 2
 
 
 @saveable
+@dataclass(eq=False, repr=False)
 class NeuralBridge(BaseEstimator):
     """Plays ``min over h, max over f of E[(y - h(X)) f(instruments) - f(instruments)^2 / 2]`` by gradient steps.
 
@@ -39,16 +41,11 @@ class NeuralBridge(BaseEstimator):
         learning_rate: Adam's, for h. The adversary's is three times as large.
     """
 
-    def __init__(
-        self,
-        hidden: Sequence[int] = (32, 32),
-        steps: int = 1500,
-        batch_size: int = 512,
-        learning_rate: float = 2e-3,
-        seed: int | None = 0,
-    ) -> None:
-        self.hidden, self.steps, self.batch_size = hidden, steps, batch_size
-        self.learning_rate, self.seed = learning_rate, seed
+    hidden: Sequence[int] = (32, 32)
+    steps: int = 1500
+    batch_size: int = 512
+    learning_rate: float = 2e-3
+    seed: int | None = 0
 
     def fit(self, X: Any, y: Any, instruments: Any) -> Self:
         torch = require("torch", "torch")

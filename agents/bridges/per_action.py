@@ -12,7 +12,7 @@ from agents.bridges.base import Bridge
 from agents.bridges.tabular import TabularBridge
 from agents.core.folds import next_seed
 from agents.core.saving import saveable
-from agents.regression.projections import AutoProjection, CellMeans, fit_options, seeded
+from agents.regression.sieves.projections import AutoProjection, CellMeans, fit_options, seeded
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from agents.bridges.minmax import Attempt, MinMaxBridge, penalty_grid
 from agents.core.saving import saveable
-from agents.regression.bases import Basis, Products, Splines
 from agents.regression.ridge import TREND_PENALTY
 from agents.regression.scaling import KNEE, Scaling
-from agents.regression.selection import Trial
+from agents.regression.sieves.bases import Basis, Products, Splines
+from agents.regression.sieves.selection import Trial
 from confounded_envs.support import Array, check_choice, check_int
 
 
 @saveable
+@dataclass(eq=False, repr=False)
 class SieveBridge(MinMaxBridge):
     """A bridge in a fixed basis, with instruments in a basis of the same kind. See :class:`MinMaxBridge`.
 
@@ -32,18 +34,13 @@ class SieveBridge(MinMaxBridge):
     array([0., 2.])
     """
 
-    def __init__(
-        self,
-        basis: str = "linear",
-        degree: int = 2,
-        knots: int = 6,
-        penalty: float | Sequence[float] | None = None,
-        saturate: bool = True,
-        folds: int = 5,
-        seed: int | None = 0,
-    ) -> None:
-        self.basis, self.degree, self.knots, self.penalty = basis, degree, knots, penalty
-        self.saturate, self.folds, self.seed = saturate, folds, seed
+    basis: str = "linear"
+    degree: int = 2
+    knots: int = 6
+    penalty: float | Sequence[float] | None = None
+    saturate: bool = True
+    folds: int = 5
+    seed: int | None = 0
 
     def _judge(self, instruments: Array) -> Basis:
         check_choice("basis", self.basis, ("linear", "polynomial", "spline"))

@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator
 
 from agents.core.saving import saveable
 from agents.regression.cells import cell_sums, find_cells, number_cells
-from agents.regression.checks import check_fit, check_predict
+from agents.regression.sieves.arguments import check_fit, check_predict
 from confounded_envs.support import Array, cell_index, warn
 
 MAX_BLOCK_ENTRIES = 20_000_000

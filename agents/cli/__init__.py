@@ -58,22 +58,12 @@ class _Commands(click.Group):
                 ctx.exit(130)
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+COMMANDS = [environments.envs, environments.collect, environments.evaluate, tables.fit, tables.predict]
+COMMANDS += [pilots.value, pilots.plan, benchmarks.reproduce, benchmarks.bench, benchmarks.report]
+SETTINGS = {"help_option_names": ["-h", "--help"], "max_content_width": 110}
+
+
+@click.group(cls=_Commands, commands=COMMANDS, context_settings=SETTINGS)
 @click.version_option(confounded_envs.__version__, prog_name="superrl")
 def main() -> None:
     """Learn when to override an expert who saw more than the log records."""
-
-
-for _command in (
-    environments.envs,
-    environments.collect,
-    environments.evaluate,
-    tables.fit,
-    tables.predict,
-    pilots.value,
-    pilots.plan,
-    benchmarks.reproduce,
-    benchmarks.bench,
-    benchmarks.report,
-):
-    main.add_command(_command)

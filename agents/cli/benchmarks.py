@@ -51,11 +51,8 @@ def bench(config: str, out: str | None, extra: tuple[str, ...], as_json: bool, *
     own = {label or name: name for label, _, name in (each.rpartition("=") for each in extra)}
     frame = run_benchmark(config, out, agents=own, progress=True, **options)
     click.echo(f"the runs are in {out}; for the full report: superrl report {out}", err=True)
-    show(
-        as_json,
-        json.loads(frame.to_json(orient="records", double_precision=15)),
-        Page("", [section for section in (leaderboard(frame), bad_tail(frame)) if section]).to_text(),
-    )
+    page = Page("", [section for section in (leaderboard(frame), bad_tail(frame)) if section])
+    show(as_json, json.loads(frame.to_json(orient="records", double_precision=15)), page.to_text())
 
 
 @click.command()

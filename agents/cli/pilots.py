@@ -13,7 +13,7 @@ import agents
 from agents.cli.options import role_options
 from agents.cli.reading import is_saved_dataset, missing_codes, pieces_of, read_dataset, reading_of
 from agents.cli.shared import check_outputs, json_option, seed_option, show
-from agents.evaluation.request import Options
+from agents.evaluation.options import Options
 from agents.learners.agent import Agent, terms_of
 from agents.learners.given import GivenRule
 from agents.pilots.pages import plan_page, running_page
@@ -49,11 +49,9 @@ def _schema_for(schema: Schema, table: Table, given: dict[str, Any]) -> Schema:
     changes |= {role: given[role] for role in MOVABLE if role in given}
     if str(changes.get("randomized")).lower() in ("all", "true") and not table.matches(changes["randomized"]):
         changes["randomized"] = True
-    if changes.get("action", schema.action) != schema.action:
-        trained = dict(schema.value_labels).get(schema.action)
-        changes["value_labels"] = (
-            (*schema.value_labels, (changes["action"], trained)) if trained else schema.value_labels
-        )
+    trained = dict(schema.value_labels).get(schema.action)
+    if trained and changes.get("action", schema.action) != schema.action:
+        changes["value_labels"] = (*schema.value_labels, (changes["action"], trained))
     return replace(schema, **changes)
 
 
@@ -88,12 +86,13 @@ def _given_rule(path: str, name: str, data: Dataset, roles: dict[str, Any]) -> G
 def _subgroups(path: str, names: list[str], data: Dataset, roles: dict[str, Any]) -> dict[str, Any]:
     """From each episode's first row."""
     parser, rows = _parser(path, names, data, roles)
-    found: dict[str, Any] = {}
+    found = {}
     for name in names:
         numbers, cells = parser.read(name), parser.labelled(name).astype(object)
         words = numbers.text.any() or parser.is_labelled(name)
-        found[name] = (cells.where(cells != "").to_numpy() if words else np.asarray(numbers.values))[rows[data.starts]]
-    return {name: pd.Series(values) for name, values in found.items()}
+        values = cells.where(cells != "").to_numpy() if words else np.asarray(numbers.values)
+        found[name] = pd.Series(values[rows[data.starts]])
+    return found
 
 
 @click.command()

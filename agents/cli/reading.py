@@ -72,14 +72,10 @@ def read_dataset(path: str, roles: dict[str, Any]) -> Dataset:
                 f"{path} is a saved Dataset, whose columns have their roles: leave out --{next(iter(roles))}"
             )
         return Dataset.load(path)
-    options: dict[str, Any] = reading_of(roles)
     lists = {name: roles[name] for name in (*FEATURE_ROLES, "categorical") if name in roles}
     wanted = [roles[name] for name in SINGLE_ROLES if name in roles]
-    tables = [
-        read_table(
-            path, wanted + [name for values in lists.values() for name in (*values, *pieces_of(values))], options
-        )
-    ]
+    wanted += [name for values in lists.values() for name in (*values, *pieces_of(values))]
+    tables = [read_table(path, wanted, reading_of(roles))]  # In a list, so that it can be handed over and freed.
     roles |= {name: _names(values, tables[0]) for name, values in lists.items()}
     roles |= {"missing": missing_codes(roles.get("missing", ())), "visits": pieces_of(roles.get("visits", ()))}
     if roles.get("randomized", "").lower() in ("all", "true") and not tables[0].matches(roles["randomized"]):

@@ -25,26 +25,15 @@ from confounded_envs.tables.read_cells import read_table
 from confounded_envs.tables.table import Table
 from confounded_envs.tables.write_file import check_format, write_table
 
-LEARNERS = (
-    "SuperAgent",
-    "ProximalBandit",
-    "ProximalFQI",
-    "ProximalHistoryFQI",
-    "OperatorPlanner",
-    "LatentClassAgent",
-    "NaiveFQI",
-    "BehaviorCloning",
-    "ProxyAdjustedFQI",
-    "ConservativeFQI",
-)
+LEARNERS = ["SuperAgent", "ProximalBandit", "ProximalFQI", "ProximalHistoryFQI", "OperatorPlanner", "LatentClassAgent"]
+LEARNERS += ["NaiveFQI", "BehaviorCloning", "ProxyAdjustedFQI", "ConservativeFQI"]
 OUTPUT_COLUMN = "policy_action"
 
 
 def _action_costs(values: Sequence[str]) -> dict[str, float] | None:
     try:
-        return {
-            label.strip(): float(cost) for label, cost in (piece.rsplit("=", 1) for piece in pieces_of(values))
-        } or None
+        pairs = (piece.rsplit("=", 1) for piece in pieces_of(values))
+        return {label.strip(): float(cost) for label, cost in pairs} or None
     except ValueError as error:
         raise ValueError(f"--action-costs takes ACTION=COST, such as drug=1.5, not {','.join(values)!r}") from error
 
@@ -116,9 +105,8 @@ def fit(
         result = {"out": out, "steps": len(data.action), "notes": list(data.notes), "choices": choices}
         way = f", identified by {choices['way']}," if "way" in choices else ""
         blocks = [columns_table(data).to_text(), choices.get("rule"), f"saved the policy{way} to {out}"]
-        return show(
-            as_json, {**result, "columns": data.describe().to_dict("records")}, "\n\n".join(filter(None, blocks))
-        )
+        result["columns"] = data.describe().to_dict("records")
+        return show(as_json, result, "\n\n".join(filter(None, blocks)))
     click.echo(f"saved the policy to {out}; estimating its value", err=True)
     found = agents.diagnose(agent, data, seed=seed)
     if found.estimate:
@@ -134,9 +122,8 @@ def _with_advice_renamed(rows: Table) -> Table:
     if rows.matches("recommendation"):
         raise ValueError("the advice is in the column 'action', which a pilot writes: give it another name")
     warn("the advice was in the column 'action', and is written as 'recommendation'")
-    return replace(
-        rows, frame=rows.frame.rename(columns={rows.frame.columns[rows.matches("action")[0]]: "recommendation"})
-    )
+    header = rows.frame.columns[rows.matches("action")[0]]
+    return replace(rows, frame=rows.frame.rename(columns={header: "recommendation"}))
 
 
 @click.command()
@@ -172,8 +159,8 @@ def predict(
     check_format(out)
     if not pilot and (share, case_id, seed) != (None, None, None):
         raise ValueError("--share, --id and --seed go with --pilot")
-    agent = agents.load(policy)
-    if gains and not isinstance(agent, agents.SuperAgent):
+    agent: Any = agents.load(policy)
+    if gains and not hasattr(agent, "gains"):
         raise ValueError(f"--gains needs a SuperAgent, and {policy} holds a {type(agent).__name__}")
     source = Dataset.load(table).to_frame() if is_saved_dataset(table) else table
     rows = read_table(source, input_names(agent.schema_), options)
@@ -183,9 +170,8 @@ def predict(
     if actions.ndim == 2:
         if gains or pilot:
             raise ValueError("--gains and --pilot take a table with a row for each decision, and this one is wide")
-        added = {
-            f"{OUTPUT_COLUMN}_{stage}": own for stage, own in zip(agent.schema_.stages or (), actions.T, strict=False)
-        }
+        stages = zip(agent.schema_.stages or (), actions.T, strict=False)
+        added = {f"{OUTPUT_COLUMN}_{stage}": own for stage, own in stages}
         actions = actions[np.not_equal(actions, np.array(None))]
     if pilot:
         drawn = agent.pilot(rows, 0.5 if share is None else share, seed or 0, id=case_id, **options)
@@ -193,7 +179,7 @@ def predict(
         actions = added["action"]
         if (recommendation or agent.schema_.recommendation or agent.schema_.action) == "action":
             rows = _with_advice_renamed(rows)
-    if isinstance(agent, agents.SuperAgent) and gains:
+    if gains:
         labelled = Path(out).suffix.lower() in (".dta", ".sav")  # Their names allow only letters, digits and _.
         for label, column in agent.gains(rows, **options).items():
             added[re.sub(r"\W", "_", f"gain_{label}") if labelled else f"gain_{label}"] = column.to_numpy()
@@ -205,6 +191,5 @@ def predict(
     write_table(kept.assign(**added), out, rows)
     counts = Counter(map(str, actions.tolist()))
     text = ", ".join(f"{label}: {count:,}" for label, count in sorted(counts.items()))
-    show(
-        as_json, {"out": out, "rows": len(actions), "actions": counts}, f"wrote {len(actions):,} rows to {out} ({text})"
-    )
+    result = {"out": out, "rows": len(actions), "actions": counts}
+    show(as_json, result, f"wrote {len(actions):,} rows to {out} ({text})")

@@ -1,1 +1,1 @@
-"""What every agent shares: its base class, its inputs, folds and saving."""
+"""What every agent shares: its inputs, costs, folds and saving."""

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from agents.core.saving import saveable
+from confounded_envs import Dataset
 from confounded_envs.support import Array, check_range
 from confounded_envs.tables.spelling import find_labels
 
@@ -38,3 +39,7 @@ class Costs:
     def given(self, advice: Array) -> Array:
         """(rows, actions)."""
         return self.action + self.override * (advice[:, None] != np.arange(len(self.action)))
+
+    def of_overrides(self, data: Dataset, chances: Array) -> Array:
+        """What each episode pays for them, under a policy's (rows, actions) chances."""
+        return self.override * np.add.reduceat(1 - chances[np.arange(len(chances)), data.recommendation], data.starts)

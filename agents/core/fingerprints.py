@@ -53,18 +53,18 @@ class Fingerprint:
 def keyed_uniforms(keys: Iterable[str], seed: int | str | None) -> Array:
     """A uniform number for each key, which depends on nothing but that key and the seed."""
     seed = int(np.random.default_rng().integers(2**62)) if seed is None else seed
-    digests = b"".join(
-        hashlib.blake2b(f"{seed} {key}".encode(errors="replace"), digest_size=8).digest() for key in keys
-    )
+    texts = (f"{seed} {key}".encode(errors="replace") for key in keys)
+    digests = b"".join(hashlib.blake2b(text, digest_size=8).digest() for text in texts)
     return (np.frombuffer(digests, dtype="<u8") >> np.uint64(11)) / 2.0**53
+
+
+def _spelled(cell: Any) -> str:
+    return "" if pd.isna(cell) is True else text_key(plain(cell))
 
 
 def case_keys(table: Table, name: str, t: Array) -> list[str]:
     """Each row's id and step. The id 7 is the same in a CSV, where it is text, as in a frame."""
-    cells = table.column(name).tolist()
-    keys = [
-        f"{'' if pd.isna(cell) is True else text_key(plain(cell))} {step}" for cell, step in zip(cells, t, strict=True)
-    ]
+    keys = [f"{_spelled(cell)} {step}" for cell, step in zip(table.column(name).tolist(), t, strict=True)]
     for place, (key, copies) in enumerate(zip(keys, pd.Series(keys).duplicated(), strict=True)):
         if key.startswith(" ") or copies:
             raise ValueError(f"the id {name!r} is {'repeated' if copies else 'empty'} at {table.place(place)}")
@@ -76,7 +76,7 @@ def row_uniforms(frame: pd.DataFrame, seed: int | str | None) -> Array:
     seen = Counter[str]()
 
     def key(cells: tuple[Any, ...]) -> str:
-        text = "\t".join("" if pd.isna(cell) is True else text_key(plain(cell)) for cell in cells)
+        text = "\t".join(map(_spelled, cells))
         seen[text] += 1
         return f"{seen[text]} {text}"
 

@@ -37,7 +37,6 @@ def resampled(data: Dataset, rng: np.random.Generator) -> Dataset:
     assert data.weight is not None
     marks = (rng.random() + np.arange(len(data))) / len(data)
     order = rng.permutation(len(data))  # Evenly spaced marks would follow any pattern in the table's order.
-    episodes = np.sort(
-        order[np.searchsorted(np.cumsum(data.weight[order]) / data.weight.sum(), marks).clip(max=len(data) - 1)]
-    )
+    places = np.searchsorted(np.cumsum(data.weight[order]) / data.weight.sum(), marks)
+    episodes = np.sort(order[places.clip(max=len(data) - 1)])
     return data.select(episodes).replace(weight=None, group=clusters(data)[episodes])

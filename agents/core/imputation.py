@@ -3,6 +3,7 @@
 A median in a gap hides a confounder, and what it hides passes for an effect of the action. So models are fitted on
 draws: each gap takes the value of a recorded row with the same action and a like prediction from all the other columns,
 the reward among them. That is predictive mean matching, by chained equations. A policy still acts on what was recorded.
+See "Missing values" in docs/method.md.
 """
 
 from __future__ import annotations
@@ -19,8 +20,8 @@ from confounded_envs.support import Array, one_hot
 ROLES = {"state": "observation", "z": "z", "w": "w", "instrument": "instrument", "mediator": "mediator"}
 SWEEPS = 3  # Each column is drawn again once the others hold draws, and no longer guesses.
 DONORS = 5  # One donor would be copied too often, and many would match badly.
-MAX_PREDICTORS = 40
-MAX_DIRECTIONS = 5
+MAX_PREDICTORS = 40  # The most correlated, to bound the time.
+MAX_DIRECTIONS = 5  # A nearest neighbour is far away in more.
 FITTED_ROWS = 10_000
 LEAST_DONORS = 50  # With fewer among an action's rows, all the actions share one regression.
 
@@ -56,9 +57,8 @@ def as_recorded(data: Dataset) -> Dataset:
         return data
     features = _features(data)
     for column, block in _blocks(data):
-        shown = (
-            [column.fill, 1] if column.categories is None else [x == MISSING_CATEGORY for x in column.categories[1:]]
-        )
+        labels = column.categories
+        shown = [column.fill, 1] if labels is None else [label == MISSING_CATEGORY for label in labels[1:]]
         features[data.blank[:, block.start], block] = shown[: len(column.features)]
     return _with_features(data, features)
 
@@ -78,10 +78,8 @@ def completed(data: Dataset, rng: np.random.Generator) -> Dataset:
         if min((group & ~blank).sum() for group in groups) < LEAST_DONORS:
             groups = [np.ones(len(blank), dtype=bool)]
         for group in groups:
-            donors, takers = (
-                rng.permutation(np.flatnonzero(group & ~blank))[:FITTED_ROWS],
-                np.flatnonzero(group & blank),
-            )
+            donors = rng.permutation(np.flatnonzero(group & ~blank))[:FITTED_ROWS]
+            takers = np.flatnonzero(group & blank)
             chosen = _matched(others[donors], features[donors, block], weight[donors], others[takers], rng)
             features[takers, block] = features[donors[chosen], block]
     return _with_features(data, features)

@@ -15,20 +15,10 @@ def dummies(actions: Array, n_actions: int) -> Array:
     return one_hot(actions, n_actions)[..., 1:].reshape(len(actions), actions[0].size * (n_actions - 1))
 
 
-def policy_inputs(history: History, n_actions: int, use_recommendation: bool, use_z: bool) -> Array:
-    parts = [history.observation]
-    if use_z:
-        parts.append(history.z)
-    if use_recommendation:
-        parts.append(dummies(history.recommendation, n_actions))
-    return np.hstack(parts)
-
-
 def current(data: Dataset, rows: Array) -> History:
     """These rows as if each were a first step: all that a policy without memory reads."""
-    return History(
-        data.observation[rows, None], data.z[rows, None], data.recommendation[rows, None], rows[:, None][:, :0]
-    )
+    no_actions = np.empty((len(rows), 0), dtype=np.int64)
+    return History(data.observation[rows, None], data.z[rows, None], data.recommendation[rows, None], no_actions)
 
 
 @dataclass(frozen=True)
@@ -47,6 +37,11 @@ class Rows:
     @classmethod
     def facing(cls, history: History) -> Rows:
         return cls(history.observation, history.z, history.recommendation, history.recommendation)
+
+    @property
+    def columns(self) -> Array:
+        """The state and Z, side by side."""
+        return np.hstack([self.state, self.z])
 
     def __len__(self) -> int:
         return len(self.advice)

@@ -19,6 +19,10 @@ def supported(actions: Array, n_actions: int, exact: bool = False) -> Array:
     return allowed
 
 
+def supported_in(data: Dataset, rows: Array | slice = slice(None)) -> Array:
+    return supported(data.action[rows], data.n_actions, exact=data.probability is not None)
+
+
 def warn_of_rare_actions(data: Dataset, allowed: list[Array]) -> None:
     """``allowed[t]`` marks the actions that step t has enough rows for."""
     table = np.array(allowed)

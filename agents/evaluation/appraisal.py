@@ -12,7 +12,7 @@ import numpy as np
 
 from agents.bridges.per_action import resolve_parts
 from agents.core.imputation import completed, has_gaps
-from agents.evaluation.cached_model import CachedModel
+from agents.core.memo import memoised
 from agents.evaluation.doubts import (
     actions_that_matter,
     identification_doubts,
@@ -24,9 +24,8 @@ from agents.evaluation.doubts import (
 )
 from agents.evaluation.gaps import complete_rows_doubt, imputation_variance
 from agents.evaluation.intervals import Draws, Interval, excess
-from agents.evaluation.methods import check_method, choose_method
-from agents.evaluation.probing import inputs_read
-from agents.evaluation.request import Options, Refit
+from agents.evaluation.methods import check_method, choose_method, inputs_read
+from agents.evaluation.options import Options, Refit
 from agents.evaluation.sequential import EpisodeScores, sequential_scores
 from agents.evaluation.valuing import Valuer
 from agents.models.strength import Strength
@@ -125,7 +124,7 @@ def _one_step(entries: dict[str, Any], data: Dataset, way: Way, options: Options
     if way is TRIAL and not refits and PilotScorer.suits(Choices.of(entries["policy"], data), data):
         scores = Scores(data, [replace(x, scorer=PilotScorer(x.scorer, data, x.held_out)) for x in scores.folds])
     valuer, policies, choices, scored = Valuer(scores, options.level, options.costs), {}, {}, {}
-    learned = [(fold.held_out, CachedModel(fold.model)) for fold in scores.folds]
+    learned = [(fold.held_out, memoised(fold.model, "gains", "mean_gains")) for fold in scores.folds]
     for name, entry in entries.items():
         progress(f"scoring: {name}")
         if isinstance(entry, Refit):
@@ -180,8 +179,7 @@ def _from_episodes(found: EpisodeScores, data: Dataset, options: Options, refitt
     draws, own = replace(Draws.of(data, options.level), cluster=found.cluster), found.scores["policy"]
     behavior = found.scores.get("behavior", np.add.reduceat(data.reward, data.starts))
     if options.costs and options.costs.override:
-        followed = found.chosen[np.arange(len(data.action)), data.recommendation]
-        own = own - options.costs.override * np.add.reduceat(1 - followed, data.starts)
+        own = own - options.costs.of_overrides(data, found.chosen)
     gains, strength, checks = excess(own, behavior), strengths(found.method, data), run_checks(found.method, data)
     # One draw for the gaps adds the noise that the missing values would have had, and their model adds about as much.
     unknown = 2 * float(data.blank.mean(axis=0).max()) if data.blank is not None and has_gaps(data) else 0.0

@@ -101,11 +101,8 @@ def identification_doubts(method: str, data: Dataset, found: dict[Any, Strength]
         return {}
     doubts = {}
     weak = [repr(label) for (label, each), matters in zip(found.items(), matter, strict=True) if each.weak and matters]
-    if (
-        data.lengths.max() > 1
-        and method in ("doubly_robust", "latent")
-        and not weak_actions("doubly_robust", data).any()
-    ):
+    pooled = data.lengths.max() > 1 and method in ("doubly_robust", "latent")
+    if pooled and not weak_actions("doubly_robust", data).any():
         weak = []
     if weak and method != "operators":
         doubts["weak proxies"] = (

@@ -1,4 +1,7 @@
-"""The effect of another action among those who got each one, and the paper's conditions for improvement."""
+"""The effect of another action among those who got each one, and the paper's conditions for improvement.
+
+See "Intervals and the verdict" in docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -12,10 +15,10 @@ from agents.core.inputs import action_codes
 from agents.core.rare_actions import MAX_UNSUPPORTED
 from agents.evaluation.intervals import Interval
 from agents.evaluation.valuing import Valuer
-from agents.regression.chances import mean_of
-from agents.regression.column_basis import ColumnBasis, Factors, Kind
 from agents.regression.sample import sample_of, subsample
-from agents.regression.sparse import lines_of, products, regress
+from agents.regression.sparse.chances import mean_of
+from agents.regression.sparse.column_basis import ColumnBasis, Factors, Kind
+from agents.regression.sparse.search import lines_of, products, regress
 from agents.ways.overlap import RARE
 from agents.ways.scores import Choices, Scores
 from confounded_envs import Dataset

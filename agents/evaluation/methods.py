@@ -1,24 +1,21 @@
-"""The methods that value a policy by a recursion of bridges, and which of all the methods applies."""
+"""Which method of valuing applies, given the data and what the policy reads. See docs/inference.md."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from agents.bridges.auto import UndersmoothedBridge
-from agents.bridges.per_action import resolve_parts
-from agents.core.folds import next_seed
-from agents.evaluation.recursion import recursion_scores
 from agents.models.latent.emissions import has_many_levels
 from agents.models.latent.model import suits_counts
 from agents.ways.catalogue import PROXIES, TRIAL, WAYS, allowed_ways, choose_way, has_roles
-from agents.ways.proxies.coding import suits_operators
 from agents.ways.proxies.histories import check_size
-from agents.ways.proxies.requirements import all_discrete, require_proxies
+from agents.ways.proxies.requirements import require_proxies, suits_operators
 from confounded_envs import Dataset
-from confounded_envs.support import Array
+from confounded_envs.rollouts.policy import action_probabilities
 
+PROBED_EPISODES = 2000
 #: The proxies that each recursion needs.
 RECURSIONS = {"plug_in": ("w", "z"), "q_bridge": ("w", "o0"), "v_bridge": ("o0",)}
 METHODS = ("auto", *WAYS, "bounds", "latent", "operators", *RECURSIONS)
@@ -73,17 +70,27 @@ def check_method(method: str, data: Dataset, reads: set[str]) -> None:
         raise ValueError("V-bridges need a log in which the recommendation was always followed")
 
 
-def recursive_scores(
-    rivals: dict[str, list[Any]], data: Dataset, fold: Array, method: str, bridge: Any, rng: np.random.Generator
-) -> dict[str, Array]:
-    """Each policy's score on each episode, by a recursion of bridges. ``rivals[name][k]`` has not seen fold k."""
-    tabular = data.probability is not None or (method.endswith("_bridge") and all_discrete(data))
-    if bridge is None and not tabular:
-        bridge = UndersmoothedBridge(seed=None)
-    bridge = resolve_parts(bridge, None, data, tabular)[0]
-    scores = {name: np.empty(len(data)) for name in rivals}
-    for k in range(fold.max() + 1):
-        part, seed = data.select(fold == k), next_seed(rng)
-        for name, copies in rivals.items():
-            scores[name][fold == k] = recursion_scores(copies[k], part, method, bridge, np.random.default_rng(seed))
-    return scores
+def inputs_read(policy: Any, data: Dataset) -> set[str]:
+    """Found by shuffling: any of ``"past"`` (observations, recommendations or actions), ``"past Z"`` and ``"Z"``."""
+    if getattr(policy, "is_pooled", False):  # It reads no more of the past than the pooled scores do.
+        return {"Z"}
+    rng = np.random.default_rng(0)
+    sample, found = data.select(rng.permutation(len(data))[:PROBED_EPISODES]), set()
+    for t in range(sample.lengths.max()):
+        history = sample.history(t)
+        before, order = action_probabilities(policy, history, data.n_actions), rng.permutation(len(history))
+        if not np.allclose(before, action_probabilities(policy, history, data.n_actions)):
+            raise ValueError("the policy answers differently when asked twice: a random one must return probabilities")
+        for name, fields, steps in (
+            ("past", ("observations", "recommendations", "actions"), slice(0, t)),
+            ("past Z", ("zs",), slice(0, t)),
+            ("Z", ("zs",), slice(t, t + 1)),
+        ):
+            if name in found:
+                continue
+            shuffled = {field: getattr(history, field).copy() for field in fields}
+            for array in shuffled.values():
+                array[:, steps] = array[order, steps]
+            if not np.allclose(before, action_probabilities(policy, replace(history, **shuffled), data.n_actions)):
+                found.add(name)
+    return found

@@ -2,7 +2,7 @@
 
 A belief over W is carried down the tree of histories, and weighs each reward. Where the tree grows too wide, a sample
 of its branches is followed. The error comes from the jackknife: the operators are estimated again without each of some
-groups of episodes, and all those models go down the same branches.
+groups of episodes, and all those models go down the same branches. See "Operators and histories" in docs/method.md.
 """
 
 from __future__ import annotations
@@ -13,7 +13,8 @@ import numpy as np
 
 from agents.core.folds import assign_folds, clusters, next_seed
 from agents.core.rare_actions import check_support
-from agents.ways.proxies.coding import CodedLog, check_discrete, layouts
+from agents.ways.proxies.operator_model import ModelBuilder, layouts
+from agents.ways.proxies.requirements import check_discrete
 from confounded_envs import Dataset, History
 from confounded_envs.rollouts.policy import action_probabilities
 from confounded_envs.support import Array
@@ -30,18 +31,16 @@ class OperatorScorer:
         with_w = bool(data.w.size)
         check_discrete(data, with_w, "the method 'operators'")
         self.data, self.seed = data, next_seed(rng)
-        self.coded = coded = CodedLog(data, np.column_stack([data.observation, data.z, data.recommendation]), with_w)
-        layout, rewards, moves = coded.builder.fit(layouts(with_w))
-        self.doubt, horizon = coded.builder.doubt, data.horizon if layout.pooled else int(data.lengths.max())
-        self.allowed = coded.builder.allowed(layout, horizon)
-        self.models = [coded.model(layout, rewards, moves, horizon)]
+        builder = ModelBuilder(data, np.column_stack([data.observation, data.z, data.recommendation]), with_w)
+        layout, rewards, moves = builder.fit(layouts(with_w))
+        horizon = data.horizon if layout.pooled else int(data.lengths.max())
+        self.signals, self.doubt, self.allowed = builder.signals, builder.doubt, builder.allowed(layout, horizon)
+        self.models = [builder.build(layout, rewards, moves, horizon)]
         self.group = np.zeros(len(data), dtype=np.int64)
         if data.probability is None:
             self.group = assign_folds(data, int(np.clip(clusters(data).max() + 1, 2, GROUPS)), rng)
             for kept in (self.group != each for each in range(self.group.max() + 1)):
-                self.models.append(
-                    coded.model(layout, *coded.builder.solve_on(layout, kept[data.episode]), horizon, kept)
-                )
+                self.models.append(builder.build(layout, *builder.solve_on(layout, kept[data.episode]), horizon, kept))
 
     def __call__(self, policy: Any) -> Array:
         """For each episode, its group's pseudo-value, centred on the estimate."""
@@ -78,9 +77,8 @@ class OperatorScorer:
             if not len(branch):
                 break
             where = context[parent[branch]], action[branch], signal
-            moved = [
-                np.einsum("pl,plm->pm", held[k, branch], each.operator(t)[where]) for k, each in enumerate(self.models)
-            ]
+            operators = (model.operator(t)[where] for model in self.models)
+            moved = [np.einsum("pl,plm->pm", held[k, branch], operator) for k, operator in enumerate(operators)]
             beliefs = np.array(moved) / kept[branch, signal, None]
             paths = np.column_stack([paths[parent[branch]], signal])
             actions = np.column_stack([actions[parent[branch]], action[branch]])
@@ -88,5 +86,5 @@ class OperatorScorer:
         return values
 
     def _history(self, paths: Array, actions: Array) -> History:
-        seen, columns = self.coded.signals[paths], self.data.observation.shape[1]
+        seen, columns = self.signals[paths], self.data.observation.shape[1]
         return History(seen[..., :columns], seen[..., columns:-1], seen[..., -1].astype(np.int64), actions)

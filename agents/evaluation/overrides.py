@@ -1,7 +1,7 @@
 """Which kinds of override are shown to gain.
 
 A kind is a pair (advice c, action a), or a leaf of a tree. Holm's method tests them all at once: the chance of keeping
-any kind that loses on average is at most one less the confidence.
+any kind that loses on average is at most one less the confidence. See "Limits" in docs/method.md.
 """
 
 from __future__ import annotations

@@ -10,6 +10,7 @@ plug-in is a Q-bridge that forgets c and the history.
 A fitted bridge is linear in its targets. Running the recursion forwards with their derivatives therefore weighs every
 residual by its effect on the estimate, and the standard error counts the error of every bridge. A flexible fit makes
 its own residuals too small, so each is divided by one less its leverage, as in the HC3 standard error.
+See "Operators and histories" in docs/method.md.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ import numpy as np
 from agents.bridges.auto import AutoBridge
 from agents.bridges.per_action import ActionBridges
 from agents.core.folds import details_of, next_seed
-from agents.core.rare_actions import check_support, supported
+from agents.core.rare_actions import check_support, supported_in
 from agents.ways.proxies.histories import all_sequences, q_problem, v_problem
 from agents.ways.proxies.requirements import memoryless_problem
 from confounded_envs import Dataset
@@ -65,14 +66,13 @@ def recursion_scores(policy: Any, data: Dataset, method: str, bridge: Any, rng: 
         chances = np.stack([action_probabilities(policy, view, count) for view in views], axis=1)
         present = chances[each, :, actions] if method == "v_bridge" else np.ones(chances.shape[:2])
         targets = present * (data.reward[rows, None] + future[episodes])
-        allowed = supported(actions, count, exact=data.probability is not None)
+        allowed = supported_in(data, rows)
         bridges = ActionBridges.fit(bridge, X, targets, instruments, actions, allowed, rng, details_of(data, rows))
         values = bridges(X)
         residuals = targets - values[each, :, actions]
         if remembers:
-            values, chances = (
-                x.reshape(len(rows), -1, count, count)[each, :, history.recommendation] for x in (values, chances)
-            )
+            values = values.reshape(len(rows), -1, count, count)[each, :, history.recommendation]
+            chances = chances.reshape(len(rows), -1, count, count)[each, :, history.recommendation]
         check_support(data, chances.mean(axis=1), allowed, len(data))
         onward = np.ones_like(chances) * allowed if method == "v_bridge" else chances
         stages.insert(0, _Stage(rows, X, instruments, bridges, present, onward, residuals, targets))

@@ -10,19 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from agents.core.folds import assign_folds, clusters
+from agents.bridges.auto import UndersmoothedBridge
+from agents.bridges.per_action import resolve_parts
+from agents.core.folds import assign_folds, clusters, next_seed
 from agents.core.imputation import as_recorded
 from agents.core.rare_actions import check_support, supported
-from agents.evaluation.critics import latent_gains
-from agents.evaluation.methods import FORBIDDEN_INPUTS, RECURSIONS, check_method, choose_method, recursive_scores
+from agents.evaluation.methods import FORBIDDEN_INPUTS, RECURSIONS, check_method, choose_method, inputs_read
+from agents.evaluation.model_scores import latent_gains
 from agents.evaluation.operators import OperatorScorer
-from agents.evaluation.probing import inputs_read
-from agents.evaluation.request import Options, Refit
+from agents.evaluation.options import Options, Refit
+from agents.evaluation.recursion import recursion_scores
 from agents.models.latent.model import LatentModel
 from agents.models.pooled_q import StepDesign, StepScorer
 from agents.models.sparse_q import SparseQ
 from agents.models.steps import bounded, most_rows
 from agents.ways.catalogue import WAYS, Way, choose_way
+from agents.ways.proxies.requirements import all_discrete
 from confounded_envs import Dataset
 from confounded_envs.rollouts.policy import action_probabilities, follow
 from confounded_envs.support import Array, one_hot, progress
@@ -66,11 +69,9 @@ def sequential_scores(
         if not may_change:
             raise ValueError(f"over several steps the method {method!r} takes no bridge of your own: use 'plug_in'")
         method = "plug_in" if data.z.size and data.w.size else "q_bridge" if data.w.size else "v_bridge"
-    count = (
-        (options.folds or (LATENT_FOLDS if method == "latent" else 2))
-        if data.probability is None and (refits or method in WAYS)
-        else 1
-    )
+    count = 1
+    if data.probability is None and (refits or method in WAYS):
+        count = options.folds or (LATENT_FOLDS if method == "latent" else 2)
     fold = assign_folds(data, count, rng) if count > 1 else np.zeros(len(data), dtype=int)
 
     rivals: dict[str, list[Any]] = {}
@@ -98,7 +99,7 @@ def sequential_scores(
         return _by_counts(rivals, data, fold, chosen, rng)
     if method == "operators":
         return _by_operators(rivals, data, fold if refits else 0 * fold, chosen, rng)
-    scores = recursive_scores(rivals, data, fold if refits else 0 * fold, method, options.bridge, rng)
+    scores = _by_recursion(rivals, data, fold if refits else 0 * fold, method, options.bridge, rng)
     return EpisodeScores(method, scores, chosen, clusters(data))
 
 
@@ -168,3 +169,19 @@ def _by_operators(
         for name, copies in rivals.items():
             scores[name][fold == k] = scorer(copies[k])
     return EpisodeScores("operators", scores, chosen, cluster, doubt)
+
+
+def _by_recursion(
+    rivals: dict[str, list[Any]], data: Dataset, fold: Array, method: str, bridge: Any, rng: np.random.Generator
+) -> dict[str, Array]:
+    """``rivals[name][k]`` has not seen fold k."""
+    tabular = data.probability is not None or (method.endswith("_bridge") and all_discrete(data))
+    if bridge is None and not tabular:
+        bridge = UndersmoothedBridge(seed=None)
+    bridge = resolve_parts(bridge, None, data, tabular)[0]
+    scores = {name: np.empty(len(data)) for name in rivals}
+    for k in range(fold.max() + 1):
+        part, seed = data.select(fold == k), next_seed(rng)
+        for name, copies in rivals.items():
+            scores[name][fold == k] = recursion_scores(copies[k], part, method, bridge, np.random.default_rng(seed))
+    return scores

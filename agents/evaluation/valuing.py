@@ -34,9 +34,8 @@ class Scored:
     refit_variance: float = 0.0
 
     def less(self, other: Scored) -> Scored:
-        return Scored(
-            excess(self.lower, other.upper), excess(self.upper, other.lower), self.refit_variance + other.refit_variance
-        )
+        refit_variance = self.refit_variance + other.refit_variance
+        return Scored(excess(self.lower, other.upper), excess(self.upper, other.lower), refit_variance)
 
 
 class Valuer:

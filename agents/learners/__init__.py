@@ -1,1 +1,1 @@
-"""A module or a folder for each algorithm."""
+"""The agents: the default, the paper's algorithms and the baselines. See docs/learners.md."""

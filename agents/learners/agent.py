@@ -7,16 +7,19 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 
 from agents.core.costs import Costs
 from agents.core.fingerprints import Fingerprint, case_keys, keyed_uniforms, row_uniforms
 from agents.core.folds import resampled
 from agents.core.imputation import completed
+from agents.core.inputs import dummies
 from agents.core.ranges import Ranges
 from agents.core.saving import read_policy, write_policy
 from agents.evaluation.appraisal import appraise
-from agents.evaluation.request import Options
+from agents.evaluation.options import Options, Refit
+from agents.learners.default.trees.tree import Tree
+from agents.ways.catalogue import Way
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array, PathLike, check_int, check_range, draw, one_hot, warn
 from confounded_envs.tables.build_inputs import Inputs, import_inputs
@@ -60,8 +63,34 @@ class Agent(BaseEstimator):
         """What a report says of how it was learned."""
         return {"learner": type(self).__name__}
 
+    def _settled(self) -> dict[str, Any]:
+        """What it chose from the data, for ``SuperAgent.explain``."""
+        return {}
+
     def _upgrade(self) -> None:
         """Bring what an earlier release saved to today's form."""
+
+    def _refit(self, data: Dataset) -> Refit:
+        """How to learn a copy of it on each fold of ``data``."""
+        return Refit(lambda training: clone(self).fit(training))
+
+    def _unrestricted(self) -> Agent | None:
+        """The same without its limits, if it has any."""
+        return None
+
+    def _doubts(self, way: Way) -> dict[str, str]:
+        """Its own reasons not to trust a value that is found in this way."""
+        return {}
+
+    @property
+    def _tree(self) -> Tree | None:
+        return None
+
+    def _columns(self, history: History) -> Array:
+        """All that a policy without memory reads."""
+        z = [history.z] if self.use_z else []
+        advice = [dummies(history.recommendation, self.n_actions_)] if self.use_recommendation else []
+        return np.hstack([history.observation, *z, *advice])
 
     def fit(self, data: Dataset) -> Self:
         if not isinstance(data, Dataset):
@@ -93,13 +122,8 @@ class Agent(BaseEstimator):
             if self._reads_advice:
                 return history.recommendation
             steps = slice(history.t + 1 - self.horizon_, None)
-            history = History(
-                history.observations[:, steps],
-                history.zs[:, steps],
-                history.recommendations[:, steps],
-                history.actions[:, steps],
-                allowed=history.allowed,
-            )
+            recent = ("observations", "zs", "recommendations", "actions")
+            history = replace(history, **{name: getattr(history, name)[:, steps] for name in recent})
         if history.t >= self.horizon_:
             raise ValueError(
                 f"this {name} was fitted for {self.horizon_} step(s), but was asked for step {history.t + 1}"
@@ -198,7 +222,6 @@ class Agent(BaseEstimator):
 
         So scikit-learn's ``cross_val_score`` and ``GridSearchCV`` take an agent and a Dataset.
         """
-        self._check_fitted()
         if not isinstance(data, Dataset):
             raise TypeError(f"score takes a Dataset, not a {type(data).__name__}")
         self.check_compatible(data)
@@ -213,6 +236,7 @@ class Agent(BaseEstimator):
 
     def check_compatible(self, data: Dataset) -> None:
         """Refuse data whose columns or labels mean something else than they did in training."""
+        self._check_fitted()
         meanings = [
             ("action labels", self.schema_.labels, data.schema.labels),
             ("state features", self.schema_.features("state"), data.schema.features("state")),

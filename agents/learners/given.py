@@ -8,6 +8,7 @@ from sklearn.tree import DecisionTreeClassifier
 from agents.core.fingerprints import Fingerprint
 from agents.learners.agent import Agent
 from agents.regression.cells import cell_sums, find_cells, number_cells
+from agents.ways.catalogue import TRIAL, Way
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array, one_hot
 
@@ -52,6 +53,14 @@ class GivenRule(Agent):
         guessed, cell = self.tree_.predict(X), find_cells(self.cells_, X)
         imitated = one_hot(np.where(guessed < 0, advice, guessed), self.n_actions_)
         return np.where(cell[:, None] < 0, imitated, self.chances_[cell])
+
+    def _doubts(self, way: Way) -> dict[str, str]:
+        if self.accuracy_ >= REPRODUCED or way is TRIAL:
+            return {}
+        return {
+            "unexplained rule": "The proposed actions cannot be told from the state, Z and the advice. If the rule "
+            "reads another column, add it to the state. If it reads W or anything later, its value cannot be estimated."
+        }
 
 
 def _inputs(state: Array, z: Array, advice: Array, t: Array) -> Array:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,23 +16,24 @@ from agents.core.cases import Cases
 from agents.core.costs import Costs
 from agents.core.imputation import completed
 from agents.core.saving import saveable
+from agents.evaluation.options import Refit
 from agents.evaluation.overrides import check_confidence
-from agents.evaluation.request import Refit
 from agents.learners.agent import Agent
 from agents.learners.default.contest import Outcome, learn
 from agents.learners.default.decision import Decision, Guard
 from agents.learners.default.evidence import Evidence, Request
 from agents.learners.default.trees.search import MAX_DEPTH
+from agents.learners.default.trees.tree import Tree
 from agents.learners.released.policies import upgraded
 from agents.ways.catalogue import PROXIES, TRIAL, WAYS, Way, allowed_ways, choose_way, has_roles
-from agents.ways.proxies.coding import suits_operators
-from agents.ways.proxies.requirements import copied_proxy
+from agents.ways.proxies.requirements import copied_proxy, suits_operators
 from confounded_envs import Dataset, History
 from confounded_envs.rollouts.play import MAX_EPISODE_STEPS
 from confounded_envs.support import Array, check_choice, check_int, check_range, one_hot, warn
 
 
 @saveable
+@dataclass(eq=False, repr=False)
 class SuperAgent(Agent):
     """Learns when to override the expert. Candidates propose, and a referee on held-out episodes decides.
 
@@ -64,7 +67,11 @@ class SuperAgent(Agent):
     'latent counts'
     """
 
-    # A policy saved before these existed takes them from here.
+    use_recommendation: bool = True
+    use_z: bool = True
+    confidence: float | None = None
+    seed: int | None = 0
+    _: KW_ONLY
     sensitivity: float | None = None
     depth: int | None = None
     budget: float | None = None
@@ -74,38 +81,17 @@ class SuperAgent(Agent):
     discount: float = 1.0
     rule_columns: Sequence[str] | None = None
     min_leaf: int = 1
-    outcome_: Outcome | None = None
+
+    # A policy saved before these existed takes them from here, as it does the arguments above.
+    outcome_: Outcome | None = field(default=None, init=False)
     way_ = "proxies"
     _takes_weights = _takes_unadvised = True
-
-    def __init__(
-        self,
-        use_recommendation: bool = True,
-        use_z: bool = True,
-        confidence: float | None = None,
-        seed: int | None = 0,
-        *,
-        sensitivity: float | None = None,
-        depth: int | None = None,
-        budget: float | None = None,
-        override_cost: float = 0.0,
-        action_costs: Mapping[Any, float] | None = None,
-        regressor: Any = None,
-        discount: float = 1.0,
-        rule_columns: Sequence[str] | None = None,
-        min_leaf: int = 1,
-    ) -> None:
-        self.use_recommendation, self.use_z, self.confidence, self.seed = use_recommendation, use_z, confidence, seed
-        self.sensitivity, self.depth, self.budget = sensitivity, depth, budget
-        self.override_cost, self.action_costs = override_cost, action_costs
-        self.regressor, self.discount = regressor, discount
-        self.rule_columns, self.min_leaf = rule_columns, min_leaf
 
     def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
         data = data.replace(u=None, final={})
         request, sequential = self._request(data), data.lengths.max() > 1
-        if request.way is PROXIES and (copy := copied_proxy(data)):
-            warn(copy)
+        if request.way is PROXIES and (problem := copied_proxy(data)):
+            warn(problem)
         self.decision_, self.outcome_ = learn(_net_of_costs(data, request), request, self.confidence, rng)
         self.reason_, self.way_ = self.outcome_.reason, (request.way or PROXIES).name
         self.predicted_gain_ = self.outcome_.gain
@@ -159,6 +145,39 @@ class SuperAgent(Agent):
     def _upgrade(self) -> None:
         if "learner_" in vars(self):
             self.decision_ = upgraded(self.__dict__.pop("learner_"))
+
+    def _refit(self, data: Dataset) -> Refit:
+        """A copy keeps the winner that this policy has, so that the verdict describes this policy."""
+        # Over several steps, the rewards that a refit gets already have the action costs taken off.
+        sequential = data.lengths.max() > 1
+        costs = None if sequential else self.action_costs
+        anew = Refit(lambda training: clone(self).set_params(action_costs=costs).fit(training))
+        if type(self) is not SuperAgent or data.probability is not None:  # A subclass may learn in another way.
+            return anew
+        request, outcome = self._request(data), self.outcome_
+        if self.confidence is not None and not sequential:
+            return anew
+        if sequential and outcome is None and request.reads_advice:
+            return anew
+        used = _net_of_costs(completed(data, np.random.default_rng(self.seed)), request)
+        guard = Guard.fit(used, request)
+        whole = Evidence(request.way.prepared(used) if request.way else used, request, 0)
+        settled = outcome or Outcome.presumed(whole)
+
+        def from_shared(training: Dataset, shared: Any = None) -> Decision:
+            return settled.decision(Evidence(training, request, 0, shared=shared), guard, whole)
+
+        reads_past = sequential and outcome is not None and not self.is_pooled
+        return Refit(from_shared, None if reads_past else (request.way or PROXIES).method, from_shared)
+
+    def _unrestricted(self) -> Agent | None:
+        if self.depth is None and self.budget is None:
+            return None
+        return copy.copy(self).set_params(depth=None, budget=None, rule_columns=None, min_leaf=1)
+
+    @property
+    def _tree(self) -> Tree | None:
+        return self.decision_.tree
 
     @property
     def learner_(self) -> Any:
@@ -229,33 +248,3 @@ def _net_of_costs(data: Dataset, request: Request) -> Dataset:
     if data.lengths.max() == 1:
         return request.way.part_of(data) if request.way else data
     return data.replace(reward=data.reward - request.costs.action[data.action]) if request.costs else data
-
-
-def refit_of(agent: Agent, data: Dataset) -> Refit:
-    """How to learn a copy of the agent on each fold of ``data``.
-
-    A copy of the default keeps the winner that the saved policy has, so that the verdict describes that policy.
-    """
-    # Over several steps, the rewards that a refit gets already have the action costs taken off.
-    charged = isinstance(agent, SuperAgent) and data.lengths.max() > 1
-
-    def from_data(training: Dataset) -> Agent:
-        return (clone(agent).set_params(action_costs=None) if charged else clone(agent)).fit(training)
-
-    if type(agent) is not SuperAgent or data.probability is not None:
-        return Refit(from_data)
-    request, outcome = agent._request(data), agent.outcome_
-    if agent.confidence is not None and (not charged or outcome is None):
-        return Refit(from_data)
-    used = _net_of_costs(completed(data, np.random.default_rng(agent.seed)), request)
-    guard, whole = Guard.fit(used, request), Evidence(request.way.prepared(used) if request.way else used, request, 0)
-    settled = outcome or Outcome.presumed(whole)
-
-    def from_shared(training: Dataset, shared: Any) -> Decision:
-        return settled.decision(Evidence(training, request, 0, shared=shared), guard, whole)
-
-    if outcome is None and request.reads_advice and charged:
-        return Refit(from_data)
-    reads_past = charged and outcome is not None and not agent.is_pooled
-    shares = None if reads_past else (request.way or PROXIES).method
-    return Refit(lambda training: from_shared(training, None), shares, from_shared)

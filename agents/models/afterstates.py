@@ -20,18 +20,19 @@ from typing import Any
 
 import numpy as np
 
+from agents.core.chunks import chunks
 from agents.core.inputs import Rows
 from agents.core.saving import saveable
 from agents.models.pooled_q import Log
-from agents.regression.bases import Gaussians, chunks
-from agents.regression.grouped import Ridge, grouped_ridge
+from agents.regression.ridge import Ridge, grouped_ridge
 from agents.regression.scaling import KNEE, Scaling
-from agents.regression.views import View
+from agents.regression.sieves.bases import Gaussians
+from agents.regression.sparse.views import View
 from confounded_envs.support import Array
 
 MAX_COLUMNS = 40
-PAIRED_COLUMNS = 8
-MAX_DIRECTIONS = 6
+PAIRED_COLUMNS = 8  # Products grow as the square, so more columns get only their squares.
+MAX_DIRECTIONS = 6  # Bumps cannot cover more.
 PREDICTABLE = 0.03  # The least share of a direction's variance that must be foreseen.
 BUMPS = (20, 60, 120)  # For one direction, two, and more.
 FITTED_ROWS = 30_000
@@ -78,20 +79,16 @@ class Afterstates:
         x, count = self.inputs(rows, view), view.preferences.shape[1]
         acting, width = view.action_factors(actions).T, x.shape[1]
         codes, preferences = np.hsplit(acting, [1 if count == 2 else count])
+        first, second = np.triu_indices(width) if width <= PAIRED_COLUMNS + 2 else (np.arange(width),) * 2
+        slopes, columns = (codes[:, None] * x[..., None]).reshape(len(x), -1), np.arange(width)
         blocks: list[tuple[Array, Any]] = [
             (np.ones((len(x), 1)), 0),
             (codes, 1),
             (preferences, 2),
-            (x, 3 + np.arange(width)),
+            (x, 3 + columns),
+            (slopes, np.repeat(3 + width + columns, codes.shape[1])),
+            (x[:, first] * x[:, second] / 2, 3 + 2 * width + np.arange(len(first))),
         ]
-        blocks.append(
-            (
-                (codes[:, None] * x[..., None]).reshape(len(x), -1),
-                np.repeat(3 + width + np.arange(width), codes.shape[1]),
-            )
-        )
-        first, second = np.triu_indices(width) if width <= PAIRED_COLUMNS + 2 else (np.arange(width),) * 2
-        blocks.append((x[:, first] * x[:, second] / 2, 3 + 2 * width + np.arange(len(first))))
         groups = np.concatenate([np.broadcast_to(group, block.shape[1]) for block, group in blocks])
         return np.hstack([block for block, _ in blocks]), groups
 

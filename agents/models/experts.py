@@ -1,4 +1,7 @@
-"""Models of the expert's advice. They sharpen the first stage, and serve as a prior on what is good."""
+"""Models of the expert's advice. They sharpen the first stage, and serve as a prior on what is good.
+
+See "Proxies" in docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -8,15 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
+from agents.core.chunks import chunks
 from agents.core.inputs import action_codes
 from agents.core.saving import saveable
 from agents.models.residuals import Residualiser, hermite
 from agents.models.steps import Steps
-from agents.regression.bases import chunks
-from agents.regression.chances import Chances
-from agents.regression.column_basis import ColumnBasis, Factors, Kind
 from agents.regression.sample import Sample
 from agents.regression.slips import SlipNetwork
+from agents.regression.sparse.chances import Chances
+from agents.regression.sparse.column_basis import ColumnBasis, Factors, Kind
 from confounded_envs.support import Array, one_hot
 
 #: Whether a training row shows Z, and W. Decisions rest on Z, so it gets two turns.
@@ -105,10 +108,8 @@ class SlippingExpert:
             state = basis.with_constant(steps.rows.state[part])
             pieces.append(_inputs(state, z(steps.rows.z[part], state), w(steps.w[part], state), [1, 1]))
         lines = pieces[0].shape[1] - len(z.lines) - len(w.lines) - 2
-        masks = [
-            np.repeat([1, has_z, has_w, has_z, has_w], [lines, len(z.lines), len(w.lines), 1, 1])
-            for has_z, has_w in SEEN
-        ]
+        widths = [lines, len(z.lines), len(w.lines), 1, 1]
+        masks = [np.repeat([1, has_z, has_w, has_z, has_w], widths) for has_z, has_w in SEEN]
         advice, weight = steps.rows.advice, steps.sample.weight
         return cls(z, w, SlipNetwork.fit(np.vstack(pieces), np.array(masks), advice, steps.n_actions, weight, seed))
 
@@ -125,9 +126,8 @@ class SlippingExpert:
 
     def predict(self, state: Factors, z: Array) -> ExpertPrediction:
         z_left = self.z(z, state)
-        return ExpertPrediction(
-            _with_z(state, z_left, self.z.continuous), z_left, self.chances(state, z_left), self.network.slips
-        )
+        factors = _with_z(state, z_left, self.z.continuous)
+        return ExpertPrediction(factors, z_left, self.chances(state, z_left), self.network.slips)
 
 
 def _inputs(state: Factors, z_left: Array, w_left: Array, flags: Sequence[int]) -> Array:

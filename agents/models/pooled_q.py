@@ -30,8 +30,8 @@ from agents.core.inputs import Rows
 from agents.models.sparse_q import SparseQ, balancing_map, loose_ridge
 from agents.models.steps import Steps
 from agents.regression.sample import Sample
-from agents.regression.sparse import TermSearch, products
-from agents.regression.views import View, starting_pool
+from agents.regression.sparse.search import TermSearch, products
+from agents.regression.sparse.views import View, starting_pool
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array, draw, one_hot
 
@@ -66,8 +66,6 @@ class StepDesign(Protocol):
 
     @property
     def uses_history(self) -> bool: ...
-
-    def steps(self, data: Dataset) -> Steps: ...
 
     def facing(self, history: History) -> Rows: ...
 
@@ -133,9 +131,8 @@ class Log:
         y = steps.summed_ahead(steps.reward, np.ones(len(steps.t)))
         shift, by_step = float(y.mean()), np.bincount(steps.t, y) / np.bincount(steps.t)
         scale = float(max((y - by_step[steps.t]).std(), 0.2 * y.std())) or 1.0
-        pool = starting_pool(view, self.strong)
         search = TermSearch(
-            view.factors(steps.rows.action), Sample(self.fit_weights), pool.free, pool.penalised, pool.base_terms
+            view.factors(steps.rows.action), Sample(self.fit_weights), *starting_pool(view, self.strong)
         )
         for turn, grows in enumerate(SEEKS_TERMS):
             if turn:

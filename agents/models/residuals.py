@@ -1,4 +1,4 @@
-"""What the state does not predict of a proxy or an instrument."""
+"""What the state does not predict of a proxy or an instrument. See "Proxies" in docs/method.md."""
 
 from __future__ import annotations
 
@@ -8,10 +8,10 @@ import numpy as np
 
 from agents.core.saving import saveable
 from agents.regression.cells import find_cells, is_discrete, number_cells
-from agents.regression.chances import mean_of
-from agents.regression.column_basis import Factors, Line
 from agents.regression.sample import Sample
-from agents.regression.sparse import SparseFit
+from agents.regression.sparse.chances import mean_of
+from agents.regression.sparse.column_basis import Factors, Line
+from agents.regression.sparse.search import SparseFit
 from confounded_envs.support import Array, one_hot
 
 REACH = 3.5  # Powers of a standardised column stop growing here.

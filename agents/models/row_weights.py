@@ -1,13 +1,16 @@
-"""Row weights that undo what a log's own rows do not show: unequal chances of a draw, and of staying in the log."""
+"""Row weights that undo what a log's own rows do not show: unequal chances of a draw, and of staying in the log.
+
+See "One q for all steps" in docs/method.md.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
 from agents.core.inputs import action_codes
-from agents.regression.chances import Chances
-from agents.regression.column_basis import ColumnBasis, Factors, Kind
 from agents.regression.sample import sample_of, subsample
+from agents.regression.sparse.chances import Chances
+from agents.regression.sparse.column_basis import ColumnBasis, Factors, Kind
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 

@@ -1,29 +1,37 @@
-"""A fitted q's terms and coefficients, and the gains that they imply."""
+"""A fitted q's terms and coefficients, and the gains that they imply. See "Proxies" in docs/method.md."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from agents.core.chunks import chunks
+from agents.core.inputs import Rows
 from agents.core.saving import saveable
-from agents.models.gains import Gains
-from agents.regression.bases import chunks
-from agents.regression.column_basis import Kind
 from agents.regression.sample import sample_of
-from agents.regression.sparse import CLEAR, TermSearch, distinct_terms
-from agents.regression.views import Pool, SplitTerms, View
+from agents.regression.sparse.column_basis import ColumnBasis, Kind
+from agents.regression.sparse.search import CLEAR, TermSearch, distinct_terms
+from agents.regression.sparse.views import Pool, SplitTerms, View, starting_pool
 from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
 
-NEGLIGIBLE = 1e-4
-ROUNDS = 4
+NEGLIGIBLE = 1e-4  # Of the largest posterior variance. A smaller term is skipped, for speed.
+ROUNDS = 4  # Of the search. A term of four factors can take as many to reach.
 #: A term that is not clear may be this many times as large, in variance, as one that the rows could just detect.
 #: Weights then remove nine tenths of its imbalance, unless it is a function of W that Z says little about.
 UNSEEN_VARIANCE = 9.0
 #: Such a function can be large and yet unclear. An interval must not hide that bias, so it allows for far more.
 UNSEEN_IN_INTERVALS = 100.0
+
+
+class Gains(NamedTuple):
+    """Each action's estimated gain over a base action, and the variance of that estimate: both (rows, actions)."""
+
+    mean: Array
+    variance: Array
 
 
 @saveable
@@ -75,12 +83,21 @@ class SparseQ:
         view, shift, scale = view_of(searched), float(y[used].mean()), float(y[used].std()) or 1.0
         pool, y = pool_of(view), (y - shift) / scale
         factors, sample = view.factors(data.action[searched]), sample_of(data, searched)
-        search = TermSearch(factors, sample, pool.free, pool.penalised, pool.base_terms).fit(y[searched], ROUNDS)
+        search = TermSearch(factors, sample, *pool).fit(y[searched], ROUNDS)
         if len(searched) < len(used):
             parts = (used[part] for part in chunks(len(used)))
             designs = (view_of(rows).split(search.terms).at(data.action[rows]) for rows in parts)
             search.settle_on(designs, y[used], sample_of(data, used))
         return cls.of(search, shift, scale)
+
+    @classmethod
+    def plain(cls, data: Dataset, y: Array, basis: ColumnBasis, searched: Array, used: Array | None = None) -> SparseQ:
+        """An ordinary regression on the state, Z and the action."""
+
+        def view_of(index: Array) -> View:
+            return View.plain(basis.with_constant(Rows.of(data, index).columns), data.n_actions)
+
+        return cls.fit(data, y, view_of, starting_pool, searched, used)
 
     def values(self, view: View) -> Array:
         """(rows, actions)."""

@@ -1,4 +1,4 @@
-"""All the steps of a log as one table, for methods that pool them."""
+"""All the steps of a log as one table, for methods that pool them. See "One q for all steps" in docs/method.md."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from confounded_envs.support import Array
 
 MAX_POOLED_ROWS = 100_000
 MAX_POOLED_CELLS = 4_000_000
-LAST_STEPS = 3
+LAST_STEPS = 3  # The value changes fastest there.
 
 
 def with_clock(observation: Array, t: Array | int, horizon: int) -> Array:
@@ -65,18 +65,8 @@ class Steps:
         horizon = horizon or data.horizon
         rows = Rows(with_clock(data.observation, data.t, horizon), z, data.recommendation, data.action)
         sample, cut = Sample(sample_of(data, np.arange(len(z))).weight), ~data.shows_next & (data.t + 1 < data.horizon)
-        return cls(
-            rows,
-            data.w,
-            data.reward,
-            data.t,
-            cut,
-            draw_weights(data),
-            staying_weights(data),
-            sample,
-            data.n_actions,
-            horizon,
-        )
+        drawn, staying = draw_weights(data), staying_weights(data)
+        return cls(rows, data.w, data.reward, data.t, cut, drawn, staying, sample, data.n_actions, horizon)
 
     def __getitem__(self, index: Array) -> Steps:
         """``index`` must keep episodes whole, for anything that follows them in time."""

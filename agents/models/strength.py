@@ -10,16 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from agents.regression.candidates import rich_basis
 from agents.regression.cells import MAX_LEVELS
 from agents.regression.ridge import column_space, residuals_after
 from agents.regression.sample import Sample
 from agents.regression.scaling import KNEE, Scaling
+from agents.regression.sieves.trial_bases import rich_basis
 from confounded_envs.support import Array, cell_index, one_hot
 
 WEAK_F = 10.0  # The usual rule of thumb for a first-stage F statistic.
 MAX_ROWS = 20_000
-RICH_COLUMNS = 8
+RICH_COLUMNS = 8  # A rich basis in more would have too many features for the rows.
 MAX_LINEAR_COLUMNS = 500
 ROUNDING = 100.0  # How much coarser than an SVD ``residuals_after`` can be, as it squares its matrix.
 

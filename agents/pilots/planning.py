@@ -5,7 +5,7 @@ action there, and a gain g over all cases, one case's score has the variance
 
     d (v_policy / s + v_advice / (1 - s)) + g^2 (1 - d) / d,
 
-where v is the variance of the reward that the recorded columns leave unexplained.
+where v is the variance of the reward that the recorded columns leave unexplained. See "Pilots" in docs/method.md.
 """
 
 from __future__ import annotations
@@ -89,7 +89,6 @@ def plan_pilot(
         check_range(name, value, low, 0.99 if name == "share" else 0.9999)
     if data.lengths.max() > 1 or not data.advised.any():
         raise ValueError("a pilot is planned for one decision, from a log that records the advice")
-    agent._check_fitted()
     agent.check_compatible(data)
     rows = subsample(data, np.random.default_rng(0))
     part = data.select(rows[data.advised[rows]])
@@ -108,9 +107,8 @@ def plan_pilot(
     needed = (stats.norm.isf((1 - level) / 2) + stats.norm.ppf(power)) ** 2 / gain**2
     cases = int(np.ceil(max(needed * variance, LEAST_DRAWN / differing)))
     drawn, everyone = cases * differing, max(int(np.ceil(needed * (variance + agreeing))), cases)
-    return Plan(
-        cases, round(drawn), round(drawn * share), gain, gain * cases * share, everyone, power, level, share, variance
-    )
+    cost = gain * cases * share
+    return Plan(cases, round(drawn), round(drawn * share), gain, cost, everyone, power, level, share, variance)
 
 
 def _held_out_gain(agent: Agent, data: Dataset) -> float:

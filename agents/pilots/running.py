@@ -3,7 +3,7 @@
 Each drawn case scores ``(1{policy} - 1{advice}) (R - m) / propensity``, where m is a regression on the earlier cases
 alone. Less the true gain, the scores' running sum is then a martingale. The interval is Robbins' normal mixture
 boundary with the scores' own variance: the asymptotic confidence sequence of Waudby-Smith, Arbour, Sinha, Kennedy and
-Ramdas (2021).
+Ramdas (2021). See "Pilots" in docs/method.md.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ LEAST_EVENTS = 5  # Drawn cases whose reward is not the commonest one.
 MIXTURE_DRAWS = 25.0  # The boundary is then tightest near 200 drawn cases, and near its best from 50 to 2,000.
 CHECK_LEVEL = 1e-5  # The propensities are tested again at every look.
 MAX_COLUMNS = 100
-RIDGE = 20.0
+RIDGE = 20.0  # Rows' worth. It bears on an interval's width, and not on its level.
 GROWTH = 1.1  # The regression is refitted whenever the cases have grown by this factor.
 
 
@@ -51,16 +51,13 @@ class Running:
         """Where the log's prediction lies: ``"as predicted"``, ``"below"`` it or ``"above"`` it."""
         if self.predicted is None:
             return None
-        return (
-            "below" if self.high[-1] < self.predicted else "above" if self.low[-1] > self.predicted else "as predicted"
-        )
+        low, high = self.low[-1], self.high[-1]
+        return "below" if high < self.predicted else "above" if low > self.predicted else "as predicted"
 
     def to_dict(self) -> dict[str, Any]:
-        bounds = {
-            name: float(x[-1]) if np.isfinite(x[-1]) else None for name, x in (("low", self.low), ("high", self.high))
-        }
+        low, high = (float(x[-1]) if np.isfinite(x[-1]) else None for x in (self.low, self.high))
         counts = {"cases": len(self.gain), "drawn": self.drawn, "level": self.level}
-        found = {"decision": self.decision, "gain": float(self.gain[-1]), **bounds, **counts}
+        found = {"decision": self.decision, "gain": float(self.gain[-1]), "low": low, "high": high, **counts}
         return found | {"predicted": self.predicted, "against_log": self.against_log}
 
 

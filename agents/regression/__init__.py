@@ -1,1 +1,1 @@
-"""Scaling, bases, ridge regression, held-out selection and projections."""
+"""Regressions on arrays, which know nothing of confounding."""

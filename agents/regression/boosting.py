@@ -1,4 +1,4 @@
-"""Gradient-boosted trees from LightGBM, cross-fitted and kept as text."""
+"""Gradient-boosted trees from LightGBM, cross-fitted and kept as text. See "Candidates" in docs/method.md."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from confounded_envs.support import Array
 SETTINGS: dict[str, Any] = {"objective": "l2", "max_depth": 3, "num_leaves": 8, "learning_rate": 0.15, "max_bin": 63}
 SETTINGS |= {"min_data_in_leaf": 20, "num_threads": 1, "deterministic": True, "force_col_wise": True, "verbose": -1}
 MAX_TREES = 200
-PATIENCE = 8
+PATIENCE = 8  # Trees without a better held-out error, before it stops.
 
 
 @lru_cache(maxsize=64)
@@ -47,10 +47,9 @@ class BoostedTrees:
         splits = [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in np.unique(fold)]
         rows = lightgbm.Dataset(X, y, weight=_rounded(weight / weight.mean()), params={"feature_pre_filter": False})
         stop = lightgbm.early_stopping(PATIENCE, verbose=False)
-        found: Any = lightgbm.cv(SETTINGS, rows, MAX_TREES, splits, callbacks=[stop], return_cvbooster=True)[
-            "cvbooster"
-        ]
-        models = [each.model_to_string(num_iteration=found.best_iteration) for each in found.boosters]
+        found: Any = lightgbm.cv(SETTINGS, rows, MAX_TREES, splits, callbacks=[stop], return_cvbooster=True)
+        folds = found["cvbooster"]
+        models = [each.model_to_string(num_iteration=folds.best_iteration) for each in folds.boosters]
         held_out = np.empty(len(y))
         for text, (_, own) in zip(models, splits, strict=True):
             held_out[own] = _booster(text).predict(X[own], num_threads=1)
@@ -58,6 +57,5 @@ class BoostedTrees:
 
     def predict(self, X: Array) -> Array:
         X = _rounded(self.scaling(X))
-        return self.scale * np.mean(
-            [np.asarray(_booster(text).predict(X, num_threads=1)) for text in self.models], axis=0
-        )
+        each = [np.asarray(_booster(text).predict(X, num_threads=1)) for text in self.models]
+        return self.scale * np.mean(each, axis=0)

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from confounded_envs.support import Array, cell_index
 
-MAX_LEVELS = 12
+MAX_LEVELS = 12  # Up to so many distinct rows get an indicator each.
 
 
 def is_discrete(columns: Array, levels: int = MAX_LEVELS) -> bool:

@@ -1,8 +1,9 @@
-"""Penalised least squares along a path of penalties, and orthonormal bases."""
+"""Ridge regression, along a path of penalties or with one for each group of features, and orthonormal bases."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from confounded_envs.support import Array
 PENALTIES = tuple(float(value) for value in np.geomspace(1e-3, 1e4, 15))
 
 
-TREND_PENALTY = 0.3
+TREND_PENALTY = 0.3  # It only keeps the solve stable: a third of a row's worth.
+GROUP_PENALTIES = (1e-2, 1e7)  # From none to speak of, to one that removes a group.
+GROUP_ROUNDS = 12
 
 
 def ridge_path(gram: Array, moment: Array, trend: int, penalties: Sequence[float], n: int) -> Array:
@@ -28,6 +31,29 @@ def ridge_path(gram: Array, moment: Array, trend: int, penalties: Sequence[float
     floor = 1e-14 * values.max(initial=1.0)
     rest = vectors @ (rotated / (np.maximum(values, floor) + np.reshape(penalties, (-1, 1)) / n)[..., None])
     return np.concatenate([on_target - on_rest @ rest, rest], axis=1)
+
+
+class Ridge(NamedTuple):
+    """``inverse`` is that of the penalised Gram matrix. Times ``noise``, it is the coefficients' covariance."""
+
+    coefficients: Array
+    inverse: Array
+    noise: float
+
+
+def grouped_ridge(X: Array, y: Array, groups: Array, gram: Array | None = None) -> Ridge:
+    """Group 0 is hardly penalised. Each other's penalty maximises the marginal likelihood, by MacKay's iteration."""
+    gram = X.T @ X if gram is None else gram
+    moment, total, penalties = X.T @ y, float(y @ y), np.ones(groups.max() + 1)
+    for _ in range(GROUP_ROUNDS):
+        penalties[0] = 1e-4
+        inverse = np.linalg.inv(gram + np.diag(penalties[groups]))
+        coefficients, used = inverse @ moment, 1 - penalties[groups] * np.diag(inverse)
+        left = total - coefficients @ (2 * moment - gram @ coefficients)
+        noise = max(left, 1e-10 * total, 1e-300) / max(len(y) - used.sum(), 1)
+        sizes = np.bincount(groups, coefficients**2) / noise
+        penalties = np.clip((np.bincount(groups, used) + 1e-6) / (sizes + 1e-13), *GROUP_PENALTIES)
+    return Ridge(coefficients, inverse, noise)
 
 
 def column_space(matrix: Array, scale: float | None = None) -> Array:

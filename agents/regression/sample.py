@@ -1,4 +1,4 @@
-"""The rows that a sparse regression searches on."""
+"""The rows that a sparse regression searches on. See "The regression" in docs/method.md."""
 
 from __future__ import annotations
 

@@ -3,7 +3,7 @@
 The expert intends an action, with chances from the network, and with some probability picks uniformly instead. Fitting
 that probability lets the network be sure of the intent where a plain softmax would have to stay vague. A network suits
 long logs: their rows are many, and an expert's rule is seldom a sum of a few terms. It is written out here because
-scikit-learn's has no such floor, and is kept as arrays.
+scikit-learn's has no such floor, and is kept as arrays. See "One q for all steps" in docs/method.md.
 """
 
 from __future__ import annotations
@@ -14,17 +14,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
+from agents.core.chunks import chunks
 from agents.core.saving import saveable
-from agents.regression.bases import chunks
 from confounded_envs.support import Array, softmax
 
-WIDTH = 48
+WIDTH = 48  # Of two hidden layers. Held-out rows stop the training, so it bounds only what can be fitted.
 BATCH = 256
 EPOCHS = 12
-STEP_RANGE = (400, 4000)
+STEP_RANGE = (400, 4000)  # Enough for a small log to converge, and bounded time for a large one.
 CHECKS = 20
 LEARNING_RATE = 8e-3
-DECAY = 0.03
+DECAY = 0.03  # Of the weights, as in AdamW.
 
 
 @saveable
@@ -59,9 +59,8 @@ class SlipNetwork:
                 if layer.ndim == 2:
                     layer *= 1 - rate * DECAY
             if step % (steps // CHECKS) == 0:
-                seen = [
-                    network.chances(X[held_out] * mask)[np.arange(len(held_out)), labels[held_out]] for mask in masks
-                ]
+                chosen = np.arange(len(held_out)), labels[held_out]
+                seen = [network.chances(X[held_out] * mask)[chosen] for mask in masks]
                 if (loss := -(np.log(seen) @ weight[held_out]).sum()) < least:
                     best, least = cls([layer.copy() for layer in network.layers]), loss
         return cls([layer.astype(float) for layer in best.layers])

@@ -16,17 +16,16 @@ from agents.core.inputs import Rows
 from agents.evaluation.appraisal import Appraisal
 from agents.evaluation.effects import constant_actions, constant_policy
 from agents.evaluation.intervals import Interval
+from agents.evaluation.options import Options
 from agents.evaluation.overrides import MIN_GROUP
-from agents.evaluation.request import Options
 from agents.evaluation.valuing import Valuer
 from agents.learners.default.budget import Cap, overriding
 from agents.learners.default.candidates.gain_rule import GainRule
 from agents.learners.default.decision import Decision
-from agents.models.propensity import columns_of
 from agents.models.sparse_q import SparseQ
-from agents.regression.column_basis import ColumnBasis
 from agents.regression.sample import sample_of, subsample
-from agents.regression.views import View, starting_pool
+from agents.regression.sparse.column_basis import ColumnBasis
+from agents.regression.sparse.views import View
 from agents.reports.findings import Fifth, Sensitivity
 from agents.ways.bounds.model import BoundModel, at_bound
 from agents.ways.catalogue import PROXIES, allowed_ways
@@ -47,6 +46,13 @@ class Analyses:
         assert appraisal.valuer is not None
         self.appraisal, self.options, self.valuer = appraisal, options, appraisal.valuer
         self.data, self.scores, self.policy = appraisal.data, appraisal.valuer.scores, appraisal.choices["policy"]
+        self.folds = options.folds or 5
+        #: The fold that holds each row out, in the first split.
+        self.owner = np.argmax([fold.held_out for fold in self.scores.folds[: self.folds]], axis=0)
+
+    @property
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng(self.options.seed)
 
     def comparisons(self) -> tuple[dict[str, Interval], dict[str, float]]:
         """The gains of the best constant action and of each entry, and what a plain regression claims for them."""
@@ -70,17 +76,14 @@ class Analyses:
             return {}
         index = rng.permutation(logged)[: len(subsample(data, rng))]
         rows = Rows.of(data, index)
-        view = View.plain(ColumnBasis.fit(columns_of(rows)).with_constant(columns_of(rows)), data.n_actions)
-        values = SparseQ.fit(data, data.reward, lambda _: view, partial(starting_pool, strong=0), index, index).values(
-            view
-        )
+        basis = ColumnBasis.fit(rows.columns)
+        view = View.plain(basis.with_constant(rows.columns), data.n_actions)
+        values = SparseQ.plain(data, data.reward, basis, index, index).values(view)
         if self.valuer.costs:
             values = values - self.valuer.costs.given(rows.advice)
         gains, weight = values - values[np.arange(len(rows)), rows.advice, None], sample_of(data, index).weight
-        return {
-            name: float(np.average((table[index] * gains).sum(axis=1), weights=weight))
-            for name, table in tables.items()
-        }
+        claimed = {name: (table[index] * gains).sum(axis=1) for name, table in tables.items()}
+        return {name: float(np.average(each, weights=weight)) for name, each in claimed.items()}
 
     @cached_property
     def _alternatives(self) -> list[ByAdvice]:
@@ -129,9 +132,8 @@ class Analyses:
             inside = [1 - policy.logged[np.arange(len(data)), data.recommendation] for policy in policies]
             share = valuer.held_out(inside)
             if (share * data.advised).sum() >= MIN_GROUP:
-                predicted = valuer.held_out(
-                    [mask * own.logged[:, GAIN] for mask, own in zip(inside, each, strict=True)]
-                )
+                parts = [mask * own.logged[:, GAIN] for mask, own in zip(inside, each, strict=True)]
+                predicted = valuer.held_out(parts)
                 mean = valuer.draws.mean(predicted * valuer.known) / valuer.draws.mean(share * valuer.known)
                 found.append(Fifth(mean, valuer.gain_among(policies, share)))
         return found
@@ -148,9 +150,8 @@ class Analyses:
 
         turns_at: float | None = 1.0
         if at(1.0)[2].low > 0:
-            turns_at = (
-                None if at(MAX_BOUND)[2].low > 0 else optimize.brentq(lambda g: at(g)[2].low, 1, MAX_BOUND, xtol=1e-3)
-            )
+            survives = at(MAX_BOUND)[2].low > 0
+            turns_at = None if survives else optimize.brentq(lambda g: at(g)[2].low, 1, MAX_BOUND, xtol=1e-3)
         widest = max(1.5 * model.bound, 1.5 * (turns_at or MAX_BOUND / 1.5), 3)
         bounds = sorted({model.bound, *(float(f"{bound:.2g}") for bound in np.geomspace(1, widest, 8))})
         return Sensitivity({bound: at(bound) for bound in bounds}, turns_at, model.column_strengths(self.data))
@@ -170,15 +171,10 @@ class Analyses:
         data, way, until = self.data, self.appraisal.way, self.data.schema.until
         if data.survival is None or way is None or until is None:
             return {}
-        first_split = self.scores.folds[: self.options.folds or 5]
-        owner = np.argmax([fold.held_out for fold in first_split], axis=0)
-        policy, found = Choices(partial(_mixed, self.policy[: len(first_split)], owner), data.recommendation), {}
+        policy, found = Choices(partial(_mixed, self.policy[: self.folds], self.owner), data.recommendation), {}
         for point, alive in enumerate(data.survival.T, start=1):
             progress(f"valuing survival: {point} of {data.survival.shape[1]}")
-            scores = Scores.cross_fit(
-                way.fit, data.replace(reward=alive), 2, 1, np.random.default_rng(self.options.seed)
-            )
-            valuer = Valuer(scores, self.options.level)
+            valuer = Valuer(Scores.cross_fit(way.fit, data.replace(reward=alive), 2, 1, self.rng), self.options.level)
             both = (valuer.interval(each, is_gain=False) for each in (valuer.following, valuer.scored(policy)))
             found[until * point / data.survival.shape[1]] = next(both), next(both)
         return found
@@ -189,16 +185,15 @@ class Analyses:
         others, found = [way for way in allowed_ways(whole) if way is not self.appraisal.way], {}
         if not others:
             return {}
-        first_split = self.scores.folds[: self.options.folds or 5]
         owner = np.zeros(len(whole), dtype=np.int64)
-        owner[self.appraisal.way.rows_of(whole)] = np.argmax([fold.held_out for fold in first_split], axis=0)
+        owner[self.appraisal.way.rows_of(whole)] = self.owner
         for way in others:
             progress(f"valuing the policy by {way.name}")
-            part = way.prepared(way.part_of(completed(whole, np.random.default_rng(self.options.seed))))
+            part = way.prepared(way.part_of(completed(whole, self.rng)))
             own = owner[way.rows_of(whole)]
-            copies = [Choices.of(policy, part) for policy in self.appraisal.policies["policy"][: len(first_split)]]
+            copies = [Choices.of(policy, part) for policy in self.appraisal.policies["policy"][: self.folds]]
             with contextlib.suppress(ValueError):
-                scores = Scores.cross_fit(way.fit, part, 5, 1, np.random.default_rng(self.options.seed))
+                scores = Scores.cross_fit(way.fit, part, 5, 1, self.rng)
                 mixed = Choices(partial(_mixed, copies, own), part.recommendation)
                 found[way.name] = Valuer(scores, self.options.level, self.valuer.costs).gain(mixed)
         return found

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from agents.evaluation.appraisal import Estimate
-from agents.evaluation.request import Options
+from agents.evaluation.options import Options
 from agents.learners.agent import terms_of
 from agents.reports.findings import Findings
 from agents.reports.pages import quoted
@@ -48,9 +48,8 @@ def _what_to_do(found: Findings) -> str:
     if not found.data.advised.any():
         best = found.overrides.sum(axis=0)
         policy = f"this policy, which takes {quoted(labels[best.argmax()])} in {best.max() / best.sum():.0%} of cases"
-        return (
-            f"Evidence of a gain: use {policy}." if found.verdict == "gain" else f"No evidence of a gain from {policy}."
-        )
+        lead = "Evidence of a gain: use" if found.verdict == "gain" else "No evidence of a gain from"
+        return f"{lead} {policy}."
     if found.verdict == "loss":
         return "Evidence of a loss: follow the expert, and not this policy."
     if found.verdict != "gain":

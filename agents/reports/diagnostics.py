@@ -1,9 +1,11 @@
-"""The reasons to doubt a learned policy, as far as data can show them."""
+"""The reasons to doubt a learned policy, as far as data can show them.
+
+See "Intervals and the verdict" in docs/method.md.
+"""
 
 from __future__ import annotations
 
 import contextlib
-import copy
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -17,11 +19,9 @@ from agents.evaluation.appraisal import Appraisal, appraise
 from agents.evaluation.doubts import QUALIFYING, actions_that_matter, strengths
 from agents.evaluation.effects import average_effects, improvement_conditions, switching_effects
 from agents.evaluation.intervals import Interval
-from agents.evaluation.request import Options, Refit
+from agents.evaluation.options import Options, Refit
 from agents.evaluation.valuing import Valuer
 from agents.learners.agent import Agent, terms_of
-from agents.learners.given import REPRODUCED, GivenRule
-from agents.learners.super_agent import SuperAgent, refit_of
 from agents.models.strength import proxy_strength
 from agents.regression.cells import is_discrete
 from agents.reports.analyses import Analyses
@@ -38,7 +38,6 @@ from confounded_envs.support import Array, PathLike, cell_index, one_hot, progre
 MAX_RARE_SHARE = 0.1  # Of the overrides. Past it, the gain rests visibly on extrapolation.
 PREDICTABLE = 0.98  # The state then all but fixes the advice, which can tell little of U.
 MAX_EFFECT_ACTIONS = 8
-UNLIMITED = {"depth": None, "budget": None, "rule_columns": None, "min_leaf": 1}
 
 
 class Diagnostics(Findings):
@@ -93,14 +92,9 @@ def diagnose(
 
     progress("checking the overlap")
     overlap = overlap_of(data, rng)
-    advice = (
-        proxy_strength(data.w, dummies(data.recommendation, data.n_actions), data.observation) if data.w.size else None
-    )
-    if isinstance(agent, GivenRule) and agent.accuracy_ < REPRODUCED and way is not TRIAL:
-        found["unexplained rule"] = (
-            "The proposed actions cannot be told from the state, Z and the advice. If the rule reads another column, "
-            "add it to the state. If it reads W or anything later, its value cannot be estimated."
-        )
+    advice_codes = dummies(data.recommendation, data.n_actions)
+    advice = proxy_strength(data.w, advice_codes, data.observation) if data.w.size else None
+    found |= agent._doubts(way)
     decisive = found.keys() - {*QUALIFYING, "fallbacks", "ways disagree"}
     counted = estimate is not None and estimate.method == "latent"  # Its weights grow wherever the log is thin.
     if way is not TRIAL and not counted and (thin := _thin_actions(data, overlap, chosen)):
@@ -142,12 +136,10 @@ def _assumptions(way: Way, data: Dataset) -> tuple[str, ...]:
     found = [each for each in way.assumptions if data.advised.any() or each != STABLE_EXPERT]
     if not data.advised.any():
         found = [each.replace("after the advice was given, ", "") for each in found if "or chosen" not in each]
-    if way is PROXIES and (
-        few := [int(cell_index(x).max()) + 1 for x in (data.z, data.w) if x.size and is_discrete(x)]
-    ):
-        found.insert(
-            0, f"What is hidden has at most {min(few)} levels: a proxy with so few values can stand for no more."
-        )
+    few = [int(cell_index(proxy).max()) + 1 for proxy in (data.z, data.w) if proxy.size and is_discrete(proxy)]
+    if way is PROXIES and few:
+        limit = f"What is hidden has at most {min(few)} levels: a proxy with so few values can stand for no more."
+        found.insert(0, limit)
     if data.lengths.max() > 1 and way is not TRIAL:
         found.append(MEMORYLESS)
     if has_gaps(data):
@@ -162,9 +154,8 @@ def _appraise(agent: Agent, data: Dataset, options: Options) -> tuple[Appraisal 
     with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
         try:
             entries = entries_for(agent, data, options)
-            limited = isinstance(agent, SuperAgent) and (agent.depth is not None or agent.budget is not None)
-            if limited and isinstance(entries["policy"], Refit):
-                entries["unrestricted"] = refit_of(copy.copy(agent).set_params(**UNLIMITED), data)
+            if isinstance(entries["policy"], Refit) and (unrestricted := agent._unrestricted()):
+                entries["unrestricted"] = unrestricted._refit(data)
             appraisal = appraise(entries, data, options)
         except ValueError as error:
             return None, {"estimate": f"The value could not be estimated: {error}."}

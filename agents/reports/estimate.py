@@ -1,4 +1,4 @@
-"""The value of a policy from logged data alone."""
+"""The value of a policy from logged data alone. See "Intervals and the verdict" in docs/method.md."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from sklearn.base import clone
 
 from agents.evaluation.appraisal import Estimate, appraise
 from agents.evaluation.doubts import QUALIFYING
-from agents.evaluation.request import Options
+from agents.evaluation.options import Options
 from agents.learners.agent import Agent, terms_of
-from agents.learners.super_agent import SuperAgent, refit_of
+from agents.learners.super_agent import SuperAgent
 from confounded_envs import Dataset
 from confounded_envs.envs.model import real_box
 from confounded_envs.rollouts.sb3 import as_policy
@@ -83,33 +83,27 @@ def entries_for(
     policy: Any, data: Dataset, options: Options, refit: bool | None = None, common: bool | None = None
 ) -> dict[str, Any]:
     """The policy and, if it is wanted, the common one, as ``appraise`` takes them."""
-    refit = _must_refit(policy, data) if refit is None else refit
-    if refit and not isinstance(policy, Agent):
+    entries, learns = {"policy": policy}, False
+    if isinstance(policy, Agent):
+        refit = _must_refit(policy, data) if refit is None else refit
+        learns = bool(policy.get_params().get("use_recommendation"))
+        if refit:
+            entries["policy"] = policy._refit(data)
+        else:
+            policy.check_compatible(data)
+    elif refit:
         raise ValueError("only one of this package's agents can be refitted")
-    if isinstance(policy, Agent) and not refit:
-        policy._check_fitted()
-        policy.check_compatible(data)
-    entries = {"policy": refit_of(policy, data) if refit else policy}
-    learns = isinstance(policy, Agent) and bool(policy.get_params().get("use_recommendation"))
     if common is None:
         common = refit and learns and options.sensitivity is None and bool(data.advised.any())
     if common:
-        entries["common"] = refit_of(_without_advice(policy if learns else SuperAgent()), data)
+        entries["common"] = _without_advice(policy if learns else SuperAgent())._refit(data)
     return entries
 
 
 def _without_advice(agent: Agent) -> Agent:
-    changes = {
-        "use_recommendation": False,
-        "confidence": None,
-        "sensitivity": None,
-        "budget": None,
-        "override_cost": 0.0,
-    }
+    changes = {"use_recommendation": False, "override_cost": 0} | dict.fromkeys(("confidence", "sensitivity", "budget"))
     return clone(agent).set_params(**{name: value for name, value in changes.items() if name in agent.get_params()})
 
 
-def _must_refit(policy: Any, data: Dataset) -> bool:
-    if not isinstance(policy, Agent):
-        return False
-    return not hasattr(policy, "schema_") or (data.probability is None and policy.fingerprint_.overlaps(data))
+def _must_refit(agent: Agent, data: Dataset) -> bool:
+    return not hasattr(agent, "schema_") or (data.probability is None and agent.fingerprint_.overlaps(data))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from agents.evaluation.intervals import Interval
-from agents.learners.super_agent import SuperAgent
 from agents.models.strength import WEAK_F
 from agents.reports.analyses import POLICY, UNRESTRICTED
 from agents.reports.answer import answer, has_costs, outcome_name, rival
@@ -85,9 +84,8 @@ def _comparison(found: Findings) -> Section | None:
         gains = _interval_table(found, "policy", "gain", found.comparisons)
         if found.naive:
             claims = [figure(gain, found.naive[name]) for name, gain in found.comparisons.items()]
-            gains = Table(
-                [*gains.header, "ignoring confounding"], [[*row, x] for row, x in zip(gains.rows, claims, strict=True)]
-            )
+            body = [[*row, claim] for row, claim in zip(gains.rows, claims, strict=True)]
+            gains = Table([*gains.header, "ignoring confounding"], body)
         tables.append(gains)
     other = "expert" if found.data.advised.any() else "random actions"
     levels = {"policy": estimate, other: estimate.behavior, f"policy less the {other}": estimate.versus_behavior}
@@ -95,9 +93,8 @@ def _comparison(found: Findings) -> Section | None:
         levels["policy less one that ignores the advice"] = estimate.versus_common
     outcome = outcome_name(found)
     tables.append(_interval_table(found, "", outcome, {name: _as_outcome(found, x) for name, x in levels.items()}))
-    return Section(
-        "What each policy would gain", text, tables, [lambda: comparison_plot(found, rows, _gain_label(found))]
-    )
+    plots = [lambda: comparison_plot(found, rows, _gain_label(found))]
+    return Section("What each policy would gain", text, tables, plots)
 
 
 def _survival(found: Findings) -> Section | None:
@@ -117,18 +114,14 @@ def _subgroups(found: Findings) -> Section | None:
         + ([figure(x.gain), span(x.gain)] if x.gain else ["", "too few"])
         for x in found.subgroups
     ]
-    text = [
-        f"The intervals hold for all {len(rows)} subgroups at once, with {100 * found.estimate.level:g}% confidence."
-    ]
+    level = 100 * found.estimate.level
+    text = [f"The intervals hold for all {len(rows)} subgroups at once, with {level:g}% confidence."]
     harmed = [f"{quoted(x.label)} in {quoted(x.column)}" for x in found.subgroups if x.gain and x.gain.high < 0]
     shown = {f"{x.column}: {x.label}": x.gain for x in found.subgroups if x.gain}
-    return Section(
-        "Who gains, and who is harmed",
-        text,
-        [Table(["subgroup", "cases", "overridden", "gain", "interval"], rows)],
-        [lambda: gains_plot(shown, _gain_label(found))] if shown else [],
-        alerts=[f"The policy is shown to do worse for {'; '.join(harmed)}."] if harmed else [],
-    )
+    table = Table(["subgroup", "cases", "overridden", "gain", "interval"], rows)
+    plots = [lambda: gains_plot(shown, _gain_label(found))] if shown else []
+    alerts = [f"The policy is shown to do worse for {'; '.join(harmed)}."] if harmed else []
+    return Section("Who gains, and who is harmed", text, [table], plots, alerts=alerts)
 
 
 def _checks(found: Findings) -> Section:
@@ -140,7 +133,7 @@ def _checks(found: Findings) -> Section:
 
 
 def _rule(found: Findings) -> Section | None:
-    if not isinstance(found.agent, SuperAgent) or (tree := found.agent.decision_.tree) is None:
+    if (tree := found.agent._tree) is None:
         return None
     labels, text = found.data.schema.labels, []
     if UNRESTRICTED in found.comparisons:
@@ -191,10 +184,8 @@ def _effects(found: Findings) -> Section | None:
     if not rows or found.sensitivity:
         return None
     rows = {name: _as_outcome(found, effect) for name, effect in rows.items()}
-    tables, notes = (
-        [_interval_table(found, "", "effect", rows)],
-        [f"The change in the {outcome_name(found)}, before any costs."],
-    )
+    tables = [_interval_table(found, "", "effect", rows)]
+    notes = [f"The change in the {outcome_name(found)}, before any costs."]
     if found.conditions:
         notes.append(
             "The best super-policy is strictly better if a condition holds in some states, and beats both if each "
@@ -212,18 +203,12 @@ def _sensitivity(found: Findings) -> Section | None:
     text = ["G is the most that anything hidden may change the odds of the advice."]
     if bounded.turns_at == 1:
         text[0] += " No gain is shown even with no confounding at all."
+    elif bounded.turns_at:
+        text[0] += f" The gain is shown up to G = {bounded.turns_at:.2g}."
     else:
-        text[0] += (
-            f" The gain is shown up to G = {bounded.turns_at:.2g}."
-            if bounded.turns_at
-            else " The gain is shown even at G = 100."
-        )
-    tables = [
-        Table(
-            ["G", "worst case", "best case", "interval"],
-            [[f"{g:g}", figure(x, worst), figure(x, best), span(x)] for g, (worst, best, x) in bounded.curve.items()],
-        )
-    ]
+        text[0] += " The gain is shown even at G = 100."
+    rows = [[f"{g:g}", figure(x, worst), figure(x, best), span(x)] for g, (worst, best, x) in bounded.curve.items()]
+    tables = [Table(["G", "worst case", "best case", "interval"], rows)]
     if bounded.columns:
         name, strongest = next(iter(bounded.columns.items()))
         text.append(
@@ -232,9 +217,8 @@ def _sensitivity(found: Findings) -> Section | None:
         )
         body = [[name, f"{strength:.2g}"] for name, strength in list(bounded.columns.items())[:PROFILE_ROWS]]
         tables.append(Table(["recorded column", "G, were it hidden"], body))
-    return Section(
-        "How much confounding the gain survives", text, tables, [lambda: sensitivity_plot(bounded, _gain_label(found))]
-    )
+    plots = [lambda: sensitivity_plot(bounded, _gain_label(found))]
+    return Section("How much confounding the gain survives", text, tables, plots)
 
 
 def _other_ways(found: Findings) -> Section | None:
@@ -242,12 +226,8 @@ def _other_ways(found: Findings) -> Section | None:
         return None
     rows = {found.way: found.estimate.versus_behavior, **found.other_ways}
     text = "The same policy's gain, by each way of identification that the table allows. Each has its own assumptions."
-    return Section(
-        "Ways side by side",
-        [text],
-        [_interval_table(found, "by", "gain", rows)],
-        [lambda: gains_plot(rows, _gain_label(found))],
-    )
+    table = _interval_table(found, "by", "gain", rows)
+    return Section("Ways side by side", [text], [table], [lambda: gains_plot(rows, _gain_label(found))])
 
 
 def _strength(found: Findings) -> Section | None:
@@ -259,12 +239,8 @@ def _strength(found: Findings) -> Section | None:
         for label, each in found.strength.items()
     ]
     table = Table([first, "rows", "F", "directions shown"], body)
-    return Section(
-        title,
-        [f"{text}, given the state. Below F = {WEAK_F:g} that is weak."],
-        [table],
-        [lambda: strength_plot(found.strength)],
-    )
+    text += f", given the state. Below F = {WEAK_F:g} that is weak."
+    return Section(title, [text], [table], [lambda: strength_plot(found.strength)])
 
 
 def _expert(found: Findings) -> Section:
@@ -275,9 +251,8 @@ def _expert(found: Findings) -> Section:
             text[0] += f" Given the state, the recommendation predicts W with F = {found.advice_f:,.1f}."
     header = ["action", f"rows where its chance is under {RARE / len(found.rare_share):.1%}"]
     table = Table(header, [[str(label), f"{share:.1%}"] for label, share in found.rare_share.items()])
-    return Section(
-        "Overlap, and what the expert knew" if text else "Overlap", text, [table], [lambda: overlap_plot(found)]
-    )
+    title = "Overlap, and what the expert knew" if text else "Overlap"
+    return Section(title, text, [table], [lambda: overlap_plot(found)])
 
 
 def _assumptions(found: Findings) -> Section:
@@ -307,9 +282,8 @@ def _data(found: Findings) -> Section:
     if len(data) < len(data.action):
         size += f" in {len(data):,} episodes"
     groups = "" if data.group is None else f", in {data.group.max() + 1:,} groups that no split divides"
-    return Section(
-        "How the table was read", [f"{size}{groups}."], [columns_table(data)], items=[f"{note}." for note in data.notes]
-    )
+    notes = [f"{note}." for note in data.notes]
+    return Section("How the table was read", [f"{size}{groups}."], [columns_table(data)], items=notes)
 
 
 def _models(found: Findings) -> Section:
@@ -323,7 +297,5 @@ def _models(found: Findings) -> Section:
     for row in choices.get("candidates", ()):
         gain = Interval(row["gain"], row["stderr"], 0, 0)
         rows.append([row["name"], figure(gain), figure(gain, gain.stderr)])
-    tables = (
-        [Table(["candidate, from half of the log", "held-out gain", "standard error"], rows)] if len(rows) > 1 else []
-    )
-    return Section("Models", tables=tables, items=items)
+    table = Table(["candidate, from half of the log", "held-out gain", "standard error"], rows)
+    return Section("Models", tables=[table] if len(rows) > 1 else [], items=items)

@@ -31,11 +31,10 @@ def comparison_plot(found: Findings, rows: dict[str, Interval], label: str) -> F
 
 def budget_plot(found: Findings, label: str) -> Figure:
     figure, axes = new_axes(height=2.9)
-    points = np.array(
-        [(0, 0, 0, 0), *((100 * share, x.value, x.low, x.high) for share, x in found.budget_curve.items())]
-    )
-    axes.fill_between(points[:, 0], points[:, 2], points[:, 3], alpha=0.25, linewidth=0)
-    axes.plot(points[:, 0], points[:, 1], marker="o", markersize=3)
+    points = [(100 * share, x.value, x.low, x.high) for share, x in found.budget_curve.items()]
+    percents, value, low, high = np.array([(0, 0, 0, 0), *points]).T
+    axes.fill_between(percents, low, high, alpha=0.25, linewidth=0)
+    axes.plot(percents, value, marker="o", markersize=3)
     axes.axhline(0, color="gray", linewidth=1)
     axes.axvline(100 * found.override_share, color="black", linestyle=":", label="this policy's share")
     axes.set(xlabel="% of cases overridden", ylabel=wrapped(label, 28), xlim=(0, 100))
@@ -45,9 +44,8 @@ def budget_plot(found: Findings, label: str) -> Figure:
 
 def fifths_plot(found: Findings) -> Figure:
     figure, axes = new_axes(height=2.9)
-    predicted, value, low, high = np.array(
-        [(x.predicted, x.gain.value, x.gain.low, x.gain.high) for x in found.fifths]
-    ).T
+    points = [(x.predicted, x.gain.value, x.gain.low, x.gain.high) for x in found.fifths]
+    predicted, value, low, high = np.array(points).T
     axes.vlines(predicted, low, high)
     axes.plot(predicted, value, "o")
     axes.plot(*[[predicted.min(), predicted.max()]] * 2, "--", color="gray", label="as predicted")

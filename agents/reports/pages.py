@@ -43,9 +43,8 @@ class Table:
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         cells.insert(1, ["-" * width for width in widths])
         pads = [str.ljust if i < self.left else str.rjust for i in range(len(widths))]
-        return "\n".join(
-            "  ".join(pad(c, w) for pad, c, w in zip(pads, row, widths, strict=True)).rstrip() for row in cells
-        )
+        lines = ("  ".join(pad(c, w) for pad, c, w in zip(pads, row, widths, strict=True)) for row in cells)
+        return "\n".join(line.rstrip() for line in lines)
 
     def to_markdown(self) -> str:
         cells = self._cells(escape_markdown)
@@ -108,10 +107,8 @@ class Page:
 
     def to_latex(self) -> str:
         tables = ((section.title, table) for section in self.sections for table in section.tables)
-        return (
-            "\n\n".join(f"\\paragraph{{{escape_latex(title)}}}\\mbox{{}}\n\n{t.to_latex()}" for title, t in tables)
-            + "\n"
-        )
+        blocks = (f"\\paragraph{{{escape_latex(title)}}}\\mbox{{}}\n\n{table.to_latex()}" for title, table in tables)
+        return "\n\n".join(blocks) + "\n"
 
     def write_html(self, path: PathLike) -> None:
         source = resources.files("agents.reports").joinpath("page.html").read_text(encoding="utf-8")

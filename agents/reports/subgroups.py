@@ -35,9 +35,8 @@ def subgroup_labels(by: Mapping[str, Any], episodes: int) -> dict[str, pd.Series
             )
         if pd.api.types.is_numeric_dtype(values) and values.nunique() > FEW_NUMBERS:
             bands = pd.qcut(values, 4, duplicates="drop")
-            values = bands.cat.rename_categories(
-                [f"{x.min():.4g} to {x.max():.4g}" for _, x in values.groupby(bands, observed=False)]
-            )
+            names = [f"{x.min():.4g} to {x.max():.4g}" for _, x in values.groupby(bands, observed=False)]
+            values = bands.cat.rename_categories(names)
         values = values.astype("category").cat.remove_unused_categories()
         values = values.cat.rename_categories(lambda x: f"{x:g}" if isinstance(x, float) else str(x))
         if len(values.cat.categories) > MAX_GROUPS:

@@ -115,9 +115,8 @@ def bound_way(bound: float) -> Way:
         f"Nothing hidden changes the odds of any one advice against any other by more than a factor of {bound:g}, "
         "given the recorded state."
     )
-    return Way(
-        "bounds", "a bound on confounding", partial(BoundModel.fit, bound=float(bound)), (assumption, STABLE_EXPERT)
-    )
+    fit = partial(BoundModel.fit, bound=float(bound))
+    return Way("bounds", "a bound on confounding", fit, (assumption, STABLE_EXPERT))
 
 
 def has_roles(way: Way, data: Dataset) -> bool:

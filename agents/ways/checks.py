@@ -27,7 +27,7 @@ STRICT_LEVEL = 0.001  # For a test that is made in nearly every fit of its way.
 TESTED_ROWS = 20_000
 LEAST_ROWS = 100  # The tests are asymptotic.
 DRAWS_PER_EQUATION = 5  # With fewer, the moments' covariance is too noisy to invert.
-LEAST_CELL = 30
+LEAST_CELL = 30  # The usual rule for a mean's normal approximation.
 
 
 @dataclass(frozen=True)
@@ -115,10 +115,9 @@ def _spare_z(data: Dataset) -> Check | None:
         _equations(data, x, data.observation[x], data.reward[x], features_of(data.w[x]), features_of(data.z[x]))
         for x in _by_action(data)
     ]
-    failure = (
-        "The columns of Z disagree about the bridge, so one of them bears on the reward or on W, or W misses part "
-    )
-    return _summed("refuted proxies", "Every column of Z gives the same bridge", f"{failure}of what is hidden", parts)
+    failure = "The columns of Z disagree about the bridge, so one of them bears on the reward or on W, "
+    failure += "or W misses part of what is hidden"
+    return _summed("refuted proxies", "Every column of Z gives the same bridge", failure, parts)
 
 
 def _spare_w(data: Dataset) -> Check | None:

@@ -20,28 +20,28 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from agents.core.chunks import in_parts
 from agents.core.folds import clusters
 from agents.core.inputs import Rows
 from agents.core.rare_actions import supported
 from agents.core.saving import saveable
-from agents.models.gains import Gains, gains_in_parts
-from agents.models.propensity import Propensity, columns_of, in_parts
+from agents.models.propensity import Propensity
 from agents.models.residuals import Residualiser
-from agents.models.sparse_q import SparseQ
+from agents.models.sparse_q import Gains, SparseQ
 from agents.models.strength import WEAK_F, Strength, controls_for, proxy_strength
 from agents.regression.cells import cell_sums
-from agents.regression.chances import mean_of
-from agents.regression.column_basis import Factors, Kind
 from agents.regression.ridge import column_space, residuals_after
 from agents.regression.sample import Sample, sample_of, subsample
-from agents.regression.sparse import SparseFit, products
-from agents.regression.views import Pool, View, starting_pool
-from agents.ways.scores import Choices, Model, Scorer, any_advice
+from agents.regression.sparse.chances import mean_of
+from agents.regression.sparse.column_basis import Factors, Kind
+from agents.regression.sparse.search import SparseFit, products
+from agents.regression.sparse.views import Pool, View, starting_pool
+from agents.ways.scores import Choices, Scorer, SparseModel, any_advice
 from confounded_envs import Dataset
 from confounded_envs.data.schema import Column
 from confounded_envs.support import Array, one_hot
 
-FEW_INSTRUMENTS = 4
+FEW_INSTRUMENTS = 4  # Fitting more in the first stage would repeat the confounding.
 MIN_CHANCE = 0.03  # The model divides by p (1 - p).
 SHAPE_RANGE = (0.3, 3.0)  # How far the instrument's strength may vary with the state, as a multiple of its mean.
 
@@ -58,7 +58,7 @@ def instrument_obstacle(data: Dataset) -> str | None:
 def instrument_strength(data: Dataset) -> Strength:
     data = with_leniency(data)
     sample = sample_of(data, data.starts)
-    return proxy_strength(data.action[:, None] * 1.0, data.instrument, columns_of(Rows.of(data)), sample=sample)
+    return proxy_strength(data.action[:, None] * 1.0, data.instrument, Rows.of(data).columns, sample=sample)
 
 
 def with_leniency(data: Dataset) -> Dataset:
@@ -69,13 +69,12 @@ def with_leniency(data: Dataset) -> Dataset:
     if data.instrument.shape[1] <= FEW_INSTRUMENTS:
         return data
     columns = np.column_stack([data.action, data.instrument])
-    left = residuals_after(controls_for(columns_of(Rows.of(data)), columns[:, :1]), columns)[0]
+    left = residuals_after(controls_for(Rows.of(data).columns, columns[:, :1]), columns)[0]
     basis, cluster = column_space(left[:, 1:]), clusters(data)
     own = cell_sums(cluster, basis * left[:, :1], cluster.max() + 1)
     shift = np.einsum("nk,nk->n", basis, own.sum(axis=0) - own[cluster])
-    return data.replace(
-        instrument=shift, schema=replace(data.schema, instrument=(Column("leniency"),)), blank=_narrowed(data)
-    )
+    schema = replace(data.schema, instrument=(Column("leniency"),))
+    return data.replace(instrument=shift, schema=schema, blank=_narrowed(data))
 
 
 def _narrowed(data: Dataset) -> Array | None:
@@ -115,7 +114,7 @@ class InstrumentIndex:
 
 @saveable
 @dataclass(frozen=True)
-class InstrumentModel(Model):
+class InstrumentModel(SparseModel):
     """Every gain has the ``wald_variance`` of one Wald ratio, as the prior may have switched off a term of kappa.
 
     It counts only the instrument's strength beyond that of a weak one, so a weak one overrides nothing.
@@ -133,17 +132,15 @@ class InstrumentModel(Model):
         propensity = Propensity.fit(data, searched)
         state, chances = propensity.predict(Rows.of(data, searched))
         residuals = data.action[searched] - chances[:, 1]
-        instrument_index = InstrumentIndex.fit(data.instrument[searched], state, residuals, sample_of(data, searched))
+        instrument, sample = data.instrument[searched], sample_of(data, searched)
+        instrument_index = InstrumentIndex.fit(instrument, state, residuals, sample)
 
         def view_of(index: Array) -> View:
             state, chances = propensity.predict(Rows.of(data, index))
             return _view(state, chances, data.action[index], instrument_index.shift(data.instrument[index], state))
 
         q = SparseQ.fit(data, data.reward, view_of, _pool, searched)
-        link = np.average(
-            instrument_index.index(data.instrument[searched], state) * residuals,
-            weights=sample_of(data, searched).weight,
-        )
+        link = np.average(instrument_index.index(instrument, state) * residuals, weights=sample.weight)
         evidence = max(len(data) * link**2 - WEAK_F * len(instrument_index.direction) * residuals.var(), 1e-6)
         return cls(propensity, instrument_index, q, supported(data.action, 2), float(q.scale**2 / evidence))
 
@@ -155,18 +152,15 @@ class InstrumentModel(Model):
         return _view(*self.propensity.predict(rows), rows.advice)
 
     def gains(self, rows: Rows, base: Array) -> Gains:
-        found = gains_in_parts(lambda part, own: self.q.gains(self.view(part), own), rows, base)
+        found = super().gains(rows, base)
         return Gains(found.mean, found.variance + self.wald_variance * (1 - one_hot(base, 2)))
 
     def mean_gains(self, rows: Rows, weight: Array) -> Gains:
-        found = self.q.mean_gains(self.view(rows), rows.advice, weight)
+        found = super().mean_gains(rows, weight)
         return Gains(found.mean, np.maximum(found.variance, self.wald_variance / 4))
 
     def scorer(self, data: Dataset, held_out: Array) -> Scorer:
         return _InstrumentScorer(self, data, held_out)
-
-    def is_curved(self, data: Dataset) -> bool:
-        return self.q.is_curved(self.view(Rows.of(data, slice(1))))
 
     def describe(self) -> str:
         return f"one sparse regression with a control function, with {self.q.clear.sum()} clear terms"
@@ -182,20 +176,16 @@ def _view(state: Factors, chances: Array, advice: Array, shift: Array | float = 
 def _pool(view: View) -> Pool:
     """Each action's kappa is free too: shrinking it would take the log for unconfounded."""
     pool = starting_pool(view, strong=1, free_preferences=True)
-    return replace(pool, free=np.vstack([pool.free, products([len(view.shared)], view.signals)]))
+    return pool._replace(free=np.vstack([pool.free, products([len(view.shared)], view.signals)]))
 
 
 class _InstrumentScorer(Scorer):
     def __init__(self, model: InstrumentModel, data: Dataset, held_out: Array) -> None:
-        def predicted(index: Array) -> list[Array]:
-            state, chances = model.propensity.predict(Rows.of(data, index))
-            means = np.stack([model.q.values(_view(state, chances, np.full(len(index), c))) for c in (0, 1)], axis=1)
-            return [
-                chances,
-                means,
-                model.instrument_index.index(data.instrument[index], state),
-                model.instrument_index.covariance(state),
-            ]
+        def predicted(rows: Array) -> list[Array]:
+            state, chances = model.propensity.predict(Rows.of(data, rows))
+            means = np.stack([model.q.values(_view(state, chances, np.full(len(rows), c))) for c in (0, 1)], axis=1)
+            index = model.instrument_index.index(data.instrument[rows], state)
+            return [chances, means, index, model.instrument_index.covariance(state)]
 
         chances, means, index, covariance = in_parts(predicted, np.arange(len(data)))
         lever = index / np.clip(covariance / (covariance.mean() or 1.0), *SHAPE_RANGE)

@@ -19,32 +19,32 @@ from functools import partial
 
 import numpy as np
 
+from agents.core.chunks import in_parts
 from agents.core.inputs import Rows, dummies
 from agents.core.rare_actions import supported
 from agents.core.saving import saveable
-from agents.models.gains import Gains, gains_in_parts
-from agents.models.propensity import Propensity, columns_of, in_parts
+from agents.models.propensity import Propensity
 from agents.models.residuals import as_columns, hermite
-from agents.models.sparse_q import SparseQ
+from agents.models.sparse_q import Gains, SparseQ
 from agents.models.strength import Strength, proxy_strength
 from agents.regression.cells import cell_sums, is_discrete, number_cells
-from agents.regression.chances import Chances
-from agents.regression.column_basis import Factors, Kind, Line
 from agents.regression.sample import sample_of, subsample
-from agents.regression.views import View, starting_pool
+from agents.regression.sparse.chances import Chances
+from agents.regression.sparse.column_basis import Factors, Kind, Line
+from agents.regression.sparse.views import View, starting_pool
 from agents.ways.scores import Choices, Model, Scorer
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
 MAX_RATIO = 50.0  # A value of M that is this much likelier under a than under c is out of c's reach.
-MAX_UNREACHED = 0.1
+MAX_UNREACHED = 0.1  # Of an action's rows. Past it, its effect under that advice would be extrapolated.
 MIN_CHANCE = 0.01  # So that no row stands for more than 100.
 WAVES = (1.5, 2.25, 3.0)  # Radians to a standard deviation. Powers alone miss an effect that rises and falls.
-MAX_WAVED = 2
+MAX_WAVED = 2  # Columns. Each wave costs a regression.
 
 
 def mediator_strength(data: Dataset) -> Strength:
-    return proxy_strength(data.mediator, dummies(data.action, data.n_actions), columns_of(Rows.of(data)))
+    return proxy_strength(data.mediator, dummies(data.action, data.n_actions), Rows.of(data).columns)
 
 
 @saveable
@@ -92,16 +92,10 @@ class MediatorModel(Model):
         propensity, features = Propensity.fit(data, searched), MediatorFeatures.fit(data.mediator[searched])
         targets = features(data.mediator)
 
-        def state_of(index: Array) -> Factors:
-            return propensity.basis.with_constant(columns_of(Rows.of(data, index)))
-
-        def before(index: Array) -> View:
-            return View.plain(state_of(index), count)
-
         def after(index: Array) -> View:
-            return View.plain(features.after(state_of(index), targets[:, index]), count)
+            return View.plain(features.after(propensity.factors(Rows.of(data, index)), targets[:, index]), count)
 
-        first_stages = [SparseQ.fit(data, y, before, partial(starting_pool, strong=0), searched) for y in targets]
+        first_stages = [SparseQ.plain(data, y, propensity.basis, searched) for y in targets]
         r = SparseQ.fit(data, data.reward, after, partial(starting_pool, strong=len(features.lines)), searched)
         seen, taken = after(searched).shared, data.action[searched]
         origin = Chances.fit(seen, taken, count, sample_of(data, searched), rounds=6)
@@ -126,16 +120,13 @@ class MediatorModel(Model):
         means = np.array([stage.values(View.plain(state, count)) for stage in self.first_stages])
         return [View.plain(self.features.after(state, means[..., action]), count) for action in range(count)]
 
-    def gains(self, rows: Rows, base: Array) -> Gains:
-        def part(rows: Rows, base: Array) -> Gains:
-            views = self.views(self.propensity.basis.with_constant(columns_of(rows)))
-            acts = np.isin(self.r.terms, views[0].signals).any(axis=1)
-            terms = self.r.scale * np.array([view.split(self.r.terms[acts]).at(rows.advice).T for view in views])
-            changes = terms - terms[base, np.arange(len(rows))]
-            variance = np.einsum("ant,ant->na", changes @ self.r.covariance[np.ix_(acts, acts)], changes)
-            return Gains((changes @ self.r.coefficients[acts]).T, variance)
-
-        return gains_in_parts(part, rows, base)
+    def _gains(self, rows: Rows, base: Array) -> Gains:
+        views = self.views(self.propensity.factors(rows))
+        acts = np.isin(self.r.terms, views[0].signals).any(axis=1)
+        terms = self.r.scale * np.array([view.split(self.r.terms[acts]).at(rows.advice).T for view in views])
+        changes = terms - terms[base, np.arange(len(rows))]
+        variance = np.einsum("ant,ant->na", changes @ self.r.covariance[np.ix_(acts, acts)], changes)
+        return Gains((changes @ self.r.coefficients[acts]).T, variance)
 
     def scorer(self, data: Dataset, held_out: Array) -> Scorer:
         return _MediatorScorer(self, data, held_out)

@@ -1,4 +1,7 @@
-"""How often the expert takes each action, and how much of the advice the state explains."""
+"""How often the expert takes each action, and how much of the advice the state explains.
+
+See "Intervals and the verdict" in docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.core.folds import assign_folds
-from agents.regression.chances import Chances
-from agents.regression.column_basis import ColumnBasis, Factors
 from agents.regression.sample import sample_of, subsample
+from agents.regression.sparse.chances import Chances
+from agents.regression.sparse.column_basis import ColumnBasis, Factors
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 

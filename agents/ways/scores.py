@@ -16,16 +16,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from agents.core.chunks import in_parts
 from agents.core.folds import assign_folds, next_seed
 from agents.core.imputation import as_recorded
 from agents.core.inputs import Rows
 from agents.core.threads import side_by_side
-from agents.models.gains import Gains
+from agents.models.sparse_q import Gains, SparseQ
+from agents.regression.sparse.views import View
 from confounded_envs import Dataset
 from confounded_envs.rollouts.policy import action_probabilities
 from confounded_envs.support import Array, one_hot, progress
 
-REPEATED_ROWS = 5000
+REPEATED_ROWS = 5000  # Splits are repeated until about so many rows have been scored.
 MAX_REPEATS = 4
 
 
@@ -107,8 +109,12 @@ class Model(ABC):
     def possible(self) -> Array:
         """``[advice, action]``: whether the data show what the action does under that advice."""
 
-    @abstractmethod
-    def gains(self, rows: Rows, base: Array) -> Gains: ...
+    def gains(self, rows: Rows, base: Array) -> Gains:
+        return Gains(*in_parts(lambda part: self._gains(rows[part], base[part]), np.arange(len(rows))))
+
+    def _gains(self, rows: Rows, base: Array) -> Gains:
+        """For few enough rows to hold all their terms."""
+        raise NotImplementedError
 
     def mean_gains(self, rows: Rows, weight: Array) -> Gains:
         """The mean gain of each action over the advice, as one row. By default its error is overstated."""
@@ -131,6 +137,24 @@ class Model(ABC):
 
     @abstractmethod
     def describe(self) -> str: ...
+
+
+class SparseModel(Model):
+    """One that is a sparse ``q``, read through a view of the rows."""
+
+    q: SparseQ
+
+    @abstractmethod
+    def view(self, rows: Rows) -> View: ...
+
+    def _gains(self, rows: Rows, base: Array) -> Gains:
+        return self.q.gains(self.view(rows), base)
+
+    def mean_gains(self, rows: Rows, weight: Array) -> Gains:
+        return self.q.mean_gains(self.view(rows), rows.advice, weight)
+
+    def is_curved(self, data: Dataset) -> bool:
+        return self.q.is_curved(self.view(Rows.of(data, slice(1))))
 
 
 def any_advice(allowed: Array) -> Array:

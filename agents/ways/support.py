@@ -14,7 +14,7 @@ import numpy as np
 from sklearn.tree import DecisionTreeRegressor
 
 from agents.core.inputs import Rows
-from agents.core.rare_actions import supported
+from agents.core.rare_actions import supported_in
 from agents.core.saving import saveable
 from agents.regression.sample import subsample
 from agents.ways.catalogue import TRIAL, Way
@@ -55,7 +55,7 @@ class Support:
 
     @classmethod
     def fit(cls, data: Dataset, way: Way | None) -> Support:
-        anywhere = supported(data.action, data.n_actions, exact=data.probability is not None)
+        anywhere = supported_in(data)
         counted = data.lengths.max() > 1 and all(data.categorical)  # Counts show each untried move as it is.
         if data.probability is not None or data.n_actions > MAX_ACTIONS or counted:
             return cls(anywhere, [])

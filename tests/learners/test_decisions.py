@@ -139,3 +139,11 @@ def test_what_carries_over_to_several_steps():
     assert gains.shape == (1800, 2) and not gains.to_numpy()[np.arange(1800), data.action].any()
     with pytest.raises(ValueError, match="sensitivity is for one decision"):
         agents.SuperAgent(sensitivity=2).fit(data)
+
+
+def test_an_override_is_charged_whichever_candidate_wins():
+    data = ce.collect(make("Bandit", epsilon=0.9), 600, 1)
+    free, costly = (agents.SuperAgent(override_cost=cost).fit(data) for cost in (0.0, 0.3))
+    assert free.explain()["winner"] == costly.explain()["winner"] == "latent classes"
+    other = np.arange(2) != data.action[:, None]
+    np.testing.assert_allclose(costly.gains(data).to_numpy()[other], free.gains(data).to_numpy()[other] - 0.3)

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from sklearn.mixture import GaussianMixture
 
-from agents.regression.cells import cell_sums, find_cells, is_discrete, number_cells
+from agents.regression.cells import cell_grams, cell_sums, find_cells, is_discrete, number_cells
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array, cell_index
 
@@ -58,13 +58,11 @@ class LatentCounts:
     def _plan(self, data: Dataset, move: Array, following: Array, belief: Array, posterior: Array) -> list[Array]:
         """Each step's ``Q[s, a, u]``. A move that the horizon cut counts only for its reward."""
         shape, size = self.joint.shape, self.joint.shape[0] * self.joint.shape[1]
-        gram = cell_sums(move, (belief[:, :, None] * belief[:, None]).reshape(len(move), -1), size)
         average = np.linalg.lstsq(belief, data.reward, rcond=1e-8)[0]
         moment = cell_sums(move, belief * (data.reward - belief @ average)[:, None], size)
         ridge = 0.01 + 10 * (np.eye(shape[2]) - 1 / shape[2])  # U's part in one move's reward is shrunk.
-        reward = (
-            average + np.linalg.solve(gram.reshape(size, *ridge.shape) + ridge / shape[2], moment[..., None])[..., 0]
-        )
+        gram = cell_grams(move, belief, size) + ridge / shape[2]
+        reward = average + np.linalg.solve(gram, moment[..., None])[..., 0]
         shown = posterior * (data.t + 1 < data.horizon)[:, None]
         counts, chance = cell_sums(move, shown, size), self.joint.sum(axis=1) / self.joint.sum(axis=(1, 2))[:, None]
         value, qs = np.zeros(shape[0] + 1), list[Array]()

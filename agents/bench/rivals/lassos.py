@@ -28,10 +28,9 @@ class Lasso2SLS:
     """Predicts W from (S, Z, A) by a lasso, and then each action's reward from S and that prediction by another."""
 
     def _inputs(self, history: History) -> tuple[Array, Array]:
-        state, z = np.hsplit(
-            self.scaler.transform(np.hstack([history.observation, history.z])), [history.observation.shape[1]]
-        )
-        return state, np.hstack([state, z, one_hot(history.recommendation, self.n_actions)])
+        scaled = self.scaler.transform(np.hstack([history.observation, history.z]))
+        state = scaled[:, : history.observation.shape[1]]
+        return state, np.hstack([scaled, one_hot(history.recommendation, self.n_actions)])
 
     def _regressors(self, history: History) -> Array:
         state, instruments = self._inputs(history)
@@ -67,10 +66,8 @@ class SharedLasso:
     def fit(self, data: Dataset) -> Self:
         self.n_actions, self.many = data.n_actions, np.array([len(np.unique(x)) > 10 for x in data.observation.T])
         if self.many.any():
-            self.scores = QuantileTransformer(
-                n_quantiles=min(len(data), 200), output_distribution="normal", random_state=0
-            )
-            self.scores.fit(data.observation[:, self.many])
+            scores = QuantileTransformer(n_quantiles=min(len(data), 200), output_distribution="normal", random_state=0)
+            self.scores = scores.fit(data.observation[:, self.many])
         self.scaler = StandardScaler().fit(self._state(data.observation))
         state, codes = self.scaler.transform(self._state(data.observation)), dummies(data.action, data.n_actions)
         self.kept = np.any([_lasso(state, y).coef_ != 0 for y in (data.reward, *data.w.T, *data.z.T, *codes.T)], axis=0)
@@ -98,9 +95,8 @@ class SharedLasso:
         w = _with_constant(self._instruments(state, history.z, advice) @ self.first)
         coefficients, means, variances = np.append(self.gamma, self.tau[self.tau != 0]), [], []
         for action in range(self.n_actions):
-            change = (dummies(np.full(len(advice), action), self.n_actions) - dummies(advice, self.n_actions)).T[
-                ..., None
-            ]
+            taken = dummies(np.full(len(advice), action), self.n_actions)
+            change = (taken - dummies(advice, self.n_actions)).T[..., None]
             terms = np.hstack([*(change * w), np.hstack(list(change * state))[:, self.tau != 0]])
             means.append(terms @ coefficients)
             variances.append(np.einsum("ij,ij->i", terms @ self.covariance, terms))

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from agents.core.rare_actions import supported, warn_of_rare_actions
+from agents.core.chunks import chunks
+from agents.core.rare_actions import supported_in, warn_of_rare_actions
 from agents.core.saving import saveable
 from agents.learners.agent import Agent
 from agents.models.pooled_q import Encoding
 from agents.models.sparse_q import SparseQ
 from agents.models.steps import bounded
-from agents.regression.bases import chunks
 from agents.ways.trial.pooled_design import UnconfoundedDesign
 from confounded_envs import Dataset, History
 from confounded_envs.rollouts.play import MAX_EPISODE_STEPS
@@ -39,7 +39,7 @@ class ConservativeFQI(Agent):
         check_range("threshold", self.threshold, 0, 1)
         data = bounded(data, rng)
         self.horizon_ = MAX_EPISODE_STEPS if data.horizon > 1 else 1
-        self.allowed_ = supported(data.action, data.n_actions, exact=data.probability is not None)
+        self.allowed_ = supported_in(data)
         warn_of_rare_actions(data, [self.allowed_])
         self.design_ = UnconfoundedDesign.fit(data, rng, with_advice=False, use_z=self.use_z)
         log = self.design_.log(data)
@@ -52,6 +52,5 @@ class ConservativeFQI(Agent):
 
     def _act(self, history: History) -> Array:
         rows = self.design_.facing(history)
-        return np.concatenate(
-            [self._choose(self.q_, self.design_.encode(rows[part])) for part in chunks(len(rows), 8192)]
-        )
+        encodings = (self.design_.encode(rows[part]) for part in chunks(len(rows), 8192))
+        return np.concatenate([self._choose(self.q_, encoding) for encoding in encodings])

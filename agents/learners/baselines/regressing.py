@@ -1,4 +1,4 @@
-"""Baselines that regress on what was logged, and ignore confounding."""
+"""Baselines that regress on what was logged, and so ignore confounding or take W for U."""
 
 from __future__ import annotations
 
@@ -8,12 +8,12 @@ import numpy as np
 
 from agents.bridges.per_action import resolve_parts
 from agents.core.folds import details_of, next_seed
-from agents.core.inputs import current, policy_inputs
-from agents.core.rare_actions import supported, warn_of_rare_actions
+from agents.core.inputs import current
+from agents.core.rare_actions import supported_in, warn_of_rare_actions
 from agents.core.saving import saveable
 from agents.learners.agent import Agent
-from agents.regression.greedy import Rule
-from agents.regression.projections import Projected
+from agents.regression.sieves.greedy import Rule
+from agents.regression.sieves.projections import Projected
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array, one_hot
 
@@ -25,9 +25,6 @@ class _Regressing(Agent):
 
     def __init__(self, projection: Any = None, use_z: bool = True, seed: int | None = 0) -> None:
         self.projection, self.use_z, self.seed = projection, use_z, seed
-
-    def _inputs(self, history: History) -> Array:
-        return policy_inputs(history, self.n_actions_, False, self.use_z)
 
 
 @saveable
@@ -45,22 +42,13 @@ class NaiveFQI(_Regressing):
         future = np.zeros(len(data))
         for t in reversed(range(data.lengths.max())):
             rows = data.rows_at(t)
-            allowed = supported(data.action[rows], data.n_actions, exact=data.probability is not None)
-            self.steps_.insert(0, [None] * data.n_actions)
-            for action in np.flatnonzero(allowed):
-                taken = rows[data.action[rows] == action]
-                target = data.reward[taken] + future[data.episode[taken]]
-                inputs, details = self._inputs(current(data, taken)), details_of(data, taken)
-                self.steps_[0][action] = Projected.fit(regressor, inputs, target[:, None], next_seed(rng), details)
-            future[data.episode[rows]] = self._values(0, current(data, rows)).max(axis=1)
+            inputs = self._columns(current(data, rows))
+            self.steps_.insert(0, _fit_each_action(regressor, inputs, future, data, rows, rng))
+            future[data.episode[rows]] = _values(self.steps_[0], inputs).max(axis=1)
         warn_of_rare_actions(data, [np.array([q is not None for q in step]) for step in self.steps_])
 
-    def _values(self, step: int, history: History) -> Array:
-        inputs = self._inputs(history)
-        return np.hstack([q.predict(inputs) if q else np.full((len(inputs), 1), -np.inf) for q in self.steps_[step]])
-
     def _act(self, history: History) -> Array:
-        return self._values(min(history.t, len(self.steps_) - 1), history).argmax(axis=1)
+        return _values(self.steps_[min(history.t, len(self.steps_) - 1)], self._columns(history)).argmax(axis=1)
 
 
 @saveable
@@ -70,12 +58,61 @@ class BehaviorCloning(_Regressing):
     def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
         regressor = resolve_parts(None, self.projection, data)[1]
         rows = np.arange(len(data.action))
-        taken, logged = (
-            one_hot(data.action, data.n_actions)[:, None],
-            np.bincount(data.action, None, data.n_actions) > 0,
-        )
-        inputs = self._inputs(current(data, rows))
+        taken = one_hot(data.action, data.n_actions)[:, None]
+        logged = np.bincount(data.action, minlength=data.n_actions) > 0
+        inputs = self._columns(current(data, rows))
         self.rule_ = Rule.fit(regressor, inputs, taken, logged, next_seed(rng), details_of(data, rows))
 
     def _act(self, history: History) -> Array:
-        return self.rule_(self._inputs(history))[:, 0]
+        return self.rule_(self._columns(history))[:, 0]
+
+
+@saveable
+class ProxyAdjustedFQI(Agent):
+    """Fitted Q iteration that adjusts for W as if it were U. It is right only if W measures U without error.
+
+    Backwards from the last step, it regresses each action's outcomes on the observation, Z and W, and then regresses
+    those fits on what the policy sees. Without a W it adjusts for nothing.
+
+    Args:
+        projection: any scikit-learn regressor, for both regressions. By default :class:`AutoProjection`.
+        use_recommendation, use_z: what the policy may read.
+    """
+
+    def __init__(
+        self, projection: Any = None, use_recommendation: bool = True, use_z: bool = True, seed: int | None = 0
+    ) -> None:
+        self.projection, self.use_recommendation, self.use_z, self.seed = projection, use_recommendation, use_z, seed
+
+    def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
+        regressor = resolve_parts(None, self.projection, data)[1]
+        self.rules_: list[Rule] = []
+        future = np.zeros(len(data))
+        for t in reversed(range(data.lengths.max())):
+            rows = data.rows_at(t)
+            adjusted = np.hstack([data.observation[rows], data.z[rows], data.w[rows]])
+            fits = _fit_each_action(regressor, adjusted, future, data, rows, rng)
+            q = _values(fits, adjusted)[:, None]
+            inputs, allowed = self._columns(current(data, rows)), supported_in(data, rows)
+            self.rules_.insert(0, Rule.fit(regressor, inputs, q, allowed, next_seed(rng), details_of(data, rows)))
+            future[data.episode[rows]] = q[np.arange(len(rows)), 0, self.rules_[0](inputs)[:, 0]]
+        warn_of_rare_actions(data, [rule.allowed for rule in self.rules_])
+
+    def _act(self, history: History) -> Array:
+        return self.rules_[min(history.t, len(self.rules_) - 1)](self._columns(history))[:, 0]
+
+
+def _fit_each_action(
+    regressor: Any, inputs: Array, future: Array, data: Dataset, rows: Array, rng: np.random.Generator
+) -> list[Projected | None]:
+    """Regressions of these rows' rewards, plus their episodes' ``future``. An action with too few rows has none."""
+    target = (data.reward[rows] + future[data.episode[rows]])[:, None]
+
+    def fit(taken: Array) -> Projected:
+        return Projected.fit(regressor, inputs[taken], target[taken], next_seed(rng), details_of(data, rows[taken]))
+
+    return [fit(data.action[rows] == a) if allowed else None for a, allowed in enumerate(supported_in(data, rows))]
+
+
+def _values(fits: list[Projected | None], inputs: Array) -> Array:
+    return np.hstack([q.predict(inputs) if q else np.full((len(inputs), 1), -np.inf) for q in fits])

@@ -3,20 +3,35 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Sequence
+import random
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from agents.core.folds import next_seed
-from agents.core.generators import own_generators
-from agents.core.inputs import current, policy_inputs
+from agents.core.inputs import current
 from agents.core.saving import saveable
 from agents.learners.agent import Agent
 from agents.regression.scaling import KNEE, Scaling
 from confounded_envs import Dataset, History, InfoInObservation
 from confounded_envs.support import Array, check_int, require
+
+
+@contextlib.contextmanager
+def _own_generators() -> Iterator[None]:
+    """Stable-Baselines3 seeds the global random generators. The caller's must come back as they were."""
+    torch = require("torch", "torch")
+    python, numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
+    cudnn = torch.backends.cudnn.deterministic, torch.backends.cudnn.benchmark
+    try:
+        with torch.random.fork_rng(devices=range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []):
+            yield
+    finally:
+        random.setstate(python)
+        np.random.set_state(numpy)  # noqa: NPY002
+        torch.backends.cudnn.deterministic, torch.backends.cudnn.benchmark = cudnn
 
 
 def train_ppo(
@@ -39,7 +54,7 @@ def train_ppo(
     if use_z:
         fields.append("Z")
     options = {"gamma": 1.0, "device": "cpu", **options}
-    with contextlib.nullcontext() if seed is None else own_generators():
+    with contextlib.nullcontext() if seed is None else _own_generators():
         return library.PPO("MultiInputPolicy", InfoInObservation(env, fields), seed=seed, **options).learn(steps)
 
 
@@ -71,7 +86,7 @@ class OfflineDQN(Agent):
 
     def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
         library = require("stable_baselines3", "sb3")
-        with own_generators():
+        with _own_generators():
             self._train(library, data, rng)
 
     def _train(self, library: Any, data: Dataset, rng: np.random.Generator) -> None:
@@ -104,7 +119,7 @@ class OfflineDQN(Agent):
         self.weights_ = [part.detach().numpy().astype(float) for part in model.q_net.parameters()]
 
     def _inputs(self, history: History, t: Array) -> Array:
-        return np.column_stack([t, policy_inputs(history, self.n_actions_, False, self.use_z)])
+        return np.column_stack([t, self._columns(history)])
 
     def _act(self, history: History) -> Array:
         layer = self.scaling_(self._inputs(history, np.full(len(history), history.t)))

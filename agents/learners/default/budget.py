@@ -1,4 +1,4 @@
-"""A cap on the share of decisions that are overridden, which also holds on new rows."""
+"""A cap on the share of decisions that are overridden, which also holds on new rows. See "Limits" in docs/method.md."""
 
 from __future__ import annotations
 

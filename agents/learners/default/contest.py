@@ -93,9 +93,8 @@ def learn(
         return decision, outcome
     if evidence.has_model:
         return decision.tested(evidence.model, data.select(tested), confidence, request.costs), outcome
-    if _is_established(
-        decision, evidence, Evidence(data.select(tested), request, next_seed(rng), evidence), confidence
-    ):
+    held_out = Evidence(data.select(tested), request, next_seed(rng), evidence)
+    if _is_established(decision, evidence, held_out, confidence):
         return decision, outcome
     reason = f"held-out episodes do not establish a gain from {chosen.name}"
     return decision.following(data.n_actions), replace(outcome, stands=False, reason=reason)
@@ -109,10 +108,7 @@ def _warn_of_unidentified(possible: Array, tried: Array, labels: tuple[Any, ...]
 
 def _is_established(decision: Decision, training: Evidence, held_out: Evidence, confidence: float) -> bool:
     """A one-sided test of the whole policy."""
-    data = held_out.data
     judged = [critic(decision) for critic in critics_of(training, held_out)]
-    followed = decision.chances(held_out.cases)[np.arange(len(data.action)), data.recommendation]
-    paid = held_out.request.costs.override * np.add.reduceat(1 - followed, data.starts)
-    draws = Draws.of(data, max(2 * confidence - 1, 1e-6))
-    gain, stderr = Entry("", np.array([each.gains - paid for each in judged])).lead(None, draws)
+    draws = Draws.of(held_out.data, max(2 * confidence - 1, 1e-6))
+    gain, stderr = Entry("", np.array([each.gains for each in judged])).lead(None, draws)
     return gain - max(each.straying for each in judged) > draws.critical * stderr

@@ -6,18 +6,19 @@ See "The referee" in docs/method.md.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from agents.bridges.auto import UndersmoothedBridge
-from agents.evaluation.critics import AfterstateCritic, latent_gains
+from agents.evaluation.model_scores import AfterstateCritic, latent_gains
 from agents.evaluation.operators import OperatorScorer
 from agents.evaluation.recursion import recursion_scores
 from agents.learners.default.decision import Decision
 from agents.learners.default.evidence import Evidence
 from agents.models.pooled_q import StepScorer
-from agents.ways.proxies.coding import suits_operators
+from agents.ways.proxies.requirements import suits_operators
 from agents.ways.scores import Choices
 from confounded_envs.rollouts.policy import follow
 from confounded_envs.support import Array, one_hot
@@ -49,7 +50,14 @@ def critics_of(training: Evidence, held_out: Evidence) -> list[Critic]:
         critics.append(_by_afterstates(held_out))
     if whole.has_design:
         critics.append(_by_pooled_q(training, held_out))
-    return critics or [_by_bridges(held_out)]
+    return [partial(_net_of_overrides, critic, held_out) for critic in critics or [_by_bridges(held_out)]]
+
+
+def _net_of_overrides(critic: Critic, held_out: Evidence, policy: Decision) -> Judged:
+    judged, costs = critic(policy), held_out.request.costs
+    if not costs.override:
+        return judged
+    return judged._replace(gains=judged.gains - costs.of_overrides(held_out.data, policy.chances(held_out.cases)))
 
 
 def _by_scores(training: Evidence, held_out: Evidence) -> Critic:
@@ -90,8 +98,7 @@ def _by_pooled_q(training: Evidence, held_out: Evidence) -> Critic:
 
 
 def _by_bridges(held_out: Evidence) -> Critic:
-    data, rng = held_out.data, held_out.rng
-    data = data.replace(reward=data.reward * held_out.request.discount**data.t)
+    data, rng = held_out.earned, held_out.rng
     method = "plug_in" if data.z.size else "q_bridge"
 
     def by_recursion(policy: object) -> Array:

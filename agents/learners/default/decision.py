@@ -1,4 +1,7 @@
-"""The policy: a proposal, where the log bars it from overriding, and the limits that a team puts on it."""
+"""The policy: a proposal, where the log bars it from overriding, and the limits that a team puts on it.
+
+See "Limits" in docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -8,13 +11,13 @@ import numpy as np
 
 from agents.core.cases import Cases
 from agents.core.costs import Costs
-from agents.core.rare_actions import supported, warn_of_rare_actions
+from agents.core.rare_actions import supported_in, warn_of_rare_actions
 from agents.core.saving import saveable
 from agents.evaluation.doubts import weak_actions
 from agents.evaluation.overrides import established_kinds
 from agents.learners.default.budget import Cap, affordable_share, overriding
+from agents.learners.default.candidates.base import Proposal, Weighed
 from agents.learners.default.evidence import Evidence, Request
-from agents.learners.default.proposal import Proposal, Weighed
 from agents.learners.default.trees.grower import Grower
 from agents.learners.default.trees.questions import tree_inputs
 from agents.learners.default.trees.tree import FOLLOW, Tree, ordered
@@ -39,7 +42,6 @@ class Guard:
     weak: Array
     refuted: list[Check]
     request: Request
-    sequential: bool
 
     @classmethod
     def fit(cls, data: Dataset, request: Request) -> Guard:
@@ -47,15 +49,16 @@ class Guard:
         if request.way:
             weak = weak_actions(request.way.method, data)
             refuted = [check for check in run_checks(request.way.method, data) if check.failed]
-        return cls(Support.fit(data, request.way), weak, refuted, request, bool(data.lengths.max() > 1))
+        return cls(Support.fit(data, request.way), weak, refuted, request)
 
     def around(self, proposal: Proposal, needs_strength: bool) -> Decision:
         barred = self.weak | any(check.bars for check in self.refuted)
         support = self.support.without(barred) if needs_strength and self.request.reads_advice else self.support
-        return Decision(proposal, support=support, override_cost=self.request.costs.override * self.sequential)
+        unpaid = 0.0 if proposal.charges_overrides else self.request.costs.override
+        return Decision(proposal, support=support, override_cost=unpaid)
 
     def warn(self, data: Dataset, needs_strength: bool) -> None:
-        warn_of_rare_actions(data, [supported(data.action, data.n_actions, data.probability is not None)])
+        warn_of_rare_actions(data, [supported_in(data)])
         if untried := self.support.describe(data):
             warn(f"no overlap: {untried}. The policy never overrides with that action there")
         if needs_strength and self.weak.any() and self.request.way:

@@ -1,4 +1,7 @@
-"""Some episodes, and the models of them that candidates and critics share. Each is fitted when it is first needed."""
+"""Some episodes, and the models of them that candidates and critics share. Each is fitted when it is first needed.
+
+See "Candidates" in docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +14,7 @@ import numpy as np
 from agents.core.cases import Cases
 from agents.core.costs import Costs
 from agents.core.inputs import Rows
+from agents.core.memo import memoised
 from agents.learners.default.margins import Improvement
 from agents.models.afterstates import MAX_COLUMNS, AfterstateModel, Afterstates
 from agents.models.latent.model import LatentModel, suits_counts
@@ -65,7 +69,7 @@ def action_features(cases: Cases, design: StepDesign, basis: Afterstates, reads_
 class Evidence:
     """A part of a ``whole`` shares its features, which never see a reward, and fits all else anew.
 
-    ``shared`` is a model or a pooled design that is already fitted on these episodes.
+    For a report's refit, ``shared`` is the model or, over several steps, the design that the fold has already fitted.
     """
 
     def __init__(
@@ -74,13 +78,18 @@ class Evidence:
         self.data, self.request, self.seed, self.whole, self.cases = data, request, seed, whole, Cases(data)
         self.sequential: bool = whole.sequential if whole else bool(data.lengths.max() > 1)
         self.kept: dict[str, Any] = {}  # What one candidate builds on another.
-        if isinstance(shared, Model):
-            self.model = shared
-        elif shared is not None:
+        self.for_report = shared is not None
+        if self.for_report and self.sequential:
             self.design = shared
+        elif self.for_report:
+            self.model = shared
 
     def part(self, episodes: Array, seed: int) -> Evidence:
         return Evidence(self.data.select(episodes), self.request, seed, self)
+
+    def memoised(self, fitted: Any, *methods: str) -> Any:
+        """A report asks its refits the same questions many times, and never saves them."""
+        return memoised(fitted, *methods) if self.for_report else fitted
 
     @property
     def rng(self) -> np.random.Generator:
@@ -91,6 +100,13 @@ class Evidence:
     def has_model(self) -> bool:
         way = self.request.way
         return not self.sequential and way is not None and (self.data.probability is None or way.method == "bounds")
+
+    @cached_property
+    def earned(self) -> Dataset:
+        """With the rewards discounted, and net of the actions' costs. Over several steps they come net already."""
+        data, request = self.data, self.request
+        reward = data.reward if self.sequential else data.reward - request.costs.action[data.action]
+        return data.replace(reward=reward * request.discount**data.t)
 
     @cached_property
     def model(self) -> Model:
@@ -111,13 +127,8 @@ class Evidence:
         """Curves in the numbers of categories mean nothing, so counts alone serve where they can."""
         counted = self.has_latent and all(self.data.categorical) and self.data.observation.shape[1] <= 1
         sees_z = self.request.use_z or self.request.way is TRIAL
-        return (
-            self.sequential
-            and self.request.way is not None
-            and self.data.probability is None
-            and sees_z
-            and not counted
-        )
+        identified = self.request.way is not None and self.data.probability is None
+        return self.sequential and identified and sees_z and not counted
 
     @cached_property
     def design(self) -> StepDesign:
@@ -146,9 +157,8 @@ class Evidence:
         def planned(q: SparseQ) -> Array:
             gains = q.gains(encoding.view, encoding.intended)
             worth = Improvement.of(q, gains).worth(gains, encoding, encoding.intended, PLANNED_PESSIMISM)
-            return one_hot(
-                np.where(True if data.allowed is None else data.allowed, worth, -np.inf).argmax(axis=1), data.n_actions
-            )
+            allowed = True if data.allowed is None else data.allowed
+            return one_hot(np.where(allowed, worth, -np.inf).argmax(axis=1), data.n_actions)
 
         return self.log.fit_q(planned)
 

@@ -1,7 +1,13 @@
-"""How far a pooled q must favour an action before the policy leaves its start.
+"""How far a model must favour an action before a policy leaves its start.
 
-The margin is that of ``candidates/gain_rule.py``. But q is only an approximation, and its posterior does not know that.
-So the variance also counts that of a fit to as many rows as would take the action if all states were like this one.
+Suppose that the true gains from leaving it have spread tau and, the start being somewhat right, a mean of the order of
+-tau; and that one is estimated with variance v. Its posterior is then positive where the estimate exceeds a multiple of
+``v / tau``. So the margin vanishes where the data are clear, and forbids a change where they are noise.
+
+A pooled q is only an approximation, and its posterior does not know that. So there v also counts the variance of a fit
+to as many rows as would take the action if all states were like this one.
+
+See "Candidates" in docs/method.md.
 """
 
 from __future__ import annotations
@@ -11,10 +17,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.core.saving import saveable
-from agents.models.gains import Gains
 from agents.models.pooled_q import Encoding
-from agents.models.sparse_q import SparseQ
+from agents.models.sparse_q import Gains, SparseQ
 from confounded_envs.support import Array
+
+
+def spread_of(gains: Array) -> float:
+    """tau, from (rows, actions) gains, of which the start's own is 0."""
+    return max(float(np.sqrt((gains**2).sum(axis=1).mean() / max(gains.shape[1] - 1, 1))), 1e-300)
 
 
 @saveable
@@ -29,8 +39,7 @@ class Improvement:
     @classmethod
     def of(cls, q: SparseQ, gains: Gains) -> Improvement:
         rows, actions = gains.mean.shape
-        spread = np.sqrt((gains.mean**2).sum(axis=1).mean() / max(actions - 1, 1))
-        return cls(q, q.noise * q.scale**2 * int(q.clear.sum()) / actions / rows, max(float(spread), 1e-300))
+        return cls(q, q.noise * q.scale**2 * int(q.clear.sum()) / actions / rows, spread_of(gains.mean))
 
     def worth(self, gains: Gains, encoding: Encoding, start: Array, pessimism: float) -> Array:
         """(rows, actions), over the start, which wins a tie."""

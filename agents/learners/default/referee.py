@@ -10,6 +10,7 @@ See "The referee" in docs/method.md.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,11 +20,10 @@ from agents.core.folds import assign_folds, clusters, next_seed
 from agents.core.ranges import return_range
 from agents.core.threads import side_by_side
 from agents.evaluation.intervals import Draws
-from agents.learners.default.candidates.base import Candidate
+from agents.learners.default.candidates.base import Candidate, Weighed
 from agents.learners.default.critics import Judged, critics_of
 from agents.learners.default.decision import Decision, Guard
 from agents.learners.default.evidence import Evidence
-from agents.learners.default.proposal import Weighed
 from agents.ways.proxies.requirements import all_discrete
 from agents.ways.scores import repeats_for
 from confounded_envs.support import Array, progress, quietly
@@ -126,10 +126,8 @@ def _entries(
         progress(f"refitting the candidates on half of the log: {k + 1} of {len(parts)}")
         found = {}
         for candidate in candidates:
-            try:
+            with suppress(ValueError):
                 found[candidate.name] = guard.around(candidate.propose(parts[k]), candidate.needs_strength)
-            except ValueError:
-                continue
         return found
 
     with quietly():
@@ -148,20 +146,12 @@ def _entries(
 
 
 def _judged(policies: dict[str, Decision], training: Evidence, held_out: Evidence) -> dict[str, list[Judged]]:
-    data, found = held_out.data, {}
-    try:
+    found = {}
+    with suppress(ValueError):
         critics = critics_of(training, held_out)
-    except ValueError:
-        return {}
-    for name, policy in policies.items():
-        try:
-            found[name] = [critic(policy) for critic in critics]
-        except ValueError:
-            continue
-        if held_out.sequential and (price := held_out.request.costs.override):
-            followed = policy.chances(held_out.cases)[np.arange(len(data.action)), data.recommendation]
-            paid = price * np.add.reduceat(1 - followed, data.starts)
-            found[name] = [each._replace(gains=each.gains - paid) for each in found[name]]
+        for name, policy in policies.items():
+            with suppress(ValueError):
+                found[name] = [critic(policy) for critic in critics]
     return found
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ Structure = dict[str, Factor]
 
 
 @saveable
+@dataclass(eq=False, repr=False)
 class LatentClassAgent(Agent):
     """Fits ``P(U | S) P(Z | U, S) P(W | U, S) P(A | U, Z, S) p(R | U, A, S)`` by EM, for one-step data.
 
@@ -41,16 +43,11 @@ class LatentClassAgent(Agent):
         selection_: the BIC of each number of classes tried.
     """
 
-    def __init__(
-        self,
-        n_classes: int | None = None,
-        restarts: int = 5,
-        use_recommendation: bool = True,
-        use_z: bool = True,
-        seed: int | None = 0,
-    ) -> None:
-        self.n_classes, self.restarts, self.seed = n_classes, restarts, seed
-        self.use_recommendation, self.use_z = use_recommendation, use_z
+    n_classes: int | None = None
+    restarts: int = 5
+    use_recommendation: bool = True
+    use_z: bool = True
+    seed: int | None = 0
 
     def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
         self._check(data)
@@ -94,10 +91,8 @@ class LatentClassAgent(Agent):
         check_int("restarts", self.restarts, 1, 1000)
         if self.n_classes is not None:
             check_int("n_classes", self.n_classes, 1, 20)
-        if (
-            len(data) * data.n_actions * (1 + data.observation.shape[1]) * (self.n_classes or 3) ** 2
-            > MAX_DESIGN_ENTRIES
-        ):
+        entries = len(data) * data.n_actions * (1 + data.observation.shape[1]) * (self.n_classes or 3) ** 2
+        if entries > MAX_DESIGN_ENTRIES:
             raise ValueError("too many rows x actions x state columns for LatentClassAgent: use ProximalBandit")
 
     def _encode(self, name: str, column: Array) -> Array:
@@ -163,13 +158,13 @@ class LatentClassAgent(Agent):
         kept, fit = min(descend(frozenset(options)), descend(frozenset({"U -> A"})), key=lambda each: each[1].bic)
         return self._structure(classes, kept), run(kept, fit.posterior, 200), sorted(kept)
 
-    def describe(self) -> dict[str, Any]:
+    def _settled(self) -> dict[str, Any]:
         return {"classes": self.n_classes_, "dependences": self.dependences_}
 
     def _act(self, history: History) -> Array:
-        return self.values_at(history).argmax(axis=1)
+        return self._values_at(history).argmax(axis=1)
 
-    def values_at(self, history: History) -> Array:
+    def _values_at(self, history: History) -> Array:
         n, state = len(history), history.observation
         z = history.z if self.use_z else np.zeros((n, len(self.z_scaling_.scale)))
         evidence: dict[str, Array | None] = {"U": None}

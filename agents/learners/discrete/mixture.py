@@ -31,16 +31,15 @@ class Factor:
     def design(self, inputs: Array, classes: int) -> Array:
         """(classes, rows, coefficients)."""
         own = np.einsum("uv,nj->unvj", np.eye(classes), inputs[:, self.own]).reshape(classes, len(inputs), -1)
-        return np.concatenate(
-            [own, np.broadcast_to(inputs[:, self.shared], (classes, len(inputs), len(self.shared)))], 2
-        )
+        shared = np.broadcast_to(inputs[:, self.shared], (classes, len(inputs), len(self.shared)))
+        return np.concatenate([own, shared], axis=2)
 
     def size(self, classes: int) -> int:
         count = classes * len(self.own) + len(self.shared)
         return count * (self.levels - 1) if self.levels else count + 1
 
-    def adding(self, own: tuple[int, ...] = (), shared: tuple[int, ...] = ()) -> Factor:
-        return replace(self, own=self.own + own, shared=tuple(j for j in self.shared + shared if j not in own))
+    def adding(self, own: tuple[int, ...]) -> Factor:
+        return replace(self, own=self.own + own, shared=tuple(j for j in self.shared if j not in own))
 
 
 def log_softmax(logits: Array) -> Array:

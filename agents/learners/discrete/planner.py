@@ -1,7 +1,8 @@
-"""Planning with a persistent confounder."""
+"""Planning with a persistent confounder. See "Operators and histories" in docs/method.md."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,15 @@ from agents.core.rare_actions import warn_of_rare_actions
 from agents.core.saving import saveable
 from agents.learners.agent import Agent
 from agents.regression.cells import find_cells
-from agents.ways.proxies.coding import CodedLog, check_discrete, layouts
+from agents.ways.proxies.operator_model import ModelBuilder, layouts
+from agents.ways.proxies.requirements import check_discrete
 from confounded_envs import Dataset, History
 from confounded_envs.oracles.planning import plan, reachable_points
 from confounded_envs.support import Array, check_int, one_hot, warn
 
 
 @saveable
+@dataclass(eq=False, repr=False)
 class OperatorPlanner(Agent):
     """The optimal super-policy of a finite POMDP whose U persists, from logged data.
 
@@ -39,18 +42,13 @@ class OperatorPlanner(Agent):
         planned_value_: the plan's value under the estimated operators. It is optimistic: use ``estimate_value``.
     """
 
-    def __init__(
-        self,
-        use_recommendation: bool = True,
-        use_z: bool = True,
-        use_w: bool | None = None,
-        pool_steps: bool | None = None,
-        observation_drives: bool | None = None,
-        points: int = 500,
-        seed: int | None = 0,
-    ) -> None:
-        self.use_recommendation, self.use_z, self.use_w = use_recommendation, use_z, use_w
-        self.pool_steps, self.observation_drives, self.points, self.seed = pool_steps, observation_drives, points, seed
+    use_recommendation: bool = True
+    use_z: bool = True
+    use_w: bool | None = None
+    pool_steps: bool | None = None
+    observation_drives: bool | None = None
+    points: int = 500
+    seed: int | None = 0
 
     def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
         check_int("points", self.points, 1, 100_000)
@@ -60,18 +58,18 @@ class OperatorPlanner(Agent):
         with_w = bool(data.w.shape[1]) if self.use_w is None else self.use_w
         check_discrete(data, with_w, "OperatorPlanner")
         history = History(data.observation[:, None], data.z[:, None], data.recommendation[:, None], np.empty((0, 0)))
-        coded = CodedLog(data, self._signal_columns(history)[:, 0], with_w)
-        self.signals_, builder = coded.signals, coded.builder
+        builder = ModelBuilder(data, self._signal_columns(history)[:, 0], with_w)
+        self.signals_ = builder.signals
         layout, rewards, moves = builder.fit(layouts(with_w, self.pool_steps, self.observation_drives))
         if builder.doubt:
             warn(f"{builder.doubt}. Do not rely on this policy")
 
         self.horizon_ = int(data.lengths.max()) if not layout.pooled else data.horizon
-        model = coded.model(layout, rewards, moves, self.horizon_)
+        model = builder.build(layout, rewards, moves, self.horizon_)
         allowed = builder.allowed(layout, self.horizon_)
         warn_of_rare_actions(data, list(np.any(allowed, axis=1)))
         self.plan_ = plan(model, reachable_points(model, self.points, rng)[0], allowed)
-        self.commonest_ = int(np.bincount(coded.signal).argmax())
+        self.commonest_ = int(np.bincount(builder.signal).argmax())
         self.pooled_, self.observation_drives_ = layout.pooled, layout.by_observation
         self.planned_value_ = self.plan_.value
 
@@ -87,7 +85,7 @@ class OperatorPlanner(Agent):
         columns = self._signal_columns(history)
         return np.column_stack([find_cells(self.signals_, columns[:, t]) for t in range(history.t + 1)])
 
-    def values_at(self, history: History) -> Array:
+    def _values_at(self, history: History) -> Array:
         signals = self._signals(history)
         values = self.plan_.values(np.where(signals < 0, self.commonest_, signals), history.actions)
         if self.use_recommendation:
@@ -95,7 +93,7 @@ class OperatorPlanner(Agent):
             values[unseen] = np.where(one_hot(history.recommendation[unseen], self.n_actions_), 0, -np.inf)
         return values
 
-    def describe(self) -> dict[str, Any]:
+    def _settled(self) -> dict[str, Any]:
         return {"pooled_steps": self.pooled_, "observation_drives": self.observation_drives_}
 
     def _act(self, history: History) -> Array:

@@ -1,4 +1,4 @@
-"""The paper's Algorithm 1, and its long-horizon learner."""
+"""The paper's Algorithm 1, and its long-horizon learner. See "Proxies" in docs/method.md."""
 
 from __future__ import annotations
 
@@ -9,14 +9,14 @@ import numpy as np
 
 from agents.bridges.per_action import ActionBridges, resolve_parts
 from agents.core.folds import assign_folds, details_of, next_seed
-from agents.core.inputs import current, policy_inputs
-from agents.core.rare_actions import supported, warn_of_rare_actions
+from agents.core.inputs import current
+from agents.core.rare_actions import supported_in, warn_of_rare_actions
 from agents.core.saving import saveable
 from agents.evaluation.overrides import check_confidence
 from agents.learners.agent import Agent
 from agents.learners.paper.fqi_margins import override_margins
 from agents.learners.paper.fqi_overrides import established_overrides
-from agents.regression.greedy import Rule
+from agents.regression.sieves.greedy import Rule
 from agents.ways.proxies.requirements import memoryless_problem, require_proxies, warn_of_weak_proxies
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array
@@ -42,6 +42,7 @@ class Step:
 
 
 @saveable
+@dataclass(eq=False, repr=False)
 class ProximalFQI(Agent):
     """Fitted Q iteration on the current (observation, Z, recommendation). It assumes a memoryless U.
 
@@ -75,18 +76,13 @@ class ProximalFQI(Agent):
 
     _reads_past = False
 
-    def __init__(
-        self,
-        bridge: Any = None,
-        projection: Any = None,
-        use_recommendation: bool = True,
-        use_z: bool = True,
-        confidence: float | None = None,
-        shrink: bool = False,
-        seed: int | None = 0,
-    ) -> None:
-        self.bridge, self.projection, self.confidence, self.seed = bridge, projection, confidence, seed
-        self.use_recommendation, self.use_z, self.shrink = use_recommendation, use_z, shrink
+    bridge: Any = None
+    projection: Any = None
+    use_recommendation: bool = True
+    use_z: bool = True
+    confidence: float | None = None
+    shrink: bool = False
+    seed: int | None = 0
 
     def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
         require_proxies(type(self).__name__, data, "w", "z", advice="; for discrete data, try OperatorPlanner")
@@ -101,12 +97,11 @@ class ProximalFQI(Agent):
             learn = ~held_out[episodes]
             details = details_of(data, rows[learn])
             X, instruments = memoryless_problem(data, rows)
-            inputs = self._inputs(current(data, rows))
+            inputs = self._columns(current(data, rows))
             target = data.reward[rows] + future[episodes]
-            allowed = supported(actions[learn], data.n_actions, exact=data.probability is not None)
-            bridges = ActionBridges.fit(
-                bridge, X[learn], target[learn, None], instruments[learn], actions[learn], allowed, rng, details
-            )
+            allowed = supported_in(data, rows[learn])
+            problem = X[learn], target[learn, None], instruments[learn], actions[learn]
+            bridges = ActionBridges.fit(bridge, *problem, allowed, rng, details)
             q = bridges(X)
             rule = Rule.fit(projection, inputs[learn], q[learn], allowed, next_seed(rng), details)
             margins = overrides = None
@@ -129,23 +124,17 @@ class ProximalFQI(Agent):
         check_confidence(self.confidence, self.use_recommendation, data)
         return assign_folds(data, 2, rng) == 1
 
-    def _inputs(self, history: History) -> Array:
-        return policy_inputs(history, self.n_actions_, self.use_recommendation, self.use_z)
-
-    def values_at(self, history: History) -> Array:
+    def _values_at(self, history: History) -> Array:
         """Net of the margins."""
         step = self.steps_[min(history.t, len(self.steps_) - 1)]
-        values = step.rule.values(self._inputs(history))[:, 0]
+        values = step.rule.values(self._columns(history))[:, 0]
         return values if step.margins is None else values - step.margins[history.recommendation]
-
-    def describe(self) -> dict[str, Any]:
-        return {}
 
     def _act(self, history: History) -> Array:
         if history.t >= len(self.steps_) and self.use_recommendation:
             return history.recommendation
         step = self.steps_[min(history.t, len(self.steps_) - 1)]
-        return step.choose(self._inputs(history), history.recommendation)
+        return step.choose(self._columns(history), history.recommendation)
 
 
 @saveable

@@ -14,7 +14,7 @@ from __future__ import annotations
 import numpy as np
 
 from agents.core.folds import details_of
-from agents.regression.projections import AutoProjection, Projected
+from agents.regression.sieves.projections import AutoProjection, Projected
 from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
 

@@ -19,18 +19,18 @@ from scipy import linalg, optimize, stats
 
 from agents.core.folds import clusters
 from agents.evaluation.overrides import MIN_GROUP
-from agents.regression.bases import Basis, Gaussians, Products
 from agents.regression.cells import cell_sums
-from agents.regression.projections import AutoProjection
 from agents.regression.ridge import column_space
 from agents.regression.scaling import KNEE, Scaling
+from agents.regression.sieves.bases import Basis, Gaussians, Products
+from agents.regression.sieves.projections import AutoProjection
 from agents.ways.proxies.anderson_rubin import ANGLES
 from agents.ways.proxies.requirements import memoryless_problem
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
-ROWS_PER_FEATURE = 10
-MISFIT_LEVEL = 0.01
+ROWS_PER_FEATURE = 10  # The usual rule of thumb for a regression.
+MISFIT_LEVEL = 0.01  # Low, since a false alarm leads to a richer model and a weaker test.
 
 
 class _Model(NamedTuple):
@@ -60,9 +60,8 @@ def established_overrides(
         taken = advice == action
         guide = AutoProjection().fit(instruments[taken & learn], q[taken & learn, action]).predict(instruments)
         fitted_on = taken & test
-        models = _models(
-            X, instruments, data.observation[rows], q[:, action], guide, fitted_on.sum() / ROWS_PER_FEATURE
-        )
+        room = fitted_on.sum() / ROWS_PER_FEATURE
+        models = _models(X, instruments, data.observation[rows], q[:, action], guide, room)
         # A wrong model of the bridge would reject every gain alike, so take the first that its own equations accept.
         model = next((each for each in models if each.fits(y, fitted_on, cluster)), None)
         if model is None:
@@ -129,10 +128,8 @@ def _gains(
 def _rejected(features: Array, y: Array, tests: Array, cluster: Array, level: float) -> bool:
     """Whether ``E[tests (y - features c)] = 0`` is rejected for every c, with and without equal variances assumed."""
     features, tests = column_space(features), column_space(tests)
-    span, spare = (
-        column_space(np.column_stack([features, y / (np.linalg.norm(y) or 1.0)])),
-        tests.shape[1] - features.shape[1],
-    )
+    span = column_space(np.column_stack([features, y / (np.linalg.norm(y) or 1.0)]))
+    spare = tests.shape[1] - features.shape[1]
     if spare < 1 or span.shape[1] == features.shape[1]:
         return False
     critical = stats.chi2.isf(level, spare)

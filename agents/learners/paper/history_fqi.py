@@ -1,7 +1,8 @@
-"""The paper's Algorithm 2."""
+"""The paper's Algorithm 2. See "Operators and histories" in docs/method.md."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,10 @@ import numpy as np
 from agents.bridges.per_action import ActionBridges, resolve_parts
 from agents.core.folds import details_of, next_seed
 from agents.core.inputs import dummies
-from agents.core.rare_actions import supported, warn_of_rare_actions
+from agents.core.rare_actions import supported_in, warn_of_rare_actions
 from agents.core.saving import saveable
 from agents.learners.agent import Agent
-from agents.regression.greedy import Rule
+from agents.regression.sieves.greedy import Rule
 from agents.ways.proxies.histories import all_sequences, check_size, number_of, past, q_problem
 from agents.ways.proxies.requirements import all_discrete, require_proxies, warn_of_weak_proxies
 from confounded_envs import Dataset, History
@@ -20,6 +21,7 @@ from confounded_envs.support import Array
 
 
 @saveable
+@dataclass(eq=False, repr=False)
 class ProximalHistoryFQI(Agent):
     """Fitted Q iteration on whole histories, with O_0 as the instrument.
 
@@ -42,17 +44,12 @@ class ProximalHistoryFQI(Agent):
             after the first.
     """
 
-    def __init__(
-        self,
-        bridge: Any = None,
-        projection: Any = None,
-        use_recommendation: bool = True,
-        use_z: bool = True,
-        z_instrument: bool = False,
-        seed: int | None = 0,
-    ) -> None:
-        self.bridge, self.projection, self.z_instrument, self.seed = bridge, projection, z_instrument, seed
-        self.use_recommendation, self.use_z = use_recommendation, use_z
+    bridge: Any = None
+    projection: Any = None
+    use_recommendation: bool = True
+    use_z: bool = True
+    z_instrument: bool = False
+    seed: int | None = 0
 
     def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
         name, count = type(self).__name__, data.n_actions
@@ -68,7 +65,7 @@ class ProximalHistoryFQI(Agent):
         for t in reversed(range(self.horizon_)):
             rows, history = data.rows_at(t), data.history(t)
             episodes, details, each = data.episode[rows], details_of(data, rows), np.arange(len(rows))
-            allowed = supported(data.action[rows], count, exact=data.probability is not None)
+            allowed = supported_in(data, rows)
             X, instruments = q_problem(data, rows, history, self.z_instrument)
             targets = data.reward[rows, None] + future[episodes]
             bridges = ActionBridges.fit(bridge, X, targets, instruments, data.action[rows], allowed, rng, details)
@@ -115,11 +112,8 @@ class ProximalHistoryFQI(Agent):
     def _choose(self, rule: Rule, history: History) -> Array:
         return self._values(rule, history).argmax(axis=1)
 
-    def values_at(self, history: History) -> Array:
+    def _values_at(self, history: History) -> Array:
         return self._values(self.rules_[min(history.t, len(self.rules_) - 1)], history)
-
-    def describe(self) -> dict[str, Any]:
-        return {}
 
     def _act(self, history: History) -> Array:
         return self._choose(self.rules_[history.t], history)

@@ -9,9 +9,10 @@ import numpy as np
 
 from agents.core.cases import Cases
 from agents.core.saving import saveable
+from agents.learners.default.candidates.base import Proposal, Weighed
+from agents.learners.default.candidates.public import AgentValues
 from agents.learners.default.decision import Decision
 from agents.learners.default.evidence import encoded
-from agents.learners.default.proposal import Proposal, Weighed
 from agents.regression.scaling import Scaling
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array, one_hot
@@ -75,21 +76,15 @@ class Memory:
 
 
 @saveable
-@dataclass(frozen=True)
-class Replayed(Proposal):
+class Replayed(AgentValues):
     """One of the public learners, which takes its own actions."""
 
-    agent: Any
-    reads_advice: bool
     reads_past = True
 
     def weigh(self, cases: Cases) -> Weighed:
-        values, base = cases.by_step(self.agent.values_at), self.base(cases.rows.advice)
+        values, base = cases.by_step(self.agent._values_at), self.base(cases.rows.advice)
         chosen = one_hot(cases.by_step(self.agent.act), self.agent.n_actions_)
         return Weighed(Weighed.over(base, values, values).gain, Weighed.over(base, chosen, chosen).worth)
-
-    def describe(self) -> dict[str, Any]:
-        return {"model": type(self.agent).__name__, **self.agent.describe()}
 
 
 def upgraded(learner: Any) -> Decision:

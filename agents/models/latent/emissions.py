@@ -1,4 +1,7 @@
-"""The law of a proxy given U, and the number of levels of U that the two proxies show together."""
+"""The law of a proxy given U, and the number of levels of U that the two proxies show together.
+
+See "Latent counts" in docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +15,7 @@ from agents.regression.cells import find_cells, is_discrete, number_cells
 from agents.regression.ridge import column_space
 from confounded_envs.support import Array, one_hot, softmax
 
-MAX_LEVELS = 6
+MAX_LEVELS = 6  # Each level of U divides the counts.
 MAX_PROXY_LEVELS = 12  # EM finds more than MAX_LEVELS only if it can start from one level for each value of W.
 TESTED_ROWS = 20_000
 MIXTURE_ROWS = 8000

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.core.saving import saveable
-from agents.models.latent.counts import Backoff, Context
-from agents.models.latent.effects import random_effects
+from agents.models.latent.backoff import Backoff, Context
 from agents.models.latent.emissions import Emission, first_posterior
+from agents.models.latent.random_effects import random_effects
 from agents.regression.cells import cell_grams, cell_sums, find_cells, is_discrete, number_cells
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array, softmax
@@ -240,9 +240,8 @@ class _Estimation:
         last, taken = data.t + 1 == data.horizon, self.state * data.n_actions + data.action
         expected = (cell_sums(pair, chance * reward, len(self.grid[0]))[taken] * posterior).sum(axis=1)
         state, action = np.append(self.state[last], self.grid[0]), np.append(data.action[last], self.grid[1])
-        beyond = random_effects(
-            (data.reward - expected)[last], posterior[last], [[], [action], [state], [state, action]]
-        )
+        contexts = [[], [action], [state], [state, action]]
+        beyond = random_effects((data.reward - expected)[last], posterior[last], contexts)
         model = LatentModel(
             cells=self.cells,
             z_law=self.proxies[0][0],

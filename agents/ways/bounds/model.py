@@ -20,11 +20,12 @@ from typing import ClassVar, cast
 import numpy as np
 from scipy import special
 
+from agents.core.chunks import in_parts
 from agents.core.inputs import Rows
-from agents.core.rare_actions import supported
+from agents.core.rare_actions import supported_in
 from agents.core.saving import saveable
-from agents.models.gains import Gains, gains_in_parts
-from agents.models.propensity import Propensity, in_parts
+from agents.models.propensity import Propensity
+from agents.models.sparse_q import Gains
 from agents.regression.sample import subsample
 from agents.ways.bounds.reward_laws import CellRewards, FittedRewards, Laws, LocationScale, has_full_cells
 from agents.ways.scores import Choices, Model, Scorer, Scores, any_advice
@@ -33,7 +34,7 @@ from confounded_envs.support import Array
 
 MIN_CHANCE = 0.01  # So that no row stands for more than 100.
 STRENGTH_ROWS = 2000
-STRENGTH_QUANTILE = 0.95
+STRENGTH_QUANTILE = 0.95  # The largest move would rest on one row.
 
 
 def worst_case(laws: Laws, law: LocationScale, bound: float, sign: int) -> tuple[Array, Array]:
@@ -60,25 +61,19 @@ class BoundModel(Model):
         searched = subsample(data, rng)
         propensity = Propensity.fit(data, searched)
         rewards = CellRewards.fit(data) if has_full_cells(data) else FittedRewards.fit(data, propensity.basis, searched)
-        return cls(
-            propensity, rewards, bound, supported(data.action, data.n_actions, exact=data.probability is not None)
-        )
+        return cls(propensity, rewards, bound, supported_in(data))
 
     @property
     def possible(self) -> Array:
         return any_advice(self.allowed)
 
-    def gains(self, rows: Rows, base: Array) -> Gains:
+    def _gains(self, rows: Rows, base: Array) -> Gains:
         """Worst cases, over the advice: no other base has one."""
-
-        def part(rows: Rows, base: Array) -> Gains:
-            law, own = self.rewards(rows), (np.arange(len(rows)), rows.advice)
-            gains = worst_case(self.rewards.laws, law, self.bound, 1)[1] - law.mean[own][:, None]
-            variance = law.variance + law.variance[own][:, None]
-            gains[own] = variance[own] = 0
-            return Gains(np.where(np.isfinite(variance), gains, 0), variance)
-
-        return gains_in_parts(part, rows, base)
+        law, own = self.rewards(rows), (np.arange(len(rows)), rows.advice)
+        gains = worst_case(self.rewards.laws, law, self.bound, 1)[1] - law.mean[own][:, None]
+        variance = law.variance + law.variance[own][:, None]
+        gains[own] = variance[own] = 0
+        return Gains(np.where(np.isfinite(variance), gains, 0), variance)
 
     def scorer(self, data: Dataset, held_out: Array) -> Scorer:
         def predicted(index: Array) -> list[Array]:

@@ -1,27 +1,25 @@
-"""How rewards are spread about their mean, given the state and the action."""
+"""How rewards are spread about their mean, given the state and the action. See "A bound" in docs/method.md."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from agents.core.inputs import Rows
 from agents.core.rare_actions import MIN_ROWS
 from agents.core.saving import saveable
-from agents.models.propensity import columns_of
 from agents.models.sparse_q import SparseQ
 from agents.regression.cells import find_cells, is_discrete, number_cells
-from agents.regression.column_basis import ColumnBasis
 from agents.regression.sample import sample_of
-from agents.regression.views import View, starting_pool
+from agents.regression.sparse.column_basis import ColumnBasis
+from agents.regression.sparse.views import View
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
-SUPPORT_POINTS = 400
+SUPPORT_POINTS = 400  # Quantiles are then a quarter of a percent apart.
 ROWS_PER_CELL = 100  # For each action. With so many, each state has a law of its own.
-ROWS_PER_BIN = 150
+ROWS_PER_BIN = 150  # So many give a chance an error of at most 0.04.
 MAX_BINS = 12
 
 
@@ -46,10 +44,8 @@ class Laws:
             shares = np.bincount(place, weight[rows]) / weight[rows].sum()
             if len(levels) > SUPPORT_POINTS:
                 totals = np.append(0, np.cumsum(shares)), np.append(0, np.cumsum(shares * levels))
-                levels, shares = (
-                    np.diff(np.interp(np.linspace(0, 1, SUPPORT_POINTS + 1), *totals)) * SUPPORT_POINTS,
-                    np.full(SUPPORT_POINTS, 1 / SUPPORT_POINTS),
-                )
+                levels = np.diff(np.interp(np.linspace(0, 1, SUPPORT_POINTS + 1), *totals)) * SUPPORT_POINTS
+                shares = np.full(SUPPORT_POINTS, 1 / SUPPORT_POINTS)
             values[key[rows[0]]] = np.pad(levels, (0, SUPPORT_POINTS - len(levels)), mode="edge")
             masses[key[rows[0]], : len(shares)] = shares
         used = int(np.flatnonzero(masses.any(axis=0))[-1]) + 1
@@ -71,9 +67,8 @@ class Laws:
         below = np.cumsum(self.masses, axis=-1)
         inside = np.diff(np.minimum(below, share), axis=-1, prepend=0)
         place = (below >= share * (1 - 1e-12)).argmax(axis=-1)
-        return np.take_along_axis(self.values, place[..., None], -1)[..., 0], (inside * self.values).sum(
-            axis=-1
-        ) / share
+        quantile = np.take_along_axis(self.values, place[..., None], -1)[..., 0]
+        return quantile, (inside * self.values).sum(axis=-1) / share
 
 
 @dataclass(frozen=True)
@@ -98,7 +93,7 @@ class CellRewards:
 
     @classmethod
     def fit(cls, data: Dataset) -> CellRewards:
-        cells, group = number_cells(columns_of(Rows.of(data)))
+        cells, group = number_cells(Rows.of(data).columns)
         shape, weight = (len(cells) + 1, data.n_actions), sample_of(data, np.arange(len(data))).weight
         laws, counts = Laws.fit(data.reward, group, data.action, weight, shape), np.zeros(shape)
         np.add.at(counts, (group, data.action), 1)
@@ -107,11 +102,10 @@ class CellRewards:
         return cls(cells, laws, np.where(counts >= MIN_ROWS, laws.variance / np.maximum(counts, 1), np.inf))
 
     def __call__(self, rows: Rows) -> LocationScale:
-        group = find_cells(self.cells, columns_of(rows))
+        group = find_cells(self.cells, rows.columns)
         mean = self.laws.mean[group]
-        return LocationScale(
-            mean, self.variance[group], 0 * mean, np.ones_like(mean), np.broadcast_to(group[:, None], mean.shape)
-        )
+        groups = np.broadcast_to(group[:, None], mean.shape)
+        return LocationScale(mean, self.variance[group], 0 * mean, np.ones_like(mean), groups)
 
 
 @saveable
@@ -127,15 +121,10 @@ class FittedRewards:
 
     @classmethod
     def fit(cls, data: Dataset, basis: ColumnBasis, searched: Array) -> FittedRewards:
-        def view_of(index: Array) -> View:
-            return View.plain(basis.with_constant(columns_of(Rows.of(data, index))), data.n_actions)
-
-        pool_of, taken = partial(starting_pool, strong=0), data.action[searched]
-        q, view, own = (
-            SparseQ.fit(data, data.reward, view_of, pool_of, searched),
-            view_of(searched),
-            (np.arange(len(taken)), taken),
-        )
+        q = SparseQ.plain(data, data.reward, basis, searched)
+        view = View.plain(basis.with_constant(Rows.of(data, searched).columns), data.n_actions)
+        taken = data.action[searched]
+        own = np.arange(len(taken)), taken
         y, means = data.reward[searched], q.values(view)[own]
         size, edges = None, np.empty(0)
         if is_discrete(y[:, None]):
@@ -144,19 +133,14 @@ class FittedRewards:
         else:
             sizes = np.zeros(len(data))
             sizes[searched] = np.abs(y - means)
-            size = SparseQ.fit(data, sizes, view_of, pool_of, searched, searched)
+            size = SparseQ.plain(data, sizes, basis, searched, searched)
             y = (y - means) / _scale(size, view)[own]
         shape = len(edges) + 1, data.n_actions
-        return cls(
-            basis,
-            q,
-            size,
-            edges,
-            Laws.fit(y, np.searchsorted(edges, means), taken, sample_of(data, searched).weight, shape),
-        )
+        laws = Laws.fit(y, np.searchsorted(edges, means), taken, sample_of(data, searched).weight, shape)
+        return cls(basis, q, size, edges, laws)
 
     def __call__(self, rows: Rows) -> LocationScale:
-        view = View.plain(self.basis.with_constant(columns_of(rows)), self.laws.values.shape[1])
+        view = View.plain(self.basis.with_constant(rows.columns), self.laws.values.shape[1])
         mean, variance = self.q.values(view), self.q.gains(view, rows.advice).variance
         if self.size is None:
             return LocationScale(mean, variance, 0 * mean, np.ones_like(mean), np.searchsorted(self.edges, mean))
@@ -169,4 +153,4 @@ def _scale(size: SparseQ, view: View) -> Array:
 
 def has_full_cells(data: Dataset) -> bool:
     most = len(data) // (ROWS_PER_CELL * data.n_actions)
-    return data.probability is not None or is_discrete(columns_of(Rows.of(data)), min(most, 1000))
+    return data.probability is not None or is_discrete(Rows.of(data).columns, min(most, 1000))

@@ -8,6 +8,7 @@ hold together. The bridge's terms and their first stage come from other rows, so
 are coefficients. The Anderson-Rubin statistic of these equations, minimised over the coefficients, tests d without ever
 estimating the bridge, so it keeps its level however weak the proxies are. An override stands only if every d <= 0 is
 rejected. Terms without W are their own instruments, so they are solved for first, which leaves a small problem.
+See "Limits" in docs/method.md.
 """
 
 from __future__ import annotations
@@ -18,11 +19,10 @@ from scipy import optimize, stats
 from agents.core.inputs import Rows
 from agents.models.sparse_q import loose_ridge
 from agents.regression.cells import cell_sums
-from agents.regression.column_basis import Kind
 from agents.regression.sample import sample_of, subsample
+from agents.regression.sparse.column_basis import Kind
 from agents.ways.proxies.balancing import Sides
 from agents.ways.proxies.bridge import SharedBridge
-from agents.ways.proxies.design import reads_w
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
@@ -43,7 +43,7 @@ class OverrideTest:
         self.sample, self.taken = sample_of(data, self.index), data.action[self.index]
         sides = Sides.of(bridge, data, self.index)
         view = bridge.design.view(Rows.of(data, self.index[:1]))
-        has_w = reads_w(bridge.q.terms, view)
+        has_w = np.isin(bridge.q.terms, view.signals).any(axis=1)
         has_power = np.isin(bridge.q.terms, np.flatnonzero(view.shared.kind == Kind.FINE_SIGNAL)).any(axis=1)
         self.start, logged = bridge.q.coefficients, sides.terms.at(self.taken)
         links = (logged - logged.mean(axis=1, keepdims=True)) * sides.instruments

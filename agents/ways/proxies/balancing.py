@@ -20,11 +20,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from agents.core.chunks import in_parts
 from agents.core.inputs import Rows
-from agents.models.propensity import in_parts
 from agents.models.sparse_q import balancing_map, loose_ridge
 from agents.regression.sample import sample_of, subsample
-from agents.regression.views import SplitTerms
+from agents.regression.sparse.views import SplitTerms
 from agents.ways.proxies.bridge import SharedBridge
 from agents.ways.scores import Choices, Scorer
 from confounded_envs import Dataset
@@ -88,12 +88,9 @@ class BalancingScorer(Scorer):
         """g, on the held-out rows."""
         taken = one_hot(self.data.action[self.balanced], self.data.n_actions)
         start = self._inverse_chances(choices, self.balanced, self.balanced_chances)
-        imbalance = self.terms.total(
-            (choices.logged[self.balanced] - taken * (1 + start[:, None])) * self.weight[:, None]
-        )
-        return self._inverse_chances(choices, self.held_out, self.chances) + self.responses @ imbalance.astype(
-            np.float32
-        )
+        wanted = (choices.logged[self.balanced] - taken * (1 + start[:, None])) * self.weight[:, None]
+        imbalance = self.terms.total(wanted).astype(np.float32)
+        return self._inverse_chances(choices, self.held_out, self.chances) + self.responses @ imbalance
 
     def scores(self, choices: Choices) -> Array:
         data, rows = self.data, self.held_out

@@ -14,15 +14,15 @@ from agents.core.saving import saveable
 from agents.models.experts import ExpertPrediction
 from agents.models.residuals import REACH, Residualiser, hermite
 from agents.models.strength import significant_rank
-from agents.regression.column_basis import Factors, Kind
 from agents.regression.ridge import column_space
 from agents.regression.sample import Sample
-from agents.regression.sparse import SparseFit, lines_of, products, regress
+from agents.regression.sparse.column_basis import Factors, Kind
+from agents.regression.sparse.search import SparseFit, lines_of, products, regress
 from confounded_envs.support import Array, one_hot
 
-MAX_DIRECTIONS = 10
+MAX_DIRECTIONS = 10  # Of W. Each costs a regression.
 POWER_F = 100.0  # About the first-stage F above which an instrument's usual t-test keeps its level.
-MAX_CURVED_DIRECTIONS = 2
+MAX_CURVED_DIRECTIONS = 2  # Powers of weaker ones are seldom predicted.
 
 
 @saveable

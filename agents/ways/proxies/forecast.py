@@ -16,16 +16,16 @@ from scipy import stats
 
 from agents.core.inputs import dummies
 from agents.core.saving import saveable
-from agents.regression.chances import mean_of
-from agents.regression.column_basis import ColumnBasis, Kind
 from agents.regression.ridge import residuals_after
 from agents.regression.sample import sample_of, subsample
 from agents.regression.scaling import KNEE, Scaling
-from agents.regression.sparse import SparseFit
+from agents.regression.sparse.chances import mean_of
+from agents.regression.sparse.column_basis import ColumnBasis, Kind
+from agents.regression.sparse.search import SparseFit
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array
 
-DECAYS = (0.4, 0.85)
+DECAYS = (0.4, 0.85)  # Memories of about 2 steps and about 7. The regression weighs them.
 MIN_SHARE = 0.005  # Of what the current step leaves unexplained of W.
 ADVICE_SHARE = 0.05  # The same, for the mean of the advice.
 FORECAST_ROWS = 15_000

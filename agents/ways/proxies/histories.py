@@ -1,7 +1,7 @@
 """Bookkeeping for methods that work on whole histories.
 
 A sequence of t actions or recommendations is numbered as a base-K numeral, the earliest step first, so that appending
-c to sequence s gives ``s * K + c``.
+c to sequence s gives ``s * K + c``. See "Operators and histories" in docs/method.md.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Proxies as a way of identification, for one step."""
+"""Proxies as a way of identification, for one step. See "Proxies" in docs/method.md."""
 
 from __future__ import annotations
 
@@ -12,19 +12,20 @@ from agents.bridges.per_action import ActionBridges
 from agents.core.folds import details_of
 from agents.core.inputs import Rows
 from agents.core.saving import saveable
-from agents.models.gains import Gains, gains_in_parts
+from agents.models.sparse_q import SparseQ
+from agents.regression.sparse.views import View
 from agents.ways.proxies.anderson_rubin import OverrideTest
 from agents.ways.proxies.balancing import BalancingScorer
 from agents.ways.proxies.bridge import SharedBridge
 from agents.ways.proxies.requirements import memoryless_problem
-from agents.ways.scores import Choices, Model, Scorer, Scores, any_advice
+from agents.ways.scores import Choices, Scorer, Scores, SparseModel, any_advice
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
 
 @saveable
 @dataclass(frozen=True)
-class ProxyModel(Model):
+class ProxyModel(SparseModel):
     """The shared bridge, behind the interface of ``scores.Model``."""
 
     bridge: SharedBridge
@@ -37,12 +38,12 @@ class ProxyModel(Model):
     def possible(self) -> Array:
         return any_advice(self.bridge.allowed)
 
-    def gains(self, rows: Rows, base: Array) -> Gains:
-        design, q = self.bridge.design, self.bridge.q
-        return gains_in_parts(lambda part, own: q.gains(design.view(part), own), rows, base)
+    @property
+    def q(self) -> SparseQ:  # type: ignore[override]
+        return self.bridge.q
 
-    def mean_gains(self, rows: Rows, weight: Array) -> Gains:
-        return self.bridge.q.mean_gains(self.bridge.design.view(rows), rows.advice, weight)
+    def view(self, rows: Rows) -> View:
+        return self.bridge.design.view(rows)
 
     def scorer(self, data: Dataset, held_out: Array) -> Scorer:
         return BalancingScorer(self.bridge, data, held_out)
@@ -50,11 +51,8 @@ class ProxyModel(Model):
     def tester(self, data: Dataset) -> OverrideTest:
         return OverrideTest(self.bridge, data)
 
-    def is_curved(self, data: Dataset) -> bool:
-        return self.bridge.q.is_curved(self.bridge.design.view(Rows.of(data, slice(1))))
-
     def describe(self) -> str:
-        return f"one sparse bridge for all actions, with {self.bridge.q.clear.sum()} clear terms"
+        return f"one sparse bridge for all actions, with {self.q.clear.sum()} clear terms"
 
 
 def with_outcome_bridge(scores: Scores, bridge: Any, rng: np.random.Generator) -> Scores:

@@ -5,6 +5,7 @@ For each action a, on the rows where it was taken, with instruments I from the p
     E[r_a(X) | I] = E[R | I]        E[T_a(y | X) | I] = P(Y = y | I).
 
 X is W or, without W, the observation itself. These are small linear systems between tables of counts.
+See "Operators and histories" in docs/method.md.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from agents.models.strength import significant_rank
 from agents.regression.cells import cell_sums
 from confounded_envs.support import Array, cell_index, one_hot
 
-LEVEL = 1e-3
+LEVEL = 1e-3  # Strict, since every fit makes several of these tests.
 MIN_HITS = 20  # A rarer outcome has no chi-square law.
 
 
@@ -61,27 +62,22 @@ def solve(equations: Equations, levels: int) -> Solved:
     sums = sparse.csr_array(cell_sums(test, targets, len(table), weight))
     level_sums = sparse.csr_array(cell_sums(equations.proxy, targets, levels, weight)).toarray()
     total, seen = weight.sum(), table.sum(axis=0) > 0
-    mean, by_test, by_level = (
-        level_sums.sum(axis=0) / total,
-        np.sqrt(table.sum(axis=1)),
-        np.sqrt(table.sum(axis=0)[seen]),
-    )
+    mean = level_sums.sum(axis=0) / total
+    by_test, by_level = np.sqrt(table.sum(axis=1)), np.sqrt(table.sum(axis=0)[seen])
     left, correlations, right = np.linalg.svd(table[:, seen] / by_test[:, None] / by_level, full_matrices=False)
     rank = 1 + significant_rank(correlations[1:], equations.size(), (len(table) - 1, len(by_level) - 1), level=0.05)
     left, correlations, right = left[:, :rank] / by_test[:, None], correlations[:rank, None], right[:rank] / by_level
     noise = np.minimum(max(len(table) - rank - 1, 0) / equations.size(), 0.8 * correlations**2)
     values = np.tile(mean, (levels, 1))
-    values[seen] = right.T @ (
-        (correlations * (sums.T @ left).T - noise * right @ level_sums[seen]) / (correlations**2 - noise)
-    )
+    moments = correlations * (sums.T @ left).T - noise * right @ level_sums[seen]
+    values[seen] = right.T @ (moments / (correlations**2 - noise))
     errors = sums.toarray() - table @ values
     if equations.exact:
         return Solved(values, rank, float((errors**2).sum(axis=1) @ by_test**-2), 0)
     hits = targets.tocoo()
     squares = table @ values**2
-    np.add.at(
-        squares, (test[hits.row], hits.col), hits.data * (hits.data - 2 * values[equations.proxy[hits.row], hits.col])
-    )
+    fitted = values[equations.proxy[hits.row], hits.col]
+    np.add.at(squares, (test[hits.row], hits.col), hits.data * (hits.data - 2 * fitted))
     # A cell's own variance can be far too small by chance, and the common one if the cell is noisier than the rest.
     variances = np.maximum(squares, by_test[:, None] ** 2 * squares.sum(axis=0) / total)
     usable = (squares.sum(axis=0) > 1e-9 * total) & (np.bincount(hits.col, minlength=len(mean)) >= MIN_HITS)

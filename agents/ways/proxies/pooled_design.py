@@ -1,4 +1,4 @@
-"""The features of one bridge for all steps: those of ``design.py``, with the clock in the state and a sharper expert.
+"""The features of one bridge for all steps: those of ``bridge.py``, with the clock in the state and a sharper expert.
 
 Besides the expert's usual chance of an action, the bridge gets that chance given W too. It stands for whether the
 expert, who saw U, would have meant that action. Its first stage uses the advice, discounted where it looks like a slip.
@@ -20,10 +20,10 @@ from agents.models.experts import ExpertPrediction, SlippingExpert
 from agents.models.pooled_q import Encoding, Log
 from agents.models.residuals import REACH, Residualiser
 from agents.models.steps import Steps, with_clock
-from agents.regression.column_basis import ColumnBasis, Factors, Kind, Line
 from agents.regression.sample import subsample
-from agents.regression.sparse import products
-from agents.regression.views import View, centred_logs
+from agents.regression.sparse.column_basis import ColumnBasis, Factors, Kind, Line
+from agents.regression.sparse.search import products
+from agents.regression.sparse.views import View, centred_logs
 from agents.ways.proxies.first_stage import FirstStage
 from agents.ways.proxies.forecast import Forecast
 from confounded_envs import Dataset, History
@@ -64,26 +64,16 @@ class PooledDesign:
         clues = _clues(prediction, usual, some.rows.advice).reshape(3, -1)
         w_slopes = np.linalg.lstsq(clues.T, added.ravel(), rcond=1e-6)[0]
         # On the scale of the chances themselves: W shows only this share of what the advice says of the intent.
-        return cls(
-            forecast,
-            data.horizon,
-            basis,
-            expert,
-            stage,
-            ColumnBasis.fit(w.centres(state), doubled=False),
-            w_slopes,
-            max(float(w_slopes[1:].sum()), 0.1),
-        )
+        w_scale = max(float(w_slopes[1:].sum()), 0.1)
+        centres = ColumnBasis.fit(w.centres(state), doubled=False)
+        return cls(forecast, data.horizon, basis, expert, stage, centres, w_slopes, w_scale)
 
     @property
     def uses_history(self) -> bool:
         return self.forecast.used
 
-    def steps(self, data: Dataset) -> Steps:
-        return Steps.of(data, self.forecast.of_log(data), self.horizon)
-
     def log(self, data: Dataset) -> Log:
-        steps = self.steps(data)
+        steps = Steps.of(data, self.forecast.of_log(data), self.horizon)
         encoding = self.encode(steps.rows)
         with_w = partial(self.with_w, encoding.view, steps.w)
         # Where U persists, the next step's first stage holds this step's Z, which must reach the target only through U.
@@ -126,11 +116,8 @@ class PooledDesign:
         usual_advice = Factors.alternatives(2 * (usual[1:] - 1 / len(usual)), Kind.EXPERT)
         preferences = np.array([centred_logs(usual) / 2, 2 * (usual - 1 / len(usual)), 2 * added / self.w_scale])
         preferences[2] += preferences[1]
-        shared = state.join(
-            self.centres(self.expert.w.centres(state)),
-            usual_advice,
-            self.stage.as_factors(self._with_square(signals, signals[0])),
-        )
+        first_stage = self.stage.as_factors(self._with_square(signals, signals[0]))
+        shared = state.join(self.centres(self.expert.w.centres(state)), usual_advice, first_stage)
         return Encoding(View(shared, preferences), intended, likeliest, prediction.chances.T)
 
     def with_w(self, view: View, w: Array) -> View:

@@ -1,4 +1,7 @@
-"""Identification by the proxies Z and W: what it needs of the data, and the equations of a memoryless U."""
+"""Identification by the proxies Z and W: what it needs of the data, and the equations of a memoryless U.
+
+See "Proxies" in docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -11,9 +14,11 @@ from agents.core.rare_actions import MIN_ROWS
 from agents.models.strength import WEAK_F, proxy_strength
 from agents.regression.cells import is_discrete
 from agents.regression.sample import subsample
+from agents.ways.proxies.operator_model import MAX_OPERATOR_ENTRIES
 from confounded_envs import Dataset
-from confounded_envs.support import Array, warn
+from confounded_envs.support import Array, cell_index, warn
 
+MAX_VALUES = 40  # Of a column, for the operators.
 COPY = 0.999  # A rank correlation.
 
 
@@ -70,3 +75,32 @@ def copied_proxy(data: Dataset) -> str | None:
         f"The proxy {data.schema.features('z')[first]!r} in Z is a copy of {data.schema.features('w')[second]!r} in W. "
         "Their errors must be independent, so unless it measures the hidden state exactly, confounding remains"
     )
+
+
+def check_discrete(data: Dataset, with_w: bool, who: str) -> None:
+    if with_w and not data.w.shape[1]:
+        raise ValueError("use_w is true, but the data has no reward proxy W")
+    if not with_w and (data.action != data.recommendation).any():
+        raise ValueError(f"without W, {who} needs a log in which the recommendation was always followed")
+    for name, values in (("observation", data.observation), ("Z", data.z), ("W", data.w * with_w), ("O_0", data.o0)):
+        if not is_discrete(values, MAX_VALUES):
+            raise ValueError(
+                f"{who} needs discrete data, and the {name} takes more than {MAX_VALUES} values: group its "
+                "values, or use ProximalFQI"
+            )
+
+
+def suits_operators(data: Dataset) -> bool:
+    """Whether they also have a proxy, and an instrument for it."""
+    has_instrument = bool(data.o0.size) or data.lengths.max() > 1
+    return has_instrument and (bool(data.w.size) or not is_discrete(data.observation, 1)) and _fits_planner(data)
+
+
+def _fits_planner(data: Dataset) -> bool:
+    """Whether the observations and proxies are discrete, and few enough to give each operator rows to learn from."""
+    columns = (data.observation, data.z, data.w, data.o0)
+    if not all(is_discrete(values, MAX_VALUES) for values in columns):
+        return False
+    observations, zs, ws = (int(cell_index(values).max()) + 1 for values in columns[:3])
+    entries = observations**2 * data.n_actions**2 * zs * (observations if ws == 1 else ws) ** 2
+    return entries <= MAX_OPERATOR_ENTRIES / 20

@@ -23,23 +23,23 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtri
 
+from agents.core.chunks import in_parts
 from agents.core.inputs import Rows, action_codes
 from agents.core.rare_actions import MIN_ROWS
 from agents.core.saving import saveable
-from agents.models.gains import Gains, gains_in_parts
-from agents.models.propensity import Propensity, columns_of, in_parts
+from agents.models.propensity import Propensity
 from agents.models.row_weights import draw_weights
 from agents.models.sparse_q import SparseQ
-from agents.regression.chances import Chances
-from agents.regression.column_basis import Factors, Kind
 from agents.regression.sample import SEARCH_ROWS, sample_of, subsample
-from agents.regression.views import View, starting_pool
-from agents.ways.scores import Choices, Model, Scorer, any_advice
+from agents.regression.sparse.chances import Chances
+from agents.regression.sparse.column_basis import Factors, Kind
+from agents.regression.sparse.views import View, starting_pool
+from agents.ways.scores import Choices, Scorer, SparseModel, any_advice
 from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
 
 MIN_CHANCE = 0.005  # It floors only an estimated chance, and never a stated one.
-MOSTLY_RECORDED = 0.9
+MOSTLY_RECORDED = 0.9  # Of the randomised rows. Above it, those with their advice suffice.
 
 
 def unconfounded_rows(data: Dataset) -> Array:
@@ -69,7 +69,7 @@ def trial_obstacle(data: Dataset) -> str | None:
 
 @saveable
 @dataclass(frozen=True)
-class TrialModel(Model):
+class TrialModel(SparseModel):
     """``has_advice`` is false for a trial alone that recorded none. ``summary`` is for more than two actions."""
 
     propensity: Propensity
@@ -85,9 +85,8 @@ class TrialModel(Model):
         propensity = Propensity.fit(data, searched)
 
         searched, inverse = searched[usable[searched]], draw_weights(data)
-        balanced = (
-            data.replace(weight=sample_of(data, data.starts).weight * inverse) if np.ptp(inverse) > 1e-9 else data
-        )
+        weight = sample_of(data, data.starts).weight * inverse
+        balanced = data.replace(weight=weight) if np.ptp(inverse) > 1e-9 else data
 
         def fit_q(summary: Array | None, strong: int) -> SparseQ:
             def view_of(index: Array) -> View:
@@ -116,21 +115,12 @@ class TrialModel(Model):
     def view(self, rows: Rows) -> View:
         return _view(self.propensity, rows, np.full(len(rows), self.has_advice), self.summary)
 
-    def gains(self, rows: Rows, base: Array) -> Gains:
-        return gains_in_parts(lambda part, own: self.q.gains(self.view(part), own), rows, base)
-
-    def mean_gains(self, rows: Rows, weight: Array) -> Gains:
-        return self.q.mean_gains(self.view(rows), rows.advice, weight)
-
     def scorer(self, data: Dataset, held_out: Array) -> Scorer:
         recorded = data.advised[data.randomized].mean()
         apart = self.has_advice and data.n_actions == 2 and recorded < MOSTLY_RECORDED
         if apart and unconfounded_rows(data).all() and not data.randomized.all():
             return _SeparateScorer(self, data, held_out)
         return _RecordedScorer(self, data, held_out)
-
-    def is_curved(self, data: Dataset) -> bool:
-        return self.q.is_curved(self.view(Rows.of(data, slice(1))))
 
     def describe(self) -> str:
         return f"one sparse regression for all actions, with {self.q.clear.sum()} clear terms"
@@ -161,7 +151,7 @@ def _summary_of_advice(q: SparseQ, propensity: Propensity, rows: Rows) -> Array:
 
 
 def _chances_given(
-    model: TrialModel, data: Dataset, learn: Array, rows: Array, labels: Array, classes: int, with_advice: bool
+    model: TrialModel, data: Dataset, with_advice: bool, rows: Array, learn: Array, labels: Array, classes: int
 ) -> Array:
     """(rows, classes), from a model of the labels that is fitted where ``learn`` is true."""
     index = np.flatnonzero(learn)
@@ -169,7 +159,7 @@ def _chances_given(
         return np.tile(np.bincount(labels[index], minlength=classes) / max(len(index), 1), (len(rows), 1))
 
     def factors(index: Array) -> Factors:
-        found = model.propensity.basis.with_constant(columns_of(Rows.of(data, index)))
+        found = model.propensity.factors(Rows.of(data, index))
         codes = action_codes(data.recommendation[index], data.n_actions)
         return found.join(Factors.alternatives(codes, Kind.FINE_SIGNAL)) if with_advice else found
 
@@ -193,15 +183,12 @@ class _TrialScorer(Scorer):
         self.values = self.means[self.each, data.recommendation[self.rows]]
 
         # The chances never see a reward, so they may be learned on every row.
-        learn, marks = among, data.randomized.astype(np.int64)
-        self.in_trial = _chances_given(model, data, learn, self.rows, marks, 2, with_advice)[:, 1]
+        chances = partial(_chances_given, model, data, with_advice, self.rows)
+        self.in_trial = chances(among, data.randomized.astype(np.int64), 2)[:, 1]
         known = np.zeros(len(self.rows)) if data.propensity is None else data.propensity[self.rows]
         self.estimated = known
         if not known.all():
-            drawn = _chances_given(
-                model, data, learn & data.randomized, self.rows, data.action, data.n_actions, with_advice
-            )
-            self.estimated = drawn[self.each, self.taken]
+            self.estimated = chances(among & data.randomized, data.action, data.n_actions)[self.each, self.taken]
         self.drawn = np.where(known > 0, known, np.maximum(self.estimated, MIN_CHANCE))
 
 

@@ -19,14 +19,14 @@ from agents.models.residuals import Residualiser
 from agents.models.steps import Steps, with_clock
 from agents.models.strength import controls_for
 from agents.regression.cells import cell_sums
-from agents.regression.column_basis import ColumnBasis, Factors, Kind
 from agents.regression.ridge import column_space, residuals_after
 from agents.regression.sample import subsample
-from agents.regression.views import View, centred_logs
+from agents.regression.sparse.column_basis import ColumnBasis, Factors, Kind
+from agents.regression.sparse.views import View, centred_logs
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array, one_hot
 
-HISTORY_LEVEL = 0.01
+HISTORY_LEVEL = 0.01  # A false alarm only adds columns.
 
 
 @saveable
@@ -61,9 +61,6 @@ class UnconfoundedDesign:
         taken = counts / counts.sum(axis=1, keepdims=True) if with_advice else None
         return cls(data.horizon, basis, expert, taken, use_z, uses_history)
 
-    def steps(self, data: Dataset) -> Steps:
-        return _steps(data, self.use_z, self.uses_history, self.horizon)
-
     def facing(self, history: History) -> Rows:
         columns = np.hstack([history.observation, history.z]) if self.use_z else history.observation
         if self.uses_history:
@@ -72,7 +69,7 @@ class UnconfoundedDesign:
         return Rows(with_clock(columns, history.t, self.horizon), columns[:, :0], advice, advice)
 
     def log(self, data: Dataset) -> Log:
-        steps = self.steps(data)
+        steps = _steps(data, self.use_z, self.uses_history, self.horizon)
         encoding = self.encode(steps.rows)
         signals = 0 if self.taken is None else len(self.taken) - 1
         return Log(steps, encoding, lambda: encoding.view, False, strong=signals, randomized=True)
@@ -87,9 +84,8 @@ class UnconfoundedDesign:
         if self.taken is None:
             return Encoding(View(shared, np.array(preferences)), likeliest, likeliest, usual.T)
         residual = prediction.advice_residuals(rows.advice) if use_recommendation else np.zeros_like(usual)
-        view = View(
-            shared.join(Factors.alternatives(2 * residual[1:], Kind.SIGNAL)), np.array([*preferences, 2 * residual])
-        )
+        shared = shared.join(Factors.alternatives(2 * residual[1:], Kind.SIGNAL))
+        view = View(shared, np.array([*preferences, 2 * residual]))
         chances = self.taken[rows.advice] if use_recommendation else usual.T @ self.taken
         return Encoding(view, (prediction.intended + residual).argmax(axis=0), likeliest, chances)
 

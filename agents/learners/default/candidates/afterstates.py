@@ -17,13 +17,12 @@ import numpy as np
 
 from agents.core.cases import Cases
 from agents.core.saving import saveable
-from agents.learners.default.candidates.base import AHEAD, Candidate
+from agents.learners.default.candidates.base import AHEAD, Candidate, Proposal, Weighed
 from agents.learners.default.evidence import Evidence, action_features, encoded
-from agents.learners.default.proposal import Proposal, Weighed
 from agents.models.afterstates import Afterstates, Endings, leverages
 from agents.models.pooled_q import StepDesign
 from agents.regression.boosting import BoostedTrees
-from agents.regression.projections import Projected
+from agents.regression.sieves.projections import Projected
 from confounded_envs.support import Array
 
 CAUTIOUS, BOLD = 4.0, 1.0  # Those standard errors.
@@ -114,12 +113,12 @@ class RegressedPlan(Proposal):
         errors = target - values[np.arange(len(target)), steps.rows.action]
         rows = evidence.rng.permutation(np.flatnonzero(~steps.cut))[:REGRESSED_ROWS]
         X, y = _inputs(plan, cases, steps.rows.action)[rows], errors[rows]
+        fitted: BoostedTrees | Projected
         if own:
-            return cls(
-                plan, Projected.fit(evidence.request.regressor, X, y[:, None], evidence.seed, {}), plan.reads_advice
-            )
-        trees = BoostedTrees.cross_fit(X, y, steps.sample.weight[rows], np.arange(len(rows)) % 2)[0]
-        return cls(plan, trees, plan.reads_advice)
+            fitted = Projected.fit(evidence.request.regressor, X, y[:, None], evidence.seed, {})
+        else:
+            fitted = BoostedTrees.cross_fit(X, y, steps.sample.weight[rows], np.arange(len(rows)) % 2)[0]
+        return cls(plan, fitted, plan.reads_advice)
 
     def weigh(self, cases: Cases) -> Weighed:
         values, charge = self.plan.values(cases, self.plan.left(cases))

@@ -1,12 +1,20 @@
-"""What the referee needs to know of a candidate."""
+"""A candidate, and what it proposes: each action's gain over the advice, and how much of that it vouches for.
+
+See "Candidates" in docs/method.md.
+"""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
+
+from agents.core.cases import Cases
 from agents.learners.default.evidence import Evidence
-from agents.learners.default.proposal import Proposal
+from confounded_envs.support import Array, one_hot
 
 #: For a candidate that itself falls back on the expert wherever the log is thin. It stands unless it is shown to lose.
 UNLESS_REFUTED = -2.0
@@ -14,6 +22,73 @@ UNLESS_REFUTED = -2.0
 ON_EVIDENCE = 1.5
 #: For one that is pessimistic off the log, but can be misled by a wrong model.
 AHEAD = 0.5
+
+
+class Override(NamedTuple):
+    """For each row, the best action other than the advice."""
+
+    action: Array
+    gain: Array
+    worth: Array
+
+
+@dataclass(frozen=True)
+class Weighed:
+    """Each action's gain over the advice, net of costs; and its ``worth``, which is that less the margins.
+
+    Both are (rows, actions). An action that cannot be judged is worth minus infinity. ``stderr`` is the gain's, where
+    the model has one.
+    """
+
+    gain: Array
+    worth: Array
+    stderr: Array | None = None
+
+    @classmethod
+    def over(cls, advice: Array, values: Array, cautious: Array) -> Weighed:
+        """From each action's value, and that less its margin. An action with no value has minus infinity in both."""
+        own, known = (np.arange(len(advice)), advice), np.isfinite(cautious)
+        lowest = np.where(known, values, np.inf).min(axis=1, keepdims=True)
+        values, cautious = (np.where(known, each, np.nan_to_num(lowest, posinf=0)) for each in (values, cautious))
+        return cls(values - values[own][:, None], np.where(known, cautious - cautious[own][:, None], -np.inf))
+
+    def without(self, barred: Array) -> Weighed:
+        return Weighed(self.gain, np.where(barred, -np.inf, self.worth), self.stderr)
+
+    def alternative(self, advice: Array) -> Override:
+        others = np.where(one_hot(advice, self.worth.shape[1]) > 0, -np.inf, self.worth)
+        best = np.arange(len(advice)), others.argmax(axis=1)
+        return Override(np.where(np.isfinite(others[best]), best[1], advice), self.gain[best], others[best])
+
+
+class Proposal(ABC):
+    """Over several steps, a gain counts the rewards to come if the proposal is followed afterwards."""
+
+    reads_advice: bool
+    #: Whether it can act past the horizon of its log.
+    any_horizon: ClassVar[bool] = False
+    #: Whether its gains are already net of the cost of an override.
+    charges_overrides: ClassVar[bool] = False
+
+    @property
+    def reads_past(self) -> bool:
+        """Whether it reads more of the history than the pooled scores allow for."""
+        return False
+
+    def base(self, advice: Array) -> Array:
+        """What gains are measured from: the advice or, for a proposal that may not read it, one action."""
+        return advice if self.reads_advice else np.zeros_like(advice)
+
+    @abstractmethod
+    def weigh(self, cases: Cases) -> Weighed: ...
+
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """For ``explain``: its ``"model"`` in words, and what else it chose from the data."""
+
+    def inflated(self, factor: float) -> Proposal:
+        """With its variances multiplied, if it has any."""
+        return self
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,8 @@ import numpy as np
 
 from agents.core.cases import Cases
 from agents.core.saving import saveable
-from agents.learners.default.candidates.base import AHEAD, UNLESS_REFUTED, Candidate
+from agents.learners.default.candidates.base import AHEAD, UNLESS_REFUTED, Candidate, Proposal, Weighed
 from agents.learners.default.evidence import Evidence
-from agents.learners.default.proposal import Proposal, Weighed
 from agents.models.latent.model import LatentModel
 from agents.models.latent.planning import Planner
 from agents.regression.cells import cell_sums

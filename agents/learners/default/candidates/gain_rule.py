@@ -1,9 +1,7 @@
-"""From estimated gains to a decision.
+"""From one step's estimated gains to a decision.
 
-The rule starts from a simple policy: the advice or, where the data show that it is better, one action for everyone.
-Suppose that the true gains from leaving it have spread tau and, the simple policy being somewhat right, a mean of the
-order of -tau; and that one is estimated with variance v. Its posterior is then positive where the estimate exceeds a
-multiple of ``v / tau``. So the margin vanishes where the data are clear, and forbids a change where they are noise.
+The rule starts from a simple policy: the advice or, where the data show that it is better, one action for everyone. It
+leaves that for a gain that clears the margin of ``margins.py``.
 
 See "Candidates" in docs/method.md.
 """
@@ -20,15 +18,16 @@ from agents.core.costs import Costs
 from agents.core.inputs import Rows
 from agents.core.rare_actions import MAX_UNSUPPORTED
 from agents.core.saving import saveable
+from agents.learners.default.candidates.base import Proposal, Weighed
 from agents.learners.default.candidates.projection import ProjectedGains
-from agents.learners.default.proposal import Proposal, Weighed
-from agents.models.gains import Gains
+from agents.learners.default.margins import spread_of
+from agents.models.sparse_q import Gains
 from agents.regression.sample import Sample, sample_of, subsample
 from agents.ways.scores import Model
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
-PESSIMISM = 2.0  # That multiple.
+PESSIMISM = 2.0  # The multiple of ``v / tau`` that a gain must pass.
 CONSTANT_EVIDENCE = 2.0  # Standard errors by which one action for everyone must beat the advice to be the start.
 
 
@@ -48,6 +47,7 @@ class GainRule(Proposal):
     costs: Costs
     reads_advice: bool
     inflation: float = 1.0
+    charges_overrides = True
 
     @classmethod
     def fit(cls, model: Model, data: Dataset, costs: Costs, reads_advice: bool = True, use_z: bool = True) -> GainRule:
@@ -58,13 +58,13 @@ class GainRule(Proposal):
             rows = replace(rows, action=rows.advice)
         start = None if model.bounds else _best_constant(model, rows, sample, costs, reads_advice)
         base = rows.advice if start is None else np.full(len(rows), start)
-        gains, usable = model.gains(rows, base), model.possible.any(axis=0)
-        spread = np.sqrt((gains.mean[:, usable] ** 2).sum(axis=1).mean() / max(usable.sum() - 1, 1))
+        gains = model.gains(rows, base)
+        spread = spread_of(gains.mean[:, model.possible.any(axis=0)])
         projected, advised = None, reads_advice or not data.advised.any()
         if not (advised and use_z) or (rows.action != rows.advice).any():
             gains = Gains(gains.mean, np.minimum(gains.variance, data.reward.var()))
             projected = ProjectedGains.fit(gains, base, rows, sample, reads_advice, use_z)
-        return cls(model, projected, start, max(float(spread), 1e-300), costs, reads_advice)
+        return cls(model, projected, start, spread, costs, reads_advice)
 
     def base(self, advice: Array) -> Array:
         return advice if self.reads_advice else np.full(len(advice), self.start)
@@ -78,9 +78,8 @@ class GainRule(Proposal):
     def weigh(self, cases: Cases) -> Weighed:
         advice, possible = self.base(cases.rows.advice), self.model.possible
         rows, own = replace(cases.rows, advice=advice, action=advice), (np.arange(len(advice)), advice)
-        gains = (self.projected or self.model).gains(
-            rows, advice if self.start is None else np.full(len(rows), self.start)
-        )
+        start = advice if self.start is None else np.full(len(rows), self.start)
+        gains = (self.projected or self.model).gains(rows, start)
         net = gains.mean - self.costs.given(advice)
         worth = net - PESSIMISM * self.inflation * gains.variance / self.spread
         net, worth = net - net[own][:, None], worth - worth[own][:, None]

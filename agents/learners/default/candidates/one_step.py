@@ -18,19 +18,18 @@ import numpy as np
 from agents.core.folds import assign_folds
 from agents.core.inputs import Rows
 from agents.core.saving import saveable
-from agents.evaluation.cached_model import CachedColumn, CachedModel
 from agents.learners.default.candidates.base import UNLESS_REFUTED, Candidate
 from agents.learners.default.candidates.gain_rule import GainRule
 from agents.learners.default.evidence import Evidence
-from agents.models.gains import Gains
+from agents.models.sparse_q import Gains
 from agents.regression.boosting import BoostedTrees
-from agents.regression.projections import Projected
 from agents.regression.sample import sample_of, subsample
+from agents.regression.sieves.projections import Projected
 from agents.ways.scores import Model, Scorer
 from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
 
-FOLDS = 4
+FOLDS = 4  # Each tree sees three quarters of the rows. More folds cost time in proportion.
 LEAST_ROWS = 200  # Fewer leave a fold too few rows to grow a tree on.
 
 
@@ -41,7 +40,7 @@ class Averaged(Model):
 
     plain: Model
     wider: Model
-    columns: Sequence[BoostedTrees | FoldMean | CachedColumn]
+    columns: Sequence[BoostedTrees | FoldMean]
     source: str
 
     def _widened(self, rows: Rows) -> Rows:
@@ -68,9 +67,8 @@ class Averaged(Model):
 
 
 def _average(first: Gains, second: Gains) -> Gains:
-    return Gains(
-        (first.mean + second.mean) / 2, (first.variance + second.variance) / 2 + (first.mean - second.mean) ** 2
-    )
+    variance = (first.variance + second.variance) / 2 + (first.mean - second.mean) ** 2
+    return Gains((first.mean + second.mean) / 2, variance)
 
 
 @saveable
@@ -120,10 +118,6 @@ def _regressed(data: Dataset, rows: Array, fold: Array, evidence: Evidence) -> l
     return found
 
 
-def _plain(evidence: Evidence) -> GainRule:
-    return _rule(evidence.model, evidence)
-
-
 def _rule(model: Model, evidence: Evidence) -> GainRule:
     request = evidence.request
     return GainRule.fit(model, evidence.data, request.costs, request.reads_advice, request.use_z)
@@ -136,16 +130,14 @@ def _averaged(
     assert way is not None
     rows = subsample(data, rng)
     found = learn(data, rows, assign_folds(data, FOLDS, rng)[rows], evidence)
-    columns = (
-        np.column_stack([model.predict(data.observation) for model, _ in found]) if len(rows) < len(data) else None
-    )
-    columns = np.empty((len(data), len(found))) if columns is None else columns
-    columns[rows] = np.column_stack([held_out for _, held_out in found])
+    models, held_out = zip(*found, strict=True)
+    columns = np.empty((len(data), len(models)))
+    if len(rows) < len(data):
+        columns = np.column_stack([model.predict(data.observation) for model in models])
+    columns[rows] = np.column_stack(held_out)
     wider = way.fit(data.replace(observation=np.hstack([data.observation, columns]), schema=None, blank=None), rng)
-    if isinstance(evidence.model, CachedModel):  # A report's refit, which is asked the same questions many times.
-        cached = [CachedColumn(model.predict) for model, _ in found]
-        return _rule(CachedModel(Averaged(evidence.model, wider, cached, source)), evidence)
-    return _rule(Averaged(evidence.model, wider, [model for model, _ in found], source), evidence)
+    averaged = Averaged(evidence.model, wider, [evidence.memoised(model, "predict") for model in models], source)
+    return _rule(evidence.memoised(averaged, "gains", "mean_gains"), evidence)
 
 
 def _takes_columns(evidence: Evidence) -> bool:
@@ -164,7 +156,7 @@ def _has_regressor(evidence: Evidence) -> bool:
 
 _with_trees = partial(_averaged, _boosted, "boosted trees")
 CANDIDATES = [
-    Candidate("sparse model", lambda evidence: evidence.has_model, _plain, UNLESS_REFUTED),
+    Candidate("sparse model", lambda x: x.has_model, lambda x: _rule(x.model, x), UNLESS_REFUTED),
     Candidate("boosted trees", _takes_columns, _with_trees, UNLESS_REFUTED, promising=_is_curved),
     Candidate("your regressor", _has_regressor, partial(_averaged, _regressed, "your regressor"), 0.0),
 ]

@@ -13,10 +13,9 @@ import numpy as np
 
 from agents.core.cases import Cases
 from agents.core.saving import saveable
-from agents.learners.default.candidates.base import Candidate
+from agents.learners.default.candidates.base import Candidate, Proposal, Weighed
 from agents.learners.default.evidence import PLANNED_PESSIMISM, Evidence, encoded
 from agents.learners.default.margins import Improvement
-from agents.learners.default.proposal import Proposal, Weighed
 from agents.models.pooled_q import Encoding, StepDesign
 from confounded_envs import History
 from confounded_envs.support import Array, one_hot

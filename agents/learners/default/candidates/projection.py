@@ -1,4 +1,4 @@
-"""A model's gains for a policy that reads fewer inputs than the model does."""
+"""A model's gains for a policy that reads fewer inputs than the model does. See "Candidates" in docs/method.md."""
 
 from __future__ import annotations
 
@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from agents.core.chunks import chunks
 from agents.core.inputs import Rows, action_codes
 from agents.core.saving import saveable
-from agents.models.gains import Gains
-from agents.regression.bases import chunks
+from agents.models.sparse_q import Gains
 from agents.regression.cells import cell_sums
-from agents.regression.column_basis import ColumnBasis, Factors, Kind, constant
 from agents.regression.sample import Sample
-from agents.regression.sparse import SparseFit, lines_of, products, regress
+from agents.regression.sparse.column_basis import ColumnBasis, Factors, Kind, constant
+from agents.regression.sparse.search import SparseFit, lines_of, products, regress
 from confounded_envs.support import Array
 
 

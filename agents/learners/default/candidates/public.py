@@ -8,56 +8,44 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 from agents.core.cases import Cases
 from agents.core.saving import saveable
 from agents.evaluation.doubts import weak_actions
-from agents.learners.default.candidates.base import UNLESS_REFUTED, Candidate
+from agents.learners.default.candidates.base import UNLESS_REFUTED, Candidate, Proposal, Weighed
 from agents.learners.default.evidence import Evidence
-from agents.learners.default.proposal import Proposal, Weighed
 from agents.learners.discrete.latent_class import LatentClassAgent
 from agents.learners.discrete.planner import OperatorPlanner
 from agents.learners.paper.fqi import ProximalFQI
 from agents.learners.paper.history_fqi import ProximalHistoryFQI
 from agents.regression.cells import is_discrete
 from agents.ways.catalogue import PROXIES
-from agents.ways.proxies.coding import suits_operators
-from agents.ways.proxies.requirements import all_discrete
-from confounded_envs import History
-from confounded_envs.support import Array
+from agents.ways.proxies.requirements import all_discrete, suits_operators
 
 FEW_STATES = 6  # With more, the operators' many entries are far noisier than counts.
-
-
-class Valued(Protocol):
-    _reads_past: bool
-
-    def values_at(self, history: History) -> Array:
-        """(episodes, actions), up to a shift in each row. An action that it would never take has minus infinity."""
-
-    def describe(self) -> dict[str, Any]: ...
 
 
 @saveable
 @dataclass(frozen=True)
 class AgentValues(Proposal):
-    agent: Valued
+    """The agent's ``_values_at`` gives (episodes, actions), with minus infinity for one that it would never take."""
+
+    agent: Any
     reads_advice: bool
 
     @classmethod
     def fit(cls, make: Callable[..., Any], evidence: Evidence) -> AgentValues:
-        request, data = evidence.request, evidence.data
+        request = evidence.request
         agent = make(use_recommendation=request.reads_advice, use_z=request.use_z, seed=evidence.seed)
-        reward = data.reward if evidence.sequential else data.reward - request.costs.action[data.action]
-        return cls(agent.fit(data.replace(reward=reward * request.discount**data.t)), request.reads_advice)
+        return cls(agent.fit(evidence.earned), request.reads_advice)
 
     def weigh(self, cases: Cases) -> Weighed:
-        values = cases.by_step(self.agent.values_at)
+        values = cases.by_step(self.agent._values_at)
         return Weighed.over(self.base(cases.rows.advice), values, values)
 
     def describe(self) -> dict[str, Any]:
-        return {"model": type(self.agent).__name__, **self.agent.describe()}
+        return {"model": type(self.agent).__name__, **self.agent._settled()}
 
     @property
     def reads_past(self) -> bool:
@@ -93,8 +81,8 @@ def _weak_cells(evidence: Evidence) -> bool:
     return suits and bool(weak_actions(PROXIES.method, data).any())
 
 
-def _from(make: Callable[..., Any]) -> Callable[[Evidence], AgentValues]:
-    return partial(AgentValues.fit, make)
+def _from(learner: Callable[..., Any], **settings: Any) -> Callable[[Evidence], AgentValues]:
+    return partial(AgentValues.fit, partial(learner, **settings))
 
 
 CANDIDATES = [
@@ -102,5 +90,5 @@ CANDIDATES = [
     Candidate("operators", _only_operators, _from(OperatorPlanner), UNLESS_REFUTED, needs_strength=False),
     Candidate("operators", _operators_too, _from(OperatorPlanner)),
     Candidate("history FQI", _only_histories, _from(ProximalHistoryFQI), UNLESS_REFUTED),
-    Candidate("stepwise FQI", _only_steps, _from(partial(ProximalFQI, shrink=True)), UNLESS_REFUTED),
+    Candidate("stepwise FQI", _only_steps, _from(ProximalFQI, shrink=True), UNLESS_REFUTED),
 ]

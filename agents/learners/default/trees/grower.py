@@ -1,4 +1,7 @@
-"""Trees for one rule: the best at a price for overriding, and the best part of one that fits a budget."""
+"""Trees for one rule: the best at a price for overriding, and the best part of one that fits a budget.
+
+See "Limits" in docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +10,8 @@ from functools import cache, partial
 
 import numpy as np
 
+from agents.learners.default.candidates.base import Weighed
 from agents.learners.default.evidence import Evidence
-from agents.learners.default.proposal import Weighed
 from agents.learners.default.trees.questions import Askable, are_doses, questions_by_column
 from agents.learners.default.trees.search import best_tree
 from agents.learners.default.trees.tree import FOLLOW, HIGHER, LOWER, Tree, ordered
@@ -51,7 +54,6 @@ class Grower:
     def within(self, tree: Tree, share: float) -> Tree:
         """With the best set of its leaves that fits the budget. The others follow the advice."""
         sets = np.array(list(itertools.product((0, 1), repeat=len(tree.leaves()))))
-        worth = np.where(
-            sets @ self._by_leaf(tree, self.overrides) <= share, sets @ self._by_leaf(tree, self.worth), -1
-        )
+        affordable = sets @ self._by_leaf(tree, self.overrides) <= share
+        worth = np.where(affordable, sets @ self._by_leaf(tree, self.worth), -1)
         return tree.with_leaves(np.where(sets[worth.argmax()], tree.leaves(), FOLLOW).tolist())

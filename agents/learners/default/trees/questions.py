@@ -1,4 +1,4 @@
-"""The questions that a tree may ask, in the user's columns, units and labels."""
+"""The questions that a tree may ask, in the user's columns, units and labels. See "Limits" in docs/method.md."""
 
 from __future__ import annotations
 
@@ -63,11 +63,11 @@ def _about_labels(name: str, labels: Sequence[str], tests: list[tuple[tuple[int,
     """Each label holds where the sum of some inputs is 1 or, if its flag is false, 0."""
     if len(labels) == 2:
         return [Question(tests[1][0], 0.5, f"{name} is {labels[1]}", f"{name} is {labels[0]}")]
-    words = [(f"{name} is {label}", f"{name} is not {label}") for label in labels]
-    return [
-        Question(places, 0.5, *(pair if holds else pair[::-1]))
-        for (places, holds), pair in zip(tests, words, strict=True)
-    ]
+    found = []
+    for (places, holds), label in zip(tests, labels, strict=True):
+        words = f"{name} is {label}", f"{name} is not {label}"
+        found.append(Question(places, 0.5, *(words if holds else words[::-1])))
+    return found
 
 
 def _about_number(column: Column, place: int, values: Array, cuts: int) -> list[Question]:

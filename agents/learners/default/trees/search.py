@@ -4,12 +4,11 @@ Let L hold the answers of every row to every question, and s one option's scores
 option's total in the rows that say yes to each pair of questions, and the other three corners follow by subtraction. So
 a few matrix products give the exact best tree of depth 2. Depth 3 tries every first question in turn, and updates those
 products as rows cross from one side to the other. Both search a grid of thresholds, and then move each question, in
-turn, to the best of a finer grid.
+turn, to the best of a finer grid. See "Limits" in docs/method.md.
 """
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable
 from functools import partial
 
@@ -18,10 +17,10 @@ import numpy as np
 from agents.learners.default.trees.tree import Question, Tree
 from confounded_envs.support import Array
 
-MAX_DEPTH = 3
+MAX_DEPTH = 3  # The exact search grows as the questions to this power.
 #: The most questions in the exact search, by depth.
 GRID = {1: 4000, 2: 640, 3: 300}
-FINE_CUTS = 200
+FINE_CUTS = 200  # Half a percent of the rows apart.
 MAX_COLUMNS = 60
 SPLIT_PRICE = 0.004  # Of the most that any policy could gain. A question must earn this much.
 
@@ -43,8 +42,8 @@ def best_tree(
     cuts = FINE_CUTS
     while sum(len(column) for column in _only(questions(cuts), kept)) > GRID[depth] and cuts > 2:
         cuts = cuts * 3 // 4
-    grid = _only(questions(cuts), kept)
-    search = _Search(scores, inputs, [column[: GRID[depth] // 4] for column in grid], price, options, min_leaf)
+    grid = [each for column in _only(questions(cuts), kept) for each in column[: GRID[depth] // 4]]
+    search = _Search(scores, inputs, grid, price, options, min_leaf)
     tree = search.deepest() if depth == 3 else search.shallow(np.ones(len(scores), dtype=bool), depth)
     fine = {column[0].inputs: column for column in _only(questions(FINE_CUTS), kept)}
     for _ in range(2):
@@ -75,21 +74,12 @@ class _Search:
     """Question 0 is ``None``, to which no row says yes: it stands for not splitting."""
 
     def __init__(
-        self,
-        scores: Array,
-        inputs: Array,
-        columns: list[list[Question]],
-        price: float,
-        options: list[int],
-        min_leaf: int,
+        self, scores: Array, inputs: Array, grid: list[Question], price: float, options: list[int], min_leaf: int
     ) -> None:
-        self.min_leaf = min_leaf
-        columns = [
-            [each for each in column if min_leaf <= each(inputs).sum() <= len(inputs) - min_leaf] for column in columns
-        ]
-        self.scores, self.inputs, self.price, self.options = scores, inputs, price, options
-        self.questions: list[Question | None] = [None, *itertools.chain(*columns)]
-        answers = [np.zeros(len(inputs), dtype=bool), *(question(inputs) for question in itertools.chain(*columns))]
+        self.scores, self.inputs, self.options, self.min_leaf = scores, inputs, options, min_leaf
+        grid = [each for each in grid if min_leaf <= each(inputs).sum() <= len(inputs) - min_leaf]
+        self.questions: list[Question | None] = [None, *grid]
+        answers = [np.zeros(len(inputs), dtype=bool), *(question(inputs) for question in grid)]
         self.answers = np.array(answers).T.copy()
         self.prices = np.append(0, np.full(len(answers) - 1, price)).astype(np.float32)
 

@@ -1,4 +1,4 @@
-"""A tree of questions about the state, Z and the advice, and its words."""
+"""A tree of questions about the state, Z and the advice, and its words. See "Limits" in docs/method.md."""
 
 from __future__ import annotations
 

@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from agents.regression.bases import Basis, Gaussians, Indicators, Products, Splines, distinct_rows
 from agents.regression.scaling import KNEE, Scaling
-from agents.regression.selection import Trial
+from agents.regression.sieves.bases import Basis, Gaussians, Indicators, Products, Splines, distinct_rows
+from agents.regression.sieves.selection import Trial
 from confounded_envs.support import Array
 
 MIN_FLEXIBLE_ROWS = 40  # Cross-validation on fewer would choose by noise.

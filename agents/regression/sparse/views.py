@@ -1,14 +1,15 @@
-"""Some rows' factors, and terms that can be read at any action."""
+"""Some rows' factors, and terms that can be read at any action. See "The regression" in docs/method.md."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from agents.core.inputs import action_codes
-from agents.regression.column_basis import Factors, Kind, constant
-from agents.regression.sparse import design, lines_of, products, tidy_terms
+from agents.regression.sparse.column_basis import Factors, Kind, constant
+from agents.regression.sparse.search import design, lines_of, products, tidy_terms
 from confounded_envs.support import Array
 
 FEW_SLOPES = 8  # More gain from being shrunk together.
@@ -54,9 +55,8 @@ class View:
         rest = terms.copy()
         rest[acts] = tidy_terms(terms[acts, 1:])
         factor = np.where(acts, terms[:, 0] - len(self.shared) + 1, 0)
-        return SplitTerms(
-            View(constant(self.preferences.shape[2]), self.preferences), factor, design(rest, self.shared.values)
-        )
+        actions_only = View(constant(self.preferences.shape[2]), self.preferences)
+        return SplitTerms(actions_only, factor, design(rest, self.shared.values))
 
 
 @dataclass(frozen=True)
@@ -102,8 +102,7 @@ class SplitTerms:
         return (self.rest @ self._mixed(weights).T)[np.arange(len(self.factor)), self.factor]
 
 
-@dataclass(frozen=True)
-class Pool:
+class Pool(NamedTuple):
     """The terms that a search starts from. See :class:`TermSearch`."""
 
     free: Array
@@ -111,7 +110,7 @@ class Pool:
     base_terms: Array
 
 
-def starting_pool(view: View, strong: int, free_preferences: bool = False, free_slopes: bool = False) -> Pool:
+def starting_pool(view: View, strong: int = 0, free_preferences: bool = False, free_slopes: bool = False) -> Pool:
     """The first ``strong`` signals are sure to matter and, with ``free_slopes``, to change each action's effect.
 
     The advice follows the sign of a signal, so on few rows its square can otherwise pass for that change.

@@ -7,6 +7,7 @@ value that predicts the rows best: a context that adds nothing gets a large one,
 
 Where the outcome is hidden too, the other rows' weights were inferred under the very law that they are to judge, so a
 fine context confirms itself. Such a context is *dormant* until a score test, under the coarser law, calls for it.
+See "Latent counts" in docs/method.md.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from scipy import sparse
 
 from confounded_envs.support import Array, cell_index
 
-CONCENTRATIONS = (0.02, 1e5)
+CONCENTRATIONS = (0.02, 1e5)  # The range of alpha, in rows: from no shrinkage to complete.
 UNUSED = 1e9  # The alpha of a dormant context.
 WAKING_SCORE = 2.5  # Standard errors, one-sided.
 
@@ -42,9 +43,8 @@ class _Cells:
     def __init__(self, columns: Sequence[Array], length: int, rows: int) -> None:
         index = cell_index(np.column_stack([np.zeros(length), *columns]))
         self.rows, self.queries = index[:rows], index[rows:]
-        self.adder = sparse.csr_array(
-            (np.ones(rows), (self.rows, np.arange(rows))), shape=(index.max(initial=0) + 1, rows)
-        )
+        shape = index.max(initial=0) + 1, rows
+        self.adder = sparse.csr_array((np.ones(rows), (self.rows, np.arange(rows))), shape)
 
     def totals(self, weights: Array, for_queries: bool) -> Array:
         sums = self.adder @ weights.reshape(len(weights), int(np.prod(weights.shape[1:])))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from agents.core.saving import saveable
-from agents.regression.projections import Projected
+from agents.regression.sieves.projections import Projected
 from confounded_envs.support import Array
 
 
@@ -29,9 +29,8 @@ class Rule:
         usable = values[..., allowed]
         contrasts = usable - usable.mean(axis=-1, keepdims=True)
         scale = float(np.sqrt((contrasts**2).mean())) or 1.0
-        return cls(
-            Projected.fit(projection, inputs, contrasts.reshape(len(inputs), -1) / scale, seed, details), allowed, scale
-        )
+        targets = contrasts.reshape(len(inputs), -1) / scale
+        return cls(Projected.fit(projection, inputs, targets, seed, details), allowed, scale)
 
     def values(self, inputs: Array) -> Array:
         """(n, k, actions), up to a shift in each row. A tiny tilt gives near ties to the lowest action."""

@@ -1,4 +1,7 @@
-"""Sparse models of a mean and of chances, in the lines and curves of some columns."""
+"""Sparse models of a mean and of chances, in the lines and curves of some columns.
+
+See "The regression" in docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.core.saving import saveable
-from agents.regression.column_basis import Factors, Kind
 from agents.regression.sample import Sample
-from agents.regression.sparse import SparseFit, classify, lines_of, products, regress
+from agents.regression.sparse.column_basis import Factors, Kind
+from agents.regression.sparse.search import SparseFit, classify, lines_of, products, regress
 from confounded_envs.support import Array, softmax
 
 

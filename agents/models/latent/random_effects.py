@@ -1,4 +1,7 @@
-"""A mean reward as a sum of random effects: one for each context, and one for each context and level of U."""
+"""A mean reward as a sum of random effects: one for each context, and one for each context and level of U.
+
+See "Latent counts" in docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -6,10 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from agents.regression.cells import cell_sums
+from agents.regression.cells import cell_grams, cell_sums
 from confounded_envs.support import Array, cell_index
 
-SWEEPS = 8
+SWEEPS = 8  # Of backfitting. Twice as many change next to nothing.
 
 
 class _Effect:
@@ -19,9 +22,8 @@ class _Effect:
         index = cell_index(np.column_stack([np.zeros(length), *columns]))
         self.rows, self.queries, self.size = index[: len(loadings)], index[len(loadings) :], index.max() + 1
         self.loadings, width = loadings, loadings.shape[1]
-        squares = (loadings[:, :, None] * loadings[:, None]).reshape(-1, width * width)
-        self.gram = cell_sums(self.rows, squares, self.size).reshape(-1, width, width)
-        self.pairs = (self.gram**2).sum() - (squares**2).sum()
+        self.gram = cell_grams(self.rows, loadings, self.size)
+        self.pairs = (self.gram**2).sum() - ((loadings**2).sum(axis=1) ** 2).sum()
         self.coefficients, self.fitted = np.zeros((self.size, width)), np.zeros(len(loadings))
 
     def refit(self, residuals: Array) -> Array:
@@ -41,9 +43,8 @@ def random_effects(y: Array, belief: Array, contexts: Sequence[Sequence[Array]])
     length = len(contexts[-1][0])
     if not len(y):
         return np.zeros((length, belief.shape[1])), 0.0
-    effects = [
-        _Effect(columns, length, loadings) for columns in contexts for loadings in (np.ones((len(y), 1)), belief)
-    ]
+    ones = np.ones((len(y), 1))
+    effects = [_Effect(columns, length, loadings) for columns in contexts for loadings in (ones, belief)]
     residuals = y - y.mean()
     for _ in range(SWEEPS):
         for effect in effects:

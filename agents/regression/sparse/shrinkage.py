@@ -19,8 +19,8 @@ from confounded_envs.support import Array
 
 SCALES = np.array([0.015, 0.05, 0.15, 0.5])  # Of a coefficient, in standard deviations of the target.
 EXPECTED_TERMS = np.array([0.25, 0.25, 0.25, 0.25])  # In a family, at each scale, before any data.
-MIN_ZERO_CHANCE = 0.05
-FEW_TERMS = 3.0
+MIN_ZERO_CHANCE = 0.05  # So that the prior can always switch a term off.
+FEW_TERMS = 3.0  # In a family. Past that, its own count outweighs EXPECTED_TERMS.
 
 
 @dataclass(frozen=True)

@@ -19,11 +19,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agents.core.chunks import chunks
 from agents.models.afterstates import AfterstateModel, leverages
 from agents.models.latent.model import LatentModel
 from agents.models.latent.planning import Planner
 from agents.models.pooled_q import CHANCE_FLOOR
-from agents.regression.bases import chunks
 from agents.regression.cells import cell_grams, cell_sums
 from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
@@ -49,11 +49,8 @@ def latent_gains(
     starts with a weight of -1, so its own outcome is taken back in full. With ``low_variance`` every weight starts at
     0, and where cells have few rows the gain leans towards the model's.
     """
-    state, planner, (states, actions, levels) = (
-        model.states_of(data.observation),
-        Planner(model, discount),
-        model.counts.shape,
-    )
+    state, planner = model.states_of(data.observation), Planner(model, discount)
+    states, actions, levels = model.counts.shape
     belief = model.beliefs_before_outcome(data)
     cell, taken, each = state * actions + data.action, one_hot(data.action, actions), np.arange(len(state))
     cut, goes_on = ~data.shows_next & (data.t + 1 < data.horizon), np.roll(data.t, -1) > 0
@@ -147,9 +144,8 @@ class AfterstateCritic:
         g = (model.moved @ (model.smoother @ total) + at_last) * model.root / steps.sample.weight
         thin = (self.leverage * (chances - self.taken)).sum(axis=1)
         thin += g * steps.following((self.leverage * chances).sum(axis=1))
-        return np.add.reduceat(delay * direct + g * residuals, self.starts), residuals.std() * thin.sum() / len(
-            self.starts
-        )
+        thinness = residuals.std() * thin.sum() / len(self.starts)
+        return np.add.reduceat(delay * direct + g * residuals, self.starts), thinness
 
     def misfit(self, chances: Array) -> Misfit:
         """How far estimates of one quantity differ that would agree if the model were right.

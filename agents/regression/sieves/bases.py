@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -16,16 +15,13 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.spatial.distance import pdist
 
+from agents.core.chunks import chunks
 from agents.core.saving import saveable
 from agents.regression.scaling import Scaling
 from confounded_envs.support import Array, cell_index
 
 MAX_FEATURES = 3000
 SUBSAMPLE = 256  # Rows for the median heuristic.
-
-
-def chunks(n: int, size: int = 4096) -> Iterator[slice]:
-    return (slice(start, start + size) for start in range(0, max(n, 1), size))
 
 
 def distinct_rows(X: Array) -> Array:

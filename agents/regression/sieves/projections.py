@@ -10,13 +10,13 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.utils.validation import has_fit_parameter
 
+from agents.core.chunks import chunks
 from agents.core.saving import saveable
-from agents.regression.bases import Basis, chunks
-from agents.regression.candidates import flexible_trials, linear_bases
 from agents.regression.cells import cell_sums, find_cells, number_cells
-from agents.regression.checks import check_fit, check_predict
 from agents.regression.ridge import PENALTIES, ridge_path
-from agents.regression.selection import (
+from agents.regression.sieves.arguments import check_fit, check_predict
+from agents.regression.sieves.bases import Basis
+from agents.regression.sieves.selection import (
     Selection,
     Trial,
     choose,
@@ -25,6 +25,7 @@ from agents.regression.selection import (
     record,
     selection_sample,
 )
+from agents.regression.sieves.trial_bases import flexible_trials, linear_bases
 from confounded_envs.support import Array, cell_index, check_int
 
 ROWS_PER_FULL_CELL = 200  # So many give a cell's mean an error of 0.07 standard deviations.

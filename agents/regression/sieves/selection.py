@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from agents.regression.bases import Basis
 from agents.regression.ridge import ridge_path
+from agents.regression.sieves.bases import Basis
 from confounded_envs.support import Array
 
 SELECTION_ROWS = 20_000
@@ -95,9 +95,8 @@ def cross_validate(
     table = np.concatenate(losses)
     best = np.flatnonzero(near_best(table, slack))[-1]
     fits = np.array(paths)[:, best]
-    return Trial(
-        basis, penalties[best], table[:, best], fits.mean(axis=0), float((features[:2000] @ fits).var(axis=0).mean())
-    )
+    instability = float((features[:2000] @ fits).var(axis=0).mean())
+    return Trial(basis, penalties[best], table[:, best], fits.mean(axis=0), instability)
 
 
 def projected_losses(tests: Array, residuals: Array, self_share: float) -> Array:

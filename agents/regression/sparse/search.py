@@ -16,17 +16,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.core.saving import saveable
-from agents.regression.column_basis import Factors, Kind
 from agents.regression.sample import Sample
-from agents.regression.shrinkage import EXPECTED_TERMS, Posterior, shrink
+from agents.regression.sparse.column_basis import Factors, Kind
+from agents.regression.sparse.shrinkage import EXPECTED_TERMS, Posterior, shrink
 from confounded_envs.support import Array, softmax
 
-ORDER = 4
+ORDER = 4  # The action, a function of W, and two columns.
 MAX_PENALISED = 320  # Terms that are always in the pool.
-NEW_TERMS = 30
+NEW_TERMS = 30  # In a round. The fit takes the cube of the pool.
 MAX_PARENTS = 60
 MAX_PAIRED_COLUMNS = 80
-UPDATES = 8
+UPDATES = 8  # Of the prior, in a round. Each round goes on from the last.
 CLEAR = 0.5  # A term is clear if the prior keeps more than this share of its estimate.
 
 
@@ -203,9 +203,8 @@ class TermSearch:
         lines = np.flatnonzero(self.factors.kind == Kind.LINE)
         if len(lines) > 1:
             lines = lines[np.argsort(-self._usage()[self.factors.variable[lines]], kind="stable")[:MAX_PAIRED_COLUMNS]]
-            simple = self.base_terms[
-                (self.factors.kind[self.base_terms[:, 0]] <= Kind.ACTION) & (self.base_terms[:, 1] == 0), 0
-            ]
+            first, second = self.base_terms.T[:2]
+            simple = first[(self.factors.kind[first] <= Kind.ACTION) & (second == 0)]
             found.append(self._screen(products(simple, lines), lines, residuals))
         candidates, promise = (np.concatenate(parts) for parts in zip(*found, strict=True))
         stays = (np.arange(len(self.terms)) < self.fixed) | (self.kept > 0.02)
@@ -249,9 +248,8 @@ def regress(
 ) -> SparseFit:
     """``E[y | factors]``. The terms are as for :class:`TermSearch`."""
     shift, scale = float(np.average(y, weights=sample.weight)), float(y.std()) or 1.0
-    return (
-        TermSearch(factors, sample, free, penalised, base_terms).fit((y - shift) / scale, rounds).result(scale, shift)
-    )
+    search = TermSearch(factors, sample, free, penalised, base_terms).fit((y - shift) / scale, rounds)
+    return search.result(scale, shift)
 
 
 def classify(

@@ -1,0 +1,1 @@
+"""The sparse Bayesian regression behind the default. See "The regression" in docs/method.md."""
