@@ -57,11 +57,8 @@ CONSTANTS = {
         "learners.default.contest": "LEADS",
         f"{CANDIDATES}.afterstates": "CAUTIOUS TIE_SHARE",
         f"{CANDIDATES}.pooled": "RECENT",
-        "learners.default.critics": "THINNESS",
-        "learners.default.referee": "DISSENT",
         "learners.default.evidence": "PLANNED_PESSIMISM",
-        "evaluation.model_scores": "CHANCE_GAP",
-        "ways.proxies.forecast": "MIN_SHARE ADVICE_SHARE",
+        "ways.proxies.forecast": "MIN_SHARE",
         "models.afterstates": "PREDICTABLE LAST_EVIDENCE",
         "models.sparse_q": "UNSEEN_VARIANCE",
         "models.pooled_q": "TRACE VARIANCE_GROWTH CHANCE_FLOOR",
@@ -70,10 +67,6 @@ CONSTANTS = {
 }
 CONSTANTS["guards"] = {
     f"{CANDIDATES}.pooled": "RECENT",
-    "learners.default.critics": "THINNESS",
-    "learners.default.referee": "DISSENT",
-    "evaluation.model_scores": "CHANCE_GAP",
-    "ways.proxies.forecast": "ADVICE_SHARE",
     "models.afterstates": "LAST_EVIDENCE",
 }
 DEVELOPMENT = [
@@ -82,7 +75,7 @@ DEVELOPMENT = [
     {"id": "ConfoundedProcess-v0", "problems": [0, 29], "sizes": [500]},
 ]
 OFF = {"CONSTANT_EVIDENCE": math.inf, "MAX_INFLATION": 1, "FEW_TERMS": math.inf, "TIE_SHARE": 0, "RECENT": 1}
-OFF |= {"THINNESS": 0, "DISSENT": -1e9, "CHANCE_GAP": 1e9, "ADVICE_SHARE": 1, "LAST_EVIDENCE": 1e30, "TRACE": 0}
+OFF |= {"LAST_EVIDENCE": 1e30, "TRACE": 0}
 TASKS = {"one step": ["Clinic"], "finite": ["Maze", "FrozenLake", "CliffWalking", "Taxi"]}
 TASKS["continuous"] = ["Process", "MountainCar", "Pendulum"]
 #: The costly fits, each with the modules whose constants reach it other than through its arguments.

@@ -15,12 +15,11 @@ See "Several steps" in docs/method.md.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from agents.core.chunks import chunks
-from agents.models.afterstates import AfterstateModel, leverages
+from agents.models.afterstates import AfterstateModel
 from agents.models.latent.model import LatentModel
 from agents.models.latent.planning import Planner
 from agents.models.pooled_q import CHANCE_FLOOR
@@ -30,14 +29,6 @@ from confounded_envs.support import Array, one_hot
 
 CELL_RIDGE = 0.5  # Rows' worth. It keeps the weights finite in a cell whose few rows have like beliefs.
 LONG_TRACE = 0.9  # It sums errors over about ten steps, so that a slow drift shows.
-CHANCE_GAP = 2.0  # Standard errors.
-
-
-class Misfit(NamedTuple):
-    """How much of a model's error is ``shown`` beyond chance, and how much is ``possible``, in units of the reward."""
-
-    shown: float
-    possible: float
 
 
 def latent_gains(
@@ -87,7 +78,7 @@ def latent_gains(
 
 
 class AfterstateCritic:
-    """The gains by one afterstate model, and two charges for what its standard error cannot show."""
+    """The gains by one afterstate model, and the misfit that their standard error cannot show."""
 
     def __init__(self, model: AfterstateModel) -> None:
         self.model, self.steps = model, model.steps
@@ -95,17 +86,14 @@ class AfterstateCritic:
         self.starts, self.each = np.flatnonzero(steps.t == 0), np.arange(len(steps.t))
         self.taken = one_hot(steps.rows.action, steps.n_actions)
         self.logged = model.features[steps.rows.action, self.each]
-        self.leverage = leverages(model.features, model.inverse)
-        self.leverage[model.last] += model.endings(model.features[:, model.last])
         self.own = self._coefficients(self._onward(self.logged))
         values = np.einsum("nf,nf->n", self.logged, self.own)
         self.errors = (steps.reward + steps.following(values) - values) * ~steps.cut
         self.following = self._over_log(one_hot(steps.rows.advice, steps.n_actions))
 
-    def __call__(self, chances: Array) -> tuple[Array, float]:
-        """Each episode's gain over the advice, and the charge for the mean number of thin rows that it adds."""
-        gains, thinness = self._over_log(chances)
-        return gains - self.following[0], max(thinness - self.following[1], 0.0)
+    def __call__(self, chances: Array) -> Array:
+        """Each episode's gain over the advice."""
+        return self._over_log(chances) - self.following
 
     def _features(self, chances: Array) -> Array:
         return np.einsum("anf,na->nf", self.model.features, chances.astype(np.float32))
@@ -126,10 +114,10 @@ class AfterstateCritic:
             found.insert(0, reward + onward @ found[0])
         return np.array(found, dtype=np.float32)[self.steps.t]
 
-    def _over_log(self, chances: Array) -> tuple[Array, float]:
+    def _over_log(self, chances: Array) -> Array:
         model, steps = self.model, self.steps
         if np.array_equal(chances, self.taken):
-            return np.zeros(len(self.starts)), 0.0
+            return np.zeros(len(self.starts))
         chosen, delay = self._features(chances), steps.discount**steps.t
         changes, onward = chosen - self.logged, self._onward(chosen)
         coefficients = self._coefficients(onward)
@@ -142,12 +130,9 @@ class AfterstateCritic:
         at_last = np.zeros(len(steps.t))
         at_last[model.last] = model.at_last @ (model.last_reward.inverse @ shift)
         g = (model.moved @ (model.smoother @ total) + at_last) * model.root / steps.sample.weight
-        thin = (self.leverage * (chances - self.taken)).sum(axis=1)
-        thin += g * steps.following((self.leverage * chances).sum(axis=1))
-        thinness = residuals.std() * thin.sum() / len(self.starts)
-        return np.add.reduceat(delay * direct + g * residuals, self.starts), thinness
+        return np.add.reduceat(delay * direct + g * residuals, self.starts)
 
-    def misfit(self, chances: Array) -> Misfit:
+    def misfit(self, chances: Array) -> float:
         """How far estimates of one quantity differ that would agree if the model were right.
 
         The quantity is the first-order gain from the overrides that take a less usual action than the advice. Its
@@ -166,4 +151,4 @@ class AfterstateCritic:
         later = steps.summed_ahead(self.errors, np.full(len(self.errors), LONG_TRACE)) - self.errors
         gaps = [np.add.reduceat(x, self.starts) for x in (by_chances * self.errors, by_features * later)]
         sizes, errors = np.abs(np.mean(gaps, axis=1)), np.std(gaps, axis=1) / np.sqrt(len(self.starts))
-        return Misfit(max(float((sizes - CHANCE_GAP * errors).max()), 0.0), float(np.hypot(sizes, errors).max()))
+        return float(np.hypot(sizes, errors).max())

@@ -19,9 +19,10 @@ from agents.core.saving import saveable
 from agents.evaluation.options import Refit
 from agents.evaluation.overrides import check_confidence
 from agents.learners.agent import Agent
-from agents.learners.default.contest import Outcome, learn
+from agents.learners.default.contest import decide, learn, presumed
 from agents.learners.default.decision import Decision, Guard
 from agents.learners.default.evidence import Evidence, Request
+from agents.learners.default.referee import Outcome
 from agents.learners.default.trees.search import MAX_DEPTH
 from agents.learners.default.trees.tree import Tree
 from agents.learners.released.policies import upgraded
@@ -162,10 +163,10 @@ class SuperAgent(Agent):
         used = _net_of_costs(completed(data, np.random.default_rng(self.seed)), request)
         guard = Guard.fit(used, request)
         whole = Evidence(request.way.prepared(used) if request.way else used, request, 0)
-        settled = outcome or Outcome.presumed(whole)
+        settled = outcome or presumed(whole)
 
         def from_shared(training: Dataset, shared: Any = None) -> Decision:
-            return settled.decision(Evidence(training, request, 0, shared=shared), guard, whole)
+            return decide(settled, Evidence(training, request, 0, shared=shared), guard, whole)
 
         reads_past = sequential and outcome is not None and not self.is_pooled
         return Refit(from_shared, None if reads_past else (request.way or PROXIES).method, from_shared)
@@ -229,7 +230,7 @@ class SuperAgent(Agent):
         """As plain JSON: the way, the winner and why, what it chose from the data, and each candidate's record.
 
         A candidate's ``gain`` over the advice and its ``stderr`` are from refits on half of the log, scored on the
-        other half. ``straying`` is what the referee took off for leaving the log's support.
+        other half.
         """
         self._check_fitted()
         described, labels = self.decision_.rule.describe(), [str(label) for label in self.schema_.labels]

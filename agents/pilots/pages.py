@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 
 from agents.pilots.planning import Plan
 from agents.pilots.running import FIRST_LOOK, Running
-from agents.reports.pages import Page, Section, Table, new_axes, quoted, wrapped
+from agents.reports.answer import gain_name
+from agents.reports.pages import Page, Section, Table, new_axes, wrapped
 from confounded_envs.data.schema import Schema
 
 DECISIONS = {
@@ -22,13 +23,9 @@ AGAINST_LOG = {
 }
 
 
-def _gain_name(schema: Schema) -> str:
-    return f"{'fall' if schema.minimize else 'gain'} in {quoted(schema.reward)}"
-
-
 def plan_page(plan: Plan, schema: Schema) -> Page:
     text = [
-        f"The pilot needs {plan.cases:,} cases, for a power of {plan.power:.0%} if the true {_gain_name(schema)} is "
+        f"The pilot needs {plan.cases:,} cases, for a power of {plan.power:.0%} if the true {gain_name(schema)} is "
         f"{plan.gain:.3g} a case. About {plan.drawn:,} of them would be drawn, and {plan.overridden:,} overridden.",
         f"If the policy is in truth as much worse, the pilot costs {plan.cost:.3g} in all, or "
         f"{plan.cost / max(plan.overridden, 1):.3g} for each case overridden. A trial that compared everyone would "
@@ -60,12 +57,12 @@ def running_page(found: Running, schema: Schema) -> Page:
     ]
     if started := np.isfinite(found.low[-1]):
         text[1] = (
-            f"{seen} the {_gain_name(schema)} is {found.gain[-1]:.3g} a case ({100 * found.level:g}% interval "
+            f"{seen} the {gain_name(schema)} is {found.gain[-1]:.3g} a case ({100 * found.level:g}% interval "
             f"{found.low[-1]:.3g} to {found.high[-1]:.3g}). That interval holds however often you look."
         )
     if found.against_log and started:
         text.append(f"The log had predicted {found.predicted:.3g}, {AGAINST_LOG[found.against_log]}.")
-    plots = [lambda: _running_plot(found, _gain_name(schema))] if started else []
+    plots = [lambda: _running_plot(found, gain_name(schema))] if started else []
     return Page("The pilot so far", [Section("Decision", text, plots=plots)], narrow=True)
 
 

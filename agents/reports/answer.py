@@ -10,6 +10,7 @@ from agents.learners.agent import terms_of
 from agents.reports.findings import Findings
 from agents.reports.pages import quoted
 from agents.reports.rounding import figure, span
+from confounded_envs.data.schema import Schema
 
 
 def rival(found: Findings) -> str:
@@ -22,6 +23,10 @@ def outcome_name(found: Findings) -> str:
         return f"share of {quoted(schema.good)}"
     limit = "" if schema.until is None else f" up to {schema.until:g}"
     return f"mean {'total ' if found.data.lengths.max() > 1 else ''}of {quoted(schema.reward)}{limit}"
+
+
+def gain_name(schema: Schema) -> str:
+    return f"{'fall' if schema.minimize else 'gain'} in {quoted(schema.reward)}"
 
 
 def has_costs(found: Findings) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from agents.evaluation.intervals import Interval
 from agents.models.strength import WEAK_F
 from agents.reports.analyses import POLICY, UNRESTRICTED
-from agents.reports.answer import answer, has_costs, outcome_name, rival
+from agents.reports.answer import answer, gain_name, has_costs, outcome_name, rival
 from agents.reports.findings import Findings
 from agents.reports.fit_plots import (
     budget_plot,
@@ -59,10 +59,6 @@ def _interval_table(found: Findings, first: str, second: str, rows: dict[str, In
     return Table([first, second, f"{100 * found.estimate.level:g}% interval"], body)
 
 
-def _gain_label(found: Findings) -> str:
-    return f"{'fall' if found.data.schema.minimize else 'gain'} in {quoted(found.data.schema.reward)}"
-
-
 def _as_outcome(found: Findings, interval: Interval) -> Interval:
     return interval.negated() if found.data.schema.minimize else interval
 
@@ -93,7 +89,7 @@ def _comparison(found: Findings) -> Section | None:
         levels["policy less one that ignores the advice"] = estimate.versus_common
     outcome = outcome_name(found)
     tables.append(_interval_table(found, "", outcome, {name: _as_outcome(found, x) for name, x in levels.items()}))
-    plots = [lambda: comparison_plot(found, rows, _gain_label(found))]
+    plots = [lambda: comparison_plot(found, rows, gain_name(found.data.schema))]
     return Section("What each policy would gain", text, tables, plots)
 
 
@@ -119,7 +115,7 @@ def _subgroups(found: Findings) -> Section | None:
     harmed = [f"{quoted(x.label)} in {quoted(x.column)}" for x in found.subgroups if x.gain and x.gain.high < 0]
     shown = {f"{x.column}: {x.label}": x.gain for x in found.subgroups if x.gain}
     table = Table(["subgroup", "cases", "overridden", "gain", "interval"], rows)
-    plots = [lambda: gains_plot(shown, _gain_label(found))] if shown else []
+    plots = [lambda: gains_plot(shown, gain_name(found.data.schema))] if shown else []
     alerts = [f"The policy is shown to do worse for {'; '.join(harmed)}."] if harmed else []
     return Section("Who gains, and who is harmed", text, [table], plots, alerts=alerts)
 
@@ -159,7 +155,7 @@ def _budget(found: Findings) -> Section | None:
         return None
     text = "The gain from overriding a share of the cases, those first where it is predicted to pay most."
     table = _interval_table(found, "overridden", "gain", {f"{share:.0%}": x for share, x in found.budget_curve.items()})
-    return Section("How much to override", [text], [table], [lambda: budget_plot(found, _gain_label(found))])
+    return Section("How much to override", [text], [table], [lambda: budget_plot(found, gain_name(found.data.schema))])
 
 
 def _fifths(found: Findings) -> Section | None:
@@ -217,7 +213,7 @@ def _sensitivity(found: Findings) -> Section | None:
         )
         body = [[name, f"{strength:.2g}"] for name, strength in list(bounded.columns.items())[:PROFILE_ROWS]]
         tables.append(Table(["recorded column", "G, were it hidden"], body))
-    plots = [lambda: sensitivity_plot(bounded, _gain_label(found))]
+    plots = [lambda: sensitivity_plot(bounded, gain_name(found.data.schema))]
     return Section("How much confounding the gain survives", text, tables, plots)
 
 
@@ -227,7 +223,7 @@ def _other_ways(found: Findings) -> Section | None:
     rows = {found.way: found.estimate.versus_behavior, **found.other_ways}
     text = "The same policy's gain, by each way of identification that the table allows. Each has its own assumptions."
     table = _interval_table(found, "by", "gain", rows)
-    return Section("Ways side by side", [text], [table], [lambda: gains_plot(rows, _gain_label(found))])
+    return Section("Ways side by side", [text], [table], [lambda: gains_plot(rows, gain_name(found.data.schema))])
 
 
 def _strength(found: Findings) -> Section | None:

@@ -5,20 +5,19 @@ See "The referee" in docs/method.md.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from agents.core.folds import assign_folds, next_seed
-from agents.core.saving import saveable
 from agents.evaluation.intervals import Draws
 from agents.learners.default.candidates import afterstates, counts, one_step, pooled, public
 from agents.learners.default.candidates.base import Candidate
 from agents.learners.default.critics import critics_of
 from agents.learners.default.decision import Decision, Guard
 from agents.learners.default.evidence import Evidence, Request
-from agents.learners.default.referee import ADVICE, Entry, judge
+from agents.learners.default.referee import Entry, Outcome, judge
 from agents.models.steps import bounded
 from confounded_envs import Dataset
 from confounded_envs.support import Array, progress, warn
@@ -35,42 +34,6 @@ CANDIDATES: list[Candidate] = [
 TEST_SHARE = 0.4  # Of the episodes, when overrides must be tested.
 
 
-@saveable
-@dataclass(frozen=True)
-class Outcome:
-    """What the referee settled. If the advice stood, ``candidate`` still gives the gains, and ``stands`` is false."""
-
-    candidate: str
-    stands: bool
-    inflation: float
-    reason: str
-    table: list[dict[str, Any]]
-
-    @property
-    def winner(self) -> str:
-        return self.candidate if self.stands else ADVICE
-
-    @property
-    def gain(self) -> float | None:
-        return next((row["gain"] for row in self.table if row["name"] == self.winner), None)
-
-    @classmethod
-    def presumed(cls, evidence: Evidence) -> Outcome:
-        """With no referee: the first candidate that applies, and that does more than imitate."""
-        first = next(each for each in CANDIDATES if each not in pooled.IMITATORS and each.applies(evidence))
-        return cls(first.name, True, 1.0, "", [])
-
-    def decision(self, evidence: Evidence, guard: Guard, whole: Evidence | None = None) -> Decision:
-        """The same candidate, learned from this evidence, which may be a part of the ``whole`` that was judged."""
-        named = [each for each in CANDIDATES if each.name == self.candidate]
-        candidate = next((each for each in named if each.applies(whole or evidence)), None)
-        if candidate is None:
-            return self.presumed(evidence).decision(evidence, guard)
-        decision = guard.around(candidate.propose(evidence).inflated(self.inflation), candidate.needs_strength)
-        decision = decision.limited(evidence)
-        return decision if self.stands else decision.following(evidence.data.n_actions)
-
-
 def learn(
     data: Dataset, request: Request, confidence: float | None, rng: np.random.Generator
 ) -> tuple[Decision, Outcome]:
@@ -81,11 +44,10 @@ def learn(
     evidence = Evidence(data.select(~tested) if tested.any() else data, request, next_seed(rng))
     progress("fitting the models that the candidates share")
     candidates = [each for each in CANDIDATES if each.applies(evidence) and each.promising(evidence)]
-    ruling = judge(candidates, evidence, guard, rng)
-    chosen = ruling.winner or candidates[0]
-    outcome = Outcome(chosen.name, ruling.winner is not None, ruling.inflation, ruling.reason, ruling.table)
+    outcome = judge(candidates, evidence, guard, rng)
+    chosen = next(each for each in candidates if each.name == outcome.candidate)
     progress(f"fitting the winner on the whole log: {outcome.winner}")
-    decision = outcome.decision(evidence, guard)
+    decision = decide(outcome, evidence, guard)
     guard.warn(data, chosen.needs_strength)
     if evidence.has_model:
         _warn_of_unidentified(evidence.model.possible, guard.support.anywhere, data.schema.labels)
@@ -100,6 +62,22 @@ def learn(
     return decision.following(data.n_actions), replace(outcome, stands=False, reason=reason)
 
 
+def presumed(evidence: Evidence) -> Outcome:
+    """With no referee: the first candidate that applies, and that does more than imitate."""
+    first = next(each for each in CANDIDATES if each not in pooled.IMITATORS and each.applies(evidence))
+    return Outcome(first.name, True, 1.0, "", [])
+
+
+def decide(outcome: Outcome, evidence: Evidence, guard: Guard, whole: Evidence | None = None) -> Decision:
+    """The outcome's candidate, learned from this evidence, which may be a part of the ``whole`` that was judged."""
+    named = (each for each in CANDIDATES if each.name == outcome.candidate)
+    if (candidate := next((each for each in named if each.applies(whole or evidence)), None)) is None:
+        return decide(presumed(evidence), evidence, guard)
+    decision = guard.around(candidate.propose(evidence).inflated(outcome.inflation), candidate.needs_strength)
+    decision = decision.limited(evidence)
+    return decision if outcome.stands else decision.following(evidence.data.n_actions)
+
+
 def _warn_of_unidentified(possible: Array, tried: Array, labels: tuple[Any, ...]) -> None:
     if len(gaps := np.argwhere(~possible & tried & tried[:, None])):
         pairs = ", ".join(f"{labels[action]!r} in place of {labels[advice]!r}" for advice, action in gaps[:6])
@@ -111,4 +89,4 @@ def _is_established(decision: Decision, training: Evidence, held_out: Evidence, 
     judged = [critic(decision) for critic in critics_of(training, held_out)]
     draws = Draws.of(held_out.data, max(2 * confidence - 1, 1e-6))
     gain, stderr = Entry("", np.array([each.gains for each in judged])).lead(None, draws)
-    return gain - max(each.straying for each in judged) > draws.critical * stderr
+    return gain > draws.critical * stderr

@@ -23,17 +23,11 @@ from agents.ways.scores import Choices
 from confounded_envs.rollouts.policy import follow
 from confounded_envs.support import Array, one_hot
 
-THINNESS = 0.25  # A plan is charged several such errors already, and the weights' variance counts them again.
-
 
 class Judged(NamedTuple):
-    """``straying`` is the mean charge for leaving the log's support, in units of the reward.
-
-    ``misfit`` is how wrong the critic's own checks say that it may be about this policy.
-    """
+    """``misfit`` is how wrong the critic's own checks say that it may be about this policy, in units of the reward."""
 
     gains: Array
-    straying: float = 0.0
     misfit: float = 0.0
 
 
@@ -83,9 +77,7 @@ def _by_afterstates(held_out: Evidence) -> Critic:
 
     def critic(policy: Decision) -> Judged:
         chances = policy.chances(held_out.cases)
-        gains, thinness = gains_of(chances)
-        misfit = gains_of.misfit(chances)
-        return Judged(gains, THINNESS * thinness + misfit.shown, misfit.possible)
+        return Judged(gains_of(chances), gains_of.misfit(chances))
 
     return critic
 

@@ -1,9 +1,8 @@
 """The referee: every candidate is refitted on half of the episodes, and judged on the other half.
 
 The advice is the incumbent. Candidates come in order, and each replaces the best so far if it leads by its own number
-of standard errors. A lead is net of the charge for straying from the log, and is cut to what the rewards allow. Where
-two critics differ, that counts as error. Where they may be wrong by more than any gain that they show, only a candidate
-that stays near the log can stand.
+of standard errors. A lead is cut to what the rewards allow. Where two critics differ, that counts as error. Where they
+may be wrong by more than any gain that they show, only a candidate that stays near the log can stand.
 
 See "The referee" in docs/method.md.
 """
@@ -18,6 +17,7 @@ import numpy as np
 
 from agents.core.folds import assign_folds, clusters, next_seed
 from agents.core.ranges import return_range
+from agents.core.saving import saveable
 from agents.core.threads import side_by_side
 from agents.evaluation.intervals import Draws
 from agents.learners.default.candidates.base import Candidate, Weighed
@@ -30,7 +30,6 @@ from confounded_envs.support import Array, progress, quietly
 
 ADVICE = "following the advice"
 LEAST_CLUSTERS = 20  # Fewer leave a half too few draws for a standard error.
-DISSENT = -1.0  # Standard errors by which one critic alone must put a candidate behind, to stop it.
 MAX_SPLITS = 3  # More halvings cost time, and average away little more noise.
 COMPARED_ROWS = 2000
 MAX_INFLATION = 2.5  # Halves are far less stable than the whole, so a larger ratio says more of them than of it.
@@ -45,7 +44,6 @@ class Entry:
 
     name: str
     gains: Array
-    straying: float = 0.0
     misfit: float = 0.0
     inflation: float = 1.0
 
@@ -55,30 +53,35 @@ class Entry:
         means = [draws.mean(each) for each in gains]
         return float(np.mean(means)), float(np.sqrt(draws.covariance(gains.mean(axis=0))[0, 0] + np.var(means)))
 
-    def is_refuted(self, other: Entry | None, draws: Draws, least: float) -> bool:
-        """Whether any one critic puts its lead below this many standard errors."""
-        leads = [draws.interval(each) for each in self.gains - (other.gains if other else 0)]
-        return any(lead.value < least * lead.stderr for lead in leads)
 
-
+@saveable
 @dataclass(frozen=True)
-class Ruling:
-    """``winner`` is ``None`` if the advice stands. ``table`` is plain JSON."""
+class Outcome:
+    """What the referee settled. If the advice stood, ``candidate`` still gives the gains, and ``stands`` is false."""
 
-    winner: Candidate | None
+    candidate: str
+    stands: bool
     inflation: float
     reason: str
     table: list[dict[str, Any]]
 
+    @property
+    def winner(self) -> str:
+        return self.candidate if self.stands else ADVICE
 
-def judge(candidates: list[Candidate], evidence: Evidence, guard: Guard, rng: np.random.Generator) -> Ruling:
+    @property
+    def gain(self) -> float | None:
+        return next((row["gain"] for row in self.table if row["name"] == self.winner), None)
+
+
+def judge(candidates: list[Candidate], evidence: Evidence, guard: Guard, rng: np.random.Generator) -> Outcome:
     data = evidence.data
     if data.probability is not None:
-        return Ruling(candidates[0], 1.0, "the frequencies are exact, so nothing need be held out", [])
+        return Outcome(candidates[0].name, True, 1.0, "the frequencies are exact, so nothing need be held out", [])
     entries = _entries(candidates, evidence, guard, rng) if clusters(data).max() + 1 >= LEAST_CLUSTERS else {}
     if not entries:
         safe = [each for each in candidates if each.lead < 0 or not evidence.request.reads_advice]
-        return Ruling(next(iter(safe), None), 1.0, "the log is too small to hold episodes out", [])
+        return Outcome((safe or candidates)[0].name, bool(safe), 1.0, "the log is too small to hold episodes out", [])
 
     draws, best, winner, table = Draws.of(data, 0.95), None, None, []
     room = return_range(data)[1] - draws.mean(np.add.reduceat(data.reward, data.starts))
@@ -88,13 +91,13 @@ def judge(candidates: list[Candidate], evidence: Evidence, guard: Guard, rng: np
             continue
         gain, stderr = entry.lead(None, draws)
         lead, error = entry.lead(best, draws)
-        lead -= max(entry.straying - (best.straying if best else 0), 0) + 2 * max(gain - room, 0)
+        lead -= 2 * max(gain - room, 0)
         unopposed = best is None and not evidence.request.reads_advice
         ahead = lead > candidate.lead * error if error else candidate.lead < 0
         ahead &= candidate.lead < 0 or not blind
-        if unopposed or (ahead and not entry.is_refuted(best, draws, min(candidate.lead, DISSENT))):
+        if unopposed or ahead:
             best, winner = entry, candidate
-        table.append({"name": entry.name, "gain": gain, "stderr": stderr, "straying": entry.straying})
+        table.append({"name": entry.name, "gain": gain, "stderr": stderr})
     reason = "no candidate did better on held-out episodes"
     if winner:
         reason = "it did best on held-out episodes" if winner.lead >= 0 else "held-out episodes show nothing better"
@@ -102,7 +105,8 @@ def judge(candidates: list[Candidate], evidence: Evidence, guard: Guard, rng: np
         reason = "the models fit held-out episodes too badly to judge a policy that leaves the log"
     # With straight lines the choice of terms adds little to a gain's variance, and the ratio is mostly noise.
     curved = evidence.has_model and evidence.model.is_curved(data)
-    return Ruling(winner, max(each.inflation for each in entries.values()) if curved else 1.0, reason, table)
+    inflation = max(each.inflation for each in entries.values()) if curved else 1.0
+    return Outcome((winner or candidates[0]).name, winner is not None, inflation, reason, table)
 
 
 def _critics_are_blind(entries: list[Entry], draws: Draws) -> bool:
@@ -139,9 +143,9 @@ def _entries(
         gains = np.zeros((len(judged[0][name]), len(data)))
         for mask, own in zip(masks, judged, strict=True):
             gains[:, ~mask] += np.array([each.gains for each in own[name]]) / splits
-        straying, misfit = np.mean([np.max([each[1:] for each in own[name]], axis=0) for own in judged], axis=0)
+        misfit = np.mean([max(each.misfit for each in own[name]) for own in judged])
         refits = [own[name].rule.weigh(compared.cases) for own in policies] if compared else []
-        entries[name] = Entry(name, gains, float(straying), float(misfit), _inflation(refits))
+        entries[name] = Entry(name, gains, float(misfit), _inflation(refits))
     return entries
 
 

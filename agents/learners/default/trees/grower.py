@@ -12,7 +12,7 @@ import numpy as np
 
 from agents.learners.default.candidates.base import Weighed
 from agents.learners.default.evidence import Evidence
-from agents.learners.default.trees.questions import Askable, are_doses, questions_by_column
+from agents.learners.default.trees.questions import are_doses, questions_by_column
 from agents.learners.default.trees.search import best_tree
 from agents.learners.default.trees.tree import FOLLOW, HIGHER, LOWER, Tree, ordered
 from confounded_envs.support import Array, one_hot
@@ -31,8 +31,7 @@ class Grower:
         self.orders = [FOLLOW] * request.reads_advice + np.flatnonzero(judged.any(axis=0)).tolist()
         if request.reads_advice and are_doses(evidence.data.schema.labels):
             self.orders += [LOWER, HIGHER]
-        asked = Askable(request.reads_advice, request.use_z, evidence.sequential, request.rule_columns)
-        self.questions = cache(partial(questions_by_column, evidence.data.schema, inputs, asked))
+        self.questions = cache(partial(questions_by_column, evidence, inputs))
 
     def tree(self, price: float) -> Tree:
         """The best one, if each override costs this much more."""

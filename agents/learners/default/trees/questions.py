@@ -4,23 +4,14 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from agents.core.inputs import Rows
+from agents.learners.default.evidence import Evidence
 from agents.learners.default.trees.tree import Question
-from confounded_envs.data.schema import Column, Schema
+from confounded_envs.data.schema import Column
 from confounded_envs.support import Array, one_hot
-
-
-class Askable(NamedTuple):
-    """What a tree may ask about. ``columns`` is ``None`` for all."""
-
-    advice: bool
-    z: bool
-    step: bool
-    columns: tuple[str, ...] | None
 
 
 def are_doses(labels: Sequence[object]) -> bool:
@@ -34,20 +25,21 @@ def tree_inputs(rows: Rows, t: Array, n_actions: int) -> Array:
     return np.column_stack([one_hot(rows.advice, n_actions), rows.state, rows.z, t + 1])
 
 
-def questions_by_column(schema: Schema, inputs: Array, askable: Askable, cuts: int) -> list[list[Question]]:
+def questions_by_column(evidence: Evidence, inputs: Array, cuts: int) -> list[list[Question]]:
     """A numeric column gets at most ``cuts`` thresholds, at its quantiles."""
+    schema, request = evidence.data.schema, evidence.request
     start, found = len(schema.labels), []
-    if askable.advice:
+    if request.reads_advice:
         labels = [str(label) for label in schema.labels]
         found.append(_about_labels("the advice", labels, [((place,), True) for place in range(start)]))
         for place in range(1, start - 2) if are_doses(schema.labels) else ():
             words = (f"the advice {sign} {labels[place]}" for sign in (">", "<="))
             found[0].append(Question(tuple(range(place + 1, start)), 0.5, *words))
-    if askable.step:
+    if evidence.sequential:
         found.append(_about_number(Column("the step"), -1, inputs[:, -1], cuts))
-    for column in (*schema.state, *schema.z) if askable.z else schema.state:
+    for column in (*schema.state, *schema.z) if request.use_z else schema.state:
         places = tuple(range(start, start := start + len(column.features)))
-        if askable.columns is not None and column.name not in askable.columns:
+        if request.rule_columns is not None and column.name not in request.rule_columns:
             continue
         if column.categories is not None:
             tests = [(places, False), *(((place,), True) for place in places)]
