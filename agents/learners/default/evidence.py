@@ -26,7 +26,7 @@ from agents.ways.trial.pooled_design import UnconfoundedDesign
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array, one_hot
 
-PLANNED_PESSIMISM = 8.0  # The pessimism of the policy whose pooled q is fitted.
+PLANNED_PESSIMISM = 8.0  # Of the policy whose q is fitted. It is large, as every round of the fit feeds on its errors.
 
 
 @dataclass(frozen=True)

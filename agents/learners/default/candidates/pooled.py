@@ -24,7 +24,7 @@ from confounded_envs.support import Array, one_hot
 NEAR_THE_LOG = -1.0
 #: One critic reads the very q that these maximise, and that q knows nothing of the log's support.
 OWN_CRITIC = 2.5
-RECENT = 5  # Steps.
+RECENT = 5  # Steps. Over many more, an expert would repeat a slip by chance.
 LIKELY = 0.3  # Conservative FQI keeps to actions with this share of the likeliest one's chance.
 
 
