@@ -22,6 +22,8 @@ CASES = {
     "hard mazes": ("Maze", HARD, 300, 40, [{}]),
     "trees, 3,000": ("Clinic", {"shape": "tree"}, 3000, 12, [{}]),
     "trees, 30,000": ("Clinic", {"shape": "tree"}, 30_000, 8, [{}]),
+    "Process, 500": ("Process", {}, 500, 100, [{}]),
+    "Process, many columns": ("Process", {"idle": 45, "horizon": 8}, 1000, 20, [{}]),
     "Process, 2,000": ("Process", {}, 2000, 10, [{}, {"confidence": 0.95}]),
     "Process, 8,000": ("Process", {}, 8000, 10, [{}]),
     "Maze, 2,000": ("Maze", {}, 2000, 20, [{}, {"confidence": 0.95}]),

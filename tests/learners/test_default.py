@@ -47,6 +47,18 @@ def test_a_final_reward_is_not_extrapolated_past_where_episodes_ended():
     assert gain_share(agents.SuperAgent().fit(ce.collect(env, 400, 0)), env, 2000) > -0.1
 
 
+@pytest.mark.parametrize(
+    ("problem", "arguments", "episodes", "seed"),
+    [
+        (2011, {}, 500, 1011),
+        pytest.param(327, {"idle": 45, "horizon": 9, "final_reward": False}, 1000, 327, marks=pytest.mark.slow),
+    ],
+)
+def test_a_pooled_q_does_not_lead_the_policy_out_of_an_experts_log(problem, arguments, episodes, seed):
+    env = make("Process", problem=problem, **arguments)
+    assert gain_share(agents.SuperAgent().fit(ce.collect(env, episodes, seed)), env, 1000) > 0
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 3])
 def test_critics_that_do_not_fit_keep_the_policy_near_the_log(seed):
@@ -61,7 +73,7 @@ def test_explain_lists_the_candidates_as_json():
     agent = agents.SuperAgent().fit(ce.collect(env, 1500, 0))
     choices = json.loads(json.dumps(agent.explain()))
     records = {each["name"]: each for each in choices["candidates"]}
-    assert {"removing slips", "cloning", "conservative FQI", "boosted trees", "sparse q"} <= set(records)
+    assert {"removing slips", "cloning", "conservative FQI", "boosted trees"} <= set(records)
     winner = records[choices["winner"]]
     assert abs(winner["gain"] - true_gain(agent, env, 10_000)) < 4 * winner["stderr"] + 0.05
 
@@ -92,6 +104,10 @@ def delayed_trial(n=600, cut=0.0):
     kept = np.column_stack([np.ones(n, dtype=bool), ~lost])
     rows = {"recommendation": 0 * action[kept], "randomized": kept[kept], "lengths": 2 - lost, "truncated": lost}
     return ce.Dataset(state[kept], action[kept], reward[kept], **rows)
+
+
+def test_in_a_trial_the_pooled_q_is_a_candidate():
+    assert "sparse q" in agents.SuperAgent().fit(delayed_trial()).explain()["estimated_gains"]
 
 
 @pytest.mark.parametrize(("discount", "first"), [(1.0, 1), (0.2, 0)])

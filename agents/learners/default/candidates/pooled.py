@@ -17,6 +17,7 @@ from agents.learners.default.candidates.base import Candidate, Proposal, Weighed
 from agents.learners.default.evidence import PLANNED_PESSIMISM, Evidence, encoded
 from agents.learners.default.margins import Improvement
 from agents.models.pooled_q import Encoding, StepDesign
+from agents.ways.catalogue import TRIAL
 from confounded_envs import History
 from confounded_envs.support import Array, one_hot
 
@@ -81,8 +82,9 @@ class PooledRule(Proposal):
         return {"model": text, "start": self.start, "lean": self.pessimism, "uses_history": self.design.uses_history}
 
 
-def _applies(evidence: Evidence) -> bool:
-    return evidence.has_design
+def _is_trial(evidence: Evidence) -> bool:
+    """On an expert's log, a policy that is free to take unlikely actions can exploit q where no critic can check it."""
+    return evidence.has_design and evidence.request.way is TRIAL
 
 
 def _has_expert(evidence: Evidence) -> bool:
@@ -106,5 +108,5 @@ IMITATORS = [
 CANDIDATES = [
     Candidate("cloning", _reads_advice, _usual, needs_strength=False),
     Candidate("conservative FQI", _has_expert, partial(_intended, pessimism=2.0, likely=LIKELY), OWN_CRITIC),
-    Candidate("sparse q", _applies, partial(_intended, pessimism=PLANNED_PESSIMISM), OWN_CRITIC),
+    Candidate("sparse q", _is_trial, partial(_intended, pessimism=PLANNED_PESSIMISM), OWN_CRITIC),
 ]
