@@ -49,7 +49,7 @@ def value(peer: str, learner: str, name: str, logged: int, rollouts: int, seed: 
 
 
 if __name__ == "__main__":
-    seeds = range(int(sys.argv[2]) if sys.argv[2:] else 3)
+    seeds = range(1000, 1000 + (int(sys.argv[2]) if sys.argv[2:] else 2))
     for case in CASES:
         for learner in ("DiscreteCQL", "DiscreteBCQ"):
             values = [value(sys.argv[1], learner, *case, seed) for seed in seeds]
