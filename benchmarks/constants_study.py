@@ -80,7 +80,7 @@ TASKS = {"one step": ["Clinic"], "finite": ["Maze", "FrozenLake", "CliffWalking"
 TASKS["continuous"] = ["Process", "MountainCar", "Pendulum"]
 #: The costly fits, each with the modules whose constants reach it other than through its arguments.
 FITS = [
-    (SharedBridge, "fit", ("regression.s", "ways.proxies.first_stage")),
+    (SharedBridge, "fit", ("regression.sparse", "regression.scaling", "ways.proxies.first_stage")),
     (BoostedTrees, "cross_fit", ("regression.boosting",)),
     (SlipNetwork, "fit", ("regression.slips",)),
     (LatentModel, "fit", ("models.latent.model", "models.latent.backoff", "models.latent.random_effects")),

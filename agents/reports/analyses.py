@@ -25,7 +25,7 @@ from agents.learners.default.decision import Decision
 from agents.models.sparse_q import SparseQ
 from agents.regression.sample import sample_of, subsample
 from agents.regression.sparse.column_basis import ColumnBasis
-from agents.regression.sparse.views import View
+from agents.regression.sparse.views import View, starting_pool
 from agents.reports.findings import Fifth, Sensitivity
 from agents.ways.bounds.model import BoundModel, at_bound
 from agents.ways.catalogue import PROXIES, allowed_ways
@@ -76,9 +76,8 @@ class Analyses:
             return {}
         index = rng.permutation(logged)[: len(subsample(data, rng))]
         rows = Rows.of(data, index)
-        basis = ColumnBasis.fit(rows.columns)
-        view = View.plain(basis.with_constant(rows.columns), data.n_actions)
-        values = SparseQ.plain(data, data.reward, basis, index, index).values(view)
+        view = View.plain(ColumnBasis.fit(rows.columns).with_constant(rows.columns), data.n_actions)
+        values = SparseQ.fit(data, data.reward, lambda _: view, starting_pool, index, index).values(view)
         if self.valuer.costs:
             values = values - self.valuer.costs.given(rows.advice)
         gains, weight = values - values[np.arange(len(rows)), rows.advice, None], sample_of(data, index).weight

@@ -21,9 +21,8 @@ FEW_LEVELS = 7  # Up to so many values get a step between each pair: no more tha
 QUANTILES = 41  # Knots of a normal score.
 BULK = 3.0  # In normal scores.
 NEARLY_NORMAL = 0.97  # A column's correlation with its normal scores. A uniform column has 0.977.
-THRESHOLDS = np.array(
-    [-1.2, -0.8, -0.4, 0.0, 0.4, 0.8, 1.2]
-)  # In normal scores. Each leaves over a tenth of the rows beyond it.
+#: In normal scores. Each leaves over a tenth of the rows beyond it.
+THRESHOLDS = np.array([-1.2, -0.8, -0.4, 0.0, 0.4, 0.8, 1.2])
 
 
 class Kind(IntEnum):

@@ -130,8 +130,9 @@ class ModelBuilder:
 
     def _doubt(self, layout: Layout, rewards: Solutions, totals: Array) -> str | None:
         proxy, reason = "W" if self.with_w else "the observation", ""
-        reward_keys, needed = self._keys(layout)[0], 2
-        for equations, keys in zip((self.rewards, self.moves), self._keys(layout), strict=True):
+        reward_keys, move_keys = self._keys(layout)
+        needed = 2
+        for equations, keys in ((self.rewards, reward_keys), (self.moves, move_keys)):
             # Without W, the targets hold the proxy's own indicator, which proves nothing about U.
             adder = sparse.vstack([sparse.eye_array(equations.targets.shape[1] // self.seen)] * self.seen)
             plain = replace(equations, targets=equations.targets @ adder)
