@@ -15,8 +15,8 @@ import confounded_envs as ce
 
 SAVED = ROOT / "tests" / "saved"
 V1 = SAVED / "v1"
-#: The names, flags and ids of commits 78e10c2 and ac976eb.
-SURFACES = {version: json.loads((SAVED / version / "surface.json").read_text()) for version in ("v1", "v2")}
+#: The names, flags and ids of commits 78e10c2, ac976eb and ee85a2d.
+SURFACES = {version: json.loads((SAVED / version / "surface.json").read_text()) for version in ("v1", "v2", "v3")}
 every_release = pytest.mark.parametrize("version", SURFACES)
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
@@ -103,7 +103,7 @@ def test_a_saved_dataset_of_version_3_opens_whole():
     assert data.survival.tolist() == [[1, 0.5], [0, 0]]
 
 
-@pytest.mark.parametrize("version", ["v1", "v2"])
+@every_release
 def test_a_results_folder_is_still_reported(version, superrl, tmp_path):
     shutil.copytree(SAVED / version / "results", tmp_path / "results")
     superrl("report", "results", "--out", "report")
@@ -126,7 +126,7 @@ def test_a_minari_dataset_opens_and_recovers_its_environment(name, env_id, tmp_p
 
 
 @pytest.mark.parametrize(
-    "spec", [*SURFACES["v1"]["specs"], *SURFACES["v2"]["specs"]], ids=lambda spec: json.loads(spec)["id"]
+    "spec", [spec for surface in SURFACES.values() for spec in surface["specs"]], ids=lambda spec: json.loads(spec)["id"]
 )
 def test_a_stored_spec_still_names_our_entry_points(spec):
     spec = gym.envs.registration.EnvSpec.from_json(spec)
