@@ -17,6 +17,7 @@ import numpy as np
 
 import confounded_envs as ce
 from agents.bench.config import Run
+from agents.bench.log_fingerprint import fingerprint_of
 from agents.bench.specs import build, resolve, specs_in
 from confounded_envs.envs.task import ConfoundedTask
 from confounded_envs.rollouts.evaluate import rollout_returns
@@ -89,6 +90,7 @@ def simulate(run: Run) -> dict[str, Any]:
     copies = run.get("copies", 1)
     GlobalSeed.set(run["seed"])
     data = ce.collect(_environment(*task, copies), run["size"], run["data_seed"])
+    log = fingerprint_of(data)
 
     GlobalSeed.set(run["seed"])
     agent = build(run["spec"], run["seed"])
@@ -101,4 +103,5 @@ def simulate(run: Run) -> dict[str, Any]:
     figures = dict(vars(ce.evaluate(agent, _environment(*task, copies), *rollouts)))
     expert, shared = _references(*task, copies, *rollouts)
     gains = figures.pop("returns") - expert
-    return {**figures, **shared, "gain_stderr": gains.std(ddof=1) / np.sqrt(len(gains)), "fit_seconds": seconds}
+    gain_stderr = gains.std(ddof=1) / np.sqrt(len(gains))
+    return {**figures, **shared, "gain_stderr": gain_stderr, "fit_seconds": seconds, "log": log}

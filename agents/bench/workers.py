@@ -29,7 +29,7 @@ from agents.bench.specs import resolve
 from agents.bench.user_code import Code, named_modules, watch_imports
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-LIBRARIES = ("confounded-envs", "gymnasium", "numpy", "scipy", "scikit-learn", "torch", "stable-baselines3")
+LIBRARIES = ("confounded-envs", "gymnasium", "numpy", "scipy", "scikit-learn", "lightgbm", "torch", "stable-baselines3")
 START_SECONDS = 300
 #: The guard waits for the parent's end of a pipe to close. It then ends its own process group and, on Linux, those
 #: descendants of the child that left the group, which it knows by a variable that they inherited.
