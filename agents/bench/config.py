@@ -8,13 +8,14 @@ import itertools
 import json
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from importlib import resources
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import gymnasium as gym
 
+from agents.bench.problems import problems_of, read_span
 from agents.bench.specs import check_spec
 from agents.bench.user_code import named_files
 from confounded_envs import ENV_IDS
@@ -23,8 +24,13 @@ from confounded_envs.support import check_choice, check_int, check_range, sugges
 #: Plain JSON. ``call`` names the function that takes it.
 Run: TypeAlias = dict[str, Any]
 
-SUITES = ("core", "paper", "robustness", "tables", "wide")
+SUITES = ("blessing", "core", "estimators", "paper", "robustness", "tables", "wide")
+#: By a configuration's ``task``, the function that does a run.
+CALLS = {"policy": "agents.bench.jobs:simulate", "estimation": "agents.bench.estimation.job:estimate"}
 DEFAULTS = {"seeds": 10, "sizes": [2000], "episodes": 10_000}
+KEYS = [*DEFAULTS, "version", "task", "time_limit", "quick", "agents", "environments"]
+QUICK_KEYS = [*DEFAULTS, "problems", "admitted"]
+BLOCK_KEYS = [*QUICK_KEYS, "development", "id", "parameters", "fixed", "agents", "quick", "copies", "family"]
 MAX_RUNS = 1_000_000
 
 
@@ -56,14 +62,6 @@ def _listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, (list, tuple)) else [value]
 
 
-def _problems(span: Any) -> list[int]:
-    if not isinstance(span, list) or len(span) != 2:
-        raise ValueError(f"problems takes the first and the last, such as [1000, 1019], not {span!r}")
-    check_int("the first problem", span[0], 0)
-    check_int("the last problem", span[1], span[0], span[0] + MAX_RUNS)
-    return list(range(span[0], span[1] + 1))
-
-
 def _agent(name: str, spec: Any) -> dict[str, Any]:
     spec = dict(spec) if isinstance(spec, Mapping) else {"class": spec}
     if inspect.isclass(made := spec.get("class")) or inspect.isfunction(made):
@@ -87,60 +85,125 @@ def _check_environment(env_id: Any, parameters: dict[str, Any]) -> None:
         )
 
 
-def expand(config: dict[str, Any], extra_agents: Mapping[str, Any], quick: bool, seeds: int | None) -> list[Run]:
-    """Every run of the grid, once. ``extra_agents`` join every environment."""
-    _table("the configuration", config, [*DEFAULTS, "time_limit", "quick", "agents", "environments"])
-    check_range("time_limit", config.get("time_limit", 1), 0.01, 1e6)
+def expand(
+    config: dict[str, Any],
+    extra_agents: Mapping[str, Any],
+    quick: bool,
+    seeds: int | None,
+    only: Sequence[str] = (),
+    problems: Any = None,
+) -> list[Run]:
+    """Every run of the grid, once.
+
+    Args:
+        config: as :func:`load_config` returns it.
+        extra_agents: they join every environment.
+        quick: use the quick settings.
+        seeds: replaces every block's number of seeds.
+        only: the agents to keep. By default all.
+        problems: the first and the last problem to keep. By default each block's own.
+    """
+    _check_settings(config)
     specs = {**_table("agents", config.get("agents", {})), **extra_agents}
-    described = {name: _agent(name, spec) for name, spec in specs.items()}
-    if not described or not config.get("environments"):
+    if not specs or not config.get("environments"):
         raise ValueError("a benchmark needs an [agents] table and at least one [[environments]] block")
+    for name in only:
+        check_choice("agent", name, specs)
+    described = {name: _agent(name, spec) for name, spec in specs.items() if name in only or not only}
+    wanted = None if problems is None else read_span(problems)
+    call = CALLS[config.get("task", "policy")]
+
     runs: dict[str, Run] = {}
     for block in _listed(config["environments"]):
-        block = _table(
-            "environments",
-            block,
-            [*DEFAULTS, "id", "parameters", "fixed", "agents", "quick", "problems", "copies", "family"],
-        )
-        shortcuts = [_table("quick", part.get("quick", {}), [*DEFAULTS, "problems"]) for part in (config, block)]
-        settings = {**DEFAULTS, **config, **block, **(shortcuts[0] | shortcuts[1] if quick else {})}
-        count, sizes = settings["seeds"] if seeds is None else seeds, _listed(settings["sizes"])
-        for name, value, low in (
-            ("seeds", count, 1),
-            ("episodes", settings["episodes"], 2),
-            *(("a size", n, 1) for n in sizes),
-        ):
-            check_int(name, value, low)
-        names = [*_listed(block.get("agents", list(described))), *extra_agents]
-        for name in names:
-            check_choice("agent", name, described)
-        swept = {key: _listed(values) for key, values in _table("parameters", block.get("parameters", {})).items()}
-        if "problems" in settings:
-            swept["problem"] = _problems(settings["problems"])
-        check_int("copies", block.get("copies", 1), 1, 10_000)
-        if "id" not in block or not (sizes and names and all(swept.values())):
-            raise ValueError("each [[environments]] block needs an id, and none of its lists may be empty")
-        for values in itertools.product(*swept.values()):
-            parameters = {**_table("fixed", block.get("fixed", {})), **dict(zip(swept, values, strict=True))}
+        block = _table("environments", block, BLOCK_KEYS)
+        shortcuts = _quick_settings(config, block, quick)
+        settings = {**DEFAULTS, **config, **block, **shortcuts}
+        if seeds is not None:
+            settings["seeds"] = seeds
+        names = [*_listed(block.get("agents", list(specs))), *extra_agents]
+        _check_block(settings, names, specs)
+        entrants = [described[name] for name in names if name in described]
+        if not entrants:
+            continue
+        for parameters in _combinations(block, shortcuts, wanted):
             _check_environment(block["id"], parameters)
-            sources = {name: named_files(parameters, described[name]["spec"]) for name in names}
-            if len(runs) + count * len(sizes) * len(names) > MAX_RUNS:
+            if len(runs) + settings["seeds"] * len(_listed(settings["sizes"])) * len(entrants) > MAX_RUNS:
                 raise ValueError(f"the grid has more than the limit of {MAX_RUNS:,} runs")
-            for size, seed, name in itertools.product(sizes, range(count), names):
-                cell = {"env": block["id"], "parameters": parameters, "size": size, "seed": seed}
-                try:
-                    run: Run = {
-                        "call": "agents.bench.jobs:simulate",
-                        **cell,
-                        **described[name],
-                        "source": sources[name],
-                        "episodes": settings["episodes"],
-                        **{key: block[key] for key in ("copies", "family") if key in block},
-                    }
-                    run |= {f"{use}_seed": int(digest([use, cell])[:12], 16) for use in ("data", "rollout")}
-                    runs.setdefault(digest([cell, name]), json.loads(json.dumps(run)))
-                except TypeError as error:
-                    raise ValueError(
-                        f"a benchmark's arguments must be numbers, text, lists or tables: {error}"
-                    ) from error
+            for run in _runs_of(call, settings, parameters, entrants):
+                runs.setdefault(digest(slot_of(run)), run)
+    if not runs:
+        raise ValueError(_why_no_runs(only, wanted))
     return list(runs.values())
+
+
+def slot_of(run: Run) -> tuple[str, ...]:
+    """Its place in the grid. The first three entries are its setting."""
+    return tuple(digest(run.get(key)) for key in ("env", "parameters", "size", "seed", "agent"))
+
+
+def _check_settings(config: dict[str, Any]) -> None:
+    _table("the configuration", config, KEYS)
+    check_int("version", config.get("version", 1), 1)
+    check_choice("task", config.get("task", "policy"), CALLS)
+    check_time_limit(config.get("time_limit", 1))
+
+
+def check_time_limit(seconds: Any) -> None:
+    check_range("time_limit", seconds, 0.01, 1e6)
+
+
+def _quick_settings(config: dict[str, Any], block: dict[str, Any], quick: bool) -> dict[str, Any]:
+    """They are checked even when they are not in force. A block's own come before the configuration's."""
+    general = _table("quick", config.get("quick", {}), QUICK_KEYS)
+    own = _table("quick", block.get("quick", {}), QUICK_KEYS)
+    if "problems" in own or "admitted" in own:
+        general = {key: value for key, value in general.items() if key in DEFAULTS}
+    return general | own if quick else {}
+
+
+def _check_block(settings: dict[str, Any], names: list[str], specs: Mapping[str, Any]) -> None:
+    sizes = _listed(settings["sizes"])
+    check_int("seeds", settings["seeds"], 1)
+    check_int("episodes", settings["episodes"], 2)
+    check_int("copies", settings.get("copies", 1), 1, 10_000)
+    for size in sizes:
+        check_int("a size", size, 1)
+    for name in names:
+        check_choice("agent", name, specs)
+    _table("fixed", settings.get("fixed", {}))
+    swept = _table("parameters", settings.get("parameters", {})).values()
+    if "id" not in settings or not (sizes and names and all(map(_listed, swept))):
+        raise ValueError("each [[environments]] block needs an id, and none of its lists may be empty")
+
+
+def _combinations(block: dict[str, Any], shortcuts: dict[str, Any], wanted: range | None) -> Iterator[dict[str, Any]]:
+    """The arguments of each of the block's environments."""
+    swept = {key: _listed(values) for key, values in block.get("parameters", {}).items()}
+    problems = problems_of(block, shortcuts, wanted)
+    if problems is not None:
+        swept["problem"] = list(problems)
+    for values in itertools.product(*swept.values()):
+        yield {**block.get("fixed", {}), **dict(zip(swept, values, strict=True))}
+
+
+def _runs_of(
+    call: str, settings: dict[str, Any], parameters: dict[str, Any], entrants: list[dict[str, Any]]
+) -> Iterator[Run]:
+    """The runs of one environment. Its seeds depend on the cell alone, so every agent has the same ones."""
+    entrants = [{**entrant, "source": named_files(parameters, entrant["spec"])} for entrant in entrants]
+    optional = {key: settings[key] for key in ("copies", "family") if key in settings}
+    for size, seed, entrant in itertools.product(_listed(settings["sizes"]), range(settings["seeds"]), entrants):
+        cell = {"env": settings["id"], "parameters": parameters, "size": size, "seed": seed}
+        try:
+            seeds = {f"{use}_seed": int(digest([use, cell])[:12], 16) for use in ("data", "rollout")}
+            text = json.dumps({"call": call, **cell, **entrant, "episodes": settings["episodes"], **optional, **seeds})
+        except TypeError as error:
+            raise ValueError(f"a benchmark's arguments must be numbers, text, lists or tables: {error}") from error
+        yield json.loads(text)
+
+
+def _why_no_runs(only: Sequence[str], wanted: range | None) -> str:
+    blocks = f"no block that {' or '.join(only)} enters" if only else "no block"
+    if wanted is None:
+        return f"there is nothing to run: {blocks} has a problem"
+    return f"there is nothing to run: {blocks} has a generated problem from {wanted[0]} to {wanted[-1]}"

@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import json
-import random
-import sys
 import time
 from functools import lru_cache, partial
-from types import ModuleType
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 import confounded_envs as ce
 from agents.bench.config import Run
 from agents.bench.log_fingerprint import fingerprint_of
+from agents.bench.logs import environment_for, log_for
+from agents.bench.seeding import GlobalSeed
 from agents.bench.specs import build, resolve, specs_in
 from confounded_envs.envs.task import ConfoundedTask
 from confounded_envs.rollouts.evaluate import rollout_returns
@@ -28,11 +25,7 @@ from confounded_envs.wrappers.layers import stated
 
 
 def _environment(env_id: str, parameters: str, copies: int = 1) -> Any:
-    """A new one for each use, as a wrapper may keep running statistics. Oracles are cached by the task's arguments."""
-    if copies == 1:
-        return gym.make(env_id, **json.loads(parameters))
-    first = _environment(env_id, parameters)
-    return gym.vector.SyncVectorEnv([partial(copy.deepcopy, first)] * copies)
+    return environment_for({"env": env_id, "parameters": json.loads(parameters), "copies": copies})
 
 
 def _uniform(count: int, history: ce.History) -> Array:
@@ -58,25 +51,6 @@ def _references(env_id: str, parameters: str, copies: int, episodes: int, seed: 
     return expert, {"random_value": chance.mean(), "behavior_value": expert.mean(), "possible_gain": room}
 
 
-class GlobalSeed:
-    """For agents that draw from the global generators. torch is seeded whenever it comes to be imported."""
-
-    value = 0
-
-    @classmethod
-    def set(cls, seed: int) -> None:
-        cls.value = seed
-        random.seed(seed)
-        np.random.seed(seed)  # noqa: NPY002
-        if torch := sys.modules.get("torch"):
-            torch.manual_seed(seed)
-
-    @classmethod
-    def loaded(cls, module: ModuleType) -> None:
-        if module.__name__ == "torch":
-            module.manual_seed(cls.value)
-
-
 def _is_policy(thing: Any) -> bool:
     return hasattr(thing, "act") or callable(thing) or is_model(thing) or isinstance(thing, ce.Privileged)
 
@@ -88,8 +62,7 @@ def simulate(run: Run) -> dict[str, Any]:
         resolve(spec["class"])
     task = run["env"], json.dumps(run["parameters"])
     copies = run.get("copies", 1)
-    GlobalSeed.set(run["seed"])
-    data = ce.collect(_environment(*task, copies), run["size"], run["data_seed"])
+    data = log_for(run)
     log = fingerprint_of(data)
 
     GlobalSeed.set(run["seed"])

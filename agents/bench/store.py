@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import confounded_envs
-from agents.bench.config import Run, digest
+from agents.bench.config import Run, digest, slot_of
 from agents.bench.user_code import Files, file_digest, named_files, named_modules
 from confounded_envs.support import PathLike, write_text
 
@@ -46,12 +46,12 @@ class Store:
             earlier = cls(folder)
             earlier._check_rollouts(runs)
             earlier._set_aside_stale([*earlier.runs, *runs])
-            asked, slots = set(map(digest, runs)), set(map(_slot, runs))
+            asked, slots = set(map(digest, runs)), set(map(slot_of, runs))
             specs = {run.get("agent"): run.get("spec") for run in runs}
             for run in earlier.runs:
                 same_agent = specs.get(run.get("agent"), run.get("spec")) == run.get("spec")
                 same_files = "spec" not in run or run.get("source") == named_files(run["parameters"], run["spec"])
-                replaced = digest(run) in asked or _slot(run) in slots
+                replaced = digest(run) in asked or slot_of(run) in slots
                 if same_agent and same_files and not replaced and earlier._path(run).exists():
                     others.append(run)
         (path.parent / "runs").mkdir(parents=True, exist_ok=True)
@@ -62,9 +62,9 @@ class Store:
         return store
 
     def _check_rollouts(self, runs: list[Run]) -> None:
-        episodes = {_slot(run)[:3]: run.get("episodes") for run in runs}
+        episodes = {slot_of(run)[:3]: run.get("episodes") for run in runs}
         for run in self.runs:
-            if episodes.get(_slot(run)[:3], run.get("episodes")) != run.get("episodes") and self._path(run).exists():
+            if episodes.get(slot_of(run)[:3], run.get("episodes")) != run.get("episodes") and self._path(run).exists():
                 raise ValueError(
                     f"{self.folder} holds results of another configuration (it differs in: episodes). Agents are "
                     "compared on the same rollouts, so choose another folder, or delete this one"
@@ -90,8 +90,3 @@ class Store:
         """A record for each planned run, in order. One that has not finished has the status ``"missing"``."""
         paths = ((run, self._path(run)) for run in self.runs)
         return [_read(path) if path.exists() else {"run": run, "status": "missing"} for run, path in paths]
-
-
-def _slot(run: Run) -> tuple[str, ...]:
-    """Its place in the grid. The first three entries are its setting."""
-    return tuple(digest(run.get(key)) for key in ("env", "parameters", "size", "seed", "agent"))

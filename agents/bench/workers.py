@@ -12,8 +12,10 @@ import json
 import os
 import platform
 import queue
+import shutil
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 import traceback
@@ -21,33 +23,39 @@ import uuid
 import warnings
 from collections import defaultdict
 from importlib import metadata
+from pathlib import Path
 from typing import IO, Any
 
+from agents.bench import sharing
 from agents.bench.config import Run
-from agents.bench.jobs import GlobalSeed
+from agents.bench.seeding import GlobalSeed
 from agents.bench.specs import resolve
 from agents.bench.user_code import Code, named_modules, watch_imports
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 LIBRARIES = ("confounded-envs", "gymnasium", "numpy", "scipy", "scikit-learn", "lightgbm", "torch", "stable-baselines3")
 START_SECONDS = 300
+SHARED_SECONDS = 300  # For a piece of the work that agents share, unless the time limit is longer.
 #: The guard waits for the parent's end of a pipe to close. It then ends its own process group and, on Linux, those
-#: descendants of the child that left the group, which it knows by a variable that they inherited.
+#: descendants of the child that left the group, which it knows by a variable that they inherited. A parent that
+#: closed the pipe without a word was killed, so the guard deletes the shared folder for it.
 BOOT = """
-import contextlib, glob, json, os, signal, sys
-paths, named, lifeline = json.loads(sys.argv[1])
+import contextlib, glob, json, os, shutil, signal, sys
+paths, named, shared, lifeline = json.loads(sys.argv[1])
 if lifeline is not None and not os.fork():
     os.close(0), os.close(1), os.close(2)
-    os.read(lifeline, 1)
+    orphaned = not os.read(lifeline, 1)
     mark = ("SUPERRL_WORKER=" + os.environ["SUPERRL_WORKER"]).encode()
     for path in glob.glob("/proc/[0-9]*/environ"):
         with contextlib.suppress(OSError), open(path, "rb") as file:
             if mark in file.read() and int(path.split("/")[2]) != os.getpid():
                 os.kill(int(path.split("/")[2]), signal.SIGKILL)
+    if orphaned:
+        shutil.rmtree(shared, ignore_errors=True)
     os.killpg(0, signal.SIGKILL)
 sys.path[:] = paths
 from agents.bench.workers import serve
-serve(named)
+serve(named, shared)
 """
 
 
@@ -74,7 +82,7 @@ def _lines_of(stream: IO[str], at_end: Any) -> queue.SimpleQueue[str]:
     return lines
 
 
-def serve(named: list[str]) -> None:
+def serve(named: list[str], shared: str) -> None:
     """The child's loop: a line of JSON in, a line out. An agent's own printing goes to standard error."""
     requests = _lines_of(os.fdopen(os.dup(0)), lambda: os._exit(0))
     replies = os.fdopen(os.dup(1), "w", buffering=1)
@@ -82,11 +90,17 @@ def serve(named: list[str]) -> None:
     os.dup2(2, 1)
     print(json.dumps(versions()), file=replies)
     own = os.getpid()
+    loaded: Code = {}
+
+    def tell(message: dict[str, Any]) -> None:
+        if os.getpid() == own:
+            replies.write(json.dumps(message) + "\n")
 
     def report(code: Code) -> None:
-        if os.getpid() == own:
-            replies.write(json.dumps({"code": code}) + "\n")
+        loaded.update(code)
+        tell({"code": code})
 
+    sharing.join(sharing.Workplace(Path(shared), loaded, lambda busy: tell({"sharing": busy})))
     watch_imports(named, report, GlobalSeed.loaded)
     while line := requests.get():
         run = json.loads(line)
@@ -102,13 +116,39 @@ def serve(named: list[str]) -> None:
         print(json.dumps({**reply, "warnings": sorted({str(each.message) for each in caught or ()})}), file=replies)
 
 
+class Clock:
+    """A run's time limit. Work that all agents share has a limit of its own, and is charged to none of them."""
+
+    def __init__(self, time_limit: float) -> None:
+        self.time_limit = time_limit
+        self.shared_limit = max(time_limit, SHARED_SECONDS)
+        self.deadline = time.monotonic() + time_limit
+        self.paused_at: float | None = None
+
+    def switch(self, sharing: bool) -> None:
+        now = time.monotonic()
+        if self.paused_at is not None:
+            self.deadline += now - self.paused_at
+        self.paused_at = now if sharing else None
+
+    def left(self) -> float:
+        deadline = self.deadline if self.paused_at is None else self.paused_at + self.shared_limit
+        return deadline - time.monotonic()
+
+    def complaint(self) -> str:
+        if self.paused_at is None:
+            return f"no result within the time limit of {self.time_limit:g} s"
+        return f"the environment gave no log or reference values within {self.shared_limit:g} s"
+
+
 class Child:
-    def __init__(self, paths: list[str], named: list[str]) -> None:
+    def __init__(self, paths: list[str], named: list[str], shared: Path) -> None:
         self.named = named
         guard_end, self.lifeline = os.pipe()
         posix = os.name == "posix"
+        arguments = [[*sys.path, *paths], named, str(shared), guard_end if posix else None]
         self.process = subprocess.Popen(
-            [sys.executable, "-P", "-c", BOOT, json.dumps([[*sys.path, *paths], named, guard_end if posix else None])],
+            [sys.executable, "-P", "-c", BOOT, json.dumps(arguments)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
@@ -130,8 +170,8 @@ class Child:
             self.versions = json.loads(greeting)
         with contextlib.suppress(BrokenPipeError):
             print(json.dumps(run), file=self.process.stdin, flush=True)
-        deadline = time.monotonic() + time_limit
-        while (left := deadline - time.monotonic()) > 0:
+        clock = Clock(time_limit)
+        while (left := clock.left()) > 0:
             try:
                 line = self.replies.get(timeout=min(left, 0.5))
             except queue.Empty:
@@ -143,14 +183,19 @@ class Child:
                 return {"status": "crashed", "error": f"the process ended with status {self.process.returncode}"}
             if "status" in (reply := json.loads(line)):
                 return reply
-            self.code |= reply["code"]
+            if "sharing" in reply:
+                clock.switch(reply["sharing"])
+            else:
+                self.code |= reply["code"]
         self.end()
-        return {"status": "timeout", "error": f"no result within the time limit of {time_limit:g} s"}
+        return {"status": "timeout", "error": clock.complaint()}
 
     def end(self) -> None:
         if not self.ending.acquire(blocking=False):
             self.process.wait()
             return
+        with contextlib.suppress(OSError):  # There may be no guard.
+            os.write(self.lifeline, b".")
         os.close(self.lifeline)
         self.process.kill()
         self.process.wait()
@@ -165,6 +210,11 @@ _started: dict[str, list[Child]] = defaultdict(list)
 _closed: set[str] = set()
 
 
+def _shared_folder(session: str) -> Path:
+    """The same for all of a machine's workers. A session's name is random, so nobody else can have made it."""
+    return Path(tempfile.gettempdir(), f"superrl-{session}")
+
+
 def perform(run: Run, session: str, paths: list[str], time_limit: float) -> dict[str, Any]:
     """Do one run in a child of this process, and return its record. ``paths`` are searched for a user's modules."""
     with _lock:
@@ -175,7 +225,8 @@ def perform(run: Run, session: str, paths: list[str], time_limit: float) -> dict
             _idle[session].remove(other)
             other.end()
         if not _idle[session]:
-            _started[session].append(Child(paths, named))
+            _shared_folder(session).mkdir(mode=0o700, exist_ok=True)
+            _started[session].append(Child(paths, named, _shared_folder(session)))
             _idle[session].append(_started[session][-1])
         child = _idle[session].pop()
     outcome = child.ask(run, time_limit)
@@ -192,3 +243,4 @@ def end_session(session: str) -> None:
         children = _started.pop(session, [])
     for child in children:
         child.end()
+    shutil.rmtree(_shared_folder(session), ignore_errors=True)
