@@ -1,0 +1,79 @@
+"""What an entrant is asked, and what it may answer."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from confounded_envs import Dataset, Policy
+
+FORMS = "a number, a tuple (value, low, high), or an object with value, low and high"
+
+
+@dataclass(frozen=True)
+class Answer:
+    """An estimate of one policy's value, or else the entrant's reason to give none.
+
+    Attributes:
+        low, high: a 95% interval, or ``None``.
+        trusted: whether the entrant stands by that interval.
+    """
+
+    value: float | None = None
+    low: float | None = None
+    high: float | None = None
+    trusted: bool = False
+    refusal: str | None = None
+
+
+def ask_entrant(entrant: Any, data: Dataset, policies: Sequence[Policy]) -> list[Answer]:
+    """A ``ValueError`` from ``estimate`` refuses that policy. Any other error, or a malformed answer, fails the run."""
+    if not all(callable(getattr(entrant, method, None)) for method in ("fit", "estimate")):
+        raise TypeError(
+            f"an entrant needs the methods fit(data) and estimate(policy), and {type(entrant).__name__} lacks one"
+        )
+    entrant.fit(data)
+    answers = []
+    for policy in policies:
+        try:
+            given = entrant.estimate(policy)
+        except ValueError as error:
+            answers.append(Answer(refusal=f"{type(error).__name__}: {error}"))
+        else:
+            answers.append(read_answer(given))
+    return answers
+
+
+def read_answer(given: Any) -> Answer:
+    """An interval counts as trusted unless it has an attribute ``trusted`` that is false."""
+    if all(hasattr(given, name) for name in ("value", "low", "high")):
+        parts = [given.value, given.low, given.high]
+    elif isinstance(given, tuple) and len(given) == 3:
+        parts = list(given)
+    else:
+        return Answer(_number("value", given))
+    value = _number("value", parts[0])
+    low = _number("low", parts[1])
+    high = _number("high", parts[2])
+    if not low <= value <= high:
+        raise ValueError(f"estimate(policy) must give low <= value <= high, not {value=:g}, {low=:g} and {high=:g}")
+    trusted = getattr(given, "trusted", True)
+    if not isinstance(trusted, (bool, np.bool_)):
+        raise TypeError(f"an estimate's trusted must be True or False, not {trusted!r:.60}")
+    return Answer(value, low, high, bool(trusted))
+
+
+def _number(name: str, given: Any) -> float:
+    if getattr(given, "shape", None) == ():
+        given = given.item()
+    if isinstance(given, bool) or not isinstance(given, Real):
+        found = f"an array of shape {tuple(given.shape)}" if hasattr(given, "shape") else f"{given!r:.60}"
+        raise TypeError(f"estimate(policy) must return {FORMS}, but its {name} is {found}")
+    if not math.isfinite(given):
+        raise ValueError(f"estimate(policy) gave {given} as its {name}: to refuse a policy, raise a ValueError")
+    return float(given)

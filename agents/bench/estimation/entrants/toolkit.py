@@ -1,0 +1,21 @@
+"""This package's own estimator, as an entrant."""
+
+from __future__ import annotations
+
+from agents.evaluation.appraisal import Estimate
+from agents.reports.estimate import estimate_value
+from confounded_envs import Dataset, Policy
+
+
+class EstimateValue:
+    """:func:`agents.estimate_value`, by default with the method that it chooses itself."""
+
+    def __init__(self, method: str = "auto", seed: int = 0) -> None:
+        self.method = method
+        self.seed = seed
+
+    def fit(self, data: Dataset) -> None:
+        self.data = data
+
+    def estimate(self, policy: Policy) -> Estimate:
+        return estimate_value(policy, self.data, method=self.method, seed=self.seed)

@@ -1,0 +1,75 @@
+"""A problem's policies and their true values: read from ``frozen/`` if it is the suite's, and otherwise built."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from agents.bench.estimation.ladder import build_ladder, horizon_of
+from agents.bench.estimation.policies import FrozenPolicy
+from confounded_envs.rollouts.evaluate import rollout_returns
+from confounded_envs.rollouts.policy import follow
+from confounded_envs.support import read_archive, write_archive
+
+FROZEN = Path(__file__).parent / "frozen"
+FORMAT_VERSION = 1
+TRUE_EPISODES = 20_000
+TRUE_EPISODES_OF_ONE_STEP = 200_000
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What only the benchmark sees, but for ``policies``.
+
+    Attributes:
+        values, stderrs: each policy's mean return, from rollouts that all meet the same noise, and its standard error.
+        expert_value, return_spread: the mean and the standard deviation of the expert's returns, on that noise.
+    """
+
+    policies: list[FrozenPolicy]
+    values: list[float]
+    stderrs: list[float]
+    expert_value: float
+    return_spread: float
+
+    def save(self, path: Path) -> None:
+        rules = [{"kind": policy.kind, "states": policy.states} for policy in self.policies]
+        weights = {str(place): policy.weights for place, policy in enumerate(self.policies)}
+        write_archive(path, "problem", FORMAT_VERSION, {**vars(self), "policies": rules}, weights)
+
+    @classmethod
+    def load(cls, path: Path) -> Problem:
+        content, weights = read_archive(path, "problem", FORMAT_VERSION)
+        policies = [FrozenPolicy(weights=weights[str(place)], **rule) for place, rule in enumerate(content["policies"])]
+        return cls(**{**content, "policies": policies})
+
+
+def _key(env_id: str, parameters: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps([env_id, parameters], sort_keys=True).encode()).hexdigest()[:12]
+
+
+def file_name(env_id: str, parameters: dict[str, Any]) -> str:
+    return f"{_key(env_id, parameters)}.npz"
+
+
+def build_problem(env_id: str, parameters: dict[str, Any]) -> Problem:
+    """It takes some seconds. The true values come from other episodes than those that chose the policies."""
+    env = gym.make(env_id, **parameters)
+    rng = np.random.default_rng(int(_key(env_id, parameters), 16))
+    policies = build_ladder(env, rng)
+    episodes = TRUE_EPISODES_OF_ONE_STEP if horizon_of(env) == 1 else TRUE_EPISODES
+    seed = int(rng.integers(2**62))
+    expert, *returns = (rollout_returns(policy, env, episodes, seed) for policy in (follow, *policies))
+    return Problem(
+        policies,
+        values=[float(each.mean()) for each in returns],
+        stderrs=[float(each.std(ddof=1) / np.sqrt(episodes)) for each in returns],
+        expert_value=float(expert.mean()),
+        return_spread=float(expert.std(ddof=1)),
+    )
