@@ -7,6 +7,7 @@ from confounded_envs.envs.model import Assumptions, Model, Situation
 from confounded_envs.envs.registry import ENV_IDS, assumptions, register
 from confounded_envs.envs.replay import Replay
 from confounded_envs.oracles.exact import exact_value, population
+from confounded_envs.oracles.references import ReferenceValues, reference_values
 from confounded_envs.oracles.solver import NoExactValue
 from confounded_envs.oracles.values import behavior_value, optimal_policy, optimal_value, oracle_policy, oracle_value
 from confounded_envs.rollouts.evaluate import Score, evaluate
@@ -28,6 +29,7 @@ __all__ = [
     "NoExactValue",
     "Policy",
     "Privileged",
+    "ReferenceValues",
     "Replay",
     "Score",
     "Situation",
@@ -42,6 +44,7 @@ __all__ = [
     "oracle_policy",
     "oracle_value",
     "population",
+    "reference_values",
     "register",
 ]
 

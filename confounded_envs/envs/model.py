@@ -61,6 +61,8 @@ class Model(ABC):
     observation_names: ClassVar[tuple[str, ...]] = ()
     #: ``"instrument"`` or ``"mediator"``, if the model's situations have such a further field for ``collect`` to log.
     logged_roles: ClassVar[tuple[str, ...]] = ()
+    #: Further fields of the model's situations that stay out of ``info``.
+    _unshown: ClassVar[tuple[str, ...]] = ()
 
     @property
     def n_actions(self) -> int:
@@ -97,6 +99,10 @@ class Model(ABC):
 def real_box(columns: int, bound: float = 1e6) -> gym.spaces.Box:
     """A float64 box whose bound no draw reaches. Gymnasium's checker objects to infinite ones."""
     return gym.spaces.Box(-bound, bound, (columns,), np.float64)
+
+
+def expit(logit: Array) -> Array:
+    return 0.5 + 0.5 * np.tanh(logit / 2)
 
 
 def noisy_reading(levels: int, accuracy: float) -> Array:

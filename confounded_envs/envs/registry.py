@@ -26,6 +26,9 @@ MODELS = {
     "ConfoundedSepsis-v0": "sepsis:Sepsis",
     "ConfoundedMaze-v0": "maze:Maze",
     "ConfoundedProcess-v0": "process:Process",
+    "ConfoundedTrading-v0": "trading:Trading",
+    "ConfoundedDriving-v0": "driving:Driving",
+    "ConfoundedStimulation-v0": "stimulation:Stimulation",
 }
 TASKS = {
     "ConfoundedCartPole-v0": "cartpole:CartPole",

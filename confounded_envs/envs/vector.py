@@ -99,6 +99,8 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
     def _show(self) -> tuple[Array, dict[str, Any]]:
         fields = {**self._now._asdict(), "O_0": self._o0, "t": self._t}
         observation = fields.pop("observation").copy()
+        for name in self.model._unshown:
+            del fields[name]
         info = {}
         for key, value in fields.items():
             info[key], info[f"_{key}"] = value.copy(), np.ones(self.num_envs, dtype=bool)

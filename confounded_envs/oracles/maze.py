@@ -15,7 +15,7 @@ import numpy as np
 from confounded_envs.envs.maze import Maze
 from confounded_envs.oracles.solver import Solution
 from confounded_envs.rollouts.policy import History, Privileged
-from confounded_envs.support import Array
+from confounded_envs.support import Array, one_hot
 
 Z_POINTS = 81
 BELIEF_POINTS = 101
@@ -43,8 +43,7 @@ class MazeSolver:
     def optimal(self, use_recommendation: bool, use_z: bool) -> Solution:
         model, tables = self.model, self.model.tables
         advice = tables.advice if use_recommendation else np.ones((model.states, model.levels, 1))
-        z_law = self._z_law() if use_z else np.ones((1, model.levels))
-        signals = np.einsum("suc,zu->sczu", advice, z_law).reshape(model.states, -1, model.levels)
+        signals = self._signals(advice, self._z_law() if use_z else np.ones((1, model.levels)))
         if model.persistence:
             value, qs = self._over_beliefs(signals)
         else:
@@ -67,6 +66,58 @@ class MazeSolver:
             return np.einsum("nu,nua->na", weights, qs[history.t][states[:, -1]]).argmax(axis=1)
 
         return Solution(value, policy)
+
+    def without_memory(self) -> Solution:
+        """The best policy known that reads only the step, the state, Z and the advice, and its exact value.
+
+        Each pass, from the last step back, makes one step's rule the best reply to all the others. No pass lowers the
+        value, but they may stop short of the optimum, so they start from both the expert and a random policy.
+        """
+        advice = self.model.tables.advice
+        starts = (advice, np.full_like(advice, 1 / self.model.actions))
+        value, weighted = max((self._best_replies(start) for start in starts), key=lambda found: found[0])
+
+        def policy(history: History) -> Array:
+            states = history.observation[:, 0].astype(int)
+            likelihood = advice[states, :, history.recommendation] * self.model.proxy_likelihood(history.z[:, 0])
+            return np.einsum("nu,nua->na", likelihood, weighted[history.t][states]).argmax(axis=1)
+
+        return Solution(value, policy)
+
+    def _best_replies(self, start: Array) -> tuple[float, list[Array]]:
+        """The value, and each step's ``Q[s, u, a]`` times the chance of being at (s, u)."""
+        tables = self.model.tables
+        signals = self._signals(tables.advice, self._z_law())
+        rules = [start] * self.model.horizon
+        weighted = [start] * self.model.horizon
+        best = -np.inf
+        while True:
+            visits = self._visits(rules)
+            value = np.zeros(tables.reward.shape[:2])
+            for t in reversed(range(self.model.horizon)):
+                q = tables.backup(value)
+                weighted[t] = (visits[t] + 1e-12)[..., None] * q
+                rules[t] = signals.swapaxes(1, 2) @ one_hot((signals @ weighted[t]).argmax(axis=2), self.model.actions)
+                value = (rules[t] * q).sum(axis=2)
+            reached = float(value[0] @ tables.prior)
+            if reached < best + 1e-6:
+                return reached, weighted
+            best = reached
+
+    def _visits(self, rules: list[Array]) -> list[Array]:
+        """Each step's chance of (s, u), when the steps act by these chances ``[s, u, a]``."""
+        tables = self.model.tables
+        visits = [np.outer(np.arange(self.model.states) == 0, tables.prior)]
+        for rule in rules[:-1]:
+            following = np.einsum("sua,suax->xu", visits[-1][..., None] * rule, tables.moves) @ tables.drift
+            if tables.goal >= 0:
+                following[tables.goal] = 0
+            visits.append(following)
+        return visits
+
+    def _signals(self, advice: Array, z_law: Array) -> Array:
+        """``[s, signal, u]``: the chance of each pair of an advice and a Z."""
+        return np.einsum("suc,zu->sczu", advice, z_law).reshape(self.model.states, -1, self.model.levels)
 
     def _z_law(self) -> Array:
         """``[point, u]``."""

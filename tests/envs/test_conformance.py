@@ -29,7 +29,7 @@ def episode(env, seed=None):
 def test_the_list_of_ids_is_complete():
     ours = {name for name, spec in gym.registry.items() if name.startswith("Confounded") and spec.namespace is None}
     assert set(ce.ENV_IDS) <= ours
-    assert len(ce.ENV_IDS) == 22
+    assert len(ce.ENV_IDS) == 25
 
 
 @every_id

@@ -1,0 +1,219 @@
+"""What Trading, Driving and Stimulation share: a continuous U that lasts, and an expert who sees it."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from confounded_envs.envs.model import Assumptions, Model, fill_open_arguments
+from confounded_envs.support import Array, check_flag, check_int, check_range, draw
+
+SLIPS = 0.05
+NOT_OVERRIDDEN = -1
+#: Each further factor of U forgets faster: it keeps ``persistence`` to these powers.
+FORGETTING = (1.0, 1.5, 2.0)
+
+
+class Moment(NamedTuple):
+    """A :class:`Situation`, with what else the model must remember.
+
+    ``fallback`` is the action that an overridden expert tends to repeat, or ``NOT_OVERRIDDEN``.
+    """
+
+    observation: Array
+    U: Array
+    W: Array
+    Z: Array
+    recommendation: Array
+    t: Array
+    fallback: Array
+    ended: Array
+
+
+@dataclass(frozen=True)
+class Lasting(Model):
+    """A family of problems whose U has up to three normal factors, each of which changes slowly.
+
+    At each step U matters through one number, the *level*: the factors, mixed by weights that may depend on the
+    observation. An action is a *dose* from -1 to 1. Methods that take a level or a dose keep the episodes on the last
+    axis, and broadcast over any others.
+    """
+
+    problem: int = 0
+    horizon: Any = None
+    factors: Any = None
+    persistence: Any = None
+    impact: Any = None
+    z_noise: Any = None
+    w_noise: Any = None
+    skill: Any = None
+    consistency: Any = None
+    early_end: Any = None
+    reaction: float = 0.0
+
+    #: With ``problem``, it seeds a family's draws.
+    family_seed: ClassVar[int]
+    factor_names: ClassVar[tuple[str, str, str]]
+    _unshown: ClassVar[tuple[str, ...]] = ("fallback", "ended")
+
+    def __post_init__(self) -> None:
+        check_int("problem", self.problem, 0)
+        fill_open_arguments(self, self.draw_settings(np.random.default_rng([self.problem, self.family_seed, 0])))
+        check_int("horizon", self.horizon, 1, 200)
+        check_int("factors", self.factors, 1, len(FORGETTING))
+        check_range("persistence", self.persistence, 0, 1)
+        check_range("impact", self.impact, 0, 1)
+        check_range("z_noise", self.z_noise, 0.1, 100)
+        check_range("w_noise", self.w_noise, 0, 100)
+        check_range("skill", self.skill, 0, 1)
+        check_range("consistency", self.consistency, 0, 1)
+        check_flag("early_end", self.early_end)
+        check_range("reaction", self.reaction, -1, 1)
+
+    def draw_settings(self, rng: np.random.Generator) -> dict[str, Any]:
+        """A value for each argument that may be left open."""
+        return {
+            "horizon": int(rng.integers(14, 25)),
+            "factors": int(rng.integers(1, 4)),
+            "persistence": round(rng.uniform(0.95, 0.995), 3),
+            "impact": round(rng.uniform(0.2, 0.8), 2) * (rng.random() < 0.5),
+            "z_noise": round(2.5 * 4 ** rng.random(), 1),
+            "w_noise": round(rng.uniform(0.4, 0.9), 2),
+            "skill": round(rng.uniform(0.5, 1), 2),
+            "consistency": round(rng.uniform(0.2, 0.6), 2),
+            "early_end": bool(rng.random() < 0.35),
+        }
+
+    def constants_rng(self) -> np.random.Generator:
+        """For the parts of a problem that are not arguments."""
+        return np.random.default_rng([self.problem, self.family_seed, 1])
+
+    # What each family defines.
+
+    @abstractmethod
+    def first_observation(self, rng: np.random.Generator, n: int) -> Array: ...
+
+    @abstractmethod
+    def next_observation(self, rng: np.random.Generator, observation: Array, level: Array, dose: Array) -> Array: ...
+
+    @abstractmethod
+    def weights(self, observation: Array) -> Array:
+        """(factors, episodes), of unit length: how the factors mix into the level."""
+
+    @abstractmethod
+    def aim(self, observation: Array, level: Array) -> Array:
+        """The dose that the expert would like."""
+
+    @abstractmethod
+    def mean_reward(self, observation: Array, level: Array, dose: Array, t: Any) -> Array:
+        """Over an episode, these have the same expected sum as the rewards, under any policy."""
+
+    @abstractmethod
+    def ending_chance(self, observation: Array, level: Array, dose: Array) -> Array:
+        """That this step ends the episode, where ``early_end`` is set."""
+
+    @abstractmethod
+    def push(self, observation: Array, dose: Array) -> Array:
+        """How far the dose moves the level, at an ``impact`` of 1."""
+
+    @abstractmethod
+    def reward(self, now: Moment, following: Moment, mean: Array, noise: Array) -> Array:
+        """What a step pays, given its mean reward and a standard normal."""
+
+    def draw_z(self, rng: np.random.Generator, observation: Array, u: Array) -> Array:
+        return u + self.z_noise * rng.standard_normal(u.shape)
+
+    def z_reading(self, observation: Array, z: Array) -> tuple[Array, Any]:
+        """All that Z says: each factor plus normal noise, as (factors, episodes), and that noise's spread."""
+        return z.T, self.z_noise
+
+    def level_reading(self, following: Array) -> tuple[Array, float] | None:
+        """What the next observation says of the level, if anything: it plus normal noise, and that noise's spread."""
+        return None
+
+    # What they share.
+
+    @property
+    def hidden_names(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.factor_names[: self.factors]
+
+    @cached_property
+    def doses(self) -> Array:
+        return np.linspace(-1, 1, self.n_actions)
+
+    @cached_property
+    def retention(self) -> Array:
+        """The share of each factor that is left after a step."""
+        return self.persistence ** np.array(FORGETTING[: self.factors])
+
+    def scene_weights(self, scene: Array) -> Array:
+        """Weights under which each factor matters most in its own range of a standard normal."""
+        centres = np.linspace(-1, 1, self.factors)[:, None]
+        bumps = np.exp(scene * centres - centres**2 / 2)
+        return bumps / np.sqrt((bumps**2).sum(axis=0))
+
+    def level(self, now: Moment) -> Array:
+        return (self.weights(now.observation) * now.U.T).sum(axis=0)
+
+    def survival(self, observation: Array, level: Array, dose: Array) -> Any:
+        return 1 - self.ending_chance(observation, level, dose) if self.early_end else 1.0
+
+    def shift(self, observation: Array, dose: Array) -> Array:
+        """(factors, episodes): what a dose adds to U."""
+        return self.impact * self.push(observation, dose) * self.weights(observation)
+
+    def advice_chances(self, observation: Array, level: Array, fallback: Array) -> Array:
+        """With the actions on a new first axis."""
+        doses = self.doses.reshape(-1, *[1] * level.ndim)
+        sharpness = 4 * self.consistency**1.5
+        logits = -sharpness * (doses - self.aim(observation, level)) ** 2 / 2
+        odds = np.exp(logits - logits.max(axis=0))
+        chances = SLIPS / self.n_actions + (1 - SLIPS) * odds / odds.sum(axis=0)
+        if not self.reaction:
+            return chances
+        repeats = abs(self.reaction) * (fallback != NOT_OVERRIDDEN)
+        return (1 - repeats) * chances + repeats * (np.arange(self.n_actions).reshape(doses.shape) == fallback)
+
+    def next_fallback(self, fallback: Array, advice: Array, action: Array) -> Array:
+        overridden = action != advice
+        if self.reaction > 0:
+            return np.where(overridden | (fallback != NOT_OVERRIDDEN), action, fallback)
+        return np.where(overridden, advice, fallback)
+
+    def _moment(
+        self, rng: np.random.Generator, observation: Array, u: Array, t: Array, fallback: Array, ended: Array
+    ) -> Moment:
+        level = (self.weights(observation) * u.T).sum(axis=0)
+        advice = draw(self.advice_chances(observation, level, fallback).T, rng.random(len(u)))
+        w = u + self.w_noise * rng.standard_normal(u.shape)
+        return Moment(observation, u, w, self.draw_z(rng, observation, u), advice, t, fallback, ended)
+
+    def reset(self, rng: np.random.Generator, n: int) -> Any:
+        u = rng.standard_normal((n, self.factors))
+        t = np.zeros(n, dtype=np.int64)
+        fallback = np.full(n, NOT_OVERRIDDEN)
+        return self._moment(rng, self.first_observation(rng, n), u, t, fallback, np.zeros(n, dtype=bool))
+
+    def step(self, rng: np.random.Generator, now: Any, action: Array) -> tuple[Any, Array]:
+        dose = self.doses[action]
+        level = self.level(now)
+        innovation = np.sqrt(1 - self.retention**2) * rng.standard_normal(now.U.shape)
+        u = self.retention * now.U + self.shift(now.observation, dose).T + innovation
+        observation = self.next_observation(rng, now.observation, level, dose)
+        ended = rng.random(len(action)) >= self.survival(now.observation, level, dose)
+        fallback = self.next_fallback(now.fallback, now.recommendation, action)
+        following = self._moment(rng, observation, u, now.t + 1, fallback, ended)
+        mean = self.mean_reward(now.observation, level, dose, now.t)
+        return following, self.reward(now, following, mean, rng.standard_normal(len(action)))
+
+    def is_terminal(self, now: Any) -> Array | None:
+        return now.ended if self.early_end else None
+
+    @property
+    def assumptions(self) -> Assumptions:
+        memoryless = self.horizon == 1 or not (self.persistence or self.impact)
+        return Assumptions(memoryless, valid_z=True, valid_w=True, overlap=True)
