@@ -1,7 +1,23 @@
-"""Simple, strong rivals that the suites set beside SuperAgent. They share none of its models."""
+"""Simple, strong rivals that the suites set beside SuperAgent. They share none of its models.
+
+``RecurrentCloning``, ``CQL`` and ``IQL`` need the torch extra, so each is imported only when it is asked for.
+"""
+
+import importlib
+from typing import Any
 
 from agents.bench.rivals.cloning import CloneWithAdvice
 from agents.bench.rivals.counts import LatentCounts
 from agents.bench.rivals.lassos import Lasso2SLS, SharedLasso
+from confounded_envs.support import require
 
 __all__ = ["CloneWithAdvice", "Lasso2SLS", "LatentCounts", "SharedLasso"]
+
+TORCH_MODULES = {"RecurrentCloning": "recurrent_cloning", "CQL": "cql", "IQL": "iql"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in TORCH_MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    require("torch", "torch")
+    return getattr(importlib.import_module(f"{__name__}.{TORCH_MODULES[name]}"), name)
