@@ -14,6 +14,7 @@ Kakade, Ng and Schneider, 2003). Neither is sure to reach the optimum, so a poli
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -143,6 +144,7 @@ class Plan:
         return returns
 
 
+@lru_cache(maxsize=8)
 def best_known_plan(viewpoint: Viewpoint) -> Plan:
     rng = np.random.default_rng(0)
     plan = Plan(viewpoint)

@@ -1,0 +1,106 @@
+"""Chooses the problems of the suite blessing by their reference values, and stores those of blessing and wide.
+
+    python benchmarks/admit_problems.py blessing   # prints each block's lists, for suites/blessing.toml
+    python benchmarks/admit_problems.py wide
+
+Problems are tried in order, from 1,000 for reporting and from 0 for development, until a family has its number.
+No learner is run.
+"""
+
+import dataclasses
+import itertools
+import json
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from planned_policy import PlannedPolicy
+
+import agents
+import confounded_envs as ce
+from agents.bench.config import expand, load_config
+from agents.bench.problems import FIRST_REPORTED
+from confounded_envs.envs.lasting import Lasting
+from confounded_envs.oracles.policy_iteration import best_known_plan
+from confounded_envs.oracles.viewpoints import WholeHistory
+from confounded_envs.rollouts.evaluate import rollout_returns
+from confounded_envs.rollouts.policy import follow
+
+STORE = Path(agents.__file__).parent / "bench" / "published" / "references.json"
+MOST_WITHOUT_ADVICE = 0.5
+MOST_WITHOUT_MEMORY = 0.6  # Asked only of the families with a continuous U: a maze's moves give U away too soon.
+LEAST_STANDARD_ERRORS = 10  # The attainable gain, in standard errors of the suite's paired rollouts.
+NOISE_EPISODES = 2000
+#: Problems for reporting, in a family with a continuous U that persists, and in another.
+LASTING_PROBLEMS, OTHER_PROBLEMS = 15, 8
+DEVELOPMENT_PROBLEMS = 5
+
+
+def share(values: ce.ReferenceValues, name: str) -> float:
+    return (getattr(values, name).value - values.expert.value) / (values.super_policy.value - values.expert.value)
+
+
+def is_lasting(env: gym.Env) -> bool:
+    return isinstance(env.unwrapped.model, Lasting)
+
+
+def gain_stderr(env: gym.Env, episodes: int) -> float:
+    """Of the best super-policy's gain over the expert, as that many paired rollouts measure it."""
+    if is_lasting(env):
+        best = PlannedPolicy(best_known_plan(WholeHistory(env.unwrapped.model)))
+    else:
+        best = ce.optimal_policy(env)
+    gains = rollout_returns(best, env, NOISE_EPISODES, 0) - rollout_returns(follow, env, NOISE_EPISODES, 0)
+    return float(gains.std(ddof=1) / np.sqrt(episodes))
+
+
+def is_admitted(env: gym.Env, episodes: int) -> bool:
+    values = ce.reference_values(env)
+    gain = values.super_policy.value - values.expert.value
+    needs_advice = share(values, "without_advice") <= MOST_WITHOUT_ADVICE
+    needs_memory = share(values, "without_memory") <= MOST_WITHOUT_MEMORY or not is_lasting(env)
+    return needs_advice and needs_memory and gain >= LEAST_STANDARD_ERRORS * gain_stderr(env, episodes)
+
+
+def admitted_from(block: dict[str, Any], first: int) -> Iterator[int]:
+    for problem in itertools.count(first):
+        parameters = {**block.get("fixed", {}), "problem": problem}
+        if is_admitted(gym.make(block["id"], **parameters), block["episodes"]):
+            store(block["id"], parameters)
+            yield problem
+
+
+def store(env_id: str, parameters: dict[str, Any]) -> None:
+    values = dataclasses.asdict(ce.reference_values(gym.make(env_id, **parameters)))
+    for value in filter(None, values.values()):
+        value.update(value=round(value["value"], 6), stderr=round(value["stderr"], 6))
+    entries = json.loads(STORE.read_text()) if STORE.exists() else []
+    entries = [entry for entry in entries if (entry["env"], entry["parameters"]) != (env_id, parameters)]
+    entries.append({"env": env_id, "parameters": parameters, **values})
+    entries.sort(key=lambda entry: (entry["env"], entry["parameters"].get("problem", 0)))
+    STORE.write_text("[\n" + ",\n".join(map(json.dumps, entries)) + "\n]\n")
+
+
+def admit_to_blessing() -> None:
+    blocks = load_config("blessing")["environments"]
+    for block in blocks:
+        count = LASTING_PROBLEMS if is_lasting(gym.make(block["id"])) else OTHER_PROBLEMS
+        print(
+            block["id"], "admitted =", list(itertools.islice(admitted_from(block, FIRST_REPORTED), count)), flush=True
+        )
+    for block in blocks:
+        problems = list(itertools.islice(admitted_from(block, 0), DEVELOPMENT_PROBLEMS))
+        print(block["id"], "development =", problems, flush=True)
+
+
+def store_wide() -> None:
+    runs = expand(load_config("wide"), {}, False, None)
+    for env_id, parameters in dict.fromkeys((run["env"], json.dumps(run["parameters"])) for run in runs):
+        store(env_id, json.loads(parameters))
+
+
+if __name__ == "__main__":
+    {"blessing": admit_to_blessing, "wide": store_wide}[sys.argv[1]]()
