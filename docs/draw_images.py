@@ -40,14 +40,23 @@ def why_super() -> None:
     figure.savefig(IMAGES / "why.png", dpi=110)
 
 
-def rendered_episode() -> None:
-    env = gym.make("ConfoundedSepsis-v0", render_mode="rgb_array")
-    _, info = env.reset(seed=3)
+def episode_picture(name: str, seed: int, **arguments: int) -> np.ndarray:
+    """Twelve steps, of which the fifth is an override."""
+    env = gym.make(f"Confounded{name}-v0", render_mode="rgb_array", **arguments)
+    _, info = env.reset(seed=seed)
     for t in range(12):
-        _, _, terminated, _, info = env.step(0 if t == 4 else info["recommendation"])
+        advice = info["recommendation"]
+        _, _, terminated, _, info = env.step(int(not advice) if t == 4 else advice)
         if terminated:
             break
-    image.imsave(IMAGES / "sepsis.png", env.render())
+    return env.render()
+
+
+def rendered_episodes() -> None:
+    image.imsave(IMAGES / "sepsis.png", episode_picture("Sepsis", seed=3))
+    problems = {"Trading": 5, "Driving": 3, "Stimulation": 4}
+    pictures = [episode_picture(name, seed=1, problem=problem) for name, problem in problems.items()]
+    image.imsave(IMAGES / "lasting.png", np.hstack(pictures))
 
 
 def copy_plot(report: Path, title: str, name: str) -> None:
@@ -78,5 +87,5 @@ def walk_throughs() -> None:
 
 if __name__ == "__main__":
     why_super()
-    rendered_episode()
+    rendered_episodes()
     walk_throughs()
