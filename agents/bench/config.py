@@ -9,7 +9,6 @@ import json
 import os
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
-from importlib import resources
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -25,6 +24,7 @@ from confounded_envs.support import check_choice, check_int, check_range, sugges
 Run: TypeAlias = dict[str, Any]
 
 SUITES = ("blessing", "core", "estimators", "paper", "robustness", "tables", "wide")
+SUITE_FOLDER = Path(__file__).with_name("suites")
 #: By a configuration's ``task``, the function that does a run.
 CALLS = {"policy": "agents.bench.jobs:simulate", "estimation": "agents.bench.estimation.job:estimate"}
 DEFAULTS = {"seeds": 10, "sizes": [2000], "episodes": 10_000}
@@ -41,13 +41,17 @@ def digest(value: Any) -> str:
 def load_config(source: str | os.PathLike[str] | Mapping[str, Any]) -> dict[str, Any]:
     if isinstance(source, Mapping):
         return dict(source)
-    path: Any = resources.files("agents.bench") / "suites" / f"{source}.toml" if source in SUITES else Path(source)
+    path = SUITE_FOLDER / f"{source}.toml" if source in SUITES else Path(source)
     if not path.is_file():
         raise FileNotFoundError(f"{str(source)!r} is neither a file nor a suite; {suggest(str(source), SUITES)}")
     try:
         return tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
         raise ValueError(f"{source} is not valid TOML: {error}") from error
+
+
+def version_of(config: Mapping[str, Any]) -> int:
+    return config.get("version", 1)
 
 
 def _table(what: str, value: Any, keys: list[str] | None = None) -> dict[str, Any]:
@@ -143,7 +147,7 @@ def slot_of(run: Run) -> tuple[str, ...]:
 
 def _check_settings(config: dict[str, Any]) -> None:
     _table("the configuration", config, KEYS)
-    check_int("version", config.get("version", 1), 1)
+    check_int("version", version_of(config), 1)
     check_choice("task", config.get("task", "policy"), CALLS)
     check_time_limit(config.get("time_limit", 1))
 

@@ -1,21 +1,23 @@
 """A folder of results that grows.
 
-``plan.json`` lists the runs, and ``runs/`` has a file for each one that has finished. The file of a run whose code has
-since changed moves to ``stale/``.
+``plan.json`` lists the runs and the suites that they belong to, and ``runs/`` has a file for each one that has
+finished. The file of a run whose code has since changed moves to ``stale/``.
 """
 
 from __future__ import annotations
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import confounded_envs
-from agents.bench.config import Run, digest, slot_of
+from agents.bench.config import CALLS, Run, digest, slot_of
 from agents.bench.user_code import Files, file_digest, named_files, named_modules
 from confounded_envs.support import PathLike, write_text
 
 FORMAT_VERSION = 2
+#: By name: a suite's ``version``, and whether its stored runs are ``paired`` with the folder's.
+Suites: TypeAlias = dict[str, dict[str, Any]]
 
 
 def _read(path: Path) -> Any:
@@ -34,16 +36,20 @@ class Store:
         if not isinstance(self.plan, dict) or self.plan.get("format_version") not in range(1, FORMAT_VERSION + 1):
             raise ValueError(f"{folder} was not written by this release or an earlier one")
         self.runs: list[Run] = self.plan["runs"]
+        self.suites: Suites = self.plan.get("suites", {})
 
     @classmethod
-    def open_for(cls, folder: PathLike, runs: list[Run], time_limit: float) -> Store:
+    def open_for(cls, folder: PathLike, runs: list[Run], time_limit: float, suites: Suites | None = None) -> Store:
         """Start a folder, or add these runs to one. Its ``runs`` are then just these, and its plan also has the others.
 
         An earlier run stays in the plan unless its code has changed, or its agent's name now means something else.
         """
         path, others = Path(folder) / "plan.json", []
+        suites = suites or {}
         if path.exists():
             earlier = cls(folder)
+            suites = earlier._with_suites(suites)
+            earlier._check_task(runs)
             earlier._check_rollouts(runs)
             earlier._set_aside_stale([*earlier.runs, *runs])
             asked, slots = set(map(digest, runs)), set(map(slot_of, runs))
@@ -56,10 +62,26 @@ class Store:
                     others.append(run)
         (path.parent / "runs").mkdir(parents=True, exist_ok=True)
         plan = {"format_version": FORMAT_VERSION, "release": confounded_envs.__version__, "time_limit": time_limit}
-        write_text(path, json.dumps({**plan, "runs": runs + others}))
+        write_text(path, json.dumps({**plan, "suites": suites, "runs": runs + others}))
         store = cls(folder)
         store.runs = runs
         return store
+
+    def _with_suites(self, added: Suites) -> Suites:
+        suites = dict(self.suites)
+        for name, now in added.items():
+            before = suites.get(name, now)
+            if before["version"] != now["version"]:
+                raise ValueError(
+                    f"{self.folder} holds results of version {before['version']} of {name}, and this is version "
+                    f"{now['version']}: choose another folder"
+                )
+            suites[name] = now | {"paired": before["paired"] or now["paired"]}
+        return suites
+
+    def _check_task(self, runs: list[Run]) -> None:
+        if len({run["call"] == CALLS["estimation"] for run in (*self.runs, *runs)}) > 1:
+            raise ValueError(f"{self.folder} would mix results of policies and of estimators: choose another folder")
 
     def _check_rollouts(self, runs: list[Run]) -> None:
         episodes = {slot_of(run)[:3]: run.get("episodes") for run in runs}

@@ -10,10 +10,11 @@ from typing import Any
 import click
 
 from agents.bench import reproduce as paper
-from agents.bench.report import bad_tail, leaderboard, write_report
+from agents.bench.problems import FIRST_REPORTED, read_span
+from agents.bench.report import page_of, stored_table, write_report
 from agents.bench.runner import run_benchmark
+from agents.bench.stored_runs import stored_runs_for
 from agents.cli.shared import json_option, show
-from agents.reports.pages import Page
 
 workers_option = click.option("--workers", type=click.IntRange(min=1), help="Parallel runs. By default one a core.")
 seeds_option = click.option("--seeds", type=click.IntRange(min=1), help="Datasets for each setting.")
@@ -41,18 +42,39 @@ def reproduce(
 @click.option("--agent", "extra", multiple=True, metavar="[LABEL=]MODULE:NAME", help="Add your own agent.")
 @click.option("--quick", is_flag=True, help="Use the configuration's quick settings.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
-@click.option("--retry-failed", is_flag=True, help="Run the stored failures again.")
+@click.option("--retry-failed", is_flag=True, help="Run the folder's failures again.")
+@click.option("--only", multiple=True, metavar="AGENT", help="Run just this agent. It may be repeated.")
+@click.option("--problems", metavar="FIRST:LAST", help="Just these problems. Those below 1000 are for development.")
+@click.option("--time-limit", type=float, metavar="SECONDS", help="For each run, in place of the configuration's.")
+@click.option("--stored", is_flag=True, help="Run nothing, and print the suite's published results.")
 @seeds_option
 @workers_option
 @json_option
-def bench(config: str, out: str | None, extra: tuple[str, ...], as_json: bool, **options: Any) -> None:
-    """Run a benchmark: a TOML file, or the suite core, paper, robustness, tables or wide. Only new runs are done."""
-    out = out or str(Path("results") / (Path(config).stem + "-quick" * options["quick"]))
-    own = {label or name: name for label, _, name in (each.rpartition("=") for each in extra)}
-    frame = run_benchmark(config, out, agents=own, progress=True, **options)
-    click.echo(f"the runs are in {out}; for the full report: superrl report {out}", err=True)
-    page = Page("", [section for section in (leaderboard(frame), bad_tail(frame)) if section])
-    show(as_json, json.loads(frame.to_json(orient="records", double_precision=15)), page.to_text())
+def bench(config: str, out: str | None, extra: tuple[str, ...], stored: bool, as_json: bool, **options: Any) -> None:
+    """Run a benchmark: a TOML file, or the suite blessing, core, estimators, paper, robustness, tables or wide.
+
+    Only new runs are done. On a suite with published runs, --agent runs only your agent and pairs it with them.
+    """
+    if stored and (extra or out):
+        raise ValueError("--stored runs and writes nothing, so it takes no --agent and no --out")
+    if stored:
+        frame = stored_table(config, *(options[name] for name in ("quick", "seeds", "only", "problems")))
+    else:
+        out = out or _usual_folder(config, options["quick"], options["problems"])
+        own = {label or name: name for label, _, name in (each.rpartition("=") for each in extra)}
+        if not options["only"] and stored_runs_for(config):
+            options["only"] = list(own)
+        frame = run_benchmark(config, out, agents=own, progress=True, **options)
+        click.echo(f"the runs are in {out}; for the full report: superrl report {out}", err=True)
+    rows = json.loads(frame.to_json(orient="records", double_precision=15))
+    show(as_json, rows, "" if as_json else page_of(frame, full=False).to_text())
+
+
+def _usual_folder(config: str, quick: bool, problems: str | None) -> str:
+    name = Path(config).stem
+    if problems is not None and read_span(problems)[0] < FIRST_REPORTED:
+        name += "-development"
+    return str(Path("results") / (f"{name}-quick" if quick else name))
 
 
 @click.command()
@@ -60,6 +82,9 @@ def bench(config: str, out: str | None, extra: tuple[str, ...], as_json: bool, *
 @click.option("--out", help="The folder to write to. By default RESULTS.")
 @json_option
 def report(results: str, out: str | None, as_json: bool) -> None:
-    """Write a benchmark's RESULTS as a tidy CSV, Markdown and LaTeX tables, and one HTML page."""
+    """Write a benchmark's RESULTS as a tidy CSV, Markdown and LaTeX tables, and one HTML page.
+
+    RESULTS is a folder, or the name of a suite for its published runs.
+    """
     paths = [str(path) for path in write_report(results, out)]
     show(as_json, paths, "\n".join(paths))

@@ -69,7 +69,10 @@ def escape_latex(text: str) -> str:
 
 @dataclass(frozen=True)
 class Section:
-    """``plots`` are drawn only for HTML. There they stand for the ``verbatim`` text, which is their alternative."""
+    """``text`` comes before the tables, and ``notes`` after them.
+
+    ``plots`` are drawn only for HTML. There they stand for the ``verbatim`` text, which is their alternative.
+    """
 
     title: str
     text: Sequence[str] = ()
@@ -78,6 +81,7 @@ class Section:
     items: Sequence[str] = ()
     alerts: Sequence[str] = ()
     verbatim: str = ""
+    notes: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -93,6 +97,7 @@ class Page:
             lines += [textwrap.fill(f"- {x}", 100, subsequent_indent="  ") for x in (*section.alerts, *section.items)]
             lines += section.verbatim.splitlines()
             blocks += ["\n".join(lines), *(table.to_text() for table in section.tables)]
+            blocks += [textwrap.fill(note, 100) for note in section.notes]
         return "\n\n".join(blocks)
 
     def to_markdown(self) -> str:
@@ -103,6 +108,7 @@ class Page:
             blocks += [f"## {escape_markdown(section.title)}", *map(escape_markdown, section.text)]
             blocks += [f"- {escape_markdown(item)}" for item in (*section.alerts, *section.items)]
             blocks += [table.to_markdown() for table in section.tables]
+            blocks += map(escape_markdown, section.notes)
         return "\n\n".join(blocks) + "\n"
 
     def to_latex(self) -> str:

@@ -15,7 +15,8 @@ from scipy import stats
 
 import agents
 from agents.bench.config import SUITES, expand, load_config
-from agents.bench.results import improvement, interquartile_mean, mean_interval, ranked_scores
+from agents.bench.intervals import mean_interval
+from agents.bench.results import improvement, interquartile_mean, ranked_scores
 
 MARKUP = "=<script>document.title='hacked'</script> $x^$ & |_b_|"
 SMALL = {
@@ -105,7 +106,7 @@ def test_resuming_after_a_real_kill(stop, tmp_path):
         '[[environments]]\nid = "ConfoundedToy-v0"\n'
     )
     command = [sys.executable, "-m", "agents.cli", "bench", "grid.toml", "--out", "out", "--workers", "1"]
-    options = {"cwd": tmp_path, "env": {**os.environ, "PYTHONPATH": str(ROOT / "tests")}}
+    options = {"cwd": tmp_path, "env": {**os.environ, "PYTHONPATH": str(ROOT / "tests"), "TMPDIR": str(tmp_path)}}
 
     def log():
         return (
@@ -119,11 +120,13 @@ def test_resuming_after_a_real_kill(stop, tmp_path):
     ) as process:
         try:
             wait_for(lambda: len(log()) == 4 and len(list(tmp_path.glob("out/runs/*.json"))) == 3)
+            assert list(tmp_path.glob("superrl-*/*.pickle"))
             process.send_signal(stop)
             assert process.wait(60) == (130 if stop == signal.SIGINT else -stop)
         finally:
             process.kill()
     wait_for(lambda: not running(log()[-1][1]))
+    wait_for(lambda: not list(tmp_path.glob("superrl-*")))  # No log is left behind.
     (tmp_path / "hold").unlink()
     finished = subprocess.run([*command, "--json"], capture_output=True, check=True, **options)
     assert [row["status"] for row in json.loads(finished.stdout)] == ["ok"] * 6
@@ -153,11 +156,11 @@ def test_mistakes_stop_before_any_run(change, message, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-def test_the_suites_load_and_core_and_wide_have_every_environment():
+def test_the_suites_load_and_core_wide_and_blessing_have_every_environment():
     import confounded_envs as ce
 
     runs = {name: expand(load_config(name), {}, True, None) for name in SUITES}
-    assert {run["env"] for run in runs["core"] + runs["wide"]} == set(ce.ENV_IDS)
+    assert {run["env"] for run in runs["core"] + runs["wide"] + runs["blessing"]} == set(ce.ENV_IDS)
 
 
 def frame_of(values, agent="a", env="e"):
@@ -202,7 +205,7 @@ def test_the_page_in_a_real_browser(small, tmp_path):
     ).stdout
     assert "<title>Benchmark results</title>" in dom
     assert "=&lt;script&gt;document.title='hacked'&lt;/script&gt;" in dom
-    assert dom.count("<img") == dom.count('src="data:image/png') == 5
+    assert dom.count("<img") == dom.count('src="data:image/png') == 6
 
 
 TOY = {"seeds": 1, "sizes": [10], "episodes": 200, "environments": [{"id": "ConfoundedContinuousBandit-v0"}]}

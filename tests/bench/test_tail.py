@@ -5,7 +5,7 @@ from helpers import gain_share, make
 
 import confounded_envs as ce
 from agents.bench.config import expand, load_config
-from agents.bench.results import ranked_scores, share_summary, tidy
+from agents.bench.results import harm_rate, ranked_scores, tidy, worst_tenth
 from agents.bench.rivals import CloneWithAdvice, LatentCounts
 
 
@@ -15,7 +15,8 @@ def summary(gains, possible=2.0, error=0.01):
         figures = {"behavior_value": 5, "possible_gain": possible, "stderr": 0.1, "gain_stderr": error}
         return {"run": run | {"data_seed": 0, "rollout_seed": 0}, "status": "ok", "value": 5 + gain, **figures}
 
-    return share_summary(ranked_scores(tidy([record(*each) for each in enumerate(gains)]), "gain_share"))
+    shares = ranked_scores(tidy([record(*each) for each in enumerate(gains)]), "gain_share")
+    return {"mean": shares.score.mean(), "worst tenth": worst_tenth(shares), "harm rate": harm_rate(shares)}
 
 
 def test_the_mean_the_worst_tenth_and_the_harm_rate():

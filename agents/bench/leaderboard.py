@@ -1,0 +1,135 @@
+"""The tables that rank agents and compare them in pairs."""
+
+from __future__ import annotations
+
+import itertools
+import json
+import math
+from collections import Counter
+
+import pandas as pd
+
+from agents.bench import references
+from agents.bench.intervals import PROBLEM, SETTING, resampled_mean, shown
+from agents.bench.plots import share_plot, short_name
+from agents.bench.problems import FIRST_REPORTED
+from agents.bench.results import (
+    FAILED,
+    LEAST_ROOM,
+    harm_rate,
+    improvement,
+    interquartile_mean,
+    pairs_of,
+    ranked_scores,
+    worst_tenth,
+)
+from agents.reports.pages import Section, Table
+
+DEFINITIONS = [
+    "The mean and the worst tenth's mean are of the shares, with every run counting alike. The interquartile means "
+    "weigh families of environments equally. A normalised score is 0 for a random policy and 1 for the oracle, or for "
+    "the expert where no exact oracle is known. A failure gets its setting's worst figure, at most 0.",
+    "A run does harm if it fails, or loses over a tenth of the attainable gain by more than two standard errors of the "
+    f"rollouts. Where almost nothing can be gained, the attainable gain counts as {LEAST_ROOM:g} standard deviations "
+    "of an episode's return. No problem is left out for that.",
+    "Brackets are 95% intervals, from resampling the problems and the seeds. A figure has none if it rests on a single "
+    "draw, or if all draws agree. Compare only agents that entered the same settings.",
+]
+
+
+def ranking(frame: pd.DataFrame) -> list[str]:
+    """Those that entered the most settings come first, and then those with the highest mean share."""
+    shares = ranked_scores(frame, "gain_share").groupby("agent")["score"].mean()
+    scores = ranked_scores(frame).groupby("agent")["score"].mean()
+    entered = {name: own.groupby(SETTING).ngroups for name, own in frame.groupby("agent", sort=False)}
+    return sorted(
+        entered, key=lambda name: (-entered[name], -shares.get(name, -math.inf), -scores.get(name, -math.inf))
+    )
+
+
+def leaderboard(frame: pd.DataFrame) -> Section:
+    scores = ranked_scores(frame)
+    shares = ranked_scores(frame, "gain_share")
+    rows = []
+    for name in ranking(frame):
+        runs, own_scores, own_shares = (table[table["agent"] == name] for table in (frame, scores, shares))
+        means = ["no score" if own.empty else shown(interquartile_mean(own)) for own in (own_shares, own_scores)]
+        entered = f"{runs.groupby(SETTING).ngroups} of {frame.groupby(SETTING).ngroups}"
+        failed = f"{runs['status'].isin(FAILED).sum()} of {len(runs)}"
+        rows.append([name, *_tail_cells(runs, own_shares), *means, entered, failed])
+    header = ["agent", "mean share", "worst tenth", "harm rate", "interquartile share", "interquartile score"]
+    table = Table([*header, "settings", "failed runs"], rows)
+    return Section("Leaderboard", tables=[table], alerts=_alerts(frame, shares), notes=[_scale(frame), *DEFINITIONS])
+
+
+def _tail_cells(runs: pd.DataFrame, shares: pd.DataFrame) -> list[str]:
+    harm = "-" if math.isnan(rate := harm_rate(runs)) else f"{rate:.1%}"
+    if shares.empty:
+        return ["-", "-", harm]
+    return [shown(resampled_mean(shares, "score")), f"{worst_tenth(shares):.3f}", harm]
+
+
+def _scale(frame: pd.DataFrame) -> str:
+    """Says what a share of 1 stands for, and on how many problems."""
+    counts = Counter(frame.dropna(subset="gain_basis").drop_duplicates(PROBLEM)["gain_basis"])
+    ones = [f"the {basis} ({count} problem{'s' * (count > 1)})" for basis, count in counts.most_common()]
+    text = f"A share of the gain is 0 for the expert, and 1 for {' or '.join(ones) or 'the best super-policy'}."
+    if references.BEST_KNOWN in counts:
+        text += " The best known comes from a planner that has the true model. A better policy may exist."
+    return text
+
+
+def _alerts(frame: pd.DataFrame, shares: pd.DataFrame) -> list[str]:
+    alerts = []
+    finished = frame[frame["status"] != "missing"]
+    if missing := len(frame) - len(finished):
+        alerts.append(f"{missing} of {len(frame)} runs have not finished: run the same benchmark again to resume.")
+    if unscaled := finished.groupby(SETTING).ngroups - shares.groupby(SETTING).ngroups:
+        alerts.append(
+            f"{unscaled} setting(s) have no share, as no gain is known to be possible there. Their harm is measured "
+            "against the gap between the expert and a random policy."
+        )
+    if unscored := finished.groupby(SETTING).ngroups - ranked_scores(frame).groupby(SETTING).ngroups:
+        alerts.append(f"{unscored} setting(s) have no normalised score, as the reference is no better than chance.")
+    numbers = [json.loads(parameters).get("problem") for parameters in frame["parameters"].unique()]
+    if len({number < FIRST_REPORTED for number in numbers if isinstance(number, int)}) > 1:
+        alerts.append(
+            f"These runs mix problems for development, numbered below {FIRST_REPORTED:,}, with those for reporting. "
+            "Keep the two in separate folders."
+        )
+    return alerts
+
+
+def differences(frame: pd.DataFrame, every_pair: bool) -> Section | None:
+    """The user's agents come before stored ones. Without ``every_pair``, only they or the leader are compared."""
+    names = ranking(frame)
+    own = set(frame.loc[~frame["stored"], "agent"])
+    names.sort(key=lambda name: name not in own)
+    subjects = own if 0 < len(own) < len(names) else names[:1]
+    shares = ranked_scores(frame, "gain_share")
+    rows = []
+    for first, second in itertools.combinations(names, 2):
+        if not (every_pair or first in subjects):
+            continue
+        if (chance := improvement(frame, first, second)) is None:
+            continue
+        pairs = pairs_of(shares, "score", first, second)
+        pairs["lead"] = pairs["first"] - pairs["second"]
+        lead = "-" if pairs.empty else shown(resampled_mean(pairs, "lead"))
+        rows.append([first, second, lead, shown(chance, 2), str(len(pairs))])
+    table = Table(["agent", "against", "lead in mean share", "probability of improvement", "pairs"], rows, left=2)
+    note = (
+        "A pair is two runs with the same log and the same rollout noise. The probability of improvement is how often "
+        "the agent earns more, with families weighed equally. A tie counts half, and a failure loses."
+    )
+    return Section("Paired differences", tables=[table], notes=[note]) if rows else None
+
+
+def by_family(frame: pd.DataFrame) -> Section | None:
+    shares = ranked_scores(frame, "gain_share")
+    groups = shares.groupby(["family", "agent"], sort=False)
+    rows = [[short_name(family), agent, str(len(own)), *_tail_cells(own, own)] for (family, agent), own in groups]
+    rows.sort(key=lambda row: row[0])
+    table = Table(["family", "agent", "runs", "mean share", "worst tenth", "harm rate"], rows, left=2)
+    plots = [lambda: share_plot(shares)]
+    return Section("Shares of the gain, by family", tables=[table], plots=plots) if rows else None

@@ -1,0 +1,64 @@
+"""Each agent's mean share on the runs that pose each challenge."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from agents.bench.intervals import PROBLEM, Estimate, resampled_mean, shown
+from agents.bench.plots import scorecard_plot
+from agents.bench.results import ranked_scores
+from agents.reports.pages import Section, Table
+
+MOST_WITHOUT_ADVICE = 0.5
+MOST_WITHOUT_MEMORY = 0.6
+LEAST_CONFOUNDING = 0.3
+MOST_OVERLAP = 0.5
+
+DEFINITION = (
+    f"Advice: the best policy without it, exact or best known, earns at most {MOST_WITHOUT_ADVICE:g} of the gain. "
+    f"Memory: the best without memory earns at most {MOST_WITHOUT_MEMORY:g}. "
+    "Confounding: the geometric mean of the shares that U explains, of the expert's action and of the outcome, is at "
+    f"least {LEAST_CONFOUNDING:g}. "
+    f"Overlap: given the observation and U, the expert varies at most {MOST_OVERLAP:g} times as much as a guess does. "
+    "Sample size: the smallest log of each problem that was run at several sizes. "
+    "A problem may pose several challenges, or none."
+)
+
+
+def challenges_posed(runs: pd.DataFrame) -> dict[str, pd.Series]:
+    """For each challenge, which runs pose it."""
+    sizes = runs.groupby(PROBLEM)["size"]
+    return {
+        "advice": runs["without_advice"] <= MOST_WITHOUT_ADVICE,
+        "memory": runs["without_memory"] <= MOST_WITHOUT_MEMORY,
+        "confounding": runs["confounding"] >= LEAST_CONFOUNDING,
+        "overlap": runs["overlap"] <= MOST_OVERLAP,
+        "sample size": (runs["size"] == sizes.transform("min")) & (sizes.transform("nunique") > 1),
+    }
+
+
+def scorecard(frame: pd.DataFrame, names: list[str]) -> Section | None:
+    shares = ranked_scores(frame, "gain_share")
+    header = ["agent"]
+    rows = {name: [name] for name in names}
+    panels: dict[str, dict[str, Estimate]] = {}
+    for challenge, posed in challenges_posed(shares).items():
+        total = shares[posed].groupby(PROBLEM).ngroups
+        header.append(f"{challenge} ({total})")
+        for name, row in rows.items():
+            own = shares[posed & (shares["agent"] == name)]
+            if own.empty:
+                row.append("-")
+                continue
+            mean = resampled_mean(own, "score")
+            panels.setdefault(header[-1], {})[name] = mean
+            entered = own.groupby(PROBLEM).ngroups
+            row.append(shown(mean, 2) + (f" ({entered})" if entered < total else ""))
+    if not panels:
+        return None
+    return Section(
+        "Scorecard",
+        tables=[Table(header, list(rows.values()))],
+        plots=[lambda: scorecard_plot(panels, names)],
+        notes=["Mean shares of the gain, on the number of problems in parentheses.", DEFINITION],
+    )

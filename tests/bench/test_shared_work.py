@@ -1,0 +1,135 @@
+"""A user's own task in the runner, and the work that agents share."""
+
+import os
+
+import numpy as np
+import pytest
+
+import agents
+from agents.bench import jobs, sharing
+from agents.bench.config import expand
+from agents.bench.user_code import file_digest
+from agents.bench.workers import Clock
+
+DOORS = '''
+import gymnasium as gym
+import confounded_envs as ce
+
+class Doors(gym.Env):
+    observation_space = gym.spaces.Discrete(1)
+    action_space = gym.spaces.Discrete(3)
+    prize = 0
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.prize = int(self.np_random.integers(3))
+        return 0, {}
+
+    def step(self, action):
+        return 0, float(action == self.prize), True, False, {}
+
+def make(skill):
+    """The expert reads its own task."""
+    task = Doors()
+    space = task.observation_space
+    return ce.Confound(task, lambda o: (o, [task.prize]), lambda o: task.prize, observation_space=space, skill=skill)
+
+gym.register("Doors-v0", make)
+'''
+SPOILER = """
+import time
+import confounded_envs as ce
+
+def collect(env, episodes, seed, usual=ce.collect, **options):
+    if not options and episodes == 7:
+        with open("collected", "a") as file:
+            file.write("once")
+        time.sleep(3)
+    return usual(env, episodes, seed, **options)
+
+ce.collect = collect
+
+class Spoiler:
+    def fit(self, data):
+        assert data.reward.any() and not data.reward.flags.writeable
+        data.reward = 0 * data.reward
+
+    def act(self, history):
+        return history.recommendation
+"""
+
+
+@pytest.fixture(scope="module")
+def doors(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("doors")
+    (folder / "own_doors.py").write_text(DOORS)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(folder)
+        patch.setattr(jobs, "challenges_for", lambda run: {})
+
+        def simulate(skill, copies):
+            block = {"id": "own_doors:Doors-v0", "fixed": {"skill": skill}, "copies": copies}
+            grid = {"seeds": 1, "sizes": [5], "episodes": 600, "environments": [block]}
+            return jobs.simulate(expand(grid, {"follow": "FollowRecommendation"}, False, None)[0])
+
+        yield simulate
+
+
+def test_each_copy_of_a_users_task_has_its_own_expert(doors):
+    assert doors(skill=1, copies=10)["value"] == 1
+
+
+@pytest.mark.parametrize("copies", [1, 10])
+def test_a_users_task_gets_the_gain_of_its_expert_without_slips(doors, copies):
+    """Half the time the expert guesses, and two guesses in three are wrong."""
+    figures = doors(skill=0.5, copies=copies)
+    assert figures["possible_gain"] == pytest.approx(1 / 3, abs=0.06)
+    assert figures["gain_basis"] == "expert without slips"
+
+
+@pytest.mark.slow
+def test_a_log_is_collected_once_off_the_clock_and_cannot_be_spoiled(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    monkeypatch.setattr("agents.bench.config.check_spec", lambda *_: None)  # Only the workers may import it.
+    (tmp_path / "spoiling.py").write_text(SPOILER)
+    grid = {"seeds": 1, "sizes": [7], "episodes": 10, "environments": [{"id": "ConfoundedToy-v0"}]}
+    frame = agents.run_benchmark(grid, "out", agents=dict.fromkeys("abcd", "spoiling:Spoiler"), workers=2, time_limit=2)
+    assert frame.status.tolist() == ["ok"] * 4
+    assert (tmp_path / "collected").read_text() == "once"
+    assert list(tmp_path.glob("superrl-*")) == []
+
+
+@pytest.fixture
+def workplace(tmp_path, monkeypatch):
+    monkeypatch.setattr(sharing, "_workplace", sharing.Workplace(tmp_path, {}, lambda busy: None))
+    return sharing._workplace
+
+
+def test_work_is_done_again_after_an_edit_to_the_users_code(workplace, tmp_path):
+    source = tmp_path / "own_task.py"
+    source.write_text("REWARD = 1")
+    workplace.loaded["own_task"] = [str(source), file_digest(source)]
+    assert [sharing.once("log", lambda: 1), sharing.once("log", lambda: 2)] == [1, 1]
+    source.write_text("REWARD = 2")
+    assert sharing.once("log", lambda: 2) == 2
+
+
+def test_logs_do_not_pile_up(workplace, monkeypatch):
+    monkeypatch.setattr(sharing, "MAX_BYTES", 20_000)
+    for key, length in enumerate([1000] * 5 + [5000]):
+        assert len(sharing.once(key, lambda length=length: np.zeros(length))) == length
+    assert len(list(workplace.folder.glob("*.pickle"))) == 2
+    assert sum(map(os.path.getsize, workplace.folder.iterdir())) <= 20_000
+
+
+def test_shared_work_has_a_limit_of_its_own(monkeypatch):
+    now = [0]
+    monkeypatch.setattr("agents.bench.workers.time", type("time", (), {"monotonic": lambda: now[0]}))
+    clock = Clock(time_limit=10)
+    now[0] = 4
+    clock.switch(sharing=True)
+    now[0] = 104
+    assert clock.left() == 200
+    clock.switch(sharing=False)
+    assert clock.left() == 6
