@@ -29,7 +29,7 @@ class CQL(RecurrentAgent):
         target_rate: how far the target network moves at each update.
     """
 
-    trust: float = 1.0
+    trust: float = 0.5
     alpha: float = 1.0
     temperature: float = 0.3
     discount: float = 0.9

@@ -33,7 +33,7 @@ class IQL(RecurrentAgent):
 
     trust: float = 1.0
     expectile: float = 0.7
-    beta: float = 3.0
+    beta: float = 1.0
     discount: float = 0.9
     target_rate: float = 0.1
 

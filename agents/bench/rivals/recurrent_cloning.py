@@ -21,7 +21,7 @@ class RecurrentCloning(RecurrentAgent):
     expert's own earlier advice. That removes an expert's slips and noise, and leaves their bias.
     """
 
-    trust: float = 1.0
+    trust: float = 0.5
 
     def fit(self, data: Dataset) -> Self:
         for batch in self.start(data, outputs=data.n_actions):
