@@ -58,6 +58,8 @@ def read_answer(given: Any) -> Answer:
     else:
         return Answer(_number("value", given))
     value = _number("value", parts[0])
+    if parts[1] is None and parts[2] is None:
+        return Answer(value)
     low = _number("low", parts[1])
     high = _number("high", parts[2])
     if not low <= value <= high:

@@ -19,7 +19,7 @@ from confounded_envs.support import read_archive, write_archive
 
 FROZEN = Path(__file__).parent / "frozen"
 FORMAT_VERSION = 1
-TRUE_EPISODES = 20_000
+TRUE_EPISODES = 40_000
 TRUE_EPISODES_OF_ONE_STEP = 200_000
 
 
@@ -58,13 +58,21 @@ def file_name(env_id: str, parameters: dict[str, Any]) -> str:
     return f"{_key(env_id, parameters)}.npz"
 
 
-def build_problem(env_id: str, parameters: dict[str, Any]) -> Problem:
-    """It takes some seconds. The true values come from other episodes than those that chose the policies."""
+def _rng(env_id: str, parameters: dict[str, Any], use: int) -> np.random.Generator:
+    return np.random.default_rng([int(_key(env_id, parameters), 16), use])
+
+
+def build_policies(env_id: str, parameters: dict[str, Any]) -> list[FrozenPolicy]:
+    return build_ladder(gym.make(env_id, **parameters), _rng(env_id, parameters, 0))
+
+
+def build_problem(env_id: str, parameters: dict[str, Any], policies: list[FrozenPolicy] | None = None) -> Problem:
+    """It takes about ten seconds. The true values come from other episodes than those that chose the policies."""
     env = gym.make(env_id, **parameters)
-    rng = np.random.default_rng(int(_key(env_id, parameters), 16))
-    policies = build_ladder(env, rng)
+    if policies is None:
+        policies = build_policies(env_id, parameters)
     episodes = TRUE_EPISODES_OF_ONE_STEP if horizon_of(env) == 1 else TRUE_EPISODES
-    seed = int(rng.integers(2**62))
+    seed = int(_rng(env_id, parameters, 1).integers(2**62))
     expert, *returns = (rollout_returns(policy, env, episodes, seed) for policy in (follow, *policies))
     return Problem(
         policies,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,25 +10,24 @@ import pandas as pd
 
 from agents.bench.estimation.answers import Answer
 from agents.bench.estimation.scoring import WORST_FIGURES, score
+from agents.bench.intervals import PROBLEM, SETTING, Estimate, resampled, resampled_mean, shown
 from agents.bench.plots import short_name
+from agents.bench.results import FAILED
 from agents.reports.pages import Section, Table
 from confounded_envs.support import Array
 
-PROBLEM = ["env", "parameters"]
-FAILED = ("error", "timeout", "crashed")
-RESAMPLES = 2000
 DEFINITIONS = (
     "Errors, regrets and widths are in units of the range of a problem's true values. The error is the mean absolute "
     "one, and counts as at most 1 for any policy. The rank correlation is Kendall's tau. The regret is how far the "
     "policy with the highest estimate falls short of the best.",
-    "Coverage is the share of true values that lie in their 95% intervals, and the width is the median over problems "
+    "Coverage is the share of true values that lie in their 95% intervals, and the width is the median over runs "
     "of their median. Trusted is the share of all policies whose interval the entrant stands by, and the next column "
     "is the coverage of those alone.",
     "A refused policy scores as the worst answer that it could have been: an error of 1, the wrong order in every "
     "pair, the first choice if that is worse, and no interval. A missing interval covers nothing and has no finite "
     "width. A failed run refuses every policy. Only the error where answered leaves refusals out.",
-    "Brackets are 95% bootstrap intervals that resample problems, each with all its logs. Compare only entrants that "
-    "entered the same problems.",
+    "Brackets are 95% intervals, from resamples of each family's problems and of their logs. Compare only entrants "
+    "that entered the same problems.",
 )
 
 
@@ -68,7 +66,7 @@ def summary(frame: pd.DataFrame) -> list[Section]:
 
 
 def sections(frame: pd.DataFrame) -> list[Section]:
-    return [*summary(frame), _paired_errors(frame), _by_environment(frame)]
+    return [section for section in (*summary(frame), _paired_errors(frame), _by_environment(frame)) if section]
 
 
 def _finished(frame: pd.DataFrame) -> pd.DataFrame:
@@ -82,71 +80,61 @@ def _families(frame: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
 
 
 def _entrants(runs: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
-    """Each entrant's figures, with a row for each problem. The least error comes first."""
-    found = [(name, own.groupby(PROBLEM)[list(WORST_FIGURES)].mean()) for name, own in runs.groupby("agent")]
-    return sorted(found, key=lambda entrant: (-len(entrant[1]), entrant[1]["abs_error"].mean()))
+    """Each entrant's runs. Of those with the most runs, the one with the least error comes first."""
+    return sorted(runs.groupby("agent"), key=lambda entrant: (-len(entrant[1]), entrant[1]["abs_error"].mean()))
 
 
-def _resampled(column: pd.Series) -> Array:
-    """The problems' figures in the first row, and a resample in each other. Columns of one length are drawn alike."""
-    count = len(column)
-    draws = np.random.default_rng(0).integers(count, size=(RESAMPLES, count))
-    return column.to_numpy()[np.vstack([np.arange(count), draws])]
+def _decimal(estimate: Estimate, least: float = 0.0) -> str:
+    """Every figure shown in this way lies between ``least`` and 1."""
+    value, low, high = np.clip(estimate, least, 1)
+    return "-" if np.isnan(value) else shown((value, low, high), 2)
 
 
-def _decimal(number: float) -> str:
-    return f"{round(number, 2) + 0:.2f}" if np.isfinite(number) else "none"
-
-
-def _percent(number: float) -> str:
-    return f"{number:.0%}"
-
-
-def _cell(statistics: Array, show: Callable[[float], str]) -> str:
-    """From a statistic of each row of ``_resampled``. Where every resample agrees, they tell nothing of its error."""
-    if np.isnan(statistics[0]):
+def _percent(estimate: Estimate) -> str:
+    value, low, high = np.clip(estimate, 0, 1)
+    if np.isnan(value):
         return "-"
-    defined = statistics[~np.isnan(statistics)]
-    low, high = np.quantile(defined, [0.025, 0.975], method="inverted_cdf")
-    return show(statistics[0]) if low == high else f"{show(statistics[0])} [{show(low)}, {show(high)}]"
+    return f"{value:.0%}" if np.isnan(low) else f"{value:.0%} [{low:.0%}, {high:.0%}]"
 
 
-def _mean(column: pd.Series, show: Callable[[float], str] = _decimal) -> str:
-    return _cell(_resampled(column).mean(axis=1), show)
+def _ratio(runs: pd.DataFrame, part: str, whole: str) -> Estimate:
+    """Of two columns' sums. It has no interval if some resample leaves nothing of the whole."""
 
+    def ratio(parts: Array, weights: Array) -> Array:
+        return (weights @ parts) / (weights @ runs[whole].to_numpy())
 
-def _ratio(part: pd.Series, whole: pd.Series, show: Callable[[float], str]) -> str:
     with np.errstate(invalid="ignore"):
-        return _cell(_resampled(part).sum(axis=1) / _resampled(whole).sum(axis=1), show)
+        return resampled(runs, part, ratio, np.ones(len(runs)))
 
 
-def _estimate_cells(problems: pd.DataFrame) -> dict[str, str]:
+def _estimate_cells(runs: pd.DataFrame) -> dict[str, str]:
     return {
-        "problems": str(len(problems)),
-        "error": _mean(problems["abs_error"]),
-        "rank correlation": _mean(problems["rank_correlation"]),
-        "regret": _mean(problems["regret"]),
-        "answered": _percent(problems["answered"].mean()),
-        "error where answered": _ratio(problems["answered_error"], problems["answered"], _decimal),
+        "problems": str(runs.groupby(PROBLEM).ngroups),
+        "error": _decimal(resampled_mean(runs, "abs_error")),
+        "rank correlation": _decimal(resampled_mean(runs, "rank_correlation"), least=-1),
+        "regret": _decimal(resampled_mean(runs, "regret")),
+        "answered": f"{runs['answered'].mean():.0%}",
+        "error where answered": _decimal(_ratio(runs, "answered_error", "answered")),
     }
 
 
-def _interval_cells(problems: pd.DataFrame) -> dict[str, str]:
+def _interval_cells(runs: pd.DataFrame) -> dict[str, str]:
+    width = np.median(runs["width"])
     cells = {
-        "coverage": _mean(problems["covered"], _percent),
-        "width": _cell(np.median(_resampled(problems["width"]), axis=1), _decimal),
-        "trusted": _mean(problems["trusted"], _percent),
-        "coverage if trusted": _ratio(problems["trusted_covered"], problems["trusted"], _percent),
+        "coverage": _percent(resampled_mean(runs, "covered")),
+        "width": f"{width:.2f}" if np.isfinite(width) else "unbounded",
+        "trusted": _percent(resampled_mean(runs, "trusted")),
+        "coverage if trusted": _percent(_ratio(runs, "trusted_covered", "trusted")),
     }
-    return cells if problems["intervals"].any() else dict.fromkeys(cells, "-")
+    return cells if runs["intervals"].any() else dict.fromkeys(cells, "-")
 
 
 def _tables(parts: list[tuple[str, pd.DataFrame]], heading: str) -> list[Table]:
     """One of the estimates and one of the intervals, with a row for each part and entrant."""
-    entries = [(part, name, problems) for part, runs in parts for name, problems in _entrants(runs)]
+    entries = [(part, name, own) for part, runs in parts for name, own in _entrants(runs)]
     tables = []
     for cells_of in (_estimate_cells, _interval_cells):
-        rows = [{heading: part, "entrant": name, **cells_of(problems)} for part, name, problems in entries]
+        rows = [{heading: part, "entrant": name, **cells_of(own)} for part, name, own in entries]
         if rows:
             tables.append(Table(list(rows[0]), [list(row.values()) for row in rows], left=2))
     return tables
@@ -170,16 +158,17 @@ def _refusals(frame: pd.DataFrame) -> Section | None:
     return Section("Refusals and failures", tables=[table]) if rows else None
 
 
-def _paired_errors(frame: pd.DataFrame) -> Section:
+def _paired_errors(frame: pd.DataFrame) -> Section | None:
     rows = []
     for family, runs in _families(_finished(frame)):
         (leader, leading), *others = _entrants(runs)
-        for name, problems in others:
-            excess = (problems["abs_error"] - leading["abs_error"]).dropna()
-            if len(excess):
-                rows.append([family, name, leader, _mean(excess)])
+        for name, own in others:
+            pairs = own.merge(leading, on=[*SETTING, "family", "seed"], suffixes=("", "_of_leader"))
+            pairs["excess"] = pairs["abs_error"] - pairs["abs_error_of_leader"]
+            if len(pairs):
+                rows.append([family, name, leader, _decimal(resampled_mean(pairs, "excess"), least=-1)])
     table = Table(["family", "entrant", "leader", "error less the leader's"], rows, left=3)
-    return Section("Errors, paired by problem", tables=[table])
+    return Section("Errors, paired by problem", tables=[table]) if rows else None
 
 
 def _by_environment(frame: pd.DataFrame) -> Section:

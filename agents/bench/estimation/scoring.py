@@ -33,8 +33,6 @@ def score(answers: Sequence[Answer], true_values: Sequence[float]) -> dict[str, 
     """
     truth = np.array(true_values)
     scale = np.ptp(truth)
-    if not scale > 0:
-        raise ValueError("every policy of this problem has the same value, so errors have no scale")
     values, lows, highs = np.array([[each.value, each.low, each.high] for each in answers], dtype=float).T
     answered = ~np.isnan(values)
     has_interval = ~np.isnan(lows)

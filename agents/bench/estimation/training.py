@@ -39,7 +39,10 @@ def train(kind: str, env: Any, episodes: int, rng: np.random.Generator) -> Froze
         data = ce.collect(env, episodes, int(rng.integers(2**62)), policy=policy, keep_hidden=True)
         inputs = logged_inputs(policy, data)
         direction = _natural_gradient(inputs, softmax(inputs @ policy.weights), data.action, _advantages(inputs, data))
-        policy = replace(policy, weights=policy.weights + STEP * direction / score_spread(inputs, direction))
+        length = score_spread(inputs, direction)
+        if not length > 0:
+            raise ValueError("no action earns more than another in this problem, so its policies cannot be ranked")
+        policy = replace(policy, weights=policy.weights + STEP * direction / length)
     return policy
 
 

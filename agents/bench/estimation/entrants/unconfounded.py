@@ -22,6 +22,7 @@ from confounded_envs.support import Array, draw, one_hot
 
 KNOTS = (-1.0, 0.0, 1.0)  # In standard deviations.
 MOST_CROSSED = 10  # Columns. With more, their products would outnumber what a log can fit.
+MOST_SLOPES = 200  # A slope on each proxy, for each level of a category.
 FADES = (0.5, 0.9)
 LEAST_CHANCE = 0.005
 
@@ -40,13 +41,17 @@ def memory_of(columns: Array, data: Dataset) -> Array:
 
 
 def state_features(data: Dataset) -> Array:
-    """A constant, indicators of categories, curves in the numbers and both proxies, and a memory of those proxies."""
+    """Indicators of categories, curves in the numbers and proxies, some products, and a memory of the episode."""
     is_category = np.array(data.categorical, dtype=bool)
     proxies = scale(np.hstack([data.z, data.w])) if data.z.size + data.w.size else data.z
     measured = data.observation[:, ~is_category]
     numbers = np.hstack([scale(measured) if measured.size else measured, proxies]).clip(-4, 4)
     parts = [np.ones((len(numbers), 1)), numbers]
-    parts += [column[:, None] == np.unique(column) for column in data.observation[:, is_category].T]
+    for column in data.observation[:, is_category].T:
+        indicators = column[:, None] == np.unique(column)
+        parts.append(indicators)
+        if indicators.shape[1] * proxies.shape[1] <= MOST_SLOPES:
+            parts += [indicators * proxy[:, None] for proxy in proxies.T]
     parts += [np.maximum(numbers - knot, 0) for knot in KNOTS]
     if 2 <= numbers.shape[1] <= MOST_CROSSED:
         parts.append(PolynomialFeatures((2, 2), interaction_only=True, include_bias=False).fit_transform(numbers))
