@@ -15,6 +15,7 @@ full state, gives two different actions. So overlap is 0 for an expert who never
 from __future__ import annotations
 
 import math
+import time
 from typing import Any
 
 import lightgbm
@@ -34,6 +35,7 @@ SINGLE_STEPS = 2000  # A plain Gymnasium task is stepped one episode at a time.
 LEAST_EPISODES = 6
 MAX_COLUMNS = 200
 MAX_ACTIONS = 20
+MAX_STEP_SECONDS = 0.02
 TREES = {"objective": "l2", "learning_rate": 0.3, "num_leaves": 24, "max_bin": 63, "min_data_in_leaf": 10}
 TREES |= {"min_data_per_group": 10, "cat_smooth": 1, "early_stopping_round": 3}
 TREES |= {"num_threads": 1, "deterministic": True, "force_col_wise": True, "verbosity": -1}
@@ -46,13 +48,16 @@ def challenges_for(run: Run) -> dict[str, Any]:
 
 
 def measure(task: Any) -> dict[str, float | None]:
-    """``confounding`` and ``overlap``. Both are ``None`` with no U, images, or too many columns or actions."""
+    """``confounding`` and ``overlap``. Both are ``None`` for a task that has no U, or is too large or too slow."""
     GlobalSeed.set(0)
+    started = time.perf_counter()
     pilot = ce.collect(task, 2, seed=0, keep_hidden=True)
+    too_slow = time.perf_counter() - started > 2 + MAX_STEP_SECONDS * len(pilot.action)
     hidden_columns = 0 if pilot.u is None else pilot.u.shape[1]
     too_wide = pilot.observation.ndim > 2 or pilot.observation.shape[1] + hidden_columns > MAX_COLUMNS
-    if too_wide or pilot.n_actions > MAX_ACTIONS or not hidden_columns:
+    if too_slow or too_wide or pilot.n_actions > MAX_ACTIONS or not hidden_columns:
         return {"confounding": None, "overlap": None}
+
     steps = BATCHED_STEPS if isinstance(open_source(task), ModelSource) else SINGLE_STEPS
     if len(pilot.action) < steps / 20:  # Two episodes that ended early would make the log far too long.
         pilot = ce.collect(task, 20, seed=0)

@@ -131,5 +131,5 @@ def by_family(frame: pd.DataFrame) -> Section | None:
     rows = [[short_name(family), agent, str(len(own)), *_tail_cells(own, own)] for (family, agent), own in groups]
     rows.sort(key=lambda row: row[0])
     table = Table(["family", "agent", "runs", "mean share", "worst tenth", "harm rate"], rows, left=2)
-    plots = [lambda: share_plot(shares)]
+    plots = [lambda: share_plot(shares, ranking(frame))]
     return Section("Shares of the gain, by family", tables=[table], plots=plots) if rows else None

@@ -47,14 +47,17 @@ def dial_panels(frame: pd.DataFrame) -> Iterator[Panel]:
                 yield f"{short_name(env)} {others} n={size:,}", dial, runs
 
 
-def share_plot(shares: pd.DataFrame) -> Figure:
+def share_plot(shares: pd.DataFrame, agents: list[str]) -> Figure:
     """Each agent's runs, from its worst to its best. Losses beyond the whole gain are on a log scale."""
     figure = Figure(figsize=(8, 4.2), layout="constrained")
     axes, lines = figure.subplots(), {}
-    for index, (agent, own) in enumerate(shares.groupby("agent", sort=False)):
+    for index, agent in enumerate(agents):
+        own = shares[shares["agent"] == agent]
+        if own.empty:
+            continue
         style: dict[str, Any] = {"color": colormaps["tab10"](index % 10), "linestyle": STYLES[index // 10 % 3]}
         percents = np.linspace(0, 100, len(own) + 1)
-        lines[f" {agent[:30]}"] = axes.stairs(np.sort(own["score"]), percents, baseline=None, **style)
+        lines[f" {agent[:40]}"] = axes.stairs(np.sort(own["score"]), percents, baseline=None, **style)
     axes.axhspan(min(shares["score"].min(), -0.3), -HARM, color="tab:red", alpha=0.07, linewidth=0)
     axes.axhline(0, color="gray", linewidth=1)
     axes.set_yscale("symlog", linthresh=1, linscale=2)

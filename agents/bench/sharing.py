@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import pickle
 import sqlite3
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
@@ -38,6 +39,15 @@ class Workplace:
     depth: int = 0
 
 
+@dataclass(frozen=True)
+class Outcome:
+    """A result holds only while the user's ``code`` is as it was."""
+
+    result: Any
+    warnings: list[str]
+    code: Code
+
+
 _workplace: Workplace | None = None
 
 
@@ -50,20 +60,32 @@ def join(workplace: Workplace) -> None:
 def once(key: Any, compute: Callable[[], Result]) -> Result:
     """The result of ``compute``, which only the first worker to ask for this ``key`` calls. The key is plain JSON.
 
-    Each caller gets a copy of its own. Outside a worker, this just computes.
+    Each caller gets a copy of its own, and the same warnings. Outside a worker, this just computes.
     """
     if _workplace is None:
         return compute()
     path = _workplace.folder / f"{digest(key)}.pickle"
     with _off_the_clock(_workplace), _locked(path.with_suffix(".lock")):
-        with suppress(FileNotFoundError):
-            code, result = pickle.loads(path.read_bytes())
-            if not Files().changed(code):
-                return result
+        outcome = _found(path) or _made(path, compute, _workplace.loaded)
+    for message in outcome.warnings:
+        warnings.warn(message, stacklevel=2)
+    return outcome.result
+
+
+def _found(path: Path) -> Outcome | None:
+    try:
+        outcome: Outcome = pickle.loads(path.read_bytes())
+    except FileNotFoundError:
+        return None
+    return None if Files().changed(outcome.code) else outcome
+
+
+def _made(path: Path, compute: Callable[[], Any], loaded: Code) -> Outcome:
+    with warnings.catch_warnings(record=True, action="default") as caught:
         result = compute()
-        content = pickle.dumps((_workplace.loaded, result))
-        _keep(path, content)
-        return pickle.loads(content)[1]
+    content = pickle.dumps(Outcome(result, [str(each.message) for each in caught or ()], loaded))
+    _keep(path, content)
+    return pickle.loads(content)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """A user's own task in the runner, and the work that agents share."""
 
 import os
+import warnings
 
 import numpy as np
 import pytest
@@ -113,6 +114,12 @@ def test_work_is_done_again_after_an_edit_to_the_users_code(workplace, tmp_path)
     assert [sharing.once("log", lambda: 1), sharing.once("log", lambda: 2)] == [1, 1]
     source.write_text("REWARD = 2")
     assert sharing.once("log", lambda: 2) == 2
+
+
+def test_every_caller_gets_the_warnings_of_shared_work(workplace):
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="odd task"):
+            sharing.once("log", lambda: warnings.warn("odd task", stacklevel=1))
 
 
 def test_logs_do_not_pile_up(workplace, monkeypatch):
