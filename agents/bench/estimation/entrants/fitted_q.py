@@ -28,6 +28,7 @@ class FittedQEvaluation:
         self.seed = seed
 
     def fit(self, data: Dataset) -> None:
+        data = data.flattened()
         self.data = data
         self.features = state_features(data)
         self.expert = expert_chances(self.features, data)
@@ -43,7 +44,7 @@ class FittedQEvaluation:
         taken = np.arange(len(data.action)), data.action
 
         values = np.zeros(len(data.action))
-        residuals = []
+        residuals: list[Array] = []
         for regression in reversed(regressions):
             targets = data.reward + goes_on * np.roll(values, -1)
             q = features @ regression.weights(targets)

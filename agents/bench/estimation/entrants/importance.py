@@ -25,6 +25,7 @@ class WeightedImportanceSampling:
         self.seed = seed
 
     def fit(self, data: Dataset) -> None:
+        data = data.flattened()
         self.data = data
         self.expert = expert_chances(state_features(data), data)
 
@@ -37,7 +38,7 @@ class WeightedImportanceSampling:
         rewards = self._by_episode(data.reward, after_the_end=0.0)
         if not weights[:, -1].any():
             raise ValueError("the policy would have played none of the logged episodes")
-        weights /= weights.max(axis=0)
+        weights = weights / weights.max(axis=0)
 
         value = float(((weights * rewards).sum(axis=0) / weights.sum(axis=0)).sum())
         counts = rng.exponential(size=(RESAMPLES, len(data)))  # Rubin's bootstrap, which never drops every weight.
