@@ -73,6 +73,22 @@ def test_quickstart(monkeypatch, capsys):
     assert best < common < behavior
 
 
+@pytest.mark.slow
+def test_a_trained_ppo_is_the_expert(monkeypatch, capsys):
+    pytest.importorskip("stable_baselines3")
+    expert, clone, default = map(float, re.findall(r"(\d+) steps", run_example("ppo_expert.py", monkeypatch, capsys)))
+    assert 25 < expert < clone and default >= expert  # A uniform policy lasts 22 steps.
+
+
+@pytest.mark.slow
+def test_an_expert_reads_minigrids_map(monkeypatch, capsys):
+    pytest.importorskip("minigrid")
+    printed = run_example("minigrid_expert.py", monkeypatch, capsys)
+    assert "uint8 images of shape (3, 3, 3)" in printed
+    expert, _, learned = map(float, re.findall(r": (\S+)", printed))
+    assert 0 < expert < learned
+
+
 def test_the_d3rlpy_export(monkeypatch, capsys, tmp_path):
     assert "6000 steps" in run_example("d3rlpy_cql.py", monkeypatch, capsys, "export", tmp_path / "log.npz")
 

@@ -103,6 +103,14 @@ def test_a_saved_dataset_of_version_3_opens_whole():
     assert data.survival.tolist() == [[1, 0.5], [0, 0]]
 
 
+def test_a_saved_dataset_of_version_4_opens_whole():
+    data = ce.Dataset.load(SAVED / "v4" / "whole.dataset")
+    view = data.observation["view"]
+    assert (view.dtype, view.shape, view.ravel().tolist()) == (np.uint8, (3, 2, 2, 1), list(range(0, 240, 20)))
+    assert (data.observation["floor"].tolist(), data.final["observation"]["floor"].tolist()) == ([1, 2, 300], [1, 2])
+    assert (data.propensity.tolist(), data.randomized.tolist()) == ([1, 0.25, 0.5], [False, False, True])
+
+
 @every_release
 def test_a_results_folder_is_still_reported(version, superrl, tmp_path):
     shutil.copytree(SAVED / version / "results", tmp_path / "results")
@@ -126,7 +134,9 @@ def test_a_minari_dataset_opens_and_recovers_its_environment(name, env_id, tmp_p
 
 
 @pytest.mark.parametrize(
-    "spec", [spec for surface in SURFACES.values() for spec in surface["specs"]], ids=lambda spec: json.loads(spec)["id"]
+    "spec",
+    [spec for surface in SURFACES.values() for spec in surface["specs"]],
+    ids=lambda spec: json.loads(spec)["id"],
 )
 def test_a_stored_spec_still_names_our_entry_points(spec):
     spec = gym.envs.registration.EnvSpec.from_json(spec)

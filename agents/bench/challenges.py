@@ -27,6 +27,7 @@ from agents.bench.logs import task_for, task_key
 from agents.bench.seeding import GlobalSeed
 from agents.bench.sharing import once
 from agents.bench.shipped import shipped_facts
+from confounded_envs.data.images import holds_images
 from confounded_envs.rollouts.sources import ModelSource, open_source
 from confounded_envs.support import Array, one_hot
 
@@ -54,7 +55,7 @@ def measure(task: Any) -> dict[str, float | None]:
     pilot = ce.collect(task, 2, seed=0, keep_hidden=True)
     too_slow = time.perf_counter() - started > 2 + MAX_STEP_SECONDS * len(pilot.action)
     hidden_columns = 0 if pilot.u is None else pilot.u.shape[1]
-    too_wide = pilot.observation.ndim > 2 or pilot.observation.shape[1] + hidden_columns > MAX_COLUMNS
+    too_wide = holds_images(pilot.observation) or pilot.observation.shape[1] + hidden_columns > MAX_COLUMNS
     if too_slow or too_wide or pilot.n_actions > MAX_ACTIONS or not hidden_columns:
         return {"confounding": None, "overlap": None}
 

@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from confounded_envs import Dataset
+from confounded_envs.data.images import as_rows
 from confounded_envs.support import Array
 
 #: Plain JSON: ``hash``, and ``sums`` by field.
@@ -27,7 +28,7 @@ def fingerprint_of(data: Dataset) -> LogFingerprint:
     exact = hashlib.sha256()
     for name in WHOLE_FIELDS:
         exact.update(getattr(data, name).astype("<i8").tobytes())
-    return {"hash": exact.hexdigest()[:16], "sums": {name: _sums(getattr(data, name)) for name in REAL_FIELDS}}
+    return {"hash": exact.hexdigest()[:16], "sums": {name: _sums(as_rows(getattr(data, name))) for name in REAL_FIELDS}}
 
 
 def _sums(array: Array) -> list[float]:

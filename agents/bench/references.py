@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any, TypeAlias
 
 import gymnasium as gym
-import numpy as np
 
 import confounded_envs as ce
 from agents.bench.config import Run
@@ -18,7 +17,7 @@ from agents.bench.sharing import once
 from agents.bench.shipped import shipped_facts
 from confounded_envs.envs.task import ConfoundedTask
 from confounded_envs.rollouts.evaluate import rollout_returns
-from confounded_envs.rollouts.policy import follow
+from confounded_envs.rollouts.policy import follow, uniform
 from confounded_envs.support import Array
 from confounded_envs.wrappers.layers import stated
 
@@ -54,9 +53,9 @@ def baselines_for(run: Run) -> tuple[Array, dict[str, Any]]:
     """The expert's returns on the run's rollout noise, and the figures that every agent of its cell shares."""
 
     def measure() -> tuple[Array, dict[str, Any]]:
-        uniform = partial(_uniform, int(task_for(run).action_space.n))
+        guessing = partial(uniform, int(task_for(run).action_space.n))
         expert = _returns(follow, environment_for(run), run)
-        chance = _returns(uniform, environment_for(run), run)
+        chance = _returns(guessing, environment_for(run), run)
         gain, basis = _possible_gain(run, expert.mean())
         figures = {"random_value": chance.mean(), "behavior_value": expert.mean()}
         return expert, {**figures, "possible_gain": gain, "gain_basis": basis}
@@ -67,11 +66,6 @@ def baselines_for(run: Run) -> tuple[Array, dict[str, Any]]:
 def _returns(policy: Any, env: Any, run: Run) -> Array:
     GlobalSeed.set(run["seed"])
     return rollout_returns(policy, env, run["episodes"], run["rollout_seed"])
-
-
-def _uniform(count: int, history: ce.History) -> Array:
-    allowed = np.ones((len(history), count)) if history.allowed is None else history.allowed
-    return allowed / allowed.sum(axis=1, keepdims=True)
 
 
 def _possible_gain(run: Run, expert_value: float) -> tuple[float | None, str | None]:
@@ -102,5 +96,5 @@ def _without_slips(run: Run) -> Any:
     task = task_for(run)
     layer = _confound_in(task)
     assert layer is not None
-    layer.skill = 1
+    layer.skill, layer.deterministic = 1, True
     return task

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import json
+import logging
 import os
 import platform
 import queue
@@ -88,6 +89,7 @@ def serve(named: list[str], shared: str) -> None:
     replies = os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
+    logging.getLogger("confounded_envs").setLevel(logging.WARNING)  # The parent shows the progress.
     print(json.dumps(versions()), file=replies)
     own = os.getpid()
     loaded: Code = {}

@@ -71,7 +71,7 @@ def read_dataset(path: str, roles: dict[str, Any]) -> Dataset:
             raise ValueError(
                 f"{path} is a saved Dataset, whose columns have their roles: leave out --{next(iter(roles))}"
             )
-        return Dataset.load(path)
+        return Dataset.load(path).flattened()
     lists = {name: roles[name] for name in (*FEATURE_ROLES, "categorical") if name in roles}
     wanted = [roles[name] for name in SINGLE_ROLES if name in roles]
     wanted += [name for values in lists.values() for name in (*values, *pieces_of(values))]

@@ -37,6 +37,7 @@ def proximal_2sls(data: Dataset) -> Effect:
     if data.n_actions != 2 or data.lengths.max() > 1 or data.probability is not None:
         raise ValueError("proximal_2sls takes a sample of one-step episodes with two actions")
     require_proxies("proximal_2sls", data, "w", "z")
+    data = data.flattened()
     state, z, w = (Scaling.fit(columns)(columns) for columns in (data.observation, data.z, data.w))
     root, control = np.sqrt(sample_of(data, data.starts).weight), data.schema.control_action
     known, treated = np.column_stack([np.ones(len(data)), state]), data.action != control

@@ -97,6 +97,7 @@ class Agent(BaseEstimator):
             raise TypeError(f"fit takes a Dataset, from collect or Dataset.from_table, not a {type(data).__name__}")
         if self.seed is not None:
             check_int("seed", self.seed, 0)
+        data = data.flattened()
         self.__dict__.pop("schema_", None)
         self.predicted_gain_ = None
         self.n_actions_, self.horizon_ = data.n_actions, data.horizon
@@ -208,7 +209,7 @@ class Agent(BaseEstimator):
         self._check_fitted()
         if isinstance(table, Dataset):
             self.check_compatible(table)
-            inputs = Inputs(table, np.arange(len(table.action)), Table(pd.DataFrame()))
+            inputs = Inputs(table.flattened(), np.arange(len(table.action)), Table(pd.DataFrame()))
         else:
             reads_advice = needs_advice or self._reads_advice
             inputs = import_inputs(table, self.schema_, self.horizon_ > 1, self.use_z, reads_advice, options)
@@ -225,6 +226,7 @@ class Agent(BaseEstimator):
         if not isinstance(data, Dataset):
             raise TypeError(f"score takes a Dataset, not a {type(data).__name__}")
         self.check_compatible(data)
+        data = data.flattened()
         if data.probability is None and self.fingerprint_.overlaps(data):
             warn("this agent was fitted on some of these episodes, so the score is too high: estimate_value refits it")
         return appraise({"policy": self}, data, terms_of(self, data, Options(folds=3))).estimate.value

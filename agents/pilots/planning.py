@@ -90,6 +90,7 @@ def plan_pilot(
     if data.lengths.max() > 1 or not data.advised.any():
         raise ValueError("a pilot is planned for one decision, from a log that records the advice")
     agent.check_compatible(data)
+    data = data.flattened()
     rows = subsample(data, np.random.default_rng(0))
     part = data.select(rows[data.advised[rows]])
     weight, advised = sample_of(part, part.starts).weight, one_hot(part.recommendation, data.n_actions)

@@ -73,6 +73,7 @@ def diagnose(
         raise TypeError("diagnose takes one of this package's agents, and a Dataset")
     if data.probability is not None:
         raise ValueError("diagnose takes a sample, and this Dataset holds exact frequencies")
+    data = data.flattened()
     rng, labels = np.random.default_rng(seed), data.schema.labels
     chosen = (agent.predict(data)[:, None] == np.array(labels)).argmax(axis=1)
     advised = data.advised if data.advised.any() else ~data.advised

@@ -71,6 +71,7 @@ def estimate_value(
     """
     if not isinstance(data, Dataset):
         raise TypeError(f"estimate_value takes a Dataset, not a {type(data).__name__}")
+    data = data.flattened()
     policy = as_policy(policy, real_box(data.observation.shape[1]) if env is None else observation_space_of(env))
     options = terms_of(policy, data, Options(level, method, bridge, folds, seed, sensitivity))
     found = appraise(entries_for(policy, data, options, refit, common), data, options)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from confounded_envs.data.images import fields_of, holds_images
 from confounded_envs.support import Array
 
 MAX_MAGNITUDE = 1e150
@@ -23,6 +24,20 @@ def real_array(name: str, value: Any, rows: int | None, ndim: int = 2) -> Array:
     if not -MAX_MAGNITUDE <= array.min(initial=0) <= array.max(initial=0) <= MAX_MAGNITUDE:
         bad = np.argwhere(~(np.abs(array) <= MAX_MAGNITUDE))[0]
         raise ValueError(f"{name} is {array[tuple(bad)]} in row {bad[0]}: it must be finite, and within 1e150")
+    array.flags.writeable = False
+    return array
+
+
+def observation_array(name: str, value: Any, rows: int) -> Array:
+    """Images stay as they are. They are large, so those that nobody can change are not copied."""
+    if not holds_images(value):
+        return real_array(name, value, rows)
+    if len(value) != rows or (value.dtype.names and value.ndim > 1):
+        raise ValueError(f"{name} has shape {value.shape}, but must have {rows} rows")
+    for part in fields_of(value):
+        if part.dtype != np.uint8:
+            real_array(name, part.reshape(rows, -1), rows)
+    array = value.copy() if value.flags.writeable or value.base is not None else value
     array.flags.writeable = False
     return array
 

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from confounded_envs.data.dataset import Dataset
-from confounded_envs.rollouts.play import choose_seed, play
+from confounded_envs.data.images import image_type, packed
+from confounded_envs.rollouts.copies import is_confounded
+from confounded_envs.rollouts.play import Player, choose_seed
 from confounded_envs.rollouts.policy import follow
 from confounded_envs.rollouts.replaying import replay_log, replay_of
 from confounded_envs.rollouts.sources import open_source
-from confounded_envs.rollouts.spaces import categorical_columns
-from confounded_envs.support import Array, check_int, check_range
+from confounded_envs.rollouts.spaces import categorical_columns, check_actions, check_numbers
+from confounded_envs.support import Array, check_int, check_range, warn
 from confounded_envs.wrappers.layers import step_limit
 
 MAX_STEPS = 50_000_000
@@ -27,6 +29,7 @@ def collect(
     policy: Any = None,
     keep_hidden: bool = False,
     randomize: float = 0.0,
+    copies: int | None = None,
 ) -> Dataset:
     """Log episodes in which the behavior agent acts.
 
@@ -34,29 +37,34 @@ def collect(
         env: a Gymnasium environment, single or vector, that keeps the info contract. Wrappers are honoured.
         episodes: how many. The limit is 50 million steps in all.
         seed: by default drawn from the environment's ``np_random``.
-        policy: lets another policy act. The recommendations are still logged.
+        policy: lets another policy act. The recommendations are still logged, and its chance of each action that it
+            took is the ``propensity``.
         keep_hidden: also store U, as ``Dataset.u``.
         randomize: the chance, at each step, that the action is drawn uniformly from those allowed instead. Those
             rows are marked as ``randomized``, with their propensity.
+        copies: as in :func:`evaluate`.
 
     >>> import gymnasium as gym
     >>> collect(gym.make("ConfoundedPOMDP-v0", horizon=4), episodes=10, seed=0)
     Dataset(episodes=10, steps=40, actions=2, state=2, z=1, w=1, o0=1)
     """
     source = open_source(env)
+    check_actions(source.n_actions)
+    check_numbers(source.observation_space, "Leave it out with gymnasium.wrappers.FilterObservation")
     check_range("randomize", randomize, 0, 1)
     if replay := replay_of(env):
         check_int("episodes", episodes, 1, MAX_STEPS)
-        return replay_log(
-            replay, follow if policy is None else policy, episodes, choose_seed(env, seed), keep_hidden, randomize
-        )
+        return replay_log(replay, policy, episodes, choose_seed(env, seed), keep_hidden, randomize)
     record = ("W", "U", *source.logged_roles) if keep_hidden else ("W", *source.logged_roles)
+    if policy is not None:
+        record += ("propensity",)
+    if (images := image_type(source.observation_space)) is not None and policy is None:
+        copies = copies or 1  # A batch holds images as floats, and there is no policy to ask less often.
+    player = Player(env, episodes, choose_seed(env, seed), copies)
     parts: dict[str, list[Array]] = defaultdict(list)
     final: dict[str, list[Array]] = defaultdict(list)
     steps = played = 0
-    for batch in play(
-        source, follow if policy is None else policy, episodes, choose_seed(env, seed), record, randomize
-    ):
+    for batch in player.batches(follow if policy is None else policy, record, randomize):
         steps, played = steps + int(batch.lengths.sum()), played + len(batch.lengths)
         if steps > MAX_STEPS or (played >= 100 and steps / played * episodes > MAX_STEPS):
             raise ValueError(f"{episodes:,} episodes would pass the limit of {MAX_STEPS:,} steps: collect fewer")
@@ -64,20 +72,34 @@ def collect(
         for name, tape in batch.steps.items():
             # A mediator follows the action, so it shows in the next step's info.
             parts[name.lower()].append(tape[t + (name == "mediator"), episode])
-            if name not in ("action", "reward", "randomized", "allowed", *source.logged_roles):
+            if name not in ("action", "reward", "randomized", "propensity", "allowed", *source.logged_roles):
                 final[name.lower()].append(tape[batch.lengths, np.arange(len(batch.lengths))])
+        if images is not None:
+            for kept in (parts["observation"], final["observation"]):
+                kept[-1] = packed(kept[-1], images)
         for name in ("o0", "lengths", "truncated", "timed_out"):
             parts[name].append(getattr(batch, name))
     arrays: dict[str, Any] = {name: np.concatenate(parts.pop(name)) for name in list(parts)}
+    arrays["observation"].flags.writeable = False
+    arrays.setdefault("randomized", False)
     if randomize:
-        arrays["propensity"] = arrays["randomized"] / (
-            arrays["allowed"].sum(axis=1) if "allowed" in arrays else source.n_actions
-        )
-    return Dataset(
+        guessing = 1 / (arrays["allowed"].sum(axis=1) if "allowed" in arrays else source.n_actions)
+        arrays["propensity"] = np.where(arrays["randomized"], guessing, arrays.get("propensity", 0))
+    longest = int(arrays["lengths"].max())
+    limit = step_limit(env, reached=longest)
+    data = Dataset(
         **arrays,
         final={name: np.concatenate(chunks) for name, chunks in final.items()},
         n_actions=source.n_actions,
-        horizon=max(step_limit(env) or 0, int(arrays["lengths"].max())),
+        horizon=max(limit or 0, longest),
         categorical=categorical_columns(source.observation_space),
-        open_ended=step_limit(env) is None,
+        open_ended=limit is None,
     )
+    if is_confounded(env):
+        _warn_of_forbidden_advice(data)
+    return data
+
+
+def _warn_of_forbidden_advice(data: Dataset) -> None:
+    if data.allowed is not None and not data.allowed[np.arange(len(data.action)), data.recommendation].all():
+        warn("some advice is forbidden by a mask that the expert never saw: put its wrapper inside Confound")

@@ -3,22 +3,31 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from confounded_envs.data.checks import chance_array, flag_array, mask_array, positive_array, real_array, whole_array
+from confounded_envs.data.checks import (
+    chance_array,
+    flag_array,
+    mask_array,
+    observation_array,
+    positive_array,
+    real_array,
+    whole_array,
+)
+from confounded_envs.data.images import as_rows, columns_in, holds_images
 from confounded_envs.data.schema import Schema
 from confounded_envs.rollouts.policy import History
+from confounded_envs.rollouts.spaces import check_actions
 from confounded_envs.support import Array, PathLike, check_int, read_archive, warn, write_archive
 
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT_VERSION = 3
-MAX_ACTIONS = 1000
+FORMAT_VERSION = 4
 STEP_FIELDS: tuple[str, ...] = ("observation", "action", "reward", "z", "w", "recommendation", "u")
 STEP_FIELDS += ("instrument", "mediator", "randomized", "propensity", "advised", "allowed", "blank")
 EPISODE_FIELDS = ("lengths", "o0", "truncated", "group", "probability", "weight", "timed_out", "survival")
@@ -34,6 +43,12 @@ class Transitions(NamedTuple):
     done: Array
 
 
+def _final_array(name: str, value: Any, episodes: int) -> Array:
+    if holds_images(value):
+        return observation_array(f"final {name}", value, episodes)
+    return real_array(f"final {name}", value, episodes, np.ndim(value))
+
+
 class Dataset:
     """Logged episodes, one row a step, each episode's rows together and in order.
 
@@ -41,7 +56,8 @@ class Dataset:
     attributes. A bandit needs only the first three and its proxies.
 
     Args:
-        observation: (steps, columns).
+        observation: (steps, columns). Or uint8 images, (steps, height, width, ...), which keep their type and shape. Or
+            a structured array, with a field for each part of a ``Dict`` or ``Tuple`` that holds an image.
         action: (steps,) executed actions, from 0.
         reward: (steps,).
         z: (steps, columns) action proxy. By default no columns.
@@ -62,7 +78,8 @@ class Dataset:
         instrument: (steps, columns) that move the expert, and bear on the reward only through the action.
         mediator: (steps, columns) that carry the whole effect of the action.
         randomized: (steps,), true where the action was drawn at random. By default where there is a propensity.
-        propensity: (steps,) the chance of the action drawn, and 0 where it is not known; or ``None``.
+        propensity: (steps,) the chance of the action drawn, and 0 where it is not known; or ``None``. In a row that is
+            not randomised it is the acting policy's chance, which no learner reads.
         advised: (steps,), false on the randomised rows whose advice was not recorded. By default that is all of them
             if no ``recommendation`` is given, and otherwise none.
         open_ended: whether the task sets no limit, so that an episode may outlast the horizon.
@@ -124,7 +141,7 @@ class Dataset:
             self.action if recommendation is None else whole_array("recommendation", recommendation, steps)
         )
         self.reward = real_array("reward", reward, steps, ndim=1)
-        self.observation = real_array("observation", observation, steps)
+        self.observation = observation_array("observation", observation, steps)
         self.z, self.w = real_array("z", z, steps), real_array("w", w, steps)
         self.u = None if u is None else real_array("u", u, steps)
         self.instrument = real_array("instrument", instrument, steps)
@@ -150,16 +167,17 @@ class Dataset:
         self.weight = None if weight is None else positive_array("weight", weight, n)
         if weight is not None and probability is not None:
             raise ValueError("give weight for a sample or probability for exact frequencies, not both")
-        self.final = {name: real_array(f"final {name}", x, n, np.ndim(x)) for name, x in (final or {}).items()}
+        self.final = {name: _final_array(name, value, n) for name, value in (final or {}).items()}
         largest = int(max(self.action.max(), self.recommendation.max()))
         n_actions = (len(schema.labels) if schema else largest + 1) if n_actions is None else n_actions
-        check_int("n_actions", n_actions, largest + 1, MAX_ACTIONS)
+        check_int("n_actions", n_actions, largest + 1)
+        check_actions(n_actions)
         horizon = int(self.lengths.max()) if horizon is None else horizon
         check_int("horizon", horizon, int(self.lengths.max()))
         self.n_actions, self.horizon = int(n_actions), int(horizon)
         arrays = {"state": self.observation, "z": self.z, "w": self.w, "o0": self.o0}
         arrays |= {"instrument": self.instrument, "mediator": self.mediator}
-        widths = {role: array.shape[1] for role, array in arrays.items()}
+        widths = {role: columns_in(array) for role, array in arrays.items()}
         self.schema = schema or Schema.numbered(widths, self.n_actions)
         if any(len(self.schema.features(role)) != width for role, width in widths.items()):
             raise ValueError("the schema does not describe these arrays")
@@ -191,6 +209,28 @@ class Dataset:
         names = (*STEP_FIELDS, *EPISODE_FIELDS, "final", "n_actions", "horizon", "schema", "notes", "open_ended")
         return Dataset(**{name: getattr(self, name) for name in names if name not in changes} | changes)
 
+    def flattened(self) -> Dataset:
+        """With its observations as rows of floats, as a policy sees them. Only a log of images is not so already."""
+        if not holds_images(self.observation):
+            return self
+        final = {name: as_rows(values) for name, values in self.final.items()}
+        return self.replace(observation=as_rows(self.observation), final=final)
+
+    @classmethod
+    def concatenate(cls, datasets: Iterable[Dataset]) -> Dataset:
+        """The episodes of several logs of one task, in order.
+
+        Logs whose actions, columns or horizons differ are refused. Sampling weights are kept as they are, so they must
+        be on one scale.
+
+        >>> log = Dataset(observation=[0.5, 1.5], action=[0, 1], reward=[1.0, 0.0])
+        >>> Dataset.concatenate([log, log[:1]]).reward.tolist()
+        [1.0, 0.0, 1.0]
+        """
+        from confounded_envs.data.joining import concatenate
+
+        return concatenate(datasets)
+
     def __len__(self) -> int:
         """The number of episodes."""
         return len(self.lengths)
@@ -206,7 +246,7 @@ class Dataset:
     def __repr__(self) -> str:
         return (
             f"Dataset(episodes={len(self)}, steps={len(self.action)}, actions={self.n_actions}, "
-            f"state={self.observation.shape[1]}, z={self.z.shape[1]}, w={self.w.shape[1]}, o0={self.o0.shape[1]})"
+            f"state={columns_in(self.observation)}, z={self.z.shape[1]}, w={self.w.shape[1]}, o0={self.o0.shape[1]})"
         )
 
     def __eq__(self, other: object) -> bool:
@@ -250,7 +290,9 @@ class Dataset:
         rows = self.rows_at(t)[:, None] + np.arange(-t, 1)
         allowed = None if self.allowed is None else self.allowed[rows[:, -1]]
         earlier = self.action[rows[:, :-1]]
-        return History(self.observation[rows], self.z[rows], self.recommendation[rows], earlier, allowed=allowed)
+        observations = self.observation[rows.ravel()]
+        observations = as_rows(observations).reshape(*rows.shape, columns_in(observations))
+        return History(observations, self.z[rows], self.recommendation[rows], earlier, allowed=allowed)
 
     def select(self, episodes: Any) -> Dataset:
         """The episodes given by indices, a mask or a slice."""
@@ -392,7 +434,7 @@ class Dataset:
         """How each column was read: its role, its kind and range, and how many values were missing."""
         from confounded_envs.data.exports import describe
 
-        return describe(self)
+        return describe(self.flattened())
 
     def transitions(self) -> Transitions:
         """One row a step, as a replay buffer holds them: observation, action, reward, next observation, done."""
@@ -418,7 +460,11 @@ class Dataset:
         return to_d3rlpy(self, use_z, use_recommendation)
 
     def to_minari(self, dataset_id: str, env: Any = None, **details: Any) -> Any:
-        """Write a local Minari dataset. ``env`` supplies the spaces and spec, and ``details`` go to Minari."""
+        """Write a local Minari dataset. ``details`` go to Minari.
+
+        ``env`` supplies the spaces, the spec and the reference scores. A normalised score is then 0 for a uniform
+        policy. It is 1 for the best super-policy or, where that is not known, the oracle, or else the expert.
+        """
         from confounded_envs.data.minari_io import to_minari
 
         return to_minari(self, dataset_id, env, details)

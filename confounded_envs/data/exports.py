@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from confounded_envs.data.dataset import Dataset
+from confounded_envs.data.images import columns_in, fields_of, holds_images
 from confounded_envs.data.schema import FEATURE_ROLES
 from confounded_envs.support import Array, one_hot
 
@@ -21,8 +22,9 @@ def outcomes(data: Dataset) -> Array:
 def to_frame(data: Dataset) -> pd.DataFrame:
     schema, labels = data.schema, np.array(data.schema.labels)
     columns: list[tuple[str, Any]] = [(schema.episode or "episode", data.episode), (schema.time or "t", data.t)]
+    state = [column for part in fields_of(data.observation) for column in part.reshape(len(part), columns_in(part)).T]
+    columns += zip(schema.features("state"), state, strict=True)
     for role, array in (
-        ("state", data.observation),
         ("z", data.z),
         ("w", data.w),
         ("instrument", data.instrument),
@@ -46,7 +48,7 @@ def to_frame(data: Dataset) -> pd.DataFrame:
             for x, own in zip(schema.labels, data.allowed.T, strict=True)
             if flags.get(x) not in taken
         ]
-    if data.randomized.any():
+    if data.randomized.any() or data.propensity is not None:
         columns.append((schema.randomized if isinstance(schema.randomized, str) else "randomized", data.randomized))
     if data.propensity is not None:
         columns.append((schema.propensity or "propensity", np.where(data.propensity > 0, data.propensity, np.nan)))
@@ -63,24 +65,31 @@ def to_frame(data: Dataset) -> pd.DataFrame:
 def to_d3rlpy(data: Dataset, use_z: bool, use_recommendation: bool) -> dict[str, Any]:
     if data.probability is not None:
         raise ValueError("d3rlpy takes a sample, and this Dataset holds exact frequencies")
-    parts = [data.observation]
-    if use_z:
-        parts.append(data.z)
-    if use_recommendation:
-        parts.append(one_hot(data.recommendation, data.n_actions))
-    observations = np.hstack(parts)
-    if np.abs(observations).max(initial=0) > np.finfo(np.float32).max:
-        raise ValueError("an observation is too large for float32, which d3rlpy uses")
     last = data.t == data.lengths[data.episode] - 1
     cut = (data.truncated | data.timed_out)[data.episode]
     return {
-        "observations": observations.astype(np.float32),
+        "observations": _d3rlpy_observations(data, use_z, use_recommendation),
         "actions": data.action.copy(),
         "rewards": data.reward.astype(np.float32),
         "terminals": (last & ~cut).astype(np.float32),
         "timeouts": (last & cut).astype(np.float32),
         "action_size": data.n_actions,
     }
+
+
+def _d3rlpy_observations(data: Dataset, use_z: bool, use_recommendation: bool) -> Array | list[Array]:
+    """d3rlpy takes an observation of several parts as a list. Here that is each image, and then all other columns."""
+    parts = fields_of(data.observation)
+    images = [part.copy() for part in parts if holds_images(part)]
+    columns = [part.reshape(len(part), columns_in(part)) for part in parts if not holds_images(part)]
+    if use_z:
+        columns.append(data.z)
+    if use_recommendation:
+        columns.append(one_hot(data.recommendation, data.n_actions))
+    if columns and np.abs(np.hstack(columns)).max(initial=0) > np.finfo(np.float32).max:
+        raise ValueError("an observation is too large for float32, which d3rlpy uses")
+    found = images + ([np.hstack(columns).astype(np.float32)] if columns else [])
+    return found[0] if len(found) == 1 else found
 
 
 def describe(data: Dataset) -> pd.DataFrame:

@@ -12,7 +12,8 @@ import gymnasium as gym
 import numpy as np
 
 from confounded_envs.data.dataset import Dataset
-from confounded_envs.envs.model import real_box
+from confounded_envs.data.images import as_rows, columns_in, holds_images, image_type, packed
+from confounded_envs.data.reference_scores import reference_scores
 from confounded_envs.envs.registry import ENV_IDS
 from confounded_envs.rollouts.sources import observation_space_of
 from confounded_envs.rollouts.spaces import categorical_columns, count_actions, from_rows, to_rows, width
@@ -37,18 +38,25 @@ FLAT = (
 )
 #: The observation's own columns, where a ``Dict`` makes their order depend on how Minari loads it.
 COLUMNS = "observation_columns"
+SCORES = ("ref_min_score", "ref_max_score")
 METADATA_KEY = "confounded_envs"
 
 
 def to_minari(data: Dataset, dataset_id: str, env: Any, details: dict[str, Any]) -> Any:
     minari = require("minari", "minari")
-    if not data.observation.shape[1]:
+    if not (columns := columns_in(data.observation)):
         raise ValueError("Minari needs an observation, and this Dataset has no state columns")
-    space = real_box(data.observation.shape[1], 1e150) if env is None else observation_space_of(env)
+    space = _space_of(data.observation) if env is None else observation_space_of(env)
+    task = env
     if isinstance(env, gym.vector.VectorEnv):
         env = env.envs[0] if isinstance(env, gym.vector.SyncVectorEnv) else None
-    if width(space) != data.observation.shape[1]:
+    if width(space) != columns:
         raise ValueError(f"the environment's observations, {space}, are not those of this Dataset")
+    scores = {name: details.pop(name) for name in SCORES if details.get(name) is not None}
+    if "expert_policy" in details:
+        details, scores = details | scores, {}
+    elif task is not None:
+        scores = reference_scores(task, scores)
 
     def with_final(name: str, episode: int, rows: slice) -> Array:
         """Where the Dataset does not know what followed the last step, that step is repeated."""
@@ -57,7 +65,7 @@ def to_minari(data: Dataset, dataset_id: str, env: Any, details: dict[str, Any])
         return np.concatenate([steps, after.astype(steps.dtype)])
 
     further = [name for name in FURTHER if getattr(data, name) is not None and getattr(data, name).size]
-    if not data.randomized.any():
+    if not data.randomized.any() and data.propensity is None:
         further = [name for name in further if name not in ("randomized", "advised")]
     if "jpeg_encoding" in inspect.signature(minari.create_dataset_from_buffers).parameters:
         details = {"jpeg_encoding": False, **details}
@@ -69,14 +77,15 @@ def to_minari(data: Dataset, dataset_id: str, env: Any, details: dict[str, Any])
         infos |= {name: with_final(name, episode, rows) * 1.0 for name in further}
         own = {name: getattr(data, name)[episode] for name in OF_EPISODES if getattr(data, name) is not None}
         infos |= {name: np.repeat(np.array([value], dtype=float), length + 1, axis=0) for name, value in own.items()}
-        if _holds_dict(space):
-            infos[COLUMNS] = with_final("observation", episode, rows)
+        observations = as_rows(with_final("observation", episode, rows))
+        if _holds_dict(space) and not holds_images(data.observation):
+            infos[COLUMNS] = observations
         cut = data.truncated[episode] or data.timed_out[episode]
         if details.get("data_format") not in (None, "hdf5"):  # Minari cannot read a flat array back from Arrow.
             infos = {key: value.reshape(len(value), value[0].size) for key, value in infos.items()}
         buffers.append(
             minari.data_collector.EpisodeBuffer(
-                observations=from_rows(space, with_final("observation", episode, rows)),
+                observations=from_rows(space, observations),
                 actions=data.action[rows],
                 rewards=data.reward[rows],
                 terminations=last & ~cut,
@@ -94,9 +103,17 @@ def to_minari(data: Dataset, dataset_id: str, env: Any, details: dict[str, Any])
             action_space=gym.spaces.Discrete(data.n_actions),
             **details,
         )
-    own = {"settings": data._settings(), "final": list(data.final)}
-    made.storage.update_metadata({METADATA_KEY: json.dumps(own)})
+    own = {"settings": data._settings(), "final": list(data.final), "images": holds_images(data.observation)}
+    made.storage.update_metadata({METADATA_KEY: json.dumps(own), **scores})
     return made
+
+
+def _space_of(observations: Array) -> gym.Space[Any]:
+    if observations.dtype.names:
+        return gym.spaces.Dict([(name, _space_of(observations[name])) for name in observations.dtype.names])
+    if holds_images(observations):
+        return gym.spaces.Box(0, 255, observations.shape[1:], np.uint8)
+    return gym.spaces.Box(-1e150, 1e150, observations.shape[1:], np.float64)
 
 
 def _holds_dict(space: gym.Space[Any]) -> bool:
@@ -159,7 +176,9 @@ def _stated_limit(dataset: Any) -> int | None:
     return min((limit for limit in limits if isinstance(limit, int)), default=None)
 
 
-def _episode_arrays(episode: Any, space: gym.Space[Any], final: list[str] | None) -> dict[str, Any]:
+def _episode_arrays(
+    episode: Any, space: gym.Space[Any], final: list[str] | None, images: np.dtype[Any] | None
+) -> dict[str, Any]:
     length, infos = len(episode), episode.infos or {}
     if "recommendation" not in infos:
         raise ValueError("this Minari dataset has no recommendation in its infos: collect it with record_infos=True")
@@ -170,6 +189,8 @@ def _episode_arrays(episode: Any, space: gym.Space[Any], final: list[str] | None
     columns = {name: values.ravel() if name in FLAT else values for name, values in columns.items()}
     if "observation" not in columns:
         columns["observation"] = to_rows(space, episode.observations, length + 1)
+    if images is not None:
+        columns["observation"] = packed(columns["observation"], images)
     found = {"action": episode.actions, "reward": episode.rewards, "lengths": [length]}
     found["truncated"] = [not episode.terminations[-1]]
     found["o0"] = np.reshape(infos["O_0"][0], (1, -1)) if "O_0" in infos else np.empty((1, 0))
@@ -187,7 +208,10 @@ def from_minari(dataset: Any) -> Dataset:
     dataset = minari.load_dataset(dataset) if isinstance(dataset, str) else dataset
     sources = _sources(minari, dataset)
     own, space = _own_metadata(sources), _observation_space(sources)
-    episodes = {int(each.id): _episode_arrays(each, space, own.get("final")) for each in dataset.iterate_episodes()}
+    images = None if own and not own.get("images") else image_type(space)
+    episodes = {
+        int(each.id): _episode_arrays(each, space, own.get("final"), images) for each in dataset.iterate_episodes()
+    }
     if len(kinds := {frozenset(each) for each in episodes.values()}) > 1:
         partial = sorted(frozenset.union(*kinds) - frozenset.intersection(*kinds))
         raise ValueError(f"only some episodes of this Minari dataset have {', '.join(partial)}: read its parts apart")

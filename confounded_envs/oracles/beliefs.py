@@ -15,6 +15,7 @@ import numpy as np
 from confounded_envs.envs.tabular import Tables
 from confounded_envs.oracles.planning import BeliefModel, normalise, plan, reachable_points
 from confounded_envs.oracles.solver import NoExactValue, Solution
+from confounded_envs.rollouts.filters import since
 from confounded_envs.rollouts.policy import History, Privileged
 from confounded_envs.support import Array
 
@@ -61,9 +62,14 @@ class BeliefSolver:
             if upper - solved.value > TOLERANCE * self.horizon * np.ptp(tables.reward) + 1e-9:
                 raise NoExactValue(f"too large to solve exactly: the optimum is in [{solved.value:.4f}, {upper:.4f}]")
 
-        def policy(history: History) -> Array:
+        def signals_of(history: History) -> Array:
             signals = history.observations[..., 0].astype(int) * advice.shape[1]
-            return solved.choose(signals + history.recommendations * use_recommendation, history.actions)
+            return signals + history.recommendations * use_recommendation
+
+        def policy(history: History) -> Array:
+            return solved.choose(
+                history.t, model.track(history, signals_of), signals_of(since(history, history.t))[:, 0]
+            )
 
         return Solution(solved.value, policy)
 

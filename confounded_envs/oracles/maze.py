@@ -14,6 +14,7 @@ import numpy as np
 
 from confounded_envs.envs.maze import Maze
 from confounded_envs.oracles.solver import Solution
+from confounded_envs.rollouts.filters import filtered
 from confounded_envs.rollouts.policy import History, Privileged
 from confounded_envs.support import Array, one_hot
 
@@ -53,17 +54,26 @@ class MazeSolver:
 
             value, qs = self._backward(best)
 
+        def observed(belief: Array, history: History, t: int) -> Array:
+            state = history.observations[:, t, 0].astype(int)
+            belief = belief * advice[state, :, history.recommendations[:, t] * use_recommendation]
+            return _normalised(belief * model.proxy_likelihood(history.zs[:, t, 0]) if use_z else belief)
+
+        def advance(belief: Array | None, history: History) -> Array:
+            states = history.observations[..., 0].astype(int)
+            if belief is None:
+                belief = observed(tables.prior, history, 0)
+            for t in range(history.t):
+                moved = tables.moves[states[:, t], :, history.actions[:, t], states[:, t + 1]]
+                belief = observed(_normalised(belief * moved) @ tables.drift, history, t + 1)
+            return belief
+
         def policy(history: History) -> Array:
-            states, belief = history.observations[..., 0].astype(int), tables.prior
-            first = 0 if model.persistence else history.t
-            for t in range(first, history.t + 1):
-                if t > first:
-                    moved = tables.moves[states[:, t - 1], :, history.actions[:, t - 1], states[:, t]]
-                    belief = _normalised(belief * moved) @ tables.drift
-                belief = belief * advice[states[:, t], :, history.recommendations[:, t] * use_recommendation]
-                belief = _normalised(belief * model.proxy_likelihood(history.zs[:, t, 0]) if use_z else belief)
+            belief = (
+                filtered(history, (advance,), advance) if model.persistence else observed(tables.prior, history, -1)
+            )
             weights = _hats(belief[:, 1]) if model.persistence else belief
-            return np.einsum("nu,nua->na", weights, qs[history.t][states[:, -1]]).argmax(axis=1)
+            return np.einsum("nu,nua->na", weights, qs[history.t][history.observation[:, 0].astype(int)]).argmax(axis=1)
 
         return Solution(value, policy)
 

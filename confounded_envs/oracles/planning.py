@@ -8,11 +8,13 @@ linear in b, so it is the maximum of a set of vectors, and a backup at any point
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from confounded_envs.rollouts.filters import filtered
+from confounded_envs.rollouts.policy import History
 from confounded_envs.support import Array, cell_index
 
 
@@ -35,13 +37,19 @@ class BeliefModel:
     def operator(self, t: int) -> Array:
         return self.operators[min(t, len(self.operators) - 1)]
 
-    def track(self, signals: Array, actions: Array) -> Array:
-        """The beliefs after (n, t + 1) signals and (n, t) actions."""
-        belief = normalise(self.start[signals[:, 0]])
-        for t in range(actions.shape[1]):
-            operator = self.operator(t)[self.context[signals[:, t]], actions[:, t], signals[:, t + 1]]
-            belief = normalise(np.einsum("nx,nxz->nz", belief, operator))
-        return belief
+    def track(self, history: History, signals_of: Callable[[History], Array]) -> Array:
+        """The beliefs after a history. ``signals_of`` gives (episodes, steps) signals for any run of its steps."""
+
+        def advance(belief: Array | None, steps: History) -> Array:
+            signals, first = signals_of(steps), history.t - steps.t
+            if belief is None:
+                belief = normalise(self.start[signals[:, 0]])
+            for t in range(steps.t):
+                operator = self.operator(first + t)[self.context[signals[:, t]], steps.actions[:, t], signals[:, t + 1]]
+                belief = normalise(np.einsum("nx,nxz->nz", belief, operator))
+            return belief
+
+        return filtered(history, (self,), advance)
 
 
 @dataclass(frozen=True)
@@ -57,24 +65,23 @@ class BeliefPlan:
         start, context = self.model.start, self.model.context
         return float(sum((self.vectors[0][o] @ b).max() for b, o in zip(start, context, strict=True)))
 
-    def values(self, signals: Array, actions: Array) -> Array:
+    def values(self, t: int, belief: Array, signal: Array) -> Array:
         """(episodes, actions), by one backup at each belief."""
-        t, belief, model = actions.shape[1], self.model.track(signals, actions), self.model
-        context = model.context[signals[:, -1]]
+        model = self.model
+        context = model.context[signal]
         values = np.einsum("nl,nal->na", belief, model.reward(t)[context])
         if t + 1 < len(self.vectors):
-            for signal, following in enumerate(model.context):
-                moved = np.einsum("nl,nalm->nam", belief, model.operator(t)[:, :, signal][context])
+            for next_signal, following in enumerate(model.context):
+                moved = np.einsum("nl,nalm->nam", belief, model.operator(t)[:, :, next_signal][context])
                 values += (moved @ self.vectors[t + 1][following].T).max(axis=2)
         values = values / np.maximum(belief.sum(axis=1, keepdims=True), 1e-6)
-        chosen = np.arange(len(values)), self.choose(signals, actions)
+        chosen = np.arange(len(values)), self.choose(t, belief, signal)
         values = np.minimum(values, values[chosen][:, None])  # The plan may bar an action that the model favours.
         values[chosen] += 1e-9 * (np.abs(values).max() + 1e-300)
         return values
 
-    def choose(self, signals: Array, actions: Array) -> Array:
-        t, belief = actions.shape[1], self.model.track(signals, actions)
-        context, chosen = self.model.context[signals[:, -1]], np.zeros(len(signals), dtype=np.int64)
+    def choose(self, t: int, belief: Array, signal: Array) -> Array:
+        context, chosen = self.model.context[signal], np.zeros(len(signal), dtype=np.int64)
         for o in np.unique(context):
             rows = context == o
             chosen[rows] = self.actions[t][o][_best(belief[rows], self.vectors[t][o])]

@@ -90,7 +90,7 @@ class Prospects(NamedTuple):
 
 def policy_inputs(viewpoint: Viewpoint, now: Moment, belief: Belief) -> Array:
     level = belief.along(viewpoint.model.weights(now.observation))
-    factors = belief.mean if viewpoint.model.factors > 1 else []
+    factors: Array | list[Array] = belief.mean if viewpoint.model.factors > 1 else []
     return np.vstack([*now.observation.T, level.mean, *factors, *viewpoint.further_inputs(now)])
 
 

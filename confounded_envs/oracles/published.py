@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -13,8 +14,8 @@ from confounded_envs.oracles.solver import NoExactValue, Solution
 from confounded_envs.rollouts.play import MAX_EPISODE_STEPS
 from confounded_envs.rollouts.policy import History, Privileged
 from confounded_envs.rollouts.spaces import to_rows
-from confounded_envs.support import Array, cell_index, one_hot
-from confounded_envs.wrappers.confound import Confound
+from confounded_envs.support import Array, cell_index
+from confounded_envs.wrappers.confound import Confound, advice_chances, allowed_now
 from confounded_envs.wrappers.layers import only_watches
 
 
@@ -45,10 +46,18 @@ class PublishedSolver:
     def __init__(self, env: Confound) -> None:
         self.env, task = env, _published_task(env)
         self.table, self.start = TransitionTable.of(task), np.asarray(task.initial_state_distrib)
-        states, actions = self.table.shape
-        self.allowed = np.ones((states, actions), dtype=bool)
-        if env.use_mask and hasattr(task, "action_mask"):
-            self.allowed = np.array([task.action_mask(state) for state in range(states)], dtype=bool)
+        self.task = task
+        self.allowed = np.array([self._in(state, partial(allowed_now, env)) for state in range(len(self.start))])
+
+    def _in(self, state: int, question: Callable[[dict[str, Any]], Any]) -> Any:
+        """Ask with the task in that state, since an expert or a mask may read it there. The question gets the info."""
+        before = getattr(self.task, "s", None)
+        self.task.s = state
+        try:
+            has_mask = hasattr(self.task, "action_mask")
+            return question({"action_mask": self.task.action_mask(state)} if has_mask else {})
+        finally:
+            self.task.s = before
 
     def same_as(self, other: PublishedSolver) -> bool:
         def facts(solver: PublishedSolver) -> list[Any]:
@@ -62,20 +71,23 @@ class PublishedSolver:
 
     def _advice(self) -> Array:
         """``[state, action]``: its chances."""
-        env, uniform = self.env, self.allowed / self.allowed.sum(axis=1, keepdims=True)
-        reached = self._reachable()
-        intents, again = (np.array([env.intent(int(state)) for state in reached]) for _ in range(2))
-        if (intents != again).any():
+        env, reached = self.env, self._reachable().tolist()
+        if env.memories or getattr(env.expert, "is_recurrent", False) or set(env.expert.wants) - {"task"}:
+            raise NoExactValue("the expert reads more than the task's state, so its value is not exact")
+        asked = [partial(advice_chances, env, state) for state in reached]
+        chances, again = (np.array(list(map(self._in, reached, asked))) for _ in range(2))
+        if (chances != again).any():
             raise NoExactValue("the expert answers differently when asked twice, so its value is not exact")
-        advice = uniform.copy()
-        meant = env.skill * one_hot(intents, env.n_actions) * self.allowed[reached]
-        advice[reached] = meant + (1 - meant.sum(axis=1, keepdims=True)) * uniform[reached]
+        advice = self.allowed / self.allowed.sum(axis=1, keepdims=True)
+        advice[reached] = chances
         return advice
 
     def oracle(self) -> Solution:
         value, best = self._backward(lambda q: np.where(self.allowed, q, -np.inf).max(axis=1))
         reached = self._reachable()
-        parts = [self.env.split(int(state)) for state in reached]
+        if self.env.memories or set(self.env.hiding.wants) - {"task"}:
+            raise NoExactValue("hidden may read more than the task's state, so what an oracle sees is not known")
+        parts = [self._in(state, partial(self._split, state)) for state in reached.tolist()]
         known = np.array([[*to_rows(self.env.observation_space, seen, 1)[0], *u] for seen, u in parts])
         if cell_index(known).max() + 1 < len(known):
             raise NoExactValue("the observation and U together do not tell the task's states apart")
@@ -86,6 +98,9 @@ class PublishedSolver:
             return best[history.t if self.env.horizon else 0][states]
 
         return Solution(value, Privileged(rule))
+
+    def _split(self, state: int, info: dict[str, Any]) -> tuple[Any, Array]:
+        return self.env.split(state)
 
     def optimal(self, use_recommendation: bool, use_z: bool) -> Solution:
         raise NoExactValue("the best policy that does not see U is not known for a task under Confound")

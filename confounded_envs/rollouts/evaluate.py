@@ -9,7 +9,7 @@ import numpy as np
 
 from confounded_envs.oracles.solver import NoExactValue
 from confounded_envs.oracles.values import optimal_value, oracle_value
-from confounded_envs.rollouts.play import choose_seed, play
+from confounded_envs.rollouts.play import Player, choose_seed
 from confounded_envs.rollouts.policy import follow
 from confounded_envs.rollouts.replaying import replay_of, replay_returns
 from confounded_envs.rollouts.sources import open_source
@@ -42,10 +42,12 @@ class Score:
 def rollout_returns(policy: Any, env: Any, episodes: int, seed: int) -> Array:
     if replay := replay_of(env):
         return replay_returns(replay, policy)[0]
-    return np.concatenate([batch.returns for batch in play(open_source(env), policy, episodes, seed)])
+    return Player(env, episodes, seed).returns(policy)
 
 
-def evaluate(policy: Any, env: Any, episodes: int = 10_000, seed: int | None = None) -> Score:
+def evaluate(
+    policy: Any, env: Any, episodes: int = 10_000, seed: int | None = None, *, copies: int | None = None
+) -> Score:
     """Roll a policy out and compare it with the optima.
 
     Args:
@@ -55,6 +57,8 @@ def evaluate(policy: Any, env: Any, episodes: int = 10_000, seed: int | None = N
             slower. One that may change rewards, actions or episode ends makes the regrets ``None``.
         episodes: at least 2.
         seed: by default drawn from the environment's ``np_random``.
+        copies: of a task under ``Confound``, the most to roll out together. The episodes are the same for any number.
+            By default up to 512, where copies are shown to behave as the task does. 1 steps only ``env`` itself.
 
     >>> import gymnasium as gym
     >>> score = evaluate(lambda history: history.recommendation, gym.make("ConfoundedToy-v0", epsilon=0), seed=0)
@@ -64,16 +68,17 @@ def evaluate(policy: Any, env: Any, episodes: int = 10_000, seed: int | None = N
     check_int("episodes", episodes, 2)
     open_source(env)
     seed = choose_seed(env, seed)
+    player = Player(env, episodes, seed, copies)
     if replay := replay_of(env):
         returns, stderr = replay_returns(replay, policy)
     else:
-        returns = rollout_returns(policy, env, episodes, seed)
+        returns = player.returns(policy)
         stderr = float(returns.std(ddof=1) / np.sqrt(episodes))
     value = float(returns.mean())
     try:
         oracle = oracle_value(env)
     except NoExactValue:
-        behavior = float(rollout_returns(follow, env, episodes, seed).mean())
+        behavior = float((replay_returns(replay, follow)[0] if replay else player.returns(follow)).mean())
         return Score(value, stderr, None, None, "behavior", behavior, returns)
     try:
         regret = optimal_value(env) - value

@@ -8,13 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from confounded_envs.rollouts.policy import History, ask, start_batch
+from confounded_envs.rollouts.copies import LEAST_EPISODES, CopiesSource, Untrusted, is_confounded
+from confounded_envs.rollouts.filters import Filters, LiveHistory
+from confounded_envs.rollouts.meter import Meter
+from confounded_envs.rollouts.policy import History, ask, follow, start_batch
 from confounded_envs.rollouts.sb3 import as_policy
-from confounded_envs.rollouts.sources import Frame, GymSource, ModelSource
+from confounded_envs.rollouts.sources import Frame, open_source
 from confounded_envs.support import Array, check_int, draw
 
+SEEN = ("observation", "Z", "recommendation")
 MAX_EPISODES = 100_000_000
 MAX_EPISODE_STEPS = 100_000
+MAX_COPIES = 10_000
+ONE_AT_A_TIME = "They are played one at a time, because {}"
 
 
 @dataclass(frozen=True)
@@ -47,15 +53,38 @@ class _Tape:
                 array = self.arrays[name] = np.concatenate([array, np.zeros_like(array)])
             array[t] = value
 
-    def history(self, t: int, rows: Array | slice) -> History:
-        views = []
-        for name, end in (("observation", t + 1), ("Z", t + 1), ("recommendation", t + 1), ("action", t)):
-            views.append(self.arrays[name][:end, rows].swapaxes(0, 1))
-            views[-1].flags.writeable = False
+    def of(self, episodes: Array, steps: int) -> _Tape:
+        """What a policy reads of some episodes' first steps."""
+        part = _Tape()
+        part.arrays = {name: self.arrays[name][: steps + 1, episodes] for name in (*SEEN, "action")}
+        return part
+
+
+class _Viewer:
+    """Shows a policy the episodes that are still going. They are gathered anew only when one has ended."""
+
+    def __init__(self, tape: _Tape, n: int) -> None:
+        self.whole = self.tape = tape
+        self.episodes = np.arange(n)
+        self.filters: Filters = {}
+
+    def history(self, t: int, alive: Array) -> History:
+        if not (going := alive[self.episodes]).all():
+            self.tape = self.tape.of(np.flatnonzero(going), t)
+            self.episodes = self.episodes[going]
+        arrays, rows = self.whole.arrays, self.episodes
+        if self.tape is not self.whole:
+            self.tape.write(max(t - 1, 0), {"action": arrays["action"][max(t - 1, 0), rows]})
+            self.tape.write(t, {name: arrays[name][t, rows] for name in SEEN})
+        views = [self.tape.arrays[name][: t + 1].swapaxes(0, 1) for name in SEEN]
+        views.append(self.tape.arrays["action"][:t].swapaxes(0, 1))
+        for view in views:
+            view.flags.writeable = False
         observations, zs, recommendations, actions = views
-        allowed = self.arrays["allowed"][t, rows] > 0 if "allowed" in self.arrays else None
-        episodes = np.arange(self.arrays["action"].shape[1])[rows]
-        return History(observations, zs, recommendations, actions, episodes, allowed)
+        allowed = arrays["allowed"][t, rows] > 0 if "allowed" in arrays else None
+        history = LiveHistory(observations, zs, recommendations, actions, rows.copy(), allowed)
+        history.filters = self.filters
+        return history
 
 
 def choose_seed(env: Any, seed: int | None) -> int:
@@ -69,59 +98,93 @@ def choose_seed(env: Any, seed: int | None) -> int:
     return seed
 
 
-def play(
-    source: ModelSource | GymSource,
-    policy: Any,
-    episodes: int,
-    seed: int,
-    record: tuple[str, ...] = (),
-    randomize: float = 0.0,
-) -> Iterator[Batch]:
-    """Play ``episodes`` episodes in batches, keeping what a policy sees and the frame entries named in ``record``.
+class Player:
+    """Plays seeded episodes of one environment, for one policy after another.
 
-    At each step, with chance ``randomize``, the action is drawn uniformly instead.
+    Args:
+        env: a Gymnasium environment that keeps the info contract.
+        episodes, seed: of each rollout.
+        copies: of a task under ``Confound``, the most to roll out together. By default as many as pay.
     """
-    check_int("episodes", episodes, 1, MAX_EPISODES)
-    policy = as_policy(policy, source.observation_space)
-    seeds = np.random.default_rng(seed)
-    kept = ("observation", "Z", "recommendation", *record)
-    while episodes:
-        world, choices = (int(value) for value in seeds.integers(2**62, size=2))
-        batch = _play_batch(source, policy, source.reset(world, episodes), episodes, kept, choices, randomize)
-        episodes -= len(batch.lengths)
-        yield batch
+
+    def __init__(self, env: Any, episodes: int, seed: int, copies: int | None = None) -> None:
+        check_int("episodes", episodes, 1, MAX_EPISODES)
+        self.episodes, self.seed = episodes, seed
+        self.source = open_source(env)
+        self.copies: CopiesSource | None = None
+        self.why_alone: str | None = None
+        if copies is not None:
+            check_int("copies", copies, 1, MAX_COPIES)
+        if is_confounded(env) and copies != 1 and episodes >= LEAST_EPISODES:
+            try:
+                self.copies = CopiesSource(env, copies, seed)
+            except Untrusted as reason:
+                self.why_alone = str(reason)
+
+    def returns(self, policy: Any) -> Array:
+        return np.concatenate([batch.returns for batch in self.batches(policy)])
+
+    def batches(self, policy: Any, record: tuple[str, ...] = (), randomize: float = 0.0) -> Iterator[Batch]:
+        """Keeps what a policy sees and the entries named in ``record``: a frame's, or ``"propensity"``.
+
+        At each step, with chance ``randomize``, the action is drawn uniformly instead.
+        """
+        policy = as_policy(policy, self.source.observation_space)
+        seeds, meter, left = np.random.default_rng(self.seed), Meter(self.episodes), self.episodes
+        source = self.copies or self.source
+        if self.why_alone:
+            meter.remark = ONE_AT_A_TIME.format(self.why_alone)
+        while left:
+            before = seeds.bit_generator.state
+            try:
+                batch = _play_batch(source, policy, seeds, left, record, randomize, meter)
+            except Exception as error:
+                if source is not self.copies:
+                    raise
+                # A policy may be written for one episode at a time. Any other fault will be raised again.
+                meter.remark = ONE_AT_A_TIME.format(f"a batch of them failed ({type(error).__name__}: {error})")
+                seeds.bit_generator.state, source = before, self.source
+            else:
+                left -= len(batch.lengths)
+                yield batch
 
 
 def _play_batch(
-    source: ModelSource | GymSource,
+    source: Any,
     policy: Any,
-    frame: Frame,
+    seeds: np.random.Generator,
     wanted: int,
-    kept: tuple[str, ...],
-    seed: int,
+    record: tuple[str, ...],
     randomize: float,
+    meter: Meter,
 ) -> Batch:
+    frame, rng = source.start(seeds, wanted)
     o0, n = frame["O_0"], len(frame["recommendation"])
-    rng, tape = np.random.default_rng(seed), _Tape()
+    kept = [name for name in (*SEEN, *record, "allowed") if name in frame]
     alive, timed_out = np.arange(n) < wanted, np.zeros(n, dtype=bool)
-    if "allowed" in frame:
-        kept += ("allowed",)
     lengths, returns, truncated = np.zeros(n, dtype=np.int64), np.zeros(n), np.zeros(n, dtype=bool)
+    tape = _Tape()
     tape.write(0, {"action": lengths, **{name: frame[name] for name in kept}})
+    viewer = _Viewer(tape, n)
     start_batch(policy, int(alive.sum()))
     for t in range(MAX_EPISODE_STEPS):
         rows: Array | slice = slice(None) if alive.all() else np.flatnonzero(alive)
-        answer = ask(policy, tape.history(t, rows), source.n_actions, frame["U"][rows].astype(float))
-        actions = np.zeros(n, dtype=np.int64)
+        if policy is follow:
+            answer = frame["recommendation"][rows]
+        else:
+            hidden, one_for_all = frame["U"][rows].astype(float), not isinstance(source, CopiesSource)
+            answer = ask(policy, viewer.history(t, alive), source.n_actions, hidden, one_for_all)
+        actions, chance = np.zeros(n, dtype=np.int64), np.ones(n)
         actions[rows] = draw(answer, rng.random(n)[rows]) if answer.ndim == 2 else answer
+        if "propensity" in record and answer.ndim == 2:
+            chance[rows] = np.minimum(answer[np.arange(len(answer)), actions[rows]], 1)
         if randomize:
             drawn = rng.random(n) < randomize
-            if "allowed" in frame:
-                guess = draw(frame["allowed"] / frame["allowed"].sum(axis=1, keepdims=True), rng.random(n))
-            else:
-                guess = rng.integers(source.n_actions, size=n)
-            actions = np.where(drawn, guess, actions)
+            actions = np.where(drawn, _guesses(frame, source.n_actions, rng), actions)
             tape.write(t, {"randomized": drawn})
+        if "propensity" in record:
+            tape.write(t, {"propensity": chance})
+
         frame, reward, terminated, cut = source.step(actions)
         if not np.isfinite(reward[rows]).all():
             raise ValueError(f"the environment returned a reward that is not finite at step {t}")
@@ -133,7 +196,18 @@ def _play_batch(
         if (alive & terminated).any():
             timed_out |= alive & terminated & source.out_of_time()
         alive &= ~(terminated | cut)
-        if not alive.any():
+        if not (going := int(alive.sum())):
             steps = {name: array[: t + 2, :wanted] for name, array in tape.arrays.items()}
+            meter.show(meter.episodes - max(wanted - n, 0))
             return Batch(steps, o0[:wanted], lengths[:wanted], truncated[:wanted], timed_out[:wanted], returns[:wanted])
+        still_to_play = going * max(1 - t / source.limit, 0) if source.limit else going
+        meter.show(meter.episodes - max(wanted - n, 0) - still_to_play)
     raise ValueError(f"an episode passed the limit of {MAX_EPISODE_STEPS:,} steps: give the environment a time limit")
+
+
+def _guesses(frame: Frame, n_actions: int, rng: Any) -> Array:
+    """Uniform among the allowed actions."""
+    n = len(frame["recommendation"])
+    if "allowed" in frame:
+        return draw(frame["allowed"] / frame["allowed"].sum(axis=1, keepdims=True), rng.random(n))
+    return rng.integers(n_actions, size=n)

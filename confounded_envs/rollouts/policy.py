@@ -91,8 +91,17 @@ def follow(history: History) -> Array:
     return history.recommendation
 
 
-def ask(policy: Any, history: History, n_actions: int, hidden: Array | None = None) -> Array:
-    """Call a policy and check its answer: (n,) integer actions, or (n, n_actions) probabilities."""
+def uniform(n_actions: int, history: History) -> Array:
+    """Any allowed action, each as likely."""
+    allowed = np.ones((len(history), n_actions)) if history.allowed is None else history.allowed
+    return allowed / allowed.sum(axis=1, keepdims=True)
+
+
+def ask(policy: Any, history: History, n_actions: int, hidden: Array | None = None, one_for_all: bool = True) -> Array:
+    """Call a policy and check its answer: (n,) integer actions, or (n, n_actions) probabilities.
+
+    ``one_for_all`` lets a single number stand for every episode's action.
+    """
     if isinstance(policy, Privileged):
         if hidden is None:
             raise ValueError("a Privileged policy needs U, which only a rollout has")
@@ -110,6 +119,8 @@ def ask(policy: Any, history: History, n_actions: int, hidden: Array | None = No
         return answer.astype(float)
     if answer.shape not in ((), (n,), (n, 1)):
         raise ValueError(f"the policy returned shape {answer.shape}, not ({n},) or ({n}, {n_actions})")
+    if answer.size < n and not one_for_all:
+        raise ValueError(f"the policy returned one action for {n} episodes")
     answer = np.broadcast_to(answer.ravel(), n).astype(float)
     legal = (answer >= 0) & (answer < n_actions) & (answer == np.floor(answer))
     if not legal.all():

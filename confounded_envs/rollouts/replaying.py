@@ -8,7 +8,7 @@ import numpy as np
 
 from confounded_envs.data.dataset import Dataset
 from confounded_envs.envs.replay import Cases, Replay
-from confounded_envs.rollouts.policy import ask, start_batch
+from confounded_envs.rollouts.policy import ask, follow, start_batch
 from confounded_envs.rollouts.sb3 import as_policy
 from confounded_envs.support import Array, draw, one_hot
 from confounded_envs.wrappers.layers import only_watches
@@ -40,7 +40,9 @@ def replay_log(env: Replay, policy: Any, episodes: int, seed: int, keep_hidden: 
     cases, rng = env.logged, np.random.default_rng(seed)
     index = cases.deal(rng, episodes)
     drawn = rng.random(episodes) < randomize
-    chosen = draw(_chances(policy, cases, index), rng.random(episodes))
+    chances = _chances(follow if policy is None else policy, cases, index)
+    chosen = draw(chances, rng.random(episodes))
+    own = 0 if policy is None else np.minimum(chances[np.arange(episodes), chosen], 1)
     action = np.where(drawn, rng.integers(cases.n_actions, size=episodes), chosen)
     dependent = cases.rows.group is not None or episodes > len(cases.rows)
     return cases.rows[index].replace(
@@ -49,7 +51,7 @@ def replay_log(env: Replay, policy: Any, episodes: int, seed: int, keep_hidden: 
         u=cases.rewards[index] if keep_hidden else None,
         group=cases.groups[index] if dependent else None,
         randomized=drawn,
-        propensity=drawn / cases.n_actions if randomize else None,
+        propensity=np.where(drawn, 1 / cases.n_actions, own) if randomize or policy is not None else None,
     )
 
 

@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from confounded_envs.rollouts.policy import History
+from confounded_envs.rollouts.sb3_models import normaliser_of
 from confounded_envs.rollouts.spaces import from_rows, width
-from confounded_envs.support import Array, warn
+from confounded_envs.support import Array
 from confounded_envs.wrappers.info_in_observation import merge
-
-#: Vector wrappers that leave observations as they are, and two whose changes are undone here.
-KNOWN_WRAPPERS = ("VecMonitor", "VecCheckNan", "VecVideoRecorder", "VecTransposeImage", "VecNormalize")
 
 
 def is_model(policy: Any) -> bool:
@@ -31,7 +28,7 @@ class ModelPolicy:
     """Carries a recurrent model's state from step to step in a rollout. Anywhere else it replays the history."""
 
     def __init__(self, model: Any, shown: gym.Space[Any]) -> None:
-        self.model, self.normaliser = model, _normaliser(model)
+        self.model, self.normaliser = model, normaliser_of(model)
         self.space = space = model.observation_space
         self.merged = (
             isinstance(space, gym.spaces.Dict) and "observation" in space.spaces and width(space) != width(shown)
@@ -85,50 +82,4 @@ class ModelPolicy:
         accepted = inspect.signature(self.model.predict).parameters
         return self.model.predict(
             observation, deterministic=True, **{k: v for k, v in options.items() if k in accepted}
-        )
-
-
-def _normaliser(model: Any) -> Callable[[Any], Any] | None:
-    """What ``VecNormalize`` did to the observations in training. Any other change to them is refused."""
-    env: Any = getattr(model, "env", None)
-    found, transposed = None, False
-    while hasattr(env, "venv"):
-        kind = next((base.__name__ for base in type(env).__mro__ if base.__name__ in KNOWN_WRAPPERS), None)
-        if kind is None or (found and kind in ("VecNormalize", "VecTransposeImage") and not transposed):
-            raise ValueError(
-                f"this model was trained under {type(env).__name__}, which may change what it sees. Train it under "
-                "a Gymnasium wrapper that does the same, or pass a function of the History that prepares its input"
-            )
-        transposed |= kind == "VecTransposeImage"
-        found = env.normalize_obs if kind == "VecNormalize" else found
-        env = env.venv
-    if found is None and _scales_anything(model.observation_space):
-        _check_trained_plainly(model)
-    return found
-
-
-def _scales_anything(space: gym.Space[Any]) -> bool:
-    """``VecNormalize`` takes only boxes."""
-    parts = space.values() if isinstance(space, gym.spaces.Dict) else [space]
-    return any(isinstance(part, gym.spaces.Box) for part in parts)
-
-
-def _check_trained_plainly(model: Any) -> None:
-    """An on-policy model keeps a raw observation only if it met ``VecNormalize``. An off-policy one always keeps one.
-
-    Such a model still has the environment that it was trained on if it also has its last observation, which loading
-    with an environment clears. Otherwise nothing that is saved shows how it was trained.
-    """
-    if getattr(model, "_last_original_obs", None) is None:
-        return
-    remedy = "Load its statistics with VecNormalize.load, and give that to the model: load(path, env=...) or set_env"
-    if not hasattr(model, "replay_buffer"):
-        raise ValueError(
-            f"this model was trained under VecNormalize, which is saved apart from it. {remedy}. If only rewards were "
-            "normalised, you can also pass a function of the History that calls its predict"
-        )
-    if getattr(model, "env", None) is None or getattr(model, "_last_obs", None) is None:
-        warn(
-            f"a saved {type(model).__name__} does not show whether it was trained under VecNormalize, and is scored as "
-            f"if it was not. If it was, this score is wrong. {remedy}"
         )

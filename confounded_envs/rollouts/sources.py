@@ -10,16 +10,17 @@ import numpy as np
 from confounded_envs.envs.model import Model
 from confounded_envs.envs.single import ModelEnv
 from confounded_envs.envs.vector import ModelVectorEnv
-from confounded_envs.rollouts.spaces import count_actions, to_rows
+from confounded_envs.rollouts.spaces import check_numbers, count_actions, to_rows
 from confounded_envs.support import Array
-from confounded_envs.wrappers.layers import stated, step_limit
+from confounded_envs.wrappers.layers import masks_by_method, stated, step_limit, without_checkers
 
 #: ``observation``, ``U``, ``W``, ``Z`` and ``O_0`` as (n, columns), and ``recommendation`` as (n,). A task
 #: with an action mask adds ``allowed``, as (n, actions).
 Frame: TypeAlias = dict[str, Array]
 Outcome: TypeAlias = tuple[Frame, Array, Array, Array]
 
-CHECKING_WRAPPERS = (gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
+CONTRACT = ("W", "Z", "O_0", "recommendation")
+SEEDS = 2**62
 STEPS_PER_BATCH = 2**18
 
 
@@ -30,11 +31,14 @@ class ModelSource:
         self.model = model
         self.observation_space, self.n_actions = model.observation_space, model.n_actions
         self.logged_roles = model.logged_roles
+        self.limit: int | None = model.horizon
 
-    def reset(self, seed: int, wanted: int) -> Frame:
-        self.rng, self.t = np.random.default_rng(seed), 0
+    def start(self, seeds: np.random.Generator, wanted: int) -> tuple[Frame, Any]:
+        """The first frame of a batch, and the generator of the policy's draws in it."""
+        world, choices = seeds.integers(SEEDS, size=2).tolist()
+        self.rng, self.t = np.random.default_rng(world), 0
         self.now = self.model.reset(self.rng, min(wanted, max(STEPS_PER_BATCH // self.model.horizon, 1), 2**15))
-        return {**self._frame(), "O_0": self.model.draw_o0(self.rng, self.now)}
+        return {**self._frame(), "O_0": self.model.draw_o0(self.rng, self.now)}, np.random.default_rng(choices)
 
     def step(self, actions: Array) -> Outcome:
         self.now, reward = self.model.step(self.rng, self.now, actions)
@@ -45,14 +49,14 @@ class ModelSource:
 
     def out_of_time(self) -> Array:
         """Of the episodes that the last step ended, those that only the horizon did."""
-        return _out_of_time(self.model, self.now, self.t)
+        return _model_out_of_time(self.model, self.now, self.t)
 
     def _frame(self) -> Frame:
         observation = self.now.observation
         return {**self.now._asdict(), "observation": observation.reshape(len(observation), -1)}
 
 
-def _out_of_time(model: Model, now: Any, t: Any) -> Array:
+def _model_out_of_time(model: Model, now: Any, t: Any) -> Array:
     terminal = model.is_terminal(now)
     return np.asarray((t >= model.horizon) & (model.horizon > 1) & (True if terminal is None else ~terminal))
 
@@ -66,14 +70,21 @@ class GymSource:
         self.observation_space = env.single_observation_space if self.vector else env.observation_space
         self.n_actions = count_actions(env.single_action_space if self.vector else env.action_space)
         self.logged_roles: tuple[str, ...] = next(iter(stated(env, "logged_roles")), ())
-        self.masks_by_method = any(map(callable, stated(env, "action_masks")))
+        self.limit = step_limit(env)
+        self.masks_by_method = masks_by_method(env)
         usual = gym.vector.AutoresetMode.NEXT_STEP
         if self.vector and env.metadata.get("autoreset_mode", usual) != usual:
             raise ValueError("a vector environment must use next-step autoreset, Gymnasium's default")
+        if self.vector and len({id(each.unwrapped) for each in getattr(env.unwrapped, "envs", ())}) not in (0, self.n):
+            raise ValueError(
+                "the copies in this vector environment wrap one and the same task: make a new one for each"
+            )
 
-    def reset(self, seed: int, wanted: int) -> Frame:
-        self.ended, self.t, self.limit = np.zeros(self.n, dtype=bool), 0, step_limit(self.env)
-        return self._frame(*self.env.reset(seed=seed))
+    def start(self, seeds: np.random.Generator, wanted: int) -> tuple[Frame, Any]:
+        check_numbers(self.observation_space, "Leave it out with gymnasium.wrappers.FilterObservation")
+        world, choices = seeds.integers(SEEDS, size=2).tolist()
+        self.ended, self.t = np.zeros(self.n, dtype=bool), 0
+        return self._frame(*self.env.reset(seed=world)), np.random.default_rng(choices)
 
     def step(self, actions: Array) -> Outcome:
         observation, reward, terminated, truncated, info = self.env.step(actions if self.vector else int(actions[0]))
@@ -85,42 +96,49 @@ class GymSource:
 
     def out_of_time(self) -> Array:
         """Of the episodes that the last step ended, those that only the horizon did."""
-        if type(task := self.env.unwrapped) in (ModelEnv, ModelVectorEnv):
-            return _out_of_time(task.model, task._now, task._t)
-        marks = stated(self.env, "timed_out")
-        return np.array(marks if len(marks) == self.n else self.t == self.limit and self.t > 1)
+        return out_of_time(self.env, self.n, self.t, self.limit)
 
     def _frame(self, observation: Any, info: dict[str, Any]) -> Frame:
-        for key in ("W", "Z", "O_0", "recommendation"):
-            # A vector environment fills in zeros for a copy that gave no value, and says so in a mask.
-            if key not in info or not (np.asarray(info.get(f"_{key}", True)) | self.ended).all():
+        # A vector environment fills in zeros for a copy that gave no value, and says so in a mask.
+        lacking = [key for key in CONTRACT if not (np.asarray(info.get(f"_{key}", True)) | self.ended).all()]
+        info = {key: value for key, value in info.items() if key not in lacking}
+        if self.masks_by_method and self.vector:
+            info["action_mask"] = self.env.unwrapped.call("action_masks")
+        elif self.masks_by_method:
+            info["action_mask"] = self.env.get_wrapper_attr("action_masks")()
+        return self._read(observation, info, self.n)
+
+    def _read(self, observation: Any, info: dict[str, Any], n: int) -> Frame:
+        """From the observations and infos of n episodes."""
+        for key in CONTRACT:
+            if key not in info:
                 raise ValueError(
                     f"the environment's info has no {key!r}. It must hold W, Z, O_0 and recommendation on reset and on "
                     "every step, with length 0 for a missing proxy; Confound adds them to an ordinary task"
                 )
         frame: Frame = {
-            key: np.array(info.get(key, ()), dtype=float).reshape(self.n, -1)
+            key: np.array(info.get(key, ()), dtype=float).reshape(n, -1)
             for key in ("U", "W", "Z", "O_0", *self.logged_roles)
         }
-        advice = np.array(info["recommendation"]).reshape(self.n)
+        advice = np.array(info["recommendation"]).reshape(n)
         if advice.dtype.kind not in "iub" or advice.min() < 0 or advice.max() >= self.n_actions:
             raise ValueError(f"info['recommendation'] must be an action, not {info['recommendation']!r}")
         frame["recommendation"] = advice.astype(np.int64)
-        frame["observation"] = to_rows(self.observation_space, observation, self.n)
-        if (mask := self._mask(info)) is not None:
-            allowed = np.array(mask, dtype=bool).reshape(self.n, -1)
+        frame["observation"] = to_rows(self.observation_space, observation, n)
+        if (mask := info.get("action_mask")) is not None:
+            allowed = np.array(mask, dtype=bool).reshape(n, -1)
             if allowed.shape[1] != self.n_actions:
                 raise ValueError(f"the action mask has {allowed.shape[1]} entries, for {self.n_actions} actions")
             frame["allowed"] = allowed | ~allowed.any(axis=1, keepdims=True)  # An ended episode may allow nothing.
         return frame
 
-    def _mask(self, info: dict[str, Any]) -> Any:
-        """From the info or, as sb3-contrib's masked models expect, from a method ``action_masks``."""
-        if self.masks_by_method:
-            return (
-                self.env.unwrapped.call("action_masks") if self.vector else self.env.get_wrapper_attr("action_masks")()
-            )
-        return info.get("action_mask")
+
+def out_of_time(env: Any, n: int, t: int, limit: int | None) -> Array:
+    """For the n episodes of an environment that has taken t steps."""
+    if type(task := env.unwrapped) in (ModelEnv, ModelVectorEnv):
+        return _model_out_of_time(task.model, task._now, task._t)
+    marks = stated(env, "timed_out")
+    return np.array(marks if len(marks) == n else t == limit and t > 1)
 
 
 def observation_space_of(env: Any) -> gym.Space[Any]:
@@ -131,8 +149,6 @@ def open_source(env: Any) -> ModelSource | GymSource:
     """The fast source when no wrapper could change anything, else the faithful one."""
     if not isinstance(env, (gym.Env, gym.vector.VectorEnv)):
         raise TypeError(f"expected a Gymnasium environment, such as gym.make(id) returns, not {env!r}")
-    inner: Any = env
-    while type(inner) in CHECKING_WRAPPERS:
-        inner = inner.env
+    inner = without_checkers(env)
     whole = type(inner) is ModelEnv or (type(inner) is ModelVectorEnv and inner.max_episode_steps is None)
     return ModelSource(inner.model) if whole else GymSource(env)

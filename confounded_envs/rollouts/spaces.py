@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from gymnasium import spaces
 
 from confounded_envs.support import Array
 
+MAX_ACTIONS = 1000
 _PLAIN = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
@@ -18,7 +20,12 @@ def count_actions(space: spaces.Space[Any]) -> int:
     return int(space.n)
 
 
-def _parts(space: spaces.Space[Any]) -> list[tuple[Any, spaces.Space[Any]]]:
+def check_actions(count: int) -> None:
+    if count > MAX_ACTIONS:
+        raise ValueError(f"there are {count:,} actions, and a Dataset takes at most {MAX_ACTIONS:,}")
+
+
+def parts_of(space: spaces.Space[Any]) -> list[tuple[Any, spaces.Space[Any]]]:
     if isinstance(space, spaces.Dict):
         return list(space.items())
     if isinstance(space, spaces.Tuple):
@@ -26,31 +33,60 @@ def _parts(space: spaces.Space[Any]) -> list[tuple[Any, spaces.Space[Any]]]:
     raise ValueError(f"observations in {space} cannot be laid out as numbers")
 
 
+def leaves(space: spaces.Space[Any], name: str = "observation") -> Iterator[tuple[str, spaces.Space[Any]]]:
+    """Each part that has no parts, with its name."""
+    if isinstance(space, (spaces.Dict, spaces.Tuple)):
+        for key, part in parts_of(space):
+            yield from leaves(part, f"{name}[{key!r}]")
+    else:
+        yield name, space
+
+
+def not_numbers(name: str, part: spaces.Space[Any]) -> str:
+    """What to say of a part of the observation that has no form as a row of numbers."""
+    is_text = part.dtype is not None and part.dtype.kind in "US"
+    return f"{name} is {'text' if is_text else 'not a fixed set of numbers'} ({type(part).__name__})"
+
+
+def check_numbers(space: spaces.Space[Any], remedy: str) -> None:
+    for name, part in leaves(space):
+        if not isinstance(part, _PLAIN):
+            raise ValueError(f"{not_numbers(name, part)}, which a log cannot hold. {remedy}")
+
+
 def width(space: spaces.Space[Any]) -> int:
     if isinstance(space, _PLAIN):
         return int(np.prod(space.shape or ()))
-    return sum(width(part) for _, part in _parts(space))
+    return sum(width(part) for _, part in parts_of(space))
 
 
 def categorical_columns(space: spaces.Space[Any]) -> list[bool]:
     """For each column, whether it holds the number of a category."""
     if isinstance(space, _PLAIN):
         return [isinstance(space, (spaces.Discrete, spaces.MultiDiscrete))] * width(space)
-    return [mark for _, part in _parts(space) for mark in categorical_columns(part)]
+    return [mark for _, part in parts_of(space) for mark in categorical_columns(part)]
 
 
 def to_rows(space: spaces.Space[Any], value: Any, n: int) -> Array:
     """One observation (n = 1) or a batch of n, as an (n, width) float array."""
     if isinstance(space, _PLAIN):
         return np.array(value, dtype=float).reshape(n, -1)
-    return np.hstack([to_rows(part, value[key], n) for key, part in _parts(space)])
+    return np.hstack([to_rows(part, value[key], n) for key, part in parts_of(space)])
+
+
+def stacked(space: spaces.Space[Any], values: Sequence[Any]) -> Any:
+    """Single observations as one batch, in the form of ``space``."""
+    if isinstance(space, _PLAIN):
+        return np.array(values).reshape(len(values), *(space.shape or ()))
+    parts = {key: stacked(part, [value[key] for value in values]) for key, part in parts_of(space)}
+    return parts if isinstance(space, spaces.Dict) else tuple(parts.values())
 
 
 def from_rows(space: spaces.Space[Any], rows: Array) -> Any:
     """The inverse of :func:`to_rows`: a batch in the form of ``space``."""
     if isinstance(space, _PLAIN):
         return rows.reshape(len(rows), *(space.shape or ())).astype(space.dtype)
-    parts = _parts(space)
+    parts = parts_of(space)
     blocks = np.split(rows, np.cumsum([width(part) for _, part in parts])[:-1], axis=1)
     values = {key: from_rows(part, block) for (key, part), block in zip(parts, blocks, strict=True)}
     return values if isinstance(space, spaces.Dict) else tuple(values.values())

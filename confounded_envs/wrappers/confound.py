@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+from typing import Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
@@ -12,27 +13,45 @@ from gymnasium.envs.registration import EnvSpec, load_env_creator
 
 from confounded_envs.rollouts.spaces import count_actions
 from confounded_envs.support import Array, check_flag, check_int, check_range, warn
-from confounded_envs.wrappers.layers import step_limit, twin
+from confounded_envs.wrappers.callbacks import claim, memories_of
+from confounded_envs.wrappers.copying import twin
+from confounded_envs.wrappers.experts import Answer, ModelExpert, expert_from, prepare
+from confounded_envs.wrappers.hiding import hiding_from
+from confounded_envs.wrappers.layers import Boundary, enforced_limit, is_out_of_steps, masks_by_method, step_limit
 
+Step: TypeAlias = tuple[Any, Any, bool, bool, dict[str, Any]]
 PILOT_STEPS = 2000
 
 
-class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+class _Default(float):
+    """A number that the user did not choose."""
+
+
+USUAL_SKILL = _Default(0.9)
+
+
+class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs, Boundary):
     """Hide part of an environment's observation from everyone but an expert.
 
     The result keeps the info contract, so ``collect`` and ``evaluate`` work on it. W and Z are independent noisy
     copies of the hidden part U, and O_0 is the first Z.
 
+    After the observation, an ``expert`` or ``hidden`` function may take any of these, by name and without a default:
+    ``task``, which is ``env``; the task's own ``info``; ``last_action``, which is ``None`` at first; and ``rng``, a
+    generator that the environment's seed fixes. If it is an object with a ``reset``, or a method of one, that is called
+    before each episode. Either may be given as ``"module:name"``, which keeps the environment's spec plain JSON.
+
     Args:
         env: any environment with a ``Discrete`` action space.
-        hidden: which coordinates of the observation to hide, after ``gymnasium.spaces.flatten`` (a ``MultiDiscrete``
-            keeps its coordinates, and a ``Discrete`` becomes an indicator for each value). Or a function from the full
-            observation to ``(visible, U)``. Hidden coordinates become U's columns in rising order.
-        expert: a function from the full observation to the action that the expert recommends. Either function may be
-            given as ``"module:name"``, which keeps the environment's spec plain JSON.
+        hidden: which keys of a ``Dict`` observation to hide. Or which coordinates, after ``gymnasium.spaces.flatten``
+            (a ``MultiDiscrete`` keeps its coordinates, and a ``Discrete`` becomes an indicator for each value); they
+            become U's columns in rising order. Or a function from the full observation to ``(visible, U)``.
+        expert: a trained Stable-Baselines3 model. Or a function, or an object with ``act``, from the full observation
+            to an action or to a chance for each action.
         proxy_noise: the standard deviation of the normal noise in W and Z: one number, or one for each coordinate as
             ``hidden`` lists them, or for each column that it returns.
         skill: the chance that the recommendation is the expert's, else it is uniform. Below 1, the log has overlap.
+            Unless you set it, an expert who samples makes no such slips.
         horizon: end episodes, as terminated, after this many steps. By default the environment's time limit,
             which it may not exceed. With neither, episodes last until the task ends them.
         observation_space: the space of ``visible``. Needed when ``hidden`` is a function.
@@ -41,8 +60,9 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs)
         proxy_accuracy: makes W and Z discrete. Each column equals U's with this probability, and is otherwise any
             other of its values.
         levels: for ``proxy_accuracy``, how many values each column of U takes, counted from 0: one number, or one for
-            each column. The hidden coordinates of a ``MultiDiscrete`` bring their own.
-        use_mask: the advice keeps to the task's ``info["action_mask"]``, if it has one. False drops the mask.
+            each column. Hidden keys that are discrete, and the coordinates of a ``MultiDiscrete``, bring their own.
+        use_mask: the advice keeps to the task's ``action_masks()`` or ``info["action_mask"]``. False drops the mask.
+        deterministic: an expert who has chances takes the likeliest action, and does not sample.
 
     >>> import gymnasium as gym
     >>> env = Confound(gym.make("CartPole-v1"), hidden=[3], expert=lambda s: int(s[2] + s[3] > 0))
@@ -53,21 +73,23 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs)
 
     #: Whether the last step ended the episode only by the horizon.
     timed_out = False
+    _noise: Array
 
     def __init__(
         self,
         env: gym.Env[Any, Any],
-        hidden: Sequence[int] | Callable[[Any], tuple[Any, Any]] | str,
-        expert: Callable[[Any], Any] | str,
+        hidden: Sequence[int] | Sequence[str] | Callable[..., tuple[Any, Any]] | str,
+        expert: Any,
         *,
         proxy_noise: float | Sequence[float] = 0.5,
-        skill: float = 0.9,
+        skill: float = USUAL_SKILL,
         horizon: int | None = None,
         observation_space: gym.Space[Any] | None = None,
         relative_noise: bool = False,
         proxy_accuracy: float | None = None,
         levels: int | Sequence[int] | None = None,
         use_mask: bool = True,
+        deterministic: bool = False,
     ) -> None:
         gym.utils.RecordConstructorArgs.__init__(
             self,
@@ -75,49 +97,102 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs)
             hidden=hidden,
             expert=expert,
             proxy_noise=proxy_noise,
-            skill=skill,
             horizon=horizon,
             observation_space=observation_space,
             relative_noise=relative_noise,
             proxy_accuracy=proxy_accuracy,
             levels=levels,
             use_mask=use_mask,
+            deterministic=deterministic,
+            **({} if skill is USUAL_SKILL else {"skill": skill}),  # type: ignore[arg-type]
         )
         gym.Wrapper.__init__(self, env)
         check_flag("relative_noise", relative_noise)
         check_flag("use_mask", use_mask)
-        self.n_actions, self.use_mask = count_actions(env.action_space), use_mask
-        self._accuracy, self._levels = proxy_accuracy, None if levels is None else np.array(levels, ndmin=1)
+        check_flag("deterministic", deterministic)
         check_range("skill", skill, 0, 1)
-        self._noise = np.array(proxy_noise, dtype=float, ndmin=1)
+        self.n_actions = count_actions(env.action_space)
+        self.skill, self.use_mask, self.deterministic = skill, use_mask, deterministic
+        self._masks_by_method = masks_by_method(env)
+
+        hidden, expert = claim([_named(hidden), _named(expert)], self)
+        self.memories = memories_of([hidden, expert])
+        self.expert = expert_from(expert, env)
+        self.hiding = hiding_from(hidden, env, observation_space)
+        self.observation_space = self.hiding.space
+        self._wanted = {name for part in (self.expert, self.hiding, *self.memories) for name in part.wants}
+        self._context: dict[str, Any] = {"task": env, "info": {}, "last_action": None, "rng": None}
+
+        self._set_proxies(proxy_noise, proxy_accuracy, levels)
+        self._set_horizon(horizon)
+        if relative_noise:
+            self._noise = self._noise * self._spread_of_u()
+
+    def _set_proxies(self, noise: Any, accuracy: float | None, levels: Any) -> None:
+        self._noise = self.hiding.by_column(np.array(noise, dtype=float, ndmin=1))
         for sd in self._noise:
             check_range("proxy_noise", float(sd), 0, 1e12)
-        limit = step_limit(env)
-        self.horizon = limit if horizon is None else horizon
-        if self.horizon is not None:
-            check_int("horizon", self.horizon, 1)
-        if horizon is not None and limit is not None and horizon > limit:
-            raise ValueError(
-                f"the horizon is {horizon}, but the task stops after {limit} steps: lower it, or make the task with "
-                f"gym.make(id, max_episode_steps={horizon})"
-            )
-        self._expert: Any = load_env_creator(expert) if isinstance(expert, str) else expert
-        self.skill = skill
-        self._split: Any = load_env_creator(hidden) if isinstance(hidden, str) else hidden
-        if callable(self._split):
-            if observation_space is None:
-                raise ValueError("when hidden is a function, pass observation_space: the space of what stays visible")
-            self.observation_space = observation_space
-        else:
-            self._split, self.observation_space = self._split_coordinates, self._visible_space(list(self._split))
-        if proxy_accuracy is not None:
-            check_range("proxy_accuracy", proxy_accuracy, 0, 1)
+        self._accuracy = accuracy
+        self._levels = self.hiding.levels if levels is None else self.hiding.by_column(np.array(levels, ndmin=1))
+        if accuracy is not None:
+            check_range("proxy_accuracy", accuracy, 0, 1)
             if self._levels is None:
                 raise ValueError("proxy_accuracy needs levels: how many values each column of U takes")
             for count in self._levels.tolist():
                 check_int("levels", count, 2, 10**6)
-        if relative_noise:
-            self._noise = self._noise * self._spread_of_u()
+
+    def _set_horizon(self, horizon: int | None) -> None:
+        """An attribute such as ``horizon`` may mean something else, so a copy of the task is tried against it."""
+        if horizon is not None:
+            check_int("horizon", horizon, 1)
+        limit, enforced = step_limit(self.env), enforced_limit(self.env)
+        if limit is not None and limit != enforced and (horizon is None or horizon > limit):
+            longest, ends = self._longest_episode(2 * limit + PILOT_STEPS)
+            if ends or enforced or horizon:
+                limit = step_limit(self.env, reached=longest)
+        if horizon is not None and limit is not None and horizon > limit:
+            raise ValueError(
+                f"the horizon is {horizon}, but the task stops after {limit} steps: lower it, or make the task with "
+                "a larger max_episode_steps"
+            )
+        self.horizon = limit if horizon is None else horizon
+        self._horizon_is_a_guess = horizon is None and limit != enforced
+
+    def _longest_episode(self, steps: int) -> tuple[int, bool]:
+        """Among so many steps on a copy, and whether the task ended any episode."""
+        if (pilot := twin(self)) is None:
+            return 0, False
+        times = [t for t, _ in islice(pilot._wander(None), steps)]
+        return max(times) + 1, times.count(0) > 1
+
+    def _spread_of_u(self) -> Array:
+        if (pilot := twin(self)) is None:
+            raise ValueError("relative_noise tries a copy of the environment, and this one cannot be copied")
+        spread = np.std([u for _, u in islice(pilot._wander(self.horizon), PILOT_STEPS)], axis=0)
+        if not spread.any():
+            raise ValueError("U never varied under the expert, so it has no scale for relative_noise")
+        if len(self._noise) not in (1, len(spread)):
+            raise ValueError(f"proxy_noise has {len(self._noise)} values, but U has {len(spread)} columns")
+        return spread
+
+    def _wander(self, horizon: int | None) -> Iterator[tuple[int, Array]]:
+        """The step and U, along endless seeded episodes of the expert. It draws no proxies."""
+        rng = np.random.default_rng(0)
+        observation, t = self._start(0, None), 0
+        while True:
+            yield t, self.split(observation)[1]
+            mask = self._mask(self._context["info"])
+            answer = self._answer(observation, mask)
+            if rng.random() >= self._skill_with(answer):
+                answer = int(rng.integers(self.n_actions))
+            action = answer if isinstance(answer, int) else int(rng.choice(self.n_actions, p=answer))
+            if mask is not None and self._masks_by_method and not mask[action]:
+                action = int(rng.choice(np.flatnonzero(mask)))
+            observation, _, terminated, truncated, info = self.env.step(action)
+            self._context.update(info=info, last_action=action)
+            t += 1
+            if terminated or truncated or t == horizon:
+                observation, t = self._start(None, None), 0
 
     @property
     def spec(self) -> EnvSpec | None:  # type: ignore[override]
@@ -128,89 +203,72 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs)
         )
 
     def intent(self, observation: Any) -> int:
-        """The expert's action for the task's full observation."""
-        advice = self._expert(observation)
-        advice = int(advice) if isinstance(advice, (bool, np.bool_)) else advice
-        if not self.action_space.contains(advice):
-            raise ValueError(f"the expert returned {advice!r}, which is not in {self.action_space}")
-        return int(advice)
+        """The expert's action for the task's full observation. If it has chances, the likeliest."""
+        answer = self._answer(observation, None)
+        return answer if isinstance(answer, int) else int(answer.argmax())
 
     def split(self, observation: Any) -> tuple[Any, Array]:
         """The visible part of the task's full observation, and U."""
-        visible, hidden = self._split(observation)
+        visible, hidden = self.hiding(observation, self._context)
         return visible, np.array(hidden, dtype=float).ravel()
-
-    def _spread_of_u(self) -> Array:
-        if (pilot := twin(self.env)) is None:
-            raise ValueError("relative_noise tries a copy of the environment, and this one cannot be copied")
-        rng, seen, t = np.random.default_rng(0), [], 0
-        observation = pilot.reset(seed=0)[0]
-        for _ in range(PILOT_STEPS):
-            seen.append(self.split(observation)[1])
-            action = self.intent(observation) if rng.random() < self.skill else int(rng.integers(self.n_actions))
-            observation, _, terminated, truncated, _ = pilot.step(action)
-            if terminated or truncated or (t := t + 1) == self.horizon:
-                observation, t = pilot.reset()[0], 0
-        spread = np.std(seen, axis=0)
-        if not spread.any():
-            raise ValueError("U never varied under the expert, so it has no scale for relative_noise")
-        if len(self._noise) not in (1, len(spread)):
-            raise ValueError(f"proxy_noise has {len(self._noise)} values, but U has {len(spread)} columns")
-        return spread
-
-    def _visible_space(self, hidden: list[int]) -> gym.Space[Any]:
-        space: Any = self.env.observation_space
-        discrete = isinstance(space, gym.spaces.MultiDiscrete)
-        flat: Any = space if discrete else gym.spaces.flatten_space(space)
-        size = int(np.prod(flat.shape))
-        for index in hidden:
-            check_int("a hidden coordinate", index, -size, size - 1)
-        self._hidden, places = np.unique(np.array(hidden, dtype=np.int64) % size, return_index=True)
-        if len(self._noise) == len(hidden):
-            self._noise = self._noise[places]
-        if self._levels is not None and len(self._levels) == len(hidden):
-            self._levels = self._levels[places]
-        self._visible = np.setdiff1d(np.arange(size), self._hidden)
-        if not len(self._hidden) or not len(self._visible):
-            raise ValueError(f"hidden must name some of the observation's {size} coordinates, but not all")
-        if discrete:
-            if self._levels is None and not flat.start.any():
-                self._levels = flat.nvec.ravel()[self._hidden]
-            return gym.spaces.MultiDiscrete(flat.nvec.ravel()[self._visible], start=flat.start.ravel()[self._visible])
-        _check_indicators(_before_flattening(self.env), self._hidden)
-        return gym.spaces.Box(flat.low[self._visible], flat.high[self._visible], dtype=flat.dtype)
-
-    def _split_coordinates(self, observation: Any) -> tuple[Array, Array]:
-        space = self.env.observation_space
-        keep = isinstance(space, gym.spaces.MultiDiscrete)
-        flat = np.ravel(observation if keep else gym.spaces.flatten(space, observation))  # type: ignore[arg-type]
-        return flat[self._visible], flat[self._hidden]
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         self._t, self.timed_out = 0, False
-        return self._show(*self.env.reset(seed=seed, options=options))
+        observation = self._start(seed, options)
+        return self._show(observation, self._context["info"])
 
-    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        observation, reward, terminated, truncated, info = self.env.step(action)
+    def _start(self, seed: int | None, options: dict[str, Any] | None) -> Any:
+        """Reset the task and every memory, and return the full observation."""
+        before = self.np_random
+        observation, info = self.env.reset(seed=seed, options=options)
+        if seed is not None and self.np_random is before:
+            self.np_random = np.random.default_rng([seed, 1])  # The task seeds a generator of its own, or none.
+        self._context.update(task=self.env, info=info, last_action=None)
+        if self._wanted & {"rng", "seed"}:
+            own_seed = int(self.np_random.integers(2**31))
+            self._context.update(seed=own_seed, rng=np.random.default_rng([own_seed, 1]))
+        self.expert.reset()
+        for memory in self.memories:
+            memory.reset(observation, self._context)
+        return observation
+
+    def step(self, action: Any) -> Step:
+        return self._shown_step(action, self.env.step(action))
+
+    def _shown_step(self, action: Any, move: Step) -> Step:
+        observation, reward, terminated, truncated, info = move
         self._t += 1
         if self._t == self.horizon:
+            if self._horizon_is_a_guess and not (terminated or truncated):
+                warn(
+                    f"episodes end after {self.horizon} steps only because the task has an attribute horizon or "
+                    "max_episode_steps of that value. Pass horizon to say how long they are"
+                )
             self.timed_out = not terminated
             terminated, truncated = True, False
+        elif truncated and not terminated and self.horizon and is_out_of_steps(self.env):
+            warn(
+                f"the task's time limit cut an episode short of the horizon of {self.horizon}, as when a wrapper "
+                f"repeats actions. Pass the horizon that it can reach, which here was {self._t}"
+            )
+        self._context["info"], self._context["last_action"] = info, action
         visible, info = self._show(observation, info)
         return visible, reward, terminated, truncated, info
 
     def _show(self, observation: Any, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         visible, u = self.split(observation)
-        if self._split != self._split_coordinates and not _fits(self.observation_space, visible):
-            raise ValueError(f"hidden returned {visible!r:.80} as visible, which is not in {self.observation_space}")
         w, z = self._proxies(u)
-        if not self.use_mask:
-            info = {key: value for key, value in info.items() if key != "action_mask"}
-        advice = self._advise(observation, info.get("action_mask"))
+        mask = self._mask(info)
+        advice = self._advise(observation, mask)
         if self._t == 0:
             self._o0 = z.copy()
-        extra = {"U": u, "W": w.copy(), "Z": z.copy(), "O_0": self._o0.copy()}
-        return visible, {**info, **extra, "recommendation": advice, "t": self._t}
+        info = {**info, "U": u, "W": w.copy(), "Z": z.copy(), "O_0": self._o0.copy()}
+        info["recommendation"], info["t"] = advice, self._t
+        if not self.use_mask:
+            info.pop("action_mask", None)
+        elif self._masks_by_method:
+            info["action_mask"] = np.ones(self.n_actions, np.int8) if mask is None else mask.astype(np.int8)
+        return visible, info
 
     def _proxies(self, u: Array) -> Array:
         if self._accuracy is None or self._levels is None:
@@ -224,64 +282,71 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs)
         right = self.np_random.random((2, len(u))) < self._accuracy
         return np.where(right, u, (u + self.np_random.integers(1, self._levels, (2, len(u)))) % self._levels)
 
-    def _advise(self, observation: Any, mask: Any) -> int:
+    def _mask(self, info: dict[str, Any]) -> Array | None:
+        """What is allowed, or ``None`` if the task does not say. An ended episode may allow nothing."""
+        if not self.use_mask:
+            return None
+        given = self.env.get_wrapper_attr("action_masks")() if self._masks_by_method else info.get("action_mask")
+        if given is None:
+            return None
+        mask = np.asarray(given, dtype=bool).ravel()
+        if len(mask) != self.n_actions:
+            raise ValueError(f"the action mask has {len(mask)} entries, for {self.n_actions} actions")
+        return mask if mask.any() else None
+
+    def _answer(self, observation: Any, mask: Array | None) -> Answer:
+        """Chances are shared out among the allowed actions, if any of those has some."""
+        answer = self.expert.answer(observation, self._context, mask)
+        if not isinstance(answer, int) and mask is not None and answer[mask].any():
+            return answer * mask / answer[mask].sum()
+        return answer
+
+    def _skill_with(self, answer: Answer) -> float:
+        samples = not (isinstance(answer, int) or self.deterministic)
+        return 1.0 if samples and isinstance(self.skill, _Default) else self.skill
+
+    def _advise(self, observation: Any, mask: Array | None) -> int:
         """An intent that the mask forbids gives way to a guess among the allowed actions."""
-        intent, attentive = self.intent(observation), self.np_random.random() < self.skill
-        if mask is None or not np.any(mask):
-            guess = self.np_random.integers(self.n_actions)
-            return int(intent if attentive else guess)
-        allowed = np.flatnonzero(mask)
-        guess = allowed[int(self.np_random.random() * len(allowed))]
-        return int(intent if attentive and mask[intent] else guess)
+        answer, rng = self._answer(observation, mask), self.np_random
+        attentive = rng.random() < self._skill_with(answer)
+        if mask is None:
+            guess = rng.integers(self.n_actions)
+        else:
+            allowed = np.flatnonzero(mask)
+            guess = allowed[int(rng.random() * len(allowed))]
+        if isinstance(answer, int):
+            intent = answer
+        else:
+            sampled = answer.cumsum()[:-1].searchsorted(rng.random(), side="right")
+            intent = int(answer.argmax() if self.deterministic else sampled)
+        return intent if attentive and (mask is None or mask[intent]) else int(guess)
 
 
-def _fits(space: Any, value: Any) -> bool:
-    """Whether it has the space's form. A box's bounds and precision are the task's own business."""
-    if isinstance(space, gym.spaces.Box):
-        return np.shape(value) == space.shape
-    if isinstance(space, gym.spaces.Dict):
-        return isinstance(value, dict) and all(key in value and _fits(space[key], value[key]) for key in space)
-    if isinstance(space, gym.spaces.Tuple):
-        return len(value) == len(space) and all(map(_fits, space, value))
-    whole = np.asarray(value).astype(space.dtype)
-    return bool(np.array_equal(whole, value) and space.contains(whole))
+def _named(function: Any) -> Any:
+    return load_env_creator(function) if isinstance(function, str) else function
 
 
-def _before_flattening(env: Any) -> gym.Space[Any]:
-    """The observation space, or the one that a ``FlattenObservation`` made it from."""
-    layer = env
-    while isinstance(layer, gym.Wrapper) and layer.observation_space.shape == env.observation_space.shape:
-        if isinstance(layer, gym.wrappers.FlattenObservation):
-            return layer.env.observation_space
-        layer = layer.env
-    return env.observation_space
+def allowed_now(env: Confound, info: dict[str, Any]) -> Array:
+    mask = env._mask(info)
+    return np.ones(env.n_actions, dtype=bool) if mask is None else mask
 
 
-def _indicator_blocks(space: Any, start: int = 0) -> list[range]:
-    """The coordinates that each discrete value becomes when the space is flattened."""
-    if isinstance(space, gym.spaces.Discrete):
-        return [range(start, start + int(space.n))]
-    if isinstance(space, gym.spaces.MultiDiscrete):
-        space = gym.spaces.Tuple(gym.spaces.Discrete(size) for size in space.nvec.ravel())
-    blocks = []
-    if isinstance(space, (gym.spaces.Tuple, gym.spaces.Dict)):
-        for part in space.values() if isinstance(space, gym.spaces.Dict) else space:
-            blocks += _indicator_blocks(part, start)
-            start += gym.spaces.flatdim(part)
-    return blocks
+def advice_chances(env: Confound, observation: Any, info: dict[str, Any]) -> Array:
+    """Each action's chance of being advised now, by an expert with no memory."""
+    allowed = allowed_now(env, info)
+    answer = env._answer(observation, allowed)
+    intended = np.eye(env.n_actions)[answer] if isinstance(answer, int) else answer
+    if env.deterministic:
+        intended = np.eye(env.n_actions)[intended.argmax()]
+    meant = env._skill_with(answer) * intended * allowed
+    return meant + (1 - meant.sum()) * allowed / allowed.sum()
 
 
-def _check_indicators(space: gym.Space[Any], hidden: Array) -> None:
-    blocks = _indicator_blocks(space)
-    advice = "Give hidden a function that splits the observation into (visible, U)"
-    if len(blocks) > 1:
-        advice += f", or all the coordinates of one value: {', '.join(map(str, blocks[:8]))}"
-    for block in blocks:
-        count = int(np.isin(hidden, block).sum())
-        if count == 1 and len(block) > 1:
-            raise ValueError(f"this hides one indicator of a discrete value, which the others give away. {advice}")
-        if 0 < count < len(block):
-            warn(
-                f"this hides only {count} of a discrete value's {len(block)} indicators, so it mostly stays visible. "
-                f"{advice}"
-            )
+def step_together(copies: Sequence[Confound], actions: Sequence[int]) -> list[Step]:
+    """As each copy's ``step`` does, but a trained expert's network runs once for them all."""
+    moves: list[Step] = [copy.env.step(action) for copy, action in zip(copies, actions, strict=True)]
+    if isinstance(copies[0].expert, ModelExpert):
+        experts: list[Any] = [copy.expert for copy in copies]
+        masks = [copy._mask(move[4]) for copy, move in zip(copies, moves, strict=True)]
+        prepare(experts, [move[0] for move in moves], masks)
+    return [copy._shown_step(action, move) for copy, action, move in zip(copies, actions, moves, strict=True)]

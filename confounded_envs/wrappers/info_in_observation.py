@@ -11,7 +11,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
 from confounded_envs.support import check_choice
-from confounded_envs.wrappers.layers import twin
+from confounded_envs.wrappers.copying import twin
 
 DEFAULT_FIELDS = ("recommendation", "Z", "t")
 FLOAT32_MAX = float(np.finfo(np.float32).max)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import copy
+import math
 from typing import Any
 
 import gymnasium as gym
@@ -15,6 +15,15 @@ WATCHERS = {
     "minari": {"DataCollector"},
 }
 WATCHERS["gymnasium"] |= {"HumanRendering", "AddWhiteNoise", "ObstructView"}
+CHECKERS = (gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
+#: Wrappers that repeat each action, with the attribute that says how often.
+REPEATERS = {"MaxAndSkipObservation": "_skip", "MaxAndSkipEnv": "_skip", "RepeatAction": "num_repeats"}
+REPEATERS |= {"AtariPreprocessing": "frame_skip"}
+LIMIT_NAMES = ("horizon", "max_episode_steps", "_max_episode_steps")
+
+
+class Boundary:
+    """A wrapper that has settled the limit and the mask of the task inside it, so that nobody need look further."""
 
 
 def is_watcher(wrapper: Any) -> bool:
@@ -28,42 +37,68 @@ def only_watches(wrapper: Any) -> bool:
     return passes_on or is_watcher(wrapper)
 
 
-def stated(env: Any, name: str) -> list[Any]:
-    """The values of an attribute on an environment, on its wrappers and, for a vector one, on its copies."""
-    found = [vars(env).get(name, getattr(type(env), name, None))]
-    if isinstance(found[0], property):
-        found = [getattr(env, name, None)]
-    if isinstance(env, (gym.Wrapper, gym.vector.VectorWrapper)):
-        found += stated(env.env, name)
-    elif isinstance(env, gym.vector.SyncVectorEnv):
-        found += [each for copy in env.envs for each in stated(copy, name)]
-    elif isinstance(env, gym.vector.AsyncVectorEnv) and all(env.call("has_wrapper_attr", name)):
-        found += env.get_attr(name)
+def layers_of(env: Any) -> list[Any]:
+    """From the outermost wrapper to the task."""
+    return [env, *layers_of(env.env)] if isinstance(env, (gym.Wrapper, gym.vector.VectorWrapper)) else [env]
+
+
+def without_checkers(env: Any) -> Any:
+    """What is inside the wrappers that ``gym.make`` adds to check an environment."""
+    return next(layer for layer in layers_of(env) if type(layer) not in CHECKERS)
+
+
+def _own(layer: Any, name: str) -> list[Any]:
+    value = vars(layer).get(name, getattr(type(layer), name, None))
+    found = [getattr(layer, name, None) if isinstance(value, property) else value]
+    if isinstance(layer, gym.vector.AsyncVectorEnv) and all(layer.call("has_wrapper_attr", name)):
+        found += layer.get_attr(name)
     return [each for each in found if each is not None]
 
 
-def step_limit(env: Any) -> int | None:
-    """The tightest limit on an episode's steps that the environment or a wrapper states."""
-    limits = [limit for name in ("horizon", "max_episode_steps", "_max_episode_steps") for limit in stated(env, name)]
-    return min((int(limit) for limit in limits if isinstance(limit, (int, np.integer))), default=None)
+def _inside(layer: Any) -> list[Any]:
+    if isinstance(layer, (gym.Wrapper, gym.vector.VectorWrapper)):
+        return [layer.env]
+    return layer.envs if isinstance(layer, gym.vector.SyncVectorEnv) else []
 
 
-def twin(env: Any) -> Any:
-    """A copy to try things on, without the wrappers that record; or ``None`` if it cannot be copied."""
+def stated(env: Any, name: str) -> list[Any]:
+    """The values of an attribute on an environment, on its wrappers and, for a vector one, on its copies."""
+    return _own(env, name) + [each for inner in _inside(env) for each in stated(inner, name)]
 
-    def copied(layer: Any, memo: dict[int, Any]) -> Any:
-        if isinstance(layer, gym.vector.AsyncVectorEnv):
-            memo[id(layer)] = gym.vector.SyncVectorEnv(layer.env_fns)
-        elif isinstance(layer, gym.vector.SyncVectorEnv):
-            for each in layer.envs:
-                copied(each, memo)
-        elif isinstance(layer, (gym.Wrapper, gym.vector.VectorWrapper)):
-            inner = copied(layer.env, memo)
-            if is_watcher(layer):
-                memo[id(layer)] = inner
-        return copy.deepcopy(layer, memo)
 
-    try:
-        return copied(env, {})
-    except Exception:  # Locks, sockets and windows each refuse in their own way.
-        return None
+def masks_by_method(env: Any) -> bool:
+    """Whether it says what is allowed through ``action_masks()``, as sb3-contrib's masked models expect."""
+    if isinstance(env, Boundary):
+        return False
+    return any(map(callable, _own(env, "action_masks"))) or any(map(masks_by_method, _inside(env)))
+
+
+def _repeats(layer: Any) -> int:
+    names = [REPEATERS[base.__name__] for base in type(layer).__mro__ if base.__name__ in REPEATERS]
+    return int(getattr(layer, names[0], 1)) if names else 1
+
+
+def _limits(env: Any) -> list[tuple[int, bool]]:
+    """Each stated limit, in this layer's steps, and whether it is enforced. A bare attribute may mean anything."""
+    enforced = isinstance(env, (gym.wrappers.TimeLimit, Boundary))
+    own = [limit for name in LIMIT_NAMES for limit in _own(env, name)]
+    found = [(int(limit), enforced) for limit in own if isinstance(limit, (int, np.integer)) and limit > 0]
+    for inner in [] if isinstance(env, Boundary) else _inside(env):
+        found += [(math.ceil(limit / _repeats(env)), sure) for limit, sure in _limits(inner)]
+    return found
+
+
+def step_limit(env: Any, reached: int = 0) -> int | None:
+    """The tightest limit on an episode's steps that is stated, and that an episode of ``reached`` steps kept."""
+    return min((limit for limit, enforced in _limits(env) if enforced or limit >= reached), default=None)
+
+
+def enforced_limit(env: Any) -> int | None:
+    """The tightest limit that a wrapper is known to impose."""
+    return min((limit for limit, enforced in _limits(env) if enforced), default=None)
+
+
+def is_out_of_steps(env: Any) -> bool:
+    """Whether a time limit in it has just run out."""
+    limits = [layer for layer in layers_of(env) if isinstance(layer, gym.wrappers.TimeLimit)]
+    return any((layer._elapsed_steps or 0) >= layer._max_episode_steps for layer in limits)

@@ -24,6 +24,7 @@ class CloneWithAdvice:
         self.seed = seed
 
     def fit(self, data: Dataset) -> Self:
+        data = data.flattened()
         X, advice = np.hstack([data.observation, data.z]), data.recommendation
         held_out = np.random.default_rng(self.seed).random(len(X)) < 0.25
         self.n_actions = data.n_actions

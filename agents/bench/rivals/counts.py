@@ -29,6 +29,7 @@ class LatentCounts:
         self.pessimism, self.seed = pessimism, seed
 
     def fit(self, data: Dataset) -> Self:
+        data = data.flattened()
         self.cells, state = number_cells(data.observation)
         self.z_edges, w_edges = _edges(data.z[:, 0]), _edges(data.w[:, 0])
         z, w = np.searchsorted(self.z_edges, data.z[:, 0]), np.searchsorted(w_edges, data.w[:, 0])

@@ -43,6 +43,7 @@ class CQL(RecurrentAgent):
         check_range("target_rate", self.target_rate, 1e-6, 1)
 
     def fit(self, data: Dataset) -> Self:
+        data = data.flattened()
         batches = self.start(data, outputs=1 + data.n_actions, discount=self.discount)
         target_network = copy.deepcopy(self.network)
         for batch in batches:

@@ -37,6 +37,7 @@ class Lasso2SLS:
         return np.column_stack([state, *(first.predict(instruments) for first in self.first)])
 
     def fit(self, data: Dataset) -> Self:
+        data = data.flattened()
         self.n_actions, self.scaler = data.n_actions, StandardScaler().fit(np.hstack([data.observation, data.z]))
         self.first = [_lasso(self._inputs(data.history(0))[1], w / w.std()) for w in data.w.T]
         X = self._regressors(data.history(0))
@@ -64,6 +65,7 @@ class SharedLasso:
         return _with_constant(state[:, self.kept], z, codes, *(code[:, None] * z for code in codes.T))
 
     def fit(self, data: Dataset) -> Self:
+        data = data.flattened()
         self.n_actions, self.many = data.n_actions, np.array([len(np.unique(x)) > 10 for x in data.observation.T])
         if self.many.any():
             scores = QuantileTransformer(n_quantiles=min(len(data), 200), output_distribution="normal", random_state=0)

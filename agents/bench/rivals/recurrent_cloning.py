@@ -24,6 +24,7 @@ class RecurrentCloning(RecurrentAgent):
     trust: float = 0.5
 
     def fit(self, data: Dataset) -> Self:
+        data = data.flattened()
         for batch in self.start(data, outputs=data.n_actions):
             logits = self.network(batch.inputs)
             self.descend(batch.mean(surprise(logits, batch.advice, batch.allowed), batch.logged))

@@ -15,6 +15,7 @@ from agents.ways.proxies.operator_model import ModelBuilder, layouts
 from agents.ways.proxies.requirements import check_discrete
 from confounded_envs import Dataset, History
 from confounded_envs.oracles.planning import plan, reachable_points
+from confounded_envs.rollouts.filters import since
 from confounded_envs.support import Array, check_int, one_hot, warn
 
 
@@ -85,11 +86,20 @@ class OperatorPlanner(Agent):
         columns = self._signal_columns(history)
         return np.column_stack([find_cells(self.signals_, columns[:, t]) for t in range(history.t + 1)])
 
-    def _values_at(self, history: History) -> Array:
+    def _known_signals(self, history: History) -> Array:
         signals = self._signals(history)
-        values = self.plan_.values(np.where(signals < 0, self.commonest_, signals), history.actions)
+        return np.where(signals < 0, self.commonest_, signals)
+
+    def _situation(self, history: History) -> tuple[Array, Array, Array]:
+        """The belief, the current signal, and whether that stands in for one that the log never showed."""
+        signal = self._signals(since(history, history.t))[:, 0]
+        belief = self.plan_.model.track(history, self._known_signals)
+        return belief, np.where(signal < 0, self.commonest_, signal), signal < 0
+
+    def _values_at(self, history: History) -> Array:
+        belief, signal, unseen = self._situation(history)
+        values = self.plan_.values(history.t, belief, signal)
         if self.use_recommendation:
-            unseen = signals[:, -1] < 0
             values[unseen] = np.where(one_hot(history.recommendation[unseen], self.n_actions_), 0, -np.inf)
         return values
 
@@ -97,6 +107,6 @@ class OperatorPlanner(Agent):
         return {"pooled_steps": self.pooled_, "observation_drives": self.observation_drives_}
 
     def _act(self, history: History) -> Array:
-        signals = self._signals(history)
-        chosen = self.plan_.choose(np.where(signals < 0, self.commonest_, signals), history.actions)
-        return np.where(signals[:, -1] < 0, history.recommendation, chosen) if self.use_recommendation else chosen
+        belief, signal, unseen = self._situation(history)
+        chosen = self.plan_.choose(history.t, belief, signal)
+        return np.where(unseen, history.recommendation, chosen) if self.use_recommendation else chosen

@@ -9,6 +9,7 @@ See "Latent counts" in docs/method.md.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from agents.models.latent.emissions import Emission, first_posterior
 from agents.models.latent.random_effects import random_effects
 from agents.regression.cells import cell_grams, cell_sums, find_cells, is_discrete, number_cells
 from confounded_envs import Dataset, History
+from confounded_envs.rollouts.filters import filtered
 from confounded_envs.support import Array, softmax
 
 MAX_STATES = 2000
@@ -116,14 +118,18 @@ class LatentModel:
 
     def belief_before_advice(self, history: History, use_advice: bool, use_z: bool) -> Array:
         """(episodes, levels of U), from all that a policy has seen but this step's advice."""
+        return filtered(history, (self, use_advice, use_z), partial(self._advance, use_advice, use_z))
+
+    def _advance(self, use_advice: bool, use_z: bool, belief: Array | None, history: History) -> Array:
         n, steps = history.recommendations.shape
         states = self.states_of(history.observations.reshape(n * steps, -1)).reshape(n, steps)
         evidence = self._evidence(history.zs.reshape(n * steps, -1), use_z).reshape(n, steps, -1)
-        if use_advice:
-            evidence[:, :-1] *= self.advice[states[:, :-1], history.recommendations[:, :-1]]
         carriers = self._carriers(states[:, :-1], history.actions, states[:, 1:]) * evidence[:, 1:, None]
-        belief = _normalised(self.start[states[:, 0]] * evidence[:, 0])
+        if belief is None:
+            belief = _normalised(self.start[states[:, 0]] * evidence[:, 0])
         for t in range(history.t):
+            if use_advice:
+                belief = self.with_advice(belief, states[:, t], history.recommendations[:, t])
             belief = _normalised(np.einsum("nu,nuv->nv", belief, carriers[:, t]))
         return belief
 

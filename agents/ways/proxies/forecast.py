@@ -10,6 +10,7 @@ See "One q for all steps" in docs/method.md.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import stats
@@ -23,6 +24,7 @@ from agents.regression.sparse.chances import mean_of
 from agents.regression.sparse.column_basis import ColumnBasis, Kind
 from agents.regression.sparse.search import SparseFit
 from confounded_envs import Dataset, History
+from confounded_envs.rollouts.filters import filtered
 from confounded_envs.support import Array
 
 DECAYS = (0.4, 0.85)  # Memories of about 2 steps and about 7. The regression weighs them.
@@ -64,17 +66,23 @@ class Forecast:
         """The current Z, and the forecasts."""
         if not self.used:
             return history.z
-        t, ages = history.t, np.arange(history.t)[::-1]
+        t = history.t
         change = history.observation - history.observations[:, max(t - 1, 0)]
         last = dummies(history.actions[:, -1] if t else np.zeros(len(history), dtype=np.int64), self.n_actions)
-        fading = (decay**ages for decay in DECAYS)
-        means = [np.einsum("ntz,t->nz", history.zs[:, :-1], weights) / max(weights.sum(), 1) for weights in fading]
+        sums = (filtered(history, (self, decay), partial(_fading_sums, decay)) for decay in DECAYS)
+        means = [own / max((1 - decay**t) / (1 - decay), 1) for own, decay in zip(sums, DECAYS, strict=True)]
         started = np.full((len(history), 1), t > 0)
         return self._joined(history.z, np.hstack([history.observation, started, change, last, *means]))
 
     def of_log(self, data: Dataset) -> Array:
         """The same for every row."""
         return self._joined(data.z, _logged_inputs(data)) if self.used else data.z
+
+
+def _fading_sums(decay: float, before: Array | None, history: History) -> Array:
+    """Of the earlier Z."""
+    added = np.einsum("ntz,t->nz", history.zs[:, :-1], decay ** np.arange(history.t)[::-1])
+    return added if before is None else added + decay**history.t * before
 
 
 def _logged_inputs(data: Dataset) -> Array:

@@ -24,6 +24,7 @@ from agents.regression.sample import subsample
 from agents.regression.sparse.column_basis import ColumnBasis, Factors, Kind
 from agents.regression.sparse.views import View, centred_logs
 from confounded_envs import Dataset, History
+from confounded_envs.rollouts.filters import filtered
 from confounded_envs.support import Array, one_hot
 
 HISTORY_LEVEL = 0.01  # A false alarm only adds columns.
@@ -64,9 +65,13 @@ class UnconfoundedDesign:
     def facing(self, history: History) -> Rows:
         columns = np.hstack([history.observation, history.z]) if self.use_z else history.observation
         if self.uses_history:
-            columns = np.hstack([columns, one_hot(history.actions, self.expert.n_actions).sum(axis=1)])
+            columns = np.hstack([columns, filtered(history, (self,), self._count_actions)])
         advice = history.recommendation
         return Rows(with_clock(columns, history.t, self.horizon), columns[:, :0], advice, advice)
+
+    def _count_actions(self, before: Array | None, history: History) -> Array:
+        counts = one_hot(history.actions, self.expert.n_actions).sum(axis=1)
+        return counts if before is None else before + counts
 
     def log(self, data: Dataset) -> Log:
         steps = _steps(data, self.use_z, self.uses_history, self.horizon)

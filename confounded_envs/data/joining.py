@@ -1,0 +1,119 @@
+"""Several logs as one."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from confounded_envs.data.dataset import EPISODE_FIELDS, STEP_FIELDS, Dataset
+from confounded_envs.data.schema import FEATURE_ROLES, Schema
+from confounded_envs.support import Array, warn
+
+#: What a log's lack of a field says of each of its rows. Any other field must be in all the logs or in none.
+STANDING_FOR = {"propensity": 0.0, "allowed": True, "blank": False}
+#: Parts of a schema that change what the numbers mean.
+MEANINGS = ("labels", "minimize", "good", "event", "until", "visits", "offered")
+COLUMN_NAMES = ("recommendation", "randomized", "propensity")
+LEAST_TWINS = 10  # Fewer episodes may start alike by chance.
+
+
+def concatenate(datasets: Iterable[Dataset]) -> Dataset:
+    logs = [] if isinstance(datasets, Dataset) else list(datasets)
+    if not logs or not all(isinstance(log, Dataset) for log in logs):
+        raise TypeError("concatenate takes a list of Datasets")
+    for number, log in enumerate(logs, start=1):
+        if log.probability is not None:
+            raise ValueError(f"log {number} holds exact frequencies, and only samples can be joined")
+        for what, ours, theirs, remedy in _comparisons(logs[0], log):
+            if ours != theirs:
+                raise ValueError(f"log 1 and log {number} differ in {what}: {ours!r:.120} and {theirs!r:.120}{remedy}")
+    _warn_of_shared_noise(logs)
+    arrays = {name: _joined(name, logs) for name in (*STEP_FIELDS, *EPISODE_FIELDS) if name != "group"}
+    return logs[0].replace(
+        **arrays,
+        group=_groups(logs),
+        final=_finals(logs),
+        horizon=max(log.horizon for log in logs),
+        schema=_schema([log.schema for log in logs]),
+        notes=list(dict.fromkeys(note for log in logs for note in log.notes)),
+    )
+
+
+def _comparisons(first: Dataset, other: Dataset) -> Iterator[tuple[str, Any, Any, str]]:
+    """What must agree, each log's answer, and the remedy."""
+
+    def both(read: Callable[[Dataset], Any]) -> tuple[Any, Any]:
+        return read(first), read(other)
+
+    like = ". Read a later table with like=first.schema"
+    yield "the number of actions", first.n_actions, other.n_actions, ""
+    yield "the form of the observation", *both(lambda log: (log.observation.dtype, log.observation.shape[1:])), ""
+    for role in FEATURE_ROLES:
+        yield f"the {role} columns", first.schema.features(role), other.schema.features(role), like
+        for pair in zip(getattr(first.schema, role), getattr(other.schema, role), strict=False):
+            ours, theirs = ((column.coded, column.unit, column.categories) for column in pair)
+            yield f"whether {pair[0].name} is coded, its unit or its categories", ours, theirs, like
+            if pair[1].gaps:
+                yield f"what fills the gaps in {pair[0].name}", pair[0].fill, pair[1].fill, like
+    for name in MEANINGS:
+        yield f"the schema's {name}", getattr(first.schema, name), getattr(other.schema, name), like
+    yield "whether the task has no limit on its steps", first.open_ended, other.open_ended, ""
+    if not first.open_ended:
+        yield "the horizon", first.horizon, other.horizon, ". If the task is the same, use replace(horizon=...)"
+
+
+def _joined(name: str, logs: list[Dataset]) -> Array | None:
+    parts = [getattr(log, name) for log in logs]
+    present = [part for part in parts if part is not None]
+    if not present:
+        return None
+    if len(present) < len(parts) and name not in STANDING_FOR:
+        raise ValueError(f"only some of the logs have {name}: give it to all, or drop it with replace({name}=None)")
+    if len({part.shape[1:] for part in present}) > 1:
+        raise ValueError(f"the logs differ in the number of columns of {name}")
+    shapes = [(len(log.action), *present[0].shape[1:]) for log in logs]
+    filled = zip(parts, shapes, strict=True)
+    return np.concatenate([np.full(shape, STANDING_FOR[name]) if part is None else part for part, shape in filled])
+
+
+def _groups(logs: list[Dataset]) -> Array | None:
+    """A Dataset numbers its groups and forgets their labels, so those of two logs cannot be matched."""
+    grouped = sum(log.group is not None for log in logs)
+    if grouped > 1:
+        warn("the groups of different logs count as different groups. If they share any, join the tables and read that")
+    parts = [np.arange(len(log)) if log.group is None else log.group for log in logs]
+    offsets = np.cumsum([0, *map(len, logs)])
+    return np.concatenate([part + offset for part, offset in zip(parts, offsets, strict=False)]) if grouped else None
+
+
+def _finals(logs: list[Dataset]) -> dict[str, Array]:
+    names = [name for name in logs[0].final if all(name in log.final for log in logs)]
+    if lost := sorted({name for log in logs for name in log.final} - {*names, "u"}):
+        warn(f"only some of the logs know the {', '.join(lost)} after an episode's last step, so that is left out")
+    return {name: np.concatenate([log.final[name] for log in logs]) for name in names}
+
+
+def _schema(schemas: list[Schema]) -> Schema:
+    """The first, with the names of any columns that only a later log has."""
+    names: dict[str, Any] = {
+        name: next(filter(None, (getattr(each, name) for each in schemas)), None) for name in COLUMN_NAMES
+    }
+    if names["randomized"] is True and not all(each.randomized is True for each in schemas):
+        names["randomized"] = "randomized"
+    return dataclasses.replace(schemas[0], **names)
+
+
+def _warn_of_shared_noise(logs: list[Dataset]) -> None:
+    openings = [np.hstack([log.z[log.starts], log.w[log.starts]]) for log in logs]
+    for first, second in combinations(range(len(logs)), 2):
+        count = min(len(logs[first]), len(logs[second]))
+        ours, theirs = openings[first][:count], openings[second][:count]
+        if count >= LEAST_TWINS and np.array_equal(ours, theirs) and ours.std(axis=0).any():
+            warn(
+                f"logs {first + 1} and {second + 1} start their episodes alike, as when they are collected with one "
+                "seed. They are not independent, so intervals will be too narrow: give each its own seed"
+            )

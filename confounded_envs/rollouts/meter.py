@@ -1,0 +1,40 @@
+"""News of a long rollout."""
+
+from __future__ import annotations
+
+import logging
+import sys
+import time
+
+FIRST_SECONDS = 5.0
+LATER_SECONDS = 15.0
+
+
+class Meter:
+    """Says nothing of a short rollout. ``remark`` is added to the first line.
+
+    It writes to standard error, unless the logger ``confounded_envs`` has been given a level, or is being listened to.
+    """
+
+    def __init__(self, episodes: int) -> None:
+        self.episodes = episodes
+        self.started = time.monotonic()
+        self.due = self.started + FIRST_SECONDS
+        self.remark: str | None = None
+
+    def show(self, done: float) -> None:
+        """``done`` counts the episodes that are under way in part."""
+        if (now := time.monotonic()) < self.due:
+            return
+        self.due = now + LATER_SECONDS
+        message = f"rolling out: {int(done):,} of {self.episodes:,} episodes"
+        if done >= 1:
+            seconds = (now - self.started) * (self.episodes - done) / done
+            message += f", about {seconds:.0f} s left" if seconds < 100 else f", about {seconds / 60:.0f} min left"
+        if self.remark:
+            message, self.remark = f"{message}. {self.remark}", None
+        logger = logging.getLogger("confounded_envs")
+        if logger.level or logger.isEnabledFor(logging.INFO):
+            logger.info(message)
+        else:
+            print(message, file=sys.stderr, flush=True)

@@ -1,0 +1,215 @@
+"""Copies of a confounded task give what the task gives, or are not used. Filters keep their state."""
+
+import logging
+import re
+import threading
+from dataclasses import replace
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import make
+from tasks import Doors, Endless, doors, knows
+
+import agents
+import confounded_envs as ce
+from confounded_envs.rollouts import meter
+from confounded_envs.rollouts.filters import filtered
+
+TASK = Doors()
+
+
+def largest_batch(env, episodes=12, **options):
+    """And the value of following the advice."""
+    sizes = []
+
+    def policy(history):
+        sizes.append(len(history))
+        return history.recommendation
+
+    value = ce.evaluate(policy, env, episodes, seed=0, **options).value
+    return max(sizes), value
+
+
+def wavering(history):
+    odds = 1 + np.eye(6)[history.recommendation] + history.z**2
+    return odds / odds.sum(axis=1, keepdims=True)
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_the_log_is_the_same_for_any_number_of_copies(masked):
+    def logs(copies):
+        env = make("Taxi", masked=masked, horizon=14)
+        return ce.collect(env, 13, 5, policy=wavering, randomize=0.2, copies=copies), ce.collect(env, 9, copies=copies)
+
+    assert logs(1) == logs(5) == logs(None)
+
+
+def test_episodes_that_end_early_keep_their_own_histories():
+    def balancing(history):
+        return (history.observations[:, :, 2].sum(axis=1) + 0.1 * history.actions.sum(axis=1) > 0.3) * 1
+
+    alone, together = (ce.collect(make("CartPole"), 30, 0, policy=balancing, copies=each) for each in (1, None))
+    assert alone == together and len(set(alone.lengths)) > 3
+
+
+def global_prize():
+    return TASK.prize
+
+
+def closing_over():
+    task = Doors()
+    return doors(lambda seen: task.prize, task, lambda seen: (seen, [task.prize]), skill=1)
+
+
+@pytest.mark.parametrize(
+    "make_env",
+    [
+        closing_over,
+        lambda: doors(knows, skill=1),
+        lambda: doors(lambda seen, own=TASK: own.prize, TASK, skill=1),
+        lambda: doors(lambda seen: global_prize(), TASK, skill=1),
+        lambda: gym.wrappers.TransformReward(closing_over(), float),
+    ],
+)
+def test_each_copys_expert_reads_that_copy(make_env):
+    assert largest_batch(make_env()) == (12, 3)
+
+
+@pytest.mark.parametrize("engine", [None, threading.Lock])
+def test_a_copy_keeps_the_settings_that_pickling_would_lose(engine):
+    class Engine(Doors, gym.utils.EzPickle):
+        def __init__(self):
+            Doors.__init__(self)
+            gym.utils.EzPickle.__init__(self)
+            self.engine = engine and engine()
+
+    task = Engine()
+    task.worth = 5.0
+    assert largest_batch(doors(knows, task, skill=1)) == (12, 15)
+
+
+class Tiring(Doors):
+    def reset(self, **options):
+        self.worth /= 2
+        return super().reset(**options)
+
+
+class Counting(gym.Wrapper):
+    episodes = 0
+
+    def reset(self, **options):
+        self.episodes += 1
+        return super().reset(**options)
+
+
+def test_a_task_that_remembers_earlier_episodes_is_played_as_it_is():
+    returns = ce.evaluate(lambda history: history.recommendation, doors(knows, Tiring(), skill=1), 10, 0).returns
+    assert returns.tolist() == [3 / 2**episode for episode in range(1, 11)]
+
+
+def test_a_wrapper_that_counts_or_records_sees_every_episode_and_no_other():
+    counting, recording = Counting(doors(knows)), gym.wrappers.RecordEpisodeStatistics(doors(knows))
+    for env in (counting, recording):
+        ce.collect(env, 12, seed=0)
+    assert counting.episodes == recording.episode_count == 12
+
+
+def locked():
+    task = Doors()
+    task.lock = threading.Lock()
+    return doors(knows, task, skill=1)
+
+
+def behind_a_class():
+    class Registry:
+        task = Doors()
+
+    Registry.task.reset()
+    return doors(lambda seen: Registry.task.prize, Registry.task, skill=1)
+
+
+def writing_to_a_large_array():
+    class Scribe(Doors):
+        def hide(self):
+            self.board[0] = super().hide()["prize"]
+            return {}
+
+    task = Scribe()
+    task.board = np.zeros(2**18)
+    return doors(lambda seen, task: int(task.board[0]), task, skill=1)
+
+
+@pytest.mark.parametrize(
+    ("make_env", "reason"),
+    [
+        (locked, "cannot be copied"),
+        (behind_a_class, "do not behave"),
+        (writing_to_a_large_array, "failed"),
+    ],
+)
+def test_copies_that_cannot_be_trusted_are_not_used(make_env, reason, monkeypatch, capsys):
+    monkeypatch.setattr(meter, "FIRST_SECONDS", 0)
+    assert largest_batch(make_env()) == (1, 3)
+    assert re.search(f"one at a time, because .*({reason})", capsys.readouterr().err)
+
+
+@pytest.mark.parametrize(
+    "policy", [lambda seen: int(seen.recommendation[0]), lambda seen: [seen.recommendation.item()]]
+)
+def test_a_policy_for_one_episode_at_a_time_is_still_right(policy):
+    assert ce.evaluate(policy, doors(knows, skill=1), 20, seed=0).value == 3
+
+
+def test_a_policys_own_error_is_raised():
+    with pytest.raises(ZeroDivisionError):
+        ce.evaluate(lambda history: 1 / 0, doors(knows), 20, seed=0)
+
+
+def test_only_a_long_rollout_shows_its_progress(monkeypatch, capsys, caplog):
+    ce.collect(doors(knows), 20, seed=0)
+    assert capsys.readouterr().err == ""
+    monkeypatch.setattr(meter, "FIRST_SECONDS", 0)
+    ce.collect(doors(knows), 20, seed=0)
+    assert "of 20 episodes" in capsys.readouterr().err
+    with caplog.at_level(logging.INFO, "confounded_envs"):
+        ce.collect(doors(knows), 20, seed=0)
+    assert "of 20 episodes" in caplog.text and capsys.readouterr().err == ""
+
+
+def test_a_filter_reads_each_step_once_unless_the_history_was_changed():
+    read = []
+
+    def add_up(before, steps):
+        read.append(steps.t)
+        return (0 if before is None else before) + steps.zs[:, :-1, 0].sum(axis=1)
+
+    def policy(history):
+        np.testing.assert_allclose(filtered(history, (add_up,), add_up), history.zs[:, :-1, 0].sum(axis=1))
+        return history.recommendation
+
+    def doubling(history):
+        policy(history)
+        return policy(replace(history, zs=2 * history.zs))
+
+    ce.collect(ce.Confound(Endless(), [0], lambda seen: 0, horizon=40), 10, 0, policy=policy)
+    assert sum(read) == 39
+    assert len(set(ce.collect(make("CartPole"), 20, 0, policy=doubling).lengths)) > 1
+
+
+@pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
+@pytest.mark.parametrize(
+    ("name", "options", "learner"),
+    [
+        ("Maze", {"persistence": 0.9, "horizon": 12}, agents.SuperAgent),
+        ("Trading", {"problem": 2, "horizon": 8}, agents.SuperAgent),
+        ("TabularPOMDP", {"horizon": 5}, agents.OperatorPlanner),
+        ("TabularPOMDP", {"horizon": 5}, None),
+        ("Maze", {"persistence": 0.9, "horizon": 12}, None),
+    ],
+)
+def test_a_kept_filter_acts_as_a_replay_of_the_history_does(name, options, learner):
+    env = make(name, **options)
+    policy = learner().fit(ce.collect(env, 300, seed=0)).act if learner else ce.optimal_policy(env)
+    kept, replayed = (ce.collect(env, 200, 1, policy=each) for each in (policy, lambda seen: policy(replace(seen))))
+    assert kept == replayed
