@@ -57,7 +57,7 @@ def reference_values(env: Any) -> ReferenceValues:
 
     They are exact where they can be. In Trading, Driving and Stimulation they are the best known: a planner that has
     the true model finds each policy, and 20,000 rollouts on shared noise value it. A better policy may exist. That
-    takes about half a second for each step of the horizon, and is cached.
+    takes several seconds, and is cached.
 
     >>> import gymnasium as gym
     >>> values = reference_values(gym.make("ConfoundedToy-v0", epsilon=0))
