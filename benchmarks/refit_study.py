@@ -1,4 +1,7 @@
-"""Is a second log worth more from the learned policy, or from the expert? python benchmarks/refit_study.py [DATASETS]"""
+"""Is a second log worth more from the learned policy, or from the expert?
+
+python benchmarks/refit_study.py [DATASETS]
+"""
 
 import sys
 from functools import partial

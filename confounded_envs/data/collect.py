@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ import numpy as np
 from confounded_envs.data.dataset import Dataset
 from confounded_envs.data.images import image_type, packed
 from confounded_envs.rollouts.copies import is_confounded
-from confounded_envs.rollouts.play import Player, choose_seed
+from confounded_envs.rollouts.play import Batch, Player, choose_seed
 from confounded_envs.rollouts.policy import follow
 from confounded_envs.rollouts.replaying import replay_log, replay_of
 from confounded_envs.rollouts.sources import open_source
@@ -61,26 +63,8 @@ def collect(
     if (images := image_type(source.observation_space)) is not None and policy is None:
         copies = copies or 1  # A batch holds images as floats, and there is no policy to ask less often.
     player = Player(env, episodes, choose_seed(env, seed), copies)
-    parts: dict[str, list[Array]] = defaultdict(list)
-    final: dict[str, list[Array]] = defaultdict(list)
-    steps = played = 0
-    for batch in player.batches(follow if policy is None else policy, record, randomize):
-        steps, played = steps + int(batch.lengths.sum()), played + len(batch.lengths)
-        if steps > MAX_STEPS or (played >= 100 and steps / played * episodes > MAX_STEPS):
-            raise ValueError(f"{episodes:,} episodes would pass the limit of {MAX_STEPS:,} steps: collect fewer")
-        episode, t = np.nonzero(np.arange(batch.lengths.max()) < batch.lengths[:, None])
-        for name, tape in batch.steps.items():
-            # A mediator follows the action, so it shows in the next step's info.
-            parts[name.lower()].append(tape[t + (name == "mediator"), episode])
-            if name not in ("action", "reward", "randomized", "propensity", "allowed", *source.logged_roles):
-                final[name.lower()].append(tape[batch.lengths, np.arange(len(batch.lengths))])
-        if images is not None:
-            for kept in (parts["observation"], final["observation"]):
-                kept[-1] = packed(kept[-1], images)
-        for name in ("o0", "lengths", "truncated", "timed_out"):
-            parts[name].append(getattr(batch, name))
-    arrays: dict[str, Any] = {name: np.concatenate(parts.pop(name)) for name in list(parts)}
-    arrays["observation"].flags.writeable = False
+    gather = partial(_gather, episodes=episodes, roles=source.logged_roles, images=images)
+    arrays = player.play(follow if policy is None else policy, gather, record, randomize)
     arrays.setdefault("randomized", False)
     if randomize:
         guessing = 1 / (arrays["allowed"].sum(axis=1) if "allowed" in arrays else source.n_actions)
@@ -89,7 +73,6 @@ def collect(
     limit = step_limit(env, reached=longest)
     data = Dataset(
         **arrays,
-        final={name: np.concatenate(chunks) for name, chunks in final.items()},
         n_actions=source.n_actions,
         horizon=max(limit or 0, longest),
         categorical=categorical_columns(source.observation_space),
@@ -98,6 +81,31 @@ def collect(
     if is_confounded(env):
         _warn_of_forbidden_advice(data)
     return data
+
+
+def _gather(batches: Iterator[Batch], episodes: int, roles: tuple[str, ...], images: Any) -> dict[str, Any]:
+    """The arguments of a Dataset that are arrays."""
+    parts: dict[str, list[Array]] = defaultdict(list)
+    final: dict[str, list[Array]] = defaultdict(list)
+    steps = played = 0
+    for batch in batches:
+        steps, played = steps + int(batch.lengths.sum()), played + len(batch.lengths)
+        if steps > MAX_STEPS or (played >= 100 and steps / played * episodes > MAX_STEPS):
+            raise ValueError(f"{episodes:,} episodes would pass the limit of {MAX_STEPS:,} steps: collect fewer")
+        episode, t = np.nonzero(np.arange(batch.lengths.max()) < batch.lengths[:, None])
+        for name, tape in batch.steps.items():
+            # A mediator follows the action, so it shows in the next step's info.
+            parts[name.lower()].append(tape[t + (name == "mediator"), episode])
+            if name not in ("action", "reward", "randomized", "propensity", "allowed", *roles):
+                final[name.lower()].append(tape[batch.lengths, np.arange(len(batch.lengths))])
+        if images is not None:
+            for kept in (parts["observation"], final["observation"]):
+                kept[-1] = packed(kept[-1], images)
+        for name in ("o0", "lengths", "truncated", "timed_out"):
+            parts[name].append(getattr(batch, name))
+    arrays: dict[str, Any] = {name: np.concatenate(parts.pop(name)) for name in list(parts)}
+    arrays["observation"].flags.writeable = False
+    return arrays | {"final": {name: np.concatenate(chunks) for name, chunks in final.items()}}
 
 
 def _warn_of_forbidden_advice(data: Dataset) -> None:

@@ -16,11 +16,11 @@ class Meter:
     It writes to standard error, unless the logger ``confounded_envs`` has been given a level, or is being listened to.
     """
 
-    def __init__(self, episodes: int) -> None:
+    def __init__(self, episodes: int, remark: str | None = None) -> None:
         self.episodes = episodes
         self.started = time.monotonic()
         self.due = self.started + FIRST_SECONDS
-        self.remark: str | None = None
+        self.remark = remark
 
     def show(self, done: float) -> None:
         """``done`` counts the episodes that are under way in part."""

@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from confounded_envs.rollouts.copies import LEAST_EPISODES, CopiesSource, Untrusted, is_confounded
+from confounded_envs.rollouts.copies import LEAST_EPISODES, CopiesSource, is_confounded
 from confounded_envs.rollouts.filters import Filters, LiveHistory
 from confounded_envs.rollouts.meter import Meter
 from confounded_envs.rollouts.policy import History, ask, follow, start_batch
 from confounded_envs.rollouts.sb3 import as_policy
 from confounded_envs.rollouts.sources import Frame, open_source
+from confounded_envs.rollouts.trust import Untrusted
 from confounded_envs.support import Array, check_int, draw
 
 SEEN = ("observation", "Z", "recommendation")
 MAX_EPISODES = 100_000_000
 MAX_EPISODE_STEPS = 100_000
 MAX_COPIES = 10_000
-ONE_AT_A_TIME = "They are played one at a time, because {}"
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -122,31 +123,57 @@ class Player:
                 self.why_alone = str(reason)
 
     def returns(self, policy: Any) -> Array:
-        return np.concatenate([batch.returns for batch in self.batches(policy)])
+        return self.play(policy, lambda batches: np.concatenate([batch.returns for batch in batches]))
 
-    def batches(self, policy: Any, record: tuple[str, ...] = (), randomize: float = 0.0) -> Iterator[Batch]:
-        """Keeps what a policy sees and the entries named in ``record``: a frame's, or ``"propensity"``.
+    def play(
+        self,
+        policy: Any,
+        gather: Callable[[Iterator[Batch]], Result],
+        record: tuple[str, ...] = (),
+        randomize: float = 0.0,
+    ) -> Result:
+        """What ``gather`` makes of the batches. It is called again if copies prove unfit on the way.
 
-        At each step, with chance ``randomize``, the action is drawn uniformly instead.
+        A batch keeps what a policy sees and the entries named in ``record``: a frame's, or ``"propensity"``. At each
+        step, with chance ``randomize``, the action is drawn uniformly instead.
         """
         policy = as_policy(policy, self.source.observation_space)
-        seeds, meter, left = np.random.default_rng(self.seed), Meter(self.episodes), self.episodes
-        source = self.copies or self.source
-        if self.why_alone:
-            meter.remark = ONE_AT_A_TIME.format(self.why_alone)
-        while left:
-            before = seeds.bit_generator.state
+        why_alone = self.why_alone
+        if self.copies:
             try:
-                batch = _play_batch(source, policy, seeds, left, record, randomize, meter)
-            except Exception as error:
-                if source is not self.copies:
-                    raise
-                # A policy may be written for one episode at a time. Any other fault will be raised again.
-                meter.remark = ONE_AT_A_TIME.format(f"a batch of them failed ({type(error).__name__}: {error})")
-                seeds.bit_generator.state, source = before, self.source
-            else:
-                left -= len(batch.lengths)
+                return gather(self._together(self.copies, policy, record, randomize))
+            except Untrusted as reason:
+                why_alone = str(reason)
+        meter = Meter(self.episodes, why_alone and f"They are played one at a time, because {why_alone}")
+        return gather(self._batches(self.source, policy, record, randomize, meter))
+
+    def _batches(
+        self, source: Any, policy: Any, record: tuple[str, ...], randomize: float, meter: Meter
+    ) -> Iterator[Batch]:
+        seeds, left = np.random.default_rng(self.seed), self.episodes
+        while left:
+            batch = _play_batch(source, policy, seeds, left, record, randomize, meter)
+            left -= len(batch.lengths)
+            yield batch
+
+    def _together(
+        self, copies: CopiesSource, policy: Any, record: tuple[str, ...], randomize: float
+    ) -> Iterator[Batch]:
+        """The copies are examined after the first batch, which finds most marks early, and after the last."""
+        draws, played = copies.check_policy(policy), 0
+        try:
+            for batch in self._batches(copies, policy, record, randomize, Meter(self.episodes)):
+                if generator := draws.used():
+                    raise Untrusted(f"the policy draws from {generator}: let it return probabilities")
+                is_first, played = not played, played + len(batch.lengths)
+                if is_first or played == self.episodes:
+                    copies.examine()
                 yield batch
+        except Exception as error:  # A policy may be written for one episode at a time. Any other fault will recur.
+            draws.undo()
+            failed = f"a batch of them failed ({type(error).__name__}: {error})"
+            raise Untrusted(error if isinstance(error, Untrusted) else failed) from error
+        copies.finish()
 
 
 def _play_batch(

@@ -5,7 +5,6 @@ from __future__ import annotations
 import inspect
 import weakref
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -59,14 +58,10 @@ class Callback:
         return self.function(observation, **{name: context[name] for name in self.wants})
 
 
-def _owner(function: Any) -> Any:
-    """The object with a ``reset`` that it is, or whose method it is. A task's own ``reset`` is another matter."""
-    while isinstance(function, partial):
-        function = function.func
-    owner = function.__self__ if inspect.ismethod(function) else function
-    if isinstance(owner, (type, gym.Env, gym.vector.VectorEnv)) or is_sb3(owner):
-        return None
-    return owner if callable(getattr(owner, "reset", None)) else None
+def has_reset(thing: Any) -> bool:
+    """A task's own ``reset`` is another matter."""
+    is_task = isinstance(thing, (type, gym.Env, gym.vector.VectorEnv))
+    return not is_task and not is_sb3(thing) and callable(getattr(type(thing), "reset", None))
 
 
 class Memory:
@@ -89,7 +84,7 @@ class Memory:
 
 
 def _owners(functions: list[Any]) -> list[Any]:
-    return list({id(owner): owner for owner in map(_owner, functions) if owner is not None}.values())
+    return list({id(each): each for each in functions if has_reset(each)}.values())
 
 
 def memories_of(functions: list[Any]) -> list[Memory]:

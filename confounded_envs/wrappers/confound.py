@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from typing import Any, TypeAlias
@@ -11,13 +12,14 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec, load_env_creator
 
+from confounded_envs.rollouts.sb3_models import is_sb3
 from confounded_envs.rollouts.spaces import count_actions
 from confounded_envs.support import Array, check_flag, check_int, check_range, warn
 from confounded_envs.wrappers.callbacks import claim, memories_of
 from confounded_envs.wrappers.copying import twin
-from confounded_envs.wrappers.experts import Answer, ModelExpert, expert_from, prepare
+from confounded_envs.wrappers.experts import Answer, ModelExpert, Uncopied, expert_from, prepare
 from confounded_envs.wrappers.hiding import hiding_from
-from confounded_envs.wrappers.layers import Boundary, enforced_limit, is_out_of_steps, masks_by_method, step_limit
+from confounded_envs.wrappers.layers import Boundary, enforced_limit, masks_by_method, step_limit, steps_left
 
 Step: TypeAlias = tuple[Any, Any, bool, bool, dict[str, Any]]
 PILOT_STEPS = 2000
@@ -38,8 +40,8 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
 
     After the observation, an ``expert`` or ``hidden`` function may take any of these, by name and without a default:
     ``task``, which is ``env``; the task's own ``info``; ``last_action``, which is ``None`` at first; and ``rng``, a
-    generator that the environment's seed fixes. If it is an object with a ``reset``, or a method of one, that is called
-    before each episode. Either may be given as ``"module:name"``, which keeps the environment's spec plain JSON.
+    generator that the environment's seed fixes. If it is an object with a ``reset``, that is called before each
+    episode. Either may be given as ``"module:name"``, which keeps the environment's spec plain JSON.
 
     Args:
         env: any environment with a ``Discrete`` action space.
@@ -95,7 +97,7 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
             self,
             _disable_deepcopy=True,
             hidden=hidden,
-            expert=expert,
+            expert=Uncopied(expert) if is_sb3(expert) else expert,
             proxy_noise=proxy_noise,
             horizon=horizon,
             observation_space=observation_space,
@@ -121,7 +123,7 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
         self.hiding = hiding_from(hidden, env, observation_space)
         self.observation_space = self.hiding.space
         self._wanted = {name for part in (self.expert, self.hiding, *self.memories) for name in part.wants}
-        self._context: dict[str, Any] = {"task": env, "info": {}, "last_action": None, "rng": None}
+        self._context: dict[str, Any] = {"task": env, "info": {}, "last_action": None, "rng": None, "ended": False}
 
         self._set_proxies(proxy_noise, proxy_accuracy, levels)
         self._set_horizon(horizon)
@@ -223,7 +225,8 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
         observation, info = self.env.reset(seed=seed, options=options)
         if seed is not None and self.np_random is before:
             self.np_random = np.random.default_rng([seed, 1])  # The task seeds a generator of its own, or none.
-        self._context.update(task=self.env, info=info, last_action=None)
+        self._context.update(task=self.env, info=info, last_action=None, ended=False)
+        self._steps_left = steps_left(self.env)
         if self._wanted & {"rng", "seed"}:
             own_seed = int(self.np_random.integers(2**31))
             self._context.update(seed=own_seed, rng=np.random.default_rng([own_seed, 1]))
@@ -246,14 +249,20 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
                 )
             self.timed_out = not terminated
             terminated, truncated = True, False
-        elif truncated and not terminated and self.horizon and is_out_of_steps(self.env):
-            warn(
-                f"the task's time limit cut an episode short of the horizon of {self.horizon}, as when a wrapper "
-                f"repeats actions. Pass the horizon that it can reach, which here was {self._t}"
-            )
-        self._context["info"], self._context["last_action"] = info, action
+        elif self._t == 1 and self.horizon:
+            self._check_pace()
+        self._context.update(info=info, last_action=action, ended=terminated or truncated)
         visible, info = self._show(observation, info)
         return visible, reward, terminated, truncated, info
+
+    def _check_pace(self) -> None:
+        """A wrapper that is not known to repeat actions shows it in the first step."""
+        for before, after in zip(self._steps_left, steps_left(self.env), strict=True):
+            if before - after > 1 and (decisions := math.ceil(before / (before - after))) < (self.horizon or 0):
+                warn(
+                    f"a wrapper repeats actions, so the task's time limit will cut episodes after about {decisions} "
+                    f"decisions, short of the horizon of {self.horizon}. Pass a horizon that it can reach"
+                )
 
     def _show(self, observation: Any, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         visible, u = self.split(observation)
@@ -342,11 +351,12 @@ def advice_chances(env: Confound, observation: Any, info: dict[str, Any]) -> Arr
     return meant + (1 - meant.sum()) * allowed / allowed.sum()
 
 
-def step_together(copies: Sequence[Confound], actions: Sequence[int]) -> list[Step]:
-    """As each copy's ``step`` does, but a trained expert's network runs once for them all."""
+def step_together(copies: Sequence[Any], actions: Sequence[int]) -> list[Step]:
+    """As each copy's ``step`` does. If ``Confound`` is outermost, a trained expert's network runs once for them all."""
+    is_bare = type(copies[0]) is Confound and "step" not in vars(copies[0])
+    if not (is_bare and isinstance(copies[0].expert, ModelExpert)):
+        return [copy.step(action) for copy, action in zip(copies, actions, strict=True)]
     moves: list[Step] = [copy.env.step(action) for copy, action in zip(copies, actions, strict=True)]
-    if isinstance(copies[0].expert, ModelExpert):
-        experts: list[Any] = [copy.expert for copy in copies]
-        masks = [copy._mask(move[4]) for copy, move in zip(copies, moves, strict=True)]
-        prepare(experts, [move[0] for move in moves], masks)
+    masks = [copy._mask(move[4]) for copy, move in zip(copies, moves, strict=True)]
+    prepare([copy.expert for copy in copies], [move[0] for move in moves], masks)
     return [copy._shown_step(action, move) for copy, action, move in zip(copies, actions, moves, strict=True)]

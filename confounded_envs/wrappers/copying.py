@@ -11,16 +11,16 @@ import io
 import pickle
 import types
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from confounded_envs.rollouts.sb3_models import is_sb3, sb3_bases
+from confounded_envs.wrappers.inspection import LARGE_ARRAY_BYTES, named_globals
 from confounded_envs.wrappers.layers import is_watcher
 
-LARGE_ARRAY_BYTES = 2**20
 #: These hold no state of an episode.
 SHARED_TYPES = (type, types.ModuleType, types.CodeType, weakref.ref, property, type(functools.cache(len)))
 
@@ -162,13 +162,6 @@ def _has_mutable_defaults(function: types.FunctionType) -> bool:
     return not all(isinstance(value, (int, float, str, type(None))) or _is_stateless(value) for value in defaults)
 
 
-def _names_in(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _names_in(constant)
-
-
 def _globals_with_a_task(function: types.FunctionType, callers: tuple[Any, ...] = ()) -> dict[str, Any]:
     """The global variables that it reads and that are a task, hold one, or are a function of its module that does."""
 
@@ -180,8 +173,7 @@ def _globals_with_a_task(function: types.FunctionType, callers: tuple[Any, ...] 
             return False
         return any(isinstance(each, gym.Env) for each in (value, *getattr(value, "__dict__", {}).values()))
 
-    read = {name: function.__globals__.get(name) for name in _names_in(function.__code__)}
-    return {name: value for name, value in read.items() if leads_to_a_task(value)}
+    return {name: value for name, value in named_globals(function).items() if leads_to_a_task(value)}
 
 
 def _function_recipe(function: types.FunctionType) -> tuple[Any, ...]:

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import inspect
-import random
-import sys
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import gymnasium as gym
@@ -14,16 +13,69 @@ import numpy as np
 from confounded_envs.rollouts.sb3_models import is_sb3, normaliser_of
 from confounded_envs.rollouts.spaces import stacked
 from confounded_envs.support import Array, require, warn
-from confounded_envs.wrappers.callbacks import Callback
+from confounded_envs.wrappers.callbacks import Callback, has_reset
+from confounded_envs.wrappers.inspection import GENERATORS, Bookkeeping, Draws, digest, is_from_a_library, reachable
 
 Answer: TypeAlias = int | Array
-WATCHED_CALLS = 3  # For draws from a global generator. An expert that makes any makes them at nearly every step.
+WATCHED_CALLS = 3  # An expert that draws or remembers does so at nearly every step.
+
+
+@dataclass(frozen=True)
+class Uncopied:
+    """A model in an environment's spec. Gymnasium copies a spec deeply, which a model may not survive."""
+
+    model: Any
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Uncopied:
+        return self
 
 
 def expert_from(expert: Any, task: gym.Env[Any, Any]) -> FunctionExpert | ModelExpert:
+    if isinstance(expert, Uncopied):
+        expert = expert.model
     if inspect.ismethod(expert) and expert.__name__ == "predict" and is_sb3(expert.__self__):
         expert = expert.__self__
     return ModelExpert(expert, task) if is_sb3(expert) else FunctionExpert(expert, task)
+
+
+class Watch(Bookkeeping):
+    """Warns if an expert's first calls do something that a seed will not repeat.
+
+    An object that a function merely uses is not reset unasked, since its ``reset`` may erase what it has learned.
+    """
+
+    def __init__(self, function: Any) -> None:
+        self.calls_left = WATCHED_CALLS
+        parts = [] if has_reset(function) else reachable(function, stop_at=gym.Env)
+        self.unreset = [part for part in parts if has_reset(part) and not is_from_a_library(type(part))]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The original does the watching for its copies."""
+        return Watch, (None,), {"calls_left": 0}
+
+    def call(self, callback: Callback, observation: Any, context: Mapping[str, Any]) -> Any:
+        if not self.calls_left:
+            return callback(observation, context)
+        self.calls_left -= 1
+        draws, before = Draws(), self._states()
+        answer = callback(observation, context)
+        if generator := draws.used():
+            self.calls_left = 0
+            warn(
+                f"the expert draws from {generator}, so a seed does not fix its advice. Pass the model itself, return "
+                "each action's chance, or take an argument rng and draw from that"
+            )
+        for part, earlier, now in zip(self.unreset, before, self._states(), strict=True):
+            if earlier != now:
+                self.calls_left = 0
+                warn(
+                    f"the expert changes its {type(part).__name__}, whose reset is never called, so one episode's memory "
+                    "may reach the next. Pass the object itself, callable or with a method act"
+                )
+        return answer
+
+    def _states(self) -> list[bytes]:
+        return [digest(part, (gym.Env, *GENERATORS)) for part in self.unreset]
 
 
 class FunctionExpert:
@@ -31,37 +83,25 @@ class FunctionExpert:
         self.callback = Callback("expert", function)
         self.wants = self.callback.wants
         self.actions: Any = task.action_space
-        self.calls_to_watch = WATCHED_CALLS
+        self.watch = Watch(function)
 
     def reset(self) -> None:
         """Its own memory, if it has one, is reset with that of ``hidden``."""
 
     def answer(self, observation: Any, context: Mapping[str, Any], mask: Array | None) -> Answer:
-        before = _global_generators() if self.calls_to_watch else {}
-        answer = self.callback(observation, context)
-        if before:
-            self._check_draws(before)
+        answer = self.watch.call(self.callback, observation, context)
         if type(answer) is int and 0 <= answer < self.actions.n:
             return answer
-        return self._read(answer)
+        return self._read(answer, context["ended"])
 
-    def _check_draws(self, before: dict[str, Any]) -> None:
-        self.calls_to_watch -= 1
-        after = _global_generators()
-        if used := [name for name in before if before[name] != after[name]]:
-            self.calls_to_watch = 0
-            warn(
-                f"the expert draws from {used[0]}'s global generator, so a seed does not fix its advice. Pass the "
-                "model itself, return each action's chance, or take an argument rng and draw from that"
-            )
-
-    def _read(self, answer: Any) -> Answer:
+    def _read(self, answer: Any, ended: bool) -> Answer:
         given = answer.detach().cpu().numpy() if hasattr(answer, "detach") else answer
         given = int(given) if isinstance(given, (bool, np.bool_)) else given
         if isinstance(given, tuple) and len(given) == 2 and not np.isscalar(given[1]):
             raise ValueError("the expert returned a pair, as a model's predict does: pass the model itself")
         if np.size(given) == self.actions.n > 1:
-            return _checked_chances(given)
+            has_no_opinion = ended and not np.any(given)  # A table of chances may leave an end's row empty.
+            return np.full(self.actions.n, 1 / self.actions.n) if has_no_opinion else _checked_chances(given)
         if isinstance(given, np.ndarray) and given.size == 1:
             given = given.reshape(())
         if not self.actions.contains(given):
@@ -79,14 +119,6 @@ def _checked_chances(given: Any) -> Array:
             "Pass scores or logits through a softmax"
         )
     return chances / chances.sum()
-
-
-def _global_generators() -> dict[str, Any]:
-    _, key, position, *rest = np.random.get_state()  # noqa: NPY002
-    states = {"NumPy": (np.asarray(key).tobytes(), position, *rest), "Python": random.getstate()}
-    if torch := sys.modules.get("torch"):
-        states["torch"] = torch.get_rng_state().numpy().tobytes()
-    return states
 
 
 class ModelExpert:

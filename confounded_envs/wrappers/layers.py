@@ -98,7 +98,7 @@ def enforced_limit(env: Any) -> int | None:
     return min((limit for limit, enforced in _limits(env) if enforced), default=None)
 
 
-def is_out_of_steps(env: Any) -> bool:
-    """Whether a time limit in it has just run out."""
+def steps_left(env: Any) -> list[int]:
+    """Of each time limit in it, in that limit's own steps."""
     limits = [layer for layer in layers_of(env) if isinstance(layer, gym.wrappers.TimeLimit)]
-    return any((layer._elapsed_steps or 0) >= layer._max_episode_steps for layer in limits)
+    return [layer._max_episode_steps - (layer._elapsed_steps or 0) for layer in limits]

@@ -108,6 +108,70 @@ def test_a_task_that_remembers_earlier_episodes_is_played_as_it_is():
     assert returns.tolist() == [3 / 2**episode for episode in range(1, 11)]
 
 
+class Fragile(Doors):
+    """Breaks for good at the first wrong door, which its expert never opens."""
+
+    def step(self, action):
+        self.worth *= action == self.prize
+        return super().step(action)
+
+
+class Unlucky(Doors):
+    def step(self, action):
+        self.worth *= self.np_random.random() > 0.002
+        return super().step(action)
+
+
+class Schooled(Doors):
+    lessons = 0
+
+    def reset(self, **options):
+        Schooled.lessons += 1
+        self.worth = Schooled.lessons
+        return super().reset(**options)
+
+
+def first_door_at_times(history):
+    return np.where(history.z[:, 0] > 2.8, 0, history.recommendation)
+
+
+@pytest.mark.parametrize("task", [Fragile, Unlucky, Schooled])
+@pytest.mark.parametrize("copies", [None, 10])
+def test_a_mark_that_is_rare_or_shared_or_the_policys_doing_is_found(task, copies):
+    def log(copies):
+        Schooled.lessons = 0
+        return ce.collect(doors(knows, task(), skill=1), 300, seed=0, policy=first_door_at_times, copies=copies)
+
+    assert log(copies) == log(1)
+    assert len(set(log(1).reward[log(1).action == log(1).recommendation])) > 1
+
+
+@pytest.mark.parametrize("steps", [1, 3])
+def test_what_each_episode_overwrites_is_no_mark(steps):
+    class Diarist(Doors):
+        def step(self, action):
+            self.last_prize = self.prize
+            return super().step(action)
+
+    assert largest_batch(doors(knows, Diarist(steps), skill=1), episodes=40) == (40, steps)
+
+
+def test_a_policy_that_reads_the_task_reads_the_one_that_is_played():
+    env = doors(knows, skill=0)
+    assert ce.evaluate(lambda history: np.full(len(history), env.unwrapped.prize), env, 20, seed=0).value == 3
+
+
+@pytest.mark.parametrize("scalar", [False, True])
+def test_a_policys_own_generator_gives_the_same_draws(scalar):
+    def log(copies):
+        rng = np.random.default_rng(0)
+        return ce.collect(
+            doors(knows), 20, 0, policy=lambda seen: rng.integers(3, size=None if scalar else len(seen)), copies=copies
+        )
+
+    assert log(None) == log(1)
+
+
 def test_a_wrapper_that_counts_or_records_sees_every_episode_and_no_other():
     counting, recording = Counting(doors(knows)), gym.wrappers.RecordEpisodeStatistics(doors(knows))
     for env in (counting, recording):
@@ -145,7 +209,7 @@ def writing_to_a_large_array():
     [
         (locked, "cannot be copied"),
         (behind_a_class, "do not behave"),
-        (writing_to_a_large_array, "failed"),
+        (writing_to_a_large_array, "read-only"),
     ],
 )
 def test_copies_that_cannot_be_trusted_are_not_used(make_env, reason, monkeypatch, capsys):

@@ -114,13 +114,36 @@ class CalledCounter(Counter):
         self.t = -n
 
 
-@pytest.mark.parametrize("make", [Counter, CalledCounter, lambda: Counter().act, lambda: partial(Counter().act)])
+@pytest.mark.parametrize("make", [Counter, CalledCounter])
 @pytest.mark.parametrize("copies", [1, 4])
 def test_a_memory_is_reset_and_each_copy_has_its_own(make, copies):
     expert = make()
     env = gym.vector.SyncVectorEnv([lambda: doors(expert, skill=1)] * copies)
     data = ce.collect(env, 12, seed=0)
     assert np.array_equal(data.recommendation, data.t)
+
+
+@pytest.mark.parametrize(
+    "indirectly", [lambda own: own.act, lambda own: partial(Counter.act, own), lambda own: lambda seen: own.act(seen)]
+)
+def test_a_memory_behind_a_function_is_warned_of(indirectly):
+    with pytest.warns(ce.DataWarning, match="changes its Counter, whose reset is never called"):
+        doors(indirectly(Counter())).reset()
+
+
+def test_an_object_that_only_lends_a_method_is_left_alone():
+    class Learner(Counter):
+        def greedy(self, seen):
+            return self.t % 3
+
+    with no_warnings():
+        assert (ce.collect(doors(Learner().greedy, skill=1), 10, seed=0).recommendation == 5 % 3).all()
+
+
+def test_chances_may_be_empty_only_after_the_last_step():
+    assert len(ce.collect(doors(lambda seen, task: np.multiply(CHANCES, task.t < 3)), 2, seed=0)) == 2
+    with pytest.raises(ValueError, match="not chances"):
+        ce.collect(doors(lambda seen, task: np.multiply(CHANCES, task.t < 2)), 2, seed=0)
 
 
 def test_a_shared_memory_that_reads_a_task_reads_each_copys_own():
@@ -217,7 +240,7 @@ def test_an_unknown_wrapper_that_repeats_actions_is_warned_of():
             self.env.step(action)
             return self.env.step(action)
 
-    with pytest.warns(ce.DataWarning, match="which here was 5"):
+    with pytest.warns(ce.DataWarning, match="after about 5 decisions"):
         ce.collect(ce.Confound(Twice(gym.wrappers.TimeLimit(Endless(), 10)), [1], lambda seen: 0), 1, 0)
 
 

@@ -88,6 +88,12 @@ def test_a_model_reads_an_image_in_the_tasks_own_layout():
     assert np.array_equal(data.recommendation, model.predict(seen, deterministic=True)[0])
 
 
+def test_a_spec_holds_the_model_itself():
+    model = sb3.PPO("MlpPolicy", vec_env.VecNormalize(vec_env.DummyVecEnv([lambda: gym.make("CartPole-v1")])))
+    env = gym.wrappers.OrderEnforcing(ce.Confound(gym.make("CartPole-v1"), [3], model, horizon=5))
+    assert ce.collect(gym.make(env.spec), 2, seed=0) == ce.collect(env, 2, seed=0)
+
+
 def test_a_model_of_another_task_is_refused():
     model = sb3.PPO("MlpPolicy", Far())
     with pytest.raises(ValueError, match="wrap the task as it was in training"):

@@ -1,0 +1,141 @@
+"""Whether copies of a task give what the task itself would.
+
+They do if they behave as it does, and if no episode leaves a mark on the next. A trial checks both before a rollout.
+A rare event or the policy's own actions can leave a mark too, so the copies are examined again after they have played.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from confounded_envs.envs.task import ConfoundedTask
+from confounded_envs.rollouts.spaces import to_rows
+from confounded_envs.wrappers.confound import step_together
+from confounded_envs.wrappers.copying import Blueprint
+from confounded_envs.wrappers.inspection import Draws, SharedVariables, digest
+from confounded_envs.wrappers.layers import CHECKERS, is_watcher, layers_of, without_checkers
+
+#: The trial plays at least this many steps, in at least two episodes. Each is cut off after the most.
+LEAST_TRIAL_STEPS, MOST_TRIAL_STEPS = 60, 1000
+#: An attribute is scratch space once an episode has overwritten it in this many copies, whose behaviour it left alone.
+ENOUGH_OVERWRITES = 8
+#: A wrapper's arguments and its spec are never read by a step.
+UNREAD = ("_saved_kwargs", "_cached_spec", "spec")
+
+State = dict[str, bytes]
+
+
+class Untrusted(ValueError):
+    """Copies would not give what the environment itself gives. The message says why."""
+
+
+def all_layers(env: Any) -> list[Any]:
+    layers = layers_of(env)
+    return layers + layers_of(layers[-1].confounded) if isinstance(layers[-1], ConfoundedTask) else layers
+
+
+class Trial:
+    """Raises :class:`Untrusted`, or holds the ``blueprint`` of the copies and the ``longest`` episode that it saw.
+
+    The original is played only once copies have shown that those very episodes leave no mark.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any], seeds: list[int]) -> None:
+        for layer in all_layers(env):
+            if is_watcher(layer) and type(layer) not in CHECKERS:
+                raise Untrusted(f"{type(layer).__name__} would see only some of the episodes")
+        if env.render_mode == "human":
+            raise Untrusted("it is being rendered")
+        self.seed = seeds[0]
+        self.overwrites: Counter[str] = Counter()
+        draws = Draws()
+        try:
+            self.blueprint = Blueprint(env, share_large_arrays=True)
+            self._try_one(SharedVariables(env), draws)
+            seeds = seeds[: max(LEAST_TRIAL_STEPS // len(self.trace), 2)]
+            copies = [self.blueprint.build() for _ in seeds]
+            together = _traces(copies, seeds)
+            self.examine(copies)
+        except Exception as error:  # If the fault is the task's own, the original will raise it again.
+            draws.undo()
+            failed = f"the task cannot be copied, or a copy failed ({type(error).__name__}: {error})"
+            raise Untrusted(error if isinstance(error, Untrusted) else failed) from error
+        if together != [_traces([env], [seed])[0] for seed in seeds]:
+            raise Untrusted("copies of the task do not behave as it does")
+        self.longest = max(map(len, together))
+
+    def _try_one(self, shared: SharedVariables, draws: Draws) -> None:
+        """Play one episode twice. The first may fill caches."""
+        copy = self.blueprint.build()
+        self.trace = _traces([copy], [self.seed])[0]
+        self.after_episode, variables = _state_of(copy), shared.digests()
+        again = _traces([copy], [self.seed])[0]
+        if changed := _changes(variables, shared.digests()):
+            shared.restore(changed)
+        if changed := changed or _changes(self.after_episode, _state_of(copy)):
+            raise _marked(changed)
+        if generator := draws.used():
+            raise Untrusted(f"it draws from {generator}")
+        if again != self.trace:
+            raise Untrusted("one seed gives two different episodes")
+        copy.reset(seed=self.seed)
+        self.after_reset = _state_of(copy)
+
+    def examine(self, copies: Sequence[Any]) -> None:
+        """Raises :class:`Untrusted` if an episode has left a mark on one of them."""
+        for copy in copies:
+            copy.reset(seed=self.seed)
+            left_over = _changes(self.after_reset, _state_of(copy))
+            if all(self.overwrites[name] >= ENOUGH_OVERWRITES for name in left_over):
+                continue
+            if _traces([copy], [self.seed])[0] != self.trace:
+                raise _marked(left_over)
+            if lasting := _changes(self.after_episode, _state_of(copy)):
+                raise _marked(lasting)
+            self.overwrites.update(left_over)
+
+
+def _marked(names: list[str]) -> Untrusted:
+    return Untrusted(f"{names[-1]} keeps something from one episode to the next")
+
+
+def _traces(envs: Sequence[Any], seeds: Sequence[int]) -> list[list[bytes]]:
+    """What each shows at each step of one episode of its advice. They move together, so that a shared state tells."""
+    space = envs[0].observation_space
+    starts = [env.reset(seed=seed) for env, seed in zip(envs, seeds, strict=True)]
+    latest = {place: (observation, 0.0, False, False, info) for place, (observation, info) in enumerate(starts)}
+    traces: list[list[bytes]] = [[] for _ in envs]
+    while True:
+        advice = {}
+        for place, (observation, reward, terminated, truncated, info) in latest.items():
+            shown = [to_rows(space, observation, 1), reward, terminated, truncated]
+            shown += [info.get(key, ()) for key in ("U", "W", "Z", "recommendation", "action_mask")]
+            traces[place].append(b"".join(np.asarray(each, dtype=float).tobytes() for each in shown))
+            if not (terminated or truncated or len(traces[place]) > MOST_TRIAL_STEPS):
+                advice[place] = info["recommendation"]
+        if not advice:
+            return traces
+        going = [without_checkers(envs[place]) for place in advice]
+        latest = dict(zip(advice, step_together(going, list(advice.values())), strict=True))
+
+
+def _state_of(env: Any) -> State:
+    """A digest of each attribute of each layer."""
+    layers = all_layers(env)
+    kinds = tuple({type(layer) for layer in layers})
+    state: State = {}
+    for layer in layers:
+        for name, value in vars(layer).items():
+            if name not in UNREAD and type(layer) not in CHECKERS:
+                label = f"{type(layer).__name__}.{name}"
+                state[label] = state.get(label, b"") + digest(value, kinds)
+    return state
+
+
+def _changes(before: State, after: State) -> list[str]:
+    return [name for name in before | after if before.get(name) != after.get(name)]
