@@ -52,7 +52,7 @@ def to_minari(data: Dataset, dataset_id: str, env: Any, details: dict[str, Any])
         env = env.envs[0] if isinstance(env, gym.vector.SyncVectorEnv) else None
     if width(space) != columns:
         raise ValueError(f"the environment's observations, {space}, are not those of this Dataset")
-    if task is not None and (limit := step_limit(task)) and limit != data.horizon and not data.open_ended:
+    if task is not None and (limit := step_limit(task, reached=data.horizon)) and limit != data.horizon:
         warn(f"the environment's horizon is {limit}, and the log's {data.horizon}: its reference scores may not apply")
     scores = {name: details.pop(name) for name in SCORES if details.get(name) is not None}
     if "expert_policy" in details:

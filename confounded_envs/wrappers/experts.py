@@ -69,8 +69,8 @@ class Watch(Bookkeeping):
             if earlier != now:
                 self.calls_left = 0
                 warn(
-                    f"the expert changes its {type(part).__name__}, whose reset is never called, so one episode's memory "
-                    "may reach the next. Pass the object itself, callable or with a method act"
+                    f"the expert changes its {type(part).__name__}, whose reset is never called, so one episode's "
+                    "memory may reach the next. Pass the object itself, callable or with a method act"
                 )
         return answer
 
