@@ -72,6 +72,13 @@ def screenshot(report: Path, name: str) -> None:
     subprocess.run(["chromium", *flags, f"--screenshot={IMAGES / name}", report.as_uri()], check=True)
 
 
+def published_shares() -> None:
+    for suite, name in (("wide", "shares.png"), ("blessing", "blessing.png")):
+        with tempfile.TemporaryDirectory() as folder:
+            agents.write_report(suite, folder)
+            copy_plot(Path(folder, "report.html"), "Shares of the gain", name)
+
+
 def walk_throughs() -> None:
     with tempfile.TemporaryDirectory() as analyst, tempfile.TemporaryDirectory() as researcher:
         follow(DOCS / "analyst.md", Path(analyst))
@@ -88,4 +95,5 @@ def walk_throughs() -> None:
 if __name__ == "__main__":
     why_super()
     rendered_episodes()
+    published_shares()
     walk_throughs()

@@ -94,6 +94,7 @@ def _percent(estimate: Estimate) -> str:
     value, low, high = np.clip(estimate, 0, 1)
     if np.isnan(value):
         return "-"
+    value = round(value, 9)  # Two ways to one figure, such as 57.5%, must round alike.
     return f"{value:.0%}" if np.isnan(low) else f"{value:.0%} [{low:.0%}, {high:.0%}]"
 
 
