@@ -38,6 +38,17 @@ def _action_costs(values: Sequence[str]) -> dict[str, float] | None:
         raise ValueError(f"--action-costs takes ACTION=COST, such as drug=1.5, not {','.join(values)!r}") from error
 
 
+def _make_regressor(name: str) -> Any:
+    kind = resolve(name)
+    try:
+        regressor = kind()
+    except TypeError as error:
+        raise ValueError(f"--regressor takes a class that needs no arguments, and {name} is none: {error}") from error
+    if not all(hasattr(regressor, method) for method in ("fit", "predict")):
+        raise ValueError(f"--regressor needs a class with fit and predict, and {name} lacks them")
+    return regressor
+
+
 def _make_agent(learner: str, seed: int, use_z: bool, use_recommendation: bool, settings: dict[str, Any]) -> Any:
     agent = getattr(agents, learner)(seed=seed, use_z=use_z)
     settings = {name: value for name, value in settings.items() if value is not None}
@@ -93,7 +104,7 @@ def fit(
     names = ("confidence", "sensitivity", "depth", "budget", "override_cost", "discount", "min_leaf")
     settings = {name: roles.pop(name) for name in names}
     settings["rule_columns"] = pieces_of(roles.pop("rule_columns")) or None
-    settings["regressor"] = (regressor := roles.pop("regressor")) and resolve(regressor)()
+    settings["regressor"] = (regressor := roles.pop("regressor")) and _make_regressor(regressor)
     settings["action_costs"] = _action_costs(roles.pop("action_costs"))
     agent = _make_agent(learner, seed, not no_z, not no_recommendation, settings)
     data = read_dataset(table, roles)

@@ -38,7 +38,11 @@ class Costs:
 
     def given(self, advice: Array) -> Array:
         """(rows, actions)."""
-        return self.action + self.override * (advice[:, None] != np.arange(len(self.action)))
+        return self.action + self.of_overriding(advice)
+
+    def of_overriding(self, advice: Array) -> Array:
+        """(rows, actions), without the actions' own costs."""
+        return self.override * (advice[:, None] != np.arange(len(self.action)))
 
     def of_overrides(self, data: Dataset, chances: Array) -> Array:
         """What each episode pays for them, under a policy's (rows, actions) chances."""

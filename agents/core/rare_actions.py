@@ -23,7 +23,7 @@ def supported_in(data: Dataset, rows: Array | slice = slice(None)) -> Array:
     return supported(data.action[rows], data.n_actions, exact=data.probability is not None)
 
 
-def warn_of_rare_actions(data: Dataset, allowed: list[Array]) -> None:
+def warn_of_rare_actions(data: Dataset, allowed: list[Array], unless_advised: bool = False) -> None:
     """``allowed[t]`` marks the actions that step t has enough rows for."""
     table = np.array(allowed)
     rare = [
@@ -32,7 +32,8 @@ def warn_of_rare_actions(data: Dataset, allowed: list[Array]) -> None:
         if not table[:, a].all()
     ]
     if rare:
-        warn(f"action {', '.join(rare)} has fewer than {MIN_ROWS} rows, so the policy does not choose it there")
+        upshot = "takes it only where it is advised" if unless_advised else "does not choose it there"
+        warn(f"action {', '.join(rare)} has fewer than {MIN_ROWS} rows, so the policy {upshot}")
 
 
 def check_support(data: Dataset, chances: Array, allowed: Array, total: int) -> None:

@@ -230,13 +230,15 @@ class SuperAgent(Agent):
         """As plain JSON: the way, the winner and why, what it chose from the data, and each candidate's record.
 
         A candidate's ``gain`` over the advice and its ``stderr`` are from refits on half of the log, scored on the
-        other half.
+        other half. With a depth or a budget, the winner's are within those limits. ``left_out`` gives the cause for
+        each candidate that could not be fitted or judged.
         """
         self._check_fitted()
         described, labels = self.decision_.rule.describe(), [str(label) for label in self.schema_.labels]
         model, table = described.pop("model"), self.outcome_.table if self.outcome_ else []
         winner = self.outcome_.winner if self.outcome_ else model
         choices = {"learner": winner, "winner": winner, "reason": self.reason_, "way": self.way_, "candidates": table}
+        choices["left_out"] = dict(self.outcome_.left_out) if self.outcome_ else {}
         choices["estimated_gains"] = {row["name"]: row["gain"] for row in table}
         choices["steps"] = [{"bridges": dict.fromkeys(labels, model), "projection": "sparse regression"}]
         if self.decision_.tree:

@@ -125,8 +125,11 @@ class Log:
             return chances[taken] / logged if self.randomized else chances[taken]
         return chances[taken] + otherwise[taken] * (1 - logged) / logged
 
-    def fit_q(self, policy: Array | Callable[[SparseQ], Array]) -> SparseQ:
-        """Fitted Q iteration from the logged returns. ``policy`` is (rows, actions) chances, or gives them from q."""
+    def fit_q(self, policy: Array | Callable[[SparseQ], Array], paid: Array | float = 0.0) -> SparseQ:
+        """Fitted Q iteration from the logged returns. ``policy`` is (rows, actions) chances, or gives them from q.
+
+        q is net of what the policy will have ``paid`` for its later choices, (rows, actions), but not for this one.
+        """
         steps, view = self.steps, self.encoding.view
         y = steps.summed_ahead(steps.reward, np.ones(len(steps.t)))
         shift, by_step = float(y.mean()), np.bincount(steps.t, y) / np.bincount(steps.t)
@@ -138,7 +141,8 @@ class Log:
             if turn:
                 q = SparseQ.of(search, shift, scale)
                 chances = policy(q) if callable(policy) else policy
-                y = steps.targets(q.values(self.onward), chances, TRACE * chances[np.arange(len(y)), steps.rows.action])
+                net = replace(steps, reward=steps.reward - steps.following((chances * paid).sum(axis=1)))
+                y = net.targets(q.values(self.onward), chances, TRACE * chances[np.arange(len(y)), steps.rows.action])
             if grows:
                 search.fitted += np.average((y - shift) / scale - search.fitted, weights=self.fit_weights)
                 search.grow((y - shift) / scale)

@@ -13,7 +13,7 @@ import numpy as np
 from agents.core.folds import assign_folds, next_seed
 from agents.evaluation.intervals import Draws
 from agents.learners.default.candidates import afterstates, counts, one_step, pooled, public
-from agents.learners.default.candidates.base import Candidate
+from agents.learners.default.candidates.base import USERS_OWN, Candidate
 from agents.learners.default.critics import critics_of
 from agents.learners.default.decision import Decision, Guard
 from agents.learners.default.evidence import Evidence, Request
@@ -38,13 +38,19 @@ def learn(
     data: Dataset, request: Request, confidence: float | None, rng: np.random.Generator
 ) -> tuple[Decision, Outcome]:
     if data.lengths.max() > 1 and data.probability is None:
-        data = bounded(data, rng)
+        data = _bounded_aloud(data, rng)
     guard, data = Guard.fit(data, request), request.way.prepared(data) if request.way else data
     tested = np.zeros(len(data), dtype=bool) if confidence is None else assign_folds(data, 5, rng) < 5 * TEST_SHARE
     evidence = Evidence(data.select(~tested) if tested.any() else data, request, next_seed(rng))
     progress("fitting the models that the candidates share")
-    candidates = [each for each in CANDIDATES if each.applies(evidence) and each.promising(evidence)]
+    objections = {each: each.objection(evidence) for each in CANDIDATES if each.applies(evidence)}
+    candidates = [each for each, objection in objections.items() if objection is None]
     outcome = judge(candidates, evidence, guard, rng)
+    _warn_of_left_out(outcome)
+    if request.regressor is not None and USERS_OWN not in (each.name for each in candidates):
+        warn(f"{USERS_OWN} was left out: it needs state columns, a few hundred episodes and a model that takes it")
+    skipped = tuple((each.name, objection) for each, objection in objections.items() if objection)
+    outcome = replace(outcome, left_out=skipped + outcome.left_out)
     chosen = next(each for each in candidates if each.name == outcome.candidate)
     progress(f"fitting the winner on the whole log: {outcome.winner}")
     decision = decide(outcome, evidence, guard)
@@ -60,6 +66,23 @@ def learn(
         return decision, outcome
     reason = f"held-out episodes do not establish a gain from {chosen.name}"
     return decision.following(data.n_actions), replace(outcome, stands=False, reason=reason)
+
+
+def _bounded_aloud(data: Dataset, rng: np.random.Generator) -> Dataset:
+    part = bounded(data, rng)
+    if part is not data:
+        warn(
+            f"to bound the memory, only {len(part.action):,} of the log's {len(data.action):,} rows are fitted: "
+            f"{len(part):,} episodes, drawn at random. The rest are left out"
+        )
+    return part
+
+
+def _warn_of_left_out(outcome: Outcome) -> None:
+    """One of our own candidates may well not suit a log, and ``explain`` says so. It matters if none does."""
+    for name, cause in outcome.left_out:
+        if name == USERS_OWN or not outcome.table:
+            warn(f"{name} was left out, because {cause}")
 
 
 def presumed(evidence: Evidence) -> Outcome:

@@ -35,7 +35,7 @@ PRICE_STEPS = (1.0, 0.5, 1.5, 0.0)  # Multiples of the unrestricted rule's price
 class Guard:
     """What the way's checks leave open. No override may take a ``weak`` action, or leave the ``support``.
 
-    Where the way is ``refuted``, none that rests on it is made at all.
+    Where the way is ``refuted``, none is made at all.
     """
 
     support: Support
@@ -52,13 +52,14 @@ class Guard:
         return cls(Support.fit(data, request.way), weak, refuted, request)
 
     def around(self, proposal: Proposal, needs_strength: bool) -> Decision:
-        barred = self.weak | any(check.bars for check in self.refuted)
-        support = self.support.without(barred) if needs_strength and self.request.reads_advice else self.support
+        barred = (self.weak & needs_strength) | any(check.bars for check in self.refuted)
+        support = self.support.without(barred) if self.request.reads_advice else self.support
+        rare = ~self.support.anywhere if self.request.reads_advice else None
         unpaid = 0.0 if proposal.charges_overrides else self.request.costs.override
-        return Decision(proposal, support=support, override_cost=unpaid)
+        return Decision(proposal, support=support, override_cost=unpaid, rare=rare)
 
     def warn(self, data: Dataset, needs_strength: bool) -> None:
-        warn_of_rare_actions(data, [supported_in(data)])
+        warn_of_rare_actions(data, [supported_in(data)], unless_advised=self.request.reads_advice)
         if untried := self.support.describe(data):
             warn(f"no overlap: {untried}. The policy never overrides with that action there")
         if needs_strength and self.weak.any() and self.request.way:
@@ -69,7 +70,7 @@ class Guard:
             follows = f"The policy follows the advice wherever it would have overridden with {labels}"
             warn(f"{what}. {follows if self.request.reads_advice else 'Do not rely on the policy'}")
         for check in self.refuted:
-            barred = check.bars and needs_strength and self.request.reads_advice
+            barred = check.bars and self.request.reads_advice
             upshot = "The policy follows the advice" if barred else "No gain can be shown"
             warn(f"{check.name}: {check.message} {upshot}")
 
@@ -80,7 +81,7 @@ class Decision:
     """A ``tree`` replaces the rule. Otherwise an override must pass the ``cap``, and be ``kept[advice, action]``.
 
     Either way it stays within the ``support``, and within what each case allows. ``override_cost`` is charged here for
-    a proposal that does not count it.
+    a proposal that does not count it. Advice of an action that is too ``rare`` to judge is followed.
     """
 
     rule: Proposal
@@ -89,6 +90,7 @@ class Decision:
     kept: Array | None = None
     support: Support | None = None
     override_cost: float = 0.0
+    rare: Array | None = None
 
     def following(self, n_actions: int) -> Decision:
         """With the same gains, and no override."""
@@ -97,7 +99,7 @@ class Decision:
     def limited(self, evidence: Evidence) -> Decision:
         """Within the request's depth and budget."""
         request, data = evidence.request, evidence.data
-        if request.depth is None and request.budget is None:
+        if not request.has_limits:
             return self
         index = subsample(data, np.random.default_rng(0))
         index = index[data.advised[index]] if request.reads_advice else index
@@ -125,6 +127,11 @@ class Decision:
             barred = self.support.untried(cases.rows, cases.t)
             if self.rule.reads_advice:
                 barred[np.arange(len(barred)), cases.rows.advice] = False
+        if self.rare is not None:
+            unjudged = self.rare[cases.rows.advice]
+            if cases.allowed is not None:
+                unjudged &= cases.allowed[np.arange(len(barred)), cases.rows.advice]
+            barred[unjudged] = one_hot(cases.rows.advice[unjudged], n_actions) == 0
         return barred if cases.allowed is None else barred | ~cases.allowed
 
     def weigh(self, cases: Cases) -> Weighed:
@@ -151,7 +158,6 @@ class Decision:
         forced = np.zeros(len(advice), dtype=bool) if cases.allowed is None else ~cases.allowed[each, advice]
         other = best if self.kept is None else np.where(self.kept[advice, best] | forced, best, advice)
         if self.cap is None:
-            # An advised action that too few rows show is left too, as no better than a guess.
             return np.where(worth > weighed.worth[each, advice], other, advice)
         chance, count = np.where(forced, 1, self.cap(worth)), weighed.gain.shape[1]
         return overriding(advice, other, chance, count) if self.cap.at_price else np.where(chance, other, advice)

@@ -44,6 +44,10 @@ class Request:
     rule_columns: tuple[str, ...] | None = None
     min_leaf: int = 1
 
+    @property
+    def has_limits(self) -> bool:
+        return self.depth is not None or self.budget is not None
+
 
 def _log(cases: Cases, design: StepDesign) -> Log:
     assert isinstance(cases.source, Dataset)
@@ -153,14 +157,15 @@ class Evidence:
     def q(self) -> SparseQ:
         """One sparse q for all steps, of a cautious improvement on the expert's intent."""
         encoding, data = self.encoding, self.data
+        paid = self.request.costs.of_overriding(data.recommendation)
 
         def planned(q: SparseQ) -> Array:
             gains = q.gains(encoding.view, encoding.intended)
             worth = Improvement.of(q, gains).worth(gains, encoding, encoding.intended, PLANNED_PESSIMISM)
             allowed = True if data.allowed is None else data.allowed
-            return one_hot(np.where(allowed, worth, -np.inf).argmax(axis=1), data.n_actions)
+            return one_hot(np.where(allowed, worth - paid, -np.inf).argmax(axis=1), data.n_actions)
 
-        return self.log.fit_q(planned)
+        return self.log.fit_q(planned, paid)
 
     @property
     def has_afterstates(self) -> bool:

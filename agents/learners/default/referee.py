@@ -2,15 +2,18 @@
 
 The advice is the incumbent. Candidates come in order, and each replaces the best so far if it leads by its own number
 of standard errors. A lead is cut to what the rewards allow. Where two critics differ, that counts as error. Where they
-may be wrong by more than any gain that they show, only a candidate that stays near the log can stand.
+may be wrong by more than any gain that they show, only a candidate that stays near the log can stand. Each is judged
+within the depth and the budget, as it would be saved.
 
 See "The referee" in docs/method.md.
 """
 
 from __future__ import annotations
 
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -20,13 +23,15 @@ from agents.core.ranges import return_range
 from agents.core.saving import saveable
 from agents.core.threads import side_by_side
 from agents.evaluation.intervals import Draws
-from agents.learners.default.candidates.base import Candidate, Weighed
+from agents.learners.default.candidates.base import AHEAD, Candidate, Weighed
 from agents.learners.default.critics import Judged, critics_of
 from agents.learners.default.decision import Decision, Guard
 from agents.learners.default.evidence import Evidence
 from agents.ways.proxies.requirements import all_discrete
 from agents.ways.scores import repeats_for
 from confounded_envs.support import Array, progress, quietly
+
+Policies = dict[str, Decision]
 
 ADVICE = "following the advice"
 LEAST_CLUSTERS = 20  # Fewer leave a half too few draws for a standard error.
@@ -37,15 +42,11 @@ MAX_INFLATION = 2.5  # Halves are far less stable than the whole, so a larger ra
 
 @dataclass(frozen=True)
 class Entry:
-    """One candidate's record. ``gains`` is (critics, episodes).
-
-    ``inflation`` is how much more its refits disagree than their own standard errors allow, as a ratio of variances.
-    """
+    """One candidate's record. ``gains`` is (critics, episodes)."""
 
     name: str
     gains: Array
     misfit: float = 0.0
-    inflation: float = 1.0
 
     def lead(self, other: Entry | None, draws: Draws) -> tuple[float, float]:
         """Its estimated gain over another entry, or over the advice, and the standard error."""
@@ -64,6 +65,8 @@ class Outcome:
     inflation: float
     reason: str
     table: list[dict[str, Any]]
+    #: The name of each candidate that could not be fitted or judged, and the cause.
+    left_out: tuple[tuple[str, str], ...] = ()
 
     @property
     def winner(self) -> str:
@@ -75,38 +78,56 @@ class Outcome:
 
 
 def judge(candidates: list[Candidate], evidence: Evidence, guard: Guard, rng: np.random.Generator) -> Outcome:
-    data = evidence.data
+    data, request = evidence.data, evidence.request
     if data.probability is not None:
         return Outcome(candidates[0].name, True, 1.0, "the frequencies are exact, so nothing need be held out", [])
-    entries = _entries(candidates, evidence, guard, rng) if clusters(data).max() + 1 >= LEAST_CLUSTERS else {}
-    if not entries:
-        safe = [each for each in candidates if each.lead < 0 or not evidence.request.reads_advice]
+    if clusters(data).max() + 1 < LEAST_CLUSTERS:
+        safe = [each for each in candidates if each.lead < 0 or not request.reads_advice]
         return Outcome((safe or candidates)[0].name, bool(safe), 1.0, "the log is too small to hold episodes out", [])
 
-    draws, best, winner, table = Draws.of(data, 0.95), None, None, []
-    room = return_range(data)[1] - draws.mean(np.add.reduceat(data.reward, data.starts))
+    halves = Halves(evidence, rng)
+    refits = halves.refits(candidates, guard)
+    # With straight lines the choice of terms adds little to a gain's variance, and the ratio is mostly noise.
+    inflation = halves.inflation(refits) if evidence.has_model and evidence.model.is_curved(data) else 1.0
+    entries = halves.entries(halves.limited(refits, inflation) if request.has_limits else refits)
+    left_out = tuple(halves.causes.items())
+    if not entries:
+        reason = "no candidate could be judged on held-out episodes"
+        return Outcome(candidates[0].name, not request.reads_advice, 1.0, reason, [], left_out)
+
+    draws, judged = Draws.of(data, 0.95), [each for each in candidates if each.name in entries]
     blind = _critics_are_blind(list(entries.values()), draws)
-    for candidate in candidates:
-        if (entry := entries.get(candidate.name)) is None:
-            continue
-        gain, stderr = entry.lead(None, draws)
-        lead, error = entry.lead(best, draws)
-        lead -= 2 * max(gain - room, 0)
-        unopposed = best is None and not evidence.request.reads_advice
-        ahead = lead > candidate.lead * error if error else candidate.lead < 0
-        ahead &= candidate.lead < 0 or not blind
-        if unopposed or ahead:
-            best, winner = entry, candidate
-        table.append({"name": entry.name, "gain": gain, "stderr": stderr})
+    winner = _best(judged, entries, evidence, draws, blind)
     reason = "no candidate did better on held-out episodes"
     if winner:
         reason = "it did best on held-out episodes" if winner.lead >= 0 else "held-out episodes show nothing better"
     if blind:
         reason = "the models fit held-out episodes too badly to judge a policy that leaves the log"
-    # With straight lines the choice of terms adds little to a gain's variance, and the ratio is mostly noise.
-    curved = evidence.has_model and evidence.model.is_curved(data)
-    inflation = max(each.inflation for each in entries.values()) if curved else 1.0
-    return Outcome((winner or candidates[0]).name, winner is not None, inflation, reason, table)
+    leads = {each.name: entries[each.name].lead(None, draws) for each in judged}
+    table = [{"name": name, "gain": gain, "stderr": stderr} for name, (gain, stderr) in leads.items()]
+    return Outcome((winner or judged[0]).name, winner is not None, inflation, reason, table, left_out)
+
+
+def _best(
+    candidates: list[Candidate], entries: dict[str, Entry], evidence: Evidence, draws: Draws, blind: bool
+) -> Candidate | None:
+    """``None`` if the advice stands."""
+    data = evidence.data
+    room = return_range(data)[1] - draws.mean(np.add.reduceat(data.reward, data.starts))
+    # A tree only approximates its candidate, and over several steps its errors can lead anywhere.
+    least_lead = AHEAD if evidence.sequential and evidence.request.depth is not None else -np.inf
+    winner = None
+    for candidate in candidates:
+        entry = entries[candidate.name]
+        lead, error = entry.lead(entries[winner.name] if winner else None, draws)
+        lead -= 2 * max(entry.lead(None, draws)[0] - room, 0)
+        unopposed = winner is None and not evidence.request.reads_advice
+        needed = max(candidate.lead, least_lead)
+        ahead = lead > needed * error if error else needed < 0
+        ahead &= needed < 0 or not blind
+        if unopposed or ahead:
+            winner = candidate
+    return winner
 
 
 def _critics_are_blind(entries: list[Entry], draws: Draws) -> bool:
@@ -115,48 +136,83 @@ def _critics_are_blind(entries: list[Entry], draws: Draws) -> bool:
     return bool(misfits and np.median(misfits) > shown)
 
 
-def _entries(
-    candidates: list[Candidate], evidence: Evidence, guard: Guard, rng: np.random.Generator
-) -> dict[str, Entry]:
-    """A small table is halved several times. A candidate that cannot be fitted or judged on every half is left out."""
-    data = evidence.data
-    splits = min(repeats_for(data), MAX_SPLITS) if evidence.has_model and not all_discrete(data) else 1
-    masks = [assign_folds(data, 2, rng) == 0 for _ in range(splits)]
-    masks = [half for mask in masks for half in (mask, ~mask)]
-    parts = [evidence.part(mask, next_seed(rng)) for mask in masks]
-    compared = evidence.part(rng.permutation(len(data))[:COMPARED_ROWS], 0) if evidence.has_model else None
+class Halves:
+    """Pairs of complementary halves of the log. A small table is halved several times.
 
-    def refit(k: int) -> dict[str, Decision]:
-        progress(f"refitting the candidates on half of the log: {k + 1} of {len(parts)}")
-        found = {}
-        for candidate in candidates:
-            with suppress(ValueError):
-                found[candidate.name] = guard.around(candidate.propose(parts[k]), candidate.needs_strength)
-        return found
+    A candidate that cannot be fitted or judged on every half is left out, and ``causes`` says why.
+    """
 
-    with quietly():
-        policies = side_by_side(refit, range(len(parts)), len(data.action) * evidence.has_model)
+    def __init__(self, evidence: Evidence, rng: np.random.Generator) -> None:
+        self.evidence = evidence
+        data = evidence.data
+        self.splits = min(repeats_for(data), MAX_SPLITS) if evidence.has_model and not all_discrete(data) else 1
+        masks = [assign_folds(data, 2, rng) == 0 for _ in range(self.splits)]
+        self.masks = [half for mask in masks for half in (mask, ~mask)]
+        self.parts = [evidence.part(mask, next_seed(rng)) for mask in self.masks]
+        self.compared = rng.permutation(len(data))[:COMPARED_ROWS] if evidence.has_model else np.arange(0)
+        self.causes: dict[str, str] = {}
+
+    @contextmanager
+    def _noting(self, name: str, task: str) -> Iterator[None]:
+        try:
+            yield
+        except ValueError as error:
+            self.causes.setdefault(name, f"it could not be {task}: {error}")
+
+    def _on_each(self, work: Callable[[int], Policies]) -> list[Policies]:
+        with quietly():
+            return side_by_side(work, range(len(self.parts)), len(self.evidence.data.action) * self.evidence.has_model)
+
+    def refits(self, candidates: list[Candidate], guard: Guard) -> list[Policies]:
+        def refit(k: int) -> Policies:
+            progress(f"refitting the candidates on half of the log: {k + 1} of {len(self.parts)}")
+            found = {}
+            for candidate in candidates:
+                with self._noting(candidate.name, "fitted on half of the log"):
+                    found[candidate.name] = guard.around(candidate.propose(self.parts[k]), candidate.needs_strength)
+            return found
+
+        return self._on_each(refit)
+
+    def inflation(self, refits: list[Policies]) -> float:
+        """The most that any candidate's refits disagree beyond their own standard errors, as a ratio of variances."""
+        compared = self.evidence.part(self.compared, 0).cases
+        names = [name for name in refits[0] if all(name in own for own in refits)]
+        return max((_inflation([own[name].rule.weigh(compared) for own in refits]) for name in names), default=1.0)
+
+    def limited(self, refits: list[Policies], inflation: float) -> list[Policies]:
+        """Each within the depth and the budget, as the saved policy will be."""
+
+        def limit(k: int) -> Policies:
+            found = {}
+            for name, policy in refits[k].items():
+                with self._noting(name, "limited on half of the log"):
+                    found[name] = replace(policy, rule=policy.rule.inflated(inflation)).limited(self.parts[k])
+            return found
+
+        return self._on_each(limit)
+
+    def entries(self, refits: list[Policies]) -> dict[str, Entry]:
         progress("judging the candidates on held-out episodes")
-        judged = [_judged(policies[k], parts[k], parts[k ^ 1]) for k in range(len(parts))]
-    entries = {}
-    for name in (each.name for each in candidates if all(each.name in own for own in judged)):
-        gains = np.zeros((len(judged[0][name]), len(data)))
-        for mask, own in zip(masks, judged, strict=True):
-            gains[:, ~mask] += np.array([each.gains for each in own[name]]) / splits
-        misfit = np.mean([max(each.misfit for each in own[name]) for own in judged])
-        refits = [own[name].rule.weigh(compared.cases) for own in policies] if compared else []
-        entries[name] = Entry(name, gains, float(misfit), _inflation(refits))
-    return entries
+        with quietly():
+            judged = [self._judged(k, policies) for k, policies in enumerate(refits)]
+        entries = {}
+        for name in (name for name in judged[0] if all(name in own for own in judged)):
+            gains = np.zeros((len(judged[0][name]), len(self.evidence.data)))
+            for mask, own in zip(self.masks, judged, strict=True):
+                gains[:, ~mask] += np.array([each.gains for each in own[name]]) / self.splits
+            misfit = np.mean([max(each.misfit for each in own[name]) for own in judged])
+            entries[name] = Entry(name, gains, float(misfit))
+        return entries
 
-
-def _judged(policies: dict[str, Decision], training: Evidence, held_out: Evidence) -> dict[str, list[Judged]]:
-    found = {}
-    with suppress(ValueError):
-        critics = critics_of(training, held_out)
+    def _judged(self, k: int, policies: Policies) -> dict[str, list[Judged]]:
+        """On the half that they were not fitted on."""
+        critics_here = cache(partial(critics_of, self.parts[k], self.parts[k ^ 1]))
+        found = {}
         for name, policy in policies.items():
-            with suppress(ValueError):
-                found[name] = [critic(policy) for critic in critics]
-    return found
+            with self._noting(name, "judged"):
+                found[name] = [critic(policy) for critic in critics_here()]
+        return found
 
 
 def _inflation(refits: list[Weighed]) -> float:

@@ -17,7 +17,7 @@ import numpy as np
 
 from agents.core.cases import Cases
 from agents.core.saving import saveable
-from agents.learners.default.candidates.base import AHEAD, Candidate, Proposal, Weighed
+from agents.learners.default.candidates.base import AHEAD, USERS_OWN, Candidate, Proposal, Weighed
 from agents.learners.default.evidence import Evidence, action_features, encoded
 from agents.models.afterstates import Afterstates, Endings, leverages
 from agents.models.pooled_q import StepDesign
@@ -59,11 +59,12 @@ class AfterstatePlan(Proposal):
         features = evidence.cases.once(action_features, *seen)
         leverage = evidence.cases.once(_leverages, *seen, model.inverse)
         barred = 0.0 if data.allowed is None else np.where(data.allowed, 0, np.inf)
+        paid = evidence.request.costs.of_overriding(data.recommendation)
         coefficients = [model.reward.coefficients + model.last_reward.coefficients]
         charges = [pessimism * np.sqrt(model.last_reward.noise if model.last.sum() > 1 else model.reward.noise)]
         for left in range(1, min(data.horizon, MAX_BACKUPS)):
             charge = charges[-1] * (leverage + model.endings(features) if left == 1 else leverage)
-            value = ((features @ coefficients[-1].astype(np.float32)).T - charge - barred).max(axis=1)
+            value = ((features @ coefficients[-1].astype(np.float32)).T - charge - barred - paid).max(axis=1)
             if left in (1, 4, 16):  # The value changes ever more slowly, and with it the best penalties.
                 penalised = model.onward(value).inverse
             onward, noise = model.regress(value, penalised)
@@ -109,7 +110,8 @@ class RegressedPlan(Proposal):
     def fit(cls, evidence: Evidence, own: bool) -> RegressedPlan:
         plan, cases, steps = _cautious(evidence), evidence.cases, evidence.log.steps
         values, charge = plan.values(cases, plan.left(cases))
-        target = steps.reward + steps.following((values - charge).max(axis=1))
+        paid = evidence.request.costs.of_overriding(steps.rows.advice)
+        target = steps.reward + steps.following((values - charge - paid).max(axis=1))
         errors = target - values[np.arange(len(target)), steps.rows.action]
         rows = evidence.rng.permutation(np.flatnonzero(~steps.cut))[:REGRESSED_ROWS]
         X, y = _inputs(plan, cases, steps.rows.action)[rows], errors[rows]
@@ -156,5 +158,5 @@ CANDIDATES = [
     Candidate("cautious afterstates", _applies, _cautious, AHEAD),
     Candidate("bold afterstates", _applies, partial(AfterstatePlan.fit, pessimism=BOLD)),
     Candidate("boosted trees", _applies, partial(RegressedPlan.fit, own=False)),
-    Candidate("your regressor", _has_regressor, partial(RegressedPlan.fit, own=True)),
+    Candidate(USERS_OWN, _has_regressor, partial(RegressedPlan.fit, own=True)),
 ]

@@ -22,6 +22,7 @@ UNLESS_REFUTED = -2.0
 ON_EVIDENCE = 1.5
 #: For one that is pessimistic off the log, but can be misled by a wrong model.
 AHEAD = 0.5
+USERS_OWN = "your regressor"
 
 
 class Override(NamedTuple):
@@ -96,7 +97,7 @@ class Candidate:
     """``lead`` is by how many standard errors it must beat the best so far, on held-out episodes.
 
     ``needs_strength`` says that it rests on the way's first stage, and so may not override where that is weak.
-    One that ``applies`` enters only if it is ``promising``. Once it has won, it is refitted whatever that says.
+    One that ``applies`` enters unless there is an ``objection``. Once it has won, it is refitted whatever that says.
     """
 
     name: str
@@ -104,4 +105,4 @@ class Candidate:
     propose: Callable[[Evidence], Proposal]
     lead: float = ON_EVIDENCE
     needs_strength: bool = True
-    promising: Callable[[Evidence], bool] = lambda evidence: True
+    objection: Callable[[Evidence], str | None] = lambda evidence: None

@@ -55,13 +55,15 @@ class CountPlan(Proposal):
         rows = evidence.rng.permutation(len(data.action))[:BELIEFS]
         state, belief = (x[rows] for x in evidence.cases.once(_belief, model, request.reads_advice, request.use_z))
         barred = 0.0 if data.allowed is None else np.where(data.allowed[rows], 0, np.inf)
+        paid = request.costs.of_overriding(data.recommendation[rows])
         planner, states = Planner(model, request.discount), len(model.start)
         mass, value, values, cautious = cell_sums(state, belief, states), None, [], []
         for _ in range(min(data.horizon, max(MAX_TABLE_ENTRIES // model.counts.size, 20))):
             backup = planner.backup(value)
             q = backup.mean - PESSIMISM * backup.spread
-            chosen = (np.einsum("nu,nau->na", belief, q[state]) - barred).argmax(axis=1)
-            value = (cell_sums(state, belief * q[state, chosen], states) + (model.advice * q).sum(axis=1)) / (mass + 1)
+            chosen = (np.einsum("nu,nau->na", belief, q[state]) - barred - paid).argmax(axis=1)
+            earned = q[state, chosen] - paid[np.arange(len(rows)), chosen, None]
+            value = (cell_sums(state, belief * earned, states) + (model.advice * q).sum(axis=1)) / (mass + 1)
             values.append(backup.mean)
             cautious.append(q)
         return cls(model, np.array(values), np.array(cautious), data.horizon, request.reads_advice, request.use_z)

@@ -18,7 +18,7 @@ import numpy as np
 from agents.core.folds import assign_folds
 from agents.core.inputs import Rows
 from agents.core.saving import saveable
-from agents.learners.default.candidates.base import UNLESS_REFUTED, Candidate
+from agents.learners.default.candidates.base import UNLESS_REFUTED, USERS_OWN, Candidate
 from agents.learners.default.candidates.gain_rule import GainRule
 from agents.learners.default.evidence import Evidence
 from agents.models.sparse_q import Gains
@@ -146,8 +146,9 @@ def _takes_columns(evidence: Evidence) -> bool:
     return evidence.has_model and many and data.observation.size > 0 and not evidence.model.bounds
 
 
-def _is_curved(evidence: Evidence) -> bool:
-    return evidence.data.observation.shape[1] > 1 and evidence.model.is_curved(evidence.data)
+def _too_plain(evidence: Evidence) -> str | None:
+    is_curved = evidence.data.observation.shape[1] > 1 and evidence.model.is_curved(evidence.data)
+    return None if is_curved else "the state has one column, or the sparse model finds no curve in it"
 
 
 def _has_regressor(evidence: Evidence) -> bool:
@@ -157,6 +158,6 @@ def _has_regressor(evidence: Evidence) -> bool:
 _with_trees = partial(_averaged, _boosted, "boosted trees")
 CANDIDATES = [
     Candidate("sparse model", lambda x: x.has_model, lambda x: _rule(x.model, x), UNLESS_REFUTED),
-    Candidate("boosted trees", _takes_columns, _with_trees, UNLESS_REFUTED, promising=_is_curved),
-    Candidate("your regressor", _has_regressor, partial(_averaged, _regressed, "your regressor"), 0.0),
+    Candidate("boosted trees", _takes_columns, _with_trees, UNLESS_REFUTED, objection=_too_plain),
+    Candidate(USERS_OWN, _has_regressor, partial(_averaged, _regressed, USERS_OWN), 0.0),
 ]

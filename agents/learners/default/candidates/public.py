@@ -10,7 +10,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from agents.core.cases import Cases
+from agents.core.inputs import dummies
 from agents.core.saving import saveable
 from agents.evaluation.doubts import weak_actions
 from agents.learners.default.candidates.base import UNLESS_REFUTED, Candidate, Proposal, Weighed
@@ -19,9 +22,11 @@ from agents.learners.discrete.latent_class import LatentClassAgent
 from agents.learners.discrete.planner import OperatorPlanner
 from agents.learners.paper.fqi import ProximalFQI
 from agents.learners.paper.history_fqi import ProximalHistoryFQI
+from agents.models.strength import proxy_strength
 from agents.regression.cells import is_discrete
 from agents.ways.catalogue import PROXIES
 from agents.ways.proxies.requirements import all_discrete, suits_operators
+from confounded_envs.support import one_hot
 
 FEW_STATES = 6  # With more, the operators' many entries are far noisier than counts.
 
@@ -81,14 +86,29 @@ def _weak_cells(evidence: Evidence) -> bool:
     return suits and bool(weak_actions(PROXIES.method, data).any())
 
 
+def _idle_w(evidence: Evidence) -> str | None:
+    """Classes that W does not reflect would come from the shape of the rewards alone, and need not be U."""
+    data = evidence.data
+    rewards = one_hot(data.action, data.n_actions) * data.reward[:, None]
+    signs_of_u = np.hstack([data.z, dummies(data.recommendation, data.n_actions), rewards])
+    shows_u = proxy_strength(data.w, signs_of_u, data.observation).rank > 0
+    return None if shows_u else "W is not related to Z, the advice or the reward, so it shows no hidden classes"
+
+
+def _ignores_costs(evidence: Evidence) -> str | None:
+    return "its plan does not count the cost of later overrides" if evidence.request.costs.override else None
+
+
 def _from(learner: Callable[..., Any], **settings: Any) -> Callable[[Evidence], AgentValues]:
     return partial(AgentValues.fit, partial(learner, **settings))
 
 
 CANDIDATES = [
-    Candidate("latent classes", _weak_cells, _from(LatentClassAgent), UNLESS_REFUTED, needs_strength=False),
+    Candidate(
+        "latent classes", _weak_cells, _from(LatentClassAgent), UNLESS_REFUTED, needs_strength=False, objection=_idle_w
+    ),
     Candidate("operators", _only_operators, _from(OperatorPlanner), UNLESS_REFUTED, needs_strength=False),
-    Candidate("operators", _operators_too, _from(OperatorPlanner)),
+    Candidate("operators", _operators_too, _from(OperatorPlanner), objection=_ignores_costs),
     Candidate("history FQI", _only_histories, _from(ProximalHistoryFQI), UNLESS_REFUTED),
     Candidate("stepwise FQI", _only_steps, _from(ProximalFQI, shrink=True), UNLESS_REFUTED),
 ]
