@@ -23,6 +23,7 @@ import agents
 import confounded_envs as ce
 from agents.bench.config import expand, load_config
 from agents.bench.problems import FIRST_REPORTED
+from agents.bench.results import LEAST_ROOM
 from confounded_envs.envs.lasting import Lasting
 from confounded_envs.oracles.policy_iteration import best_known_plan
 from confounded_envs.oracles.viewpoints import WholeHistory
@@ -47,14 +48,15 @@ def is_lasting(env: gym.Env) -> bool:
     return isinstance(env.unwrapped.model, Lasting)
 
 
-def gain_stderr(env: gym.Env, episodes: int) -> float:
-    """Of the best super-policy's gain over the expert, as that many paired rollouts measure it."""
+def least_gain(env: gym.Env, episodes: int) -> float:
+    """It is clear of the noise of that many paired rollouts, and of the report's floor on the unit of a share."""
     if is_lasting(env):
         best = PlannedPolicy(best_known_plan(WholeHistory(env.unwrapped.model)))
     else:
         best = ce.optimal_policy(env)
-    gains = rollout_returns(best, env, NOISE_EPISODES, 0) - rollout_returns(follow, env, NOISE_EPISODES, 0)
-    return float(gains.std(ddof=1) / np.sqrt(episodes))
+    expert = rollout_returns(follow, env, NOISE_EPISODES, 0)
+    gains = rollout_returns(best, env, NOISE_EPISODES, 0) - expert
+    return float(max(LEAST_STANDARD_ERRORS * gains.std(ddof=1) / np.sqrt(episodes), LEAST_ROOM * expert.std()))
 
 
 def is_admitted(env: gym.Env, episodes: int) -> bool:
@@ -62,7 +64,7 @@ def is_admitted(env: gym.Env, episodes: int) -> bool:
     gain = values.super_policy.value - values.expert.value
     needs_advice = share(values, "without_advice") <= MOST_WITHOUT_ADVICE
     needs_memory = share(values, "without_memory") <= MOST_WITHOUT_MEMORY or not is_lasting(env)
-    return needs_advice and needs_memory and gain >= LEAST_STANDARD_ERRORS * gain_stderr(env, episodes)
+    return needs_advice and needs_memory and gain >= least_gain(env, episodes)
 
 
 def admitted_from(block: dict[str, Any], first: int) -> Iterator[int]:

@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 import gymnasium as gym
 
 from agents.bench.problems import problems_of, read_span
-from agents.bench.specs import check_spec
+from agents.bench.specs import check_entrant, check_spec
 from agents.bench.user_code import named_files
 from confounded_envs import ENV_IDS
 from confounded_envs.support import check_choice, check_int, check_range, suggest
@@ -116,6 +116,8 @@ def expand(
     described = {name: _agent(name, spec) for name, spec in specs.items() if name in only or not only}
     wanted = None if problems is None else read_span(problems)
     call = CALLS[config.get("task", "policy")]
+    for name, entrant in described.items():
+        check_entrant(name, entrant["spec"], estimates=call == CALLS["estimation"])
 
     runs: dict[str, Run] = {}
     for block in _listed(config["environments"]):

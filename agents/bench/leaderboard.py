@@ -31,20 +31,26 @@ DEFINITIONS = [
     "the expert where no exact oracle is known. A failure gets its setting's worst figure, at most 0.",
     "A run does harm if it fails, or loses over a tenth of the attainable gain by more than two standard errors of the "
     f"rollouts. Where almost nothing can be gained, the attainable gain counts as {LEAST_ROOM:g} standard deviations "
-    "of an episode's return. No problem is left out for that.",
+    "of the expert's return. No problem is left out for that.",
     "Brackets are 95% intervals, from resampling the problems and the seeds. A figure has none if it rests on a single "
     "draw, or if all draws agree. Compare only agents that entered the same settings.",
 ]
 
 
 def ranking(frame: pd.DataFrame) -> list[str]:
-    """Those that entered the most settings come first, and then those with the highest mean share."""
+    """Those that entered the most settings come first, and then those with the highest mean share.
+
+    One that never succeeded comes last.
+    """
     shares = ranked_scores(frame, "gain_share").groupby("agent")["score"].mean()
     scores = ranked_scores(frame).groupby("agent")["score"].mean()
     entered = {name: own.groupby(SETTING).ngroups for name, own in frame.groupby("agent", sort=False)}
-    return sorted(
-        entered, key=lambda name: (-entered[name], -shares.get(name, -math.inf), -scores.get(name, -math.inf))
-    )
+    working = set(frame.loc[frame["status"] == "ok", "agent"])
+
+    def merit(name: str) -> tuple[float, ...]:
+        return name in working, entered[name], shares.get(name, -math.inf), scores.get(name, -math.inf)
+
+    return sorted(entered, key=merit, reverse=True)
 
 
 def leaderboard(frame: pd.DataFrame) -> Section:
@@ -76,6 +82,9 @@ def _scale(frame: pd.DataFrame) -> str:
     text = f"A share of the gain is 0 for the expert, and 1 for {' or '.join(ones) or 'the best super-policy'}."
     if references.BEST_KNOWN in counts:
         text += " The best known comes from a planner that has the true model. A better policy may exist."
+    possible = frame.groupby(SETTING)["possible_gain"].transform("mean")
+    if floored := frame[frame["share_unit"] > possible + 1e-12].groupby(PROBLEM).ngroups:
+        text += f" On {floored} problem(s) so little can be gained that 1 is out of reach: see share_unit in runs.csv."
     return text
 
 
@@ -84,6 +93,12 @@ def _alerts(frame: pd.DataFrame, shares: pd.DataFrame) -> list[str]:
     finished = frame[frame["status"] != "missing"]
     if missing := len(frame) - len(finished):
         alerts.append(f"{missing} of {len(frame)} runs have not finished: run the same benchmark again to resume.")
+    lone = finished[~(finished["status"] == "ok").groupby([finished[key] for key in SETTING]).transform("any")]
+    if len(lone):
+        alerts.append(
+            f"{len(lone)} run(s) of {', '.join(lone['agent'].unique())} failed where no other run sets a worst figure. "
+            "They count as 0, as if they matched the expert, so do not compare or tune by these means."
+        )
     if unscaled := finished.groupby(SETTING).ngroups - shares.groupby(SETTING).ngroups:
         alerts.append(
             f"{unscaled} setting(s) have no share, as no gain is known to be possible there. Their harm is measured "

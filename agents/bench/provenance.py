@@ -8,7 +8,8 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from agents.bench.stored_runs import MARK, Record
+from agents.bench.specs import STORED_MARK
+from agents.bench.stored_runs import Record
 from agents.reports.pages import Section, Table
 
 
@@ -29,7 +30,7 @@ def with_marked_names(frame: pd.DataFrame) -> pd.DataFrame:
     names = {}
     for name, stored in frame.groupby("agent")["stored"]:
         if stored.all():
-            names[name] = name.removesuffix(MARK) + MARK
+            names[name] = name.removesuffix(STORED_MARK) + STORED_MARK
         else:
             names[name] = f"{name} (partly stored)" if stored.any() else name
     return frame.assign(agent=frame["agent"].map(names))

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, TypeAlias
 
 import gymnasium as gym
+import numpy as np
 
 import confounded_envs as ce
 from agents.bench.config import Run
@@ -56,8 +57,12 @@ def baselines_for(run: Run) -> tuple[Array, dict[str, Any]]:
         guessing = partial(uniform, int(task_for(run).action_space.n))
         expert = _returns(follow, environment_for(run), run)
         chance = _returns(guessing, environment_for(run), run)
-        gain, basis = _possible_gain(run, expert.mean())
-        figures = {"random_value": chance.mean(), "behavior_value": expert.mean()}
+        gain, basis = _possible_gain(run, expert)
+        figures = {
+            "random_value": chance.mean(),
+            "behavior_value": expert.mean(),
+            "behavior_spread": expert.std(ddof=1),
+        }
         return expert, {**figures, "possible_gain": gain, "gain_basis": basis}
 
     return once(["baselines", task_key(run), run["episodes"], run["rollout_seed"]], measure)
@@ -68,17 +73,18 @@ def _returns(policy: Any, env: Any, run: Run) -> Array:
     return rollout_returns(policy, env, run["episodes"], run["rollout_seed"])
 
 
-def _possible_gain(run: Run, expert_value: float) -> tuple[float | None, str | None]:
+def _possible_gain(run: Run, expert: Array) -> tuple[float | None, str | None]:
     """The gain that counts as a share of 1, and whose it is."""
     task = task_for(run)
     for basis, best in ((OPTIMAL, ce.optimal_value), (ORACLE, ce.oracle_value)):
         with suppress(ce.NoExactValue):
             return best(task) - ce.behavior_value(task), basis
     if bounds := stated(task, "most_possible"):
-        return bounds[0] - expert_value, MOST_POSSIBLE
+        return bounds[0] - expert.mean(), MOST_POSSIBLE
     if _confound_in(task) is not None:
-        flawless = _returns(follow, environment_for(run, _without_slips), run)
-        return flawless.mean() - expert_value, FLAWLESS
+        gains = _returns(follow, environment_for(run, _without_slips), run) - expert
+        is_better = gains.mean() > 2 * gains.std(ddof=1) / np.sqrt(len(gains))
+        return (gains.mean(), FLAWLESS) if is_better else (None, None)
     gain = planned_gain(references_for(run))
     return gain, None if gain is None else BEST_KNOWN
 

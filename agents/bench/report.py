@@ -92,6 +92,8 @@ def _folder_table(store: Store) -> tuple[pd.DataFrame, list[str]]:
     """The folder's runs with the stored ones that belong beside them, and what to say if those are gone."""
     records = store.records()
     alerts = []
+    if len(store.suites) > 1:
+        alerts.append(f"These figures pool the suites {' and '.join(store.suites)}. Keep each in a folder of its own.")
     for suite, entry in store.suites.items():
         if not entry["paired"]:
             continue

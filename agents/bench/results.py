@@ -15,21 +15,21 @@ from agents.bench.shipped import shipped_facts
 from agents.bench.stored_runs import Record
 
 FIGURES = ["value", "stderr", "oracle_regret", "regret", "reference_value", "random_value", "fit_seconds"]
-FIGURES += ["behavior_value", "possible_gain", "gain_stderr"]
+FIGURES += ["behavior_value", "behavior_spread", "possible_gain", "gain_stderr"]
 #: What a problem demands. The first two are shares of the gain.
 DEMANDS = ["without_advice", "without_memory", "confounding", "overlap"]
 FAILED = ("error", "timeout", "crashed")
 HARM = 0.1  # Of the attainable gain.
-LEAST_ROOM = 0.02  # Of the standard deviation of one episode's return.
+LEAST_ROOM = 0.02  # Of the standard deviation of the expert's return.
 
 
 def tidy(records: list[Record]) -> pd.DataFrame:
     """A row for each run. ``normalised`` is 0 at the random policy's value and 1 at the reference's.
 
     ``gain_share`` is the gain over the expert, as a share of the most that is known to be possible. That counts as at
-    least ``LEAST_ROOM``, or else a trifling loss where nothing can be gained would decide the mean. ``harm`` is 1 where
-    the loss passes ``HARM`` of it by two standard errors of the paired rollouts. Where no gain is known to be possible,
-    harm is measured against the gap between the expert and the random policy.
+    least ``LEAST_ROOM``, or else a trifling loss where nothing can be gained would decide the mean. ``share_unit`` is
+    what it counted as. ``harm`` is 1 where the loss passes ``HARM`` of that by two standard errors of the paired
+    rollouts. Where no gain is known to be possible, harm is measured against the gap between the expert and chance.
     """
     frame = pd.DataFrame([_row(record) for record in records]).astype(dict.fromkeys(FIGURES + DEMANDS, float))
     settings = frame.groupby(SETTING)
@@ -38,7 +38,9 @@ def tidy(records: list[Record]) -> pd.DataFrame:
     span = settings["reference_value"].transform("mean") - random
     span = span.where(span > 3 * settings["stderr"].transform("mean") + 1e-12)  # Or else there is no scale.
 
-    spread = settings["stderr"].transform("median") * np.sqrt(frame["rollouts"].astype(float))
+    # Earlier releases did not note the expert's spread, and took the median of the agents' own.
+    of_agents = settings["stderr"].transform("median") * np.sqrt(frame["rollouts"].astype(float))
+    spread = settings["behavior_spread"].transform("mean").fillna(of_agents)
     room = np.maximum(settings["possible_gain"].transform("mean"), LEAST_ROOM * spread)
     room = room.where(room > 0)
     gain = frame["value"] - frame["behavior_value"]
@@ -49,7 +51,8 @@ def tidy(records: list[Record]) -> pd.DataFrame:
     harm = harmful.astype(float).where((gain + at_stake).notna())
 
     shared = settings[[*DEMANDS, "gain_basis", "references"]].transform("first")  # A failed run has none of its own.
-    return frame.assign(**shared, normalised=(frame["value"] - random) / span, gain_share=gain / room, harm=harm)
+    normalised = (frame["value"] - random) / span
+    return frame.assign(**shared, normalised=normalised, gain_share=gain / room, share_unit=room, harm=harm)
 
 
 def _row(record: Record) -> dict[str, Any]:

@@ -12,6 +12,8 @@ from typing import Any
 from agents.bench.user_code import named_modules
 from confounded_envs.support import suggest
 
+STORED_MARK = " (stored)"
+
 
 def resolve(name: str) -> Any:
     """The object called ``module:name``, or one of this package's by its bare name."""
@@ -83,6 +85,18 @@ def check_spec(agent: str, whole: dict[str, Any]) -> None:
             importlib.reload(sys.modules[module[0]])  # This process may hold it as it was before an edit.
         if problem := _misfit(spec):
             raise ValueError(f"the agent {agent!r}: {problem}")
+
+
+def check_entrant(agent: str, spec: dict[str, Any], estimates: bool) -> None:
+    """Refuse a name that would pass for a stored agent's, and a class that is plainly meant for the other task."""
+    if agent.endswith(STORED_MARK):
+        raise ValueError(f"the name {agent!r} is kept for stored runs: give the agent another")
+    made = resolve(spec["class"])
+    if inspect.isclass(made) and estimates and not hasattr(made, "estimate"):
+        raise ValueError(f"the entrant {agent!r} needs the methods fit(data) and estimate(policy)")
+    acts = any(name in dir(made) for name in ("act", "__call__", "predict"))
+    if inspect.isclass(made) and not estimates and hasattr(made, "estimate") and not acts:
+        raise ValueError(f"the agent {agent!r} has estimate but no act(history): enter it in the suite estimators")
 
 
 def _misfit(spec: dict[str, Any]) -> str | None:

@@ -12,12 +12,12 @@ from typing import Any, TypeAlias
 from agents.bench import shipped
 from agents.bench.config import SUITES, Run, digest, load_config, slot_of, version_of
 from agents.bench.log_fingerprint import same_log
+from agents.bench.specs import STORED_MARK
 
 #: A run with its outcome, as plain JSON.
 Record: TypeAlias = dict[str, Any]
 
 FORMAT_VERSION = 1
-MARK = " (stored)"
 AGENT_KEYS = ("agent", "spec", "source")
 
 
@@ -101,6 +101,6 @@ def _renamed(stored: list[Record], records: list[Record]) -> list[Record]:
             clashing.add(run["agent"])
 
     def renamed(run: Run) -> Run:
-        return run | {"agent": run["agent"] + MARK} if run["agent"] in clashing else run
+        return run | {"agent": run["agent"] + STORED_MARK} if run["agent"] in clashing else run
 
     return [record | {"run": renamed(record["run"])} for record in stored]

@@ -27,9 +27,9 @@ def reference_scores(env: Any, given: dict[str, Any]) -> dict[str, Any]:
     source = open_source(env)
     is_model = isinstance(source, ModelSource)
     episodes = int(np.clip(MODEL_STEPS // (source.limit or 1), TASK_EPISODES, 100_000)) if is_model else TASK_EPISODES
-    played = env if is_model else twin(env) or env
 
     def mean_return(policy: Any) -> float:
+        played = env if is_model else twin(env) or env
         return float(rollout_returns(policy, played, episodes, seed=0).mean())
 
     low, high, whose = given.get("ref_min_score"), given.get("ref_max_score"), "given"

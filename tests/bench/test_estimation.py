@@ -83,6 +83,7 @@ def test_a_refusal_never_improves_a_figure():
         (SimpleNamespace(value=1, low=0, high=2), Answer(1, 0, 2, True)),
         (SimpleNamespace(value=1, low=0, high=2, trusted=np.False_), Answer(1, 0, 2, False)),
         (Answer(1.0), Answer(1.0)),
+        ((0, -np.inf, np.inf), Answer(0.0, -np.inf, np.inf, True)),
     ],
 )
 def test_the_forms_of_an_answer(given, read):
@@ -94,7 +95,8 @@ def test_the_forms_of_an_answer(given, read):
     ("given", "message"),
     [
         (np.nan, "gave nan as its value"),
-        ((0, -np.inf, 1), "gave -inf as its low"),
+        ((0, np.nan, 1), "gave nan as its low"),
+        (np.inf, "gave inf as its value"),
         ((0, 1, 2), "low <= value <= high"),
         (np.zeros(3), r"an array of shape \(3,\)"),
         ((np.zeros(2), 0, 1), r"its value is an array of shape \(2,\)"),

@@ -1,21 +1,23 @@
 """The figures of the bad tail, the suite that they are for, and its rivals."""
 
 import pytest
+from bench_records import failure, record
 from helpers import gain_share, make
 
 import confounded_envs as ce
 from agents.bench.config import expand, load_config
+from agents.bench.report import page_of, table_of
 from agents.bench.results import harm_rate, ranked_scores, tidy, worst_tenth
 from agents.bench.rivals import CloneWithAdvice, LatentCounts
 
 
 def summary(gains, possible=2.0, error=0.01):
-    def record(problem, gain):
+    def one(problem, gain):
         run = {"env": "E", "parameters": {"problem": problem}, "size": 1, "agent": "A", "seed": 0, "episodes": 100}
         figures = {"behavior_value": 5, "possible_gain": possible, "stderr": 0.1, "gain_stderr": error}
         return {"run": run | {"data_seed": 0, "rollout_seed": 0}, "status": "ok", "value": 5 + gain, **figures}
 
-    shares = ranked_scores(tidy([record(*each) for each in enumerate(gains)]), "gain_share")
+    shares = ranked_scores(tidy([one(*each) for each in enumerate(gains)]), "gain_share")
     return {"mean": shares.score.mean(), "worst tenth": worst_tenth(shares), "harm rate": harm_rate(shares)}
 
 
@@ -30,6 +32,33 @@ def test_a_loss_within_the_rollouts_noise_is_no_harm():
 
 def test_where_nothing_can_be_gained_the_spread_of_a_return_sets_the_scale():
     assert summary([-0.001], possible=1e-9)["mean"] == pytest.approx(-0.001 / 0.02)
+
+
+def test_a_share_does_not_depend_on_who_else_ran():
+    """The expert's returns have a spread of 10, so the attainable gain counts as 0.2."""
+    own = record(gain=-0.1, possible_gain=0.001, behavior_spread=10)
+    erratic = [record(name, possible_gain=0.001, behavior_spread=10, stderr=50) for name in "BC"]
+    for records in ([own], [own, *erratic]):
+        assert tidy(records).loc[0, ["share_unit", "gain_share"]].tolist() == pytest.approx([0.2, -0.5])
+    assert "On 1 problem(s) so little can be gained" in page_of(table_of([own]), full=False).to_markdown()
+
+
+def test_an_agent_that_only_fails_comes_last_and_its_mean_is_doubted():
+    text = page_of(table_of([failure(agent="Crash"), record("Poor", problem=1, gain=-9)]), full=False).to_markdown()
+    assert text.index("| Poor") < text.index("| Crash") and "failed where no other run" in text
+
+
+@pytest.mark.parametrize(
+    ("suite", "entrants", "complaint"),
+    [
+        ("blessing", {"IQL (stored)": "RandomPolicy"}, "kept for stored runs"),
+        ("estimators", {"mine": "RandomPolicy"}, "needs the methods"),
+        ("blessing", {"mine": "agents.bench.estimation.entrants:EstimateValue"}, "the suite estimators"),
+    ],
+)
+def test_an_entrant_that_does_not_belong_is_refused_before_any_run(suite, entrants, complaint):
+    with pytest.raises(ValueError, match=complaint):
+        expand(load_config(suite), entrants, True, None, list(entrants))
 
 
 def test_wide_has_200_problems_and_none_for_development():

@@ -44,9 +44,8 @@ def test_combining_filtering_and_splitting(name, data_format, tmp_path, monkeypa
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     env = ENVS[name]()
     data = ce.collect(env, 6, 0, randomize=0.5)
-    parts = [
-        data.select(slice(3 * k, 3 * k + 3)).to_minari(f"part{k}-v0", env, data_format=data_format) for k in (0, 1)
-    ]
+    details = {"data_format": data_format, "ref_min_score": 0, "ref_max_score": 1}
+    parts = [data.select(slice(3 * k, 3 * k + 3)).to_minari(f"part{k}-v0", env, **details) for k in (0, 1)]
     minari.combine_datasets(parts, "whole-v0")
     whole = minari.load_dataset("whole-v0")
     assert_same(ce.Dataset.from_minari(whole), data)

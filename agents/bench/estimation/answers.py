@@ -76,6 +76,6 @@ def _number(name: str, given: Any) -> float:
     if isinstance(given, bool) or not isinstance(given, Real):
         found = f"an array of shape {tuple(given.shape)}" if hasattr(given, "shape") else f"{given!r:.60}"
         raise TypeError(f"estimate(policy) must return {FORMS}, but its {name} is {found}")
-    if not math.isfinite(given):
+    if math.isnan(given) or (name == "value" and math.isinf(given)):
         raise ValueError(f"estimate(policy) gave {given} as its {name}: to refuse a policy, raise a ValueError")
     return float(given)
