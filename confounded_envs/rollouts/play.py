@@ -9,15 +9,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from confounded_envs.rollouts.copies import LEAST_EPISODES, CopiesSource, is_confounded
-from confounded_envs.rollouts.filters import Filters, LiveHistory
 from confounded_envs.rollouts.meter import Meter
-from confounded_envs.rollouts.policy import History, ask, follow, start_batch
+from confounded_envs.rollouts.policy import ask, follow, start_batch
 from confounded_envs.rollouts.sb3 import as_policy
 from confounded_envs.rollouts.sources import Frame, open_source
+from confounded_envs.rollouts.tape import SEEN, Tape, Viewer
 from confounded_envs.rollouts.trust import Untrusted
 from confounded_envs.support import Array, check_int, draw
 
-SEEN = ("observation", "Z", "recommendation")
 MAX_EPISODES = 100_000_000
 MAX_EPISODE_STEPS = 100_000
 MAX_COPIES = 10_000
@@ -34,58 +33,6 @@ class Batch:
     truncated: Array
     timed_out: Array
     returns: Array
-
-
-class _Tape:
-    """Arrays that grow along time. Each has its own memory, so a view of one leads to no other."""
-
-    def __init__(self) -> None:
-        self.arrays: dict[str, Array] = {}
-
-    def write(self, t: int, values: Frame) -> None:
-        for name, value in values.items():
-            if name not in self.arrays:
-                dtype = np.int64 if name in ("action", "recommendation") else float
-                self.arrays[name] = np.zeros((2, *value.shape), dtype=dtype)
-            array = self.arrays[name]
-            if value.shape != array.shape[1:]:
-                raise ValueError(f"{name} changed shape from {array.shape[2:]} to {value.shape[1:]} at step {t}")
-            if t == len(array):
-                array = self.arrays[name] = np.concatenate([array, np.zeros_like(array)])
-            array[t] = value
-
-    def of(self, episodes: Array, steps: int) -> _Tape:
-        """What a policy reads of some episodes' first steps."""
-        part = _Tape()
-        part.arrays = {name: self.arrays[name][: steps + 1, episodes] for name in (*SEEN, "action")}
-        return part
-
-
-class _Viewer:
-    """Shows a policy the episodes that are still going. They are gathered anew only when one has ended."""
-
-    def __init__(self, tape: _Tape, n: int) -> None:
-        self.whole = self.tape = tape
-        self.episodes = np.arange(n)
-        self.filters: Filters = {}
-
-    def history(self, t: int, alive: Array) -> History:
-        if not (going := alive[self.episodes]).all():
-            self.tape = self.tape.of(np.flatnonzero(going), t)
-            self.episodes = self.episodes[going]
-        arrays, rows = self.whole.arrays, self.episodes
-        if self.tape is not self.whole:
-            self.tape.write(max(t - 1, 0), {"action": arrays["action"][max(t - 1, 0), rows]})
-            self.tape.write(t, {name: arrays[name][t, rows] for name in SEEN})
-        views = [self.tape.arrays[name][: t + 1].swapaxes(0, 1) for name in SEEN]
-        views.append(self.tape.arrays["action"][:t].swapaxes(0, 1))
-        for view in views:
-            view.flags.writeable = False
-        observations, zs, recommendations, actions = views
-        allowed = arrays["allowed"][t, rows] > 0 if "allowed" in arrays else None
-        history = LiveHistory(observations, zs, recommendations, actions, rows.copy(), allowed)
-        history.filters = self.filters
-        return history
 
 
 def choose_seed(env: Any, seed: int | None) -> int:
@@ -190,9 +137,9 @@ def _play_batch(
     kept = [name for name in (*SEEN, *record, "allowed") if name in frame]
     alive, timed_out = np.arange(n) < wanted, np.zeros(n, dtype=bool)
     lengths, returns, truncated = np.zeros(n, dtype=np.int64), np.zeros(n), np.zeros(n, dtype=bool)
-    tape = _Tape()
+    tape = Tape()
     tape.write(0, {"action": lengths, **{name: frame[name] for name in kept}})
-    viewer = _Viewer(tape, n)
+    viewer = Viewer(tape, n)
     start_batch(policy, int(alive.sum()))
     for t in range(MAX_EPISODE_STEPS):
         rows: Array | slice = slice(None) if alive.all() else np.flatnonzero(alive)
