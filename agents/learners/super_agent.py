@@ -242,7 +242,7 @@ class SuperAgent(Agent):
         choices["estimated_gains"] = {row["name"]: row["gain"] for row in table}
         choices["steps"] = [{"bridges": dict.fromkeys(labels, model), "projection": "sparse regression"}]
         if self.decision_.tree:
-            choices["rule"] = self.decision_.tree.text(labels)
+            choices["rule"] = self.decision_.text(labels)
         return choices | described
 
 

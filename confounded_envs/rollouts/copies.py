@@ -14,10 +14,9 @@ import numpy as np
 from confounded_envs.envs.task import ConfoundedTask
 from confounded_envs.rollouts.sources import SEEDS, Frame, GymSource, Outcome, out_of_time
 from confounded_envs.rollouts.spaces import stacked, width
-from confounded_envs.rollouts.trust import LEAST_TRIAL_STEPS, Trial, Untrusted, all_layers
+from confounded_envs.rollouts.trust import LEAST_TRIAL_STEPS, Trial
 from confounded_envs.support import Array
 from confounded_envs.wrappers.confound import Confound, step_together
-from confounded_envs.wrappers.inspection import Draws, reachable
 from confounded_envs.wrappers.layers import layers_of, without_checkers
 
 MOST_COPIES = 512
@@ -47,21 +46,15 @@ class EachOwn:
 class CopiesSource(GymSource):
     """It raises :class:`Untrusted` if copies of ``env`` fail their trial."""
 
-    def __init__(self, env: gym.Env[Any, Any], most: int | None, seed: int) -> None:
+    def __init__(self, env: gym.Env[Any, Any], most: int | None, seed: int, episodes: int) -> None:
         super().__init__(env)
-        self.trial = Trial(env, np.random.default_rng([seed, 1]).integers(SEEDS, size=LEAST_TRIAL_STEPS).tolist())
+        seeds = np.random.default_rng([seed, 1]).integers(SEEDS, size=LEAST_TRIAL_STEPS).tolist()
+        self.trial = Trial(env, seeds, episodes)
         self.made: list[Any] = []
         by_size = MAX_COPIED_BYTES // len(self.trial.blueprint.content)
         by_batch = MAX_BATCH_NUMBERS // (width(self.observation_space) * (self.limit or 4 * self.trial.longest) + 1)
         usual = MOST_CONSTRUCTED if self.trial.blueprint.runs_constructors else MOST_COPIES
-        self.most = most or max(min(usual, by_size, by_batch), 2)
-
-    def check_policy(self, policy: Any) -> Draws:
-        """Refuse one that may read the task itself. Return the generators that it could draw from."""
-        parts = list(reachable(policy, stop_at=gym.Env))
-        if not {id(layer) for layer in all_layers(self.env)}.isdisjoint(map(id, parts)):
-            raise Untrusted("the policy holds the environment itself, and may read it")
-        return Draws(parts)
+        self.most = most or max(min(usual, by_size, by_batch, self.trial.affordable), 2)
 
     def examine(self) -> None:
         self.trial.examine(self.made)

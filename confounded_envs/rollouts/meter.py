@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import sys
 import time
 
@@ -16,10 +17,10 @@ class Meter:
     It writes to standard error, unless the logger ``confounded_envs`` has been given a level, or is being listened to.
     """
 
-    def __init__(self, episodes: int, remark: str | None = None) -> None:
+    def __init__(self, episodes: int, remark: str | None = None, silent: bool = False) -> None:
         self.episodes = episodes
         self.started = time.monotonic()
-        self.due = self.started + FIRST_SECONDS
+        self.due = math.inf if silent else self.started + FIRST_SECONDS
         self.remark = remark
 
     def show(self, done: float) -> None:

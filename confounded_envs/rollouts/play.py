@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,12 +15,15 @@ from confounded_envs.rollouts.policy import ask, follow, start_batch
 from confounded_envs.rollouts.sb3 import as_policy
 from confounded_envs.rollouts.sources import Frame, open_source
 from confounded_envs.rollouts.tape import SEEN, Tape, Viewer
-from confounded_envs.rollouts.trust import Untrusted
-from confounded_envs.support import Array, check_int, draw
+from confounded_envs.rollouts.trust import LEAST_COPIES, Untrusted
+from confounded_envs.rollouts.vetting import vet
+from confounded_envs.support import Array, check_int, draw, warn
 
 MAX_EPISODES = 100_000_000
 MAX_EPISODE_STEPS = 100_000
 MAX_COPIES = 10_000
+#: A user's policy is tried on a batch of this many episodes, and then alone on about this many of their steps.
+TRIAL_BATCH, TRIAL_STEPS = 32, 300
 Result = TypeVar("Result")
 
 
@@ -46,6 +50,10 @@ def choose_seed(env: Any, seed: int | None) -> int:
     return seed
 
 
+class BatchFailed(Untrusted):
+    """An error that the trials did not meet. It may be the batch's doing, or one that will recur."""
+
+
 class Player:
     """Plays seeded episodes of one environment, for one policy after another.
 
@@ -65,7 +73,7 @@ class Player:
             check_int("copies", copies, 1, MAX_COPIES)
         if is_confounded(env) and copies != 1 and episodes >= LEAST_EPISODES:
             try:
-                self.copies = CopiesSource(env, copies, seed)
+                self.copies = CopiesSource(env, copies, seed, episodes)
             except Untrusted as reason:
                 self.why_alone = str(reason)
 
@@ -85,14 +93,17 @@ class Player:
         step, with chance ``randomize``, the action is drawn uniformly instead.
         """
         policy = as_policy(policy, self.source.observation_space)
-        why_alone = self.why_alone
+        why_alone, failed = self.why_alone, False
         if self.copies:
             try:
                 return gather(self._together(self.copies, policy, record, randomize))
             except Untrusted as reason:
-                why_alone = str(reason)
+                why_alone, failed = str(reason), isinstance(reason, BatchFailed)
         meter = Meter(self.episodes, why_alone and f"They are played one at a time, because {why_alone}")
-        return gather(self._batches(self.source, policy, record, randomize, meter))
+        result = gather(self._batches(self.source, policy, record, randomize, meter))
+        if failed:  # The error did not recur, so nothing else will show it.
+            warn(f"the episodes were played again, one at a time, because {why_alone}. Pass copies=1 to start so")
+        return result
 
     def _batches(
         self, source: Any, policy: Any, record: tuple[str, ...], randomize: float, meter: Meter
@@ -107,7 +118,8 @@ class Player:
         self, copies: CopiesSource, policy: Any, record: tuple[str, ...], randomize: float
     ) -> Iterator[Batch]:
         """The copies are examined after the first batch, which finds most marks early, and after the last."""
-        draws, played = copies.check_policy(policy), 0
+        draws = vet(policy, copies.trial.blueprint, partial(self._trial_actions, copies, randomize))
+        played = 0
         try:
             for batch in self._batches(copies, policy, record, randomize, Meter(self.episodes)):
                 if generator := draws.used():
@@ -116,11 +128,24 @@ class Player:
                 if is_first or played == self.episodes:
                     copies.examine()
                 yield batch
-        except Exception as error:  # A policy may be written for one episode at a time. Any other fault will recur.
+        except Untrusted:
             draws.undo()
-            failed = f"a batch of them failed ({type(error).__name__}: {error})"
-            raise Untrusted(error if isinstance(error, Untrusted) else failed) from error
+            raise
+        except Exception as error:
+            draws.undo()
+            raise BatchFailed(f"a batch of them failed ({type(error).__name__}: {error})") from error
         copies.finish()
+
+    def _trial_actions(self, copies: CopiesSource, randomize: float, policy: Any, together: bool) -> list[Array]:
+        """Those of the rollout's first few episodes. Alone, it stops once there are enough to compare."""
+        count = min(TRIAL_BATCH, copies.most, self.episodes)
+        seeds, actions = np.random.default_rng(self.seed), list[Array]()
+        for wanted in [count] if together else [1] * count:
+            batch = _play_batch(copies, policy, seeds, wanted, (), randomize, Meter(wanted, silent=True))
+            actions += [batch.steps["action"][:length, place] for place, length in enumerate(batch.lengths)]
+            if len(actions) >= LEAST_COPIES and sum(map(len, actions)) >= TRIAL_STEPS:
+                break
+        return actions
 
 
 def _play_batch(

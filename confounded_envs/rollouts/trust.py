@@ -18,12 +18,15 @@ from confounded_envs.rollouts.spaces import to_rows
 from confounded_envs.wrappers.confound import step_together
 from confounded_envs.wrappers.copying import Blueprint
 from confounded_envs.wrappers.inspection import Draws, SharedVariables, digest
-from confounded_envs.wrappers.layers import CHECKERS, is_watcher, layers_of, without_checkers
+from confounded_envs.wrappers.layers import CHECKERS, is_watcher, layers_of, step_limit, without_checkers
 
 #: The trial plays at least this many steps, in at least two episodes. Each is cut off after the most.
 LEAST_TRIAL_STEPS, MOST_TRIAL_STEPS = 60, 1000
-#: An attribute is scratch space once an episode has overwritten it in this many copies, whose behaviour it left alone.
-ENOUGH_OVERWRITES = 8
+#: Once an episode has overwritten an attribute in this many copies, it is taken for scratch space, and only sampled.
+ENOUGH_OVERWRITES, SAMPLED = 32, 16
+#: Copying may take about as long as a trivial policy would on its own, and always this long.
+SECONDS_PER_STEP, LEAST_SECONDS = 1e-4, 0.3
+LEAST_COPIES = 4
 #: A wrapper's arguments and its spec are never read by a step.
 UNREAD = ("_saved_kwargs", "_cached_spec", "spec")
 
@@ -40,12 +43,12 @@ def all_layers(env: Any) -> list[Any]:
 
 
 class Trial:
-    """Raises :class:`Untrusted`, or holds the ``blueprint`` of the copies and the ``longest`` episode that it saw.
+    """Raises :class:`Untrusted`, or gives the ``blueprint``, the ``affordable`` copies and the ``longest`` episode.
 
     The original is played only once copies have shown that those very episodes leave no mark.
     """
 
-    def __init__(self, env: gym.Env[Any, Any], seeds: list[int]) -> None:
+    def __init__(self, env: gym.Env[Any, Any], seeds: list[int], episodes: int) -> None:
         for layer in all_layers(env):
             if is_watcher(layer) and type(layer) not in CHECKERS:
                 raise Untrusted(f"{type(layer).__name__} would see only some of the episodes")
@@ -56,8 +59,10 @@ class Trial:
         draws = Draws()
         try:
             self.blueprint = Blueprint(env, share_large_arrays=True)
+            self._afford(episodes * (step_limit(env) or MOST_TRIAL_STEPS))
             self._try_one(SharedVariables(env), draws)
-            seeds = seeds[: max(LEAST_TRIAL_STEPS // len(self.trace), 2)]
+            self._afford(episodes * len(self.trace))
+            seeds = seeds[: min(max(LEAST_TRIAL_STEPS // len(self.trace), 2), self.affordable)]
             copies = [self.blueprint.build() for _ in seeds]
             together = _traces(copies, seeds)
             self.examine(copies)
@@ -69,13 +74,18 @@ class Trial:
             raise Untrusted("copies of the task do not behave as it does")
         self.longest = max(map(len, together))
 
+    def _afford(self, steps: int) -> None:
+        self.affordable = int(max(SECONDS_PER_STEP * steps, LEAST_SECONDS) / self.blueprint.seconds)
+        if self.affordable < LEAST_COPIES:
+            raise Untrusted("the task or its expert holds too many objects to be worth copying")
+
     def _try_one(self, shared: SharedVariables, draws: Draws) -> None:
         """Play one episode twice. The first may fill caches."""
         copy = self.blueprint.build()
         self.trace = _traces([copy], [self.seed])[0]
         self.after_episode, variables = _state_of(copy), shared.digests()
         again = _traces([copy], [self.seed])[0]
-        if changed := _changes(variables, shared.digests()):
+        if changed := shared.changed(variables):
             shared.restore(changed)
         if changed := changed or _changes(self.after_episode, _state_of(copy)):
             raise _marked(changed)
@@ -88,10 +98,11 @@ class Trial:
 
     def examine(self, copies: Sequence[Any]) -> None:
         """Raises :class:`Untrusted` if an episode has left a mark on one of them."""
-        for copy in copies:
+        for place, copy in enumerate(copies):
             copy.reset(seed=self.seed)
             left_over = _changes(self.after_reset, _state_of(copy))
-            if all(self.overwrites[name] >= ENOUGH_OVERWRITES for name in left_over):
+            is_scratch = all(self.overwrites[name] >= ENOUGH_OVERWRITES for name in left_over)
+            if not left_over or (is_scratch and place % SAMPLED):
                 continue
             if _traces([copy], [self.seed])[0] != self.trace:
                 raise _marked(left_over)

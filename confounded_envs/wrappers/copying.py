@@ -21,6 +21,7 @@ from confounded_envs.rollouts.sb3_models import is_sb3, sb3_bases
 from confounded_envs.wrappers.inspection import LARGE_ARRAY_BYTES, named_globals
 from confounded_envs.wrappers.layers import is_watcher
 
+SECONDS_PER_PART, SECONDS_PER_OBJECT = 2e-7, 1e-5  # A number or a list; an array or an instance of a class.
 #: These hold no state of an episode.
 SHARED_TYPES = (type, types.ModuleType, types.CodeType, weakref.ref, property, type(functools.cache(len)))
 
@@ -40,6 +41,8 @@ class Blueprint:
 
     Attributes:
         content: what each copy has of its own.
+        copied: by ``id``, the original's parts that each copy has of its own.
+        seconds: roughly what it costs to build a copy and to look it over. It is counted, so every run agrees on it.
         runs_constructors: whether a task must be made anew, because only some of its attributes can be copied.
     """
 
@@ -53,6 +56,8 @@ class Blueprint:
         writer = _Writer(dict(stand_ins or {}), share_large_arrays, skip_watchers)
         self.content = writer.written(original)
         self.runs_constructors = writer.runs_constructors
+        self.copied = {key: part for key, (_, part) in writer.memo.copy().items()}
+        self.seconds = SECONDS_PER_PART * writer.parts + SECONDS_PER_OBJECT * writer.objects
         self._shared = writer.shared
 
     def build(self) -> Any:
@@ -89,6 +94,7 @@ class _Writer(pickle.Pickler):
         self.places: dict[int, tuple[int, Any]] = {}
         self.skip_watchers = skip_watchers
         self.runs_constructors = False
+        self.parts = self.objects = 0
 
     def written(self, original: Any) -> bytes:
         try:
@@ -99,6 +105,7 @@ class _Writer(pickle.Pickler):
 
     def persistent_id(self, part: Any) -> int | None:
         """Where a part that is not copied is among the shared ones."""
+        self.parts += 1
         if id(part) not in self.places:
             if id(part) in self.stand_ins:
                 shared = self.stand_ins[id(part)]
@@ -114,6 +121,7 @@ class _Writer(pickle.Pickler):
         return self.places[id(part)][0]
 
     def reducer_override(self, part: Any) -> Any:
+        self.objects += 1
         if isinstance(part, types.FunctionType):
             return _function_recipe(part)
         if isinstance(part, types.MethodType):

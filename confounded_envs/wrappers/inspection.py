@@ -11,6 +11,7 @@ import pickle
 import random
 import sys
 import types
+import weakref
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -55,12 +56,17 @@ def reachable(root: Any, stop_at: Any = ()) -> Iterator[Any]:
         if isinstance(part, ATOMS) or id(part) in seen:
             continue
         seen[id(part)] = part
+        if type(part) in weakref.ProxyTypes:
+            waiting.append(getattr(part.__repr__, "__self__", None))
+            continue
         yield part
         if not isinstance(part, stop_at):
             waiting += _inside(part)
 
 
 def _inside(part: Any) -> list[Any]:
+    if type(part) is weakref.ref:
+        return [part()]
     if isinstance(part, type):
         return [] if is_from_a_library(part) else [*vars(part).values(), *part.__bases__]
     if isinstance(part, types.FunctionType):
@@ -101,7 +107,7 @@ class _Digester(pickle.Pickler):
 
 def _is_engine(part: Any) -> bool:
     """A compiled simulator's memory holds scratch space too, so only its behaviour can be compared."""
-    return type(type(part)).__module__.startswith(("pybind11", "nanobind"))
+    return str(type(type(part)).__module__).startswith(("pybind11", "nanobind"))
 
 
 def _contents(part: Any) -> Any:
@@ -180,6 +186,9 @@ class SharedVariables:
 
     def digests(self) -> dict[str, bytes]:
         return {label: digest(value, (gym.Env, gym.Space)) for label, value in self._values().items()}
+
+    def changed(self, before: dict[str, bytes]) -> list[str]:
+        return [label for label, now in self.digests().items() if now != before[label]]
 
     def restore(self, labels: Iterable[str]) -> None:
         """Give these their first values again, and a plain container its first contents."""

@@ -26,6 +26,20 @@ def test_the_predicted_gain_is_that_of_the_policy_within_its_budget(budget, gain
     assert agents.SuperAgent(budget=budget).fit(trial()).predicted_gain_ == pytest.approx(gain, abs=0.05)
 
 
+def test_a_rule_with_large_leaves_is_judged_as_the_rule_that_the_whole_log_allows():
+    """Action 1 now helps where the state is positive, and hurts elsewhere, so the best rule gains a half."""
+    data = trial()
+    data = data.replace(reward=data.reward - 2 * data.action * (data.observation[:, 0] < 0))
+    assert agents.SuperAgent(depth=1, min_leaf=1200).fit(data).predicted_gain_ == pytest.approx(0.5, abs=0.08)
+
+
+def test_the_predicted_gain_leaves_out_the_overrides_that_a_test_dropped():
+    data = trial(300)
+    data = data.replace(reward=data.reward - 0.93 * data.action)
+    agent = agents.SuperAgent(confidence=0.999).fit(data)
+    assert not agent.predict(data).any() and agent.predicted_gain_ == 0
+
+
 @quiet
 @pytest.mark.slow
 def test_a_rule_over_several_steps_is_judged_as_a_rule():
@@ -60,7 +74,9 @@ def test_advice_that_is_too_rare_to_judge_is_followed(settings, tmp_path):
     u, state, z, w, noise = rng.normal(size=(5, 600))
     advice = np.where(np.arange(600) < 4, 2, noise > 0)
     data = ce.Dataset(state, advice, (advice == 1) + u + 10 * (advice == 2), z=u + 0.5 * z, w=u + 0.5 * w)
-    agents.SuperAgent(**settings).fit(data).save(tmp_path / "policy")
+    agent = agents.SuperAgent(**settings).fit(data)
+    assert ("if the advice is 2: follow" in agent.explain().get("rule", "")) == ("depth" in settings)
+    agent.save(tmp_path / "policy")
     taken = agents.load(tmp_path / "policy").predict(data)
     assert np.array_equal(taken == 2, advice == 2) and (taken != advice).any()
 
@@ -88,7 +104,7 @@ def test_a_users_regressor_that_fails_is_warned_of_and_listed(name, options):
 
 
 def test_a_users_regressor_that_cannot_enter_is_warned_of():
-    with pytest.warns(ce.DataWarning, match="your regressor was left out: it needs"):
+    with pytest.warns(ce.DataWarning, match="your regressor was left out, because it has no place"):
         agents.SuperAgent(regressor=Ridge()).fit(trial(100))
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import make
 from tasks import Doors, Endless, doors, knows
@@ -170,6 +171,57 @@ def test_a_policys_own_generator_gives_the_same_draws(scalar):
         )
 
     assert log(None) == log(1)
+
+
+class Warming:
+    """Opens the first door for its first 50 calls."""
+
+    calls = 0
+
+    def __call__(self, history):
+        self.calls += 1
+        return history.recommendation * (self.calls > 50)
+
+
+@pytest.mark.parametrize(
+    "make_policy",
+    [
+        Warming,
+        lambda: lambda history: np.full(len(history), history.recommendation[0]),
+        lambda: lambda history: history.recommendation * (history.z > 0).any(),
+    ],
+)
+def test_a_policy_that_a_batch_would_change_is_played_alone(make_policy):
+    together, alone = (ce.collect(doors(knows), 40, 0, policy=make_policy(), copies=each) for each in (None, 1))
+    assert together == alone
+
+
+def test_a_policy_and_a_task_that_share_a_dictionary_are_played_alone():
+    board = {}
+
+    def posting(seen, task):
+        board["prize"] = task.prize
+        return 0
+
+    assert ce.evaluate(lambda history: np.full(len(history), board["prize"]), doors(posting), 20, seed=0).value == 3
+
+
+def test_an_error_that_does_not_recur_is_warned_of():
+    def policy(history):
+        if len(history) == 300:
+            raise ValueError("too many")
+        return history.recommendation
+
+    with pytest.warns(ce.DataWarning, match="ValueError: too many"):
+        assert ce.evaluate(policy, doors(knows, skill=1), 300, seed=0).value == 3
+
+
+def test_a_table_is_copied_and_a_host_of_objects_is_not():
+    task = Doors()
+    task.table = pd.DataFrame({"price": [1.0, 2.0], "name": ["a", "b"]})
+    assert largest_batch(doors(knows, task, skill=1)) == (12, 3)
+    task.table = [np.zeros(2) for _ in range(10_000)]
+    assert largest_batch(doors(knows, task, skill=1)) == (1, 3)
 
 
 def test_a_wrapper_that_counts_or_records_sees_every_episode_and_no_other():

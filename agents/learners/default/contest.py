@@ -31,6 +31,10 @@ CANDIDATES: list[Candidate] = [
     *afterstates.CANDIDATES,
     *pooled.CANDIDATES,
 ]
+NO_PLACE = (
+    "it has no place here. One step needs state columns, 200 episodes and no sensitivity. Several need Z, and a state "
+    "of at most 40 columns that is not finite"
+)
 TEST_SHARE = 0.4  # Of the episodes, when overrides must be tested.
 
 
@@ -46,11 +50,11 @@ def learn(
     objections = {each: each.objection(evidence) for each in CANDIDATES if each.applies(evidence)}
     candidates = [each for each, objection in objections.items() if objection is None]
     outcome = judge(candidates, evidence, guard, rng)
-    _warn_of_left_out(outcome)
+    skipped = [(each.name, objection) for each, objection in objections.items() if objection]
     if request.regressor is not None and USERS_OWN not in (each.name for each in candidates):
-        warn(f"{USERS_OWN} was left out: it needs state columns, a few hundred episodes and a model that takes it")
-    skipped = tuple((each.name, objection) for each, objection in objections.items() if objection)
-    outcome = replace(outcome, left_out=skipped + outcome.left_out)
+        skipped.append((USERS_OWN, NO_PLACE))
+    _warn_of_left_out(outcome, skipped)
+    outcome = replace(outcome, left_out=(*skipped, *outcome.left_out))
     chosen = next(each for each in candidates if each.name == outcome.candidate)
     progress(f"fitting the winner on the whole log: {outcome.winner}")
     decision = decide(outcome, evidence, guard)
@@ -59,9 +63,11 @@ def learn(
         _warn_of_unidentified(evidence.model.possible, guard.support.anywhere, data.schema.labels)
     if confidence is None or not outcome.stands:
         return decision, outcome
-    if evidence.has_model:
-        return decision.tested(evidence.model, data.select(tested), confidence, request.costs), outcome
     held_out = Evidence(data.select(tested), request, next_seed(rng), evidence)
+    if evidence.has_model:
+        decision = decision.tested(evidence.model, held_out.data, confidence, request.costs)
+        gain, _ = _lead(decision, evidence, held_out, Draws.of(held_out.data, 0.95))
+        return decision, replace(outcome, tested_gain=gain)
     if _is_established(decision, evidence, held_out, confidence):
         return decision, outcome
     reason = f"held-out episodes do not establish a gain from {chosen.name}"
@@ -78,10 +84,11 @@ def _bounded_aloud(data: Dataset, rng: np.random.Generator) -> Dataset:
     return part
 
 
-def _warn_of_left_out(outcome: Outcome) -> None:
+def _warn_of_left_out(outcome: Outcome, skipped: list[tuple[str, str]]) -> None:
     """One of our own candidates may well not suit a log, and ``explain`` says so. It matters if none does."""
-    for name, cause in outcome.left_out:
-        if name == USERS_OWN or not outcome.table:
+    for name, cause in (*skipped, *outcome.left_out):
+        is_last_failure = (name, cause) in outcome.left_out and not outcome.table
+        if name == USERS_OWN or is_last_failure:
             warn(f"{name} was left out, because {cause}")
 
 
@@ -109,7 +116,12 @@ def _warn_of_unidentified(possible: Array, tried: Array, labels: tuple[Any, ...]
 
 def _is_established(decision: Decision, training: Evidence, held_out: Evidence, confidence: float) -> bool:
     """A one-sided test of the whole policy."""
-    judged = [critic(decision) for critic in critics_of(training, held_out)]
     draws = Draws.of(held_out.data, max(2 * confidence - 1, 1e-6))
-    gain, stderr = Entry("", np.array([each.gains for each in judged])).lead(None, draws)
+    gain, stderr = _lead(decision, training, held_out, draws)
     return gain > draws.critical * stderr
+
+
+def _lead(decision: Decision, training: Evidence, held_out: Evidence, draws: Draws) -> tuple[float, float]:
+    """Its gain over the advice, and the standard error."""
+    judged = [critic(decision) for critic in critics_of(training, held_out)]
+    return Entry("", np.array([each.gains for each in judged])).lead(None, draws)

@@ -92,6 +92,13 @@ class Decision:
     override_cost: float = 0.0
     rare: Array | None = None
 
+    def text(self, labels: list[str]) -> str:
+        """The tree, in words."""
+        assert self.tree is not None
+        rare = [] if self.rare is None else [labels[action] for action in np.flatnonzero(self.rare)]
+        exception = f"\nbut if the advice is {' or '.join(rare)}: follow the advice" if rare else ""
+        return self.tree.text(labels) + exception
+
     def following(self, n_actions: int) -> Decision:
         """With the same gains, and no override."""
         return replace(self, tree=self.tree and Tree(), kept=np.eye(n_actions, dtype=bool))

@@ -89,7 +89,10 @@ class Evidence:
             self.model = shared
 
     def part(self, episodes: Array, seed: int) -> Evidence:
-        return Evidence(self.data.select(episodes), self.request, seed, self)
+        """Its trees' leaves must hold the same share of its rows as the whole's must of theirs."""
+        data = self.data.select(episodes)
+        min_leaf = max(self.request.min_leaf * len(data.action) // len(self.data.action), 1)
+        return Evidence(data, replace(self.request, min_leaf=min_leaf), seed, self)
 
     def memoised(self, fitted: Any, *methods: str) -> Any:
         """A report asks its refits the same questions many times, and never saves them."""

@@ -67,6 +67,8 @@ class Outcome:
     table: list[dict[str, Any]]
     #: The name of each candidate that could not be fitted or judged, and the cause.
     left_out: tuple[tuple[str, str], ...] = ()
+    #: The gain of those overrides that a test has kept, on the episodes that tested them.
+    tested_gain: float | None = None
 
     @property
     def winner(self) -> str:
@@ -74,6 +76,8 @@ class Outcome:
 
     @property
     def gain(self) -> float | None:
+        if self.tested_gain is not None:
+            return self.tested_gain
         return next((row["gain"] for row in self.table if row["name"] == self.winner), None)
 
 
