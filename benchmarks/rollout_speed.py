@@ -13,8 +13,8 @@ from stable_baselines3 import PPO
 import agents
 import confounded_envs as ce
 
-EPISODES_ALONE = 12
-EPISODES_TOGETHER = 1000
+EPISODES_ALONE = 60
+EPISODES_TOGETHER = 4000
 LONG_TASKS = [
     ("ConfoundedMaze-v0", {"persistence": 0.9, "goal": False}, (12, 50, 200)),
     ("ConfoundedPendulum-v0", {}, (100, 400, 1600)),

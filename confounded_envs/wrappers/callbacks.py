@@ -55,6 +55,8 @@ class Callback:
 
     def __call__(self, observation: Any, context: Mapping[str, Any]) -> Any:
         assert self.function is not None
+        if not self.wants:
+            return self.function(observation)
         return self.function(observation, **{name: context[name] for name in self.wants})
 
 

@@ -266,12 +266,13 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
 
     def _show(self, observation: Any, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         visible, u = self.split(observation)
-        w, z = self._proxies(u)
+        rng = self.np_random
+        proxies = self._proxies(u, rng)
         mask = self._mask(info)
-        advice = self._advise(observation, mask)
+        advice = self._advise(observation, mask, rng)
         if self._t == 0:
-            self._o0 = z.copy()
-        info = {**info, "U": u, "W": w.copy(), "Z": z.copy(), "O_0": self._o0.copy()}
+            self._o0 = proxies[1].copy()
+        info = {**info, "U": u, "W": proxies[0].copy(), "Z": proxies[1].copy(), "O_0": self._o0.copy()}
         info["recommendation"], info["t"] = advice, self._t
         if not self.use_mask:
             info.pop("action_mask", None)
@@ -279,17 +280,18 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
             info["action_mask"] = np.ones(self.n_actions, np.int8) if mask is None else mask.astype(np.int8)
         return visible, info
 
-    def _proxies(self, u: Array) -> Array:
+    def _proxies(self, u: Array, rng: np.random.Generator) -> Array:
+        """W and Z, as two rows."""
         if self._accuracy is None or self._levels is None:
             if len(self._noise) not in (1, len(u)):
                 raise ValueError(f"proxy_noise has {len(self._noise)} values, but U has {len(u)} columns")
-            return u + self._noise * self.np_random.standard_normal((2, len(u)))
+            return u + self._noise * rng.standard_normal((2, len(u)))
         if len(self._levels) not in (1, len(u)) or ((u < 0) | (u >= self._levels) | (u % 1 > 0)).any():
             raise ValueError(
                 f"U is {u.tolist()}, but levels={self._levels.tolist()} needs whole numbers from 0 below it"
             )
-        right = self.np_random.random((2, len(u))) < self._accuracy
-        return np.where(right, u, (u + self.np_random.integers(1, self._levels, (2, len(u)))) % self._levels)
+        right = rng.random((2, len(u))) < self._accuracy
+        return np.where(right, u, (u + rng.integers(1, self._levels, (2, len(u)))) % self._levels)
 
     def _mask(self, info: dict[str, Any]) -> Array | None:
         """What is allowed, or ``None`` if the task does not say. An ended episode may allow nothing."""
@@ -314,9 +316,9 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
         samples = not (isinstance(answer, int) or self.deterministic)
         return 1.0 if samples and isinstance(self.skill, _Default) else self.skill
 
-    def _advise(self, observation: Any, mask: Array | None) -> int:
+    def _advise(self, observation: Any, mask: Array | None, rng: np.random.Generator) -> int:
         """An intent that the mask forbids gives way to a guess among the allowed actions."""
-        answer, rng = self._answer(observation, mask), self.np_random
+        answer = self._answer(observation, mask)
         attentive = rng.random() < self._skill_with(answer)
         if mask is None:
             guess = rng.integers(self.n_actions)
