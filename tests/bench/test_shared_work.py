@@ -38,6 +38,7 @@ def make(skill):
 gym.register("Doors-v0", make)
 '''
 SPOILER = """
+import os
 import time
 import confounded_envs as ce
 
@@ -48,7 +49,8 @@ def collect(env, episodes, seed, usual=ce.collect, **options):
         time.sleep(3)
     return usual(env, episodes, seed, **options)
 
-ce.collect = collect
+if "SUPERRL_WORKER" in os.environ:  # The process that runs the tests imports this too.
+    ce.collect = collect
 
 class Spoiler:
     def fit(self, data):
@@ -92,7 +94,6 @@ def test_a_users_task_gets_the_gain_of_its_expert_without_slips(doors, copies):
 def test_a_log_is_collected_once_off_the_clock_and_cannot_be_spoiled(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    monkeypatch.setattr("agents.bench.config.check_spec", lambda *_: None)  # Only the workers may import it.
     (tmp_path / "spoiling.py").write_text(SPOILER)
     grid = {"seeds": 1, "sizes": [7], "episodes": 10, "environments": [{"id": "ConfoundedToy-v0"}]}
     frame = agents.run_benchmark(grid, "out", agents=dict.fromkeys("abcd", "spoiling:Spoiler"), workers=2, time_limit=2)
