@@ -16,7 +16,6 @@ from agents.reports.pages import Section, Table
 def with_provenance(frame: pd.DataFrame, records: list[Record]) -> pd.DataFrame:
     """The table has a row for each record. ``paired`` and ``same_log`` are empty where nothing was compared."""
     return frame.assign(
-        versions=[json.dumps(record.get("versions", {}), sort_keys=True) for record in records],
         command=[record.get("command") for record in records],
         stored=["stored_in" in record for record in records],
         stored_in=[record.get("stored_in") for record in records],

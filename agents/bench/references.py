@@ -7,7 +7,6 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, TypeAlias
 
-import gymnasium as gym
 import numpy as np
 
 import confounded_envs as ce
@@ -16,7 +15,7 @@ from agents.bench.logs import environment_for, task_for, task_key
 from agents.bench.seeding import GlobalSeed
 from agents.bench.sharing import once
 from agents.bench.shipped import shipped_facts
-from confounded_envs.envs.task import ConfoundedTask
+from confounded_envs.rollouts.copies import confound_in
 from confounded_envs.rollouts.evaluate import rollout_returns
 from confounded_envs.rollouts.policy import follow, uniform
 from confounded_envs.support import Array
@@ -81,7 +80,7 @@ def _possible_gain(run: Run, expert: Array) -> tuple[float | None, str | None]:
             return best(task) - ce.behavior_value(task), basis
     if bounds := stated(task, "most_possible"):
         return bounds[0] - expert.mean(), MOST_POSSIBLE
-    if _confound_in(task) is not None:
+    if confound_in(task) is not None:
         gains = _returns(follow, environment_for(run, _without_slips), run) - expert
         is_better = gains.mean() > 2 * gains.std(ddof=1) / np.sqrt(len(gains))
         return (gains.mean(), FLAWLESS) if is_better else (None, None)
@@ -89,18 +88,9 @@ def _possible_gain(run: Run, expert: Array) -> tuple[float | None, str | None]:
     return gain, None if gain is None else BEST_KNOWN
 
 
-def _confound_in(task: Any) -> ce.Confound | None:
-    """The layer that gives the advice, if the task is an ordinary one under ``Confound``."""
-    while isinstance(task, gym.Wrapper) and not isinstance(task, ce.Confound):
-        task = task.env
-    if isinstance(task, ConfoundedTask):
-        return task.confounded
-    return task if isinstance(task, ce.Confound) else None
-
-
 def _without_slips(run: Run) -> Any:
     task = task_for(run)
-    layer = _confound_in(task)
+    layer = confound_in(task)
     assert layer is not None
     layer.skill, layer.deterministic = 1, True
     return task

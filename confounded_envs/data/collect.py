@@ -11,12 +11,12 @@ import numpy as np
 
 from confounded_envs.data.dataset import Dataset
 from confounded_envs.data.images import image_type, packed
-from confounded_envs.rollouts.copies import is_confounded
+from confounded_envs.rollouts.copies import confound_in
 from confounded_envs.rollouts.play import Batch, Player, choose_seed
 from confounded_envs.rollouts.policy import follow
 from confounded_envs.rollouts.replaying import replay_log, replay_of
 from confounded_envs.rollouts.sources import open_source
-from confounded_envs.rollouts.spaces import categorical_columns, check_actions, check_numbers
+from confounded_envs.rollouts.spaces import categorical_columns, check_actions
 from confounded_envs.support import Array, check_int, check_range, warn
 from confounded_envs.wrappers.layers import step_limit
 
@@ -52,7 +52,6 @@ def collect(
     """
     source = open_source(env)
     check_actions(source.n_actions)
-    check_numbers(source.observation_space, "Leave it out with gymnasium.wrappers.FilterObservation")
     check_range("randomize", randomize, 0, 1)
     if replay := replay_of(env):
         check_int("episodes", episodes, 1, MAX_STEPS)
@@ -78,7 +77,7 @@ def collect(
         categorical=categorical_columns(source.observation_space),
         open_ended=limit is None,
     )
-    if is_confounded(env):
+    if confound_in(env) is not None:
         _warn_of_forbidden_advice(data)
     return data
 

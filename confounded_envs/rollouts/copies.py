@@ -11,13 +11,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from confounded_envs.envs.task import ConfoundedTask
 from confounded_envs.rollouts.sources import SEEDS, Frame, GymSource, Outcome, out_of_time
 from confounded_envs.rollouts.spaces import stacked, width
-from confounded_envs.rollouts.trust import LEAST_TRIAL_STEPS, Trial
+from confounded_envs.rollouts.trust import LEAST_TRIAL_STEPS, Trial, all_layers
 from confounded_envs.support import Array
 from confounded_envs.wrappers.confound import Confound, step_together
-from confounded_envs.wrappers.layers import layers_of, without_checkers
+from confounded_envs.wrappers.layers import without_checkers
 
 MOST_COPIES = 512
 MOST_CONSTRUCTED = 64  # Of a task whose constructor must run again, which may load a whole engine.
@@ -26,8 +25,9 @@ MAX_COPIED_BYTES = 2**26
 MAX_BATCH_NUMBERS = 2**24  # In the observations of one batch.
 
 
-def is_confounded(env: Any) -> bool:
-    return isinstance(env, gym.Env) and any(isinstance(each, (Confound, ConfoundedTask)) for each in layers_of(env))
+def confound_in(env: Any) -> Confound | None:
+    """The layer that gives the advice, if it is a single ordinary task under ``Confound``."""
+    return next((layer for layer in all_layers(env) if isinstance(layer, Confound)), None)
 
 
 class EachOwn:

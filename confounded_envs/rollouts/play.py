@@ -9,11 +9,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from confounded_envs.rollouts.copies import LEAST_EPISODES, CopiesSource, is_confounded
+from confounded_envs.rollouts.copies import LEAST_EPISODES, CopiesSource, confound_in
 from confounded_envs.rollouts.meter import Meter
 from confounded_envs.rollouts.policy import ask, follow, start_batch
 from confounded_envs.rollouts.sb3 import as_policy
 from confounded_envs.rollouts.sources import Frame, open_source
+from confounded_envs.rollouts.spaces import check_numbers
 from confounded_envs.rollouts.tape import SEEN, Tape, Viewer
 from confounded_envs.rollouts.trust import LEAST_COPIES, Untrusted
 from confounded_envs.rollouts.vetting import vet
@@ -67,11 +68,12 @@ class Player:
         check_int("episodes", episodes, 1, MAX_EPISODES)
         self.episodes, self.seed = episodes, seed
         self.source = open_source(env)
+        check_numbers(self.source.observation_space, "Leave it out with gymnasium.wrappers.FilterObservation")
         self.copies: CopiesSource | None = None
         self.why_alone: str | None = None
         if copies is not None:
             check_int("copies", copies, 1, MAX_COPIES)
-        if is_confounded(env) and copies != 1 and episodes >= LEAST_EPISODES:
+        if confound_in(env) is not None and copies != 1 and episodes >= LEAST_EPISODES:
             try:
                 self.copies = CopiesSource(env, copies, seed, episodes)
             except Untrusted as reason:

@@ -10,7 +10,7 @@ import numpy as np
 from confounded_envs.envs.model import Model
 from confounded_envs.envs.single import ModelEnv
 from confounded_envs.envs.vector import ModelVectorEnv
-from confounded_envs.rollouts.spaces import check_numbers, count_actions, to_rows
+from confounded_envs.rollouts.spaces import count_actions, to_rows
 from confounded_envs.support import Array
 from confounded_envs.wrappers.layers import masks_by_method, stated, step_limit, without_checkers
 
@@ -81,7 +81,6 @@ class GymSource:
             )
 
     def start(self, seeds: np.random.Generator, wanted: int) -> tuple[Frame, Any]:
-        check_numbers(self.observation_space, "Leave it out with gymnasium.wrappers.FilterObservation")
         world, choices = seeds.integers(SEEDS, size=2).tolist()
         self.ended, self.t = np.zeros(self.n, dtype=bool), 0
         return self._frame(*self.env.reset(seed=world)), np.random.default_rng(choices)

@@ -14,7 +14,7 @@ from gymnasium.envs.registration import EnvSpec, load_env_creator
 
 from confounded_envs.rollouts.sb3_models import is_sb3
 from confounded_envs.rollouts.spaces import count_actions
-from confounded_envs.support import Array, check_flag, check_int, check_range, warn
+from confounded_envs.support import Array, check_flag, check_int, check_range, draw, one_hot, warn
 from confounded_envs.wrappers.callbacks import claim, memories_of
 from confounded_envs.wrappers.copying import twin
 from confounded_envs.wrappers.experts import Answer, ModelExpert, Uncopied, expert_from, prepare
@@ -328,7 +328,7 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
         if isinstance(answer, int):
             intent = answer
         else:
-            sampled = answer.cumsum()[:-1].searchsorted(rng.random(), side="right")
+            sampled = draw(answer[None], rng.random(1))[0]
             intent = int(answer.argmax() if self.deterministic else sampled)
         return intent if attentive and (mask is None or mask[intent]) else int(guess)
 
@@ -346,9 +346,9 @@ def advice_chances(env: Confound, observation: Any, info: dict[str, Any]) -> Arr
     """Each action's chance of being advised now, by an expert with no memory."""
     allowed = allowed_now(env, info)
     answer = env._answer(observation, allowed)
-    intended = np.eye(env.n_actions)[answer] if isinstance(answer, int) else answer
+    intended = one_hot(np.asarray(answer), env.n_actions) if isinstance(answer, int) else answer
     if env.deterministic:
-        intended = np.eye(env.n_actions)[intended.argmax()]
+        intended = one_hot(np.asarray(intended.argmax()), env.n_actions)
     meant = env._skill_with(answer) * intended * allowed
     return meant + (1 - meant.sum()) * allowed / allowed.sum()
 

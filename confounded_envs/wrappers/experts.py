@@ -12,7 +12,7 @@ import numpy as np
 
 from confounded_envs.rollouts.sb3_models import is_sb3, normaliser_of
 from confounded_envs.rollouts.spaces import stacked
-from confounded_envs.support import Array, require, warn
+from confounded_envs.support import Array, one_hot, require, warn
 from confounded_envs.wrappers.callbacks import Callback, has_reset
 from confounded_envs.wrappers.inspection import GENERATORS, Bookkeeping, Draws, digest, is_from_a_library, reachable
 
@@ -176,7 +176,7 @@ class ModelExpert:
     def _around_greedy(self, greedy: Array) -> Array:
         """A value-based model samples by exploring at the rate that its training ended on."""
         count, rate = int(self.model.action_space.n), getattr(self.model, "exploration_rate", 0.0)
-        return rate / count + (1 - rate) * (greedy[:, None] == np.arange(count))
+        return rate / count + (1 - rate) * one_hot(greedy, count)
 
 
 def prepare(experts: Sequence[ModelExpert], observations: Sequence[Any], masks: Sequence[Array | None]) -> None:

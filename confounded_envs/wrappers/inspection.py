@@ -116,7 +116,7 @@ def _contents(part: Any) -> Any:
     if isinstance(part, (types.CellType, types.MethodType)):
         return gc.get_referents(part)
     if isinstance(part, np.random.Generator):
-        return part.bit_generator.state
+        return _state_of(part)
     if isinstance(part, gym.utils.EzPickle):
         return vars(part)
     if hasattr(part, "detach") and hasattr(part, "numpy"):
