@@ -4,7 +4,7 @@ VENV ?= .venv
 EXTRAS ?= dev,minari,dask
 PINS ?=
 BIN = $(VENV)/bin
-ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 NPROC=1
 MARKS ?= not slow
 PYTEST = pytest --quiet --numprocesses auto --maxprocesses 4 -m "$(MARKS)"
 

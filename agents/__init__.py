@@ -19,6 +19,7 @@ from agents.learners.discrete.planner import OperatorPlanner
 from agents.learners.paper.fqi import ProximalBandit, ProximalFQI
 from agents.learners.paper.history_fqi import ProximalHistoryFQI
 from agents.learners.super_agent import SuperAgent
+from agents.learners.world_model import WorldModelAgent
 from agents.pilots.planning import plan_pilot
 from agents.regression.sieves.projections import AutoProjection
 from agents.reports.diagnostics import diagnose
@@ -46,6 +47,7 @@ __all__ = [
     "SieveBridge",
     "SuperAgent",
     "TabularBridge",
+    "WorldModelAgent",
     "diagnose",
     "estimate_value",
     "load",

@@ -31,7 +31,7 @@ from agents.regression.boosting import BoostedTrees
 from agents.regression.slips import SlipNetwork
 from agents.ways.proxies.bridge import SharedBridge
 
-CANDIDATES = "learners.default.candidates"
+CANDIDATES = "methods.candidates"
 #: By module, beneath ``agents``. LEADS stands for every lead that the referee asks of a candidate.
 CONSTANTS = {
     "one step": {
@@ -57,7 +57,7 @@ CONSTANTS = {
         "learners.default.contest": "LEADS",
         f"{CANDIDATES}.afterstates": "CAUTIOUS TIE_SHARE",
         f"{CANDIDATES}.pooled": "RECENT",
-        "learners.default.evidence": "PLANNED_PESSIMISM",
+        "methods.evidence": "PLANNED_PESSIMISM",
         "ways.proxies.forecast": "MIN_SHARE",
         "models.afterstates": "PREDICTABLE LAST_EVIDENCE",
         "models.sparse_q": "UNSEEN_VARIANCE",

@@ -7,9 +7,11 @@ from helpers import ROOT
 ORDER = [
     "core",
     "regression",
+    "encoding",
     "bridges",
     "models",
     "ways",
+    "methods",
     "evaluation",
     "learners",
     "reports",

@@ -33,8 +33,19 @@ from agents.bench.seeding import GlobalSeed
 from agents.bench.specs import resolve
 from agents.bench.user_code import Code, named_modules, watch_imports
 
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-LIBRARIES = ("confounded-envs", "gymnasium", "numpy", "scipy", "scikit-learn", "lightgbm", "torch", "stable-baselines3")
+#: JAX reads NPROC.
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "NPROC")
+LIBRARIES = (
+    "confounded-envs",
+    "gymnasium",
+    "numpy",
+    "scipy",
+    "scikit-learn",
+    "lightgbm",
+    "jax",
+    "torch",
+    "stable-baselines3",
+)
 START_SECONDS = 300
 SHARED_SECONDS = 300  # For a piece of the work that agents share, unless the time limit is longer.
 #: The guard waits for the parent's end of a pipe to close. It then ends its own process group and, on Linux, those

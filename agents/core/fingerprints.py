@@ -13,6 +13,7 @@ import pandas as pd
 
 from agents.core.saving import saveable
 from confounded_envs import Dataset
+from confounded_envs.data.dataset import EPISODE_FIELDS, STEP_FIELDS
 from confounded_envs.support import Array
 from confounded_envs.tables.spelling import plain, text_key
 from confounded_envs.tables.table import Table
@@ -81,3 +82,12 @@ def row_uniforms(frame: pd.DataFrame, seed: int | str | None) -> Array:
         return f"{seen[text]} {text}"
 
     return keyed_uniforms(map(key, frame.itertuples(index=False)), seed)
+
+
+def digest_of(data: Dataset) -> bytes:
+    """Of all that a learner may read in it."""
+    digest = hashlib.sha256(repr((data.n_actions, data.horizon, data.categorical)).encode())
+    for name in (*STEP_FIELDS, *EPISODE_FIELDS):
+        if (values := getattr(data, name)) is not None:
+            digest.update(repr((name, values.shape)).encode() + np.ascontiguousarray(values).tobytes())
+    return digest.digest()

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import copy
 import hashlib
-from collections.abc import Callable
-from typing import Any, TypeVar
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -38,3 +39,18 @@ def _once(method: Callable[..., Any]) -> Callable[..., Any]:
         return found
 
     return answer
+
+
+class Recent(Generic[Fitted]):
+    """The last few fits, by a key that says all that they depend on."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.fits: dict[Hashable, Fitted] = {}
+        self.lock = threading.Lock()
+
+    def get(self, key: Hashable, fit: Callable[[], Fitted]) -> Fitted:
+        found = self.fits.get(key) or fit()
+        with self.lock:
+            self.fits = dict([*self.fits.items(), (key, found)][-self.size :])
+        return found

@@ -24,12 +24,12 @@ from agents.evaluation.doubts import (
 )
 from agents.evaluation.gaps import complete_rows_doubt, imputation_variance
 from agents.evaluation.intervals import Draws, Interval, excess
-from agents.evaluation.methods import check_method, choose_method, inputs_read
 from agents.evaluation.options import Options, Refit
-from agents.evaluation.sequential import EpisodeScores, sequential_scores
+from agents.evaluation.probing import inputs_read
+from agents.evaluation.sequential import Valued, sequential_scores
 from agents.evaluation.valuing import Valuer
 from agents.models.strength import Strength
-from agents.ways.catalogue import PROXIES, TRIAL, WAYS, Way, choose_way
+from agents.ways.catalogue import PROXIES, TRIAL, WAYS, Way, allowed_ways, choose_way
 from agents.ways.checks import Check, run_checks
 from agents.ways.proxies.model import with_outcome_bridge
 from agents.ways.scores import Choices, Scores, repeats_for
@@ -93,13 +93,13 @@ class Appraisal:
 def appraise(entries: dict[str, Any], data: Dataset, options: Options) -> Appraisal:
     """``entries`` has the ``"policy"``, and may have a ``"common"`` one and others. Each is a policy or a Refit."""
     data = completed(data, np.random.default_rng(options.seed))
-    method = choose_method(data, set(), options.sensitivity) if options.method == "auto" else options.method
-    if options.sensitivity is not None or method == "bounds" or (method in WAYS and data.lengths.max() == 1):
-        return _one_step(entries, data, choose_way(data, options.sensitivity, method), options)
+    has_way = options.method in WAYS or (options.method == "auto" and allowed_ways(data))
+    if options.sensitivity is not None or options.method == "bounds" or (has_way and data.lengths.max() == 1):
+        return _one_step(entries, data, choose_way(data, options.sensitivity, options.method), options)
     if options.costs:
         data = data.replace(reward=data.reward - options.costs.action[data.action])
-    found = sequential_scores(entries, data, method, options.method == "auto", options)
-    return _from_episodes(found, data, options, isinstance(entries["policy"], Refit))
+    valued = sequential_scores(entries, data, options)
+    return _from_episodes(valued, data, options, isinstance(entries["policy"], Refit))
 
 
 def _one_step(entries: dict[str, Any], data: Dataset, way: Way, options: Options) -> Appraisal:
@@ -110,7 +110,6 @@ def _one_step(entries: dict[str, Any], data: Dataset, way: Way, options: Options
         raise ValueError("a bridge of your own goes only with proxies, and without sampling weights")
     rng, raw = np.random.default_rng(options.seed), way.part_of(data)
     data, checks = way.prepared(raw), run_checks(way.method, raw)
-    check_method(way.method, data, set())
     refits = [each for each in entries.values() if isinstance(each, Refit)]
     for policy in entries.values():
         if not isinstance(policy, Refit):
@@ -175,32 +174,35 @@ def _shared_doubts(
     return doubts | support_doubts(Support.fit(data, WAYS.get(method)), data, chosen)
 
 
-def _from_episodes(found: EpisodeScores, data: Dataset, options: Options, refitted: bool) -> Appraisal:
-    draws, own = replace(Draws.of(data, options.level), cluster=found.cluster), found.scores["policy"]
+def _from_episodes(valued: Valued, data: Dataset, options: Options, refitted: bool) -> Appraisal:
+    found, method, checked = valued.found, valued.method.name, valued.evidence.checked
+    draws, own = Draws.of(data, options.level), found.scores["policy"]
+    if found.cluster is not None:
+        draws = replace(draws, cluster=found.cluster)
     behavior = found.scores.get("behavior", np.add.reduceat(data.reward, data.starts))
     if options.costs and options.costs.override:
-        own = own - options.costs.of_overrides(data, found.chosen)
-    gains, strength, checks = excess(own, behavior), strengths(found.method, data), run_checks(found.method, data)
+        own = own - options.costs.of_overrides(data, valued.chosen)
+    gains, strength, checks = excess(own, behavior), strengths(method, checked), run_checks(method, checked)
     # One draw for the gaps adds the noise that the missing values would have had, and their model adds about as much.
     unknown = 2 * float(data.blank.mean(axis=0).max()) if data.blank is not None and has_gaps(data) else 0.0
     extra = found.refit_variance + (unknown and unknown * draws.covariance(gains)[0, 0])
     value, versus_behavior = draws.interval(own, extra), draws.interval(gains, extra * gains.any())
-    doubts = _shared_doubts(found.method, data, strength, checks, found.chosen, options)
-    if found.doubt:
-        doubts["weak proxies"] = f"{found.doubt[0].upper() + found.doubt[1:]}."
-    if found.method != "operators":
-        doubts |= information_doubts(data, draws, gains, actions_that_matter(data, found.chosen))
+    doubts = _shared_doubts(method, data, strength, checks, valued.chosen, options)
+    doubts |= found.doubts
+    if method != "operators":
+        doubts |= information_doubts(data, draws, gains, actions_that_matter(data, valued.chosen))
     doubts |= range_doubts(data, value, versus_behavior, _most_paid(data, options))
+    doubts |= valued.method.doubts(valued.evidence)
     if data.lengths.max() > 1:
-        doubts |= sequential_doubts(found.method, data)
+        doubts |= sequential_doubts(method, data)
     estimate = Estimate(
         **vars(value),
         level=options.level,
-        method=found.method,
+        method=method,
         refitted=refitted,
         behavior=draws.interval(behavior),
         versus_behavior=versus_behavior,
         versus_common=draws.difference(own, found.scores["common"]) if "common" in found.scores else None,
         caveats=tuple(doubts.values()),
     )
-    return Appraisal(estimate, data, strength, doubts, checks, gains, WAYS.get(found.method, PROXIES))
+    return Appraisal(estimate, data, strength, doubts, checks, gains, WAYS.get(method, PROXIES))

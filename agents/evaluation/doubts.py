@@ -13,14 +13,12 @@ from agents.core.inputs import Rows, dummies
 from agents.core.ranges import return_range
 from agents.core.rare_actions import MIN_ROWS
 from agents.evaluation.intervals import Draws, Interval
-from agents.evaluation.methods import RECURSIONS
-from agents.models.latent.emissions import merges_levels
+from agents.methods.recursion import RECURSIONS
 from agents.models.strength import WEAK_F, Strength, proxy_strength
 from agents.regression.cells import is_discrete
 from agents.regression.sample import sample_of
 from agents.ways.instrument import instrument_strength
 from agents.ways.mediator import mediator_strength
-from agents.ways.proxies.forecast import Forecast
 from agents.ways.proxies.requirements import copied_proxy
 from agents.ways.support import Support
 from confounded_envs import Dataset
@@ -116,21 +114,10 @@ def identification_doubts(method: str, data: Dataset, found: dict[Any, Strength]
 
 def sequential_doubts(method: str, data: Dataset) -> dict[str, str]:
     doubts = {}
-    if method in ("doubly_robust", "plug_in") and data.probability is None and Forecast.fit(data).used:
-        doubts["persistent confounder"] = (
-            "Earlier values of Z predict W, so the hidden state persists. This method takes it to be drawn afresh at "
-            "each step, and the interval does not count the bias that results."
-        )
-    if method == "latent" and merges_levels(data.z, data.w):
-        doubts["merged levels"] = (
-            "The proxies show more levels of the hidden state than the count model keeps apart, and the interval does "
-            "not count the bias that results."
-        )
-    if method == "plug_in" and data.probability is None:
-        doubts["plug-in bias"] = (
-            "Over several steps the plug-in estimate is biased, and its interval does not count that."
-        )
-    bridged = method in ("doubly_robust", "randomized") and not (data.truncated & (data.lengths == data.horizon)).any()
+    bridged = (
+        method in ("doubly_robust", "randomized", "world_model")
+        and not (data.truncated & (data.lengths == data.horizon)).any()
+    )
     if data.truncated.any() and not bridged:
         doubts["cut episodes"] = (
             "Some episodes were cut short, so the value covers only the steps that they could last."

@@ -7,9 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from agents.core.costs import Costs
-from agents.evaluation.methods import METHODS
+from agents.methods.catalogue import REPORTING
+from agents.methods.evidence import Evidence
+from agents.ways.catalogue import WAYS
 from confounded_envs import Dataset
 from confounded_envs.support import check_choice, check_int, check_range, quietly
+
+METHODS = tuple(dict.fromkeys(("auto", *WAYS, "bounds", *REPORTING)))
 
 
 @dataclass(frozen=True)
@@ -35,16 +39,22 @@ class Options:
 class Refit:
     """A policy that is learned anew for each fold.
 
-    If the value comes by the method ``shares``, then ``from_shared`` learns it from the fold's own fit: a model for one
-    step, and a design with its log for several.
+    For one step, if the value comes by the method ``shares``, then ``from_model`` learns it from the fold's own model.
+    For several, ``from_evidence`` learns it with the fold's own fits, and it is then known what the policy ``reads``.
     """
 
     from_data: Callable[[Dataset], Any]
     shares: str | None = None
-    from_shared: Callable[[Dataset, Any], Any] | None = None
+    from_model: Callable[[Dataset, Any], Any] | None = None
+    from_evidence: Callable[[Evidence], Any] | None = None
+    reads: frozenset[str] | None = None
 
-    def __call__(self, training: Dataset, method: str | None = None, shared: Any = None) -> Any:
+    def __call__(self, training: Dataset, method: str | None = None, model: Any = None) -> Any:
         with quietly():
-            if self.from_shared and method == self.shares:
-                return self.from_shared(training, shared)
+            if self.from_model and method == self.shares:
+                return self.from_model(training, model)
             return self.from_data(training)
+
+    def on(self, training: Evidence) -> Any:
+        with quietly():
+            return self.from_evidence(training) if self.from_evidence else self.from_data(training.data)

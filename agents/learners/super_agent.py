@@ -19,13 +19,17 @@ from agents.core.saving import saveable
 from agents.evaluation.options import Refit
 from agents.evaluation.overrides import check_confidence
 from agents.learners.agent import Agent
-from agents.learners.default.contest import decide, learn, presumed
-from agents.learners.default.decision import Decision, Guard
-from agents.learners.default.evidence import Evidence, Request
+from agents.learners.default.contest import decide, guarded, learn, presumed
+from agents.learners.default.decision import Decision
 from agents.learners.default.referee import Outcome
 from agents.learners.default.trees.search import MAX_DEPTH
 from agents.learners.default.trees.tree import Tree
+from agents.learners.default.users import check_candidates
 from agents.learners.released.policies import upgraded
+from agents.methods.base import PAST
+from agents.methods.candidates.one_step import fit_model
+from agents.methods.catalogue import entrants
+from agents.methods.evidence import Evidence, Request
 from agents.ways.catalogue import PROXIES, TRIAL, WAYS, Way, allowed_ways, choose_way, has_roles
 from agents.ways.proxies.requirements import copied_proxy, suits_operators
 from confounded_envs import Dataset, History
@@ -56,6 +60,8 @@ class SuperAgent(Agent):
         discount: what a reward is worth for each step that it is delayed. Reports still give plain totals.
         rule_columns: with ``depth``, the only columns that the tree may ask about, besides the advice and the step.
         min_leaf: with ``depth``, the fewest training rows in a leaf.
+        candidates: agents of your own, each with ``fit(data)`` and ``act(history)``. Copies of each are fitted and
+            judged like any other candidate.
 
     Attributes:
         learner_: the winner, fitted. It is one of the public learners if such a one won.
@@ -82,6 +88,7 @@ class SuperAgent(Agent):
     discount: float = 1.0
     rule_columns: Sequence[str] | None = None
     min_leaf: int = 1
+    candidates: Sequence[Any] = ()
 
     # A policy saved before these existed takes them from here, as it does the arguments above.
     outcome_: Outcome | None = field(default=None, init=False)
@@ -124,8 +131,13 @@ class SuperAgent(Agent):
         if self.confidence is not None:
             check_confidence(self.confidence, self.use_recommendation, data, trial=way is TRIAL)
         costs = Costs.of(data.schema.labels, self.action_costs, self.override_cost)
+        candidates = check_candidates(self.candidates)
+        if candidates and not (self.use_recommendation and self.use_z):
+            raise ValueError(
+                "candidates may read the advice and Z, so they need use_recommendation=True and use_z=True"
+            )
         shape = self.depth, self.budget, None if columns is None else tuple(columns), self.min_leaf
-        return Request(way, reads_advice, self.use_z, costs, self.discount, self.regressor, *shape)
+        return Request(way, reads_advice, self.use_z, costs, self.discount, self.regressor, *shape, candidates)
 
     def _way(self, data: Dataset) -> Way | None:
         if self.sensitivity is not None and data.lengths.max() > 1:
@@ -161,15 +173,27 @@ class SuperAgent(Agent):
         if sequential and outcome is None and request.reads_advice:
             return anew
         used = _net_of_costs(completed(data, np.random.default_rng(self.seed)), request)
-        guard = Guard.fit(used, request)
-        whole = Evidence(request.way.prepared(used) if request.way else used, request, 0)
+        guard, whole = guarded(used, request, 0)
+        whole.for_report = True
         settled = outcome or presumed(whole)
 
-        def from_shared(training: Dataset, shared: Any = None) -> Decision:
-            return decide(settled, Evidence(training, request, 0, shared=shared), guard, whole)
+        def from_data(training: Dataset) -> Decision:
+            return decide(settled, Evidence(training, request, 0, whole), guard)
 
-        reads_past = sequential and outcome is not None and not self.is_pooled
-        return Refit(from_shared, None if reads_past else (request.way or PROXIES).method, from_shared)
+        def from_model(training: Dataset, model: Any) -> Decision:
+            evidence = Evidence(training, request, 0, whole)
+            evidence.adopt(fit_model, model)
+            return decide(settled, evidence, guard)
+
+        def from_evidence(training: Evidence) -> Decision:
+            return decide(settled, training.asking(request), guard)
+
+        if not sequential:
+            return Refit(from_data, (request.way or PROXIES).method, from_model)
+        if not any(each.name == settled.candidate for method in entrants(whole) for each in method.candidates):
+            return Refit(from_data)
+        reads_past = outcome is not None and outcome.stands and not self.is_pooled
+        return Refit(from_data, from_evidence=from_evidence, reads=frozenset({"Z"} | (PAST if reads_past else set())))
 
     def _unrestricted(self) -> Agent | None:
         if self.depth is None and self.budget is None:
@@ -208,6 +232,8 @@ class SuperAgent(Agent):
         holds on average over cases, and less often for the most unusual.
         """
         data, order, _ = self._inputs_of(table, options)
+        if not self.decision_.rule.has_gains:
+            raise ValueError(f"the policy is {self.explain()['winner']}, which gives actions and no gains")
         weighed, back = self.decision_.weigh(Cases(data)), np.argsort(order)
         gains, unknown = weighed.gain, ~np.isfinite(weighed.worth)
         if self._reads_advice:

@@ -53,7 +53,7 @@ class Afterstates:
 
     @classmethod
     def fit(cls, log: Log, rng: np.random.Generator) -> Afterstates:
-        rows, view = log.steps.rows, log.encoding.view
+        rows, view = log.steps.rows, log.expected.view
         columns = rows.state.shape[1] - log.steps.clocks
         plain = cls(columns, Scaling.fit(rows.state[:, :columns], KNEE), np.empty(0), None, None)
         inner = rng.permutation(np.flatnonzero(np.roll(log.steps.t, -1) > 0))[:FITTED_ROWS]
@@ -143,8 +143,8 @@ class AfterstateModel:
     """The regressions on one log. ``features`` is (actions, rows, features), if they are already worked out."""
 
     def __init__(self, basis: Afterstates, log: Log, features: Array | None = None) -> None:
-        self.basis, self.steps, self.chances = basis, log.steps, log.encoding.chances
-        steps, view = log.steps, log.encoding.view
+        self.basis, self.steps, self.chances = basis, log.steps, log.expected.chances
+        steps, view = log.steps, log.expected.view
         self.features = basis.of_each_action(steps.rows, view) if features is None else features
         self.groups = basis(steps.rows[:1], view[:1], steps.rows.action[:1])[1]
         self.root, self.last = np.sqrt(steps.sample.weight * steps.drawn * steps.staying), steps.t + 1 == steps.horizon

@@ -46,7 +46,7 @@ CHANCE_FLOOR = 0.02  # Added to a chance before it is inverted.
 
 
 @dataclass(frozen=True)
-class Encoding:
+class Expectation:
     """Some rows' factors, and what the expert is expected to do in them.
 
     Attributes:
@@ -69,14 +69,14 @@ class StepDesign(Protocol):
 
     def facing(self, history: History) -> Rows: ...
 
-    def encode(self, rows: Rows, use_recommendation: bool = True) -> Encoding: ...
+    def expect(self, rows: Rows, use_recommendation: bool = True) -> Expectation: ...
 
     def log(self, data: Dataset) -> Log: ...
 
 
 @dataclass(frozen=True)
 class Log:
-    """Steps with their factors: as first-stage predictions in ``encoding``, and as functions of W in ``with_w``.
+    """Steps with their factors: as first-stage predictions in ``expected``, and as functions of W in ``with_w``.
 
     The second is as large as the first and seldom needed, so ``view_of_w`` makes it on demand. ``onward_by_w`` says
     that it gives the next step's value. ``strong`` is as in ``starting_pool``.
@@ -84,7 +84,7 @@ class Log:
     """
 
     steps: Steps
-    encoding: Encoding
+    expected: Expectation
     view_of_w: Callable[[], View]
     onward_by_w: bool
     strong: int = 0
@@ -97,12 +97,12 @@ class Log:
 
     @property
     def onward(self) -> View:
-        return self.with_w if self.onward_by_w else self.encoding.view
+        return self.with_w if self.onward_by_w else self.expected.view
 
     @cached_property
     def fit_weights(self) -> Array:
         """Each row's weight in the fit."""
-        chance = self.encoding.chances[np.arange(len(self.steps.t)), self.steps.rows.action]
+        chance = self.expected.chances[np.arange(len(self.steps.t)), self.steps.rows.action]
         weight = self.steps.sample.weight * self.steps.drawn / (chance + CHANCE_FLOOR)
         weight *= np.where(self.steps.cut, 1e-6, self.steps.staying)
         return weight / weight.mean()
@@ -110,7 +110,7 @@ class Log:
     def other_advice(self) -> Rows:
         """The rows, each with one of the recommendations that it did not get, drawn by their chances."""
         rows = self.steps.rows
-        chances = self.encoding.chances * (1 - one_hot(rows.advice, self.steps.n_actions)) + 1e-300
+        chances = self.expected.chances * (1 - one_hot(rows.advice, self.steps.n_actions)) + 1e-300
         advice = draw(chances / chances.sum(axis=1, keepdims=True), np.random.default_rng(0).random(len(rows)))
         return replace(rows, advice=advice, action=advice)
 
@@ -120,7 +120,7 @@ class Log:
         Without that, only the advice that a policy leaves is seen, and the balancing makes up the rest.
         """
         taken = np.arange(len(chances)), self.steps.rows.action
-        logged = np.maximum(self.encoding.chances[taken], CHANCE_FLOOR / 4) / self.steps.drawn
+        logged = np.maximum(self.expected.chances[taken], CHANCE_FLOOR / 4) / self.steps.drawn
         if self.randomized or otherwise is None:
             return chances[taken] / logged if self.randomized else chances[taken]
         return chances[taken] + otherwise[taken] * (1 - logged) / logged
@@ -130,7 +130,7 @@ class Log:
 
         q is net of what the policy will have ``paid`` for its later choices, (rows, actions), but not for this one.
         """
-        steps, view = self.steps, self.encoding.view
+        steps, view = self.steps, self.expected.view
         y = steps.summed_ahead(steps.reward, np.ones(len(steps.t)))
         shift, by_step = float(y.mean()), np.bincount(steps.t, y) / np.bincount(steps.t)
         scale = float(max((y - by_step[steps.t]).std(), 0.2 * y.std())) or 1.0
@@ -163,7 +163,7 @@ class StepScorer:
         self.low_variance = low_variance
         self.log, self.steps, self.q = log, log.steps, q
         self.terms = (log.onward if low_variance else log.with_w).split(q.terms)
-        signals = log.encoding.view.split(q.terms).at(log.steps.rows.action)
+        signals = log.expected.view.split(q.terms).at(log.steps.rows.action)
         self.instruments = signals * log.fit_weights
         self.gram = self.instruments @ signals.T
         self.values = q.shift + q.scale * self.terms.values(q.coefficients)

@@ -20,8 +20,8 @@ from agents.evaluation.options import Options
 from agents.evaluation.overrides import MIN_GROUP
 from agents.evaluation.valuing import Valuer
 from agents.learners.default.budget import Cap, overriding
-from agents.learners.default.candidates.gain_rule import GainRule
 from agents.learners.default.decision import Decision
+from agents.methods.candidates.gain_rule import GainRule
 from agents.models.sparse_q import SparseQ
 from agents.regression.sample import sample_of, subsample
 from agents.regression.sparse.column_basis import ColumnBasis

@@ -97,7 +97,8 @@ def diagnose(
     advice = proxy_strength(data.w, advice_codes, data.observation) if data.w.size else None
     found |= agent._doubts(way)
     decisive = found.keys() - {*QUALIFYING, "fallbacks", "ways disagree"}
-    counted = estimate is not None and estimate.method == "latent"  # Its weights grow wherever the log is thin.
+    # These methods' weights grow wherever the log is thin.
+    counted = estimate is not None and estimate.method in ("latent", "world_model")
     if way is not TRIAL and not counted and (thin := _thin_actions(data, overlap, chosen)):
         found["poor overlap"] = f"The expert hardly ever takes {thin}, so its effect there is extrapolated."
         overridden = (chosen != data.action)[overlap.rows]

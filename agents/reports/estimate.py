@@ -39,6 +39,7 @@ def estimate_value(
     | ``"bounds"`` | one step | ``sensitivity`` |
     | ``"randomized"`` | one step, or several and a policy that reads only the current one | randomised rows |
     | ``"latent"`` | several steps and any policy | Z, W, and an observation that takes few values |
+    | ``"world_model"`` | several steps and any policy, where U persists | W, or randomised rows |
     | ``"operators"`` | several steps and any policy | discrete data, with W or O_0 |
     | ``"doubly_robust"`` | one step, or a memoryless U and a policy that reads only the current step | Z and W |
     | ``"instrument"``, ``"mediator"`` | one step | that role |
@@ -102,7 +103,9 @@ def entries_for(
 
 
 def _without_advice(agent: Agent) -> Agent:
-    changes = {"use_recommendation": False, "override_cost": 0} | dict.fromkeys(("confidence", "sensitivity", "budget"))
+    changes = {"use_recommendation": False, "override_cost": 0, "candidates": ()} | dict.fromkeys(
+        ("confidence", "sensitivity", "budget")
+    )
     return clone(agent).set_params(**{name: value for name, value in changes.items() if name in agent.get_params()})
 
 

@@ -6,7 +6,7 @@ The state is kept by the rollout and not by the policy, so a policy stays a pure
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,6 +40,14 @@ def since(history: History, t: int) -> History:
     return History(
         history.observations[:, t:], history.zs[:, t:], history.recommendations[:, t:], history.actions[:, t:]
     )
+
+
+def with_observations(history: History, observations: Array) -> History:
+    """The same steps, each observed in other columns. It keeps the filters, whose keys must tell such views apart."""
+    changed = replace(history, observations=observations)
+    if isinstance(history, LiveHistory) and hasattr(history, "filters"):
+        changed.filters = history.filters  # type: ignore[attr-defined]
+    return changed
 
 
 def filtered(history: History, key: tuple[Any, ...], advance: Callable[[Array | None, History], Array]) -> Array:

@@ -7,7 +7,7 @@ from sklearn.linear_model import Ridge
 
 import agents
 import confounded_envs as ce
-from agents.learners.default import referee
+from agents.methods.one_step import OneStep
 from agents.models import steps
 
 quiet = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
@@ -109,10 +109,10 @@ def test_a_users_regressor_that_cannot_enter_is_warned_of():
 
 
 def test_a_candidate_that_nobody_could_judge_does_not_stand(monkeypatch):
-    def broken(training, held_out):
+    def broken(self, training, held_out):
         raise ValueError("singular")
 
-    monkeypatch.setattr(referee, "critics_of", broken)
+    monkeypatch.setattr(OneStep, "judge", broken)
     with pytest.warns(ce.DataWarning, match="could not be judged: singular"):
         agent = agents.SuperAgent().fit(trial(300))
     assert not agent.predict(trial(300)).any()

@@ -8,7 +8,7 @@ from agents.core.chunks import chunks
 from agents.core.rare_actions import supported_in, warn_of_rare_actions
 from agents.core.saving import saveable
 from agents.learners.agent import Agent
-from agents.models.pooled_q import Encoding
+from agents.models.pooled_q import Expectation
 from agents.models.sparse_q import SparseQ
 from agents.models.steps import bounded
 from agents.ways.trial.pooled_design import UnconfoundedDesign
@@ -43,14 +43,14 @@ class ConservativeFQI(Agent):
         warn_of_rare_actions(data, [self.allowed_])
         self.design_ = UnconfoundedDesign.fit(data, rng, with_advice=False, use_z=self.use_z)
         log = self.design_.log(data)
-        self.q_ = log.fit_q(lambda q: one_hot(self._choose(q, log.encoding), data.n_actions))
+        self.q_ = log.fit_q(lambda q: one_hot(self._choose(q, log.expected), data.n_actions))
 
-    def _choose(self, q: SparseQ, encoding: Encoding) -> Array:
-        chances = encoding.chances * self.allowed_
+    def _choose(self, q: SparseQ, expected: Expectation) -> Array:
+        chances = expected.chances * self.allowed_
         near = self.allowed_ & (chances >= self.threshold * chances.max(axis=1, keepdims=True))
-        return np.where(near, q.values(encoding.view), -np.inf).argmax(axis=1)
+        return np.where(near, q.values(expected.view), -np.inf).argmax(axis=1)
 
     def _act(self, history: History) -> Array:
         rows = self.design_.facing(history)
-        encodings = (self.design_.encode(rows[part]) for part in chunks(len(rows), 8192))
-        return np.concatenate([self._choose(self.q_, encoding) for encoding in encodings])
+        encodings = (self.design_.expect(rows[part]) for part in chunks(len(rows), 8192))
+        return np.concatenate([self._choose(self.q_, expected) for expected in encodings])

@@ -13,14 +13,15 @@ from agents.core.cases import Cases
 from agents.core.costs import Costs
 from agents.core.rare_actions import supported_in, warn_of_rare_actions
 from agents.core.saving import saveable
+from agents.encoding.encoding import Encoding, encoded
 from agents.evaluation.doubts import weak_actions
 from agents.evaluation.overrides import established_kinds
 from agents.learners.default.budget import Cap, affordable_share, overriding
-from agents.learners.default.candidates.base import Proposal, Weighed
-from agents.learners.default.evidence import Evidence, Request
 from agents.learners.default.trees.grower import Grower
 from agents.learners.default.trees.questions import tree_inputs
 from agents.learners.default.trees.tree import FOLLOW, Tree, ordered
+from agents.methods.candidates.base import Candidate, Proposal, Weighed
+from agents.methods.evidence import Evidence, Request
 from agents.regression.sample import sample_of, subsample
 from agents.ways.checks import Check, run_checks
 from agents.ways.scores import ByAdvice, Model
@@ -44,19 +45,23 @@ class Guard:
     request: Request
 
     @classmethod
-    def fit(cls, data: Dataset, request: Request) -> Guard:
+    def fit(cls, evidence: Evidence) -> Guard:
+        data, request = evidence.data, evidence.request
         weak, refuted = np.zeros(data.n_actions, dtype=bool), []
         if request.way:
-            weak = weak_actions(request.way.method, data)
-            refuted = [check for check in run_checks(request.way.method, data) if check.failed]
+            weak = weak_actions(request.way.method, evidence.checked)
+            refuted = [check for check in run_checks(request.way.method, evidence.checked) if check.failed]
         return cls(Support.fit(data, request.way), weak, refuted, request)
 
-    def around(self, proposal: Proposal, needs_strength: bool) -> Decision:
-        barred = (self.weak & needs_strength) | any(check.bars for check in self.refuted)
+    def decision(self, candidate: Candidate, evidence: Evidence) -> Decision:
+        """The candidate's proposal, learned from this evidence, within what the checks allow."""
+        seen = candidate.view(evidence)
+        proposal = candidate.propose(seen)
+        barred = (self.weak & candidate.needs_strength) | any(check.bars for check in self.refuted)
         support = self.support.without(barred) if self.request.reads_advice else self.support
         rare = ~self.support.anywhere if self.request.reads_advice else None
         unpaid = 0.0 if proposal.charges_overrides else self.request.costs.override
-        return Decision(proposal, support=support, override_cost=unpaid, rare=rare)
+        return Decision(proposal, support=support, override_cost=unpaid, rare=rare, encoding=seen.seen_through)
 
     def warn(self, data: Dataset, needs_strength: bool) -> None:
         warn_of_rare_actions(data, [supported_in(data)], unless_advised=self.request.reads_advice)
@@ -82,6 +87,7 @@ class Decision:
 
     Either way it stays within the ``support``, and within what each case allows. ``override_cost`` is charged here for
     a proposal that does not count it. Advice of an action that is too ``rare`` to judge is followed.
+    The rule reads the cases through the ``encoding``. The tree and the support read them as they are.
     """
 
     rule: Proposal
@@ -91,6 +97,7 @@ class Decision:
     support: Support | None = None
     override_cost: float = 0.0
     rare: Array | None = None
+    encoding: Encoding | None = None
 
     def text(self, labels: list[str]) -> str:
         """The tree, in words."""
@@ -98,6 +105,9 @@ class Decision:
         rare = [] if self.rare is None else [labels[action] for action in np.flatnonzero(self.rare)]
         exception = f"\nbut if the advice is {' or '.join(rare)}: follow the advice" if rare else ""
         return self.tree.text(labels) + exception
+
+    def inflated(self, factor: float) -> Decision:
+        return replace(self, rule=self.rule.inflated(factor))
 
     def following(self, n_actions: int) -> Decision:
         """With the same gains, and no override."""
@@ -141,8 +151,12 @@ class Decision:
             barred[unjudged] = one_hot(cases.rows.advice[unjudged], n_actions) == 0
         return barred if cases.allowed is None else barred | ~cases.allowed
 
+    def proposed(self, cases: Cases) -> Weighed:
+        """By the rule alone."""
+        return self.rule.weigh(cases if self.encoding is None else cases.once(encoded, self.encoding))
+
     def weigh(self, cases: Cases) -> Weighed:
-        weighed = self.rule.weigh(cases)
+        weighed = self.proposed(cases)
         if self.override_cost:
             paid = self.override_cost * (1 - one_hot(cases.rows.advice, weighed.gain.shape[1]))
             weighed = replace(weighed, gain=weighed.gain - paid, worth=weighed.worth - paid)
@@ -153,7 +167,7 @@ class Decision:
         advice = self.rule.base(cases.rows.advice)
         each = np.arange(len(advice))
         if self.tree is not None:
-            count = self.support.n_actions if self.support else self.rule.weigh(cases).gain.shape[1]
+            count = self.support.n_actions if self.support else self.proposed(cases).gain.shape[1]
             orders = ordered(self.tree(self._tree_inputs(cases, count)), advice, count)
             barred = self._barred(cases, count)
             orders = np.where(barred[each, orders], advice, orders)

@@ -9,10 +9,10 @@ import numpy as np
 
 from agents.core.cases import Cases
 from agents.core.saving import saveable
-from agents.learners.default.candidates.base import Proposal, Weighed
-from agents.learners.default.candidates.public import AgentValues
 from agents.learners.default.decision import Decision
-from agents.learners.default.evidence import encoded
+from agents.learners.default.public import AgentValues
+from agents.methods.candidates.base import Proposal, Weighed
+from agents.methods.candidates.pooled import expectations
 from agents.regression.scaling import Scaling
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array, one_hot
@@ -39,12 +39,12 @@ class PooledLearner(Proposal):
         if isinstance(cases.source, Dataset):
             parts = cases.by_step(lambda history: np.stack(list(vars(self.weigh(Cases(history))).values())[:2], axis=1))
             return Weighed(parts[:, 0], parts[:, 1])
-        rows, encoding = encoded(cases, self.design_, self.reads_advice)
-        start = {"advice": rows.advice, "intended": encoding.intended, "usual": encoding.usual}[self.start_]
-        start = np.where(self.allowed_[start], start, (encoding.chances * self.allowed_).argmax(axis=1))
-        gains, worth = self.improvement_.q.gains(encoding.view, start), one_hot(start, len(self.allowed_))
+        rows, expected = expectations(cases, self.design_, self.reads_advice)
+        start = {"advice": rows.advice, "intended": expected.intended, "usual": expected.usual}[self.start_]
+        start = np.where(self.allowed_[start], start, (expected.chances * self.allowed_).argmax(axis=1))
+        gains, worth = self.improvement_.q.gains(expected.view, start), one_hot(start, len(self.allowed_))
         if self.lean_ is not None:
-            worth = self.improvement_.worth(gains, encoding, start, self.lean_)
+            worth = self.improvement_.worth(gains, expected, start, self.lean_)
         return Weighed.over(self.base(rows.advice), gains.mean, np.where(self.allowed_, worth, -np.inf))
 
     def describe(self) -> dict[str, Any]:

@@ -18,24 +18,22 @@ from agents.core.saving import saveable
 from agents.models.latent.backoff import Backoff, Context
 from agents.models.latent.emissions import Emission, first_posterior
 from agents.models.latent.random_effects import random_effects
-from agents.regression.cells import cell_grams, cell_sums, find_cells, is_discrete, number_cells
+from agents.regression.cells import cell_grams, cell_sums, find_cells, number_cells
+from agents.regression.sample import sample_of
 from confounded_envs import Dataset, History
 from confounded_envs.rollouts.filters import filtered
 from confounded_envs.support import Array, softmax
 
-MAX_STATES = 2000
-ROWS_PER_STATE = 5  # With fewer on average, counts say little and a smooth model serves.
 #: Rows' worth. To shrink the advice's law towards one that ignores U is to assume that nothing is confounded.
 ADVICE_PRIOR = 0.5
 MAX_ROUNDS = 60
 SETTLED = 7e-4  # EM stops when the posteriors move by less, on average.
 
 
-def suits_counts(data: Dataset) -> bool:
-    """Whether it is a plain sample of several steps with both proxies, whose observation takes few enough values."""
-    plain = data.probability is None and data.weight is None and bool(data.advised.all()) and data.lengths.max() > 1
-    most = min(MAX_STATES, max(len(data.action) // ROWS_PER_STATE, 2))
-    return bool(plain and data.z.size and data.w.size and is_discrete(data.observation, most))
+def row_weights(data: Dataset) -> Array:
+    """The sampling weights, scaled to add up to the number of rows that they are worth."""
+    weight = sample_of(data, np.arange(len(data.action))).weight
+    return weight / np.mean(weight**2)
 
 
 def _normalised(weights: Array) -> Array:
@@ -174,6 +172,7 @@ class _Estimation:
         self.grid = np.divmod(np.arange(self.states * actions), actions)
         self.proxies = [(law := Emission.blank(proxy), law.coded(proxy)) for proxy in (data.z, data.w)]
         self.steps = [data.rows_at(t) for t in range(1, data.lengths.max())]
+        self.weight = row_weights(data)
         self._lay_out()
 
     def _lay_out(self) -> None:
@@ -215,9 +214,13 @@ class _Estimation:
                 break
         return posterior, pairs
 
+    def _weighted(self, posterior: Array, pairs: Array) -> tuple[Array, Array]:
+        return posterior * self.weight[:, None], pairs * self.weight[self.inner, None, None]
+
     def _expect(self, posterior: Array, pairs: Array) -> tuple[Array, Array]:
         """The forward and backward passes, under chances that leave each row out."""
         data = self.data
+        posterior, pairs = self._weighted(posterior, pairs)
         self.proxies = [(law.refitted(coded, posterior), coded) for law, coded in self.proxies]
         evidence = softmax(np.add(*(law.log_likelihood(coded) for law, coded in self.proxies)))
         evidence *= self.advice.update(posterior[..., None])[..., 0]
@@ -235,25 +238,28 @@ class _Estimation:
 
     def _model(self, posterior: Array, pairs: Array) -> LatentModel:
         data, shape = self.data, (self.states, self.data.n_actions, self.levels)
-        chance = self.transition.answer(posterior[self.moved, :, None])[..., 0]
+        counted, pairs = self._weighted(posterior, pairs)
+        chance = self.transition.answer(counted[self.moved, :, None])[..., 0]
         pair = self.moves.state * data.n_actions + self.moves.action
         chance /= cell_sums(pair, chance, len(self.grid[0]))[pair]
 
         state, action, following = self._with_moves(self.moved)
         contexts = [[], [following], [action], [state], [state, action]]
-        reward, noise = random_effects(data.reward[self.moved], posterior[self.moved], contexts)
+        reward, noise = random_effects(
+            data.reward[self.moved], posterior[self.moved], contexts, self.weight[self.moved]
+        )
 
         last, taken = data.t + 1 == data.horizon, self.state * data.n_actions + data.action
         expected = (cell_sums(pair, chance * reward, len(self.grid[0]))[taken] * posterior).sum(axis=1)
         state, action = np.append(self.state[last], self.grid[0]), np.append(data.action[last], self.grid[1])
         contexts = [[], [action], [state], [state, action]]
-        beyond = random_effects((data.reward - expected)[last], posterior[last], contexts)
+        beyond = random_effects((data.reward - expected)[last], posterior[last], contexts, self.weight[last])
         model = LatentModel(
             cells=self.cells,
             z_law=self.proxies[0][0],
             w_law=self.proxies[1][0],
-            start=self.start.answer(posterior[data.starts, None])[:, 0],
-            advice=self.advice.answer(posterior[..., None]).reshape(shape),
+            start=self.start.answer(counted[data.starts, None])[:, 0],
+            advice=self.advice.answer(counted[..., None]).reshape(shape),
             codes=self.codes,
             chance=chance,
             drift=self.drift.answer(pairs),
@@ -263,6 +269,6 @@ class _Estimation:
             counts=np.empty(0),
         )
         # A belief that has seen where the move led would vouch for the very rows that it chose to fit.
-        belief = model.beliefs_before_outcome(data)
+        belief = model.beliefs_before_outcome(data) * self.weight[:, None] ** 0.5
         counts = effective_counts(taken[self.moved], belief[self.moved], len(self.grid[0]))
         return replace(model, counts=counts.reshape(shape))

@@ -16,7 +16,7 @@ SWEEPS = 8  # Of backfitting. Twice as many change next to nothing.
 
 
 class _Effect:
-    """``loadings`` is (rows, 1) ones, or the rows' beliefs in U. Each context's coefficients share one variance."""
+    """``loadings`` is ones or the rows' beliefs in U, times the weights' roots. Contexts share one variance."""
 
     def __init__(self, columns: Sequence[Array], length: int, loadings: Array) -> None:
         index = cell_index(np.column_stack([np.zeros(length), *columns]))
@@ -38,16 +38,16 @@ class _Effect:
         return target - self.fitted
 
 
-def random_effects(y: Array, belief: Array, contexts: Sequence[Sequence[Array]]) -> tuple[Array, float]:
+def random_effects(y: Array, belief: Array, contexts: Sequence[Sequence[Array]], weight: Array) -> tuple[Array, float]:
     """(queries, levels of U) means, and the residual variance. In each column, the queries follow the rows of y."""
     length = len(contexts[-1][0])
     if not len(y):
         return np.zeros((length, belief.shape[1])), 0.0
-    ones = np.ones((len(y), 1))
-    effects = [_Effect(columns, length, loadings) for columns in contexts for loadings in (ones, belief)]
-    residuals = y - y.mean()
+    root, mean = np.sqrt(weight)[:, None], np.average(y, weights=weight)
+    effects = [_Effect(columns, length, loadings) for columns in contexts for loadings in (root, root * belief)]
+    residuals = (y - mean) * root[:, 0]
     for _ in range(SWEEPS):
         for effect in effects:
             residuals = effect.refit(residuals)
-    means = y.mean() + sum(effect.coefficients[effect.queries] for effect in effects)
-    return means, float(residuals.var())
+    means = mean + sum(effect.coefficients[effect.queries] for effect in effects)
+    return means, float(residuals.var() / weight.mean())

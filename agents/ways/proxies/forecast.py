@@ -32,6 +32,10 @@ MIN_SHARE = 0.005  # Of what the current step leaves unexplained of W.
 FORECAST_ROWS = 15_000
 MAX_FORECASTS = 4
 MAX_PAIRED_COLUMNS = 6
+PERSISTENT = (
+    "Earlier values of Z predict W, so the hidden state persists. This method takes it to be drawn afresh at each "
+    "step, and the interval does not count the bias that results."
+)
 
 
 @saveable

@@ -17,7 +17,7 @@ from agents.core.folds import next_seed
 from agents.core.inputs import Rows
 from agents.core.saving import saveable
 from agents.models.experts import ExpertPrediction, SlippingExpert
-from agents.models.pooled_q import Encoding, Log
+from agents.models.pooled_q import Expectation, Log
 from agents.models.residuals import REACH, Residualiser
 from agents.models.steps import Steps, with_clock
 from agents.regression.sample import subsample
@@ -74,10 +74,10 @@ class PooledDesign:
 
     def log(self, data: Dataset) -> Log:
         steps = Steps.of(data, self.forecast.of_log(data), self.horizon)
-        encoding = self.encode(steps.rows)
-        with_w = partial(self.with_w, encoding.view, steps.w)
+        expected = self.expect(steps.rows)
+        with_w = partial(self.with_w, expected.view, steps.w)
         # Where U persists, the next step's first stage holds this step's Z, which must reach the target only through U.
-        return Log(steps, encoding, with_w, self.forecast.used, self.stage.features.shown, self._trend(encoding.view))
+        return Log(steps, expected, with_w, self.forecast.used, self.stage.features.shown, self._trend(expected.view))
 
     def _trend(self, view: View) -> Array:
         """Low orders of the action, U, the state's summary and the clock, in all their products.
@@ -99,7 +99,7 @@ class PooledDesign:
             z = _within_bulk(self.expert.z.lines, z)
         return Rows(with_clock(observation, history.t, self.horizon), z, history.recommendation, history.recommendation)
 
-    def encode(self, rows: Rows, use_recommendation: bool = True) -> Encoding:
+    def expect(self, rows: Rows, use_recommendation: bool = True) -> Expectation:
         """Without the recommendation, the first stage is averaged over it."""
         state = self.basis.with_constant(rows.state)
         prediction, usual = self.expert.predict(state, rows.z), self.expert.chances(state)
@@ -118,7 +118,7 @@ class PooledDesign:
         preferences[2] += preferences[1]
         first_stage = self.stage.as_factors(self._with_square(signals, signals[0]))
         shared = state.join(self.centres(self.expert.w.centres(state)), usual_advice, first_stage)
-        return Encoding(View(shared, preferences), intended, likeliest, prediction.chances.T)
+        return Expectation(View(shared, preferences), intended, likeliest, prediction.chances.T)
 
     def with_w(self, view: View, w: Array) -> View:
         state = view.shared.first(self.basis.size)

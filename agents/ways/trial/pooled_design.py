@@ -14,7 +14,7 @@ from agents.core.folds import next_seed
 from agents.core.inputs import Rows
 from agents.core.saving import saveable
 from agents.models.experts import SlippingExpert
-from agents.models.pooled_q import Encoding, Log
+from agents.models.pooled_q import Expectation, Log
 from agents.models.residuals import Residualiser
 from agents.models.steps import Steps, with_clock
 from agents.models.strength import controls_for
@@ -75,11 +75,11 @@ class UnconfoundedDesign:
 
     def log(self, data: Dataset) -> Log:
         steps = _steps(data, self.use_z, self.uses_history, self.horizon)
-        encoding = self.encode(steps.rows)
+        expected = self.expect(steps.rows)
         signals = 0 if self.taken is None else len(self.taken) - 1
-        return Log(steps, encoding, lambda: encoding.view, False, strong=signals, randomized=True)
+        return Log(steps, expected, lambda: expected.view, False, strong=signals, randomized=True)
 
-    def encode(self, rows: Rows, use_recommendation: bool = True) -> Encoding:
+    def expect(self, rows: Rows, use_recommendation: bool = True) -> Expectation:
         """The advice enters only by what it adds to the state, so leaving that out averages over it."""
         state = self.basis.with_constant(rows.state)
         prediction = self.expert.predict(state, rows.z)
@@ -87,12 +87,12 @@ class UnconfoundedDesign:
         shared = state.join(Factors.alternatives(2 * (usual[1:] - 1 / count), Kind.EXPERT))
         preferences, likeliest = [centred_logs(usual) / 2, 2 * (usual - 1 / count)], usual.argmax(axis=0)
         if self.taken is None:
-            return Encoding(View(shared, np.array(preferences)), likeliest, likeliest, usual.T)
+            return Expectation(View(shared, np.array(preferences)), likeliest, likeliest, usual.T)
         residual = prediction.advice_residuals(rows.advice) if use_recommendation else np.zeros_like(usual)
         shared = shared.join(Factors.alternatives(2 * residual[1:], Kind.SIGNAL))
         view = View(shared, np.array([*preferences, 2 * residual]))
         chances = self.taken[rows.advice] if use_recommendation else usual.T @ self.taken
-        return Encoding(view, (prediction.intended + residual).argmax(axis=0), likeliest, chances)
+        return Expectation(view, (prediction.intended + residual).argmax(axis=0), likeliest, chances)
 
 
 def _steps(data: Dataset, use_z: bool, uses_history: bool, horizon: int | None = None) -> Steps:

@@ -10,11 +10,11 @@ from functools import cache, partial
 
 import numpy as np
 
-from agents.learners.default.candidates.base import Weighed
-from agents.learners.default.evidence import Evidence
 from agents.learners.default.trees.questions import are_doses, questions_by_column
 from agents.learners.default.trees.search import best_tree
 from agents.learners.default.trees.tree import FOLLOW, HIGHER, LOWER, Tree, ordered
+from agents.methods.candidates.base import Weighed
+from agents.methods.evidence import Evidence
 from confounded_envs.support import Array, one_hot
 
 

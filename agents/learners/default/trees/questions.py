@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from agents.core.inputs import Rows
-from agents.learners.default.evidence import Evidence
 from agents.learners.default.trees.tree import Question
+from agents.methods.evidence import Evidence
 from confounded_envs.data.schema import Column
 from confounded_envs.support import Array, one_hot
 

@@ -17,12 +17,14 @@ import numpy as np
 
 from agents.core.cases import Cases
 from agents.core.saving import saveable
-from agents.learners.default.candidates.base import AHEAD, USERS_OWN, Candidate, Proposal, Weighed
-from agents.learners.default.evidence import Evidence, action_features, encoded
-from agents.models.afterstates import Afterstates, Endings, leverages
+from agents.methods.candidates.base import AHEAD, NUMERIC, USERS_OWN, Candidate, Proposal, Weighed
+from agents.methods.candidates.pooled import design_of, expectations, log_of
+from agents.methods.evidence import Evidence
+from agents.models.afterstates import MAX_COLUMNS, AfterstateModel, Afterstates, Endings, leverages
 from agents.models.pooled_q import StepDesign
 from agents.regression.boosting import BoostedTrees
 from agents.regression.sieves.projections import Projected
+from agents.ways.catalogue import TRIAL, Way
 from confounded_envs.support import Array
 
 CAUTIOUS, BOLD = 4.0, 1.0  # Those standard errors.
@@ -31,6 +33,30 @@ CAUTIOUS, BOLD = 4.0, 1.0  # Those standard errors.
 TIE_SHARE = 0.15
 MAX_BACKUPS = 60  # Steps further from the end share the furthest coefficients.
 REGRESSED_ROWS = 20_000
+
+
+def action_features(cases: Cases, design: StepDesign, basis: Afterstates, reads_advice: bool) -> Array:
+    rows, expected = cases.once(expectations, design, reads_advice)
+    return basis.of_each_action(rows, expected.view)
+
+
+def afterstates_of(evidence: Evidence) -> AfterstateModel:
+    return evidence.planned(_model)
+
+
+def _model(evidence: Evidence) -> AfterstateModel:
+    data, design = evidence.data, design_of(evidence)
+    basis = (evidence if evidence.for_report else evidence.whole).fitted(
+        _basis, evidence.request.way, evidence.request.use_z
+    )
+    followed = np.array_equal(data.action, data.recommendation) or evidence.request.way is TRIAL
+    features = evidence.cases.once(action_features, design, basis, True) if followed else None
+    return AfterstateModel(basis, log_of(evidence), features)
+
+
+def _basis(evidence: Evidence, way: Way | None, use_z: bool) -> Afterstates:
+    """The design depends on the way and on ``use_z``."""
+    return Afterstates.fit(log_of(evidence), evidence.rng)
 
 
 def _leverages(cases: Cases, design: StepDesign, basis: Afterstates, reads_advice: bool, inverse: Array) -> Array:
@@ -54,8 +80,8 @@ class AfterstatePlan(Proposal):
 
     @classmethod
     def fit(cls, evidence: Evidence, pessimism: float) -> AfterstatePlan:
-        model, data, reads_advice = evidence.afterstates, evidence.data, evidence.request.reads_advice
-        seen = evidence.design, evidence.basis, reads_advice
+        model, data, reads_advice = afterstates_of(evidence), evidence.data, evidence.request.reads_advice
+        seen = design_of(evidence), model.basis, reads_advice
         features = evidence.cases.once(action_features, *seen)
         leverage = evidence.cases.once(_leverages, *seen, model.inverse)
         barred = 0.0 if data.allowed is None else np.where(data.allowed, 0, np.inf)
@@ -108,7 +134,7 @@ class RegressedPlan(Proposal):
 
     @classmethod
     def fit(cls, evidence: Evidence, own: bool) -> RegressedPlan:
-        plan, cases, steps = _cautious(evidence), evidence.cases, evidence.log.steps
+        plan, cases, steps = _cautious(evidence), evidence.cases, log_of(evidence).steps
         values, charge = plan.values(cases, plan.left(cases))
         paid = evidence.request.costs.of_overriding(steps.rows.advice)
         target = steps.reward + steps.following((values - charge - paid).max(axis=1))
@@ -134,29 +160,34 @@ class RegressedPlan(Proposal):
 
 
 def _inputs(plan: AfterstatePlan, cases: Cases, actions: Array) -> Array:
-    rows, encoding = cases.once(encoded, plan.design, plan.reads_advice)
-    after = plan.basis.plain(rows, encoding.view, actions)[0] @ plan.basis.motion
-    taken = actions[:, None] == np.arange(encoding.chances.shape[1])
-    return np.column_stack([plan.basis.inputs(rows, encoding.view), after, plan.left(cases), taken])
+    rows, expected = cases.once(expectations, plan.design, plan.reads_advice)
+    after = plan.basis.plain(rows, expected.view, actions)[0] @ plan.basis.motion
+    taken = actions[:, None] == np.arange(expected.chances.shape[1])
+    return np.column_stack([plan.basis.inputs(rows, expected.view), after, plan.left(cases), taken])
+
+
+def _cautious_plan(evidence: Evidence) -> AfterstatePlan:
+    return AfterstatePlan.fit(evidence, CAUTIOUS)
 
 
 def _cautious(evidence: Evidence) -> AfterstatePlan:
-    if "cautious plan" not in evidence.kept:
-        evidence.kept["cautious plan"] = AfterstatePlan.fit(evidence, CAUTIOUS)
-    return evidence.kept["cautious plan"]
+    return evidence.planned(_cautious_plan)
 
 
-def _applies(evidence: Evidence) -> bool:
-    return evidence.has_afterstates
+def too_wide(evidence: Evidence) -> str | None:
+    columns = evidence.data.observation.shape[1] + evidence.data.z.shape[1]
+    cause = f"the state and Z have {columns} columns that matter, and it takes at most {MAX_COLUMNS}"
+    return cause if columns > MAX_COLUMNS else None
 
 
 def _has_regressor(evidence: Evidence) -> bool:
-    return evidence.has_afterstates and evidence.request.regressor is not None
+    return evidence.request.regressor is not None
 
 
+_candidate = partial(Candidate, view=NUMERIC, objection=too_wide)
 CANDIDATES = [
-    Candidate("cautious afterstates", _applies, _cautious, AHEAD),
-    Candidate("bold afterstates", _applies, partial(AfterstatePlan.fit, pessimism=BOLD)),
-    Candidate("boosted trees", _applies, partial(RegressedPlan.fit, own=False)),
-    Candidate(USERS_OWN, _has_regressor, partial(RegressedPlan.fit, own=True)),
+    _candidate("cautious afterstates", _cautious, AHEAD),
+    _candidate("bold afterstates", partial(AfterstatePlan.fit, pessimism=BOLD)),
+    _candidate("boosted trees", partial(RegressedPlan.fit, own=False)),
+    _candidate(USERS_OWN, partial(RegressedPlan.fit, own=True), applies=_has_regressor, is_users=True),
 ]

@@ -16,12 +16,14 @@ from agents.core.cases import Cases
 from agents.core.inputs import dummies
 from agents.core.saving import saveable
 from agents.evaluation.doubts import weak_actions
-from agents.learners.default.candidates.base import UNLESS_REFUTED, Candidate, Proposal, Weighed
-from agents.learners.default.evidence import Evidence
 from agents.learners.discrete.latent_class import LatentClassAgent
 from agents.learners.discrete.planner import OperatorPlanner
 from agents.learners.paper.fqi import ProximalFQI
 from agents.learners.paper.history_fqi import ProximalHistoryFQI
+from agents.methods.candidates.base import FINITE, NUMERIC, UNLESS_REFUTED, Candidate, Proposal, Weighed
+from agents.methods.candidates.one_step import has_model
+from agents.methods.catalogue import entrants
+from agents.methods.evidence import Evidence
 from agents.models.strength import proxy_strength
 from agents.regression.cells import is_discrete
 from agents.ways.catalogue import PROXIES
@@ -58,17 +60,24 @@ class AgentValues(Proposal):
 
 
 def _is_alone(evidence: Evidence) -> bool:
-    return not (evidence.has_model or evidence.has_latent or evidence.has_design)
+    return not any(method.candidates for method in entrants(evidence))
+
+
+def _suits_operators(evidence: Evidence) -> bool:
+    return evidence.is_finite and suits_operators(evidence.finite.data)
 
 
 def _only_operators(evidence: Evidence) -> bool:
     unidentified = evidence.request.way is None or evidence.sequential
-    return _is_alone(evidence) and unidentified and suits_operators(evidence.data)
+    return _is_alone(evidence) and unidentified and _suits_operators(evidence)
 
 
 def _operators_too(evidence: Evidence) -> bool:
     data = evidence.data
-    return evidence.has_latent and suits_operators(data) and is_discrete(data.observation, FEW_STATES)
+    has_roles = data.z.size and data.w.size and data.advised.all()
+    if _is_alone(evidence) or not (evidence.sequential and has_roles and _suits_operators(evidence)):
+        return False
+    return is_discrete(evidence.finite.data.observation, FEW_STATES)
 
 
 def _only_histories(evidence: Evidence) -> bool:
@@ -82,7 +91,7 @@ def _only_steps(evidence: Evidence) -> bool:
 def _weak_cells(evidence: Evidence) -> bool:
     """A likelihood also learns U from the advice and the reward, so it can do with proxies too weak for a bridge."""
     data = evidence.data
-    suits = evidence.has_model and evidence.request.way is PROXIES and all_discrete(data)
+    suits = has_model(evidence) and evidence.request.way is PROXIES and all_discrete(data)
     return suits and bool(weak_actions(PROXIES.method, data).any())
 
 
@@ -103,12 +112,13 @@ def _from(learner: Callable[..., Any], **settings: Any) -> Callable[[Evidence], 
     return partial(AgentValues.fit, partial(learner, **settings))
 
 
+_planner = _from(OperatorPlanner)
 CANDIDATES = [
     Candidate(
-        "latent classes", _weak_cells, _from(LatentClassAgent), UNLESS_REFUTED, needs_strength=False, objection=_idle_w
+        "latent classes", _from(LatentClassAgent), UNLESS_REFUTED, _weak_cells, needs_strength=False, objection=_idle_w
     ),
-    Candidate("operators", _only_operators, _from(OperatorPlanner), UNLESS_REFUTED, needs_strength=False),
-    Candidate("operators", _operators_too, _from(OperatorPlanner), objection=_ignores_costs),
-    Candidate("history FQI", _only_histories, _from(ProximalHistoryFQI), UNLESS_REFUTED),
-    Candidate("stepwise FQI", _only_steps, _from(ProximalFQI, shrink=True), UNLESS_REFUTED),
+    Candidate("operators", _planner, UNLESS_REFUTED, _only_operators, FINITE, needs_strength=False),
+    Candidate("operators", _planner, applies=_operators_too, view=FINITE, objection=_ignores_costs),
+    Candidate("history FQI", _from(ProximalHistoryFQI), UNLESS_REFUTED, _only_histories, NUMERIC),
+    Candidate("stepwise FQI", _from(ProximalFQI, shrink=True), UNLESS_REFUTED, _only_steps, NUMERIC),
 ]

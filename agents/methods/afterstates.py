@@ -1,6 +1,6 @@
-"""Doubly robust gains over the log, from the latent count model and from the afterstate model.
+"""The afterstate model, and its doubly robust gains over the log.
 
-Both have the form of ``models/pooled_q.py``. With Q the policy's own action values, an episode's gain is the sum
+They have the form of ``models/pooled_q.py``. With Q the policy's own action values, an episode's gain is the sum
 over its steps of
 
     Q(nu) - Q(A) + g (R + Q'(nu) - Q(A)).
@@ -9,75 +9,56 @@ The first part is the performance difference lemma. The weights g carry each cha
 model, and express the resulting shift in visits as a combination of the logged rows. They undo the model's shrinkage,
 and they grow where the policy leaves the log, so that the standard error shows it.
 
-See "Several steps" in docs/method.md.
+See "Afterstates" in docs/method.md.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from agents.core.chunks import chunks
+from agents.methods.base import Contender, Judge, Judged, Method, net_of_overrides
+from agents.methods.candidates.afterstates import CANDIDATES, afterstates_of, too_wide
+from agents.methods.evidence import Evidence
 from agents.models.afterstates import AfterstateModel
-from agents.models.latent.model import LatentModel
-from agents.models.latent.planning import Planner
 from agents.models.pooled_q import CHANCE_FLOOR
-from agents.regression.cells import cell_grams, cell_sums
-from confounded_envs import Dataset
+from agents.regression.cells import cell_sums
+from agents.ways.catalogue import TRIAL
 from confounded_envs.support import Array, one_hot
 
-CELL_RIDGE = 0.5  # Rows' worth. It keeps the weights finite in a cell whose few rows have like beliefs.
 LONG_TRACE = 0.9  # It sums errors over about ten steps, so that a slow drift shows.
 
 
-def latent_gains(
-    model: LatentModel, data: Dataset, discount: float = 1.0, low_variance: bool = False
-) -> Callable[[Array], Array]:
-    """A function from a policy's (rows, actions) chances to each episode's gain over the advice.
+class AfterstateMethod(Method):
+    name = "afterstates"
+    candidates = CANDIDATES
+    reports = False
 
-    The policy is summarised by its mean chances given the state and U, at the logged histories. An overridden row
-    starts with a weight of -1, so its own outcome is taken back in full. With ``low_variance`` every weight starts at
-    0, and where cells have few rows the gain leans towards the model's.
-    """
-    state, planner = model.states_of(data.observation), Planner(model, discount)
-    states, actions, levels = model.counts.shape
-    belief = model.beliefs_before_outcome(data)
-    cell, taken, each = state * actions + data.action, one_hot(data.action, actions), np.arange(len(state))
-    cut, goes_on = ~data.shows_next & (data.t + 1 < data.horizon), np.roll(data.t, -1) > 0
-    gram = cell_grams(cell, belief * ~cut[:, None], states * actions) + CELL_RIDGE * np.eye(levels)
-    steps = [data.rows_at(t) for t in range(data.horizon)]
+    def obstacle(self, evidence: Evidence) -> str | None:
+        request = evidence.request
+        if not evidence.sequential or request.way is None or evidence.data.probability is not None:
+            return "it takes a sample of several steps, with both proxies or randomised rows"
+        return None if request.use_z or request.way is TRIAL else "its policies read Z"
 
-    def mass(chances: Array, rows: Array) -> Array:
-        """``[state, action, u]``."""
-        parts = (chances[rows, :, None] * belief[rows, None]).reshape(len(rows), actions * levels)
-        return cell_sums(state[rows], parts, states).reshape(states, actions, levels)
+    def suits(self, evidence: Evidence) -> bool:
+        """Bumps are for a state with too many values to count."""
+        data = evidence.data
+        return not (evidence.is_finite and data.z.size and data.w.size and data.advised.all())
 
-    def over_log(chances: Array) -> Array:
-        if np.array_equal(chances, taken):
-            return np.zeros(len(data))
-        usual = mass(chances, each) + 1e-3 * model.advice
-        usual /= usual.sum(axis=1, keepdims=True)
-        q, value = np.empty((len(state), actions)), None
-        for rows in reversed(steps):
-            table = planner.backup(value).mean
-            q[rows], value = np.einsum("nu,nau->na", belief[rows], table[state[rows]]), (usual * table).sum(axis=1)
-        shift, total = np.zeros((2, states, actions, levels))
-        for t, rows in enumerate(steps):
-            shift = planner.flow(shift)[:, None] * usual + discount**t * mass(chances - taken, rows)
-            total += shift
-        start = discount**data.t * (chances - taken)[each, data.action] * ~cut * (not low_variance)
-        total -= cell_sums(cell, start[:, None] * belief, states * actions).reshape(total.shape)
-        g = start + (np.linalg.solve(gram, total.reshape(-1, levels, 1))[cell, :, 0] * belief).sum(axis=1)
-        chosen, logged = (chances * q).sum(axis=1), q[each, data.action]
-        residuals = (data.reward + discount * np.roll(chosen, -1) * goes_on - logged) * ~cut
-        return np.add.reduceat(discount**data.t * (chosen - logged) + g * residuals, data.starts)
+    def judges(self, evidence: Evidence) -> bool:
+        return too_wide(evidence.numeric) is None
 
-    following = over_log(one_hot(data.recommendation, actions))
-    return lambda chances: over_log(chances) - following
+    def judge(self, training: Evidence, held_out: Evidence) -> Judge:
+        gains_of = AfterstateGains(afterstates_of(held_out.numeric))
+
+        def judge(policy: Contender) -> Judged:
+            chances = policy.chances(held_out.cases)
+            return Judged(gains_of(chances), gains_of.misfit(chances))
+
+        return net_of_overrides(judge, held_out)
 
 
-class AfterstateCritic:
+class AfterstateGains:
     """The gains by one afterstate model, and the misfit that their standard error cannot show."""
 
     def __init__(self, model: AfterstateModel) -> None:

@@ -7,16 +7,20 @@ groups of episodes, and all those models go down the same branches. See "Operato
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from agents.core.folds import assign_folds, clusters, next_seed
 from agents.core.rare_actions import check_support
+from agents.encoding.encoding import Encoding
+from agents.methods.base import EpisodeScores, Folds, Judge, Judged, Method, net_of_overrides
+from agents.methods.evidence import Evidence
 from agents.ways.proxies.operator_model import ModelBuilder, layouts
-from agents.ways.proxies.requirements import check_discrete
+from agents.ways.proxies.requirements import check_discrete, suits_operators
 from confounded_envs import Dataset, History
-from confounded_envs.rollouts.policy import action_probabilities
+from confounded_envs.rollouts.policy import action_probabilities, follow
 from confounded_envs.support import Array
 
 GROUPS = 20  # Of the jackknife. With 19 degrees of freedom, an interval is 7% wider than a normal one.
@@ -24,11 +28,52 @@ MAX_PATHS = 20_000
 MAX_ENTRIES = 8_000_000
 
 
+class Operators(Method):
+    name = "operators"
+    cross_fits = False
+    values_the_expert = True
+
+    def obstacle(self, evidence: Evidence) -> str | None:
+        suits = suits_operators(evidence.finite.data) and evidence.is_finite
+        return None if suits else "it takes discrete data, with W or O_0"
+
+    def suits(self, evidence: Evidence) -> bool:
+        return False
+
+    def suits_report(self, evidence: Evidence, reads: set[str]) -> bool:
+        return evidence.sequential and evidence.data.probability is None and bool(evidence.data.advised.all())
+
+    def check(self, evidence: Evidence, reads: set[str]) -> None:
+        """Asked for by name, it tries any discrete log."""
+        if not evidence.data.advised.all():
+            raise ValueError("the method 'operators' needs the recommendation on every row")
+
+    def judge(self, training: Evidence, held_out: Evidence) -> Judge:
+        scores = OperatorScorer(held_out.earned, held_out.encoding, held_out.rng)
+        following = scores(follow)
+        return net_of_overrides(lambda policy: Judged(scores(policy) - following), held_out)
+
+    def values(self, folds: Folds) -> EpisodeScores:
+        data, doubt = folds.evidence.data, None
+        scores, cluster = {name: np.empty(len(data)) for name in folds.names}, np.full(len(data), -1)
+        for k in folds:
+            scorer = OperatorScorer(folds.parts(k)[1].data, folds.evidence.encoding, folds.rng)
+            cluster[folds.fold == k] = cluster.max() + 1 + scorer.group
+            doubt = doubt or scorer.doubt
+            for name, policy in folds.policies(k).items():
+                scores[name][folds.fold == k] = scorer(policy)
+        doubts = {"weak proxies": f"{doubt[0].upper()}{doubt[1:]}."} if doubt else {}
+        return EpisodeScores(scores, cluster, doubts)
+
+
 class OperatorScorer:
     """``group`` numbers each episode's group, and ``doubt`` says if the proxies' ranks are too low."""
 
-    def __init__(self, data: Dataset, rng: np.random.Generator) -> None:
-        with_w = bool(data.w.size)
+    def __init__(self, data: Dataset, encoding: Encoding, rng: np.random.Generator) -> None:
+        # A policy may read an idle column. One that cannot be counted too is drawn afresh from the log.
+        encoding = Encoding.fit(data, screens=False) if suits_operators(data) else encoding
+        self.encoding, self.examples = replace(encoding, as_codes=True), data.observation
+        data, with_w = self.encoding.log(data), bool(data.w.size)
         check_discrete(data, with_w, "the method 'operators'")
         self.data, self.seed = data, next_seed(rng)
         builder = ModelBuilder(data, np.column_stack([data.observation, data.z, data.recommendation]), with_w)
@@ -87,4 +132,9 @@ class OperatorScorer:
 
     def _history(self, paths: Array, actions: Array) -> History:
         seen, columns = self.signals[paths], self.data.observation.shape[1]
-        return History(seen[..., :columns], seen[..., columns:-1], seen[..., -1].astype(np.int64), actions)
+        codes = seen[..., :columns].reshape(paths.size, columns)
+        others = self.examples[np.random.default_rng(self.seed).integers(len(self.examples), size=paths.size)]
+        observations = self.encoding.written(codes, others)
+        return History(
+            observations.reshape(*paths.shape, -1), seen[..., columns:-1], seen[..., -1].astype(np.int64), actions
+        )

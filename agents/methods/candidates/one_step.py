@@ -12,15 +12,17 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from agents.core.folds import assign_folds
 from agents.core.inputs import Rows
+from agents.core.memo import memoised
 from agents.core.saving import saveable
-from agents.learners.default.candidates.base import UNLESS_REFUTED, USERS_OWN, Candidate
-from agents.learners.default.candidates.gain_rule import GainRule
-from agents.learners.default.evidence import Evidence
+from agents.methods.candidates.base import UNLESS_REFUTED, USERS_OWN, Candidate
+from agents.methods.candidates.gain_rule import GainRule
+from agents.methods.evidence import Evidence
 from agents.models.sparse_q import Gains
 from agents.regression.boosting import BoostedTrees
 from agents.regression.sample import sample_of, subsample
@@ -31,6 +33,26 @@ from confounded_envs.support import Array, one_hot
 
 FOLDS = 4  # Each tree sees three quarters of the rows. More folds cost time in proportion.
 LEAST_ROWS = 200  # Fewer leave a fold too few rows to grow a tree on.
+
+
+def has_model(evidence: Evidence) -> bool:
+    way = evidence.request.way
+    return not evidence.sequential and way is not None and (evidence.data.probability is None or way.method == "bounds")
+
+
+def model_of(evidence: Evidence) -> Model:
+    """The way's own."""
+    return evidence.fitted(fit_model)
+
+
+def fit_model(evidence: Evidence) -> Model:
+    assert evidence.request.way is not None
+    return evidence.request.way.fit(evidence.data, evidence.rng)
+
+
+def _memoised(evidence: Evidence, fitted: Any, *methods: str) -> Any:
+    """A report asks its refits the same questions many times."""
+    return memoised(fitted, *methods) if evidence.for_report else fitted
 
 
 @saveable
@@ -136,18 +158,18 @@ def _averaged(
         columns = np.column_stack([model.predict(data.observation) for model in models])
     columns[rows] = np.column_stack(held_out)
     wider = way.fit(data.replace(observation=np.hstack([data.observation, columns]), schema=None, blank=None), rng)
-    averaged = Averaged(evidence.model, wider, [evidence.memoised(model, "predict") for model in models], source)
-    return _rule(evidence.memoised(averaged, "gains", "mean_gains"), evidence)
+    averaged = Averaged(model_of(evidence), wider, [_memoised(evidence, model, "predict") for model in models], source)
+    return _rule(_memoised(evidence, averaged, "gains", "mean_gains"), evidence)
 
 
 def _takes_columns(evidence: Evidence) -> bool:
     data = evidence.data
     many = len(data) >= LEAST_ROWS and (data.group is None or data.group.max() >= 4 * FOLDS)
-    return evidence.has_model and many and data.observation.size > 0 and not evidence.model.bounds
+    return many and data.observation.size > 0 and not model_of(evidence).bounds
 
 
 def _too_plain(evidence: Evidence) -> str | None:
-    is_curved = evidence.data.observation.shape[1] > 1 and evidence.model.is_curved(evidence.data)
+    is_curved = evidence.data.observation.shape[1] > 1 and model_of(evidence).is_curved(evidence.data)
     return None if is_curved else "the state has one column, or the sparse model finds no curve in it"
 
 
@@ -155,9 +177,13 @@ def _has_regressor(evidence: Evidence) -> bool:
     return evidence.request.regressor is not None and _takes_columns(evidence)
 
 
+def _sparse(evidence: Evidence) -> GainRule:
+    return _rule(model_of(evidence), evidence)
+
+
 _with_trees = partial(_averaged, _boosted, "boosted trees")
 CANDIDATES = [
-    Candidate("sparse model", lambda x: x.has_model, lambda x: _rule(x.model, x), UNLESS_REFUTED),
-    Candidate("boosted trees", _takes_columns, _with_trees, UNLESS_REFUTED, objection=_too_plain),
-    Candidate(USERS_OWN, _has_regressor, partial(_averaged, _regressed, USERS_OWN), 0.0),
+    Candidate("sparse model", _sparse, UNLESS_REFUTED),
+    Candidate("boosted trees", _with_trees, UNLESS_REFUTED, _takes_columns, objection=_too_plain),
+    Candidate(USERS_OWN, partial(_averaged, _regressed, USERS_OWN), 0.0, _has_regressor, is_users=True),
 ]

@@ -18,9 +18,9 @@ from agents.core.costs import Costs
 from agents.core.inputs import Rows
 from agents.core.rare_actions import MAX_UNSUPPORTED
 from agents.core.saving import saveable
-from agents.learners.default.candidates.base import Proposal, Weighed
-from agents.learners.default.candidates.projection import ProjectedGains
-from agents.learners.default.margins import spread_of
+from agents.methods.candidates.base import Proposal, Weighed
+from agents.methods.candidates.margins import spread_of
+from agents.methods.candidates.projection import ProjectedGains
 from agents.models.sparse_q import Gains
 from agents.regression.sample import Sample, sample_of, subsample
 from agents.ways.scores import Model

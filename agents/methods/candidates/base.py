@@ -8,12 +8,13 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from agents.core.cases import Cases
-from agents.learners.default.evidence import Evidence
+from agents.methods.evidence import Evidence
 from confounded_envs.support import Array, one_hot
 
 #: For a candidate that itself falls back on the expert wherever the log is thin. It stands unless it is shown to lose.
@@ -23,6 +24,8 @@ ON_EVIDENCE = 1.5
 #: For one that is pessimistic off the log, but can be misled by a wrong model.
 AHEAD = 0.5
 USERS_OWN = "your regressor"
+NUMERIC = attrgetter("numeric")
+FINITE = attrgetter("finite")
 
 
 class Override(NamedTuple):
@@ -70,6 +73,8 @@ class Proposal(ABC):
     any_horizon: ClassVar[bool] = False
     #: Whether its gains are already net of the cost of an override.
     charges_overrides: ClassVar[bool] = False
+    #: Whether its gains are in units of the reward, and do not only say which action it prefers.
+    has_gains: ClassVar[bool] = True
 
     @property
     def reads_past(self) -> bool:
@@ -92,17 +97,23 @@ class Proposal(ABC):
         return self
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Candidate:
     """``lead`` is by how many standard errors it must beat the best so far, on held-out episodes.
 
     ``needs_strength`` says that it rests on the way's first stage, and so may not override where that is weak.
     One that ``applies`` enters unless there is an ``objection``. Once it has won, it is refitted whatever that says.
+    ``view`` gives the evidence in the encoding that it reads. One that only ``imitates`` the expert comes first.
+    One that is ``near_log`` reads no reward, so it assumes nothing of U.
     """
 
     name: str
-    applies: Callable[[Evidence], bool]
     propose: Callable[[Evidence], Proposal]
     lead: float = ON_EVIDENCE
+    applies: Callable[[Evidence], bool] = lambda evidence: True
+    view: Callable[[Evidence], Evidence] = lambda evidence: evidence
+    imitates: bool = False
+    near_log: bool = False
+    is_users: bool = False
     needs_strength: bool = True
     objection: Callable[[Evidence], str | None] = lambda evidence: None

@@ -20,17 +20,85 @@ from typing import Any
 
 import numpy as np
 
-from agents.bridges.auto import AutoBridge
-from agents.bridges.per_action import ActionBridges
+from agents.bridges.auto import AutoBridge, UndersmoothedBridge
+from agents.bridges.per_action import ActionBridges, resolve_parts
 from agents.core.folds import details_of, next_seed
 from agents.core.rare_actions import check_support, supported_in
-from agents.ways.proxies.histories import all_sequences, q_problem, v_problem
-from agents.ways.proxies.requirements import memoryless_problem
+from agents.methods.base import PAST, EpisodeScores, Folds, Judge, Judged, Method, net_of_overrides
+from agents.methods.evidence import Evidence
+from agents.ways.proxies.forecast import PERSISTENT, Forecast
+from agents.ways.proxies.histories import all_sequences, check_size, q_problem, v_problem
+from agents.ways.proxies.requirements import all_discrete, memoryless_problem, require_proxies
 from confounded_envs import Dataset
-from confounded_envs.rollouts.policy import action_probabilities
+from confounded_envs.rollouts.policy import action_probabilities, follow
 from confounded_envs.support import Array, one_hot
 
 MAX_LEVERAGE = 0.8  # So that no row's residual is inflated more than five times.
+#: The proxies that each recursion needs, and what its policies may not read.
+RECURSIONS = {
+    "plug_in": (("w", "z"), PAST),
+    "q_bridge": (("w", "o0"), frozenset({"past Z"})),
+    "v_bridge": (("o0",), frozenset({"Z", "past Z"})),
+}
+PLUG_IN_BIAS = "Over several steps the plug-in estimate is biased, and its interval does not count that."
+
+
+class Recursion(Method):
+    """``bridge`` is a user's own, if any."""
+
+    cross_fits = False
+
+    def __init__(self, name: str, bridge: Any = None) -> None:
+        self.name, self.bridge = name, bridge
+        self.roles, self.forbidden = RECURSIONS[name]
+
+    def obstacle(self, evidence: Evidence) -> str | None:
+        has_roles = all(getattr(evidence.data, role).size for role in self.roles)
+        return None if has_roles else f"it needs {' and '.join(role.upper() for role in self.roles)}"
+
+    def suits(self, evidence: Evidence) -> bool:
+        return False
+
+    def check(self, evidence: Evidence, reads: set[str]) -> None:
+        data, who = evidence.data, f"the method {self.name!r}"
+        require_proxies(who, data, *self.roles)
+        if data.weight is not None:
+            raise ValueError(f"{who} takes no sampling weights: use 'doubly_robust' or 'operators'")
+        if not data.advised.all():
+            raise ValueError(f"{who} needs the recommendation on every row")
+        super().check(evidence, reads)
+        if self.name != "plug_in":
+            check_size(who, data, "With Z, W and a memoryless U, the method 'plug_in' has no such limit")
+        if self.name == "v_bridge" and (data.action != data.recommendation).any():
+            raise ValueError("V-bridges need a log in which the recommendation was always followed")
+
+    def judge(self, training: Evidence, held_out: Evidence) -> Judge:
+        data, seen = held_out.earned, held_out.numeric.earned
+
+        def scores(policy: Any) -> Array:
+            return recursion_scores(policy, data, seen, self.name, UndersmoothedBridge(seed=None), held_out.rng)
+
+        following = scores(follow)
+        return net_of_overrides(lambda policy: Judged(scores(policy) - following), held_out)
+
+    def values(self, folds: Folds) -> EpisodeScores:
+        data, seen = folds.evidence.data, folds.evidence.numeric.data
+        tabular = data.probability is not None or (self.name != "plug_in" and all_discrete(seen))
+        bridge = UndersmoothedBridge(seed=None) if self.bridge is None and not tabular else self.bridge
+        bridge = resolve_parts(bridge, None, seen, tabular)[0]
+        scores = {name: np.empty(len(data)) for name in folds.names}
+        for k in folds:
+            part = folds.parts(k)[1]
+            for name, policy in folds.policies(k).items():
+                own = recursion_scores(policy, part.data, part.numeric.data, self.name, bridge, part.rng)
+                scores[name][folds.fold == k] = own
+        return EpisodeScores(scores)
+
+    def doubts(self, evidence: Evidence) -> dict[str, str]:
+        if self.name != "plug_in" or not evidence.sequential or evidence.data.probability is not None:
+            return {}
+        persists = Forecast.fit(evidence.numeric.data).used
+        return ({"persistent confounder": PERSISTENT} if persists else {}) | {"plug-in bias": PLUG_IN_BIAS}
 
 
 @dataclass(frozen=True)
@@ -47,8 +115,10 @@ class _Stage:
     targets: Array
 
 
-def recursion_scores(policy: Any, data: Dataset, method: str, bridge: Any, rng: np.random.Generator) -> Array:
-    """A score for each episode. Their mean is the estimate, and their spread gives its standard error."""
+def recursion_scores(
+    policy: Any, recorded: Dataset, data: Dataset, method: str, bridge: Any, rng: np.random.Generator
+) -> Array:
+    """A score for each episode. The policy reads the log as it was ``recorded``, and the bridges read it encoded."""
     count, stages = data.n_actions, list[_Stage]()
     remembers, future = method != "plug_in", np.zeros((len(data), 1))
     for t in reversed(range(data.lengths.max())):
@@ -56,12 +126,12 @@ def recursion_scores(policy: Any, data: Dataset, method: str, bridge: Any, rng: 
         each, episodes, actions = np.arange(len(rows)), data.episode[rows], data.action[rows]
         if remembers:
             sequences = (np.tile(c, (len(rows), 1)) for c in all_sequences(t + 1, count))
-            views = (replace(history, recommendations=c) for c in sequences)
+            views = (replace(recorded.history(t), recommendations=c) for c in sequences)
             X, instruments = (
                 q_problem(data, rows, history, True) if method == "q_bridge" else v_problem(data, rows, history)
             )
         else:
-            views = (view for view in [history])
+            views = (view for view in [recorded.history(t)])
             X, instruments = memoryless_problem(data, rows)
         chances = np.stack([action_probabilities(policy, view, count) for view in views], axis=1)
         present = chances[each, :, actions] if method == "v_bridge" else np.ones(chances.shape[:2])

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.core.saving import saveable
-from agents.models.pooled_q import Encoding
+from agents.models.pooled_q import Expectation
 from agents.models.sparse_q import Gains, SparseQ
 from confounded_envs.support import Array
 
@@ -41,8 +41,8 @@ class Improvement:
         rows, actions = gains.mean.shape
         return cls(q, q.noise * q.scale**2 * int(q.clear.sum()) / actions / rows, spread_of(gains.mean))
 
-    def worth(self, gains: Gains, encoding: Encoding, start: Array, pessimism: float) -> Array:
+    def worth(self, gains: Gains, expected: Expectation, start: Array, pessimism: float) -> Array:
         """(rows, actions), over the start, which wins a tie."""
-        worth = gains.mean - pessimism * (gains.variance + self.count_variance / encoding.chances) / self.spread
+        worth = gains.mean - pessimism * (gains.variance + self.count_variance / expected.chances) / self.spread
         worth[np.arange(len(start)), start] = 1e-9 * self.spread
         return worth

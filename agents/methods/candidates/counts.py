@@ -12,11 +12,12 @@ import numpy as np
 
 from agents.core.cases import Cases
 from agents.core.saving import saveable
-from agents.learners.default.candidates.base import AHEAD, UNLESS_REFUTED, Candidate, Proposal, Weighed
-from agents.learners.default.evidence import Evidence
+from agents.methods.candidates.base import AHEAD, FINITE, UNLESS_REFUTED, Candidate, Proposal, Weighed
+from agents.methods.evidence import Evidence
 from agents.models.latent.model import LatentModel
 from agents.models.latent.planning import Planner
 from agents.regression.cells import cell_sums
+from agents.regression.sample import sample_of
 from confounded_envs import History
 from confounded_envs.support import Array
 
@@ -51,19 +52,20 @@ class CountPlan(Proposal):
     @classmethod
     def fit(cls, evidence: Evidence) -> CountPlan:
         """A state's value is what the policy earns from the logged beliefs there, so it does not count on seeing U."""
-        model, request, data = evidence.latent, evidence.request, evidence.data
+        model, request, data = counts_of(evidence), evidence.request, evidence.data
         rows = evidence.rng.permutation(len(data.action))[:BELIEFS]
+        weight = sample_of(data, rows).weight
         state, belief = (x[rows] for x in evidence.cases.once(_belief, model, request.reads_advice, request.use_z))
         barred = 0.0 if data.allowed is None else np.where(data.allowed[rows], 0, np.inf)
         paid = request.costs.of_overriding(data.recommendation[rows])
         planner, states = Planner(model, request.discount), len(model.start)
-        mass, value, values, cautious = cell_sums(state, belief, states), None, [], []
+        mass, value, values, cautious = cell_sums(state, belief, states, weight), None, [], []
         for _ in range(min(data.horizon, max(MAX_TABLE_ENTRIES // model.counts.size, 20))):
             backup = planner.backup(value)
             q = backup.mean - PESSIMISM * backup.spread
             chosen = (np.einsum("nu,nau->na", belief, q[state]) - barred - paid).argmax(axis=1)
             earned = q[state, chosen] - paid[np.arange(len(rows)), chosen, None]
-            value = (cell_sums(state, belief * earned, states) + (model.advice * q).sum(axis=1)) / (mass + 1)
+            value = (cell_sums(state, belief * earned, states, weight) + (model.advice * q).sum(axis=1)) / (mass + 1)
             values.append(backup.mean)
             cautious.append(q)
         return cls(model, np.array(values), np.array(cautious), data.horizon, request.reads_advice, request.use_z)
@@ -88,7 +90,21 @@ class CountPlan(Proposal):
         return True
 
 
+def counts_of(evidence: Evidence) -> LatentModel:
+    return evidence.fitted(_fit)
+
+
+def _fit(evidence: Evidence) -> LatentModel:
+    return LatentModel.fit(evidence.data, evidence.rng)
+
+
+def _stands_alone(evidence: Evidence) -> bool:
+    """Whether no smooth model could do better: the state is one category, or the policy may not read Z."""
+    encoding = evidence.encoding
+    return (not encoding.numbers and len(encoding.categories) < 2) or not evidence.request.use_z
+
+
 CANDIDATES = [
-    Candidate("latent counts", lambda x: x.has_latent and not x.has_design, CountPlan.fit, UNLESS_REFUTED),
-    Candidate("latent counts", lambda x: x.has_latent and x.has_design, CountPlan.fit, AHEAD),
+    Candidate("latent counts", CountPlan.fit, UNLESS_REFUTED, _stands_alone, FINITE),
+    Candidate("latent counts", CountPlan.fit, AHEAD, lambda evidence: not _stands_alone(evidence), FINITE),
 ]

@@ -1,0 +1,1 @@
+"""The one encoding of a state, for logs and histories alike."""

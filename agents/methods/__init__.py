@@ -1,0 +1,1 @@
+"""The models of a log, behind one interface: each says whether it applies, plans and scores."""

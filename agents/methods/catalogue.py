@@ -1,0 +1,58 @@
+"""The methods, and the one place that chooses among them. See "Methods" in docs/method.md."""
+
+from __future__ import annotations
+
+from agents.methods.afterstates import AfterstateMethod
+from agents.methods.base import Method
+from agents.methods.counts import LatentCounts
+from agents.methods.evidence import Evidence
+from agents.methods.one_step import OneStep
+from agents.methods.operators import Operators
+from agents.methods.pooled import PooledQ
+from agents.methods.recursion import Recursion
+from agents.methods.world import WorldMethod
+from agents.ways.catalogue import PROXIES, TRIAL
+
+#: A report takes the first that suits it, so those that assume least come first.
+METHODS: list[Method] = [
+    OneStep(),
+    PooledQ(TRIAL),
+    LatentCounts(),
+    WorldMethod(),
+    Operators(),
+    PooledQ(PROXIES),
+    AfterstateMethod(),
+    Recursion("plug_in"),
+    Recursion("q_bridge"),
+    Recursion("v_bridge"),
+]
+REPORTING = {method.name: method for method in METHODS if method.reports}
+
+
+def entrants(evidence: Evidence) -> list[Method]:
+    """Those whose candidates compete."""
+    return evidence.whole.planned(_entrants)
+
+
+def _entrants(evidence: Evidence) -> list[Method]:
+    able = [method for method in METHODS if method.obstacle(evidence) is None]
+    return [method for method in able if method.suits(evidence)] or able[:1]
+
+
+def judges(evidence: Evidence) -> list[Method]:
+    whole = evidence.whole
+    heard = [method for method in entrants(whole) if method.judges(whole)]
+    return [method for method in heard if method.overrules(whole)] or heard
+
+
+def overruled(evidence: Evidence) -> list[Method]:
+    """The entrants whose assumptions the log refutes."""
+    heard = judges(evidence)
+    is_refuted = any(method.overrules(evidence.whole) for method in heard)
+    return [method for method in entrants(evidence) if is_refuted and method not in heard]
+
+
+def reporter(evidence: Evidence, reads: set[str]) -> Method | None:
+    """The one that gives the value of policies that read these inputs."""
+    able = (method for method in REPORTING.values() if method.obstacle(evidence) is None)
+    return next((method for method in able if method.suits_report(evidence, reads)), None)

@@ -1,0 +1,89 @@
+"""A learned world as an environment. See "The world model" in docs/method.md."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from agents.models.world.coding import Coder
+from agents.models.world.stepping import Luck, noise_for, outcome, show
+from agents.models.world.world import World
+from confounded_envs import Model
+from confounded_envs.envs.model import real_box
+from confounded_envs.support import Array, one_hot
+
+
+class Simulated(NamedTuple):
+    """A :class:`~confounded_envs.Situation`, with the state as the laws read it."""
+
+    observation: Array
+    U: Array
+    W: Array
+    Z: Array
+    recommendation: Array
+    action_mask: Array
+    state: Array
+    t: Array
+    ended: Array
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedModel(Model):
+    """A simulator that :class:`agents.WorldModelAgent` learned from a log.
+
+    Its observation, Z and W have the log's columns. Its U is in coordinates of its own. It is only as right as its fit,
+    and least so where the log is thin.
+    """
+
+    world: World = None  # type: ignore[assignment]
+    _unshown = ("state", "ended")
+
+    @property
+    def n_actions(self) -> int:
+        return self.world.prepared.n_actions
+
+    @property
+    def hidden_names(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(f"U {place + 1}" for place in range(self.world.prepared.hidden_size))
+
+    @property
+    def observation_space(self) -> gym.Space[Any]:
+        return real_box(self.world.starts.shape[1], 1e30)
+
+    def reset(self, rng: np.random.Generator, n: int) -> Any:
+        state, u = self.world.first_states(rng, n)
+        return self._situation(rng, state, u, np.zeros(n, dtype=np.int64), np.zeros(n, dtype=bool))
+
+    def step(self, rng: np.random.Generator, now: Any, action: Array) -> tuple[Any, Array]:
+        prepared, laws, count = self.world.prepared, self.world.laws, len(action)
+        luck = Luck.draw(rng, laws, (count,))
+        taken = one_hot(action, self.n_actions).astype(np.float32)
+        at_horizon = (now.t + 1 >= prepared.horizon).astype(np.float32)
+        found = outcome(
+            laws, now.state, now.U.astype(np.float32), taken, prepared.clock(now.t, count), at_horizon, luck
+        )
+        is_last = luck.ending >= found.goes_on
+        mean, spread = (np.where(is_last, *each) for each in zip(found.last_reward, found.running_reward, strict=True))
+        following = self._situation(rng, found.state, found.u, now.t + 1, is_last)
+        return following, prepared.drawn_rewards(mean, spread, rng)
+
+    def is_terminal(self, now: Any) -> Array | None:
+        return now.ended
+
+    def _situation(self, rng: np.random.Generator, state: Array, u: Array, t: Array, ended: Array) -> Simulated:
+        prepared, laws, count = self.world.prepared, self.world.laws, len(u)
+        shown = show(laws, state, u, prepared.clock(t, count), Luck.draw(rng, laws, (count,)))
+        w = laws.proxy("w", state, u).draw(noise_for(rng, laws, "w", (count,)))
+        others = self.world.examples[rng.integers(len(self.world.examples), size=count)]
+        observation = prepared.state.written(state, others)
+        proxies = _written(prepared.w, w), _written(prepared.z, shown.z)
+        return Simulated(
+            observation, u.astype(float), *proxies, shown.advice, shown.allowed.astype(np.int8), state, t, ended
+        )
+
+
+def _written(coder: Coder, coded: Array) -> Array:
+    return coder.written(coded, np.tile(coder.example, (len(coded), 1)))

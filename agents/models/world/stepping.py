@@ -1,0 +1,100 @@
+"""One step of the learned world, for a batch of episodes. It runs on NumPy's arrays and on JAX's.
+
+See "The world model" in docs/method.md.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.models.world.laws import Laws, Noise, Normal
+from agents.models.world.networks import Tensor, sigmoid
+
+
+class Luck(NamedTuple):
+    """All that is random in a step. It does not depend on the action, so that two policies can meet the same."""
+
+    z: Noise
+    advice: Tensor
+    move: Noise
+    drift: Tensor
+    ending: Tensor
+
+    @classmethod
+    def draw(cls, rng: np.random.Generator, laws: Laws, shape: tuple[int, ...]) -> Luck:
+        z = noise_for(rng, laws, "z", shape)
+        advice = rng.gumbel(size=(*shape, len(laws.fixed["coupling"]))).astype(np.float32)
+        move = Noise(
+            _normals(rng, shape, len(laws.fixed["step"])), _gumbels(rng, shape, len(laws.fixed["state groups"]))
+        )
+        return cls(z, advice, move, _normals(rng, shape, len(laws.fixed["drift"])), rng.random(shape, dtype=np.float32))
+
+    def mirrored(self) -> Luck:
+        """With the opposite normal noise in what follows. Averaged with this, what is linear in it cancels."""
+        return self._replace(move=self.move._replace(normal=-self.move.normal), drift=-self.drift)
+
+
+def _normals(rng: np.random.Generator, shape: tuple[int, ...], columns: int) -> Tensor:
+    return rng.standard_normal((*shape, columns), dtype=np.float32)
+
+
+def _gumbels(rng: np.random.Generator, shape: tuple[int, ...], columns: int) -> Tensor:
+    return rng.gumbel(size=(*shape, columns)).astype(np.float32)
+
+
+def noise_for(rng: np.random.Generator, laws: Laws, role: str, shape: tuple[int, ...]) -> Noise:
+    levels = len(laws.fixed[f"{role} groups"])
+    numbers = (laws.fixed[f"{role} loadings"].shape[1] - levels) // 2
+    return Noise(_normals(rng, shape, numbers), _gumbels(rng, shape, levels))
+
+
+class Shown(NamedTuple):
+    """What a policy meets besides the state. ``allowed`` is (rows, actions) of 0 and 1."""
+
+    z: Tensor
+    advice: Tensor
+    allowed: Tensor
+
+
+class Outcome(NamedTuple):
+    """Where an action leads if the episode goes on, the chance that it does, and the mean reward either way."""
+
+    state: Tensor
+    u: Tensor
+    goes_on: Tensor
+    running_reward: Normal
+    last_reward: Normal
+
+    @property
+    def reward(self) -> Tensor:
+        return self.goes_on * self.running_reward.mean + (1 - self.goes_on) * self.last_reward.mean
+
+
+def show(laws: Laws, state: Tensor, u: Tensor, clock: Tensor, luck: Luck) -> Shown:
+    xp = state.__array_namespace__()
+    z = laws.proxy("z", state, u).draw(luck.z)
+    logits = laws.allowed_logits(state, clock)
+    allowed = ((logits > 0) | (logits >= logits.max(axis=1, initial=-1e9)[:, None])).astype(state.dtype)
+    chances = laws.advice_chances(state, u, z, clock, allowed)
+    advice = (xp.log(chances + 1e-12) + luck.advice).argmax(axis=1)
+    return Shown(z, advice, allowed if allowed.shape[1] else xp.ones_like(chances))
+
+
+def outcome(
+    laws: Laws, state: Tensor, u: Tensor, action: Tensor, clock: Tensor, at_horizon: Tensor, luck: Luck
+) -> Outcome:
+    """``at_horizon`` is 1 in the rows of the last step."""
+    law = laws.move(state, u, action)
+    move = laws.coupled(law.draw(luck.move), action)
+    drift = laws.drift(state, u, action, move)
+    following_u = (laws.retention * u + drift.mean + drift.spread * luck.drift).clip(-8, 8)
+    goes_on = (1 - at_horizon) * sigmoid(-laws.ending_logit(state, u, action))
+
+    extra = laws.last_reward(state, u, action, 1 - at_horizon)
+    running = laws.reward(laws.running_reward(state, u, action, move, clock), extra, 0 * goes_on)
+    last = laws.reward(
+        laws.running_reward(state, u, action, laws.coupled(law.mean, action), clock), extra, 0 * goes_on + 1
+    )
+    return Outcome(laws.following(state, action, move), following_u, goes_on, running, last)

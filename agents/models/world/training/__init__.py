@@ -1,0 +1,1 @@
+"""Everything that takes gradients. Importing a module here imports JAX, so only a fit does."""

@@ -1,0 +1,108 @@
+"""A lower bound on the likelihood of stretches of the log, and draws of U that go with it.
+
+U's posterior is a linear Gaussian chain. A network turns each row into a normal reading of that row's U, the model's own
+drift links the rows, and a Kalman smoother joins the two. See "The world model" in docs/method.md.
+"""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+
+from agents.models.world.coding import Logged
+from agents.models.world.laws import Laws, Normal
+from agents.models.world.networks import Tensor, forward, joined
+
+
+def bound(laws: Laws, stretches: Logged, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's part of the bound, and its U. Arrays are (steps, stretches, ...), and episodes may end within one."""
+    steps, count = stretches.reward.shape
+    rows = Logged(*(each.reshape(steps * count, *each.shape[2:]) for each in stretches))
+
+    def by_step(x: Tensor) -> Tensor:
+        return x.reshape(steps, count, *x.shape[1:])
+
+    def arriving(start: Normal, drift: Normal) -> Normal:
+        """The law of each row's U, less what is retained of the last one."""
+        pairs = zip(start, drift, strict=True)
+        return Normal(*(jnp.where(fresh, by_step(own), jnp.roll(by_step(moved), 1, axis=0)) for own, moved in pairs))
+
+    fresh = (stretches.first > 0).at[0].set(True)[..., None]
+    retained = laws.retention * ~fresh
+    start = laws.start(rows.state, rows.clock, rows.first)
+    reading, precision = _reading(laws, rows)
+    guessed = arriving(start, laws.drift(rows.state, reading, rows.action, rows.move))
+    u, posterior = _smoothed(by_step(reading), by_step(precision), retained, guessed, noise)
+
+    flat_u = u.reshape(steps * count, -1)
+    prior = arriving(start, laws.drift(rows.state, flat_u, rows.action, rows.move))
+    prior = Normal(prior.mean + retained * jnp.roll(u, 1, axis=0), prior.spread)
+    return by_step(_log_chances(laws, rows, flat_u)) - _divergence(posterior, prior).sum(axis=2), u
+
+
+def _reading(laws: Laws, rows: Logged) -> tuple[Tensor, Tensor]:
+    """What a row alone says of its U: a mean and a precision."""
+    flags = jnp.stack([rows.reward.clip(-8, 8), rows.ended, rows.last], axis=1)
+    seen = joined(rows.state, rows.z, rows.w, rows.move, flags, rows.advice)
+    out = forward(laws.nets["reading"], seen, rows.action)
+    size = rows.reading.shape[1]
+    return rows.reading + out[:, :size], jnp.exp((out[:, size:] + 1).clip(-6, 7))
+
+
+def _smoothed(
+    reading: Tensor, precision: Tensor, retained: Tensor, step: Normal, noise: Tensor
+) -> tuple[Tensor, Normal]:
+    """A path of U, and each step's law given the step before."""
+
+    def backward(
+        later: tuple[Tensor, Tensor], row: tuple[Tensor, ...]
+    ) -> tuple[tuple[Tensor, Tensor], tuple[Tensor, Tensor]]:
+        own_information, own_precision, kept, shift, variance = row
+        information, total = later[0] + own_information, later[1] + own_precision
+        damping = kept / (1 + variance * total)
+        return (damping * (information - total * shift), damping * kept * total), (information, total)
+
+    def onward(before: Tensor, row: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        u = row[0] * before + row[1]
+        return u, u
+
+    nothing, variance = jnp.zeros_like(reading[0]), step.spread**2
+    rows = reading * precision, precision, retained, step.mean, variance
+    information, total = jax.lax.scan(backward, (nothing, nothing), rows, reverse=True)[1]
+    shrink = 1 / (1 + variance * total)
+    spread = jnp.sqrt(variance * shrink)
+    added = shrink * (step.mean + variance * information) + spread * noise
+    u = jax.lax.scan(onward, nothing, (shrink * retained, added))[1]
+    return u, Normal(u - spread * noise, spread)
+
+
+def _divergence(first: Normal, second: Normal) -> Tensor:
+    ratio = first.spread / second.spread
+    return (ratio**2 + ((first.mean - second.mean) / second.spread) ** 2 - 1) / 2 - jnp.log(ratio)
+
+
+def _flag_log_chance(logit: Tensor, flag: Tensor) -> Tensor:
+    return flag * logit - jax.nn.softplus(logit)
+
+
+def _log_chances(laws: Laws, rows: Logged, u: Tensor) -> Tensor:
+    """Of all that each row shows, given its U."""
+    state, action = rows.state, rows.action
+    total = laws.proxy("w", state, u).log_chance(rows.w) + laws.proxy("z", state, u).log_chance(rows.z)
+    advice = laws.advice_chances(state, u, rows.z, rows.clock, rows.allowed)
+    total += (rows.advice * jnp.log(advice + 1e-9)).sum(axis=1)
+    total += _flag_log_chance(laws.allowed_logits(state, rows.clock), rows.allowed).sum(axis=1)
+    total += (rows.goes_on + rows.ended) * _flag_log_chance(laws.ending_logit(state, u, action), rows.ended)
+    law = laws.move(state, u, action)
+    total += rows.goes_on * law.log_chance(laws.uncoupled(rows.move, action))
+
+    expected = jax.lax.stop_gradient(laws.coupled(law.mean, action))
+    move = jnp.where(rows.goes_on[:, None] > 0, rows.move, expected)
+    running = laws.running_reward(state, u, action, move, rows.clock)
+    reward = laws.reward(running, laws.last_reward(state, u, action, rows.ended), rows.last)
+    if len(values := laws.fixed["reward values"]):
+        other = jnp.where(rows.reward > values.mean(), values[0], values[1])
+        earned = jnp.log(jnp.abs(reward.mean - other) / (values[1] - values[0]))
+    else:
+        earned = reward.log_chance(rows.reward)
+    return total + (rows.goes_on + rows.last) * earned
