@@ -18,10 +18,10 @@ from confounded_envs.support import Array
 #: The reading is no part of the model.
 FREE = ("reading",)
 #: Over the root of the number of rows. For a slope, 1 switches off what is within about a standard error of 0.
-SPARSITY = {"line": 0.3, "slopes": 1.0, "out": 0.35}
+SPARSITY = {"line": 0.05, "slopes": 0.4, "out": 0.2}
 #: U's drift is seen only through noisy readings, so its gradients are that much smaller for the same evidence.
 LIGHTER = {"drift": 0.3}
-HIDDEN = 0.7  # Over the number of rows.
+HIDDEN = 1.2  # Over the number of rows.
 CLEAR = 0.1  # A weight much larger than this is hardly shrunk further.
 
 
