@@ -17,6 +17,7 @@ from agents.bench.specs import resolve
 from agents.cli.options import reading_options, role_options
 from agents.cli.reading import is_saved_dataset, missing_codes, pieces_of, read_dataset
 from agents.cli.shared import check_outputs, json_option, seed_option, show
+from agents.core.saving import check_saveable
 from agents.reports.fit_page import columns_table
 from confounded_envs import Dataset
 from confounded_envs.support import warn
@@ -26,7 +27,7 @@ from confounded_envs.tables.table import Table
 from confounded_envs.tables.write_file import check_format, write_table
 
 LEARNERS = ["SuperAgent", "ProximalBandit", "ProximalFQI", "ProximalHistoryFQI", "OperatorPlanner", "LatentClassAgent"]
-LEARNERS += ["NaiveFQI", "BehaviorCloning", "ProxyAdjustedFQI", "ConservativeFQI"]
+LEARNERS += ["NaiveFQI", "BehaviorCloning", "ProxyAdjustedFQI", "ConservativeFQI", "WorldModelAgent"]
 OUTPUT_COLUMN = "policy_action"
 
 
@@ -38,15 +39,16 @@ def _action_costs(values: Sequence[str]) -> dict[str, float] | None:
         raise ValueError(f"--action-costs takes ACTION=COST, such as drug=1.5, not {','.join(values)!r}") from error
 
 
-def _make_regressor(name: str) -> Any:
-    kind = resolve(name)
+def _made(flag: str, name: str, methods: tuple[str, str]) -> Any:
+    kind = getattr(agents, name) if name in agents.__all__ else resolve(name)
     try:
-        regressor = kind()
+        made = kind()
     except TypeError as error:
-        raise ValueError(f"--regressor takes a class that needs no arguments, and {name} is none: {error}") from error
-    if not all(hasattr(regressor, method) for method in ("fit", "predict")):
-        raise ValueError(f"--regressor needs a class with fit and predict, and {name} lacks them")
-    return regressor
+        raise ValueError(f"{flag} takes a class that needs no arguments, and {name} is none: {error}") from error
+    if not all(hasattr(made, method) for method in methods):
+        raise ValueError(f"{flag} needs a class with {' and '.join(methods)}, and {name} lacks them")
+    check_saveable(made)
+    return made
 
 
 def _make_agent(learner: str, seed: int, use_z: bool, use_recommendation: bool, settings: dict[str, Any]) -> Any:
@@ -78,6 +80,7 @@ def _make_agent(learner: str, seed: int, use_z: bool, use_recommendation: bool, 
 @click.option("--rule-columns", multiple=True, metavar="A,B", help="With --depth: the only columns to ask about.")
 @click.option("--min-leaf", type=int, help="With --depth: the fewest rows in a leaf.")
 @click.option("--regressor", metavar="MODULE:NAME", help="A scikit-learn regressor's class, as one more candidate.")
+@click.option("--candidates", multiple=True, metavar="NAME,...", help="Further learners for the referee to judge.")
 @click.option("--no-recommendation", is_flag=True, help="Learn a policy that does not read the recommendation.")
 @click.option("--no-z", is_flag=True, help="Learn a policy that does not read Z.")
 @click.option("--out", required=True, help="Where to save the policy.")
@@ -104,7 +107,10 @@ def fit(
     names = ("confidence", "sensitivity", "depth", "budget", "override_cost", "discount", "min_leaf")
     settings = {name: roles.pop(name) for name in names}
     settings["rule_columns"] = pieces_of(roles.pop("rule_columns")) or None
-    settings["regressor"] = (regressor := roles.pop("regressor")) and _make_regressor(regressor)
+    regressor = roles.pop("regressor")
+    settings["regressor"] = regressor and _made("--regressor", regressor, ("fit", "predict"))
+    candidates = [_made("--candidates", name, ("fit", "act")) for name in pieces_of(roles.pop("candidates"))]
+    settings["candidates"] = candidates or None
     settings["action_costs"] = _action_costs(roles.pop("action_costs"))
     agent = _make_agent(learner, seed, not no_z, not no_recommendation, settings)
     data = read_dataset(table, roles)

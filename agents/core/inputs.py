@@ -23,16 +23,22 @@ def current(data: Dataset, rows: Array) -> History:
 
 @dataclass(frozen=True)
 class Rows:
-    """Decisions, each on its own. Where the action is still to be taken, ``action`` repeats the advice."""
+    """Decisions, each on its own. Where the action is still to be taken, ``action`` repeats the advice.
+
+    In a log's rows, ``coded`` marks the columns of the state whose numbers name categories.
+    """
 
     state: Array
     z: Array
     advice: Array
     action: Array
+    coded: tuple[bool, ...] = ()
 
     @classmethod
     def of(cls, data: Dataset, index: Array | slice = slice(None)) -> Rows:
-        return cls(data.observation[index], data.z[index], data.recommendation[index], data.action[index])
+        arrays = data.observation, data.z, data.recommendation, data.action
+        state, z, advice, action = (each[index] for each in arrays)
+        return cls(state, z, advice, action, data.categorical)
 
     @classmethod
     def facing(cls, history: History) -> Rows:
@@ -47,7 +53,7 @@ class Rows:
         return len(self.advice)
 
     def __getitem__(self, index: Array | slice) -> Rows:
-        return Rows(self.state[index], self.z[index], self.advice[index], self.action[index])
+        return Rows(self.state[index], self.z[index], self.advice[index], self.action[index], self.coded)
 
 
 def action_codes(actions: Array, n_actions: int) -> Array:

@@ -30,7 +30,7 @@ def _once(method: Callable[..., Any]) -> Callable[..., Any]:
     def answer(*arguments: Array | Rows) -> Any:
         digest = hashlib.sha256()
         for argument in arguments:
-            for array in vars(argument).values() if isinstance(argument, Rows) else [argument]:
+            for array in _arrays_of(argument):
                 digest.update(np.ascontiguousarray(array, dtype=float).tobytes())
         if (key := digest.digest()) in answers:
             return copy.deepcopy(answers[key])
@@ -39,6 +39,10 @@ def _once(method: Callable[..., Any]) -> Callable[..., Any]:
         return found
 
     return answer
+
+
+def _arrays_of(argument: Array | Rows) -> list[Array]:
+    return [argument.state, argument.z, argument.advice, argument.action] if isinstance(argument, Rows) else [argument]
 
 
 class Recent(Generic[Fitted]):

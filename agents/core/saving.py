@@ -19,7 +19,7 @@ from confounded_envs.data.schema import Column, Schema
 from confounded_envs.oracles.planning import BeliefModel, BeliefPlan
 from confounded_envs.support import Array, PathLike, read_archive, write_archive
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 #: Plain data holders inside scikit-learn's estimators that skops does not list.
 TRUSTED_PREFIXES = (
     "numpy.dtype",
@@ -53,6 +53,10 @@ def saveable(cls: Class) -> Class:
     return cls
 
 
+def is_ours(value: Any) -> bool:
+    return SAVED_CLASSES.get(_tag_of(type(value))) is type(value)
+
+
 def _renamed(state: dict[str, Any], names: dict[str, str]) -> dict[str, Any]:
     return {names.get(name, name): value for name, value in state.items()}
 
@@ -73,7 +77,8 @@ def _encode(value: Any, arrays: dict[str, Array]) -> Any:
         return {"tuple": _encode(list(value), arrays)}
     if isinstance(value, dict):
         return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
-    if SAVED_CLASSES.get(tag := _tag_of(type(value))) is type(value):
+    if is_ours(value):
+        tag = _tag_of(type(value))
         return {"class": tag, "state": _encode(_renamed(vars(value), ATTRIBUTE_TAGS.get(tag, {})), arrays)}
     try:
         content = _skops().dumps(value)
@@ -113,6 +118,10 @@ def _decode(saved: Any, arrays: dict[str, Array]) -> Any:
             content = _decode(array, arrays).tobytes()
             return _skops().loads(content, trusted=_trusted_types(content))
     return saved
+
+
+def check_saveable(value: Any) -> None:
+    _encode(value, {})
 
 
 def write_policy(agent: Any, path: PathLike) -> None:

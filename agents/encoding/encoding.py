@@ -12,7 +12,6 @@ from agents.encoding.screening import relevant
 from agents.encoding.variables import Category, Number, Variable, find_variables
 from agents.regression.cells import is_discrete
 from confounded_envs import Dataset, History
-from confounded_envs.data.schema import Column, Schema
 from confounded_envs.rollouts.filters import with_observations
 from confounded_envs.support import Array, one_hot
 
@@ -79,7 +78,9 @@ class Encoding:
         return observation
 
     def log(self, data: Dataset) -> Dataset:
-        return data.replace(observation=self(data.observation), schema=_schema(data, self), blank=None, final={})
+        observation = self(data.observation)
+        schema = data.schema.with_state(observation.shape[1])
+        return data.replace(observation=observation, schema=schema, blank=None, final={})
 
     def history(self, history: History) -> History:
         is_unchanged = not self.idle and all(isinstance(x, Number) and x.knots is None for x in self.variables)
@@ -93,8 +94,3 @@ class Encoding:
 def encoded(cases: Cases, encoding: Encoding) -> Cases:
     source = cases.source
     return Cases(encoding.history(source) if isinstance(source, History) else encoding.log(source))
-
-
-def _schema(data: Dataset, encoding: Encoding) -> Schema:
-    width = encoding(data.observation[:1]).shape[1]
-    return replace(data.schema, state=tuple(Column(f"feature {place + 1}") for place in range(width)))

@@ -15,11 +15,9 @@ from agents.core.imputation import completed, has_gaps
 from agents.core.memo import memoised
 from agents.evaluation.doubts import (
     actions_that_matter,
-    identification_doubts,
     information_doubts,
     range_doubts,
     sequential_doubts,
-    strengths,
     support_doubts,
 )
 from agents.evaluation.gaps import complete_rows_doubt, imputation_variance
@@ -28,9 +26,10 @@ from agents.evaluation.options import Options, Refit
 from agents.evaluation.probing import inputs_read
 from agents.evaluation.sequential import Valued, sequential_scores
 from agents.evaluation.valuing import Valuer
+from agents.methods.base import Method
 from agents.models.strength import Strength
 from agents.ways.catalogue import PROXIES, TRIAL, WAYS, Way, allowed_ways, choose_way
-from agents.ways.checks import Check, run_checks
+from agents.ways.checks import Check, Scrutiny
 from agents.ways.proxies.model import with_outcome_bridge
 from agents.ways.scores import Choices, Scores, repeats_for
 from agents.ways.support import Support
@@ -75,7 +74,8 @@ class Appraisal:
     """An estimate and what is behind it, which a report uses again. ``data`` is the part of the log that was used.
 
     ``gains`` has each episode's score over the expert.
-    For one step, ``policies`` and ``choices`` have each entry's policy for each of the valuer's folds.
+    For one step, ``policies`` and ``choices`` have each entry's policy for each of the valuer's folds. For several,
+    ``method`` is the one that followed the episodes.
     """
 
     estimate: Estimate
@@ -88,6 +88,7 @@ class Appraisal:
     valuer: Valuer | None = None
     policies: dict[str, list[Any]] = field(default_factory=dict)
     choices: dict[str, list[Choices]] = field(default_factory=dict)
+    method: Method | None = None
 
 
 def appraise(entries: dict[str, Any], data: Dataset, options: Options) -> Appraisal:
@@ -109,7 +110,7 @@ def _one_step(entries: dict[str, Any], data: Dataset, way: Way, options: Options
     if options.bridge is not None and (way is not PROXIES or data.weight is not None):
         raise ValueError("a bridge of your own goes only with proxies, and without sampling weights")
     rng, raw = np.random.default_rng(options.seed), way.part_of(data)
-    data, checks = way.prepared(raw), run_checks(way.method, raw)
+    data, checks = way.prepared(raw), way.scrutiny.checks(raw)
     refits = [each for each in entries.values() if isinstance(each, Refit)]
     for policy in entries.values():
         if not isinstance(policy, Refit):
@@ -134,7 +135,7 @@ def _one_step(entries: dict[str, Any], data: Dataset, way: Way, options: Options
             policies[name], choices[name] = [entry] * len(scores.folds), [Choices.of(entry, data)] * len(scores.folds)
             scored[name] = valuer.scored(choices[name][0])
 
-    own, strength = scored["policy"], strengths(way.method, data)
+    own, strength = scored["policy"], way.scrutiny.strengths(data)
     gain = own.less(valuer.following)
     if has_gaps(raw) and bridge is None and gain.lower.any():
         added = imputation_variance(valuer, choices["policy"], way, raw, rng)
@@ -142,7 +143,7 @@ def _one_step(entries: dict[str, Any], data: Dataset, way: Way, options: Options
         own = replace(own, refit_variance=own.refit_variance + added)
     value = valuer.interval(own if gain.lower.any() else valuer.following, is_gain=False)
     versus_behavior, chosen = valuer.interval(gain), valuer.held_out([each.logged for each in choices["policy"]])
-    doubts = _shared_doubts(way.method, data, strength, checks, chosen, options)
+    doubts = _shared_doubts(way.scrutiny, way, data, strength, checks, chosen)
     doubts |= information_doubts(data, valuer.draws, gain.lower, actions_that_matter(data, chosen))
     if way.method != "bounds":
         doubts |= range_doubts(data, value, versus_behavior, _most_paid(data, options))
@@ -167,42 +168,46 @@ def _most_paid(data: Dataset, options: Options) -> float:
 
 
 def _shared_doubts(
-    method: str, data: Dataset, strength: dict[Any, Strength], checks: list[Check], chosen: Array, options: Options
+    scrutiny: Scrutiny, way: Way, data: Dataset, strength: dict[Any, Strength], checks: list[Check], chosen: Array
 ) -> dict[str, str]:
     doubts = {check.name: check.message for check in checks if check.failed}
-    doubts |= identification_doubts(method, data, strength, actions_that_matter(data, chosen))
-    return doubts | support_doubts(Support.fit(data, WAYS.get(method)), data, chosen)
+    doubts |= scrutiny.doubts(data, strength, actions_that_matter(data, chosen))
+    return doubts | support_doubts(Support.fit(data, way), data, chosen)
 
 
 def _from_episodes(valued: Valued, data: Dataset, options: Options, refitted: bool) -> Appraisal:
-    found, method, checked = valued.found, valued.method.name, valued.evidence.checked
+    found, method, checked = valued.found, valued.method, valued.evidence.checked
+    way = WAYS.get(method.name) or (PROXIES if data.w.size or not data.randomized.any() else TRIAL)
     draws, own = Draws.of(data, options.level), found.scores["policy"]
     if found.cluster is not None:
         draws = replace(draws, cluster=found.cluster)
     behavior = found.scores.get("behavior", np.add.reduceat(data.reward, data.starts))
     if options.costs and options.costs.override:
         own = own - options.costs.of_overrides(data, valued.chosen)
-    gains, strength, checks = excess(own, behavior), strengths(method, checked), run_checks(method, checked)
+    gains = excess(own, behavior)
+    scrutiny = method.scrutiny if way is PROXIES else way.scrutiny
+    strength = scrutiny.strengths(checked)
+    checks = scrutiny.checks(checked)
     # One draw for the gaps adds the noise that the missing values would have had, and their model adds about as much.
     unknown = 2 * float(data.blank.mean(axis=0).max()) if data.blank is not None and has_gaps(data) else 0.0
     extra = found.refit_variance + (unknown and unknown * draws.covariance(gains)[0, 0])
     value, versus_behavior = draws.interval(own, extra), draws.interval(gains, extra * gains.any())
-    doubts = _shared_doubts(method, data, strength, checks, valued.chosen, options)
+    doubts = _shared_doubts(scrutiny, way, data, strength, checks, valued.chosen)
     doubts |= found.doubts
-    if method != "operators":
+    if method.scores_episodes:
         doubts |= information_doubts(data, draws, gains, actions_that_matter(data, valued.chosen))
     doubts |= range_doubts(data, value, versus_behavior, _most_paid(data, options))
-    doubts |= valued.method.doubts(valued.evidence)
+    doubts |= method.doubts(valued.evidence)
     if data.lengths.max() > 1:
-        doubts |= sequential_doubts(method, data)
+        doubts |= sequential_doubts(data, method.bridges_cuts)
     estimate = Estimate(
         **vars(value),
         level=options.level,
-        method=method,
+        method=method.name,
         refitted=refitted,
         behavior=draws.interval(behavior),
         versus_behavior=versus_behavior,
         versus_common=draws.difference(own, found.scores["common"]) if "common" in found.scores else None,
         caveats=tuple(doubts.values()),
     )
-    return Appraisal(estimate, data, strength, doubts, checks, gains, WAYS.get(method, PROXIES))
+    return Appraisal(estimate, data, strength, doubts, checks, gains, way, method=method)

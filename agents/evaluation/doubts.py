@@ -5,21 +5,12 @@ See "Intervals and the verdict" in docs/method.md.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from agents.core.inputs import Rows, dummies
+from agents.core.inputs import Rows
 from agents.core.ranges import return_range
-from agents.core.rare_actions import MIN_ROWS
 from agents.evaluation.intervals import Draws, Interval
-from agents.methods.recursion import RECURSIONS
-from agents.models.strength import WEAK_F, Strength, proxy_strength
 from agents.regression.cells import is_discrete
-from agents.regression.sample import sample_of
-from agents.ways.instrument import instrument_strength
-from agents.ways.mediator import mediator_strength
-from agents.ways.proxies.requirements import copied_proxy
 from agents.ways.support import Support
 from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
@@ -35,53 +26,6 @@ UNSUPPORTED = 0.02  # Of a policy's overrides.
 QUALIFYING = ("persistent confounder", "plug-in bias", "cut episodes")
 
 
-def strengths(method: str, data: Dataset) -> dict[Any, Strength]:
-    """Of whatever identifies the value: for proxies, among the rows of each action."""
-    if method in ("randomized", "bounds"):
-        return {}
-    if method in ("instrument", "mediator"):
-        return {method: instrument_strength(data) if method == "instrument" else mediator_strength(data)}
-    rows = np.arange(len(data.action)) if data.z.size and data.w.size and method != "q_bridge" else data.starts
-    instruments = data.z[rows] if len(rows) > len(data) else np.hstack([data.o0, data.z[rows]])
-    if data.z.size and np.array_equal(data.o0, data.z[data.starts]):
-        instruments = data.z[rows]
-    proxy, given = data.w[rows], data.observation[rows]
-    if method == "v_bridge" or not data.w.size:
-        proxy, instruments, given = data.observation[data.starts], data.o0, data.o0[:, :0]
-        rows = data.starts
-    found = {}
-    for action, label in enumerate(data.schema.labels):
-        taken = data.action[rows] == action
-        weight = None if data.probability is None else data.probability[data.episode[rows[taken]]]
-        found[label] = Strength(0.0, 0, proxy.shape[1], int(taken.sum()))
-        if taken.sum() >= (MIN_ROWS if weight is None else 1):
-            sample = sample_of(data, rows[taken]) if weight is None else None
-            found[label] = proxy_strength(proxy[taken], instruments[taken], given[taken], weight, sample)
-    return found
-
-
-def weak_actions(method: str, data: Dataset) -> Array:
-    """The actions whose effects the first stage is too weak to show.
-
-    The actions share one bridge. So a seldom taken one counts as weak only if its association would still be slight on
-    all the rows. Over several steps a good expert leaves little of U to vary within an action, so all rows are pooled.
-    """
-    count, rows = data.n_actions, len(data.action)
-    if method not in ("doubly_robust", "instrument") or data.probability is not None:
-        return np.zeros(count, dtype=bool)
-    if method == "instrument":
-        return np.full(count, instrument_strength(data).weak)
-    sample = sample_of(data, np.arange(rows))
-    if data.lengths.max() > 1:
-        return np.full(count, proxy_strength(data.w, data.z, data.observation, sample=sample).weak)
-    found = list(strengths(method, data).values())
-    weak = np.array([each.weak and each.rows >= MIN_ROWS for each in found])
-    given = np.hstack([data.observation, dummies(data.action, count)])
-    if weak.any() and proxy_strength(data.w, data.z, given, sample=sample).weak:
-        return np.ones(count, dtype=bool)
-    return weak & np.array([each.f_statistic * rows < WEAK_F * each.rows for each in found])
-
-
 def actions_that_matter(data: Dataset, chosen: Array) -> Array:
     """``chosen`` is the policy on the logged rows, as (rows, actions) probabilities."""
     taken = one_hot(data.action, data.n_actions)
@@ -89,35 +33,9 @@ def actions_that_matter(data: Dataset, chosen: Array) -> Array:
     return (taken.mean(axis=0) >= MATTERS) | (overrides > MATTERS * overrides.sum())
 
 
-def identification_doubts(method: str, data: Dataset, found: dict[Any, Strength], matter: Array) -> dict[str, str]:
-    if method == "instrument" and found[method].weak:
-        return {
-            "weak instrument": f"The instrument barely moves the expert (F = {found[method].f_statistic:.1f}). The "
-            "intervals allow for that, but a slight direct effect of the instrument would swamp the estimate."
-        }
-    if method not in ("doubly_robust", "latent", "operators", *RECURSIONS):
-        return {}
+def sequential_doubts(data: Dataset, bridges_cuts: bool) -> dict[str, str]:
     doubts = {}
-    weak = [repr(label) for (label, each), matters in zip(found.items(), matter, strict=True) if each.weak and matters]
-    pooled = data.lengths.max() > 1 and method in ("doubly_robust", "latent")
-    if pooled and not weak_actions("doubly_robust", data).any():
-        weak = []
-    if weak and method != "operators":
-        doubts["weak proxies"] = (
-            f"The proxies are barely related (F < {WEAK_F:g}) among the rows with action {', '.join(weak)}. The "
-            "correction for confounding may then lack the rank that it needs, and the intervals may be far too narrow."
-        )
-    if copy := copied_proxy(data):
-        doubts["copied proxy"] = f"{copy}."
-    return doubts
-
-
-def sequential_doubts(method: str, data: Dataset) -> dict[str, str]:
-    doubts = {}
-    bridged = (
-        method in ("doubly_robust", "randomized", "world_model")
-        and not (data.truncated & (data.lengths == data.horizon)).any()
-    )
+    bridged = bridges_cuts and not (data.truncated & (data.lengths == data.horizon)).any()
     if data.truncated.any() and not bridged:
         doubts["cut episodes"] = (
             "Some episodes were cut short, so the value covers only the steps that they could last."

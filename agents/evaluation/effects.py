@@ -67,7 +67,7 @@ def improvement_conditions(scores: Scores) -> dict[str, float]:
     rows = subsample(data, np.random.default_rng(0))
     rows = rows[data.advised[rows]]
     sample, advice, state = sample_of(data, rows), data.recommendation[rows], data.observation[rows]
-    factors = ColumnBasis.fit(state).with_constant(state)
+    factors = ColumnBasis.fit(state, coded=data.categorical).with_constant(state)
     lines = lines_of(factors)
     chance = mean_of(advice * 1.0, factors, sample, rounds=1)(factors)
 

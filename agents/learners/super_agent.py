@@ -15,7 +15,7 @@ from sklearn.base import clone
 from agents.core.cases import Cases
 from agents.core.costs import Costs
 from agents.core.imputation import completed
-from agents.core.saving import saveable
+from agents.core.saving import is_ours, saveable, write_policy
 from agents.evaluation.options import Refit
 from agents.evaluation.overrides import check_confidence
 from agents.learners.agent import Agent
@@ -24,7 +24,7 @@ from agents.learners.default.decision import Decision
 from agents.learners.default.referee import Outcome
 from agents.learners.default.trees.search import MAX_DEPTH
 from agents.learners.default.trees.tree import Tree
-from agents.learners.default.users import check_candidates
+from agents.learners.default.users import UsersAgent, check_candidates
 from agents.learners.released.policies import upgraded
 from agents.methods.base import PAST
 from agents.methods.candidates.one_step import fit_model
@@ -34,7 +34,7 @@ from agents.ways.catalogue import PROXIES, TRIAL, WAYS, Way, allowed_ways, choos
 from agents.ways.proxies.requirements import copied_proxy, suits_operators
 from confounded_envs import Dataset, History
 from confounded_envs.rollouts.play import MAX_EPISODE_STEPS
-from confounded_envs.support import Array, check_choice, check_int, check_range, one_hot, warn
+from confounded_envs.support import Array, PathLike, check_choice, check_int, check_range, one_hot, warn
 
 
 @saveable
@@ -154,6 +154,18 @@ class SuperAgent(Agent):
 
     def _choices(self) -> dict[str, Any]:
         return self.explain()
+
+    def save(self, path: PathLike) -> None:
+        """A candidate of your own class is code, which no file holds. It is left out, unless it won."""
+        self._check_fitted()
+        kept = copy.copy(self)
+        kept.candidates = tuple(each for each in self.candidates if is_ours(each))
+        if isinstance(rule := self.decision_.rule, UsersAgent) and not is_ours(rule.agent):
+            raise ValueError(
+                f"the policy is your {type(rule.agent).__name__}, and a saved file holds no code: use pickle, or save "
+                "learner_ in its own way"
+            )
+        write_policy(kept, path)
 
     def _upgrade(self) -> None:
         if "learner_" in vars(self):

@@ -14,12 +14,15 @@ from agents.core.folds import assign_folds, next_seed
 from agents.core.imputation import as_recorded
 from agents.methods.candidates.base import Candidate
 from agents.methods.evidence import Evidence
+from agents.ways.checks import Scrutiny
 from confounded_envs import Dataset, History
 from confounded_envs.rollouts.policy import action_probabilities
 from confounded_envs.support import Array
 
 #: What a policy may read besides this step's observation and advice, as ``inputs_read`` names it.
 PAST = frozenset({"past", "past Z"})
+MEMORYLESS = "The hidden state is drawn afresh at each step."
+MARKOV = "The hidden state and the recorded one, with the action, settle the law of the next step."
 
 
 class Judged(NamedTuple):
@@ -113,6 +116,12 @@ class Method(ABC):
         cross_fits: whether it holds episodes out even for a policy that was not learned from them.
         reports: whether its scores bear an interval, and can not only compare policies.
         values_the_expert: whether gains are taken over its own value of the expert, and not over the logged returns.
+        scrutiny: what a log can show against it.
+        assumptions: those that it adds to its way's.
+        bridges_cuts: whether it stands in for the steps that a cut episode would have had.
+        counts_thin_logs: whether its standard error grows wherever the log is thin.
+        scores_episodes: whether a score is its episode's own, and not that of a group of them.
+        may_withdraw: whether it can find, once fitted, that it cannot serve. Another then enters beside it.
     """
 
     name: str
@@ -122,13 +131,19 @@ class Method(ABC):
     cross_fits = True
     reports = True
     values_the_expert = False
+    scrutiny = Scrutiny()
+    assumptions: tuple[str, ...] = ()
+    bridges_cuts = False
+    counts_thin_logs = False
+    scores_episodes = True
+    may_withdraw = False
 
     @abstractmethod
     def obstacle(self, evidence: Evidence) -> str | None:
         """Why it cannot model this log. That turns on the problem, and never on how the log was written down."""
 
     def suits(self, evidence: Evidence) -> bool:
-        """Whether it enters unasked, given that it can. If none does, the first that can serves."""
+        """Whether it enters unasked, given that it can. Failing any such, the first that can enters."""
         return True
 
     def suits_report(self, evidence: Evidence, reads: set[str]) -> bool:

@@ -36,7 +36,10 @@ def entrants(evidence: Evidence) -> list[Method]:
 
 def _entrants(evidence: Evidence) -> list[Method]:
     able = [method for method in METHODS if method.obstacle(evidence) is None]
-    return [method for method in able if method.suits(evidence)] or able[:1]
+    suiting = [method for method in able if method.suits(evidence)]
+    if all(method.may_withdraw for method in suiting):
+        suiting += [method for method in able if not method.may_withdraw][:1]
+    return suiting
 
 
 def judges(evidence: Evidence) -> list[Method]:

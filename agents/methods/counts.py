@@ -9,13 +9,24 @@ from collections.abc import Callable
 
 import numpy as np
 
-from agents.methods.base import PAST, EpisodeScores, Folds, Judge, Judged, Method, logged_chances, net_of_overrides
+from agents.methods.base import (
+    MARKOV,
+    PAST,
+    EpisodeScores,
+    Folds,
+    Judge,
+    Judged,
+    Method,
+    logged_chances,
+    net_of_overrides,
+)
 from agents.methods.candidates.counts import CANDIDATES, counts_of
 from agents.methods.evidence import Evidence
 from agents.models.latent.emissions import has_many_levels, merges_levels
 from agents.models.latent.model import LatentModel, row_weights
 from agents.models.latent.planning import Planner
 from agents.regression.cells import cell_grams, cell_sums
+from agents.ways.proxies.scrutiny import CountScrutiny
 from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
 
@@ -31,6 +42,9 @@ class LatentCounts(Method):
 
     name = "latent"
     candidates = CANDIDATES
+    scrutiny = CountScrutiny()
+    assumptions = (MARKOV,)
+    counts_thin_logs = True
     folds = 5  # Counts are cheap, and a plan from half of them is clearly worse than one from all.
 
     def obstacle(self, evidence: Evidence) -> str | None:

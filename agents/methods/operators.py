@@ -15,10 +15,11 @@ import numpy as np
 from agents.core.folds import assign_folds, clusters, next_seed
 from agents.core.rare_actions import check_support
 from agents.encoding.encoding import Encoding
-from agents.methods.base import EpisodeScores, Folds, Judge, Judged, Method, net_of_overrides
+from agents.methods.base import MARKOV, EpisodeScores, Folds, Judge, Judged, Method, net_of_overrides
 from agents.methods.evidence import Evidence
 from agents.ways.proxies.operator_model import ModelBuilder, layouts
 from agents.ways.proxies.requirements import check_discrete, suits_operators
+from agents.ways.proxies.scrutiny import LatentScrutiny
 from confounded_envs import Dataset, History
 from confounded_envs.rollouts.policy import action_probabilities, follow
 from confounded_envs.support import Array
@@ -32,6 +33,9 @@ class Operators(Method):
     name = "operators"
     cross_fits = False
     values_the_expert = True
+    scrutiny = LatentScrutiny()
+    assumptions = (MARKOV,)
+    scores_episodes = False
 
     def obstacle(self, evidence: Evidence) -> str | None:
         suits = suits_operators(evidence.finite.data) and evidence.is_finite

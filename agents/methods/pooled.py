@@ -5,7 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 from agents.core.rare_actions import check_support, supported
-from agents.methods.base import PAST, EpisodeScores, Folds, Judge, Judged, Method, logged_chances, net_of_overrides
+from agents.methods.base import (
+    MEMORYLESS,
+    PAST,
+    EpisodeScores,
+    Folds,
+    Judge,
+    Judged,
+    Method,
+    logged_chances,
+    net_of_overrides,
+)
 from agents.methods.candidates.pooled import CANDIDATES, design_of, log_of, q_of
 from agents.methods.evidence import Evidence
 from agents.models.pooled_q import StepScorer
@@ -18,9 +28,13 @@ from confounded_envs.support import one_hot, progress
 class PooledQ(Method):
     candidates = CANDIDATES
     forbidden = PAST
+    bridges_cuts = True
 
     def __init__(self, way: Way) -> None:
-        self.way, self.name = way, way.method
+        self.way = way
+        self.name = way.method
+        self.scrutiny = way.scrutiny
+        self.assumptions = () if way is TRIAL else (MEMORYLESS,)
 
     def obstacle(self, evidence: Evidence) -> str | None:
         if evidence.request.way is not self.way or not evidence.sequential or evidence.data.probability is not None:

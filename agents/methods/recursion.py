@@ -24,21 +24,22 @@ from agents.bridges.auto import AutoBridge, UndersmoothedBridge
 from agents.bridges.per_action import ActionBridges, resolve_parts
 from agents.core.folds import details_of, next_seed
 from agents.core.rare_actions import check_support, supported_in
-from agents.methods.base import PAST, EpisodeScores, Folds, Judge, Judged, Method, net_of_overrides
+from agents.methods.base import MEMORYLESS, PAST, EpisodeScores, Folds, Judge, Judged, Method, net_of_overrides
 from agents.methods.evidence import Evidence
 from agents.ways.proxies.forecast import PERSISTENT, Forecast
 from agents.ways.proxies.histories import all_sequences, check_size, q_problem, v_problem
 from agents.ways.proxies.requirements import all_discrete, memoryless_problem, require_proxies
+from agents.ways.proxies.scrutiny import QBridgeScrutiny, StepwiseScrutiny, VBridgeScrutiny
 from confounded_envs import Dataset
 from confounded_envs.rollouts.policy import action_probabilities, follow
 from confounded_envs.support import Array, one_hot
 
 MAX_LEVERAGE = 0.8  # So that no row's residual is inflated more than five times.
-#: The proxies that each recursion needs, and what its policies may not read.
+#: The proxies that each recursion needs, what its policies may not read, and its scrutiny.
 RECURSIONS = {
-    "plug_in": (("w", "z"), PAST),
-    "q_bridge": (("w", "o0"), frozenset({"past Z"})),
-    "v_bridge": (("o0",), frozenset({"Z", "past Z"})),
+    "plug_in": (("w", "z"), PAST, StepwiseScrutiny()),
+    "q_bridge": (("w", "o0"), frozenset({"past Z"}), QBridgeScrutiny()),
+    "v_bridge": (("o0",), frozenset({"Z", "past Z"}), VBridgeScrutiny()),
 }
 PLUG_IN_BIAS = "Over several steps the plug-in estimate is biased, and its interval does not count that."
 
@@ -50,7 +51,8 @@ class Recursion(Method):
 
     def __init__(self, name: str, bridge: Any = None) -> None:
         self.name, self.bridge = name, bridge
-        self.roles, self.forbidden = RECURSIONS[name]
+        self.roles, self.forbidden, self.scrutiny = RECURSIONS[name]
+        self.assumptions = (MEMORYLESS,) if self.forbidden == PAST else ()
 
     def obstacle(self, evidence: Evidence) -> str | None:
         has_roles = all(getattr(evidence.data, role).size for role in self.roles)

@@ -16,26 +16,37 @@ from typing import Any
 import numpy as np
 
 from agents.core.threads import side_by_side
-from agents.methods.base import Contender, EpisodeScores, Folds, Judge, Judged, Method
+from agents.methods.base import MARKOV, Contender, EpisodeScores, Folds, Judge, Judged, Method
 from agents.methods.candidates.world import CANDIDATES, doubt_of, obstacle, persists, trial_of
 from agents.methods.evidence import Evidence
 from agents.ways.catalogue import TRIAL
+from agents.ways.proxies.requirements import suits_operators
+from agents.ways.proxies.scrutiny import LatentScrutiny
 from confounded_envs.rollouts.policy import follow
 from confounded_envs.support import progress
+
+SMOOTH = "Small networks with normal noise can describe how the hidden state moves and shows."
 
 
 class WorldMethod(Method):
     name = "world_model"
     candidates = CANDIDATES
+    scrutiny = LatentScrutiny()
+    assumptions = (MARKOV, SMOOTH)
+    bridges_cuts = True
+    counts_thin_logs = True
+    may_withdraw = True
 
     def obstacle(self, evidence: Evidence) -> str | None:
         return obstacle(evidence)
 
     def suits(self, evidence: Evidence) -> bool:
-        """Where the state and both proxies' levels can be counted, counts are exact and far quicker."""
+        """Where the state and the proxies can be counted, counts are exact and far quicker."""
         data = evidence.data
-        is_counted = evidence.is_finite and data.z.size and data.w.size and data.advised.all()
-        return not is_counted and evidence.request.way is not None and persists(evidence)
+        has_roles = data.z.size and data.w.size and data.advised.all()
+        has_operators = evidence.request.way is None and suits_operators(evidence.finite.data)
+        is_counted = evidence.is_finite and (has_roles or has_operators)
+        return not is_counted and persists(evidence)
 
     def suits_report(self, evidence: Evidence, reads: set[str]) -> bool:
         return self.suits(evidence)

@@ -37,7 +37,7 @@ def staying_weights(data: Dataset) -> Array:
     if cut[rows].sum() < LEAST_DROPOUTS or cut[rows].all():
         return weight
     columns = np.column_stack([data.observation, data.z, data.w, data.t])
-    basis = ColumnBasis.fit(columns[rows])
+    basis = ColumnBasis.fit(columns[rows], coded=data.categorical)
 
     def factors(index: Array) -> Factors:
         codes = Factors.alternatives(action_codes(data.action[index], data.n_actions), Kind.SIGNAL)

@@ -133,11 +133,18 @@ class SparseQ:
         found = Gains(*np.empty((2, len(base), view.preferences.shape[1])))
         for part in chunks(len(base)):
             terms, coefficients, covariance = self._acting(view[part])
-            at_base = terms.at(base[part])
-            for action in range(view.preferences.shape[1]):
-                change = terms.at(action) - at_base
-                found.mean[part, action] = coefficients @ change
-                found.variance[part, action] = np.einsum("ij,ij->j", covariance @ change, change)
+            places, own_terms = zip(*map(terms.particular, range(found.mean.shape[1])), strict=True)
+            at_base = np.zeros_like(terms.rest)
+            for action, (place, own) in enumerate(zip(places, own_terms, strict=True)):
+                at_base[np.ix_(place, base[part] == action)] = own[:, base[part] == action]
+            with_base = covariance @ at_base
+            base_mean, base_variance = coefficients @ at_base, np.einsum("ij,ij->j", with_base, at_base)
+            for action, (place, own) in enumerate(zip(places, own_terms, strict=True)):
+                beyond = np.einsum("ij,ij->j", covariance[np.ix_(place, place)] @ own - 2 * with_base[place], own)
+                found.mean[part, action] = coefficients[place] @ own - base_mean
+                found.variance[part, action] = np.maximum(beyond + base_variance, 0)
+        for table in found:
+            table[np.arange(len(base)), base] = 0
         return found
 
     def mean_gains(self, view: View, advice: Array, weight: Array) -> Gains:

@@ -16,7 +16,7 @@ import numpy as np
 from agents.core.costs import Costs
 from agents.core.inputs import dummies
 from agents.regression.scaling import KNEE, Scaling
-from agents.ways.checks import run_checks
+from agents.ways.catalogue import TRIAL
 from agents.ways.scores import Choices
 from agents.ways.trial.model import PilotScorer
 from confounded_envs import Dataset
@@ -73,7 +73,7 @@ def read_running(
             "a running interval needs a pilot of this policy: every case that it would override must have been drawn, "
             "with its propensity, and every other must have followed the advice"
         )
-    for check in run_checks("randomized", data):
+    for check in TRIAL.scrutiny.checks(data):
         if check.p_value < CHECK_LEVEL:
             raise ValueError(check.message)
     changes = choices.logged - one_hot(data.recommendation, data.n_actions)

@@ -76,7 +76,8 @@ class Analyses:
             return {}
         index = rng.permutation(logged)[: len(subsample(data, rng))]
         rows = Rows.of(data, index)
-        view = View.plain(ColumnBasis.fit(rows.columns).with_constant(rows.columns), data.n_actions)
+        basis = ColumnBasis.fit(rows.columns, coded=rows.coded)
+        view = View.plain(basis.with_constant(rows.columns), data.n_actions)
         values = SparseQ.fit(data, data.reward, lambda _: view, starting_pool, index, index).values(view)
         if self.valuer.costs:
             values = values - self.valuer.costs.given(rows.advice)

@@ -16,7 +16,7 @@ import numpy as np
 from agents.core.imputation import has_gaps
 from agents.core.inputs import dummies
 from agents.evaluation.appraisal import Appraisal, appraise
-from agents.evaluation.doubts import QUALIFYING, actions_that_matter, strengths
+from agents.evaluation.doubts import QUALIFYING, actions_that_matter
 from agents.evaluation.effects import average_effects, improvement_conditions, switching_effects
 from agents.evaluation.intervals import Interval
 from agents.evaluation.options import Options, Refit
@@ -30,7 +30,7 @@ from agents.reports.findings import Findings
 from agents.reports.fit_json import fit_json
 from agents.reports.fit_page import fit_page
 from agents.reports.subgroups import subgroup_labels, subgroups
-from agents.ways.catalogue import MEMORYLESS, PROXIES, STABLE_EXPERT, TRIAL, Way, allowed_ways
+from agents.ways.catalogue import PROXIES, STABLE_EXPERT, TRIAL, Way, allowed_ways
 from agents.ways.overlap import Overlap, overlap_of
 from confounded_envs import Dataset, DataWarning
 from confounded_envs.support import Array, PathLike, cell_index, one_hot, progress, quietly
@@ -97,8 +97,8 @@ def diagnose(
     advice = proxy_strength(data.w, advice_codes, data.observation) if data.w.size else None
     found |= agent._doubts(way)
     decisive = found.keys() - {*QUALIFYING, "fallbacks", "ways disagree"}
-    # These methods' weights grow wherever the log is thin.
-    counted = estimate is not None and estimate.method in ("latent", "world_model")
+    method = appraisal.method if appraisal else None
+    counted = method is not None and method.counts_thin_logs
     if way is not TRIAL and not counted and (thin := _thin_actions(data, overlap, chosen)):
         found["poor overlap"] = f"The expert hardly ever takes {thin}, so its effect there is extrapolated."
         overridden = (chosen != data.action)[overlap.rows]
@@ -117,7 +117,7 @@ def diagnose(
         verdict=verdict,
         warnings=dict(sorted(found.items(), key=lambda item: item[0] not in {*decisive, "ways disagree"})),
         estimate=estimate,
-        strength=appraisal.strength if appraisal else strengths(way.method, data),
+        strength=appraisal.strength if appraisal else way.scrutiny.strengths(data),
         rare_share=dict(zip(labels, overlap.rare.mean(axis=0).tolist(), strict=True)),
         state_accuracy=overlap.state_accuracy,
         advice_f=advice.f_statistic if advice else None,
@@ -127,7 +127,7 @@ def diagnose(
         agent=agent,
         data=data,
         way=way.name,
-        assumptions=_assumptions(way, data),
+        assumptions=_assumptions(way, data) + (method.assumptions if method and data.lengths.max() > 1 else ()),
         checks=appraisal.checks if appraisal else [],
         subgroups=subgroups(groups, appraisal, data, chosen != data.recommendation, level) if appraisal else [],
         **{"effects": {}, "conditions": {}, **details},
@@ -142,8 +142,6 @@ def _assumptions(way: Way, data: Dataset) -> tuple[str, ...]:
     if way is PROXIES and few:
         limit = f"What is hidden has at most {min(few)} levels: a proxy with so few values can stand for no more."
         found.insert(0, limit)
-    if data.lengths.max() > 1 and way is not TRIAL:
-        found.append(MEMORYLESS)
     if has_gaps(data):
         found.append("Whether a value is missing depends only on what is recorded.")
     if data.survival is not None or (data.truncated.any() and data.schema.dropout is not False):

@@ -13,18 +13,21 @@ import numpy as np
 
 from agents.models.pooled_q import StepDesign
 from agents.ways.bounds.model import BoundModel
+from agents.ways.checks import Scrutiny
 from agents.ways.instrument import InstrumentModel, instrument_obstacle, with_leniency
-from agents.ways.mediator import MediatorModel
+from agents.ways.instrument_scrutiny import InstrumentScrutiny
+from agents.ways.mediator import MediatorModel, MediatorScrutiny
 from agents.ways.proxies.model import ProxyModel
 from agents.ways.proxies.pooled_design import PooledDesign
+from agents.ways.proxies.scrutiny import ProxyScrutiny
 from agents.ways.scores import Model
 from agents.ways.trial.model import TrialModel, trial_obstacle, unconfounded_rows
 from agents.ways.trial.pooled_design import UnconfoundedDesign
+from agents.ways.trial.scrutiny import TrialScrutiny
 from confounded_envs import Dataset
 from confounded_envs.support import Array, check_range
 
 STABLE_EXPERT = "The expert will advise in the same way once the advice can be overridden."
-MEMORYLESS = "The hidden state is drawn afresh at each step or, where the observations take few values, it is Markov."
 FEW_DRAWN = 20  # Randomised rows for each action. With fewer, any other way comes first.
 WHAT_IDENTIFIES = (
     "a hidden confounder cannot be corrected without proxies, or something in their place. Give z and w; or mark the "
@@ -43,6 +46,7 @@ class Way:
     method: str
     name: str
     fit: Callable[[Dataset, np.random.Generator], Model]
+    scrutiny: Scrutiny
     assumptions: tuple[str, ...]
     pool: Callable[[Dataset, np.random.Generator], StepDesign] | None = None
 
@@ -65,6 +69,7 @@ TRIAL = Way(
     "randomized",
     "randomised rows",
     TrialModel.fit,
+    TrialScrutiny(),
     (
         "The randomised rows come from the same population as the rest, and as future cases, given the recorded state.",
         "Their actions were truly drawn at random, after the advice was given, with the chances stated or estimated.",
@@ -77,6 +82,7 @@ PROXIES = Way(
     "doubly_robust",
     "proxies",
     ProxyModel.fit,
+    ProxyScrutiny(),
     (
         "Z affects the reward only through the hidden state, the recorded state and the action.",
         "W is affected by neither the action, the recommendation nor Z, given the hidden and the recorded state.",
@@ -89,6 +95,7 @@ INSTRUMENT = Way(
     "instrument",
     "an instrument",
     InstrumentModel.fit,
+    InstrumentScrutiny(),
     (
         "The instrument bears on the reward only through the action.",
         "The instrument is unrelated to whatever is hidden, given the recorded state.",
@@ -100,6 +107,7 @@ MEDIATOR = Way(
     "mediator",
     "a mediator",
     MediatorModel.fit,
+    MediatorScrutiny(),
     (
         "Nothing hidden bears on the mediator, given the action and the recorded state.",
         "The action works only through the mediator.",
@@ -116,7 +124,7 @@ def bound_way(bound: float) -> Way:
         "given the recorded state."
     )
     fit = partial(BoundModel.fit, bound=float(bound))
-    return Way("bounds", "a bound on confounding", fit, (assumption, STABLE_EXPERT))
+    return Way("bounds", "a bound on confounding", fit, Scrutiny(), (assumption, STABLE_EXPERT))
 
 
 def has_roles(way: Way, data: Dataset) -> bool:

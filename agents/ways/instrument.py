@@ -28,7 +28,7 @@ from agents.core.saving import saveable
 from agents.models.propensity import Propensity
 from agents.models.residuals import Residualiser
 from agents.models.sparse_q import Gains, SparseQ
-from agents.models.strength import WEAK_F, Strength, controls_for, proxy_strength
+from agents.models.strength import WEAK_F, controls_for
 from agents.regression.cells import cell_sums
 from agents.regression.ridge import column_space, residuals_after
 from agents.regression.sample import Sample, sample_of, subsample
@@ -53,12 +53,6 @@ def instrument_obstacle(data: Dataset) -> str | None:
             "proxies, a mediator, or randomised rows with the advice recorded"
         )
     return None
-
-
-def instrument_strength(data: Dataset) -> Strength:
-    data = with_leniency(data)
-    sample = sample_of(data, data.starts)
-    return proxy_strength(data.action[:, None] * 1.0, data.instrument, Rows.of(data).columns, sample=sample)
 
 
 def with_leniency(data: Dataset) -> Dataset:

@@ -16,6 +16,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -26,12 +27,15 @@ from agents.core.saving import saveable
 from agents.models.propensity import Propensity
 from agents.models.residuals import as_columns, hermite
 from agents.models.sparse_q import Gains, SparseQ
-from agents.models.strength import Strength, proxy_strength
+from agents.models.strength import Strength, features_of, proxy_strength
 from agents.regression.cells import cell_sums, is_discrete, number_cells
+from agents.regression.indicators import spelled_out
+from agents.regression.ridge import column_space
 from agents.regression.sample import sample_of, subsample
 from agents.regression.sparse.chances import Chances
 from agents.regression.sparse.column_basis import Factors, Kind, Line
 from agents.regression.sparse.views import View, starting_pool
+from agents.ways.checks import Check, Scrutiny, equations, summed, tested_rows
 from agents.ways.scores import Choices, Model, Scorer
 from confounded_envs import Dataset
 from confounded_envs.support import Array
@@ -43,8 +47,25 @@ WAVES = (1.5, 2.25, 3.0)  # Radians to a standard deviation. Powers alone miss a
 MAX_WAVED = 2  # Columns. Each wave costs a regression.
 
 
-def mediator_strength(data: Dataset) -> Strength:
-    return proxy_strength(data.mediator, dummies(data.action, data.n_actions), Rows.of(data).columns)
+def _clean_mediator(data: Dataset) -> Check | None:
+    """W and an instrument come before the action, so given the action they may not predict the mediator."""
+    earlier, rows = np.hstack([data.w, data.instrument]), tested_rows(data)
+    if not earlier.size:
+        return None
+    given = np.hstack([dummies(data.action, data.n_actions), data.observation, data.z])[rows]
+    mediator = features_of(data.mediator[rows])
+    spread = column_space(mediator - mediator.mean(axis=0), 1.0).T[:5]
+    parts = [equations(data, rows, given, y, mediator[:, :0], features_of(earlier[rows])) for y in spread]
+    failure = "Given the action, the mediator still goes with an earlier sign of what is hidden"
+    return summed("refuted mediator", "Nothing hidden bears on the mediator", failure, parts)
+
+
+class MediatorScrutiny(Scrutiny):
+    tests = (_clean_mediator,)
+
+    def strengths(self, data: Dataset) -> dict[Any, Strength]:
+        given = Rows.of(spelled_out(data)).columns
+        return {"mediator": proxy_strength(data.mediator, dummies(data.action, data.n_actions), given)}
 
 
 @saveable

@@ -29,6 +29,7 @@ from confounded_envs.support import Array, one_hot, progress
 
 REPEATED_ROWS = 5000  # Splits are repeated until about so many rows have been scored.
 MAX_REPEATS = 4
+FEW_ACTIONS = 4  # Up to so many, a policy is asked about every advice for every row.
 
 
 class ByAdvice:
@@ -37,9 +38,14 @@ class ByAdvice:
     def __init__(self, function: Callable[[Array], Array], advice: Array) -> None:
         self._function, self._advice = function, advice
         self._given: dict[int, Array] = {}
+        self._asked: dict[bytes, Array] = {}
 
     def at(self, advice: Array) -> Array:
         """Each row's answer depends on its own advice alone, so it is one of those for a common advice."""
+        if np.count_nonzero(np.bincount(self._advice)) > FEW_ACTIONS:
+            if (key := advice.tobytes()) not in self._asked:
+                self._asked[key] = self._function(advice)
+            return self._asked[key]
         answers = np.empty_like(self.given(int(advice[0])))
         for each in np.flatnonzero(np.bincount(advice)).tolist():
             answers[advice == each] = self.given(each)[advice == each]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from datetime import date, timedelta
 from typing import Any
 
@@ -106,6 +106,10 @@ class Schema:
 
     def features(self, role: str) -> list[str]:
         return [name for column in getattr(self, role) for name in column.features]
+
+    def with_state(self, width: int) -> Schema:
+        """With so many unnamed features in place of the state's columns."""
+        return replace(self, state=tuple(Column(f"feature {place + 1}") for place in range(width)))
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)

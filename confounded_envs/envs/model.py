@@ -65,6 +65,11 @@ class Model(ABC):
     _unshown: ClassVar[tuple[str, ...]] = ()
 
     @property
+    def _has_mask(self) -> bool:
+        """Whether its situations have an ``action_mask``."""
+        return False
+
+    @property
     def n_actions(self) -> int:
         return 2
 

@@ -33,6 +33,7 @@ class ModelEnv(gym.Env[Any, Any]):
         self.model = build_model(model, arguments)
         self.horizon = self.model.horizon
         self.assumptions, self.logged_roles = self.model.assumptions, self.model.logged_roles
+        self._extras = (*self.logged_roles, *["action_mask"] * self.model._has_mask)
         self.observation_space = self.model.observation_space
         self._n_actions = self.model.n_actions
         self.action_space = gym.spaces.Discrete(self._n_actions)
@@ -73,11 +74,7 @@ class ModelEnv(gym.Env[Any, Any]):
 
     def _show(self) -> tuple[Any, dict[str, Any]]:
         observation, u, w, z, recommendation = self._now[:5]
-        extras = (
-            {role: value[0].copy() for role, value in list(self._now._asdict().items())[5:]}
-            if self.logged_roles
-            else {}
-        )
+        extras = {name: getattr(self._now, name)[0].copy() for name in self._extras}
         return observation[0].copy(), {
             "U": u[0].copy(),
             "W": w[0].copy(),

@@ -53,7 +53,8 @@ class ModelSource:
 
     def _frame(self) -> Frame:
         observation = self.now.observation
-        return {**self.now._asdict(), "observation": observation.reshape(len(observation), -1)}
+        frame = {**self.now._asdict(), "observation": observation.reshape(len(observation), -1)}
+        return frame | ({"allowed": frame["action_mask"] > 0} if self.model._has_mask else {})
 
 
 def _model_out_of_time(model: Model, now: Any, t: Any) -> Array:

@@ -14,7 +14,6 @@ from agents.core.costs import Costs
 from agents.core.rare_actions import supported_in, warn_of_rare_actions
 from agents.core.saving import saveable
 from agents.encoding.encoding import Encoding, encoded
-from agents.evaluation.doubts import weak_actions
 from agents.evaluation.overrides import established_kinds
 from agents.learners.default.budget import Cap, affordable_share, overriding
 from agents.learners.default.trees.grower import Grower
@@ -23,7 +22,7 @@ from agents.learners.default.trees.tree import FOLLOW, Tree, ordered
 from agents.methods.candidates.base import Candidate, Proposal, Weighed
 from agents.methods.evidence import Evidence, Request
 from agents.regression.sample import sample_of, subsample
-from agents.ways.checks import Check, run_checks
+from agents.ways.checks import Check
 from agents.ways.scores import ByAdvice, Model
 from agents.ways.support import Support
 from confounded_envs import Dataset, History
@@ -49,8 +48,8 @@ class Guard:
         data, request = evidence.data, evidence.request
         weak, refuted = np.zeros(data.n_actions, dtype=bool), []
         if request.way:
-            weak = weak_actions(request.way.method, evidence.checked)
-            refuted = [check for check in run_checks(request.way.method, evidence.checked) if check.failed]
+            weak = request.way.scrutiny.weak_actions(evidence.checked)
+            refuted = [check for check in request.way.scrutiny.checks(evidence.checked) if check.failed]
         return cls(Support.fit(data, request.way), weak, refuted, request)
 
     def decision(self, candidate: Candidate, evidence: Evidence) -> Decision:
@@ -69,9 +68,7 @@ class Guard:
             warn(f"no overlap: {untried}. The policy never overrides with that action there")
         if needs_strength and self.weak.any() and self.request.way:
             labels = " or ".join(repr(data.schema.labels[action]) for action in np.flatnonzero(self.weak))
-            what = "weak instrument: it barely moves the expert"
-            if self.request.way.method != "instrument":
-                what = "weak proxies: they are barely related to each other, so their rank may be too low"
+            what = self.request.way.scrutiny.weakness
             follows = f"The policy follows the advice wherever it would have overridden with {labels}"
             warn(f"{what}. {follows if self.request.reads_advice else 'Do not rely on the policy'}")
         for check in self.refuted:

@@ -15,7 +15,6 @@ import numpy as np
 from agents.core.cases import Cases
 from agents.core.inputs import dummies
 from agents.core.saving import saveable
-from agents.evaluation.doubts import weak_actions
 from agents.learners.discrete.latent_class import LatentClassAgent
 from agents.learners.discrete.planner import OperatorPlanner
 from agents.learners.paper.fqi import ProximalFQI
@@ -60,7 +59,7 @@ class AgentValues(Proposal):
 
 
 def _is_alone(evidence: Evidence) -> bool:
-    return not any(method.candidates for method in entrants(evidence))
+    return not any(method.candidates for method in entrants(evidence) if not method.may_withdraw)
 
 
 def _suits_operators(evidence: Evidence) -> bool:
@@ -92,7 +91,7 @@ def _weak_cells(evidence: Evidence) -> bool:
     """A likelihood also learns U from the advice and the reward, so it can do with proxies too weak for a bridge."""
     data = evidence.data
     suits = has_model(evidence) and evidence.request.way is PROXIES and all_discrete(data)
-    return suits and bool(weak_actions(PROXIES.method, data).any())
+    return suits and bool(PROXIES.scrutiny.weak_actions(data).any())
 
 
 def _idle_w(evidence: Evidence) -> str | None:

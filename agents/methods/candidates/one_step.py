@@ -2,7 +2,8 @@
 
 A sparse model misses effects that are shaped like trees, and what it misses of the state passes for an effect of the
 action. Out-of-fold predictions of the advice, the reward and the effects, added as columns, let the way's own equations
-decide how far to believe a flexible learner. Where the two fits differ, that counts as variance.
+decide how far to believe a flexible learner. What the two fits differ by beyond their noise is
+the sparse model's bias, so it weighs ever less as the log grows.
 
 See "Candidates" in docs/method.md.
 """
@@ -32,6 +33,7 @@ from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
 
 FOLDS = 4  # Each tree sees three quarters of the rows. More folds cost time in proportion.
+WEIGHED_ROWS = 2000
 LEAST_ROWS = 200  # Fewer leave a fold too few rows to grow a tree on.
 
 
@@ -58,12 +60,30 @@ def _memoised(evidence: Evidence, fitted: Any, *methods: str) -> Any:
 @saveable
 @dataclass(frozen=True)
 class Averaged(Model):
-    """``wider`` reads the state and then the predictions of ``columns``."""
+    """``wider`` reads the state and then the predictions of ``columns``.
+
+    ``plain_weight`` is the sparse model's, and ``doubt`` is the share of their squared difference that adds to the
+    variance.
+    """
 
     plain: Model
     wider: Model
     columns: Sequence[BoostedTrees | FoldMean]
     source: str
+    plain_weight: float = 0.5
+    doubt: float = 1.0
+
+    def weighed_on(self, rows: Rows) -> Averaged:
+        """If noise explains all of the difference, either model is as likely to be right."""
+        plain, wider = self.plain.gains(rows, rows.advice), self.wider.gains(self._widened(rows), rows.advice)
+        noise = np.mean(plain.variance + wider.variance)
+        share = float(noise / max(np.mean((plain.mean - wider.mean) ** 2), noise, 1e-300))
+        return replace(self, plain_weight=share / 2, doubt=share / 4)
+
+    def _average(self, plain: Gains, wider: Gains) -> Gains:
+        mean = self.plain_weight * plain.mean + (1 - self.plain_weight) * wider.mean
+        variance = self.plain_weight * plain.variance + (1 - self.plain_weight) * wider.variance
+        return Gains(mean, variance + self.doubt * (plain.mean - wider.mean) ** 2)
 
     def _widened(self, rows: Rows) -> Rows:
         return replace(rows, state=np.column_stack([rows.state, *(each.predict(rows.state) for each in self.columns)]))
@@ -73,10 +93,10 @@ class Averaged(Model):
         return self.plain.possible & self.wider.possible
 
     def gains(self, rows: Rows, base: Array) -> Gains:
-        return _average(self.plain.gains(rows, base), self.wider.gains(self._widened(rows), base))
+        return self._average(self.plain.gains(rows, base), self.wider.gains(self._widened(rows), base))
 
     def mean_gains(self, rows: Rows, weight: Array) -> Gains:
-        return _average(self.plain.mean_gains(rows, weight), self.wider.mean_gains(self._widened(rows), weight))
+        return self._average(self.plain.mean_gains(rows, weight), self.wider.mean_gains(self._widened(rows), weight))
 
     def scorer(self, data: Dataset, held_out: Array) -> Scorer:
         return self.plain.scorer(data, held_out)
@@ -86,11 +106,6 @@ class Averaged(Model):
 
     def describe(self) -> str:
         return f"{self.plain.describe()}, averaged with one that also reads {self.source}"
-
-
-def _average(first: Gains, second: Gains) -> Gains:
-    variance = (first.variance + second.variance) / 2 + (first.mean - second.mean) ** 2
-    return Gains((first.mean + second.mean) / 2, variance)
 
 
 @saveable
@@ -157,8 +172,10 @@ def _averaged(
     if len(rows) < len(data):
         columns = np.column_stack([model.predict(data.observation) for model in models])
     columns[rows] = np.column_stack(held_out)
-    wider = way.fit(data.replace(observation=np.hstack([data.observation, columns]), schema=None, blank=None), rng)
+    observation, coded = np.hstack([data.observation, columns]), [*data.categorical, *[False] * len(models)]
+    wider = way.fit(data.replace(observation=observation, categorical=coded, schema=None, blank=None), rng)
     averaged = Averaged(model_of(evidence), wider, [_memoised(evidence, model, "predict") for model in models], source)
+    averaged = averaged.weighed_on(Rows.of(data, rng.permutation(rows)[:WEIGHED_ROWS]))
     return _rule(_memoised(evidence, averaged, "gains", "mean_gains"), evidence)
 
 

@@ -34,7 +34,7 @@ class ProjectedGains:
     ) -> ProjectedGains:
         count = gains.mean.shape[1]
         variance = cell_sums(base, gains.variance, count) / np.maximum(np.bincount(base, minlength=count), 1)[:, None]
-        basis = ColumnBasis.fit(np.hstack([rows.state, rows.z]) if use_z else rows.state)
+        basis = ColumnBasis.fit(np.hstack([rows.state, rows.z]) if use_z else rows.state, coded=rows.coded)
         factors = cls(basis, [], variance, use_recommendation, use_z)._factors(rows)
         codes = np.flatnonzero(factors.kind == Kind.ACTION)
         free, penalised = products(codes), products([0, *codes], lines_of(factors))

@@ -92,7 +92,8 @@ class Preparation:
         """In the log's units."""
         uniform, values = rng.random(len(mean)), self.reward_values
         if len(values):
-            return np.where(uniform < (self.reward_unit * mean - values[0]) / (values[1] - values[0]), *values[::-1])
+            chance = (self.reward_unit * mean - values[0]) / (values[1] - values[0])
+            return np.where(uniform < chance, values[1], values[0])
         return self.reward_unit * (mean + spread * self.reward_shape[(uniform * len(self.reward_shape)).astype(int)])
 
     def logged(self, data: Dataset) -> Logged:
@@ -147,7 +148,7 @@ def _loadings(proxy: Array, count: int, reading: Array) -> Array:
 
 
 def _moves(data: Dataset, state: Array, count: int, reading: Array, clues: Array) -> dict[str, Array]:
-    """The networks are shrunk towards the trend, so it must not be confounded: it comes from two-stage least squares."""
+    """The networks are shrunk towards the trend, so it comes from two-stage least squares, free of confounding."""
     rows = np.flatnonzero(np.roll(data.t, -1) > 0)
     X = np.hstack([state[rows], one_hot(data.action[rows], data.n_actions)])
     instruments = np.hstack([X, clues[rows]])

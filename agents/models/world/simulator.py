@@ -46,6 +46,10 @@ class LearnedModel(Model):
         return self.world.prepared.n_actions
 
     @property
+    def _has_mask(self) -> bool:
+        return bool(self.world.nets["allowed"]["bias"].size)
+
+    @property
     def hidden_names(self) -> tuple[str, ...]:  # type: ignore[override]
         return tuple(f"U {place + 1}" for place in range(self.world.prepared.hidden_size))
 

@@ -5,6 +5,7 @@ See "The regression" in docs/method.md.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
@@ -13,6 +14,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from agents.core.saving import saveable
+from agents.regression.indicators import CodeIndicators
 from agents.regression.scaling import KNEE, RESIDUE, Scaling
 from confounded_envs.support import Array
 
@@ -202,13 +204,19 @@ class ColumnBasis:
     """The lines and curves of every column."""
 
     columns: list[Curves]
+    indicators: CodeIndicators | None = None
 
     @classmethod
-    def fit(cls, X: Array, doubled: bool = True) -> ColumnBasis:
-        """A policy of many steps can drive the state to the log's edge, where a ``doubled`` line is huge and unsure."""
+    def fit(cls, X: Array, doubled: bool = True, coded: Sequence[bool] = ()) -> ColumnBasis:
+        """A policy of many steps can drive the state to the log's edge, where a ``doubled`` line is huge and unsure.
+
+        ``coded`` marks those of the first columns whose numbers name categories.
+        """
+        indicators = CodeIndicators.fit(X, coded)
+        X = indicators(X) if indicators else X
         if X.shape[1] > MAX_COLUMNS:
             raise ValueError(f"there are {X.shape[1]:,} features, and the limit is {MAX_COLUMNS:,}: leave some out")
-        return cls([Curves.fit(column, doubled) for column in np.ascontiguousarray(X.T)])
+        return cls([Curves.fit(column, doubled) for column in np.ascontiguousarray(X.T)], indicators)
 
     @property
     def size(self) -> int:
@@ -220,6 +228,7 @@ class ColumnBasis:
         return Factors(values[1:], variable[1:] - 1, kind[1:], share[1:])
 
     def with_constant(self, X: Array) -> Factors:
+        X = self.indicators(X) if self.indicators else X
         values, variable = np.ones((self.size, len(X))), np.zeros(self.size, dtype=np.int64)
         kind, share = np.full(self.size, int(Kind.CURVE)), np.ones(self.size)
         kind[0], start = Kind.CONSTANT, 1

@@ -74,6 +74,18 @@ class SplitTerms:
         """(terms, rows)."""
         return self._times_rest(self._multipliers(actions))
 
+    def particular(self, action: int) -> tuple[Array, Array]:
+        """The places of the terms that set this action apart, and their values less what they give every other.
+
+        They are few, so that the time to compare all the actions is linear in their number.
+        """
+        preferences = self.view.preferences
+        codes = action_codes(np.arange(preferences.shape[1]), preferences.shape[1])
+        raised = codes[:, action] - codes.min(axis=1)
+        multipliers = np.vstack([np.outer([0, *raised], np.ones(self.rest.shape[1])), preferences[:, action]])
+        places = np.flatnonzero(np.append([0, *raised], np.ones(len(preferences)))[self.factor])
+        return places, multipliers[self.factor[places]] * self.rest[places]
+
     def where(self, terms: Array) -> SplitTerms:
         return SplitTerms(self.view, self.factor[terms], self.rest[terms])
 
@@ -87,7 +99,9 @@ class SplitTerms:
         return terms
 
     def _mixed(self, weights: Array) -> Array:
-        return sum((self._multipliers(action) * column for action, column in enumerate(weights.T)), np.zeros(1))
+        preferences = self.view.preferences
+        codes = action_codes(np.arange(preferences.shape[1]), preferences.shape[1])
+        return np.vstack([weights.sum(axis=1), codes @ weights.T, np.einsum("fan,na->fn", preferences, weights)])
 
     def values(self, coefficients: Array) -> Array:
         """(rows, actions)."""

@@ -26,7 +26,7 @@ from agents.models.sparse_q import balancing_map, loose_ridge
 from agents.regression.sample import sample_of, subsample
 from agents.regression.sparse.views import SplitTerms
 from agents.ways.proxies.bridge import SharedBridge
-from agents.ways.scores import Choices, Scorer
+from agents.ways.scores import FEW_ACTIONS, Choices, Scorer
 from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
 
@@ -81,8 +81,27 @@ class BalancingScorer(Scorer):
         taken = self.data.action[rows]
         if not self.followed:
             return np.zeros(len(rows))
-        moved = sum(chances[:, c] * (choices.given(c)[rows, taken] - (taken == c)) for c in range(chances.shape[1]))
+        count = chances.shape[1]
+        if count <= FEW_ACTIONS:
+            moved = sum(chances[:, c] * (choices.given(c)[rows, taken] - (taken == c)) for c in range(count))
+        else:
+            own = chances[np.arange(len(rows)), taken]
+            kept = choices.logged[rows, taken]
+            moved = own * (kept - 1) + self._moved_from_others(choices, rows, chances)
         return moved / np.maximum(chances[np.arange(len(rows)), taken], MIN_CHANCE / chances.shape[1])
+
+    def _moved_from_others(self, choices: Choices, rows: Array, chances: Array) -> Array:
+        """The chance that other advice is given and turned into the logged action. A few other advices stand for all.
+
+        Every fold asks about the same ones, so a policy is asked only that many times.
+        """
+        taken, count = self.data.action, self.data.n_actions
+        first = np.random.default_rng(0).integers(count - 1, size=len(taken))
+        total = np.zeros(len(rows))
+        for turn in range(FEW_ACTIONS):
+            other = (taken + 1 + (first + turn * (count - 1) // FEW_ACTIONS) % (count - 1)) % count
+            total += chances[np.arange(len(rows)), other[rows]] * choices.at(other)[rows, taken[rows]]
+        return total * (count - 1) / FEW_ACTIONS
 
     def weights(self, choices: Choices) -> Array:
         """g, on the held-out rows."""

@@ -41,7 +41,7 @@ class BridgeDesign:
 
     @classmethod
     def fit(cls, rows: Rows, w: Array, n_actions: int, sample: Sample) -> BridgeDesign:
-        basis = ColumnBasis.fit(rows.state)
+        basis = ColumnBasis.fit(rows.state, coded=rows.coded)
         state = basis.with_constant(rows.state)
         expert = Expert.fit(state, rows.z, rows.advice, n_actions, sample)
         residualiser = Residualiser.fit(w, state, sample)

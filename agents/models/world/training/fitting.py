@@ -117,7 +117,7 @@ class _Run:
         return jax.device_get(self._call(averaged, rows, starts, 0, self.unpenalised, rng)[1:])
 
     def check(self, rows: Logged) -> tuple[float, Array]:
-        """The misfit, always on the same stretches, and how surely each group would do better if it were scaled down."""
+        """The misfit, always on the same stretches, and how surely each group would do better if scaled down."""
         rng, weights = np.random.default_rng(0), np.asarray(self.state.averaged)
         starts = np.linspace(0, len(rows.reward), CHECKED_BATCHES * STRETCHES, endpoint=False).astype(int)
         misfits, slopes = [], []
@@ -137,7 +137,8 @@ class _Run:
 def fit_laws(prepared: Preparation, rows: Logged, held_out: Logged, rng: np.random.Generator) -> tuple[Laws, Schedule]:
     """An output that overreaches on the held-out rows gets a larger penalty, and one that falls short a smaller."""
     run = _Run(Laws(blank_nets(prepared, rows, rng), prepared.fixed), rng)
-    scales, misfits = np.full(run.penalties.groups, FIRST_SCALE), []
+    scales = np.full(run.penalties.groups, FIRST_SCALE)
+    misfits: list[float] = []
     run.train(rows, np.linspace(0, LEARNING_RATE, BLOCK), scales)
     while len(misfits) < BLOCKS[1]:
         run.train(rows, np.full(BLOCK, LEARNING_RATE), scales)

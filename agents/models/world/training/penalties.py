@@ -35,7 +35,7 @@ class Strengths(NamedTuple):
 def penalty(weights: Tensor, nets: dict[str, Network], strengths: Strengths) -> Tensor:
     """A logarithmic lasso on the outputs' weights, a ridge on the hidden layers, and a lasso on their whole inputs."""
     sizes = CLEAR * jnp.log1p(jnp.sqrt(weights**2 + 1e-5) / CLEAR)
-    hidden = 0.0
+    hidden: Tensor = 0.0
     for net in (net for name, net in nets.items() if name not in FREE and "out" in net):
         hidden += 3 * jnp.sqrt((net["hidden 0"] ** 2).sum(axis=1) + 1e-4).sum()
         hidden += sum((layer**2).sum() for part, layer in net.items() if part.startswith("hidden"))

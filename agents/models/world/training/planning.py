@@ -89,7 +89,7 @@ def _value(net: Network, state: Tensor, u: Tensor, clock: Tensor, scale: Tensor)
 def _simulate(
     laws: Laws, nets: Any, terms: Terms, start: _Carried, luck: Luck, forced: Tensor, unit: Tensor, improving: Tensor
 ) -> Episodes:
-    """``forced`` is (steps, episodes): an action, PLANNED or ADVISED. Until it is ``improving``, the plan is the advice."""
+    """``forced`` is (steps, episodes): an action, PLANNED or ADVISED. Until ``improving``, the plan is the advice."""
     steps, count, actions = luck.advice.shape
     episodes = jnp.arange(count)
 
