@@ -5,7 +5,7 @@ See "Latent counts" in docs/method.md.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,20 +20,24 @@ MAX_PROXY_LEVELS = 12  # EM finds more than MAX_LEVELS only if it can start from
 TESTED_ROWS = 20_000
 MIXTURE_ROWS = 8000
 MIXTURE_ROUNDS = 40
+LOOSE = 0.3
 LEAST_VARIANCE = 1e-3  # Of a column's own.
 
 
 @saveable
 @dataclass(frozen=True)
 class Emission:
-    """A proxy with few values has a chance for each of its ``cells``. Any other is normal in each column.
+    """A proxy with few values has a chance for each of its ``cells``. Any other is normal, along its own ``axes``.
 
-    ``means`` is (levels of U, cells or columns).
+    ``means`` is (levels of U, cells or axes). With ``mixing[u, level]``, the proxy is normal about a level that is itself
+    only a noisy reading of U. Tight clusters would otherwise pass for U, however little else agrees with them.
     """
 
     cells: Array | None
     means: Array
     variances: Array
+    axes: Array | None = None
+    mixing: Array | None = None
 
     @classmethod
     def blank(cls, proxy: Array) -> Emission:
@@ -43,18 +47,40 @@ class Emission:
         """The form that the other methods take. A value that was never logged says nothing."""
         return proxy if self.cells is None else one_hot(find_cells(self.cells, proxy), len(self.cells))
 
+    def loosened(self) -> Emission:
+        """With a mixing to start from."""
+        levels = len(self.means)
+        return self if self.cells is not None else replace(self, mixing=(1 - LOOSE) * np.eye(levels) + LOOSE / levels)
+
     def refitted(self, coded: Array, posterior: Array) -> Emission:
+        mixing = self.mixing
+        if mixing is not None:
+            likelihood = softmax(self._log_densities(coded)) + 1e-100
+            ratios = posterior / (likelihood @ mixing.T)
+            posterior, counts = likelihood * (ratios @ mixing), mixing * (ratios.T @ likelihood) + 1e-3
+            mixing = counts / counts.sum(axis=1, keepdims=True)
         means = (posterior.T @ coded + coded.mean(axis=0)) / (posterior.sum(axis=0)[:, None] + 1)
         if self.cells is not None:
             return Emission(self.cells, means, np.empty(0))
-        within = sum(weight @ (coded - mean) ** 2 for weight, mean in zip(posterior.T, means, strict=True)) / len(coded)
-        return Emission(self.cells, means, np.maximum(within, LEAST_VARIANCE * coded.var(axis=0) + 1e-300))
+        scale = np.where(np.ptp(coded, axis=0) > 0, coded.std(axis=0), 1)
+        gaps = ((coded - mean) / scale for mean in means)
+        within = sum((gap.T * weight) @ gap for weight, gap in zip(posterior.T, gaps, strict=True)) / posterior.sum()
+        variances, axes = np.linalg.eigh(within)
+        axes = axes / scale[:, None]
+        return Emission(None, means @ axes, np.maximum(variances, LEAST_VARIANCE), axes, mixing)
 
     def log_likelihood(self, coded: Array) -> Array:
-        """(rows, levels of U)."""
+        """(rows, levels of U), up to a constant that no fit changes."""
         if self.cells is not None:
             return coded @ np.log(self.means + 1e-12).T
-        centre = self.means.mean(axis=0)
+        densities = self._log_densities(coded)
+        if self.mixing is None:
+            return densities
+        top = densities.max(axis=1, keepdims=True)
+        return top + np.log(np.exp(densities - top) @ self.mixing.T)
+
+    def _log_densities(self, coded: Array) -> Array:
+        coded, centre = coded if self.axes is None else coded @ self.axes, self.means.mean(axis=0)
         x, means = (coded - centre) / np.sqrt(self.variances), (self.means - centre) / np.sqrt(self.variances)
         return x @ means.T - 0.5 * ((x * x).sum(axis=1)[:, None] + (means**2 + np.log(self.variances)).sum(axis=1))
 

@@ -8,6 +8,7 @@ See "Latent counts" in docs/method.md.
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -202,9 +203,25 @@ class _Estimation:
     def run(self) -> LatentModel:
         pairs = self.posterior[self.inner, :, None] * self.posterior[self.inner + 1, None]
         posterior, pairs = self._settle(self.posterior, pairs)
+        posterior, pairs = self._loosened(posterior, pairs)
         while self.drift.wake():
             posterior, pairs = self._settle(posterior, pairs)
         return self._model(posterior, pairs)
+
+    def _loosened(self, posterior: Array, pairs: Array) -> tuple[Array, Array]:
+        """Normal proxies get a mixing, if the likelihood gains more than 2 for each of its parameters."""
+        continuous = sum(law.cells is None for law, _ in self.proxies)
+        if not continuous:
+            return posterior, pairs
+        trial = copy.copy(self)
+        for name in ("start", "advice", "transition", "drift"):
+            setattr(trial, name, copy.deepcopy(getattr(self, name)))
+        trial.proxies = [(law.loosened(), coded) for law, coded in self.proxies]
+        found = trial._settle(*trial._expect(posterior, pairs, refits_proxies=False))
+        if trial.log_likelihood - self.log_likelihood < 2 * continuous * self.levels * (self.levels - 1):
+            return posterior, pairs
+        vars(self).update(vars(trial))
+        return found
 
     def _settle(self, posterior: Array, pairs: Array) -> tuple[Array, Array]:
         for _ in range(MAX_ROUNDS):
@@ -217,20 +234,27 @@ class _Estimation:
     def _weighted(self, posterior: Array, pairs: Array) -> tuple[Array, Array]:
         return posterior * self.weight[:, None], pairs * self.weight[self.inner, None, None]
 
-    def _expect(self, posterior: Array, pairs: Array) -> tuple[Array, Array]:
+    def _expect(self, posterior: Array, pairs: Array, refits_proxies: bool = True) -> tuple[Array, Array]:
         """The forward and backward passes, under chances that leave each row out."""
         data = self.data
         posterior, pairs = self._weighted(posterior, pairs)
-        self.proxies = [(law.refitted(coded, posterior), coded) for law, coded in self.proxies]
-        evidence = softmax(np.add(*(law.log_likelihood(coded) for law, coded in self.proxies)))
+        if refits_proxies:
+            self.proxies = [(law.refitted(coded, posterior), coded) for law, coded in self.proxies]
+        logs = np.add(*(law.log_likelihood(coded) for law, coded in self.proxies))
+        scales = logs.max(axis=1)
+        evidence = np.exp(logs - scales[:, None])
         evidence *= self.advice.update(posterior[..., None])[..., 0]
         evidence[data.starts] *= self.start.update(posterior[data.starts, None])[:, 0]
         evidence[self.moved] *= self.transition.update(posterior[self.moved, :, None])[..., 0]
         drift = np.empty((len(evidence), self.levels, self.levels))
         drift[self.inner] = self.drift.update(pairs)
         forward, backward = _normalised(evidence), np.ones_like(evidence)
+        totals = evidence.sum(axis=1)
         for rows in self.steps:
-            forward[rows] = _normalised(forward[rows] * np.einsum("nu,nuv->nv", forward[rows - 1], drift[rows - 1]))
+            joint = forward[rows] * np.einsum("nu,nuv->nv", forward[rows - 1], drift[rows - 1])
+            totals[rows] *= joint.sum(axis=1)
+            forward[rows] = _normalised(joint)
+        self.log_likelihood = float(self.weight @ (scales + np.log(totals + 1e-300)))
         for rows in reversed(self.steps):
             backward[rows - 1] = _normalised(np.einsum("nuv,nv->nu", drift[rows - 1], evidence[rows] * backward[rows]))
         pairs = forward[self.inner, :, None] * drift[self.inner] * (evidence * backward)[self.inner + 1, None] + 1e-300
