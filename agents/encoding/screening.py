@@ -2,6 +2,7 @@
 
 A variable is kept if, given those kept so far, it helps to predict the reward, the advice, a proxy, an ending or the
 next value of a kept variable. It may do so alone, or by changing the effect of the action, of W or of another variable.
+Beside numbers, one that the action moves is kept too: its effects may each be too slight for these tests.
 
 See "The encoding" in docs/method.md.
 """
@@ -42,6 +43,7 @@ def relevant(variables: list[Variable], data: Dataset) -> list[Variable]:
         passed = [place for place, chance in chances.items() if chance < levels[place] / len(variables)]
         if not passed and not tests.are_finite(kept):
             passed = [place for place, chance in chances.items() if chance < LENIENT_LEVEL]
+            passed += tests.steered([place for place in chances if place not in passed])
             kept += passed or ([] if kept else [min(chances, key=chances.__getitem__)])
             break
         if not passed:
@@ -78,6 +80,7 @@ class _Tests:
         self.starts = np.flatnonzero(data.t % stretch == 0)
 
         commonest = np.argsort(-np.bincount(data.action, minlength=data.n_actions), kind="stable")[:MOST]
+        self.taken = one_hot(data.action, data.n_actions)
         z = _scores(data.z[:, :MOST])
         w = _scores(data.w[:, :MOST])
         ends = data.shows_next & ~self.goes_on
@@ -122,6 +125,17 @@ class _Tests:
         edges = np.cumsum([self.shapes[place].shape[1] for place in others])[:-1]
         found = zip(others, np.split(sizes, edges), strict=True)
         return {place: float(2 * stats.norm.sf(own.max()) * max(np.count_nonzero(own), 1)) for place, own in found}
+
+    def steered(self, places: list[int]) -> list[int]:
+        """Those whose next value depends on the action."""
+        if not places:
+            return []
+        lines = np.column_stack([self.shapes[place][:, 0] for place in places])
+        following = (np.roll(lines, -1, axis=0) - lines.mean(axis=0)) * self.goes_on[:, None]
+        taken = self.taken - self.taken[self.goes_on].mean(axis=0)
+        sizes = self._statistics(_rounded(following), np.ones((len(lines), 1)), _rounded(taken))
+        chances = 2 * stats.norm.sf(sizes.max(axis=1)) * sizes.size
+        return [place for place, chance in zip(places, chances, strict=True) if chance < COUNTABLE_LEVEL]
 
     def _statistics(self, shapes: Array, modifiers: Array, targets: Array) -> Array:
         """(shapes, modifiers times targets): each sum of products over its standard error, without its sign."""

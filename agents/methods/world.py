@@ -41,15 +41,16 @@ class WorldMethod(Method):
         return obstacle(evidence)
 
     def suits(self, evidence: Evidence) -> bool:
+        """Without W, U's size is a guess, and a trial's own summaries of the past plan better."""
+        return bool(evidence.data.w.size) and self.suits_report(evidence, set())
+
+    def suits_report(self, evidence: Evidence, reads: set[str]) -> bool:
         """Where the state and the proxies can be counted, counts are exact and far quicker."""
         data = evidence.data
         has_roles = data.z.size and data.w.size and data.advised.all()
         has_operators = evidence.request.way is None and suits_operators(evidence.finite.data)
         is_counted = evidence.is_finite and (has_roles or has_operators)
         return not is_counted and persists(evidence)
-
-    def suits_report(self, evidence: Evidence, reads: set[str]) -> bool:
-        return self.suits(evidence)
 
     def judges(self, evidence: Evidence) -> bool:
         return doubt_of(evidence) is None

@@ -54,7 +54,7 @@ class Afterstates:
     @classmethod
     def fit(cls, log: Log, rng: np.random.Generator) -> Afterstates:
         rows, view = log.steps.rows, log.expected.view
-        columns = rows.state.shape[1] - log.steps.clocks
+        columns = log.steps.columns
         plain = cls(columns, Scaling.fit(rows.state[:, :columns], KNEE), np.empty(0), None, None)
         inner = rng.permutation(np.flatnonzero(np.roll(log.steps.t, -1) > 0))[:FITTED_ROWS]
         X, groups = plain.plain(rows[inner], view[inner], rows.action[inner])

@@ -59,6 +59,8 @@ class Steps:
     n_actions: int
     horizon: int
     discount: float = 1.0
+    #: How many columns before the clock only the pooled q should read.
+    spare_columns: int = 0
 
     @classmethod
     def of(cls, data: Dataset, z: Array, horizon: int | None = None) -> Steps:
@@ -74,9 +76,9 @@ class Steps:
         return replace(self, **arrays, sample=Sample(self.sample.weight[index]))
 
     @property
-    def clocks(self) -> int:
-        """How many of the state's last columns are the clock."""
-        return with_clock(np.empty((1, 0)), 0, self.horizon).shape[1]
+    def columns(self) -> int:
+        """How many of the state's first columns are neither spare nor the clock."""
+        return self.rows.state.shape[1] - self.spare_columns - with_clock(np.empty((1, 0)), 0, self.horizon).shape[1]
 
     @property
     def shows_next(self) -> Array:

@@ -7,6 +7,7 @@ whole log. See "The world model" in docs/method.md.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from agents.models.world.plan import Aim, Plan, Planners
 from agents.models.world.preparation import Preparation
 from agents.models.world.trial import Trial
 from agents.models.world.world import World
+from agents.ways.catalogue import TRIAL
 from agents.ways.trial.model import unconfounded_rows
 from confounded_envs import History
 from confounded_envs.rollouts.policy import follow
@@ -76,7 +78,7 @@ def obstacle(evidence: Evidence) -> str | None:
     data = evidence.data
     if not evidence.sequential or data.probability is not None:
         return "it takes a sample of episodes with several steps"
-    if not data.w.size and not unconfounded_rows(data).all():
+    if not data.w.size and not (data.randomized.any() and unconfounded_rows(data).all()):
         return "it needs the reward proxy W, unless the actions were randomised"
     if clusters(data).max() + 1 < LEAST_CLUSTERS or len(data.action) < LEAST_ROWS:
         return f"it needs {LEAST_CLUSTERS} episodes or groups, and {LEAST_ROWS} steps"
@@ -192,4 +194,10 @@ def _doubt(evidence: Evidence) -> str | None:
     return None
 
 
-CANDIDATES = [Candidate("world model", WorldPlan.fit, AHEAD, needs_strength=False, objection=doubt_of)]
+def _is_trial(evidence: Evidence) -> bool:
+    return evidence.request.way is TRIAL
+
+
+_candidate = partial(Candidate, "world model", WorldPlan.fit, needs_strength=False, objection=doubt_of)
+#: Outside a trial its only rivals keep near the log. And a plan from half of a log is clearly worse than the final one.
+CANDIDATES = [_candidate(lead=0.0, applies=lambda evidence: not _is_trial(evidence)), _candidate(AHEAD, _is_trial)]

@@ -14,8 +14,10 @@ from agents.core.saving import saveable
 from agents.encoding.encoding import Encoding
 from agents.encoding.variables import find_variables
 from agents.models.world.networks import Tensor
+from agents.regression.cells import is_discrete
 from confounded_envs.support import Array, one_hot
 
+FEW_VALUES = 8
 REACH = 8.0  # Standard deviations, past which a network has nothing to go on.
 
 
@@ -33,12 +35,17 @@ class Coder:
     is_whole: Array
 
     @classmethod
-    def fit(cls, X: Array, encoding: Encoding | None = None) -> Coder:
-        encoding = encoding or Encoding(X.shape[1], find_variables(X))
+    def fit(cls, X: Array, encoding: Encoding) -> Coder:
         numbers = _numbers(encoding, X)
         scale = np.where(np.ptp(numbers, axis=0) > 0, numbers.std(axis=0), 1)
         is_whole = (X.round() == X).all(axis=0)
         return cls(encoding, numbers.mean(axis=0), scale, np.median(X, axis=0), X.min(axis=0), X.max(axis=0), is_whole)
+
+    @classmethod
+    def of_proxy(cls, X: Array) -> Coder:
+        """A column with few values is a category, as no normal law could stand for it."""
+        coded = [is_discrete(column[:, None], FEW_VALUES) for column in X.T]
+        return cls.fit(X, Encoding(X.shape[1], find_variables(X, coded)))
 
     @property
     def groups(self) -> Array:

@@ -44,9 +44,10 @@ class Mixed(NamedTuple):
     groups: Tensor
 
     @classmethod
-    def of(cls, out: Tensor, groups: Tensor) -> Mixed:
+    def of(cls, out: Tensor, groups: Tensor, floors: Tensor = 0.0) -> Mixed:
         count = (out.shape[1] - len(groups)) // 2
-        numbers = Normal(out[:, :count], softplus(2 * out[:, count : 2 * count] + 0.6) + LEAST_SPREAD)
+        spread = softplus(2 * out[:, count : 2 * count] + 0.6) + LEAST_SPREAD
+        numbers = Normal(out[:, :count], _at_least(spread, floors))
         return cls(numbers, (2 * out[:, 2 * count :]).clip(-15, 15), groups)
 
     def log_chance(self, x: Tensor) -> Tensor:
@@ -82,7 +83,7 @@ class Laws(NamedTuple):
 
     def proxy(self, role: str, state: Tensor, u: Tensor) -> Mixed:
         out = forward(self.nets[role], joined(state, u)) + u @ self.fixed[f"{role} loadings"]
-        return Mixed.of(out, self.fixed[f"{role} groups"])
+        return Mixed.of(out, self.fixed[f"{role} groups"], self.fixed[f"{role} floors"])
 
     def allowed_logits(self, state: Tensor, clock: Tensor) -> Tensor:
         return 4 * forward(self.nets["allowed"], joined(state, clock))
@@ -143,9 +144,15 @@ class Laws(NamedTuple):
         mean = centre + usual[1] * running[:, 0] + last * final[1] * extra[:, 0]
         raw = xp.where(last > 0, extra[:, 1], running[:, 1])
         spread = xp.where(last > 0, final[1], usual[1]) * (softplus(2 * raw + 0.6) + LEAST_SPREAD) + 1e-3
+        spread = _at_least(spread, xp.where(last > 0, fixed["reward floors"][1], fixed["reward floors"][0]))
         if not len(values := fixed["reward values"]):
             return Normal(mean, spread)
         return Normal(values[0] + (values[1] - values[0]) * (1e-5 + (1 - 2e-5) * sigmoid(mean)), spread)
+
+
+def _at_least(spread: Tensor, floor: Tensor) -> Tensor:
+    """A smooth maximum."""
+    return (spread**4 + floor**4) ** 0.25
 
 
 def _times(matrices: Tensor, move: Tensor, action: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from scipy.special import logit
 from agents.core.saving import saveable
 from agents.encoding.encoding import Encoding
 from agents.models.world.coding import Coder, Logged, clock_of
+from agents.models.world.floors import proxy_floors, reward_floors
 from agents.models.world.hidden_size import MAX_SIZE, shared_directions
 from agents.regression.sample import sample_of
 from confounded_envs import Dataset
@@ -49,7 +50,7 @@ class Preparation:
 
     @classmethod
     def fit(cls, data: Dataset, encoding: Encoding) -> Preparation:
-        coders = Coder.fit(data.observation, encoding), Coder.fit(data.z), Coder.fit(data.w)
+        coders = Coder.fit(data.observation, encoding), Coder.of_proxy(data.z), Coder.of_proxy(data.w)
         state, z, w = (
             coder(x).astype(float) for coder, x in zip(coders, (data.observation, data.z, data.w), strict=True)
         )
@@ -65,6 +66,9 @@ class Preparation:
         fixed |= {f"{role} groups": coder.groups for role, coder in zip(("state", "z", "w"), coders, strict=True)}
         fixed["z loadings"] = _loadings(z, len(coders[1].centre), reading)
         fixed["w loadings"] = _loadings(w, len(coders[2].centre), reading)
+        fixed["z floors"] = proxy_floors(z[:, : len(coders[1].centre)], np.hstack([state, w]))
+        fixed["w floors"] = proxy_floors(w[:, : len(coders[2].centre)], np.hstack([state, z]))
+        fixed["reward floors"] = reward_floors(data, data.reward / unit, np.hstack([state, z, w]))
         ends = (data.shows_next & (np.roll(data.t, -1) == 0))[data.shows_next]
         fixed["ending logit"] = np.array(logit(ends.mean().clip(1e-9, 1 - 1e-4)))
         fixed = {name: np.asarray(value, dtype=np.float32) for name, value in fixed.items()}

@@ -38,6 +38,7 @@ class LearnedModel(Model):
     and least so where the log is thin.
     """
 
+    horizon: int = 1
     world: World = None  # type: ignore[assignment]
     _unshown = ("state", "ended")
 

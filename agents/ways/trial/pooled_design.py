@@ -23,11 +23,13 @@ from agents.regression.ridge import column_space, residuals_after
 from agents.regression.sample import subsample
 from agents.regression.sparse.column_basis import ColumnBasis, Factors, Kind
 from agents.regression.sparse.views import View, centred_logs
+from agents.ways.trial.recall import Recall
 from confounded_envs import Dataset, History
 from confounded_envs.rollouts.filters import filtered
 from confounded_envs.support import Array, one_hot
 
 HISTORY_LEVEL = 0.01  # A false alarm only adds columns.
+PAIRED_ACTIONS = 6  # With more, a slope for each action on each other's count would be mostly noise.
 
 
 @saveable
@@ -36,6 +38,7 @@ class UnconfoundedDesign:
     """Z joins the state. ``taken`` is P(action | advice), or ``None`` where q does not read the advice.
 
     With ``uses_history``, how often each action was taken so far joins it too: a trial's table seldom records that.
+    With ``recall``, so does the mean of the observations so far, and an action's own count has one effect for all.
     """
 
     horizon: int
@@ -44,14 +47,16 @@ class UnconfoundedDesign:
     taken: Array | None
     use_z: bool = True
     uses_history: bool = False
+    recall: Recall | None = None
 
     @classmethod
     def fit(
         cls, data: Dataset, rng: np.random.Generator, with_advice: bool = True, use_z: bool = True
     ) -> UnconfoundedDesign:
         """Without the advice, the expert that is modelled is whoever took the logged actions."""
-        uses_history = with_advice and _earlier_actions_matter(data)
-        steps, count = _steps(data, use_z, uses_history), data.n_actions
+        uses_history = with_advice and _past_matters(data)
+        recall = Recall.fit(data) if uses_history else None
+        steps, count = _steps(data, use_z, uses_history, recall), data.n_actions
         with_advice = with_advice and bool(data.advised.any())
         some = steps[subsample(data, rng)]
         basis = ColumnBasis.fit(some.rows.state, doubled=False)
@@ -60,10 +65,12 @@ class UnconfoundedDesign:
         expert = SlippingExpert.fit(basis, nothing, nothing, seen, next_seed(rng))
         counts = cell_sums(data.recommendation, one_hot(data.action, count), count) + 1e-3
         taken = counts / counts.sum(axis=1, keepdims=True) if with_advice else None
-        return cls(data.horizon, basis, expert, taken, use_z, uses_history)
+        return cls(data.horizon, basis, expert, taken, use_z, uses_history, recall)
 
     def facing(self, history: History) -> Rows:
         columns = np.hstack([history.observation, history.z]) if self.use_z else history.observation
+        if self.recall:
+            columns = np.hstack([columns, self.recall.after(history)])
         if self.uses_history:
             columns = np.hstack([columns, filtered(history, (self,), self._count_actions)])
         advice = history.recommendation
@@ -74,7 +81,7 @@ class UnconfoundedDesign:
         return counts if before is None else before + counts
 
     def log(self, data: Dataset) -> Log:
-        steps = _steps(data, self.use_z, self.uses_history, self.horizon)
+        steps = _steps(data, self.use_z, self.uses_history, self.recall, self.horizon)
         expected = self.expect(steps.rows)
         signals = 0 if self.taken is None else len(self.taken) - 1
         return Log(steps, expected, lambda: expected.view, False, strong=signals, randomized=True)
@@ -86,6 +93,9 @@ class UnconfoundedDesign:
         usual, count = prediction.chances, len(prediction.chances)
         shared = state.join(Factors.alternatives(2 * (usual[1:] - 1 / count), Kind.EXPERT))
         preferences, likeliest = [centred_logs(usual) / 2, 2 * (usual - 1 / count)], usual.argmax(axis=0)
+        if self.recall:
+            end = rows.state.shape[1] - with_clock(rows.z, 0, self.horizon).shape[1]
+            preferences.append(2 * (rows.state[:, end - count : end].T > 0))
         if self.taken is None:
             return Expectation(View(shared, np.array(preferences)), likeliest, likeliest, usual.T)
         residual = prediction.advice_residuals(rows.advice) if use_recommendation else np.zeros_like(usual)
@@ -95,12 +105,14 @@ class UnconfoundedDesign:
         return Expectation(view, (prediction.intended + residual).argmax(axis=0), likeliest, chances)
 
 
-def _steps(data: Dataset, use_z: bool, uses_history: bool, horizon: int | None = None) -> Steps:
+def _steps(data: Dataset, use_z: bool, uses_history: bool, recall: Recall | None, horizon: int | None = None) -> Steps:
     steps = Steps.of(data, data.z[:, :0], horizon)
     columns = np.hstack([data.observation, data.z]) if use_z else data.observation
+    columns = np.hstack([columns, recall.logged(data)]) if recall else columns
     columns = np.hstack([columns, _earlier_actions(data)]) if uses_history else columns
     state = with_clock(columns, data.t, horizon or data.horizon)
-    return replace(steps, rows=replace(steps.rows, state=state), w=data.w[:, :0])
+    spare = data.n_actions if recall and data.n_actions > PAIRED_ACTIONS else 0
+    return replace(steps, rows=replace(steps.rows, state=state), w=data.w[:, :0], spare_columns=spare)
 
 
 def _earlier_actions(data: Dataset) -> Array:
@@ -109,8 +121,10 @@ def _earlier_actions(data: Dataset) -> Array:
     return before - before[data.starts][data.episode]
 
 
-def _earlier_actions_matter(data: Dataset) -> bool:
-    """Whether they predict the reward, given this step's own columns and action, by a linear test."""
+def _past_matters(data: Dataset) -> bool:
+    """By linear tests, given this step's own columns and action: whether the earlier actions predict the reward, or a
+    column's mean so far predicts its next value.
+    """
     rows = subsample(data, np.random.default_rng(0))
     rows = rows[data.t[rows] > 0]
     if len(rows) < 10 * data.n_actions:
@@ -119,6 +133,20 @@ def _earlier_actions_matter(data: Dataset) -> bool:
     actions = (one_hot(each[rows], data.n_actions) for each in (data.action, data.recommendation))
     controls = np.hstack([controls_for(now, data.reward[rows, None]), data.t[rows, None], *actions])
     left = residuals_after(controls, np.column_stack([data.reward, _earlier_actions(data)])[rows])[0]
-    moments = column_space(left[:, 1:], 100 * np.sqrt(len(rows))) * left[:, :1]
+    if _is_shown(column_space(left[:, 1:], 100 * np.sqrt(len(rows))) * left[:, :1]):
+        return True
+    means, goes_on = Recall.fit(data).logged(data), np.roll(data.t, -1)[rows] > 0
+    if not goes_on.any():
+        return False
+    following = np.roll(data.observation, -1, axis=0)[:, : means.shape[1]]
+    both = np.hstack([means, following])[rows[goes_on]]
+    both = (both - both.mean(axis=0)) / (both.std(axis=0) + 1e-300)
+    left = residuals_after(controls[goes_on], both)[0]
+    left *= left.std(axis=0) > 1e-3
+    return _is_shown(np.multiply(*np.hsplit(left, 2)))
+
+
+def _is_shown(moments: Array) -> bool:
+    """Whether the columns' means are not all 0."""
     explained = column_space(moments).sum(axis=0)
     return bool(len(explained) and stats.chi2.sf(explained @ explained, len(explained)) < HISTORY_LEVEL)

@@ -1,0 +1,158 @@
+"""The world model, on a task whose best policies are plain, and its parts against closed forms."""
+
+import subprocess
+import sys
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+from helpers import ROOT, make, true_gain
+
+import agents
+import confounded_envs as ce
+from agents.models.world.hidden_size import PERSISTENT, persistence
+from agents.models.world.laws import Normal
+from agents.models.world.world import training
+from confounded_envs.envs.model import expit, real_box
+from confounded_envs.envs.single import ModelEnv
+
+HORIZON = 10
+
+
+class Day(NamedTuple):
+    observation: np.ndarray
+    U: np.ndarray
+    W: np.ndarray
+    Z: np.ndarray
+    recommendation: np.ndarray
+    action_mask: np.ndarray
+    ended: np.ndarray
+
+
+@dataclass(frozen=True)
+class Ward(ce.Model):
+    """A patient is of one of two kinds for good. The matching drug works 80% of the time, and the other 20%.
+
+    The advice and a yes/no Z are each right 70% of the time. A third drug works half the time, and only ward 0 has it.
+    """
+
+    horizon: int = HORIZON
+    n_actions = 3
+    observation_space = real_box(2)
+    _has_mask = True
+    _unshown = ("ended",)
+
+    def _day(self, rng, kind, ward):
+        z, advice = (np.where(rng.random(len(kind)) < 0.7, kind, 1 - kind) for _ in range(2))
+        advice = np.where((ward == 0) & (rng.random(len(kind)) < 0.2), 2, advice)
+        mask = np.column_stack([np.ones((len(kind), 2)), ward == 0]).astype(np.int8)
+        w = kind + 0.5 * rng.normal(size=len(kind))
+        seen = np.column_stack([ward, rng.normal(size=len(kind))])
+        return Day(seen, kind[:, None] * 1.0, w[:, None], z[:, None] * 1.0, advice, mask, rng.random(len(kind)) < 0.03)
+
+    def reset(self, rng, n):
+        return self._day(rng, rng.integers(2, size=n), rng.integers(3, size=n))._replace(ended=np.zeros(n, dtype=bool))
+
+    def step(self, rng, now, action):
+        kind = now.U[:, 0].astype(int)
+        chance = np.where(action == 2, 0.5, expit(np.log(4) * np.where(action == kind, 1, -1)))
+        return self._day(rng, kind, now.observation[:, 0]), (rng.random(len(kind)) < chance) * 1.0
+
+    def is_terminal(self, now):
+        return now.ended
+
+
+def vote(history):
+    """Every reading is as good as any other, so a majority of them is the best super-policy."""
+    advice = history.recommendations
+    return ((advice == 1).sum(axis=1) - (advice == 0).sum(axis=1) + (2 * history.zs[..., 0] - 1).sum(axis=1) > 0) * 1
+
+
+def test_it_remembers_the_advice_and_becomes_an_environment_and_a_file(tmp_path):
+    ward = ModelEnv(Ward)
+    data = ce.collect(ward, 600, seed=0)
+    data = data.replace(categorical=[True, False], weight=np.random.default_rng(0).lognormal(0, 0.2, len(data)))
+    agent = agents.WorldModelAgent().fit(data)
+    assert true_gain(agent, ward, 4000) > 0.85 * true_gain(vote, ward, 4000)
+
+    world = agent.environment()
+    check_env(world, skip_render_check=True)
+    assert set(world.reset(seed=0)[1]) == {"U", "W", "Z", "O_0", "recommendation", "t", "action_mask"}
+    simulated = ce.collect(world, 3000, seed=0)
+    assert set(simulated.reward) == set(simulated.z[:, 0]) == {0, 1} and set(simulated.observation[:, 0]) == {0, 1, 2}
+    assert np.array_equal(simulated.allowed[:, 2], simulated.observation[:, 0] == 0)
+    assert simulated.lengths.mean() == pytest.approx((1 - 0.97**HORIZON) / 0.03, rel=0.04)
+    # In the log, a drug works 62% of the time that it is given. For everyone, it works half of the time.
+    always = ce.collect(world, 3000, seed=0, policy=lambda history: np.ones(len(history), dtype=int))
+    assert always.reward.mean() == pytest.approx(0.5, abs=0.04)
+
+    agent.save(tmp_path / "policy")
+    data.save(tmp_path / "log")
+    program = (
+        "import sys, agents, confounded_envs as ce; agent = agents.load('policy'); agent.environment().reset();"
+        "print(agent.predict(ce.Dataset.load('log')).tolist(), 'jax' in sys.modules)"
+    )
+    printed = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert printed.stdout.strip() == f"{agent.predict(data).tolist()} False"
+
+
+@pytest.mark.slow
+def test_the_default_plans_in_it_and_its_report_covers_the_gain():
+    ward = ModelEnv(Ward)
+    data = ce.collect(ward, 600, seed=1)
+    data = data.replace(reward=data.reward + data.observation[:, 1])  # The number now matters, so nothing is counted.
+    agent = agents.SuperAgent().fit(data)
+    assert agent.explain()["winner"] == "world model"
+    gain, best = true_gain(agent, ward, 4000), true_gain(vote, ward, 4000)
+    assert gain > 0.7 * best
+    found = agents.estimate_value(vote, data)
+    assert found.method == "world_model" and found.trusted
+    assert found.versus_behavior.low < best < found.versus_behavior.high
+
+
+@pytest.mark.parametrize(
+    ("name", "episodes", "cause"),
+    [("ContinuousBandit", 600, "several steps"), ("Trading", 10, "20 episodes")],
+)
+def test_a_log_that_it_cannot_use_is_refused_with_the_cause(name, episodes, cause):
+    with pytest.raises(ValueError, match=cause):
+        agents.WorldModelAgent().fit(ce.collect(make(name), episodes, seed=0))
+
+
+def test_it_needs_w_where_the_expert_chose():
+    data = ce.collect(ModelEnv(Ward), 100, seed=0)
+    with pytest.raises(ValueError, match="reward proxy W"):
+        agents.WorldModelAgent().fit(data.replace(w=None, schema=None))
+
+
+@pytest.mark.parametrize("retained", [0, 0.5, 0.9])
+def test_persistence_is_the_correlation_of_w_with_the_step_before(retained):
+    """U has a variance of 1, and is retained by r. W reads it with noise of 1, and Z exactly: that gives r / sqrt 2."""
+    rng, u = np.random.default_rng(0), np.empty((2000, 8))
+    u[:, 0] = rng.normal(size=2000)
+    for t in range(1, 8):
+        u[:, t] = retained * u[:, t - 1] + np.sqrt(1 - retained**2) * rng.normal(size=2000)
+    state, noise, reward = rng.normal(size=(3, u.size))
+    data = ce.Dataset(state, rng.integers(2, size=u.size), reward, z=u.ravel(), w=u.ravel() + noise, lengths=[8] * 2000)
+    assert persistence(data) == pytest.approx(retained / np.sqrt(2), abs=0.03)
+    assert (persistence(data) > PERSISTENT) == (retained > 0)
+
+
+def test_the_smoother_gives_the_posterior_mean_of_a_normal_chain():
+    readings, precision, retained = np.array([1.0, -2.0, 0.5]), np.array([2.0, 0.5, 1.0]), np.array([0, 0.8, 0.8])
+    steps = np.eye(3) - np.diag(retained[1:], -1)
+    expected = np.linalg.solve(steps.T @ steps / 0.6**2 + np.diag(precision), precision * readings)
+    columns = (each[:, None].astype(np.float32) for each in (readings, precision, retained))
+    nothing = np.zeros((3, 1), dtype=np.float32)
+    path, _ = training("bound")._smoothed(*columns, Normal(nothing, nothing + 0.6), nothing)
+    assert np.ravel(path) == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_saved_world_steps_as_an_environment():
+
+
+    world = agents.load(ROOT / "tests" / "saved" / "v4" / "world.policy").environment()
+    assert isinstance(world, gym.Env) and len(ce.collect(world, 5, seed=0)) == 5
