@@ -25,7 +25,8 @@ import agents
 import confounded_envs as ce
 from agents.bench.config import Run, expand, load_config
 from agents.bench.jobs import _environment, _references
-from agents.learners.default import contest
+from agents.learners.default import public
+from agents.methods.catalogue import METHODS
 from agents.models.latent.model import LatentModel
 from agents.regression.boosting import BoostedTrees
 from agents.regression.slips import SlipNetwork
@@ -51,13 +52,12 @@ CONSTANTS = {
         "models.latent.random_effects": "SWEEPS",
         "models.latent.model": "SETTLED ADVICE_PRIOR",
         "models.latent.backoff": "WAKING_SCORE",
-        "evaluation.model_scores": "CELL_RIDGE",
+        "methods.counts": "CELL_RIDGE",
     },
     "continuous": {
         "learners.default.contest": "LEADS",
         f"{CANDIDATES}.afterstates": "CAUTIOUS TIE_SHARE",
-        f"{CANDIDATES}.pooled": "RECENT",
-        "methods.evidence": "PLANNED_PESSIMISM",
+        f"{CANDIDATES}.pooled": "RECENT PLANNED_PESSIMISM",
         "ways.proxies.forecast": "MIN_SHARE",
         "models.afterstates": "PREDICTABLE LAST_EVIDENCE",
         "models.sparse_q": "UNSEEN_VARIANCE",
@@ -109,8 +109,9 @@ def changed(module: str, name: str, how: str) -> Iterator[None]:
     factor = 2 if how == "doubled" else 0.5
     with ExitStack() as patches:
         if name == "LEADS":
-            scaled = [replace(each, lead=factor * each.lead) for each in contest.CANDIDATES]
-            patches.enter_context(mock.patch.object(contest, "CANDIDATES", scaled))
+            for owner, field in [(public, "CANDIDATES"), *((method, "candidates") for method in METHODS)]:
+                scaled = [replace(each, lead=factor * each.lead) for each in getattr(owner, field)]
+                patches.enter_context(mock.patch.object(owner, field, scaled))
         elif name:
             usual = getattr(importlib.import_module(f"agents.{module}"), name)
             value = OFF[name] if how == "off" else type(usual)(factor * usual)

@@ -97,10 +97,10 @@ def many_idle_columns(data: ce.Dataset) -> Disguise:
 def indicators(data: ce.Dataset) -> Disguise | None:
     if not any(data.categorical):
         return None
-    levels = [np.unique(column) if coded else None for column, coded in zip(data.observation.T, data.categorical)]
+    levels = [np.unique(data.observation[:, k]) if coded else None for k, coded in enumerate(data.categorical)]
 
     def spelled(X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return np.hstack([x[:, None] if own is None else x[:, None] == own for x, own in zip(X.T, levels)]) * 1.0
+        return np.hstack([X[:, [k]] if own is None else X[:, [k]] == own for k, own in enumerate(levels)]) * 1.0
 
     return Disguise(spelled, [False] * spelled(data.observation[:1], np.random.default_rng(0)).shape[1])
 

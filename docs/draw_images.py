@@ -4,6 +4,7 @@ import base64
 import os
 import re
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -79,6 +80,10 @@ def published_shares() -> None:
             copy_plot(Path(folder, "report.html"), "Shares of the gain", name)
 
 
+def learned_world() -> None:
+    subprocess.run([sys.executable, DOCS.parent / "examples" / "learned_world.py"], cwd=IMAGES, check=True)
+
+
 def walk_throughs() -> None:
     with tempfile.TemporaryDirectory() as analyst, tempfile.TemporaryDirectory() as researcher:
         follow(DOCS / "analyst.md", Path(analyst))
@@ -96,4 +101,5 @@ if __name__ == "__main__":
     why_super()
     rendered_episodes()
     published_shares()
+    learned_world()
     walk_throughs()

@@ -89,6 +89,15 @@ def test_an_expert_reads_minigrids_map(monkeypatch, capsys):
     assert 0 < expert < learned
 
 
+def test_a_learned_world_is_compared_with_held_out_episodes_and_trained_in():
+    world = agents.load(ROOT / "tests" / "saved" / "v4" / "world.policy").environment()
+    held_out, simulated = (ce.collect(world, 500, seed) for seed in (0, 1))
+    memory = runpy.run_path(str(ROOT / "examples" / "learned_world.py"))["comparison"](held_out, simulated).axes[3]
+    assert memory.lines[1].get_ydata()[0] == pytest.approx(0.5, abs=0.08)  # W is a coin, plus noise of the same spread.
+    ppo = pytest.importorskip("stable_baselines3").PPO("MultiInputPolicy", ce.InfoInObservation(world), n_steps=64)
+    assert ppo.learn(64).num_timesteps == 64
+
+
 def test_the_d3rlpy_export(monkeypatch, capsys, tmp_path):
     assert "6000 steps" in run_example("d3rlpy_cql.py", monkeypatch, capsys, "export", tmp_path / "log.npz")
 

@@ -153,6 +153,5 @@ def test_the_smoother_gives_the_posterior_mean_of_a_normal_chain():
 
 def test_a_saved_world_steps_as_an_environment():
 
-
     world = agents.load(ROOT / "tests" / "saved" / "v4" / "world.policy").environment()
     assert isinstance(world, gym.Env) and len(ce.collect(world, 5, seed=0)) == 5

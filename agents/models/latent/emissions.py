@@ -29,7 +29,7 @@ LEAST_VARIANCE = 1e-3  # Of a column's own.
 class Emission:
     """A proxy with few values has a chance for each of its ``cells``. Any other is normal, along its own ``axes``.
 
-    ``means`` is (levels of U, cells or axes). With ``mixing[u, level]``, the proxy is normal about a level that is itself
+    ``means`` is (levels of U, cells or axes). With ``mixing[u, level]``, the proxy is normal about a level that is
     only a noisy reading of U. Tight clusters would otherwise pass for U, however little else agrees with them.
     """
 

@@ -1,4 +1,7 @@
-"""Small networks as dictionaries of arrays. The same code runs on NumPy's arrays and on JAX's."""
+"""Small networks as dictionaries of arrays. The same code runs on NumPy's arrays and on JAX's.
+
+See "The world model" in docs/method.md.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Tries policies in a fitted world, and corrects what it finds by the log. ``methods/world.py`` has the equation."""
+"""Tries policies in a fitted world, and corrects what it finds by the log.
+
+See "The world model" in docs/method.md.
+"""
 
 from __future__ import annotations
 
