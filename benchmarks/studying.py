@@ -32,7 +32,7 @@ def share_of_gain(agent: Any, env: gym.Env, episodes: int, seed: int) -> float:
     return (own - expert) / (ce.optimal_value(env) - ce.behavior_value(env))
 
 
-def _quietly(job: Callable[[int], Any], seed: int) -> Any:
+def quietly(job: Callable[[int], Any], seed: int) -> Any:
     with warnings.catch_warnings(action="ignore", category=ce.DataWarning):
         return job(seed)
 
@@ -40,5 +40,5 @@ def _quietly(job: Callable[[int], Any], seed: int) -> Any:
 def over_datasets(job: Callable[[int], Any], count: int, first: int = 1000) -> np.ndarray:
     """``job(seed)`` on every core. Seeds and problems below 1,000 are for development, so these start there."""
     return np.array(
-        Parallel(n_jobs=-1)(delayed(_quietly)(job, seed) for seed in range(first, first + count)), dtype=float
+        Parallel(n_jobs=-1)(delayed(quietly)(job, seed) for seed in range(first, first + count)), dtype=float
     )

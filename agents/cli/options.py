@@ -56,9 +56,15 @@ ROLES = [
     click.option("--group-identical", is_flag=True, help="Copies of a row stay on one side of every split."),
     click.option("--good", help="The good value of an outcome with two values, such as Alive."),
     click.option(
-        "--event", help="For a time as the reward: 1 where it ended in the event, and 0 where it was censored."
+        "--event", help="For a time as the reward: 1 where it ended in the event, or COLUMN=VALUE to name the value."
     ),
     click.option("--until", type=float, help="With --event: count the time survived up to this one."),
+    click.option(
+        "--guard",
+        multiple=True,
+        metavar="COLUMN:lower|higher:MARGIN",
+        help="A second outcome, which way is better, and how much worse its mean may get.",
+    ),
     click.option("--dropout", metavar="COLUMN|none", help="Marks the episodes that left early, or says that none did."),
     _columns("--stages", "For a wide table, what each stage's columns end in. Numbers are found unasked."),
     click.option("--allowed", multiple=True, metavar="ACTION=COLUMN,...", help="Where an action may be taken."),

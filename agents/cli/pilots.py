@@ -99,6 +99,7 @@ def _subgroups(path: str, names: list[str], data: Dataset, roles: dict[str, Any]
 @click.argument("files", nargs=-1, required=True, metavar="[POLICY] TABLE")
 @click.option("--proposed", help="In place of a POLICY: the column with your own rule's action. Give the roles too.")
 @click.option("--by", multiple=True, metavar="A,B", help="Also give the gain within the subgroups of these columns.")
+@click.option("--sensitivity", type=float, help="Such as 2: bound the gain under this much confounding.")
 @click.option("--running", is_flag=True, help="For a pilot in the order of its cases: adopt, stop or go on.")
 @click.option("--level", type=float, default=0.95, show_default=True, help="Of the intervals.")
 @click.option("--report", help="Where to write the HTML report.")
@@ -109,6 +110,7 @@ def value(
     files: tuple[str, ...],
     proposed: str | None,
     by: tuple[str, ...],
+    sensitivity: float | None,
     running: bool,
     level: float,
     report: str | None,
@@ -139,7 +141,7 @@ def value(
             page.write_html(report)
         return show(as_json, reading.to_dict(), page.to_text())
     groups = _subgroups(files[-1], pieces_of(by), data, roles) if by else None
-    found = agents.diagnose(agent, data, level, seed, by=groups)
+    found = agents.diagnose(agent, data, level, seed, by=groups, sensitivity=sensitivity)
     if report:
         found.to_html(report)
     show(as_json, found.to_dict(), str(found))

@@ -17,10 +17,10 @@ from agents.bench.specs import resolve
 from agents.cli.options import reading_options, role_options
 from agents.cli.reading import is_saved_dataset, missing_codes, pieces_of, read_dataset
 from agents.cli.shared import check_outputs, json_option, seed_option, show
-from agents.core.saving import check_saveable
+from agents.core.saving import obstacle_to_saving
 from agents.reports.fit_page import columns_table
 from confounded_envs import Dataset
-from confounded_envs.support import warn
+from confounded_envs.support import listing, warn
 from confounded_envs.tables.build_inputs import input_names
 from confounded_envs.tables.read_cells import read_table
 from confounded_envs.tables.table import Table
@@ -47,7 +47,8 @@ def _made(flag: str, name: str, methods: tuple[str, str]) -> Any:
         raise ValueError(f"{flag} takes a class that needs no arguments, and {name} is none: {error}") from error
     if not all(hasattr(made, method) for method in methods):
         raise ValueError(f"{flag} needs a class with {' and '.join(methods)}, and {name} lacks them")
-    check_saveable(made)
+    if cause := obstacle_to_saving(made):
+        raise ValueError(f"{flag} {name}: {cause}")
     return made
 
 
@@ -207,6 +208,6 @@ def predict(
     kept = rows.frame.iloc[:, [place for place in range(rows.frame.shape[1]) if place not in earlier]]
     write_table(kept.assign(**added), out, rows)
     counts = Counter(map(str, actions.tolist()))
-    text = ", ".join(f"{label}: {count:,}" for label, count in sorted(counts.items()))
+    text = ", ".join(f"{listing([label])}: {count:,}" for label, count in sorted(counts.items()))
     result = {"out": out, "rows": len(actions), "actions": counts}
     show(as_json, result, f"wrote {len(actions):,} rows to {out} ({text})")

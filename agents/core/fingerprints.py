@@ -21,10 +21,10 @@ from confounded_envs.tables.table import Table
 SKETCH_SIZE = 256
 
 
-def episode_hashes(data: Dataset) -> Array:
+def episode_hashes(data: Dataset, with_rewards: bool = True) -> Array:
     """A 64-bit hash of each episode's logged values."""
     hashes = data.t.astype(np.uint64)
-    for column in (*data.observation.T, *data.z.T, *data.w.T, data.action, data.reward):
+    for column in (*data.observation.T, *data.z.T, *data.w.T, data.action, *[data.reward] * with_rewards):
         hashes = (hashes ^ (column + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(1)
         hashes ^= hashes >> np.uint64(32)
     return np.add.reduceat(hashes, data.starts)
@@ -33,18 +33,33 @@ def episode_hashes(data: Dataset) -> Array:
 @saveable
 @dataclass(frozen=True)
 class Fingerprint:
-    """Enough of a Dataset to recognise it, or a part of it, later."""
+    """Enough of a Dataset to recognise it, or a part of it, later.
+
+    ``cases`` are the hashes of the same episodes without their rewards, if those alone tell episodes apart.
+    """
 
     total: int
     smallest: Array
+    cases: Array | None = None
 
     @classmethod
     def of(cls, data: Dataset) -> Fingerprint:
         hashes = episode_hashes(data)
-        distinct = np.unique(hashes)
+        distinct, first = np.unique(hashes, return_index=True)
+        cases = episode_hashes(data, with_rewards=False)
+        are_distinct = len(np.unique(cases)) > 0.95 * len(distinct)
         # Where episodes repeat by chance, a shared one is no sign of shared data.
         kept = SKETCH_SIZE if 2 * len(distinct) > len(hashes) else 0
-        return cls(total=int(hashes.sum()), smallest=distinct[:kept].copy())
+        return cls(int(hashes.sum()), distinct[:kept].copy(), cases[first[:kept]] if are_distinct else None)
+
+    def is_of(self, data: Dataset) -> bool:
+        return int(episode_hashes(data).sum()) == self.total
+
+    def has_other_rewards(self, data: Dataset) -> bool:
+        """Whether many of the episodes that it knows now come with other rewards."""
+        if self.cases is None or not (known := np.isin(self.cases, episode_hashes(data, with_rewards=False))).any():
+            return False
+        return bool(np.isin(self.smallest[known], episode_hashes(data)).mean() < 0.9)
 
     def overlaps(self, data: Dataset) -> bool:
         hashes = episode_hashes(data)

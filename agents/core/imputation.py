@@ -59,6 +59,7 @@ def as_recorded(data: Dataset) -> Dataset:
     for column, block in _blocks(data):
         labels = column.categories
         shown = [column.fill, 1] if labels is None else [label == MISSING_CATEGORY for label in labels[1:]]
+        shown += [column.place_of(MISSING_CATEGORY)] if column.bands else []
         features[data.blank[:, block.start], block] = shown[: len(column.features)]
     return _with_features(data, features)
 
@@ -87,12 +88,25 @@ def completed(data: Dataset, rng: np.random.Generator) -> Dataset:
 
 def _outcomes(data: Dataset) -> Array:
     actions = (one_hot(each, data.n_actions)[:, 1:20] for each in (data.action, data.recommendation))
+    design = [data.randomized, *([] if data.weight is None else [np.log(data.weight)[data.episode]])]
     total = np.add.reduceat(data.reward, data.starts)[data.episode]
-    return np.column_stack([*actions, data.reward, total - data.reward, data.t, data.t == 0])
+    return np.column_stack([*actions, data.reward, total - data.reward, data.t, data.t == 0, *design])
 
 
 def _neighbours(data: Dataset, values: Array) -> Array:
-    """The same column a step before and a step after."""
+    """The same column in the rest of the row's group, and a step before and a step after."""
+    return np.hstack([_in_group(data, values), _in_time(data, values)])
+
+
+def _in_group(data: Dataset, values: Array) -> Array:
+    if data.group is None:
+        return values[:, :0]
+    group, centred = data.group[data.episode], values - values.mean(axis=0)
+    totals = np.column_stack([np.bincount(group, column) for column in centred.T])
+    return (totals[group] - centred) / np.bincount(group)[group, None]
+
+
+def _in_time(data: Dataset, values: Array) -> Array:
     if data.horizon == 1:
         return values[:, :0]
     centred, later = values - values.mean(axis=0), (data.t > 0)[:, None]

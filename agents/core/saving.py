@@ -1,44 +1,26 @@
 """Agents as arrays and JSON.
 
 A file names classes only from those marked ``saveable``, and sets their attributes without calling anything. A user's
-scikit-learn regressor is stored by skops, which has the same property. ``tags.py`` has the format's own names.
+scikit-learn regressor is stored by ``foreign.py``. ``tags.py`` has the format's own names.
 """
 
 from __future__ import annotations
 
-import importlib
 import math
 import zipfile
-from types import ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
 
+from agents.core.foreign import dumped, loaded
 from agents.core.tags import ATTRIBUTE_TAGS, CLASS_TAGS
-from confounded_envs.data.schema import Column, Schema
+from confounded_envs.data.schema import Column, Guard, Schema
 from confounded_envs.oracles.planning import BeliefModel, BeliefPlan
 from confounded_envs.support import Array, PathLike, read_archive, write_archive
 
 FORMAT_VERSION = 4
-#: Plain data holders inside scikit-learn's estimators that skops does not list.
-TRUSTED_PREFIXES = (
-    "numpy.dtype",
-    "scipy.interpolate._bsplines.BSpline",
-    "scipy._lib.array_api_compat.numpy._aliases.asarray",  # A BSpline holds this, which only makes an array.
-    "scipy._external.array_api_compat.numpy._aliases.asarray",
-    "sklearn._loss.",
-    "sklearn.ensemble._hist_gradient_boosting.",
-    "sklearn.gaussian_process.kernels.",
-    "sklearn.metrics._dist_metrics.",
-    "sklearn.neighbors._ball_tree.",
-    "sklearn.neighbors._kd_tree.",
-    "sklearn.neural_network._stochastic_optimizers.",
-    "sklearn.tree._tree.Tree",
-)
-
-
 Class = TypeVar("Class", bound=type)
-SAVED_CLASSES: dict[str, type] = {each.__name__: each for each in (Column, Schema, BeliefModel, BeliefPlan)}
+SAVED_CLASSES: dict[str, type] = {each.__name__: each for each in (Column, Guard, Schema, BeliefModel, BeliefPlan)}
 
 
 def _tag_of(cls: type) -> str:
@@ -80,21 +62,7 @@ def _encode(value: Any, arrays: dict[str, Array]) -> Any:
     if is_ours(value):
         tag = _tag_of(type(value))
         return {"class": tag, "state": _encode(_renamed(vars(value), ATTRIBUTE_TAGS.get(tag, {})), arrays)}
-    try:
-        content = _skops().dumps(value)
-        _trusted_types(content)
-    except Exception as error:
-        raise ValueError(f"cannot save a {type(value).__name__}, because loading it would run code: {error}") from error
-    return {"sklearn": _encode(np.frombuffer(content, dtype=np.uint8), arrays)}
-
-
-def _trusted_types(content: bytes) -> list[str]:
-    names = _skops().get_untrusted_types(data=content)
-    if foreign := [name for name in names if not name.startswith(TRUSTED_PREFIXES)]:
-        raise ValueError(
-            f"only this package's parts and scikit-learn's estimators are stored, not {', '.join(foreign)}"
-        )
-    return list(names)
+    return {"sklearn": _encode(np.frombuffer(dumped(value), dtype=np.uint8), arrays)}
 
 
 def _decode(saved: Any, arrays: dict[str, Array]) -> Any:
@@ -115,13 +83,16 @@ def _decode(saved: Any, arrays: dict[str, Array]) -> Any:
             vars(value).update(_renamed(_decode(state, arrays), names))
             return value
         case {"sklearn": array}:
-            content = _decode(array, arrays).tobytes()
-            return _skops().loads(content, trusted=_trusted_types(content))
+            return loaded(_decode(array, arrays).tobytes())
     return saved
 
 
-def check_saveable(value: Any) -> None:
-    _encode(value, {})
+def obstacle_to_saving(value: Any) -> str | None:
+    try:
+        _encode(value, {})
+    except ValueError as error:
+        return str(error)
+    return None
 
 
 def write_policy(agent: Any, path: PathLike) -> None:
@@ -135,8 +106,3 @@ def read_policy(path: PathLike) -> Any:
         return _decode(content, arrays)
     except (KeyError, TypeError, AttributeError, RecursionError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is damaged, or names something unknown: {error}") from error
-
-
-def _skops() -> ModuleType:
-    """It imports all of scikit-learn, which takes seconds, so only a file that needs it pays."""
-    return importlib.import_module("skops.io")

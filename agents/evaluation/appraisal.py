@@ -16,6 +16,7 @@ from agents.core.memo import memoised
 from agents.evaluation.doubts import (
     actions_that_matter,
     information_doubts,
+    lost_outcome_doubts,
     range_doubts,
     sequential_doubts,
     support_doubts,
@@ -24,9 +25,10 @@ from agents.evaluation.gaps import complete_rows_doubt, imputation_variance
 from agents.evaluation.intervals import Draws, Interval, excess
 from agents.evaluation.options import Options, Refit
 from agents.evaluation.probing import inputs_read
+from agents.evaluation.saved import UNLIKE, Likeness, unshared
 from agents.evaluation.sequential import Valued, sequential_scores
 from agents.evaluation.valuing import Valuer
-from agents.methods.base import Method
+from agents.methods.base import Method, logged_chances
 from agents.models.strength import Strength
 from agents.ways.catalogue import PROXIES, TRIAL, WAYS, Way, allowed_ways, choose_way
 from agents.ways.checks import Check, Scrutiny
@@ -89,6 +91,7 @@ class Appraisal:
     policies: dict[str, list[Any]] = field(default_factory=dict)
     choices: dict[str, list[Choices]] = field(default_factory=dict)
     method: Method | None = None
+    likeness: Likeness | None = None
 
 
 def appraise(entries: dict[str, Any], data: Dataset, options: Options) -> Appraisal:
@@ -97,10 +100,16 @@ def appraise(entries: dict[str, Any], data: Dataset, options: Options) -> Apprai
     has_way = options.method in WAYS or (options.method == "auto" and allowed_ways(data))
     if options.sensitivity is not None or options.method == "bounds" or (has_way and data.lengths.max() == 1):
         return _one_step(entries, data, choose_way(data, options.sensitivity, options.method), options)
+    if options.method == TRIAL.method or (options.method == "auto" and allowed_ways(data)[:1] == [TRIAL]):
+        data = TRIAL.part_of(data)
     if options.costs:
         data = data.replace(reward=data.reward - options.costs.action[data.action])
+    policy = entries["policy"]
+    saved = logged_chances(policy.saved, data) if isinstance(policy, Refit) and policy.saved is not None else None
+    if saved is not None and data.advised.all() and (saved[np.arange(len(saved)), data.recommendation] == 1).all():
+        entries, saved = entries | {"policy": policy.saved}, None
     valued = sequential_scores(entries, data, options)
-    return _from_episodes(valued, data, options, isinstance(entries["policy"], Refit))
+    return _from_episodes(valued, data, options, isinstance(entries["policy"], Refit), saved)
 
 
 def _one_step(entries: dict[str, Any], data: Dataset, way: Way, options: Options) -> Appraisal:
@@ -135,6 +144,14 @@ def _one_step(entries: dict[str, Any], data: Dataset, way: Way, options: Options
             policies[name], choices[name] = [entry] * len(scores.folds), [Choices.of(entry, data)] * len(scores.folds)
             scored[name] = valuer.scored(choices[name][0])
 
+    refitted, likeness = isinstance(entries["policy"], Refit), None
+    if refitted and (saved := entries["policy"].saved) is not None:
+        likeness = Likeness.of(Choices.of(saved, data), choices["policy"], scored["policy"], valuer)
+        scored["policy"] = likeness.widened(scored["policy"])
+        if likeness.replaces(valuer.draws.mean(scored["policy"].less(valuer.following).lower)):
+            refitted, scored["policy"] = False, likeness.scored
+            choices["policy"] = [likeness.choices] * len(scores.folds)
+
     own, strength = scored["policy"], way.scrutiny.strengths(data)
     gain = own.less(valuer.following)
     if has_gaps(raw) and bridge is None and gain.lower.any():
@@ -145,6 +162,7 @@ def _one_step(entries: dict[str, Any], data: Dataset, way: Way, options: Options
     versus_behavior, chosen = valuer.interval(gain), valuer.held_out([each.logged for each in choices["policy"]])
     doubts = _shared_doubts(way.scrutiny, way, data, strength, checks, chosen)
     doubts |= information_doubts(data, valuer.draws, gain.lower, actions_that_matter(data, chosen))
+    doubts |= lost_outcome_doubts(data)
     if way.method != "bounds":
         doubts |= range_doubts(data, value, versus_behavior, _most_paid(data, options))
     if has_gaps(raw):
@@ -153,14 +171,16 @@ def _one_step(entries: dict[str, Any], data: Dataset, way: Way, options: Options
         **vars(value),
         level=options.level,
         method=way.method,
-        refitted=isinstance(entries["policy"], Refit),
+        refitted=refitted,
         behavior=valuer.interval(valuer.following, is_gain=False),
         versus_behavior=versus_behavior,
         versus_common=valuer.interval(own.less(scored["common"])) if "common" in scored else None,
         caveats=tuple(doubts.values()),
         bounds=(valuer.draws.mean(own.lower), valuer.draws.mean(own.upper)) if way.method == "bounds" else None,
     )
-    return Appraisal(estimate, data, strength, doubts, checks, gain.lower, way, valuer, policies, choices)
+    return Appraisal(
+        estimate, data, strength, doubts, checks, gain.lower, way, valuer, policies, choices, None, likeness
+    )
 
 
 def _most_paid(data: Dataset, options: Options) -> float:
@@ -175,7 +195,7 @@ def _shared_doubts(
     return doubts | support_doubts(Support.fit(data, way), data, chosen)
 
 
-def _from_episodes(valued: Valued, data: Dataset, options: Options, refitted: bool) -> Appraisal:
+def _from_episodes(valued: Valued, data: Dataset, options: Options, refitted: bool, saved: Array | None) -> Appraisal:
     found, method, checked = valued.found, valued.method, valued.evidence.checked
     way = WAYS.get(method.name) or (PROXIES if data.w.size or not data.randomized.any() else TRIAL)
     draws, own = Draws.of(data, options.level), found.scores["policy"]
@@ -193,7 +213,12 @@ def _from_episodes(valued: Valued, data: Dataset, options: Options, refitted: bo
     extra = found.refit_variance + (unknown and unknown * draws.covariance(gains)[0, 0])
     value, versus_behavior = draws.interval(own, extra), draws.interval(gains, extra * gains.any())
     doubts = _shared_doubts(scrutiny, way, data, strength, checks, valued.chosen)
-    doubts |= found.doubts
+    doubts |= found.doubts | lost_outcome_doubts(data)
+    if saved is not None and (share := unshared(valued.chosen, saved, data)) > UNLIKE and versus_behavior.low > 0:
+        doubts["unlike refits"] = (
+            f"The gain is that of refits on part of the log, and the saved policy makes only {1 - share:.0%} of their "
+            "overrides. Value it on other episodes."
+        )
     if method.scores_episodes:
         doubts |= information_doubts(data, draws, gains, actions_that_matter(data, valued.chosen))
     doubts |= range_doubts(data, value, versus_behavior, _most_paid(data, options))

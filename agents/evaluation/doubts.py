@@ -19,6 +19,7 @@ from confounded_envs.tables.follow_up import UNEVEN_ENDINGS, has_uneven_endings
 MATTERS = 0.05  # An action matters if it has this share of the rows, or of a policy's overrides.
 FEW_EPISODES = 0.001  # Of the episodes. With normal scores, so few make about 1% of the variance.
 DOMINANT = 0.5  # Of the variance.
+UNEVEN_LEVEL = 0.01
 LEAST_EFFECTIVE = 100  # Episodes' worth of sampling weights.
 LEAST_EVENTS = 10  # The usual rule for a normal approximation to a count.
 UNSUPPORTED = 0.02  # Of a policy's overrides.
@@ -43,6 +44,19 @@ def sequential_doubts(data: Dataset, bridges_cuts: bool) -> dict[str, str]:
     if data.schema.dropout is None and has_uneven_endings(data.action, data.lengths):
         doubts["unmarked dropout"] = f"{UNEVEN_ENDINGS[0].upper()}{UNEVEN_ENDINGS[1:]}."
     return doubts
+
+
+def lost_outcome_doubts(data: Dataset) -> dict[str, str]:
+    """An action that loses more outcomes than the recorded columns explain may lose them for what they are."""
+    if data.intake is None or data.intake.evenness >= UNEVEN_LEVEL:
+        return {}
+    lost = np.array(data.intake.no_outcome)
+    shares = lost / np.maximum(lost + np.bincount(data.action, minlength=data.n_actions), 1)
+    most, least = (f"{shares[a]:.0%} under {data.schema.labels[a]!r}" for a in (shares.argmax(), shares.argmin()))
+    return {
+        "missing outcomes": f"The outcome is missing for {most}, and for {least}. If those that are missing differ from "
+        "the rest, that alone can make a gain."
+    }
 
 
 def support_doubts(support: Support, data: Dataset, chosen: Array) -> dict[str, str]:

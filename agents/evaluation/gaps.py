@@ -13,13 +13,12 @@ import numpy as np
 
 from agents.core.imputation import completed
 from agents.evaluation.intervals import Interval
-from agents.evaluation.valuing import Valuer
+from agents.evaluation.valuing import REDRAWS, Valuer
 from agents.ways.catalogue import Way
 from agents.ways.scores import Choices, Fold, Scores
 from confounded_envs import Dataset
 from confounded_envs.support import Array, quietly
 
-REDRAWS = 4  # Each costs a scoring of the whole table.
 LEAST_COMPLETE = 200  # Fewer complete rows could contradict nothing.
 
 
@@ -29,7 +28,9 @@ def _gain_on(data: Dataset, kept: Array, valuer: Valuer, policies: Sequence[Choi
     scores = Scores(data, [Fold(x.held_out[kept], x.model, x.model.scorer(data, x.held_out[kept])) for x in folds])
 
     def part(policy: Choices, advice: Array) -> Array:
-        return policy.given(int(advice[0]))[kept]
+        asked = valuer.data.recommendation.copy()
+        asked[kept] = advice
+        return policy.at(asked)[kept]
 
     own = [Choices(partial(part, policy), data.recommendation) for policy in policies[: len(folds)]]
     with quietly():
@@ -55,7 +56,9 @@ def complete_rows_doubt(
         return {}
     with contextlib.suppress(ValueError):
         other = _gain_on(way.prepared(raw.select(kept)), kept, valuer, policies)
-        if other.high < gain.value and other.low <= 0 if gain.low > 0 else other.low > gain.value and other.high >= 0:
+        denies_gain = gain.low > 0 and other.low <= 0 and other.high < gain.value
+        denies_loss = gain.high < 0 and other.high >= 0 and other.low > gain.value
+        if denies_gain or denies_loss:
             text = f"The verdict depends on how missing values are treated: the {kept.sum():,} complete rows alone give"
             return {"missing values": f"{text} a gain of {other}."}
     return {}

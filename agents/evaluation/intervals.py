@@ -67,21 +67,26 @@ class Draws:
         spread = ((squares - squares.mean()) ** 2).sum()
         return float(np.clip(2 * squares.sum() ** 2 / (spread + 1e-12), 1, max(self.cluster.max(), 1)))
 
-    def interval(self, scores: Array, extra_variance: float = 0.0) -> Interval:
+    def interval(self, scores: Array, extra_variance: float = 0.0, most_freedom: float = np.inf) -> Interval:
         value = self.mean(scores)
         stderr = 0.0 if self.exact else float(np.sqrt(self.covariance(scores)[0, 0] + extra_variance))
-        reach = stderr and stderr * float(stats.t.isf((1 - self.level) / 2, self.freedom(scores)))
+        reach = stderr and stderr * float(
+            stats.t.isf((1 - self.level) / 2, 1 / (1 / self.freedom(scores) + 1 / most_freedom))
+        )
         return Interval(value, stderr, value - reach, value + reach)
 
     def difference(self, candidate: Array, other: Array) -> Interval:
         return self.interval(excess(candidate, other))
 
-    def ratio(self, scores: Array, denominators: Array, reach: tuple[float, float], extra_variance: float) -> Interval:
+    def ratio(
+        self, scores: Array, denominators: Array, reach: tuple[float, float], extra_variance: float, most_freedom: float
+    ) -> Interval:
         """Fieller's interval, which stays honest when the denominator may be zero. It is then all of ``reach``.
 
         It keeps each v whose error ``mean - v`` passes the t-test with the scores ``scores + (mean - v) denominators``.
         """
-        value, covariance, square = self.mean(scores), self.covariance(scores, denominators), self.critical**2
+        value, covariance = self.mean(scores), self.covariance(scores, denominators)
+        square = stats.t.isf((1 - self.level) / 2, min(max(self.cluster.max(), 1), most_freedom)) ** 2
         variance = covariance[0, 0] + extra_variance
         a, b = 1 - square * covariance[1, 1], square * covariance[0, 1]
         low, high = reach

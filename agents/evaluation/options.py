@@ -41,6 +41,7 @@ class Refit:
 
     For one step, if the value comes by the method ``shares``, then ``from_model`` learns it from the fold's own model.
     For several, ``from_evidence`` learns it with the fold's own fits, and it is then known what the policy ``reads``.
+    ``saved`` is the policy itself, if it has been fitted.
     """
 
     from_data: Callable[[Dataset], Any]
@@ -48,6 +49,7 @@ class Refit:
     from_model: Callable[[Dataset, Any], Any] | None = None
     from_evidence: Callable[[Evidence], Any] | None = None
     reads: frozenset[str] | None = None
+    saved: Any = None
 
     def __call__(self, training: Dataset, method: str | None = None, model: Any = None) -> Any:
         with quietly():

@@ -18,6 +18,7 @@ from agents.evaluation.intervals import Draws, Interval, excess
 from agents.ways.scores import Choices, Scores
 from confounded_envs.support import Array, one_hot
 
+REDRAWS = 6  # Of the gaps. Each costs a scoring of the whole table.
 #: One policy for all folds, or for each fold one that has not seen its rows.
 Policies = Choices | Sequence[Choices]
 
@@ -86,15 +87,18 @@ class Valuer:
         if is_gain and self.gap_share:
             added = self.gap_share * self.draws.covariance(scored.lower)[0, 0]
             scored = replace(scored, refit_variance=scored.refit_variance + added)
+        # Rubin's degrees of freedom, for a variance that comes from few imputations.
+        freedom = (REDRAWS - 1) * (1 + 1 / self.gap_share) ** 2 if self.gap_share else np.inf
         if self.denominators is not None and scored.lower.any() and scored is not self.following:
             low, high = self.data.reward.min(), self.data.reward.max()
             if self.costs:
                 paid = np.abs(self.costs.action).max() + self.costs.override
                 low, high = low - paid, high + paid
             reach = (low - high, high - low) if is_gain else (low, high)
-            return self.draws.ratio(scored.lower, self.denominators, reach, scored.refit_variance)
-        lower = self.draws.interval(scored.lower, scored.refit_variance)
-        return replace(lower, high=max(self.draws.interval(scored.upper, scored.refit_variance).high, lower.high))
+            return self.draws.ratio(scored.lower, self.denominators, reach, scored.refit_variance, freedom)
+        lower = self.draws.interval(scored.lower, scored.refit_variance, freedom)
+        upper = self.draws.interval(scored.upper, scored.refit_variance, freedom)
+        return replace(lower, high=max(upper.high, lower.high))
 
     def gain(self, policies: Policies) -> Interval:
         return self.interval(self.scored(policies).less(self.following))

@@ -15,7 +15,7 @@ from agents.core.folds import resampled
 from agents.core.imputation import completed
 from agents.core.inputs import dummies
 from agents.core.ranges import Ranges
-from agents.core.saving import read_policy, write_policy
+from agents.core.saving import obstacle_to_saving, read_policy, write_policy
 from agents.evaluation.appraisal import appraise
 from agents.evaluation.options import Options, Refit
 from agents.learners.default.trees.tree import Tree
@@ -97,6 +97,9 @@ class Agent(BaseEstimator):
             raise TypeError(f"fit takes a Dataset, from collect or Dataset.from_table, not a {type(data).__name__}")
         if self.seed is not None:
             check_int("seed", self.seed, 0)
+        for name in ("regressor", "projection"):
+            if hasattr(part := getattr(self, name, None), "fit") and (cause := obstacle_to_saving(part)):
+                warn(f"a policy that uses this {name} can be fitted, but not saved: {cause}")
         data = data.flattened()
         self.__dict__.pop("schema_", None)
         self.predicted_gain_ = None

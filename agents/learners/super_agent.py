@@ -15,7 +15,7 @@ from sklearn.base import clone
 from agents.core.cases import Cases
 from agents.core.costs import Costs
 from agents.core.imputation import completed
-from agents.core.saving import is_ours, saveable, write_policy
+from agents.core.saving import is_ours, obstacle_to_saving, saveable, write_policy
 from agents.evaluation.options import Refit
 from agents.evaluation.overrides import check_confidence
 from agents.learners.agent import Agent
@@ -156,10 +156,11 @@ class SuperAgent(Agent):
         return self.explain()
 
     def save(self, path: PathLike) -> None:
-        """A candidate of your own class is code, which no file holds. It is left out, unless it won."""
+        """A candidate or a regressor of your own class is code, which no file holds. It is left out, unless it won."""
         self._check_fitted()
         kept = copy.copy(self)
         kept.candidates = tuple(each for each in self.candidates if is_ours(each))
+        kept.regressor = None if obstacle_to_saving(self.regressor) else self.regressor
         if isinstance(rule := self.decision_.rule, UsersAgent) and not is_ours(rule.agent):
             raise ValueError(
                 f"the policy is your {type(rule.agent).__name__}, and a saved file holds no code: use pickle, or save "
@@ -286,6 +287,7 @@ class SuperAgent(Agent):
 
 def _net_of_costs(data: Dataset, request: Request) -> Dataset:
     """The rows that the way uses. Over several steps an action's cost is part of the reward."""
+    data = request.way.part_of(data) if request.way else data
     if data.lengths.max() == 1:
-        return request.way.part_of(data) if request.way else data
+        return data
     return data.replace(reward=data.reward - request.costs.action[data.action]) if request.costs else data

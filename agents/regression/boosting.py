@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import importlib
+import re
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-import lightgbm
 import numpy as np
 
+from agents.core.foreign import is_tree
 from agents.core.saving import saveable
 from agents.regression.scaling import Scaling
 from confounded_envs.support import Array
@@ -19,9 +21,35 @@ MAX_TREES = 200
 PATIENCE = 8  # Trees without a better held-out error, before it stops.
 
 
+def _lightgbm() -> Any:
+    try:
+        return importlib.import_module("lightgbm")
+    except OSError as error:
+        raise ImportError(
+            "LightGBM needs the system's OpenMP library. Install it with `apt-get install libgomp1`, or on a Mac with "
+            f"`brew install libomp` ({error})"
+        ) from error
+
+
 @lru_cache(maxsize=64)
-def _booster(text: str) -> lightgbm.Booster:
-    return lightgbm.Booster(model_str=text)
+def _booster(text: str) -> Any:
+    _check_trees(text)
+    return _lightgbm().Booster(model_str=text)
+
+
+def _check_trees(text: str) -> None:
+    """LightGBM follows the indices in a saved model without checking them. A negative child is a leaf."""
+
+    def rows(name: str) -> list[Array]:
+        return [np.array(line.split(), dtype=float) for line in re.findall(rf"^{name}=(.*)$", text, re.MULTILINE)]
+
+    columns = int(rows("max_feature_idx")[0][0]) + 1
+    names = ("left_child", "right_child", "split_feature", "leaf_value")
+    for left, right, column, leaves in zip(*map(rows, names), strict=True):
+        nodes = [np.append(np.where(x < 0, len(x) - 1 - x, x), 0 * leaves) for x in (left, right)]
+        is_split = np.arange(len(left) + len(leaves)) < len(left)
+        if not is_tree(nodes[0], nodes[1], np.append(column, 0 * leaves), is_split, columns):
+            raise ValueError("a boosted tree points outside itself")
 
 
 def _rounded(values: Array) -> Array:
@@ -41,6 +69,7 @@ class BoostedTrees:
     @classmethod
     def cross_fit(cls, X: Array, y: Array, weight: Array, fold: Array) -> tuple[BoostedTrees, Array]:
         """The trees, stopped where the folds' mean error is least, and each row's prediction from the other folds."""
+        lightgbm = _lightgbm()
         scale = float(np.sqrt(np.average(y**2, weights=weight))) or 1.0
         scaling = Scaling.fit(X)
         X, y = _rounded(scaling(X)), _rounded(y / scale)

@@ -67,6 +67,7 @@ class Analyses:
             if choices := self.appraisal.choices.get(entry):
                 gains[name] = valuer.gain(choices if len(set(map(id, choices))) > 1 else choices[0])
                 tables[name] = valuer.held_out([each.logged for each in choices])
+        gains[POLICY] = self.appraisal.estimate.versus_behavior
         return gains, self._naive(tables)
 
     def _naive(self, tables: dict[str, Array]) -> dict[str, float]:

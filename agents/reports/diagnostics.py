@@ -32,12 +32,17 @@ from agents.reports.fit_page import fit_page
 from agents.reports.subgroups import subgroup_labels, subgroups
 from agents.ways.catalogue import PROXIES, STABLE_EXPERT, TRIAL, Way, allowed_ways
 from agents.ways.overlap import Overlap, overlap_of
+from agents.ways.trial.scrutiny import Imbalance, imbalances
 from confounded_envs import Dataset, DataWarning
 from confounded_envs.support import Array, PathLike, cell_index, one_hot, progress, quietly
 
 MAX_RARE_SHARE = 0.1  # Of the overrides. Past it, the gain rests visibly on extrapolation.
 PREDICTABLE = 0.98  # The state then all but fixes the advice, which can tell little of U.
 MAX_EFFECT_ACTIONS = 8
+UNBALANCED = (0.001, 0.1)  # The level, and the least gap in standard deviations.
+#: Warnings that leave the verdict, and are still the first thing to know.
+PRESSING = ("ways disagree", "unbalanced arms")
+MANY_LOST = 0.02
 
 
 class Diagnostics(Findings):
@@ -59,7 +64,13 @@ class Diagnostics(Findings):
 
 
 def diagnose(
-    agent: Agent, data: Dataset, level: float = 0.95, seed: int | None = 0, *, by: Mapping[str, Any] | None = None
+    agent: Agent,
+    data: Dataset,
+    level: float = 0.95,
+    seed: int | None = 0,
+    *,
+    by: Mapping[str, Any] | None = None,
+    sensitivity: float | None = None,
 ) -> Diagnostics:
     """Estimate a fitted agent's value, check what can be checked, and give a verdict.
 
@@ -68,6 +79,7 @@ def diagnose(
     Args:
         by: a dictionary from a name to a label for each episode, such as ``{"sex": table.sex}``. The report then gives
             the gain within each subgroup.
+        sensitivity: bound the gain under this much confounding. By default the agent's own.
     """
     if not isinstance(agent, Agent) or not isinstance(data, Dataset):
         raise TypeError("diagnose takes one of this package's agents, and a Dataset")
@@ -80,7 +92,10 @@ def diagnose(
     overrides = np.zeros((data.n_actions, data.n_actions), dtype=int)
     np.add.at(overrides, (data.recommendation[advised], chosen[advised]), 1)
 
-    options, groups = terms_of(agent, data, Options(level, seed=seed)), subgroup_labels(by or {}, len(data))
+    options, groups = (
+        terms_of(agent, data, Options(level, seed=seed, sensitivity=sensitivity)),
+        subgroup_labels(by or {}, len(data)),
+    )
     appraisal, found = _appraise(agent, data, options)
     estimate, way = (appraisal.estimate, appraisal.way) if appraisal else (None, None)
     way = way or next(iter(allowed_ways(data)), PROXIES)
@@ -104,6 +119,9 @@ def diagnose(
         overridden = (chosen != data.action)[overlap.rows]
         if overlap.rare[overridden, chosen[overlap.rows][overridden]].sum() > MAX_RARE_SHARE * overridden.sum():
             decisive.add("poor overlap")
+    balance = imbalances(data) if way is TRIAL else []
+    found |= _imbalance_warning(balance, data) | _refit_warning(appraisal)
+    decisive |= {"unbalanced arms"} & found.keys() if data.propensity is not None else set()
     predictable = overlap.state_accuracy >= PREDICTABLE
     if data.advised.any() and (predictable or (way is PROXIES and advice is not None and advice.rank == 0)):
         why = f"the state predicts {overlap.state_accuracy:.1%} of it" if predictable else "its link to W is not clear"
@@ -115,13 +133,15 @@ def diagnose(
         verdict = "gain" if gain.low > 0 else "loss" if gain.high < 0 else verdict
     return Diagnostics(
         verdict=verdict,
-        warnings=dict(sorted(found.items(), key=lambda item: item[0] not in {*decisive, "ways disagree"})),
+        warnings=dict(sorted(found.items(), key=lambda item: item[0] not in {*decisive, *PRESSING})),
         estimate=estimate,
         strength=appraisal.strength if appraisal else way.scrutiny.strengths(data),
         rare_share=dict(zip(labels, overlap.rare.mean(axis=0).tolist(), strict=True)),
         state_accuracy=overlap.state_accuracy,
         advice_f=advice.f_statistic if advice else None,
         overrides=overrides,
+        balance=balance,
+        weighted_share=_weighted_share(data, chosen, advised),
         override_profile=_profile(data, advised & (chosen != data.recommendation)) if data.advised.any() else [],
         propensities=overlap.chances,
         agent=agent,
@@ -134,19 +154,58 @@ def diagnose(
     )
 
 
+def _weighted_share(data: Dataset, chosen: Array, advised: Array) -> float | None:
+    if data.weight is None:
+        return None
+    return float(np.average((chosen != data.recommendation)[advised], weights=data.weight[data.episode][advised]))
+
+
+def _imbalance_warning(balance: list[Imbalance], data: Dataset) -> dict[str, str]:
+    worst = next((each for each in balance if each.p_value < UNBALANCED[0] and each.size > UNBALANCED[1]), None)
+    if worst is None:
+        return {}
+    upshot = "The stated propensity does not explain that, so the actions were not drawn as stated."
+    if data.propensity is None:
+        upshot = (
+            "If the chances of the draw were set from recorded columns, that is allowed for, and they can be given as "
+            "the propensity. If not, this is no trial."
+        )
+    gap = f"differ in {worst.feature!r} by {worst.size:.2f} standard deviations before any action, far beyond chance"
+    return {"unbalanced arms": f"The arms {gap}. {upshot}"}
+
+
+def _refit_warning(appraisal: Appraisal | None) -> dict[str, str]:
+    """Why a policy can look clearly good on its own rows, and still get no verdict."""
+    if appraisal is None or appraisal.likeness is None:
+        return {}
+    own, likeness = appraisal.estimate.versus_behavior, appraisal.likeness
+    if not own.low <= 0 < likeness.gain.low:
+        return {}
+    return {
+        "chosen on these rows": f"On the rows that chose it, the policy gains {likeness.gain}, which flatters it. "
+        "Refits on part of the rows do not always choose alike, and the estimate is theirs. New cases would settle it."
+    }
+
+
 def _assumptions(way: Way, data: Dataset) -> tuple[str, ...]:
     found = [each for each in way.assumptions if data.advised.any() or each != STABLE_EXPERT]
+    if data.randomized.all():
+        found = [each.replace("as the rest, and as future", "as future") for each in found]
     if not data.advised.any():
         found = [each.replace("after the advice was given, ", "") for each in found if "or chosen" not in each]
     few = [int(cell_index(proxy).max()) + 1 for proxy in (data.z, data.w) if proxy.size and is_discrete(proxy)]
     if way is PROXIES and few:
         limit = f"What is hidden has at most {min(few)} levels: a proxy with so few values can stand for no more."
         found.insert(0, limit)
-    if has_gaps(data):
-        found.append("Whether a value is missing depends only on what is recorded.")
+    own = []
+    if data.intake and (lost := sum(data.intake.no_outcome)) > MANY_LOST * data.intake.rows:
+        own.append(f"The {lost:,} missing outcomes are like those of similar rows that have one.")
     if data.survival is not None or (data.truncated.any() and data.schema.dropout is not False):
-        found.append("Whether a case stays under observation depends only on what is recorded of it.")
-    return tuple(found)
+        own.append("Whether a case stays under observation depends only on what is recorded of it.")
+    if has_gaps(data) and way is not TRIAL:
+        own.append("Whether a value is missing depends only on what is recorded.")
+    # A draw leaves little else to doubt, so there what this table lacks comes first.
+    return (*own, *found) if way is TRIAL else (*found, *own)
 
 
 def _appraise(agent: Agent, data: Dataset, options: Options) -> tuple[Appraisal | None, dict[str, str]]:

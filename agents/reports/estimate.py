@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from sklearn.base import clone
@@ -90,7 +91,8 @@ def entries_for(
         refit = _must_refit(policy, data) if refit is None else refit
         learns = bool(policy.get_params().get("use_recommendation"))
         if refit:
-            entries["policy"] = policy._refit(data)
+            is_saved = hasattr(policy, "schema_") and policy.fingerprint_.overlaps(data)
+            entries["policy"] = replace(policy._refit(data), saved=policy if is_saved else None)
         else:
             policy.check_compatible(data)
     elif refit:
@@ -110,4 +112,9 @@ def _without_advice(agent: Agent) -> Agent:
 
 
 def _must_refit(agent: Agent, data: Dataset) -> bool:
-    return not hasattr(agent, "schema_") or (data.probability is None and agent.fingerprint_.overlaps(data))
+    """Refits for another outcome of the same cases would be another policy."""
+    if not hasattr(agent, "schema_"):
+        return True
+    is_renamed = agent.schema_.reward != data.schema.reward and not agent.fingerprint_.is_of(data)
+    is_other = is_renamed or agent.fingerprint_.has_other_rewards(data)
+    return data.probability is None and agent.fingerprint_.overlaps(data) and not is_other

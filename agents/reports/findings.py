@@ -12,6 +12,7 @@ from agents.evaluation.intervals import Interval
 from agents.learners.agent import Agent
 from agents.models.strength import Strength
 from agents.ways.checks import Check
+from agents.ways.trial.scrutiny import Imbalance
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
@@ -79,6 +80,8 @@ class Findings:
         checks: the assumptions that the data could test, each with its p-value.
         subgroups: the gain within each subgroup that was asked for. The intervals hold for all at once.
         survival: for a censored time, at some times, the share surviving under the expert and under the policy.
+        balance: for a trial, each feature's mean under each action that was drawn. The widest gaps come first.
+        weighted_share: with sampling weights, the share of the population that is overridden.
     """
 
     verdict: str
@@ -108,7 +111,11 @@ class Findings:
     checks: list[Check] = field(default_factory=list)
     subgroups: list[Subgroup] = field(default_factory=list)
     survival: dict[float, tuple[Interval, Interval]] = field(default_factory=dict)
+    balance: list[Imbalance] = field(default_factory=list)
+    weighted_share: float | None = None
 
     @property
     def override_share(self) -> float:
+        if self.weighted_share is not None:
+            return self.weighted_share
         return float(1 - np.trace(self.overrides) / max(self.overrides.sum(), 1))

@@ -6,6 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 from agents.reports.answer import answer
+from agents.reports.cases import arms_of
 from agents.reports.findings import Findings, Sensitivity
 
 
@@ -16,6 +17,9 @@ def fit_json(found: Findings) -> dict[str, Any]:
         "warnings": found.warnings,
         "episodes": len(data),
         "steps": len(data.action),
+        "rows_read": data.intake.rows if data.intake else len(data.action),
+        "arms": arms_of(found),
+        "balance": [each._asdict() | {"means": list(each.means.values())} for each in found.balance],
         "actions": list(data.schema.labels),
         "notes": list(data.notes),
         "choices": found.agent._choices(),
@@ -24,6 +28,7 @@ def fit_json(found: Findings) -> dict[str, Any]:
         "rare_share": list(found.rare_share.values()),
         "state_accuracy": found.state_accuracy,
         "advice_f": found.advice_f,
+        "override_share": found.override_share,
         "overrides": found.overrides.tolist(),
         "effects": [{"logged": c, "instead": a, **asdict(gain)} for (c, a), gain in found.effects.items()],
         "conditions": found.conditions,

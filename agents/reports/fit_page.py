@@ -6,6 +6,7 @@ from agents.evaluation.intervals import Interval
 from agents.models.strength import WEAK_F
 from agents.reports.analyses import POLICY, UNRESTRICTED
 from agents.reports.answer import answer, gain_name, has_costs, outcome_name, rival
+from agents.reports.cases import cases_section
 from agents.reports.findings import Findings
 from agents.reports.fit_plots import (
     budget_plot,
@@ -44,6 +45,7 @@ def fit_page(found: Findings) -> Page:
         Section("Verdict", [" ".join(answer(found))]),
         _comparison(found),
         Section("Warnings", alerts=warned) if warned else None,
+        cases_section(found),
         *(part(found) for part in (*parts, _strength, _expert, _checks)),
         _assumptions(found),
         _data(found),
@@ -147,7 +149,11 @@ def _overrides(found: Findings) -> Section | None:
     if profile := found.override_profile[:PROFILE_ROWS]:
         body = [[name, f"{inside:.3g}", f"{outside:.3g}"] for name, inside, outside in profile]
         tables.append(Table(["feature", "mean where overridden", "mean elsewhere"], body))
-    return Section("Where the policy overrides", [f"In {found.override_share:.1%} of the rows."], tables)
+    return Section(
+        "Where the policy overrides",
+        [f"In {found.override_share:.1%} of the rows{', as weighted' * (found.data.weight is not None)}."],
+        tables,
+    )
 
 
 def _budget(found: Findings) -> Section | None:

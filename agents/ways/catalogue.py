@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from agents.core.imputation import as_recorded, has_gaps
 from agents.models.pooled_q import StepDesign
 from agents.ways.bounds.model import BoundModel
 from agents.ways.checks import Scrutiny
@@ -61,6 +62,9 @@ class Way:
         return with_leniency(data) if self is INSTRUMENT else data
 
     def part_of(self, data: Dataset) -> Dataset:
+        """A draw does not depend on what a gap hides. Values drawn for it from the outcome, or from a log, would."""
+        if self is TRIAL and has_gaps(data):
+            return as_recorded(data).replace(blank=None)
         used = self.rows_of(data)
         return data if used.all() else data.select(used)
 

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import stats
 
 from agents.core.folds import clusters
+from agents.models.residuals import hermite
 from agents.models.strength import Strength, controls_for
 from agents.regression.cells import cell_sums
 from agents.regression.indicators import spelled_out
@@ -28,6 +29,7 @@ LEVEL = 0.01  # A false alarm costs a sound analysis its verdict, and one fit ma
 STRICT_LEVEL = 0.001  # For a test that is made in nearly every fit of its way.
 TESTED_ROWS = 20_000
 LEAST_ROWS = 100  # The tests are asymptotic.
+CURVED_DIRECTIONS = 2  # As in the bridge.
 DRAWS_PER_EQUATION = 5  # With fewer, the moments' covariance is too noisy to invert.
 
 
@@ -99,15 +101,37 @@ def hansen(y: Array, endogenous: Array, instruments: Array, cluster: Array) -> t
     return float(totals.sum(axis=0) @ weighting @ totals.sum(axis=0)), spare
 
 
-def equations(data: Dataset, rows: Array, given: Array, y: Array, endogenous: Array, instruments: Array) -> Array:
-    """J and its freedom on these rows, given flexible functions of ``given``."""
+def equations(
+    data: Dataset, rows: Array, given: Array, y: Array, endogenous: Array, instruments: Array, curved: bool = False
+) -> Array:
+    """J and its freedom on these rows, given flexible functions of ``given``.
+
+    If they are ``curved``, y may be any smooth function of the endogenous columns, which may vary with what is given.
+    """
     if len(rows) < LEAST_ROWS:
         return np.zeros(2)
     columns, root = np.column_stack([y, endogenous, instruments]), np.sqrt(sample_of(data, rows).weight)[:, None]
     columns = (columns - columns.mean(axis=0)) / (columns.std(axis=0) + 1e-300)
-    left = residuals_after(controls_for(given, columns) * root, columns * root)[0]
+    controls = controls_for(given, columns) * root
+    left = residuals_after(controls, columns * root)[0]
     y, endogenous, instruments = np.hsplit(left, [1, 1 + endogenous.shape[1]])
+    if curved:
+        level = columns[:, 0] - (y / root)[:, 0]
+        added = (residuals_after(controls, x * root)[0] for x in _curves(endogenous / root, instruments / root, level))
+        endogenous, instruments = map(np.hstack, zip((endogenous, instruments), added, strict=True))
     return np.array(hansen(y[:, 0], endogenous, instruments, clusters(data)[data.episode[rows]]))
+
+
+def _curves(endogenous: Array, instruments: Array, level: Array) -> list[Array]:
+    """For each side, powers of the directions that the two share most, and their products with y's expected level."""
+    sides = [column_space(x, np.sqrt(len(x))) * np.sqrt(len(x)) for x in (endogenous, instruments)]
+    first, _, second = np.linalg.svd(sides[0].T @ sides[1], full_matrices=False)
+    level = ((level - level.mean()) / (level.std() + 1e-9)).clip(-3, 3)
+    found = []
+    for shared in (sides[0] @ first[:, :CURVED_DIRECTIONS], sides[1] @ second.T[:, :CURVED_DIRECTIONS]):
+        powers = [hermite(direction, 3).T for direction in shared.T]
+        found.append(np.hstack([shared * level[:, None], *powers, shared[:, :1] * shared[:, 1:]]))
+    return found
 
 
 def summed(name: str, claim: str, failure: str, parts: list[Array]) -> Check | None:

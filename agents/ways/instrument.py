@@ -11,6 +11,9 @@ With o_a(s) the chance that a policy takes a against the advice, its score is ``
 is corrected by ``Cov(1{A = a} (R - mu_a), V) / Cov(1{A = a}, V)``. The denominator is kept apart, so that an interval
 can allow for its being near zero.
 
+A one-sided instrument, without which nobody takes some action, cannot tell that action's kappa from its mu. Both actions
+then share one kappa, so that an override gains or loses the effect among those whom the instrument moves.
+
 See "An instrument" in docs/method.md.
 """
 
@@ -26,7 +29,7 @@ from agents.core.inputs import Rows
 from agents.core.rare_actions import supported
 from agents.core.saving import saveable
 from agents.models.propensity import Propensity
-from agents.models.residuals import Residualiser
+from agents.models.residuals import Residualiser, as_columns
 from agents.models.sparse_q import Gains, SparseQ
 from agents.models.strength import WEAK_F, controls_for
 from agents.regression.cells import cell_sums
@@ -119,6 +122,7 @@ class InstrumentModel(SparseModel):
     q: SparseQ
     allowed: Array
     wald_variance: float
+    one_sided: bool = False
 
     @classmethod
     def fit(cls, data: Dataset, rng: np.random.Generator) -> InstrumentModel:
@@ -129,21 +133,26 @@ class InstrumentModel(SparseModel):
         instrument, sample = data.instrument[searched], sample_of(data, searched)
         instrument_index = InstrumentIndex.fit(instrument, state, residuals, sample)
 
+        one_sided = _is_one_sided(
+            instrument_index.direction @ _plain(instrument_index, instrument), data.action[searched]
+        )
+
         def view_of(index: Array) -> View:
             state, chances = propensity.predict(Rows.of(data, index))
-            return _view(state, chances, data.action[index], instrument_index.shift(data.instrument[index], state))
+            shift = instrument_index.shift(data.instrument[index], state)
+            return _view(state, chances, data.action[index], one_sided, shift)
 
         q = SparseQ.fit(data, data.reward, view_of, _pool, searched)
         link = np.average(instrument_index.index(instrument, state) * residuals, weights=sample.weight)
         evidence = max(len(data) * link**2 - WEAK_F * len(instrument_index.direction) * residuals.var(), 1e-6)
-        return cls(propensity, instrument_index, q, supported(data.action, 2), float(q.scale**2 / evidence))
+        return cls(propensity, instrument_index, q, supported(data.action, 2), float(q.scale**2 / evidence), one_sided)
 
     @property
     def possible(self) -> Array:
         return any_advice(self.allowed)
 
     def view(self, rows: Rows) -> View:
-        return _view(*self.propensity.predict(rows), rows.advice)
+        return _view(*self.propensity.predict(rows), rows.advice, self.one_sided)
 
     def gains(self, rows: Rows, base: Array) -> Gains:
         found = super().gains(rows, base)
@@ -160,7 +169,21 @@ class InstrumentModel(SparseModel):
         return f"one sparse regression with a control function, with {self.q.clear.sum()} clear terms"
 
 
-def _view(state: Factors, chances: Array, advice: Array, shift: Array | float = 0.0) -> View:
+def _plain(index: InstrumentIndex, instrument: Array) -> Array:
+    """Its columns as the index reads them, before the state is allowed for."""
+    own = index.residualiser
+    lines = [line(column) for line, column in zip(own.lines, as_columns(instrument, own.cells), strict=True)]
+    return np.array(lines) * own.scale[:, None]
+
+
+def _is_one_sided(pull: Array, action: Array) -> bool:
+    low, high = np.quantile(pull, [0.15, 0.85])
+    return bool(min(action[pull <= low].mean(), 1 - action[pull >= high].mean()) < MIN_CHANCE)
+
+
+def _view(state: Factors, chances: Array, advice: Array, one_sided: bool, shift: Array | float = 0.0) -> View:
+    if one_sided:  # As a preference, the signal is never multiplied by the action.
+        return View(state, np.tile(2 * (advice - chances[:, 1] - shift), (1, 2, 1)))
     p = np.clip(chances[:, 1] + shift, MIN_CHANCE, 1 - MIN_CHANCE)
     signal = Factors.alternatives(((advice - p) / (2 * p * (1 - p)))[None], Kind.SIGNAL)
     inverse = 0.5 / chances.T.clip(MIN_CHANCE, 1 - MIN_CHANCE) - 1
@@ -177,7 +200,9 @@ class _InstrumentScorer(Scorer):
     def __init__(self, model: InstrumentModel, data: Dataset, held_out: Array) -> None:
         def predicted(rows: Array) -> list[Array]:
             state, chances = model.propensity.predict(Rows.of(data, rows))
-            means = np.stack([model.q.values(_view(state, chances, np.full(len(rows), c))) for c in (0, 1)], axis=1)
+            means = np.stack(
+                [model.q.values(_view(state, chances, np.full(len(rows), c), model.one_sided)) for c in (0, 1)], axis=1
+            )
             index = model.instrument_index.index(data.instrument[rows], state)
             return [chances, means, index, model.instrument_index.covariance(state)]
 
@@ -195,6 +220,16 @@ class _InstrumentScorer(Scorer):
         self.reward, self.everyone = data.reward[self.rows], corrected[self.rows]
         self.values = means[self.rows, data.action[self.rows]]
         self.denominators = moved[self.rows] / strength
+        self.effects = None
+        if model.one_sided:
+            effect = everyone[:, 1] - everyone[:, 0]
+            left = data.reward - np.einsum("nc,ncc->n", chances, means) - effect * (data.action - chances[:, 1])
+            parts = (
+                one_hot(1 - data.action, 2) * effect[:, None] + chances[:, ::-1] * (lever * left / strength)[:, None]
+            )
+            self.effects = (parts * [-1, 1])[self.rows]
 
     def scores(self, choices: Choices) -> Array:
+        if self.effects is not None:
+            return self.reward + (choices.switches(self.rows) * self.effects).sum(axis=1)
         return self.reward + (choices.switches(self.rows) * (self.everyone - self.reward[:, None])).sum(axis=1)

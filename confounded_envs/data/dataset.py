@@ -19,7 +19,7 @@ from confounded_envs.data.checks import (
     whole_array,
 )
 from confounded_envs.data.images import as_rows, columns_in, holds_images
-from confounded_envs.data.schema import Schema
+from confounded_envs.data.schema import Intake, Schema
 from confounded_envs.rollouts.policy import History
 from confounded_envs.rollouts.spaces import check_actions
 from confounded_envs.support import Array, PathLike, check_int, read_archive, warn, write_archive
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 4
 STEP_FIELDS: tuple[str, ...] = ("observation", "action", "reward", "z", "w", "recommendation", "u")
-STEP_FIELDS += ("instrument", "mediator", "randomized", "propensity", "advised", "allowed", "blank")
+STEP_FIELDS += ("instrument", "mediator", "randomized", "propensity", "advised", "allowed", "blank", "guard")
 EPISODE_FIELDS = ("lengths", "o0", "truncated", "group", "probability", "weight", "timed_out", "survival")
 
 
@@ -92,6 +92,8 @@ class Dataset:
             value was missing and has been filled in; or ``None``.
         survival: (episodes, points), where the reward is a censored time: each episode's estimated survival at even
             points up to ``schema.until``.
+        guard: (steps, columns) second outcomes, as ``schema.guards`` lists them, each signed so that higher is better.
+        intake: for a table, how many rows it had, and how many of each action's had no outcome.
 
     >>> Dataset(observation=[0.5, 1.5], action=[0, 1], reward=[1.0, 0.0], z=[0, 1], w=[1, 1])
     Dataset(episodes=2, steps=2, actions=2, state=1, z=1, w=1, o0=1)
@@ -132,6 +134,8 @@ class Dataset:
         timed_out: Any = None,
         blank: Any = None,
         survival: Any = None,
+        guard: Any = None,
+        intake: Any = None,
     ) -> None:
         steps = len(np.atleast_1d(action))
         if not steps:
@@ -181,6 +185,10 @@ class Dataset:
         self.schema = schema or Schema.numbered(widths, self.n_actions)
         if any(len(self.schema.features(role)) != width for role, width in widths.items()):
             raise ValueError("the schema does not describe these arrays")
+        self.guard = None if guard is None else real_array("guard", guard, steps)
+        if len(self.schema.guards) != (0 if self.guard is None else self.guard.shape[1]):
+            raise ValueError("guard needs a column for each of the schema's guards: from_table makes both")
+        self.intake = None if intake is None else Intake(intake[0], tuple(intake[1]), intake[2])
         self.notes, self.open_ended = tuple(notes), bool(open_ended)
         if categorical is not None:
             if not len(categorical) == len(self.schema.state) == widths["state"]:
@@ -207,6 +215,9 @@ class Dataset:
     def replace(self, **changes: Any) -> Dataset:
         """A copy with some of the arguments above changed."""
         names = (*STEP_FIELDS, *EPISODE_FIELDS, "final", "n_actions", "horizon", "schema", "notes", "open_ended")
+        changes.setdefault("intake", self.intake)
+        if changes.get("schema", self.schema) is None:
+            changes.setdefault("guard", None)
         return Dataset(**{name: getattr(self, name) for name in names if name not in changes} | changes)
 
     def flattened(self) -> Dataset:
@@ -254,7 +265,7 @@ class Dataset:
             return NotImplemented
         mine, theirs = self._arrays(), other._arrays()
         settings = [
-            each._settings() | {"schema": dataclasses.replace(each.schema, value_labels=()).to_json()}
+            each._settings() | {"schema": dataclasses.replace(each.schema, value_labels=()).to_json(), "intake": None}
             for each in (self, other)
         ]
         same = settings[0] == settings[1] and mine.keys() == theirs.keys()
@@ -324,6 +335,7 @@ class Dataset:
             "schema": self.schema.to_json(),
             "notes": self.notes,
             "open_ended": self.open_ended,
+            "intake": self.intake,
         }
 
     @classmethod
@@ -366,13 +378,15 @@ class Dataset:
         dropout: str | bool | None = None,
         allowed: Mapping[Any, str] | None = None,
         stages: Sequence[Any] | None = None,
+        guard: Any = (),
         **options: Any,
     ) -> Dataset:
         """Read a frame or a file, with one row a decision.
 
         A policy meets a missing number as its column's median, in the state with a 0/1 flag, and a missing category
-        as a category. A row with no action or reward is left out, with the rest of its episode. All of that is counted
-        in ``notes``, each of which is also a :class:`DataWarning`.
+        as a category. A row with no action or reward is left out, with the rest of its episode. Where the recorded
+        columns predict a missing reward, like rows are weighted up. All of that is counted in ``notes``,
+        each of which is also a :class:`DataWarning`.
 
         Args:
             table: a pandas, Polars or Arrow frame; or the path of a CSV, TSV, Parquet, xlsx, Stata, SPSS or SAS file.
@@ -399,16 +413,19 @@ class Dataset:
                 random given what is recorded. ``"complete"`` keeps only the episodes with none. ``"fill"`` takes them
                 as a policy meets them, which is valid only if the expert lacked them too.
             event, until: ``reward`` is a time, and ``event`` is 1 where it ended in the event and 0 where it was
-                censored. The reward is then the time survived up to ``until``. For one decision.
+                censored. The reward is then the time survived up to ``until``. For one decision. Words such as Dead
+                and Censored are read too, and ``"status=2"`` names the value that marks an event.
             good: the good value of an outcome with two values, such as ``"Alive"``.
             dropout: a column that marks, on any of its rows, an episode that left before its outcomes were over; or
                 false to say that all finished.
             allowed: a dictionary from each action that is not always allowed to the column that says where it is.
             stages: for a wide table, what each stage's columns end in. Numbers, as in ``dose_1``, are found unasked.
+            guard: second outcomes that the policy must not harm, each as ``"COLUMN:lower:MARGIN"`` if lower is better,
+                or with ``higher``. The margin is how much worse its mean over all cases may get.
             options: ``encoding``, ``delimiter``, ``decimal``, ``sheet`` and ``date_format``, where a file is ambiguous.
         """
         from confounded_envs.tables.build_dataset import import_table
-        from confounded_envs.tables.roles import Roles, allowed_pairs, declared_codes, listed
+        from confounded_envs.tables.roles import Roles, allowed_pairs, declared_codes, guards_of, listed
 
         features = {"state": state, "z": z, "w": w, "o0": o0, "instrument": instrument, "mediator": mediator}
         singles = {"action": action, "reward": reward, "recommendation": recommendation, "episode": episode}
@@ -427,6 +444,7 @@ class Dataset:
             dropout=dropout,
             allowed=allowed_pairs(allowed),
             stages=tuple(listed(stages)) or None,
+            guards=guards_of(guard),
         )
         return import_table(table, roles, like, group, group_identical, options)
 

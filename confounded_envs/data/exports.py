@@ -11,7 +11,7 @@ import pandas as pd
 from confounded_envs.data.dataset import Dataset
 from confounded_envs.data.images import columns_in, fields_of, holds_images
 from confounded_envs.data.schema import FEATURE_ROLES
-from confounded_envs.support import Array, one_hot
+from confounded_envs.support import Array, listing, one_hot
 
 
 def outcomes(data: Dataset) -> Array:
@@ -41,6 +41,9 @@ def to_frame(data: Dataset) -> pd.DataFrame:
         (schema.action, labels[data.action]),
         (schema.reward, outcomes(data)),
     ]
+    for place, guard in enumerate(schema.guards):
+        assert data.guard is not None
+        columns.append((guard.name, data.guard[:, place] if guard.better == "higher" else 0.0 - data.guard[:, place]))
     if data.allowed is not None:
         flags = dict(schema.allowed)
         columns += [
@@ -105,15 +108,17 @@ def describe(data: Dataset) -> pd.DataFrame:
                     reading = "dates from {} to {}".format(*map(column.shown, np.quantile(features[:, start], [0, 1])))
             else:
                 reading = f"{len(column.categories)} categories: {_some(column.categories)}"
+                reading = f"{len(column.bands)} bands in order: {_some(column.bands)}" if column.bands else reading
             rows.append((column.name, role, reading, column.gaps))
             start += len(column.features)
     control = schema.labels[schema.control_action]
-    rows.append((schema.action, "action", f"{_some(schema.labels)}; the control is {control}", 0))
+    rows.append((schema.action, "action", f"{_some(schema.labels)}; the control is {listing([control])}", 0))
     better = "lower" if schema.minimize else "higher"
     outcome = _span(outcomes(data)) if schema.good is None else f"1 for {schema.good}, and otherwise 0"
     if schema.event:
         outcome = f"the time survived up to {schema.until:g}, allowing for censoring"
     rows.append((schema.reward, "reward", f"{outcome}; {better} is better", 0))
+    rows += [(x.name, "guard", f"{x.better} is better, with a margin of {x.margin:g}", 0) for x in schema.guards]
     rows += [(name, "allowed", f"where {label} may be taken", 0) for label, name in schema.allowed]
     if isinstance(schema.dropout, str):
         rows.append((schema.dropout, "dropout", f"{data.truncated.sum():,} episodes left early", 0))
@@ -143,4 +148,4 @@ def _span(values: Array) -> str:
 
 
 def _some(names: Sequence[Any]) -> str:
-    return ", ".join(map(str, names[:5])) + (", ..." if len(names) > 5 else "")
+    return listing(names[:5]) + (", ..." if len(names) > 5 else "")

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from confounded_envs.data.dataset import EPISODE_FIELDS, STEP_FIELDS, Dataset
-from confounded_envs.data.schema import FEATURE_ROLES, Schema
+from confounded_envs.data.schema import FEATURE_ROLES, Intake, Schema
 from confounded_envs.support import Array, warn
 
 #: What a log's lack of a field says of each of its rows. Any other field must be in all the logs or in none.
 STANDING_FOR = {"propensity": 0.0, "allowed": True, "blank": False}
 #: Parts of a schema that change what the numbers mean.
-MEANINGS = ("labels", "minimize", "good", "event", "until", "visits", "offered")
+MEANINGS = ("labels", "minimize", "good", "event", "until", "visits", "offered", "guards")
 COLUMN_NAMES = ("recommendation", "randomized", "propensity")
 LEAST_TWINS = 10  # Fewer episodes may start alike by chance.
 
@@ -39,6 +39,7 @@ def concatenate(datasets: Iterable[Dataset]) -> Dataset:
         final=_finals(logs),
         horizon=max(log.horizon for log in logs),
         schema=_schema([log.schema for log in logs]),
+        intake=_intake(logs),
         notes=list(dict.fromkeys(note for log in logs for note in log.notes)),
     )
 
@@ -88,6 +89,15 @@ def _groups(logs: list[Dataset]) -> Array | None:
     parts = [np.arange(len(log)) if log.group is None else log.group for log in logs]
     offsets = np.cumsum([0, *map(len, logs)])
     return np.concatenate([part + offset for part, offset in zip(parts, offsets, strict=False)]) if grouped else None
+
+
+def _intake(logs: list[Dataset]) -> Intake | None:
+    known = [log.intake for log in logs if log.intake]
+    if not known:
+        return None
+    rows = sum(log.intake.rows if log.intake else len(log.action) for log in logs)
+    lost = np.sum([each.no_outcome for each in known], axis=0)
+    return Intake(rows, tuple(lost.tolist()), min(each.evenness for each in known))
 
 
 def _finals(logs: list[Dataset]) -> dict[str, Array]:

@@ -22,7 +22,7 @@ from confounded_envs.wrappers.layers import step_limit
 
 INFOS = {"W": "w", "Z": "z", "U": "u", "recommendation": "recommendation"}
 #: Fields that are written to the infos only where a Dataset has them.
-FURTHER = ("instrument", "mediator", "randomized", "propensity", "advised", "allowed", "blank")
+FURTHER = ("instrument", "mediator", "randomized", "propensity", "advised", "allowed", "blank", "guard")
 #: Those of a whole episode, repeated in each of its infos. Minari's own operations keep infos, and lose metadata.
 OF_EPISODES = ("truncated", "timed_out", "group", "probability", "weight", "survival")
 FLAT = (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import asdict, dataclass, replace
 from datetime import date, timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 FEATURE_ROLES = ("state", "z", "w", "o0", "instrument", "mediator")
 GAP_TREATMENTS = ("impute", "complete", "fill")
@@ -25,6 +25,8 @@ class Column:
         coded: whether its numbers name categories, as a ``Discrete`` observation's do. It stays one feature.
         carried: whether it was given only on each episode's first row.
         date_format: the one that its dates had, where the day or the month could have come first.
+        bands: where its categories have an order, they in that order. A last feature then gives each row's place.
+        is_flag: for numbers, whether they were all 0 or 1, so that Yes and No can stand for them.
     """
 
     name: str
@@ -36,6 +38,8 @@ class Column:
     coded: bool = False
     carried: bool = False
     date_format: str | None = None
+    bands: tuple[str, ...] | None = None
+    is_flag: bool | None = None
 
     def shown(self, value: float) -> str:
         """One of its numbers, as the user would write it."""
@@ -46,7 +50,35 @@ class Column:
     @property
     def features(self) -> list[str]:
         names = [self.name] if self.categories is None else [f"{self.name}={value}" for value in self.categories[1:]]
-        return names + [f"{self.name} is missing"] * self.flag_missing
+        return names + [f"{self.name} is missing"] * self.flag_missing + [f"{self.name} in order"] * bool(self.bands)
+
+    def place_of(self, category: str) -> float:
+        """Among the bands. A missing one lies in the middle."""
+        assert self.bands is not None
+        return self.bands.index(category) if category in self.bands else (len(self.bands) - 1) / 2
+
+
+@dataclass(frozen=True)
+class Guard:
+    """A second outcome, of which ``better`` is "lower" or "higher". Its mean may get worse by at most the margin."""
+
+    name: str
+    better: str
+    margin: float
+
+
+class Intake(NamedTuple):
+    """What a table held before any row was left out.
+
+    Attributes:
+        rows: all of its rows.
+        no_outcome: for each action, the rows that took it and have no outcome.
+        evenness: the p-value of outcomes being lost alike under all actions, given what else is recorded.
+    """
+
+    rows: int
+    no_outcome: tuple[int, ...]
+    evenness: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -68,6 +100,9 @@ class Schema:
         event, until: for a censored time, the column that marks the events, and the time that rewards count up to.
         dropout: the column that marks the episodes that left early; false if none did, and ``None`` if not stated.
         stages: in a wide table, what the columns' names end in.
+        group, group_identical: what tied rows together.
+        event_value: the value of ``event`` that marks an event, if the user named it.
+        guards: the second outcomes.
     """
 
     state: tuple[Column, ...]
@@ -99,6 +134,10 @@ class Schema:
     until: float | None = None
     dropout: str | bool | None = False
     stages: tuple[str, ...] | None = None
+    group: str | None = None
+    group_identical: bool = False
+    event_value: Any = None
+    guards: tuple[Guard, ...] = ()
 
     @property
     def control_action(self) -> int:
@@ -117,11 +156,12 @@ class Schema:
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Schema:
         def column(fields: dict[str, Any]) -> Column:
-            categories = fields["categories"]
-            return Column(**{**fields, "categories": None if categories is None else tuple(categories)})
+            lists: dict[str, Any] = {name: tuple(fields[name]) for name in ("categories", "bands") if fields.get(name)}
+            return Column(**fields | lists)
 
         roles: dict[str, Any] = {role: tuple(map(column, saved.get(role, ()))) for role in FEATURE_ROLES}
         roles["labels"] = tuple(saved["labels"])
+        roles["guards"] = tuple(Guard(**each) for each in saved.get("guards", ()))
         roles |= {name: tuple(saved[name]) if saved.get(name) else None for name in ("visits", "stages")}
         roles["value_labels"] = tuple((name, tuple(map(tuple, pairs))) for name, pairs in saved.get("value_labels", ()))
         roles |= {name: tuple(map(tuple, saved.get(name, ()))) for name in ("missing", "allowed", "offered")}

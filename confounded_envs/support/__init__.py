@@ -9,7 +9,15 @@ from confounded_envs.support.archives import (
     write_archive,
     write_text,
 )
-from confounded_envs.support.arguments import check_choice, check_flag, check_int, check_range, require, suggest
+from confounded_envs.support.arguments import (
+    check_choice,
+    check_flag,
+    check_int,
+    check_range,
+    listing,
+    require,
+    suggest,
+)
 from confounded_envs.support.arrays import Array, cell_index, draw, one_hot, softmax
 
 __all__ = [
@@ -24,6 +32,7 @@ __all__ = [
     "check_range",
     "check_writable",
     "draw",
+    "listing",
     "one_hot",
     "progress",
     "quietly",

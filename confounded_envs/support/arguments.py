@@ -51,3 +51,8 @@ def require(module: str, extra: str) -> ModuleType:
         raise ImportError(
             f'this needs {module}, from the {extra} extra: run pip install ".[{extra}]" in a clone of confounded-envs'
         ) from error
+
+
+def listing(names: Iterable[Any]) -> str:
+    """With commas between. A name that holds a comma or a semicolon is quoted."""
+    return ", ".join(f'"{name}"' if set(str(name)) & set(",;") else str(name) for name in names)

@@ -9,14 +9,17 @@ import numpy as np
 import pyarrow as pa
 
 from confounded_envs.data.dataset import Dataset
-from confounded_envs.data.schema import FEATURE_ROLES, Column, Schema
-from confounded_envs.support import Array, warn
-from confounded_envs.tables.censoring import restricted_times
+from confounded_envs.data.schema import FEATURE_ROLES, Column, Guard, Intake, Schema
+from confounded_envs.support import Array, listing, warn
+from confounded_envs.tables.censoring import Followed, restricted_times
 from confounded_envs.tables.encode_actions import encode_actions, is_blank, learn_labels, offered_actions, read_allowed
 from confounded_envs.tables.encode_features import Block, encode_features, joined, learn_features
 from confounded_envs.tables.episodes import Order, arrange, read_episodes, read_groups
+from confounded_envs.tables.events import read_events
 from confounded_envs.tables.follow_up import UNEVEN_ENDINGS, has_uneven_endings, note_missed_visits, read_outcomes
+from confounded_envs.tables.lost_outcomes import losses_of
 from confounded_envs.tables.parse_columns import Parser
+from confounded_envs.tables.parse_numbers import distinct
 from confounded_envs.tables.read_cells import read_table
 from confounded_envs.tables.roles import SINGLE_ROLES, Roles
 from confounded_envs.tables.spelling import find_labels
@@ -24,15 +27,21 @@ from confounded_envs.tables.stages import CASE, STAGE, is_wide, lengthened, numb
 from confounded_envs.tables.suspicions import note_odd_numbers
 from confounded_envs.tables.table import Table
 
-RARELY_FOLLOWED = 0.05
+RARELY_FOLLOWED = 0.05  # A chance of staying under observation.
+UNFOLLOWED = (0.1, 0.5)  # The shares of such cases that are too many: of all, and of one arm.
+LEAST_ARM = 20
 
 
 def import_table(
     source: Any, roles: Roles, like: Schema | None, group: str | None, group_identical: bool, options: dict[str, Any]
 ) -> Dataset:
     if like is not None:
+        like = replace(like, guards=roles.guards or like.guards)
         roles = replace(Roles.of(like), missing=like.missing + roles.missing)
     table = read_table(source, [name for _, name in roles.pairs()], options)
+    roles = roles.with_event_value(table)
+    if like is not None and group is None and not group_identical:
+        group, group_identical = _group_like(table, like), like.group_identical
     table, roles = _in_long_form(table, roles, group)
     roles.check(table)
     table = table if like is None else table.labelled_like(like)
@@ -48,6 +57,13 @@ def import_table(
     for note in data.notes:
         warn(note)
     return data
+
+
+def _group_like(table: Table, like: Schema) -> str | None:
+    if like.group is None or table.matches(like.group):
+        return like.group
+    warn(f"this table lacks the group column {like.group!r}, so its rows count as independent: name its group")
+    return None
 
 
 def _in_long_form(table: Table, roles: Roles, group: str | None) -> tuple[Table, Roles]:
@@ -78,13 +94,21 @@ def _arguments(
     timed = arrange(table, episode, times.values, ~gaps["episode"] & ~gaps["time"])
     left = _marks(parser, roles.dropout, "finished") if isinstance(roles.dropout, str) else np.zeros(len(reward), bool)
     reward, decides, lost = read_outcomes(parser, headers["reward"], reward, gaps["action"], left, timed)
+    guards = [_guard(parser, each, gaps["action"], left, timed) for each in roles.guards]
     gaps = {"reward": np.isnan(reward), **gaps, "event": np.isnan(event)}
+    outcomes = ["reward", "event"]
+    for guard, values in zip(roles.guards, guards, strict=True):
+        outcomes.append(role := f"guard {guard.name}")
+        gaps[role] = np.isnan(values)
+    named = headers | {f"guard {each.name}": each.name for each in roles.guards}
     if "recommendation" in headers:
         gaps["recommendation"] = is_blank(parser, headers["recommendation"]) & ~randomized
     weight = _weights(parser, headers["weight"]) if "weight" in headers else None
     if weight is not None:
         gaps["weight"] = np.isin(np.arange(len(weight)), timed.starts().rows) & ~(weight > 0)
-    keep = _complete(parser, episode, {headers.get(role): gap & decides for role, gap in gaps.items()}, decides)
+    keep = _complete(parser, episode, [(named.get(role), gap & decides) for role, gap in gaps.items()], decides)
+    no_outcome = np.any([gaps.pop(role) for role in outcomes], axis=0) & decides
+    otherwise_whole = decides & ~np.any(list(gaps.values()), axis=0)
     order = arrange(table, episode, times.values, keep)
     if roles.gaps == "complete":
         order = arrange(table, episode, times.values, _without_gaps(parser, roles, like, order, episode))
@@ -110,6 +134,8 @@ def _arguments(
         control=control,
         allowed=_allowed_columns(table, roles, labels),
         offered=offered_actions(action, order, len(labels)),
+        group=group and str(table.column(group).name),
+        group_identical=bool(group_identical),
         value_labels=table.labels_of([name for _, name in roles.pairs()]),
         **roles.settings(dropout=False if roles.dropout is None and lost.any() else roles.dropout),
     )
@@ -119,9 +145,20 @@ def _arguments(
             f"{broken.sum():,} row(s) took an action that is not allowed, first {table.place(rows[broken.argmax()])}"
         )
     features = {role: [block.values for block in own] for role, own in blocks.items()}
+    weight = None if weight is None else order.per_episode(table, weight, f"the weight {headers['weight']!r}")
+    intake = Intake(len(table.frame), (0,) * len(labels))
+    if (no_outcome := no_outcome & otherwise_whole).any():
+        everyone = arrange(table, episode, times.values, otherwise_whole)
+        intake, standing_in = _lost_outcomes(parser, schema, everyone, no_outcome, randomized)
+        if standing_in is not None:
+            weight = np.multiply.reduceat(standing_in[rows], np.flatnonzero(order.first)) * (
+                1 if weight is None else weight
+            )
     reward, survival = reward[rows], None
     if roles.until is not None:
-        reward, survival = _restricted(parser, roles.until, reward, event[rows] == 1, features, action)
+        design = [*(block for own in features.values() for block in own), advice == np.arange(1, len(labels))[:, None]]
+        cases = Followed(reward, event[rows] == 1, np.vstack(design).T, action, randomized[rows], weight)
+        reward, survival = _restricted(cases, roles.until, labels)
     return {
         "observation": features.pop("state"),
         **features,
@@ -135,7 +172,9 @@ def _arguments(
         "truncated": lost[starts.rows],
         "horizon": int(order.lengths.max() + (lost[starts.rows][order.lengths == order.lengths.max()]).all()),
         "timed_out": False,
-        "weight": None if weight is None else order.per_episode(table, weight, f"the weight {headers['weight']!r}"),
+        "weight": weight,
+        "guard": np.column_stack(guards)[rows] if guards else None,
+        "intake": intake,
         "group": read_groups(table, group, group_identical, order),
         "allowed": allowed,
         "blank": _blank(blocks) if roles.gaps == "impute" else None,
@@ -161,8 +200,15 @@ def _features(
         constant = all((block.values == block.values[:, :1]).all() for block in blocks[role])
         if role not in ("state", "o0") and columns[role] and constant:
             kind = "proxy" if role in ("z", "w") else role
-            raise ValueError(f"the {kind} {columns[role][0].name!r} never varies, so it can identify nothing")
+            raise ValueError(
+                f"the {kind} {columns[role][0].name!r} never varies{_in_rows_kept(parser)}, so it can identify nothing"
+            )
     return columns, blocks
+
+
+def _in_rows_kept(parser: Parser) -> str:
+    left_out = [note for note in parser.notes if note.startswith("left out")]
+    return f" in the rows kept ({'; '.join(left_out)})" if left_out else ""
 
 
 def _blank(blocks: dict[str, list[Block]]) -> Array | None:
@@ -192,26 +238,60 @@ def _rewards(parser: Parser, roles: Roles, headers: dict[str, Any]) -> tuple[Arr
     if roles.good is not None:
         return parser.indicator(name, roles.good), np.zeros(len(parser.table.frame))
     reward = parser.numbers_or_answers(name, "name its good value with good, ")
-    note_odd_numbers(parser, name, reward)
+    if not np.isin(reward[~np.isnan(reward)], (0, 1)).all():
+        note_odd_numbers(parser, name, reward)
     if "event" not in headers:
         return reward, np.zeros(len(reward))
-    event = parser.numbers_or_answers(headers["event"])
     parser.refuse(parser.table.column(name), reward < 0, "is a negative time")
-    problem = "must be 1 or Yes where the event was seen, and 0 or No where the time is censored"
-    parser.refuse(parser.table.column(headers["event"]), ~np.isin(np.nan_to_num(event), (0, 1)), problem)
-    return reward, event
+    return reward, read_events(parser, headers["event"], roles.event_value)
 
 
-def _restricted(
-    parser: Parser, until: float, time: Array, event: Array, features: dict[str, list[Array]], action: Array
-) -> tuple[Array, Array]:
-    columns = np.vstack([np.empty((0, len(time))), *(block for blocks in features.values() for block in blocks)]).T
-    reward, survival, staying = restricted_times(time, event, until, columns, action)
-    if staying < RARELY_FOLLOWED:
-        raise ValueError(
-            f"under some action only {staying:.1%} of the cases would still be observed at {until:g}, so survival up "
-            "to then is not known: lower until"
-        )
+def _guard(parser: Parser, guard: Guard, no_action: Array, left: Array, order: Order) -> Array:
+    values = read_outcomes(parser, guard.name, parser.numbers_or_answers(guard.name), no_action, left, order).reward
+    return values if guard.better == "higher" else 0.0 - values
+
+
+def _lost_outcomes(
+    parser: Parser, schema: Schema, everyone: Order, no_outcome: Array, randomized: Array
+) -> tuple[Intake, Array | None]:
+    """The counts and, for each of the table's rows, the weight by which it stands in for those with no outcome."""
+    rows, notes = everyone.rows, list(parser.notes)
+    places, cells = distinct(parser.labelled(schema.action).iloc[rows])
+    action, lost = find_labels(cells, schema.labels)[places], no_outcome[rows]
+    roles = (role for role in FEATURE_ROLES if role != "o0")
+    design = [x.values for role in roles for x in encode_features(parser, getattr(schema, role), role, everyone)]
+    if schema.recommendation:
+        places = distinct(parser.labelled(schema.recommendation).iloc[rows])[0]
+        design.append(places == np.arange(min(places.max(), len(schema.labels)))[:, None])
+    parser.notes[:] = notes
+
+    losses = losses_of(lost, np.vstack([*design, randomized[rows]]).T, action)
+    counts = [int((lost & (action == each)).sum()) for each in range(len(schema.labels))]
+    shares = [
+        f"{lost[action == k].mean():.0%} under {listing([x])}"
+        for k, x in enumerate(schema.labels)
+        if (action == k).any()
+    ]
+    if losses.weight is not None:
+        parser.notes.append(f"the outcome is missing for {', '.join(shares[:10])}, so like rows were weighted up")
+    weight = np.ones(len(no_outcome))
+    weight[rows] = 1 if losses.weight is None else losses.weight
+    return Intake(len(no_outcome), tuple(counts), losses.evenness), None if losses.weight is None else weight
+
+
+def _restricted(cases: Followed, until: float, labels: tuple[Any, ...]) -> tuple[Array, Array]:
+    reward, survival, staying = restricted_times(cases, until)
+    rare = staying < RARELY_FOLLOWED
+    parts = {"of all the cases": (np.ones(len(rare), dtype=bool), UNFOLLOWED[0])}
+    for rows in (each for each in cases.arms() if len(each) >= LEAST_ARM):
+        kind = f"of the {'randomised ' * bool(cases.randomized[rows[0]])}cases under {labels[cases.action[rows[0]]]!r}"
+        parts[kind] = rows, UNFOLLOWED[1]
+    for kind, (rows, most) in parts.items():
+        if (share := rare[rows].mean()) > most:
+            raise ValueError(
+                f"{share:.0%} {kind} are of a kind that is hardly ever still observed at {until:g}, so their survival up "
+                "to then is not known: lower until, or leave such cases out"
+            )
     return reward, survival
 
 
@@ -265,11 +345,11 @@ def _weights(parser: Parser, name: str) -> Array:
     return weight
 
 
-def _complete(parser: Parser, episode: Array, gaps: dict[Any, Array], decides: Array) -> Array:
+def _complete(parser: Parser, episode: Array, gaps: list[tuple[Any, Array]], decides: Array) -> Array:
     """The decisions of episodes that lack nothing essential. ``gaps`` marks, by column, the rows that do."""
-    broken = np.any(list(gaps.values()), axis=0)
+    broken = np.any([gap for _, gap in gaps], axis=0)
     keep = decides & ~np.isin(episode, episode[broken])
-    for name, gap in gaps.items():
+    for name, gap in gaps:
         if gap.any():
             first = parser.table.place(gap.argmax())
             parser.notes.append(f"left out {gap.sum():,} row(s) with no {name!r}, first {first}")

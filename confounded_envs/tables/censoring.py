@@ -8,10 +8,12 @@ with dM the row's event less its hazard while it is at risk,
 That is weighting by the inverse chance of staying, plus a correction that makes the mean right if either model is. It
 also makes the models' own error second order, so an interval from these rewards counts it. With no censoring S* is
 just whether the row survived, and with no columns its mean is the Kaplan-Meier curve. Both models are proportional
-hazards, fitted apart for each action.
+hazards, fitted apart for each action, and for the rows that were drawn.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -26,22 +28,41 @@ RIDGE = 4.0
 ROWS_AT_ONCE = 5000
 
 
-def restricted_times(time: Array, event: Array, until: float, X: Array, action: Array) -> tuple[Array, Array, float]:
-    """Each row's time up to ``until``, its survival at even points, and an action's least chance of staying so long."""
+class Followed(NamedTuple):
+    """``X`` is all else that is recorded of each case, the advice among it."""
+
+    time: Array
+    event: Array
+    X: Array
+    action: Array
+    randomized: Array
+    weight: Array | None = None
+
+    def arms(self) -> list[Array]:
+        """The rows of each action, with those that were drawn apart: the expert's choice goes with what is hidden."""
+        arm = 2 * self.action + self.randomized
+        return [np.flatnonzero(arm == each) for each in np.unique(arm)]
+
+
+def restricted_times(cases: Followed, until: float) -> tuple[Array, Array, Array]:
+    """Each row's time up to ``until``, its survival at even points, and its chance of staying observed so long."""
+    time, event, X = cases[:3]
+    weight = np.ones(len(time)) if cases.weight is None else cases.weight / cases.weight.mean()
     event, time = event & (time <= until), np.minimum(time, until)
     grid = np.unique(np.append(time, until))
     grid = grid if len(grid) <= GRID else np.linspace(0, until, GRID + 1)
     place = np.searchsorted((grid[1:] + grid[:-1]) / 2, time)
     lost = ~event & (time < until)
     points = np.searchsorted(grid, until * np.arange(1, CURVE_POINTS + 1) / CURVE_POINTS * (1 + 1e-12), "right") - 1
-    totals, curves, staying = np.empty(len(time)), np.empty((len(time), CURVE_POINTS)), 1.0
-    for own in (np.flatnonzero(action == each) for each in np.unique(action)):
-        dying = _hazards(X[own], place[own], event[own], np.zeros(len(own), dtype=bool), len(grid))
-        leaving = _hazards(X[own], place[own], lost[own], event[own], len(grid))
-        staying = min(staying, float(np.prod(1 - np.minimum(leaving[0][:-1], 1))))
+    totals, staying = np.empty((2, len(time)))
+    curves = np.empty((len(time), CURVE_POINTS))
+    for own in cases.arms():
+        dying = _hazards(X[own], place[own], event[own], np.zeros(len(own), dtype=bool), weight[own], len(grid))
+        leaving = _hazards(X[own], place[own], lost[own], event[own], weight[own], len(grid))
         for part in np.array_split(np.arange(len(own)), len(own) // ROWS_AT_ONCE + 1):
             hazards = [np.minimum(risk[part, None] * baseline, 1 - 1e-6) for baseline, risk in (dying, leaving)]
             survival = _pseudo_survival(place[own[part]], event[own[part]], *hazards)
+            staying[own[part]] = np.prod(1 - hazards[1][:, :-1], axis=1)
             totals[own[part]] = grid[0] + survival[:, :-1] @ np.diff(grid)
             curves[own[part]] = np.where(points < 0, 1, survival[:, points])
     return totals + np.where(event, time - grid[place], 0), curves, staying
@@ -55,18 +76,22 @@ def _pseudo_survival(place: Array, event: Array, dying: Array, leaving: Array) -
     return survival * (1 - np.cumsum(surprise / survival / staying, axis=1))
 
 
-def _hazards(X: Array, place: Array, happens: Array, gone_first: Array, size: int) -> tuple[Array, Array]:
+def _hazards(
+    X: Array, place: Array, happens: Array, gone_first: Array, weight: Array, size: int
+) -> tuple[Array, Array]:
     """Breslow's baseline at each time, and each row's relative risk from a ridge Cox model of the likeliest columns."""
+    columns = int(happens.sum()) // EVENTS_PER_COLUMN
+    happens = happens * weight
     counts, until = np.bincount(place, happens, size), place - gone_first
     X = np.clip((X - X.mean(axis=0)) / (X.std(axis=0) + 1e-300), -4, 4)
 
     def baseline(risk: Array) -> tuple[Array, Array]:
-        at_risk = np.cumsum(np.bincount(until + 1, risk, size + 1)[::-1])[::-1][1:] + 1e-300
+        at_risk = np.cumsum(np.bincount(until + 1, weight * risk, size + 1)[::-1])[::-1][1:] + 1e-300
         hazard = counts / at_risk
-        return hazard, happens - risk * np.append(0, np.cumsum(hazard))[until + 1]
+        return hazard, happens - weight * risk * np.append(0, np.cumsum(hazard))[until + 1]
 
     links = np.abs(baseline(np.ones(len(X)))[1] @ X)
-    X = X[:, np.argsort(-links, kind="stable")[: int(happens.sum()) // EVENTS_PER_COLUMN]]
+    X = X[:, np.argsort(-links, kind="stable")[:columns]]
 
     def loss(slopes: Array) -> tuple[float, Array]:
         hazard, residuals = baseline(np.exp(np.clip(X @ slopes, -30, 30)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -26,18 +27,21 @@ CONTROL_NAMES = re.compile(
 def learn_labels(parser: Parser, roles: Roles, rows: Array) -> tuple[tuple[Any, ...], Any]:
     """The actions' labels, and the control's if it is not the first. A control that the user names comes first."""
     action, spellings = roles.columns["action"][0], dict[str, Any]()
+    counts = Counter[str]()
     as_codes = roles.is_categorical(action)
     for name in (action, *roles.columns["recommendation"]):
         places, cells = distinct(parser.labelled(name).iloc[rows])
         found = commonest_spellings(cells, np.bincount(places), code_key if as_codes else label_key)
         spellings = found | spellings
+        for cell, count in zip(cells, np.bincount(places).tolist(), strict=True):
+            counts[(code_key if as_codes else label_key)(cell)] += count
     spellings.pop("", None)
     if not 2 <= len(spellings) <= MAX_ACTION_LABELS:
         raise ValueError(
             f"the action column {action!r} has {len(spellings):,} distinct value(s), and must have from 2 to "
-            f"{MAX_ACTION_LABELS}"
+            f"{MAX_ACTION_LABELS}{''.join(f'; {note}' for note in parser.notes if note.startswith('left out'))}"
         )
-    parser.note_misspellings(action, list(spellings.values()))
+    parser.note_misspellings(action, {cell: counts[key] for key, cell in spellings.items()})
     labels = [plain(cell) for cell in spellings.values()]
     if len(set(labels)) < len(labels):
         labels = [tidy(cell) for cell in spellings.values()]

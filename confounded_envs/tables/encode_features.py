@@ -11,6 +11,7 @@ import numpy as np
 
 from confounded_envs.data.schema import MISSING_CATEGORY, Column
 from confounded_envs.support import Array
+from confounded_envs.tables.categories import band_order, meant_by
 from confounded_envs.tables.episodes import Order
 from confounded_envs.tables.parse_columns import Parser
 from confounded_envs.tables.parse_dates import holds_dates, read_dates
@@ -51,6 +52,7 @@ def learn_features(parser: Parser, roles: Roles, role: str, order: Order) -> tup
             flagged = role == "state" and bool(missing.any())
             median = float(np.median(values[~missing], overwrite_input=True))
             column = Column(header, None, median, flagged, int(missing.sum()), found.unit, False, carried, date_format)
+            column = replace(column, is_flag=bool(np.isin(values[~missing], (0, 1)).all()))
             blocks.append(_encode_numbers(parser, column, values, order))
         columns.append(column)
     return tuple(columns), blocks
@@ -71,9 +73,19 @@ def encode_features(parser: Parser, columns: Sequence[Column], role: str, order:
         if found.unit and not column.unit:
             raise ValueError(f"column {column.name!r} holds durations, and held plain numbers in training")
         if found.text.any():
-            found = found._replace(values=parser.numbers_or_answers(column.name), text=np.zeros_like(found.text))
+            found = found._replace(values=_answers(parser, column), text=np.zeros_like(found.text))
         blocks.append(_encode_numbers(parser, column, _values(parser, column.name, found, order, carry)[0], order))
     return blocks
+
+
+def _answers(parser: Parser, column: Column) -> Array:
+    """Yes and No, for a column that held numbers."""
+    values = parser.numbers_or_answers(column.name)
+    if column.is_flag is False:
+        raise ValueError(f"column {column.name!r} holds Yes and No, and held other numbers than 0 and 1 in training")
+    if column.is_flag is None:
+        parser.notes.append(f"{column.name!r} held numbers in training, so Yes was read as 1 and No as 0")
+    return values
 
 
 def _dates(parser: Parser, name: str, date_format: str | None) -> tuple[Numbers, str | None]:
@@ -145,14 +157,18 @@ def _category_column(parser: Parser, name: str, places: Array, cells: list[Any])
     if twins := [tidy(cell) for cell in found.values() if alike[label_key(cell)] > 1]:
         parser.notes.append(f"{name!r} has codes that are equal as numbers, which were kept apart: {sorted(twins)[:6]}")
 
-    parser.note_misspellings(name, list(found.values()))
+    totals = Counter[str]()
+    for cell, count in zip(cells, counts.tolist(), strict=True):
+        totals[code_key(cell)] += count
+    parser.note_misspellings(name, {cell: totals[key] for key, cell in found.items()})
 
     def shown(cell: Any) -> str:
         whole = isinstance(plain(cell), int) and alike[label_key(cell)] == 1
         return str(plain(cell)) if whole else tidy(cell)
 
     gaps = sum(int(count) for cell, count in zip(cells, counts, strict=True) if not text_key(cell))
-    return Column(name, tuple(shown(cell) if key else MISSING_CATEGORY for key, cell in found.items()), gaps=gaps)
+    categories = tuple(shown(cell) if key else MISSING_CATEGORY for key, cell in found.items())
+    return Column(name, categories, gaps=gaps, bands=band_order(categories))
 
 
 def _encode_categories(parser: Parser, column: Column, places: Array, cells: list[Any]) -> Block:
@@ -161,10 +177,17 @@ def _encode_categories(parser: Parser, column: Column, places: Array, cells: lis
     index = find_labels(named, categories)
     if MISSING_CATEGORY in categories and (gaps := counts[index == categories.index(MISSING_CATEGORY)].sum()):
         parser.notes.append(f"{column.name!r}: {gaps:,} missing, kept as a category{parser.drawn}")
+    for place in np.flatnonzero((index < 0) & (counts > 0))[:MAX_CATEGORIES].tolist():
+        if meant := meant_by(tidy(named[place]), categories):
+            index[place] = categories.index(meant)
+            parser.notes.append(f"{column.name!r}: the unseen category {tidy(named[place])!r} was read as {meant!r}")
     if unseen := [tidy(named[i]) for i in np.flatnonzero((index < 0) & (counts > 0))[:20]]:
         parser.notes.append(
             f"{column.name!r}: {counts[index < 0].sum():,} row(s) with the unseen category "
             f"{', '.join(map(repr, unseen))}, read as the commonest, {categories[0]!r}"
         )
     missing = np.array([not text_key(cell) for cell in cells])[places]
-    return Block(index[places] == np.arange(1, len(categories))[:, None], missing)
+    features = index[places] == np.arange(1, len(categories))[:, None]
+    if column.bands:
+        features = np.vstack([features, np.array([column.place_of(x) for x in categories])[index.clip(0)[places]]])
+    return Block(features, missing)

@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from confounded_envs.support import Array
+from confounded_envs.tables.categories import meant_by
 from confounded_envs.tables.parse_numbers import NumberReader, Numbers, arrow_text, distinct
 from confounded_envs.tables.spelling import (
     MISSING_NUMBER,
@@ -29,8 +30,7 @@ from confounded_envs.tables.table import Table
 
 ANSWERS = {"yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0, "true": 1.0, "false": 0.0, "t": 1.0, "f": 0.0}
 ANSWERS |= {"1": 1.0, "0": 0.0, "checked": 1.0, "unchecked": 0.0}
-
-
+RARER = 5  # A slip is at least so many times rarer than what was meant.
 NUMBERING = re.compile(r"^\s*[\[(]?\d+\s*[\]).:=-]?\s*(?=[^\W\d])")  # As in "1. Yes".
 
 
@@ -55,11 +55,13 @@ class Parser:
             shown = column.iloc[first : first + 1].tolist()[0]
             raise ValueError(f"column {column.name!r}, {self.table.place(first)}: {shown!r:.80} {problem}")
 
-    def note_misspellings(self, name: str, cells: Sequence[Any]) -> None:
-        """Values that differ only in the width of their letters, or in a stray full stop or quotation mark."""
-        alike = defaultdict(list)
-        for cell in cells:
-            alike[unicodedata.normalize("NFKC", text_key(cell)).strip(".,;:'\"` ")].append(tidy(cell))
+    def note_misspellings(self, name: str, counts: dict[Any, int]) -> None:
+        """Values that differ only in a stray mark, and rare ones that are spelled nearly as a common one."""
+        alike, names = defaultdict(list), {tidy(cell): count for cell, count in counts.items() if text_key(cell)}
+        for cell, count in names.items():
+            common = [other for other, more in names.items() if more >= RARER * count]
+            meant = meant_by(cell, common) or cell
+            alike[unicodedata.normalize("NFKC", text_key(meant)).strip(".,;:'\"` ")].append(cell)
         for first, *others in (each for key, each in alike.items() if key and len(each) > 1):
             self.notes.append(f"{name!r} has {others} beside {first!r}, which were kept apart: correct any misspelling")
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from confounded_envs.support import Array
@@ -62,7 +63,8 @@ def read_dates(parser: Parser, column: pd.Series, only_order: bool, date_format:
         parser.refuse(column, differs[places], "may put the day or the month first: name the date format")
     if short_years or "%y" in chosen:
         dates = _within_a_lifetime(column, dates, only_order)
-    seconds = (dates - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy(dtype=float)
+    moments = dates.dt.tz_localize(None).to_numpy().astype("datetime64[us]")  # Nanoseconds end in 2262.
+    seconds = (moments - np.datetime64(0, "us")) / np.timedelta64(1, "s")
     return Dates(seconds[places] / SECONDS_A_DAY, None if chosen == "ISO8601" or others else chosen)
 
 

@@ -33,7 +33,7 @@ class Times(NamedTuple):
 def read_times(parser: Parser, name: str, visits: Sequence[str] | None) -> Times:
     column = parser.table.column(name)
     if visits is None and not pd.api.types.is_datetime64_any_dtype(column) and parser.date_format is None:
-        values, text, unit = parser.reader(column)
+        values, text, unit = parser.read(name)
         if text.sum() <= np.isfinite(values).sum() and not parser.stated_order(name, ordered=True):
             values = parser.checked(column, Numbers(values, text))
             return Times(values * SECONDS_A_DAY if unit else values, comparable=True)
@@ -41,7 +41,7 @@ def read_times(parser: Parser, name: str, visits: Sequence[str] | None) -> Times
     names = [tidy(cell) for cell in cells if text_key(cell)]
     visits = visits or parser.stated_order(name, ordered=True) or _natural_order(names)
     if visits is None:
-        return Times(read_dates(parser, column, only_order=True).days, comparable=False)
+        return Times(read_dates(parser, parser.labelled(name), only_order=True).days, comparable=False)
     found, absent = find_labels(cells, visits), np.array([not text_key(cell) for cell in cells])
     parser.refuse(column, ((found < 0) & ~absent)[places], f"is not one of the visits {list(visits)}")
     return Times(np.where(absent, np.nan, found)[places], comparable=True, visits=tuple(visits))

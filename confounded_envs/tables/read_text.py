@@ -140,12 +140,19 @@ def _rows(opener: Opener, delimiter: str, spaced: bool) -> Iterator[tuple[int, l
 def _layout(opener: Opener, keys: set[str], delimiter: str | None) -> Layout:
     def top_with(mark: str) -> tuple[bool, list[tuple[int, list[str]]]]:
         top = list(itertools.islice(_rows(opener, mark, False), HEADER_ROWS))
-        if any(re.match(' +"', cell) for _, row in top for cell in row):
+        if mark == " " or any(re.match(' +"', cell) for _, row in top for cell in row):
             return True, list(itertools.islice(_rows(opener, mark, True), HEADER_ROWS))
         return False, top
 
     tops = {mark: top_with(mark) for mark in delimiter or DELIMITERS}
-    delimiter = max(tops, key=lambda mark: find_header([row for _, row in tops[mark][1]], keys)[0])
+
+    def score(mark: str) -> tuple[int, int]:
+        return find_header([row for _, row in tops[mark][1]], keys)[0]
+
+    is_named, delimiter = delimiter is not None, max(tops, key=score)
+    if not is_named and score(delimiter)[1] < 2:
+        tops[" "] = top_with(" ")
+        delimiter = " " if score(" ")[0] > max(score(delimiter)[0], 1) else delimiter
     spaced, top = tops[delimiter]
     rows = [row for _, row in top]
     if not any(map(is_filled, rows)):

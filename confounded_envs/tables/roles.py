@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from confounded_envs.data.schema import FEATURE_ROLES, GAP_TREATMENTS, Schema
+from confounded_envs.data.schema import FEATURE_ROLES, GAP_TREATMENTS, Guard, Schema
 from confounded_envs.support import check_choice, check_flag, check_range
 from confounded_envs.tables.spelling import header_key, plain
 from confounded_envs.tables.table import Table
 
 SINGLE_ROLES = ("action", "reward", "recommendation", "episode", "time", "weight", "propensity", "event")
 #: The arguments that a Schema keeps as they were given.
-SETTINGS = ("randomized", "minimize", "missing", "gaps", "until", "good", "dropout", "stages")
+SETTINGS = ("randomized", "minimize", "missing", "gaps", "until", "good", "dropout", "stages", "guards", "event_value")
+#: The pairs of roles that one column may have.
+SHARED_ROLES = {("allowed", "allowed"), ("state", "allowed"), ("event", "guard")}
 
 
 def listed(names: Any) -> list[str]:
@@ -32,6 +35,19 @@ def allowed_pairs(allowed: Any) -> tuple[tuple[Any, str], ...]:
     if not isinstance(allowed, (Mapping, type(None))):
         raise ValueError(f"allowed takes a dictionary from actions to columns, not {allowed!r:.80}")
     return tuple((label, str(name)) for label, name in (allowed or {}).items())
+
+
+def guards_of(guard: Any) -> tuple[Guard, ...]:
+    found = []
+    for text in listed(guard):
+        name, better, margin = ["", "", *text.rsplit(":", 2)][-3:]
+        if better.strip() not in ("lower", "higher") or not re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)(e-?\d+)?\s*", margin):
+            raise ValueError(
+                f"a guard needs its column, whether lower or higher is better, and how much worse it may get, as in "
+                f"died:lower:0.01, and not {text!r}"
+            )
+        found.append(Guard(name.strip(), better.strip(), float(margin)))
+    return tuple(found)
 
 
 @dataclass(frozen=True)
@@ -51,6 +67,8 @@ class Roles:
     dropout: str | bool | None = None
     allowed: tuple[tuple[Any, str], ...] = ()
     stages: tuple[str, ...] | None = None
+    guards: tuple[Guard, ...] = ()
+    event_value: Any = None
 
     @classmethod
     def of(cls, schema: Schema) -> Roles:
@@ -73,8 +91,16 @@ class Roles:
 
     def pairs(self) -> list[tuple[str, str]]:
         marker = [(role, name) for role in ("randomized", "dropout") if isinstance(name := getattr(self, role), str)]
+        marker += [("guard", each.name) for each in self.guards]
         marker += [("allowed", name) for _, name in self.allowed]
         return [(role, name) for role, names in self.columns.items() for name in names] + marker
+
+    def with_event_value(self, table: Table) -> Roles:
+        """With an event such as ``status=2`` split into its column and its value."""
+        name, _, value = (event := self.one("event") or "").rpartition("=")
+        if not name or table.matches(event):
+            return self
+        return replace(self, columns=self.columns | {"event": [name]}, event_value=plain(value))
 
     def is_categorical(self, name: str) -> bool:
         return header_key(name) in map(header_key, self.categorical)
@@ -98,7 +124,7 @@ class Roles:
         seen: dict[str, str] = {}
         for role, name in self.pairs():
             header = str(table.column(name).name)
-            if header in seen and not (role == "allowed" and seen[header] in ("allowed", "state")):
+            if header in seen and (seen[header], role) not in SHARED_ROLES:
                 raise ValueError(f"column {header!r} is given twice, as {seen[header]} and as {role}: give it one role")
             seen[header] = role
         for name in self.categorical + [column for column, _ in self.missing if column is not None]:

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from confounded_envs.support import Array
+from confounded_envs.tables.categories import band_order
 from confounded_envs.tables.parse_columns import Parser
 from confounded_envs.tables.parse_numbers import Numbers, arrow_text, distinct
 from confounded_envs.tables.spelling import TRUTH, plain, text_key
@@ -40,6 +41,8 @@ def holds_categories(parser: Parser, name: str, found: Numbers) -> bool:
     if not found.text.any():
         return found.unit is None and _typed_codes(parser, column, numbers)
     texts = {text_key(cell) for cell in distinct(column[found.text])[1]}
+    if band_order(list(texts | {f"{number:g}" for number in np.unique(numbers)[:MAX_CATEGORIES]})):
+        return True
     mostly_numbers = len(numbers) >= found.text.sum() and not typed
     if mostly_numbers and all(text in TRUTH for text in texts) and np.isin(numbers, (0, 1)).all():
         return True

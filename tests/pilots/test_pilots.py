@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from complications import proxies
+from flawed_tables import proxies
 from scipy import stats
 
 import agents

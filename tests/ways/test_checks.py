@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from complications import COMPLICATED, VALID
+from flawed_tables import COMPLICATED, VALID
 from helpers import no_warnings
 from scipy import optimize
 

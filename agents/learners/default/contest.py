@@ -6,7 +6,6 @@ See "The referee" in docs/method.md.
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -61,7 +60,7 @@ def learn(
     decision = decide(outcome, evidence, guard)
     guard.warn(data, chosen.needs_strength)
     if has_model(evidence):
-        _warn_of_unidentified(model_of(evidence).possible, guard.support.anywhere, data.schema.labels)
+        _warn_of_unidentified(model_of(evidence).possible, guard.support.anywhere, data)
     if confidence is None or not outcome.stands:
         return decision, outcome
     held_out = Evidence(data.select(tested), request, next_seed(rng), evidence)
@@ -122,8 +121,9 @@ def decide(outcome: Outcome, evidence: Evidence, guard: Guard) -> Decision:
     return decision if outcome.stands else decision.following(evidence.data.n_actions)
 
 
-def _warn_of_unidentified(possible: Array, tried: Array, labels: tuple[Any, ...]) -> None:
-    if len(gaps := np.argwhere(~possible & tried & tried[:, None])):
+def _warn_of_unidentified(possible: Array, tried: Array, data: Dataset) -> None:
+    labels, advised = data.schema.labels, np.isin(np.arange(data.n_actions), data.recommendation)
+    if len(gaps := np.argwhere(~possible & tried & (tried & advised)[:, None] & ~np.eye(len(tried), dtype=bool))):
         pairs = ", ".join(f"{labels[action]!r} in place of {labels[advice]!r}" for advice, action in gaps[:6])
         warn(f"the data do not identify the effect of {pairs}, so the policy never does that")
 

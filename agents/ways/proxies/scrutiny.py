@@ -35,10 +35,10 @@ def _spare_z(data: Dataset) -> Check | None:
     """With more columns in Z than in W, one bridge must solve them all. A Z of few values spares only curves."""
     if data.z.shape[1] <= data.w.shape[1] or _width(data.z) <= _width(data.w):
         return None
-    parts = [
-        equations(data, x, data.observation[x], data.reward[x], features_of(data.w[x]), features_of(data.z[x]))
-        for x in _by_action(data)
-    ]
+    parts = []
+    for rows in _by_action(data):
+        sides = features_of(data.w[rows]), features_of(data.z[rows])
+        parts.append(equations(data, rows, data.observation[rows], data.reward[rows], *sides, not is_discrete(data.w)))
     failure = "The columns of Z disagree about the bridge, so one of them bears on the reward or on W, "
     failure += "or W misses part of what is hidden"
     return summed("refuted proxies", "Every column of Z gives the same bridge", failure, parts)
@@ -54,7 +54,7 @@ def _spare_w(data: Dataset) -> Check | None:
     z_left, w_left = (column_space(residuals_after(controls, x - x.mean(axis=0))[0], np.sqrt(len(x))) for x in (z, w))
     reached, spare = np.hsplit(w_left @ np.linalg.svd(z_left.T @ w_left)[2].T, [z_left.shape[1]])
     instruments = np.hstack([z_left, dummies(data.action[rows], data.n_actions)])
-    parts = [equations(data, rows, given, y, reached, instruments) for y in spare.T[:10]]
+    parts = [equations(data, rows, given, y, reached, instruments, not is_discrete(data.w)) for y in spare.T[:10]]
     failure = "A part of W that Z does not predict goes with the action, so the action affects W, or Z misses part of "
     return summed("refuted proxies", "The action shows nothing in W that Z misses", f"{failure}what is hidden", parts)
 

@@ -2,12 +2,27 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import stats
 
 from agents.core.folds import clusters
+from agents.regression.cells import cell_sums
+from agents.regression.sample import sample_of
 from agents.ways.checks import STRICT_LEVEL, Check, Scrutiny
 from confounded_envs import Dataset
+
+LEAST_ARM = 10
+
+
+class Imbalance(NamedTuple):
+    """``size`` is the widest gap between two of the ``means``, in standard deviations. The p-value is for all features."""
+
+    feature: str
+    means: dict[int, float]
+    size: float
+    p_value: float
 
 
 def _propensities(data: Dataset) -> Check | None:
@@ -18,19 +33,58 @@ def _propensities(data: Dataset) -> Check | None:
     if len(rows) < 30:
         return None
     inverse, cluster = 1 / data.propensity[rows], clusters(data)[data.episode[rows]]
-    excesses = [2 - inverse, *(inverse * (data.action[rows] == action) - 1 for action in range(data.n_actions))]
+    taken, weight = data.action[rows], sample_of(data, rows).weight
+    excesses = [2 - inverse, *(inverse * (taken == action) - 1 for action in range(data.n_actions))]
+    if data.advised[rows].all():  # Refusals of overrides in both directions would cancel in each action's own count.
+        excesses.append(inverse * (taken == data.recommendation[rows]) - 1)
     # Where the rarer action is missing by chance, the sample's own spread is far too small.
-    floors = [max(np.mean(1 / (1 - 1 / inverse) + inverse) - 4, 0), *[0.0] * data.n_actions]
-    scores = [
-        x.sum() / np.sqrt(max((np.bincount(cluster, x - x.mean()) ** 2).sum(), floor * len(rows)) + 1e-6)
-        for x, floor in zip(excesses, floors, strict=True)
-    ]
+    floors = [max(np.mean(1 / (1 - 1 / inverse) + inverse) - 4, 0), *[0.0] * (len(excesses) - 1)]
+    scores = []
+    for excess, floor in zip(excesses, floors, strict=True):
+        totals = np.bincount(cluster, weight * (excess - np.average(excess, weights=weight)))
+        scores.append(weight @ excess / np.sqrt(max(totals @ totals, floor * weight @ weight) + 1e-6))
     failure = (
         "The actions do not match the stated propensity. It must be the chance of the action that was drawn, and where "
         "some did not comply, give the draw as the action or as an instrument"
     )
     p_value = float(min(len(scores) * stats.norm.sf(max(scores)), 1))
     return Check("wrong propensity", "The actions match the stated propensity", p_value, failure, STRICT_LEVEL)
+
+
+def imbalances(data: Dataset) -> list[Imbalance]:
+    """Of each feature at the first step, between the actions drawn. The largest come first.
+
+    With stated chances the rows are weighted by them, and rows are compared within each advice.
+    """
+    rows = data.starts[data.randomized[data.starts]]
+    tried = [a for a in range(data.n_actions) if (data.action[rows] == a).sum() >= LEAST_ARM]
+    if len(tried) < 2:
+        return []
+    rows = rows[np.isin(data.action[rows], tried)]
+    weight, cluster = sample_of(data, rows).weight, clusters(data)[data.episode[rows]]
+    if data.propensity is not None and data.propensity[rows].all():
+        weight = weight / data.propensity[rows]
+    names = [name for role in ("state", "z", "w") for name in data.schema.features(role)]
+    X = np.hstack([data.observation, data.z, data.w])[rows]
+    advice = data.recommendation[rows] * data.advised[rows]
+    centred = (
+        X
+        - (
+            cell_sums(advice, X, data.n_actions, weight)
+            / (np.bincount(advice, weight, data.n_actions)[:, None] + 1e-300)
+        )[advice]
+    )
+    shares = np.array([weight * (data.action[rows] == a) / weight[data.action[rows] == a].sum() for a in tried])
+    means, spread = shares @ centred, X.std(axis=0) + 1e-300
+    contrast = shares[means.argmax(axis=0)] - shares[means.argmin(axis=0)]
+    errors = np.linalg.norm(cell_sums(cluster, contrast.T * centred, cluster.max() + 1), axis=0) + 1e-300
+    gaps, comparisons = np.ptp(means, axis=0), len(names) * len(tried) * (len(tried) - 1)
+    chances = np.minimum(comparisons * stats.norm.sf(gaps / errors), 1)
+    found = (
+        Imbalance(name, dict(zip(tried, (shares @ X[:, k]).tolist(), strict=True)), gaps[k] / spread[k], chances[k])
+        for k, name in enumerate(names)
+    )
+    return sorted(found, key=lambda each: -each.size)
 
 
 class TrialScrutiny(Scrutiny):

@@ -41,6 +41,9 @@ def questions_by_column(evidence: Evidence, inputs: Array, cuts: int) -> list[li
         places = tuple(range(start, start := start + len(column.features)))
         if request.rule_columns is not None and column.name not in request.rule_columns:
             continue
+        if column.bands:
+            found.append(_about_bands(column, places[-1]))
+            continue
         if column.categories is not None:
             tests = [(places, False), *(((place,), True) for place in places)]
             found.append(_about_labels(column.name, column.categories, tests) if places else [])
@@ -59,6 +62,17 @@ def _about_labels(name: str, labels: Sequence[str], tests: list[tuple[tuple[int,
     for (places, holds), label in zip(tests, labels, strict=True):
         words = f"{name} is {label}", f"{name} is not {label}"
         found.append(Question(places, 0.5, *(words if holds else words[::-1])))
+    return found
+
+
+def _about_bands(column: Column, place: int) -> list[Question]:
+    bands, found = column.bands or (), []
+    others = [name for name in column.categories or () if name not in bands]
+    for cut, (below, above) in enumerate(itertools.pairwise(bands)):
+        words = [f"{column.name} is {above} or above", f"{column.name} is {below} or below"]
+        for name in others:
+            words[0 if column.place_of(name) > cut + 0.25 else 1] += f", or {name}"
+        found.append(Question((place,), cut + 0.25, *words))
     return found
 
 

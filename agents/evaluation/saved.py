@@ -1,0 +1,54 @@
+"""A verdict comes from refits, so that no row scores a policy learned from it. But it must be the saved policy's.
+
+See "Intervals and the verdict" in docs/method.md.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from agents.evaluation.intervals import Interval
+from agents.evaluation.valuing import Scored, Valuer
+from agents.ways.scores import Choices
+from confounded_envs import Dataset
+from confounded_envs.support import Array, one_hot
+
+UNLIKE = 0.5  # The share of their overrides from which refits do not stand for the saved policy.
+
+
+def unshared(refits: Array, saved: Array, data: Dataset) -> float:
+    """The share of the refits' overrides that the saved policy does not make. Both are (rows, actions) chances."""
+    overrides = (1 - one_hot(data.recommendation, data.n_actions)) * data.advised[:, None]
+    return float((np.maximum(refits - saved, 0) * overrides).sum() / max((refits * overrides).sum(), 1e-9))
+
+
+@dataclass(frozen=True)
+class Likeness:
+    """The saved policy on its own rows, where its ``gain`` is if anything too high.
+
+    ``apart`` is the variance of its gain over its refits, and ``unshared`` is as above.
+    """
+
+    choices: Choices
+    scored: Scored
+    gain: Interval
+    apart: float
+    unshared: float
+
+    @classmethod
+    def of(cls, saved: Choices, refits: list[Choices], scored: Scored, valuer: Valuer) -> Likeness:
+        own, chosen = valuer.scored(saved), valuer.held_out([each.logged for each in refits])
+        apart = float(valuer.draws.covariance(own.lower - scored.lower)[0, 0])
+        gain = valuer.interval(own.less(valuer.following))
+        return cls(saved, own, gain, apart, unshared(chosen, saved.logged, valuer.data))
+
+    def replaces(self, refits_gain: float) -> bool:
+        """Whether it does so much less than its refits that its own score is the safer one."""
+        is_idle = not self.gain.stderr
+        return is_idle or (self.unshared > UNLIKE and self.gain.value <= refits_gain)
+
+    def widened(self, scored: Scored) -> Scored:
+        """Refits that agree with each other may still differ from it."""
+        return replace(scored, refit_variance=max(scored.refit_variance, self.apart))

@@ -1,0 +1,43 @@
+"""What a trial's reader looks for first: the rows in and out, the outcomes lost in each arm, and balance at baseline."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from agents.reports.findings import Findings
+from agents.reports.pages import Section, Table
+
+BALANCE_ROWS = 10
+MAX_ARMS = 8
+
+
+def arms_of(found: Findings) -> list[dict[str, Any]]:
+    data = found.data
+    lost = data.intake.no_outcome if data.intake else (0,) * data.n_actions
+    used, drawn = (
+        np.bincount(x, minlength=data.n_actions).tolist() for x in (data.action, data.action[data.randomized])
+    )
+    rows = zip(data.schema.labels, used, drawn, lost, strict=True)
+    return [dict(zip(("action", "used", "randomized", "no_outcome"), row, strict=True)) for row in rows]
+
+
+def cases_section(found: Findings) -> Section | None:
+    data, used = found.data, len(found.data.action)
+    read = data.intake.rows if data.intake else used
+    if read == used and not data.randomized.any():
+        return None
+    text = [f"Of {read:,} rows, {used:,} were used and {read - used:,} left out."]
+    header, body = ["action", "rows used", "of them drawn at random", "left out, with no outcome"], []
+    for arm in arms_of(found):
+        lost = f"{arm['no_outcome']:,} ({arm['no_outcome'] / max(arm['no_outcome'] + arm['used'], 1):.1%})"
+        body.append([str(arm["action"]), f"{arm['used']:,}", f"{arm['randomized']:,}", lost])
+    tables = [Table(header, body)]
+    if found.balance and len(arms := list(found.balance[0].means)) <= MAX_ARMS:
+        header = ["at baseline", *(f"mean if {data.schema.labels[a]}" for a in arms), "gap, in standard deviations"]
+        shown = found.balance[:BALANCE_ROWS]
+        tables.append(
+            Table(header, [[x.feature, *(f"{x.means[a]:.3g}" for a in arms), f"{x.size:.2f}"] for x in shown])
+        )
+    return Section("The cases", text, tables)

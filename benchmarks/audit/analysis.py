@@ -1,0 +1,101 @@
+"""One analysis as a user would run it, set beside the true gain of the policy that it saved."""
+
+import json
+import tempfile
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from click.testing import CliRunner
+
+import agents
+import confounded_envs as ce
+from agents.cli import main
+from audit.design import Setting
+from audit.problems import arguments_of, problem, roles_of
+
+ROWS = 2400
+TRUE_ROWS = 20_000
+SIZE = 0.8
+REFUTATIONS = ("disagree", "goes with", "imply different", "only for compliers", "stated propensity", "show more")
+
+
+class Result(NamedTuple):
+    """``doubt`` is the first caveat, or the refusal."""
+
+    truth: float
+    low: float = np.nan
+    high: float = np.nan
+    covers: bool = False
+    trusted: bool = False
+    refuted: bool = False
+    doubt: str = ""
+
+
+def analysed(setting: Setting, has_gain: bool, seed: int, rows: int = ROWS) -> Result:
+    rng, size = np.random.default_rng(seed), SIZE * has_gain
+    table, later = (problem(setting, size, rows, rng).table for _ in range(2))
+    route = _by_command if setting["command"] else _in_python
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            estimate = route(setting, table, later, Path(folder))
+        except ValueError as error:
+            return Result(np.nan, doubt=f"refused: {error}")
+        truth, error = _true_gain(agents.load(Path(folder, "policy")), setting, size, rng)
+    gain, caveats = estimate["versus_behavior"], estimate["caveats"]
+    below, above = (np.hypot(gain["value"] - gain[end], 1.96 * error) + 1e-9 for end in ("low", "high"))
+    refuted = any(words in caveat for words in REFUTATIONS for caveat in caveats)
+    covers = -below <= truth - gain["value"] <= above
+    return Result(truth, gain["low"], gain["high"], covers, not caveats, refuted, next(iter(caveats), ""))
+
+
+def _true_gain(agent: Any, setting: Setting, size: float, rng: np.random.Generator) -> tuple[float, float]:
+    """With its standard error. A step does not bear on the next, so an episode's gain is the sum of its steps'."""
+    table, means, advice = problem(setting, size, TRUE_ROWS, rng, is_sampled=False)
+    chosen = agent.predict(table.assign(advice=advice)).astype(int)
+    each = np.arange(len(table))
+    gains = means[each, chosen] - means[each, advice] - agent.override_cost * (chosen != advice)
+    return setting["horizon"] * gains.mean(), setting["horizon"] * gains.std() / np.sqrt(len(gains))
+
+
+def _in_python(setting: Setting, table: pd.DataFrame, later: pd.DataFrame, folder: Path) -> dict[str, Any]:
+    data = ce.Dataset.from_table(table, **roles_of(setting))
+    agent = agents.SuperAgent(**arguments_of(setting)).fit(data)
+    agent.save(folder / "policy")
+    if setting["valued"] != "as fitted":
+        agent = agents.load(folder / "policy")
+        data = ce.Dataset.from_table(table if setting["valued"] == "loaded" else later, like=agent.schema_)
+    return asdict(agents.estimate_value(agent, data, common=False))
+
+
+def _by_command(setting: Setting, table: pd.DataFrame, later: pd.DataFrame, folder: Path) -> dict[str, Any]:
+    table.to_csv(log := folder / "log.csv", index=False)
+    flags = [_flag(name, value) for name, value in (roles_of(setting) | arguments_of(setting)).items()]
+    fit = ["fit", log, *flags, "--out", folder / "policy"]
+    if setting["valued"] == "as fitted":
+        return _estimate(_superrl(*fit))
+    _superrl(*fit, "--no-diagnostics")
+    if setting["valued"] == "on a new table":
+        later.to_csv(log, index=False)
+    return _estimate(_superrl("value", folder / "policy", log))
+
+
+def _flag(name: str, value: Any) -> str:
+    if isinstance(value, dict):
+        value = [f"{key}={each}" for key, each in value.items()]
+    return f"--{name.replace('_', '-')}={','.join(value) if isinstance(value, list) else value}"
+
+
+def _superrl(*arguments: Any) -> dict[str, Any]:
+    result = CliRunner().invoke(main, [*map(str, arguments), "--json"], catch_exceptions=False)
+    if result.exit_code:
+        raise ValueError(result.stderr.splitlines()[-1])
+    return json.loads(result.stdout)
+
+
+def _estimate(report: dict[str, Any]) -> dict[str, Any]:
+    if report["estimate"] is None:
+        raise ValueError(report["warnings"]["estimate"])
+    return report["estimate"]
