@@ -21,6 +21,7 @@ from agents.learners.paper.history_fqi import ProximalHistoryFQI
 from agents.learners.super_agent import SuperAgent
 from agents.learners.world_model import WorldModelAgent
 from agents.pilots.planning import plan_pilot
+from agents.pilots.reading import read_pilot
 from agents.regression.sieves.projections import AutoProjection
 from agents.reports.diagnostics import diagnose
 from agents.reports.estimate import estimate_value
@@ -53,6 +54,7 @@ __all__ = [
     "load",
     "plan_pilot",
     "proximal_2sls",
+    "read_pilot",
     "run_benchmark",
     "search_policies",
     "train_ppo",

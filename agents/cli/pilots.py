@@ -13,14 +13,15 @@ import agents
 from agents.cli.options import role_options
 from agents.cli.reading import is_saved_dataset, missing_codes, pieces_of, read_dataset, reading_of
 from agents.cli.shared import check_outputs, json_option, seed_option, show
-from agents.evaluation.options import Options
-from agents.learners.agent import Agent, terms_of
+from agents.learners.agent import Agent
 from agents.learners.given import GivenRule
-from agents.pilots.pages import plan_page, running_page
-from agents.pilots.running import read_running
+from agents.pilots.files import COLUMNS, PilotFile
+from agents.pilots.outcomes import OUTCOME
+from agents.pilots.pages import plan_page
+from agents.pilots.reading import PilotReading, open_pilot, with_missing_outcomes
 from confounded_envs import Dataset
 from confounded_envs.data.schema import Schema
-from confounded_envs.support import Array, warn
+from confounded_envs.support import Array, quietly
 from confounded_envs.tables.build_inputs import input_names
 from confounded_envs.tables.encode_actions import encode_actions
 from confounded_envs.tables.parse_columns import Parser
@@ -28,13 +29,30 @@ from confounded_envs.tables.read_cells import read_table
 from confounded_envs.tables.roles import declared_codes
 from confounded_envs.tables.table import Table
 
-PILOT_COLUMNS = {"action": "action", "randomized": "drawn", "propensity": "propensity"}
 #: The roles that a new table may give to other columns than the policy's own table did.
-MOVABLE = ("action", "reward", "recommendation", "randomized", "propensity", "weight")
-READING = ("encoding", "delimiter", "sheet", "decimal", "date_format", "missing", "group", "group_identical")
+MOVABLE = ("action", "recommendation", "randomized", "propensity", "weight")
+FILE_OPTIONS = ("encoding", "delimiter", "sheet", "decimal", "date_format", "missing")
+GROUPING = ("group", "group_identical")
 
 
-def _schema_for(schema: Schema, table: Table, given: dict[str, Any]) -> Schema:
+def _given(roles: dict[str, Any], path: str) -> dict[str, Any]:
+    """The flags that were given beside a policy."""
+    given = {name: value for name, value in roles.items() if value}
+    if given.pop("maximize", False):
+        if given.get("minimize"):
+            raise ValueError("give --minimize or --maximize, not both")
+        given["minimize"] = False
+    fixed = [name for name in given if name not in (*MOVABLE, *OUTCOME, *FILE_OPTIONS, *GROUPING)]
+    if fixed and not is_saved_dataset(path):
+        raise ValueError(f"the policy knows its own columns: leave out --{fixed[0].replace('_', '-')}")
+    return given
+
+
+def _options(given: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: given[name] for name in names if name in given} | {"missing": missing_codes(given.get("missing", ()))}
+
+
+def _schema_for(schema: Schema, table: Table) -> Schema:
     """The policy's roles, less those that only identified its own log and that this table lacks."""
     changes: dict[str, Any] = {}
     for role in ("w", "instrument", "mediator", "o0"):
@@ -43,9 +61,21 @@ def _schema_for(schema: Schema, table: Table, given: dict[str, Any]) -> Schema:
     for role in ("randomized", "propensity", "weight"):
         if isinstance(name := getattr(schema, role), str) and not table.matches(name):
             changes[role] = None
-    if all(table.matches(name) for name in PILOT_COLUMNS.values()):
-        advice = schema.recommendation or schema.action
-        changes |= {**PILOT_COLUMNS, "recommendation": "recommendation" if advice == "action" else advice}
+    return replace(schema, **changes)
+
+
+def _with_draws(schema: Schema, pilot: PilotFile, given: dict[str, Any]) -> Schema:
+    """For a table with no record: a pilot's own columns, and the roles that the user has moved."""
+    table, changes = pilot.table, dict[str, Any]()
+    own = {schema.action, schema.recommendation, schema.randomized, schema.propensity, *schema.features("state")}
+    lacking = [name for role, name in COLUMNS.items() if not table.matches(name) and role not in given]
+    strange = [name for name in COLUMNS.values() if table.matches(name) and name not in own]
+    if not lacking:
+        changes = {**COLUMNS, "recommendation": pilot.advice_column()}
+    elif len(strange) > 1 and "action" not in given:
+        raise ValueError(
+            f"this table looks like a pilot, but has no record and no column {lacking[0]!r}: name that column"
+        )
     changes |= {role: given[role] for role in MOVABLE if role in given}
     if str(changes.get("randomized")).lower() in ("all", "true") and not table.matches(changes["randomized"]):
         changes["randomized"] = True
@@ -55,16 +85,38 @@ def _schema_for(schema: Schema, table: Table, given: dict[str, Any]) -> Schema:
     return replace(schema, **changes)
 
 
-def _read_like(agent: Agent, path: str, roles: dict[str, Any]) -> Dataset:
-    given = {name: value for name, value in roles.items() if value}
+def _read_like(agent: Agent, path: str, given: dict[str, Any]) -> tuple[Dataset, bool]:
+    """The table, and whether it is a pilot with a record."""
     if is_saved_dataset(path):
-        return read_dataset(path, given)
-    if fixed := [name for name in given if name not in (*MOVABLE, *READING)]:
-        raise ValueError(f"the policy knows its own columns: leave out --{fixed[0].replace('_', '-')}")
-    table = read_table(path, input_names(agent.schema_), reading_of(given))
-    options = {name: given[name] for name in READING if name in given}
-    options["missing"] = missing_codes(given.get("missing", ()))
-    return Dataset.from_table(table, like=_schema_for(agent.schema_, table, given), **options)
+        return read_dataset(path, given), False
+    pilot = open_pilot(agent, path, given, _options(given, (*FILE_OPTIONS, *MOVABLE[:4])))
+    if pilot.records is None or agent.horizon_ > 1:
+        table, schema = pilot.table, _with_draws(_schema_for(pilot.schema, pilot.table), pilot, given)
+    else:
+        table, schema = pilot.as_trial(pilot.outcome(None))
+        schema = replace(_schema_for(schema, table), w=(), instrument=(), mediator=(), weight=given.get("weight"))
+    data = Dataset.from_table(table, like=schema, **_options(given, (*FILE_OPTIONS, *GROUPING)))
+    if pilot.records is not None and agent.horizon_ == 1 and data.table_rows is not None:
+        data.table_rows = pilot.rows[data.table_rows]
+    return data, pilot.records is not None and agent.horizon_ == 1
+
+
+def _read_pilot(agent: Agent, path: str, level: float, given: dict[str, Any], ages: dict[str, Any]) -> PilotReading:
+    if is_saved_dataset(path):
+        return agents.read_pilot(agent, read_dataset(path, given), level, **ages)
+    if unused := [name for name in (*GROUPING, "weight") if name in given]:
+        raise ValueError(f"a running interval takes independent cases, so it does not go with --{unused[0]}")
+    return agents.read_pilot(agent, path, level, **ages, **_options(given, (*FILE_OPTIONS, *OUTCOME, *MOVABLE[:4])))
+
+
+def _cap(text: str | None) -> float | tuple[float, ...] | None:
+    try:
+        ends = tuple(map(float, pieces_of([text or ""])))
+    except ValueError:
+        ends = ()
+    if text is not None and len(ends) not in (1, 2):
+        raise ValueError(f"--cap takes a number, or a low one and a high one such as -10,50, not {text!r}")
+    return ends[0] if len(ends) == 1 else ends or None
 
 
 def _parser(path: str, names: list[str], data: Dataset, roles: dict[str, Any]) -> tuple[Parser, Array]:
@@ -100,7 +152,12 @@ def _subgroups(path: str, names: list[str], data: Dataset, roles: dict[str, Any]
 @click.option("--proposed", help="In place of a POLICY: the column with your own rule's action. Give the roles too.")
 @click.option("--by", multiple=True, metavar="A,B", help="Also give the gain within the subgroups of these columns.")
 @click.option("--sensitivity", type=float, help="Such as 2: bound the gain under this much confounding.")
-@click.option("--running", is_flag=True, help="For a pilot in the order of its cases: adopt, stop or go on.")
+@click.option("--running", is_flag=True, help="For a pilot, as often as you like: adopt, stop or go on.")
+@click.option("--cap", metavar="[LOW,]HIGH", help="With --running: count any higher outcome as this one.")
+@click.option("--entered", help="With --running: the column of when each case came in.")
+@click.option("--takes", type=float, help="With --entered: how long an outcome takes. Younger cases do not count.")
+@click.option("--now", help="With --entered: when the outcomes were brought up to date. By default the last entry.")
+@click.option("--maximize", is_flag=True, help="With another --reward: higher is better.")
 @click.option("--level", type=float, default=0.95, show_default=True, help="Of the intervals.")
 @click.option("--report", help="Where to write the HTML report.")
 @role_options
@@ -112,6 +169,7 @@ def value(
     by: tuple[str, ...],
     sensitivity: float | None,
     running: bool,
+    cap: str | None,
     level: float,
     report: str | None,
     seed: int,
@@ -123,25 +181,33 @@ def value(
         raise ValueError("give a POLICY and a TABLE, or a TABLE and --proposed COLUMN")
     if running and by:
         raise ValueError("--by is for one look at the end, so it does not go with --running")
+    ages: dict[str, Any] = {name: roles.pop(name) for name in ("entered", "takes", "now")} | {"cap": _cap(cap)}
+    if not running and any(each is not None for each in ages.values()):
+        raise ValueError("--cap, --entered, --takes and --now go with --running")
     check_outputs([report], list(files))
     agent: Agent
+    found: Any
+    is_recorded = False
     if proposed:
+        roles.pop("maximize")
         data = read_dataset(files[0], roles)
         agent = _given_rule(files[0], proposed, data, roles)
     else:
-        agent = agents.load(files[0])
-        data = _read_like(agent, files[1], roles)
+        agent, given = agents.load(files[0]), _given(roles, files[1])
     if running:
-        if not proposed and agent.fingerprint_.overlaps(data):
-            warn("this policy was fitted on some of these cases, so the interval does not hold")
-        costs = terms_of(agent, data, Options()).costs
-        reading = read_running(agent, data, level, costs, agent.predicted_gain_)
-        page = running_page(reading, data.schema)
-        if report:
-            page.write_html(report)
-        return show(as_json, reading.to_dict(), page.to_text())
-    groups = _subgroups(files[-1], pieces_of(by), data, roles) if by else None
-    found = agents.diagnose(agent, data, level, seed, by=groups, sensitivity=sensitivity)
+        found = (
+            agents.read_pilot(agent, data, level, **ages)
+            if proposed
+            else _read_pilot(agent, files[1], level, given, ages)
+        )
+    else:
+        if not proposed:
+            data, is_recorded = _read_like(agent, files[1], given)
+        groups = _subgroups(files[-1], pieces_of(by), data, roles) if by else None
+        found = agents.diagnose(agent, data, level, seed, by=groups, sensitivity=sensitivity)
+    if is_recorded and found.estimate and data.intake and any(data.intake.no_outcome):
+        with quietly():
+            found = with_missing_outcomes(found, _read_pilot(agent, files[1], level, given, {}))
     if report:
         found.to_html(report)
     show(as_json, found.to_dict(), str(found))
@@ -156,6 +222,8 @@ def value(
     "--share", type=float, default=0.5, show_default=True, help="The chance of the policy's action in a draw."
 )
 @click.option("--level", type=float, default=0.95, show_default=True, help="Of the pilot's interval.")
+@click.option("--running", is_flag=True, help="The pilot will be read as it runs, and not only at the end.")
+@click.option("--maximize", is_flag=True, help="With another --reward: higher is better.")
 @click.option("--report", help="Where to write the plan as HTML, with a plot of power against size.")
 @role_options
 @json_option
@@ -166,6 +234,7 @@ def plan(
     gain: float | None,
     share: float,
     level: float,
+    running: bool,
     report: str | None,
     as_json: bool,
     **roles: Any,
@@ -173,8 +242,8 @@ def plan(
     """Say how many cases a pilot of a saved POLICY needs, from a TABLE of like cases."""
     check_outputs([report], [policy, table])
     agent = agents.load(policy)
-    data = _read_like(agent, table, roles)
-    found = agents.plan_pilot(agent, data, power, gain=gain, share=share, level=level)
+    data, _ = _read_like(agent, table, _given(roles, table))
+    found = agents.plan_pilot(agent, data, power, gain=gain, share=share, level=level, running=running)
     page = plan_page(found, data.schema)
     if report:
         page.write_html(report)

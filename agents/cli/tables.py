@@ -13,14 +13,16 @@ import click
 import numpy as np
 
 import agents
+from agents.bench.runner import importing_from
 from agents.bench.specs import resolve
 from agents.cli.options import reading_options, role_options
 from agents.cli.reading import is_saved_dataset, missing_codes, pieces_of, read_dataset
 from agents.cli.shared import check_outputs, json_option, seed_option, show
+from agents.core.record import COLUMN, Record, records_in
 from agents.core.saving import obstacle_to_saving
 from agents.reports.fit_page import columns_table
 from confounded_envs import Dataset
-from confounded_envs.support import listing, warn
+from confounded_envs.support import Array, check_choice, listing, warn
 from confounded_envs.tables.build_inputs import input_names
 from confounded_envs.tables.read_cells import read_table
 from confounded_envs.tables.table import Table
@@ -40,7 +42,10 @@ def _action_costs(values: Sequence[str]) -> dict[str, float] | None:
 
 
 def _made(flag: str, name: str, methods: tuple[str, str]) -> Any:
-    kind = getattr(agents, name) if name in agents.__all__ else resolve(name)
+    if ":" not in name and "act" in methods:
+        check_choice("candidate", name, LEARNERS)
+    with importing_from([str(Path.cwd())]):
+        kind = resolve(name)
     try:
         made = kind()
     except TypeError as error:
@@ -135,6 +140,14 @@ def fit(
     show(as_json, {"out": out, **found.to_dict()}, str(found))
 
 
+def _with_given(drawn: Array, rows: Table, records: list[Record | None]) -> Array:
+    if not rows.matches("action"):
+        return drawn
+    return np.where(
+        [each is None for each in records], drawn.astype(object), rows.column("action").to_numpy(dtype=object)
+    )
+
+
 def _with_advice_renamed(rows: Table) -> Table:
     """A pilot writes a column named action, which must not replace the advice."""
     if rows.matches("recommendation"):
@@ -150,11 +163,15 @@ def _with_advice_renamed(rows: Table) -> Table:
 @click.option("--out", required=True, help="CSV, or by its ending .tsv, .parquet, .xlsx, .dta or .sav.")
 @click.option("--gains", is_flag=True, help="Also write each action's estimated gain over the advice.")
 @click.option(
-    "--pilot", is_flag=True, help="Draw between the policy and the advice: write action, drawn and propensity."
+    "--pilot",
+    is_flag=True,
+    help="Draw between the policy and the advice: write action, drawn, propensity and pilot_record.",
 )
 @click.option("--share", type=float, help="With --pilot: the chance of the policy's action. By default 0.5.")
-@click.option("--id", "case_id", help="With --pilot: a column of ids, so that a case always gets the same draw.")
-@click.option("--seed", type=click.IntRange(min=0), help="With --pilot: keep it secret from whoever enters the cases.")
+@click.option("--id", "case_id", help="With --pilot: a column of ids, so that a case drawn twice is noticed.")
+@click.option(
+    "--seed", type=click.IntRange(min=0), help="With --pilot: repeatable draws, which whoever knows it can foresee."
+)
 @click.option("--recommendation", help="The column of advice, if it is not the one that it was in training.")
 @reading_options
 @json_option
@@ -192,16 +209,24 @@ def predict(
         added = {f"{OUTPUT_COLUMN}_{stage}": own for stage, own in stages}
         actions = actions[np.not_equal(actions, np.array(None))]
     if pilot:
-        drawn = agent.pilot(rows, 0.5 if share is None else share, seed or 0, id=case_id, **options)
+        drawn = agent.pilot(rows, 0.5 if share is None else share, seed, id=case_id, **options)
         added |= {str(name): column.to_numpy() for name, column in drawn.items()}
+        if records := records_in(rows):  # Its action may since have been changed to the one that was given.
+            added["action"] = _with_given(added["action"], rows, records)
         actions = added["action"]
-        if (recommendation or agent.schema_.recommendation or agent.schema_.action) == "action":
+        if (
+            not records
+            and agent.incumbent_ is None
+            and (recommendation or agent.schema_.recommendation or agent.schema_.action) == "action"
+        ):
             rows = _with_advice_renamed(rows)
     if gains:
         labelled = Path(out).suffix.lower() in (".dta", ".sav")  # Their names allow only letters, digits and _.
         for label, column in agent.gains(rows, **options).items():
             added[re.sub(r"\W", "_", f"gain_{label}") if labelled else f"gain_{label}"] = column.to_numpy()
-    if not rows.matches(OUTPUT_COLUMN) and (taken := [name for name in added if rows.matches(name)]):
+    if not (rows.matches(OUTPUT_COLUMN) or rows.matches(COLUMN)) and (
+        taken := [name for name in added if rows.matches(name)]
+    ):
         raise ValueError(f"{table} already has a column {taken[0]}: rename it")
     if earlier := [place for name in added for place in rows.matches(name)]:
         warn(f"{table} has the results of an earlier prediction, which {out} replaces")

@@ -26,8 +26,8 @@ NAMES = {
     "sklearn.ensemble._hist_gradient_boosting.binning": "_BinMapper",
     "sklearn.ensemble._hist_gradient_boosting.predictor": "TreePredictor",
     "sklearn.feature_selection._univariate_selection": "f_regression r_regression",
-    "sklearn.gaussian_process.kernels": "CompoundKernel Sum Product Exponentiation ConstantKernel WhiteKernel RBF Matern "
-    "RationalQuadratic ExpSineSquared DotProduct PairwiseKernel",
+    "sklearn.gaussian_process.kernels": "CompoundKernel Sum Product Exponentiation ConstantKernel WhiteKernel RBF "
+    "Matern RationalQuadratic ExpSineSquared DotProduct PairwiseKernel",
     "sklearn.metrics._dist_metrics": " ".join(f"{x}Distance{bits}" for x in METRICS.split() for bits in (32, 64)),
     "sklearn.metrics._regression": "r2_score mean_squared_error root_mean_squared_error mean_absolute_error "
     "median_absolute_error explained_variance_score",
@@ -104,7 +104,7 @@ def _is_sound(owner: Any, part: Any) -> bool:
         spans = np.concatenate([nodes["idx_start"], nodes["idx_end"]])
         has_children = (2 * np.flatnonzero(nodes["is_leaf"] == 0) + 2 < len(nodes)).all()
         is_within = _within(order, len(rows)) and _within(spans, len(order) + 1)
-        return is_within and has_children and bounds.shape[1:] == (len(nodes), rows.shape[1])
+        return bool(is_within and has_children and bounds.shape[1:] == (len(nodes), rows.shape[1]))
     if hasattr(part, "_dual_coef_") and hasattr(part, "support_"):
         return part._dual_coef_.shape[-1] == len(part.support_) and len(part.support_vectors_) in (
             0,

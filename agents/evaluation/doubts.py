@@ -54,7 +54,8 @@ def lost_outcome_doubts(data: Dataset) -> dict[str, str]:
     shares = lost / np.maximum(lost + np.bincount(data.action, minlength=data.n_actions), 1)
     most, least = (f"{shares[a]:.0%} under {data.schema.labels[a]!r}" for a in (shares.argmax(), shares.argmin()))
     return {
-        "missing outcomes": f"The outcome is missing for {most}, and for {least}. If those that are missing differ from "
+        "missing outcomes": f"The outcome is missing for {most}, and for {least}. If those that are missing differ "
+        "from "
         "the rest, that alone can make a gain."
     }
 

@@ -10,15 +10,19 @@ import pandas as pd
 from sklearn.base import BaseEstimator, clone
 
 from agents.core.costs import Costs
-from agents.core.fingerprints import Fingerprint, case_keys, keyed_uniforms, row_uniforms
+from agents.core.fingerprints import Fingerprint, row_uniforms
 from agents.core.folds import resampled
 from agents.core.imputation import completed
-from agents.core.inputs import dummies
+from agents.core.incumbent import lacks_adviser, with_incumbent
+from agents.core.inputs import Rows, dummies
 from agents.core.ranges import Ranges
+from agents.core.record import COLUMN, UNDRAWN, Record, digest, records_in
 from agents.core.saving import obstacle_to_saving, read_policy, write_policy
 from agents.evaluation.appraisal import appraise
 from agents.evaluation.options import Options, Refit
 from agents.learners.default.trees.tree import Tree
+from agents.learners.drawing import arms_of, chances_for, order_of
+from agents.regression.baseline import Baseline
 from agents.ways.catalogue import Way
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array, PathLike, check_int, check_range, draw, one_hot, warn
@@ -41,6 +45,9 @@ class Agent(BaseEstimator):
     use_z: bool = True
     ranges_: Ranges | None = None
     predicted_gain_: float | None = None
+    baseline_: Baseline | None = None
+    #: The action that stands for the advice, if its trial had no adviser.
+    incumbent_: int | None = None
     open_ended_ = draws_by_row_ = False
     #: Whether ``_fit`` uses sampling weights. If not, it gets a sample that is drawn by them.
     _takes_weights = False
@@ -107,10 +114,12 @@ class Agent(BaseEstimator):
         if self.use_recommendation and not self._takes_unadvised and not data.advised.all():
             raise ValueError(f"{type(self).__name__} needs the recommendation on every row: use SuperAgent")
         rng = np.random.default_rng(self.seed)
-        whole = completed(data, rng)
+        self.incumbent_ = data.schema.control_action if lacks_adviser(data) else None
+        whole = completed(with_incumbent(data), rng)
         self._fit(whole if data.weight is None or self._takes_weights else resampled(whole, rng), rng)
         self.ranges_, self.open_ended_ = Ranges.of(data), data.open_ended
         self.draws_by_row_ = True
+        self.baseline_ = Baseline.fit(with_incumbent(data), self.use_z) if data.lengths.max() == 1 else None
         self.fingerprint_, self.schema_ = Fingerprint.of(data), data.schema
         self.widths_ = data.observation.shape[1], data.z.shape[1]
         return self
@@ -142,6 +151,8 @@ class Agent(BaseEstimator):
                 )
             if not np.isfinite(values).all():
                 raise ValueError(f"the {label} has a NaN or an infinity")
+        if self.incumbent_ is not None:
+            history = replace(history, recommendations=np.full_like(history.recommendations, self.incumbent_))
         advice = history.recommendation
         if self._reads_advice and ((advice < 0) | (advice >= self.n_actions_)).any():
             raise ValueError(f"a recommendation is not one of the {self.n_actions_} actions that this {name} knows")
@@ -160,39 +171,50 @@ class Agent(BaseEstimator):
         return inputs.by_case(np.array(self.schema_.labels)[self._actions(inputs)])
 
     def pilot(
-        self, table: Any, share: float = 0.5, seed: int = 0, *, id: str | None = None, **options: Any
+        self, table: Any, share: float = 0.5, seed: int | None = None, *, id: str | None = None, **options: Any
     ) -> pd.DataFrame:
         """Draw between the policy and the advice, where they differ. The other arguments are those of ``predict``.
 
-        It returns, for each row, the ``action`` to take, whether it was ``drawn``, and its ``propensity``. With the
-        outcomes, those columns go to ``Dataset.from_table`` as ``action``, ``randomized`` and ``propensity``.
+        It returns, for each row, the ``action`` to take, whether it was ``drawn``, its ``propensity``, and the
+        ``pilot_record`` that :func:`read_pilot` reads. A row that already has a record keeps it.
 
         Args:
             share: the chance of the policy's action in a draw.
-            seed: whoever knows it can foresee the draws.
-            id: a column that names each case. A draw then depends only on that id, the step and the seed. Without it,
-                a draw depends on all of the row's cells, and changes if one is corrected.
+            seed: whoever knows it can foresee the draws. By default nobody can.
+            id: a column that names each case, so that one which is drawn twice is noticed. With a seed, a draw then
+                depends only on that id and the step.
         """
         check_range("share", share, 0.01, 0.99)
-        check_int("seed", seed, 0)
-        inputs = data, order, rows = self._inputs_of(table, options, needs_advice=True)
+        if seed is not None:
+            check_int("seed", seed, 0)
+        inputs = data, order, rows = self._inputs_of(table, options, needs_advice=self.incumbent_ is None)
         if rows.matches(STAGE):
             raise ValueError("a pilot takes a table with a row for each decision, and this one is wide")
         back = np.argsort(order)
-        advice, chosen = data.recommendation[back], self._actions(inputs)
-        if id is not None:
-            uniforms = keyed_uniforms(case_keys(rows, id, data.t[back]), seed)
-        elif len(rows.frame.columns):
-            uniforms = row_uniforms(rows.frame, f"pilot {seed}")
-        else:
-            uniforms = np.random.default_rng(seed).random(len(order))
-        drawn = chosen != advice
+        advice, proposed = data.recommendation[back], self._actions(inputs)
+        drawn = proposed != advice
         if data.allowed is not None:
             drawn &= data.allowed[back, advice]
-        follows = drawn & (uniforms >= share)
-        columns = {"action": np.array(self.schema_.labels)[np.where(follows, advice, chosen)], "drawn": drawn}
-        columns["propensity"] = np.where(drawn, np.where(follows, 1 - share, share), 1.0)
+        uniforms, cases = chances_for(rows, data.t[back], id, seed)
+        time, places = order_of(table, len(back), seed)
+        forecasts = (self.baseline_(Rows.of(data, back)) if self.baseline_ else np.zeros(len(back))).round(2) + 0.0
+        fields = {"time": time, "place": places, "case": cases, "agent": self._digest, "advice": advice}
+        fields |= {"proposed": proposed, "arm": arms_of(drawn, uniforms, share), "share": float(share)}
+        records = [Record(*row) for row in pd.DataFrame(fields | {"forecast": forecasts}).itertuples(index=False)]
+        records = [old or new for old, new in zip(records_in(rows) or records, records, strict=True)]
+        columns = {
+            "action": np.array(self.schema_.labels)[[each.action for each in records]],
+            "drawn": [each.arm != UNDRAWN for each in records],
+            "propensity": [each.propensity for each in records],
+            COLUMN: list(map(str, records)),
+        }
         return pd.DataFrame(columns, table.index if isinstance(table, pd.DataFrame) else None)
+
+    @property
+    def _digest(self) -> str:
+        """Enough to notice that a pilot was drawn by another agent."""
+        limits = [getattr(self, name, None) for name in ("depth", "budget", "confidence", "seed", "override_cost")]
+        return digest(repr((type(self).__name__, self.fingerprint_.total, [x and float(x) for x in limits])), 4)
 
     def _actions(self, inputs: Inputs) -> Array:
         """In the table's order. A row's own cells fix its draw, so that it gets the same alone as in a batch."""
@@ -214,8 +236,11 @@ class Agent(BaseEstimator):
             self.check_compatible(table)
             inputs = Inputs(table.flattened(), np.arange(len(table.action)), Table(pd.DataFrame()))
         else:
-            reads_advice = needs_advice or self._reads_advice
+            reads_advice = needs_advice or (self._reads_advice and self.incumbent_ is None)
             inputs = import_inputs(table, self.schema_, self.horizon_ > 1, self.use_z, reads_advice, options)
+        if self.incumbent_ is not None:
+            advice = np.full(len(inputs.order), self.incumbent_)
+            inputs = inputs._replace(data=inputs.data.replace(recommendation=advice))
         if self.ranges_:
             names = self.schema_.features("state") + (self.schema_.features("z") if self.use_z else [])
             self.ranges_.warn_of_strays(inputs.data, names)
@@ -232,7 +257,7 @@ class Agent(BaseEstimator):
         data = data.flattened()
         if data.probability is None and self.fingerprint_.overlaps(data):
             warn("this agent was fitted on some of these episodes, so the score is too high: estimate_value refits it")
-        return appraise({"policy": self}, data, terms_of(self, data, Options(folds=3))).estimate.value
+        return appraise({"policy": self}, with_incumbent(data), terms_of(self, data, Options(folds=3))).estimate.value
 
     def save(self, path: PathLike) -> None:
         """Write the fitted agent, with its preprocessing. :func:`agents.load` reads it."""

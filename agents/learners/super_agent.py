@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -101,6 +101,8 @@ class SuperAgent(Agent):
         if request.way is PROXIES and (problem := copied_proxy(data)):
             warn(problem)
         self.decision_, self.outcome_ = learn(_net_of_costs(data, request), request, self.confidence, rng)
+        if self.incumbent_ is not None and self.decision_.tree:
+            self.decision_ = replace(self.decision_, tree=self.decision_.tree.under(self.incumbent_, data.n_actions))
         self.reason_, self.way_ = self.outcome_.reason, (request.way or PROXIES).name
         self.predicted_gain_ = self.outcome_.gain
         if sequential and self.decision_.rule.any_horizon:

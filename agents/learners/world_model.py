@@ -81,7 +81,8 @@ class WorldModelAgent(Agent):
     def environment(self, render_mode: str | None = None) -> gym.Env[Any, Any]:
         """The learned world, as a Gymnasium environment that keeps the info contract.
 
-        Observations, Z and W have the Dataset's columns, and actions its numbers. ``info["U"]`` is the model's own.
+        Observations, Z and W have the Dataset's columns, and actions its numbers. A log that is collected in it has
+        the Dataset's names too. ``info["U"]`` is the model's own.
         """
         self._check_fitted()
-        return ModelEnv(LearnedModel, render_mode, world=self.world_, horizon=self.world_.steps)
+        return ModelEnv(LearnedModel, render_mode, world=self.world_, horizon=self.world_.steps, schema=self.schema_)

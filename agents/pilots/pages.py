@@ -6,16 +6,18 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from agents.pilots.planning import Plan
-from agents.pilots.running import FIRST_LOOK, Running
+from agents.pilots.running import Running
 from agents.reports.answer import gain_name
-from agents.reports.pages import Page, Section, Table, new_axes, wrapped
+from agents.reports.guards import HARMED, WITHIN, guards_section
+from agents.reports.pages import Page, Section, Table, new_axes, quoted, wrapped
 from confounded_envs.data.schema import Schema
 
 DECISIONS = {
-    "adopt": "Adopt: the pilot shows that the policy does better than the expert.",
-    "stop": "Stop: the pilot shows that the policy does worse than the expert.",
+    "adopt": "Adopt: the pilot shows that the policy does better than {}.",
+    "stop": "Stop: the pilot shows that the policy does worse than {}.",
     "go on": "Go on: the pilot does not yet show whether the policy does better.",
 }
+ONE_LOOK = "This is for one look, at the end. A pilot that is read as it runs needs more: plan it with running."
 AGAINST_LOG = {
     "as predicted": "which the pilot agrees with so far",
     "below": "and the pilot shows less, so the log's assumptions or the cases differ",
@@ -30,9 +32,12 @@ def plan_page(plan: Plan, schema: Schema) -> Page:
         f"If the policy is in truth as much worse, the pilot costs {plan.cost:.3g} in all, or "
         f"{plan.cost / max(plan.overridden, 1):.3g} for each case overridden. A trial that compared everyone would "
         f"need {plan.cases_if_all_drawn:,} cases.",
-        "This is for one look, at the end. Looking as the pilot runs may end it sooner, and needs more cases for the "
-        "same power.",
+        "It may be read as it runs, and will most often end sooner." if plan.running else ONE_LOOK,
     ]
+    for name, cases in plan.guard_cases.items():
+        text.append(
+            f"To show that {quoted(name)} is within its margin takes {cases:,} cases, if it is in truth unchanged."
+        )
     sizes = [round(plan.cases * factor) for factor in (0.25, 0.5, 1, 1.5, 2)]
     table = Table(["cases", "power"], [[f"{size:,}", f"{plan.power_at(size):.0%}"] for size in sizes], left=0)
     return Page("How large a pilot?", [Section("Plan", text, [table], [lambda: _power_plot(plan)])], narrow=True)
@@ -49,26 +54,55 @@ def _power_plot(plan: Plan) -> Figure:
     return figure
 
 
-def running_page(found: Running, schema: Schema) -> Page:
-    seen = f"After {len(found.gain):,} cases, {found.drawn:,} of them drawn,"
-    text = [
-        DECISIONS[found.decision],
-        f"{seen} it is too early for an interval: that takes {FIRST_LOOK} draws with varied outcomes.",
-    ]
-    if started := np.isfinite(found.low[-1]):
-        text[1] = (
-            f"{seen} the {gain_name(schema)} is {found.gain[-1]:.3g} a case ({100 * found.level:g}% interval "
-            f"{found.low[-1]:.3g} to {found.high[-1]:.3g}). That interval holds however often you look."
-        )
+def running_page(found: Running) -> Page:
+    name, started = gain_name(found.schema), np.isfinite([found.low[-1], found.high[-1]]).any()
+    text = [_decision(found), *(f"{reason[0].upper()}{reason[1:]}." for reason in found.reasons)]
+    if started:
+        seen = f"After {len(found.gain):,} cases, {found.drawn:,} of them drawn,"
+        span = f"{100 * found.level:g}% interval {_span(found.low[-1], found.high[-1])}"
+        text.append(f"{seen} the {name} is {found.gain[-1]:.3g} a case ({span}).")
+        text[-1] += " That interval holds however often you look"
+        text[-1] += "." if found.is_exact else ", unless the outcome has rare extremes unlike any so far."
+    if started and (own := found.among_compliers):
+        text.append(f"For each drawn case that complies, it is {own.value:.3g} ({_span(own.low, own.high)}).")
     if found.against_log and started:
         text.append(f"The log had predicted {found.predicted:.3g}, {AGAINST_LOG[found.against_log]}.")
-    plots = [lambda: _running_plot(found, gain_name(schema))] if started else []
-    return Page("The pilot so far", [Section("Decision", text, plots=plots)], narrow=True)
+    plots = [lambda: _running_plot(found, name)] if np.isfinite(found.high - found.low).any() else []
+    sections = [_arms_section(found), Section("Decision", text, plots=plots), guards_section(found.guards)]
+    return Page("The pilot so far", [section for section in sections if section], narrow=True)
+
+
+def _span(low: float, high: float) -> str:
+    if np.isfinite(low) and np.isfinite(high):
+        return f"{low:.3g} to {high:.3g}"
+    return f"from {low:.3g} up" if np.isfinite(low) else f"up to {high:.3g}"
+
+
+def _decision(found: Running) -> str:
+    if harmed := [each for each in found.guards if each.status == HARMED]:
+        return f"Stop: the guard {harmed[0]}"
+    if found.decision == "go on" and found.low[-1] > 0:
+        unsettled = next(each for each in found.guards if each.status != WITHIN)
+        return f"Go on: the pilot shows a gain, but the guard {unsettled}"
+    schema = found.schema
+    has_adviser = schema.randomized is not True or schema.recommendation
+    return DECISIONS[found.decision].format(
+        "the expert" if has_adviser else quoted(schema.labels[schema.control_action])
+    )
+
+
+def _arms_section(found: Running) -> Section:
+    rows = []
+    for arm in found.arms:
+        counts = ("" if count is None else f"{count:,}" for count in (arm.drawn, arm.complied, arm.pending, arm.lost))
+        rows.append([arm.name, *counts, "" if arm.mean is None else f"{arm.mean:.3g}"])
+    header = ["drawn to", "cases", "complied", "pending", "lost", f"mean {found.schema.reward}"]
+    return Section("The arms", tables=[Table(header, rows)])
 
 
 def _running_plot(found: Running, label: str) -> Figure:
     figure, axes = new_axes(height=3.3)
-    shown = np.flatnonzero(np.isfinite(found.low))
+    shown = np.flatnonzero(np.isfinite(found.high - found.low))
     shown = shown[np.unique(np.linspace(0, len(shown) - 1, 500).astype(int))]
     axes.fill_between(shown + 1, found.low[shown], found.high[shown], alpha=0.25, linewidth=0, label="interval")
     axes.plot(shown + 1, found.gain[shown], label="estimate")

@@ -5,19 +5,24 @@ action there, and a gain g over all cases, one case's score has the variance
 
     d (v_policy / s + v_advice / (1 - s)) + g^2 (1 - d) / d,
 
-where v is the variance of the reward that the recorded columns leave unexplained. See "Pilots" in docs/method.md.
+where v is the variance of the reward that the recorded columns leave unexplained, among those cases.
+See "Pilots" in docs/method.md.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 from scipy import stats
 from sklearn.linear_model import RidgeCV
 
+from agents.core.incumbent import with_incumbent
 from agents.core.inputs import dummies
 from agents.learners.agent import Agent
+from agents.pilots.effects import FIRST_LOOK, LEAST_ARM
+from agents.pilots.sequences import normal_reach
 from agents.regression.sample import sample_of, subsample
 from agents.regression.scaling import KNEE, Scaling
 from agents.reports.estimate import estimate_value
@@ -27,6 +32,8 @@ from confounded_envs.support import Array, check_range, one_hot
 
 LEAST_DRAWN = 60  # Fewer give the analysis too little to fit on, whatever the gain.
 MAX_COLUMNS = 200
+PATHS = 4000
+OWN_ROWS = 10  # An arm's own rows count against all those that would be drawn as they do against this many.
 
 
 @dataclass(frozen=True)
@@ -42,6 +49,8 @@ class Plan:
         cases_if_all_drawn: the cases needed by a trial that compares everyone under the policy with everyone under the
             advice, and so also counts the noise of those on whom they agree.
         variance: of one case's score.
+        running: whether it is sized for a reading at every case, and not for one look at the end.
+        guard_cases: for each guard, the cases needed to show it within its margin if the policy does not change it.
     """
 
     cases: int
@@ -54,9 +63,15 @@ class Plan:
     level: float
     share: float
     variance: float
+    running: bool = False
+    guard_cases: dict[str, int] = field(default_factory=dict)
 
     def power_at(self, cases: Array | int) -> Array:
-        """The chance that the interval of a pilot of that size lies above 0."""
+        """The chance that the interval of a pilot of that size lies above 0 or, if it is ``running``, has by then."""
+        if self.running:
+            share = self.drawn / self.cases
+            draws, chances = _crossing(self.gain / np.sqrt(self.variance * share), self.level)
+            return np.interp(np.asarray(cases) * share, draws, chances, left=0)
         return stats.norm.cdf(self.gain * np.sqrt(cases / self.variance) - stats.norm.isf((1 - self.level) / 2))
 
 
@@ -68,14 +83,16 @@ def plan_pilot(
     gain: float | None = None,
     share: float = 0.5,
     level: float = 0.95,
+    running: bool = False,
 ) -> Plan:
-    """Size a pilot of a fitted one-step agent, from a log of like cases. The plan is for one look, at the end.
+    """Size a pilot of a fitted one-step agent, from a log of like cases. It is large enough for each guard too.
 
     Args:
         power: the chance wanted that the pilot's interval lies above 0.
         gain: the true gain to assume, as a mean over all cases. By default the held-out estimate from ``data``.
         share: the chance of the policy's action in a draw.
         level: the confidence level of the pilot's interval.
+        running: the pilot will be read as it runs, by :func:`read_pilot`. By default it gets one look, at the end.
 
     >>> import gymnasium as gym, confounded_envs as ce, agents
     >>> data = ce.collect(gym.make("ConfoundedClinic-v0"), 2000, seed=0)
@@ -87,10 +104,10 @@ def plan_pilot(
         raise TypeError("plan_pilot takes one of this package's agents, and a Dataset")
     for name, value, low in (("power", power, 0.5), ("share", share, 0.01), ("level", level, 0.5)):
         check_range(name, value, low, 0.99 if name == "share" else 0.9999)
-    if data.lengths.max() > 1 or not data.advised.any():
-        raise ValueError("a pilot is planned for one decision, from a log that records the advice")
+    if data.lengths.max() > 1:
+        raise ValueError("a pilot is planned for one decision")
     agent.check_compatible(data)
-    data = data.flattened()
+    data = with_incumbent(data.flattened())
     rows = subsample(data, np.random.default_rng(0))
     part = data.select(rows[data.advised[rows]])
     weight, advised = sample_of(part, part.starts).weight, one_hot(part.recommendation, data.n_actions)
@@ -101,15 +118,50 @@ def plan_pilot(
     gain = _held_out_gain(agent, data) if gain is None else gain
     check_range("gain", gain, 1e-100, 1e100)
 
-    noise = _unexplained(part, weight)
-    per_draw = overrides @ noise / share + differs * (advised @ noise) / (1 - share)
-    variance = float(np.average(per_draw, weights=weight)) + gain**2 * (1 - differing) / differing
-    agreeing = float(np.average((1 - differs) * (advised @ noise), weights=weight)) / (share * (1 - share))
-    needed = (stats.norm.isf((1 - level) / 2) + stats.norm.ppf(power)) ** 2 / gain**2
-    cases = int(np.ceil(max(needed * variance, LEAST_DRAWN / differing)))
-    drawn, everyone = cases * differing, max(int(np.ceil(needed * (variance + agreeing))), cases)
-    cost = gain * cases * share
-    return Plan(cases, round(drawn), round(drawn * share), gain, cost, everyone, power, level, share, variance)
+    def variances(values: Array) -> tuple[float, float]:
+        """Of one case's score, from the cases that are drawn and from the others."""
+        squares = _unexplained(part, values)
+        in_policy, in_advice = (
+            _among(squares, weight * differs, weight * x) for x in (takes_policy, differs * follows)
+        )
+        agreeing = np.average(squares * (1 - differs), weights=weight) / (share * (1 - share))
+        return differing * (in_policy / share + in_advice / (1 - share)), float(agreeing)
+
+    def needed(effect: float, variance: float) -> int:
+        least = max(LEAST_DRAWN, 2 * LEAST_ARM / min(share, 1 - share)) / differing
+        if running:
+            draws, chances = _crossing(effect / np.sqrt(variance * differing + 1e-300), level)
+            return int(np.ceil(max(np.interp(power, chances, draws) / differing, least)))
+        sureness = stats.norm.isf((1 - level) / 2) + stats.norm.ppf(power)
+        return int(np.ceil(max(sureness**2 * variance / effect**2, least)))
+
+    takes_policy, follows = overrides[np.arange(len(part)), part.action], part.action == part.recommendation
+    variance, agreeing = variances(part.reward)
+    variance += gain**2 * (1 - differing) / differing * (not running)
+    guard_cases = {}
+    for place, guard in enumerate(part.schema.guards):
+        assert part.guard is not None
+        check_range(f"the margin of {guard.name}, for a plan,", guard.margin, 1e-100, 1e100)
+        guard_cases[guard.name] = needed(guard.margin, variances(part.guard[:, place])[0])
+    cases = max([needed(gain, variance), *guard_cases.values()])
+    drawn = cases * differing
+    everyone = max(needed(gain, variance + agreeing), cases)
+    sizes = cases, round(drawn), round(drawn * share)
+    return Plan(*sizes, gain, gain * cases * share, everyone, power, level, share, variance, running, guard_cases)
+
+
+@cache
+def _crossing(effect: float, level: float) -> tuple[Array, Array]:
+    """Numbers of draws, and the chance that the running interval has left 0 by each. A draw has a variance of 1."""
+    draws = np.linspace(0, max(60 / effect**2, 100), 301)[1:]
+    steps = np.random.default_rng(0).normal(effect * draws[0], np.sqrt(draws[0]), (PATHS, len(draws)))
+    crossed = np.cumsum(steps, axis=1) / draws > normal_reach(np.ones(1), draws, level)
+    return draws, np.maximum.accumulate(crossed & (draws >= FIRST_LOOK), axis=1).mean(axis=0)
+
+
+def _among(squares: Array, drawn: Array, own: Array) -> float:
+    """The mean over an arm's ``own`` rows, which a log may hardly have, and so over all those that would be drawn."""
+    return float((own @ squares + OWN_ROWS * np.average(squares, weights=drawn)) / (own.sum() + OWN_ROWS))
 
 
 def _held_out_gain(agent: Agent, data: Dataset) -> float:
@@ -118,13 +170,11 @@ def _held_out_gain(agent: Agent, data: Dataset) -> float:
     return gain
 
 
-def _unexplained(data: Dataset, weight: Array) -> Array:
-    """For each action, the mean squared leave-one-out error of a ridge regression of its reward."""
+def _unexplained(data: Dataset, values: Array) -> Array:
+    """Each row's squared leave-one-out error, in a ridge regression."""
     columns = np.hstack([data.observation, data.z])
     columns = Scaling.fit(columns, KNEE)(columns)
-    columns = columns[:, np.argsort(-np.abs((data.reward - data.reward.mean()) @ columns))[:MAX_COLUMNS]]
+    columns = columns[:, np.argsort(-np.abs((values - values.mean()) @ columns))[:MAX_COLUMNS]]
     X = np.hstack([columns, dummies(data.action, data.n_actions), dummies(data.recommendation, data.n_actions)])
-    ridge = RidgeCV(alphas=np.geomspace(0.1, 1e4, 6), store_cv_results=True).fit(X, data.reward)
-    squares = ridge.cv_results_[:, ridge.cv_results_.mean(axis=0).argmin()]
-    totals, counts = (np.bincount(data.action, x, data.n_actions) for x in (weight * squares, weight))
-    return (totals + np.average(squares, weights=weight)) / (counts + 1)
+    ridge = RidgeCV(alphas=np.geomspace(0.1, 1e4, 6), store_cv_results=True).fit(X, values)
+    return ridge.cv_results_[:, ridge.cv_results_.mean(axis=0).argmin()]

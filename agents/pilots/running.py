@@ -1,39 +1,57 @@
-"""A pilot's gain as its cases come in, with an interval that holds at every look at once.
+"""A pilot's reading as its cases come in: its arms, the effect of the draw, its guards, and a decision.
 
-Each drawn case scores ``(1{policy} - 1{advice}) (R - m) / propensity``, where m is a regression on the earlier cases
-alone. Less the true gain, the scores' running sum is then a martingale. The interval is Robbins' normal mixture
-boundary with the scores' own variance: the asymptotic confidence sequence of Waudby-Smith, Arbour, Sinha, Kennedy and
-Ramdas (2021). See "Pilots" in docs/method.md.
+See "Pilots" in docs/method.md.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from agents.core.costs import Costs
 from agents.core.inputs import dummies
-from agents.regression.scaling import KNEE, Scaling
-from agents.ways.catalogue import TRIAL
-from agents.ways.scores import Choices
-from agents.ways.trial.model import PilotScorer
+from agents.evaluation.intervals import Interval
+from agents.evaluation.options import Options
+from agents.learners.agent import terms_of
+from agents.pilots.cases import Outcome, PilotCases, unsorted_order
+from agents.pilots.effects import Effect, effect_of, no_effect_yet, restricted
+from agents.reports.guards import HARMED, WITHIN, GuardEffect
 from confounded_envs import Dataset
-from confounded_envs.support import Array, check_range, one_hot
+from confounded_envs.data.schema import Schema
+from confounded_envs.support import Array, check_range
 
-FIRST_LOOK = 30  # Drawn cases. Before that, their variance is too uncertain.
-LEAST_EVENTS = 5  # Drawn cases whose reward is not the commonest one.
-MIXTURE_DRAWS = 25.0  # The boundary is then tightest near 200 drawn cases, and near its best from 50 to 2,000.
-CHECK_LEVEL = 1e-5  # The propensities are tested again at every look.
 MAX_COLUMNS = 100
-RIDGE = 20.0  # Rows' worth. It bears on an interval's width, and not on its level.
-GROWTH = 1.1  # The regression is refitted whenever the cases have grown by this factor.
+LEAST_COMPLIANCE = 0.1
+
+
+class Arm(NamedTuple):
+    """Counts of the cases drawn to it, and their ``mean`` outcome. ``complied`` is ``None`` if not recorded."""
+
+    name: str
+    drawn: int
+    complied: int | None
+    pending: int
+    lost: int
+    mean: float | None
 
 
 @dataclass(frozen=True)
 class Running:
-    """After each case, in the table's order: the mean gain so far, and its bounds, which are infinite at first."""
+    """A pilot's reading. Gains are means over all the cases seen, drawn or not, and are net of the agent's costs.
+
+    Attributes:
+        gain, low, high: after each case that counts, the effect of the draw and its bounds, which are infinite at
+            first.
+        arms: the policy's, and the advice's.
+        compliance: how much more often the policy's action was given in its own arm, where that was recorded.
+        guards: the effect on each second outcome.
+        reasons: why it goes on, where more cases are not all that it needs.
+        is_exact: whether the outcome has known bounds, so that the level holds at any size.
+        missing_doubt: how much the missing outcomes have widened each side of the interval.
+        predicted: the gain that the log had predicted.
+    """
 
     gain: Array
     low: Array
@@ -41,10 +59,29 @@ class Running:
     drawn: int
     level: float
     predicted: float | None
+    schema: Schema
+    arms: tuple[Arm, ...]
+    compliance: float | None
+    guards: list[GuardEffect]
+    reasons: tuple[str, ...]
+    is_exact: bool
+    missing_doubt: float
 
     @property
     def decision(self) -> str:
-        return "adopt" if self.low[-1] > 0 else "stop" if self.high[-1] < 0 else "go on"
+        """``"adopt"``, ``"stop"`` or ``"go on"``."""
+        statuses = {each.status for each in self.guards}
+        if self.high[-1] < 0 or HARMED in statuses:
+            return "stop"
+        return "adopt" if self.low[-1] > 0 and statuses <= {WITHIN} else "go on"
+
+    @property
+    def among_compliers(self) -> Interval | None:
+        """The gain of a drawn case that complies in either arm. The interval takes their share as known."""
+        if self.compliance is None or self.compliance < LEAST_COMPLIANCE:
+            return None
+        scale = len(self.gain) / max(self.drawn, 1) / self.compliance
+        return _interval(self.gain[-1] * scale, self.low[-1] * scale, self.high[-1] * scale)
 
     @property
     def against_log(self) -> str | None:
@@ -55,54 +92,138 @@ class Running:
         return "below" if high < self.predicted else "above" if low > self.predicted else "as predicted"
 
     def to_dict(self) -> dict[str, Any]:
-        low, high = (float(x[-1]) if np.isfinite(x[-1]) else None for x in (self.low, self.high))
-        counts = {"cases": len(self.gain), "drawn": self.drawn, "level": self.level}
-        found = {"decision": self.decision, "gain": float(self.gain[-1]), "low": low, "high": high, **counts}
-        return found | {"predicted": self.predicted, "against_log": self.against_log}
+        """As plain JSON."""
+        compliers = self.among_compliers
+        return {
+            "decision": self.decision,
+            **_plain(self.gain[-1], self.low[-1], self.high[-1]),
+            "cases": len(self.gain),
+            "drawn": self.drawn,
+            "level": self.level,
+            "predicted": self.predicted,
+            "against_log": self.against_log,
+            "arms": [each._asdict() for each in self.arms],
+            "among_compliers": compliers and _plain(compliers.value, compliers.low, compliers.high),
+            "guards": [each.to_dict() for each in self.guards],
+            "reasons": list(self.reasons),
+            "exact": self.is_exact,
+        }
 
 
-def read_running(
-    policy: Any, data: Dataset, level: float = 0.95, costs: Costs | None = None, predicted: float | None = None
+def _plain(*figures: float) -> dict[str, float | None]:
+    return {
+        name: float(x) if np.isfinite(x) else None for name, x in zip(("gain", "low", "high"), figures, strict=True)
+    }
+
+
+def _interval(value: float, low: float, high: float) -> Interval:
+    """Its standard error only sets how many digits are shown."""
+    return Interval(float(value), float(min(high - value, value - low)) / 3, float(low), float(high))
+
+
+def reading(
+    everyone: PilotCases,
+    outcome: Outcome,
+    guards: list[Outcome],
+    schema: Schema,
+    level: float,
+    costs: Costs | None,
+    predicted: float | None,
 ) -> Running:
     check_range("level", level, 0.5, 0.999999)
-    if data.lengths.max() > 1 or data.group is not None or data.weight is not None:
-        raise ValueError("a running interval takes independent cases of one decision each, with no weights or groups")
-    choices = Choices.of(policy, data)
-    if data.propensity is None or not PilotScorer.suits(choices, data):
-        raise ValueError(
-            "a running interval needs a pilot of this policy: every case that it would override must have been drawn, "
-            "with its propensity, and every other must have followed the advice"
+    counted = _counted(everyone, outcome)
+    arms = _arms(everyone, outcome, schema)
+    cases, net = everyone[counted], restricted(everyone[counted], outcome[counted])
+    if net is not None and costs and counted.any():
+        paid = costs.given(cases.advice)
+        net = net.less(paid[np.arange(len(cases)), cases.action], (paid.min(), paid.max()))
+    if not counted.any():
+        effect = no_effect_yet(1, "no case is old enough to count")
+    elif net is None:
+        wait = f"too few cases have been followed up to {outcome.until:g}. A lower until would give an earlier answer"
+        effect = no_effect_yet(len(cases), wait)
+    else:
+        effect = effect_of(cases, net, level)
+    effects = []
+    for guard, values in zip(schema.guards, guards, strict=True):
+        own = effect_of(cases, values[counted], level, guard.margin) if counted.any() else effect
+        effects.append(GuardEffect(guard, _interval(own.gain[-1], own.low[-1], own.high[-1])))
+    reasons = [effect.wait] if effect.wait else []
+    if _needs_missing(effect):
+        remedy = (
+            "Find them"
+            if everyone.is_due is not None
+            else "Wait for them, or say when cases entered and how long an outcome takes"
         )
-    for check in TRIAL.scrutiny.checks(data):
-        if check.p_value < CHECK_LEVEL:
-            raise ValueError(check.message)
-    changes = choices.logged - one_hot(data.recommendation, data.n_actions)
-    lever = changes[np.arange(len(data)), data.action] / np.where(data.randomized, data.propensity, 1)
-    scores = lever * (data.reward - _forecasts(data))
-    if costs:
-        scores -= (changes * costs.given(data.recommendation)).sum(axis=1)
-
-    cases, drawn = np.arange(1, len(data) + 1), np.cumsum(lever != 0)
-    gain = np.cumsum(scores) / cases
-    variance = np.maximum(np.cumsum(scores**2) - cases * gain**2, 0)
-    mixed = 1 + drawn / MIXTURE_DRAWS
-    reach = np.sqrt(variance * (1 + MIXTURE_DRAWS / np.maximum(drawn, 1)) * np.log(mixed / (1 - level) ** 2)) / cases
-    values, counts = np.unique(data.reward, return_counts=True)
-    events = np.cumsum((lever != 0) & (data.reward != values[counts.argmax()]))
-    reach = np.where((drawn >= FIRST_LOOK) & (events >= LEAST_EVENTS), reach, np.inf)
-    return Running(gain, gain - reach, gain + reach, int(drawn[-1]), level, predicted)
+        reasons.append(f"the outcomes that are missing could overturn what the others show. {remedy}")
+    return Running(
+        effect.gain,
+        effect.low,
+        effect.high,
+        int(cases.drawn.sum()),
+        level,
+        predicted,
+        schema,
+        arms,
+        _compliance(cases),
+        effects,
+        tuple(reasons),
+        net is not None and net.bounds is not None,
+        float(effect.doubt[-1]),
+    )
 
 
-def _forecasts(data: Dataset) -> Array:
-    """Each case's reward from the cases before it. It reads no action, so it cannot bias a draw's score."""
-    columns = np.hstack([data.observation, data.z])[:, :MAX_COLUMNS]
-    columns = np.hstack([columns, dummies(data.recommendation, data.n_actions)])
-    forecasts, known = np.full(len(data), data.reward[0]), 1
-    while known < len(data):
-        later = slice(known, max(known + 1, int(GROWTH * known)))
-        scaling = Scaling.fit(columns[:known], KNEE)
-        X, y = scaling(columns[:known]), data.reward[:known]
-        centred = X - X.mean(axis=0)
-        slopes = np.linalg.solve(centred.T @ centred + RIDGE * np.eye(X.shape[1]), centred.T @ y)
-        forecasts[later], known = y.mean() + (scaling(columns[later]) - X.mean(axis=0)) @ slopes, later.stop
-    return forecasts
+def _needs_missing(effect: Effect) -> bool:
+    low, high, doubt = effect.low[-1], effect.high[-1], effect.doubt[-1]
+    return bool(low <= 0 < low + doubt or high - doubt < 0 <= high)
+
+
+def _counted(cases: PilotCases, outcome: Outcome) -> Array:
+    """Those that are old enough. Without ages, all up to the last one that has an outcome."""
+    counted = np.arange(len(cases)) <= np.flatnonzero(~np.isnan(outcome.values)).max(initial=0)
+    counted = counted if cases.is_due is None else cases.is_due
+    return counted
+
+
+def _arms(cases: PilotCases, outcome: Outcome, schema: Schema) -> tuple[Arm, ...]:
+    missing = np.isnan(outcome.values)
+    pending = missing if cases.is_due is None else ~cases.is_due
+    arms = []
+    for name, own in (("the policy", cases.to_policy), ("the advice", cases.drawn & ~cases.to_policy)):
+        known = outcome.values[own & ~missing & ~pending]
+        mean = (
+            float(0.0 - known.mean() if schema.minimize else known.mean()) if len(known) and not schema.event else None
+        )
+        complied = int((cases.given == cases.action)[own].sum()) if (cases.given >= 0).any() else None
+        arms.append(
+            Arm(name, int(own.sum()), complied, int(pending[own].sum()), int((missing & ~pending)[own].sum()), mean)
+        )
+    return tuple(arms)
+
+
+def _compliance(cases: PilotCases) -> float | None:
+    took = [
+        (cases.given == cases.proposed)[cases.drawn & (cases.given >= 0) & (cases.to_policy == x)]
+        for x in (True, False)
+    ]
+    return float(took[0].mean() - took[1].mean()) if all(map(len, took)) else None
+
+
+def read_running(policy: Any, data: Dataset, level: float = 0.95) -> Running:
+    """Of a pilot that is already a Dataset, and so has no record."""
+    if data.lengths.max() > 1 or data.group is not None:
+        raise ValueError("a running interval takes independent cases of one decision each, with no groups")
+    if data.weight is not None or (data.intake and any(data.intake.no_outcome)):
+        raise ValueError(
+            "a running interval takes no weights, and must see the cases with no outcome: give the table itself"
+        )
+    inputs = np.hstack(
+        [np.hstack([data.observation, data.z])[:, :MAX_COLUMNS], dummies(data.recommendation, data.n_actions)]
+    )
+    propensity = np.zeros(len(data)) if data.propensity is None else data.propensity
+    cases = PilotCases.unrecorded(data.randomized, data.recommendation, data.action, propensity, inputs)
+    outcome = Outcome.of(data.reward)
+    order = unsorted_order(cases, outcome)
+    guards = [] if data.guard is None else [Outcome.of(values[order]) for values in data.guard.T]
+    costs, predicted = terms_of(policy, data, Options()).costs, getattr(policy, "predicted_gain_", None)
+    return reading(cases[order], outcome[order], guards, data.schema, level, costs, predicted)

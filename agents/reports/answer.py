@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from agents.core.incumbent import lacks_adviser
 from agents.evaluation.appraisal import Estimate
 from agents.evaluation.options import Options
 from agents.learners.agent import terms_of
@@ -14,6 +15,8 @@ from confounded_envs.data.schema import Schema
 
 
 def rival(found: Findings) -> str:
+    if lacks_adviser(found.data):
+        return f"always {quoted(found.data.schema.labels[found.data.schema.control_action])}"
     return "the expert" if found.data.advised.any() else "the trial's random actions"
 
 
@@ -49,11 +52,14 @@ def answer(found: Findings) -> list[str]:
 
 
 def _what_to_do(found: Findings) -> str:
+    if "harmed guard" in found.warnings:
+        return f"Do not use this policy in place of {rival(found)}: it harms a guard."
     labels, changes = found.data.schema.labels, found.overrides * (1 - np.eye(len(found.overrides)))
     if not found.data.advised.any():
         best = found.overrides.sum(axis=0)
         policy = f"this policy, which takes {quoted(labels[best.argmax()])} in {best.max() / best.sum():.0%} of cases"
-        lead = "Evidence of a gain: use" if found.verdict == "gain" else "No evidence of a gain from"
+        over = f" over {rival(found)}" * lacks_adviser(found.data)
+        lead = f"Evidence of a gain{over}: use" if found.verdict == "gain" else f"No evidence of a gain{over} from"
         return f"{lead} {policy}."
     if found.verdict == "loss":
         return "Evidence of a loss: follow the expert, and not this policy."

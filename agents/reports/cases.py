@@ -1,4 +1,4 @@
-"""What a trial's reader looks for first: the rows in and out, the outcomes lost in each arm, and balance at baseline."""
+"""What a trial's reader looks for first: the rows in and out, each arm's lost outcomes, and the balance."""
 
 from __future__ import annotations
 

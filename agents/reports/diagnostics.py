@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from agents.core.imputation import has_gaps
+from agents.core.incumbent import lacks_adviser, with_incumbent
 from agents.core.inputs import dummies
 from agents.evaluation.appraisal import Appraisal, appraise
 from agents.evaluation.doubts import QUALIFYING, actions_that_matter
@@ -29,6 +30,7 @@ from agents.reports.estimate import entries_for
 from agents.reports.findings import Findings
 from agents.reports.fit_json import fit_json
 from agents.reports.fit_page import fit_page
+from agents.reports.guards import guard_effects, guard_warnings
 from agents.reports.subgroups import subgroup_labels, subgroups
 from agents.ways.catalogue import PROXIES, STABLE_EXPERT, TRIAL, Way, allowed_ways
 from agents.ways.overlap import Overlap, overlap_of
@@ -41,7 +43,7 @@ PREDICTABLE = 0.98  # The state then all but fixes the advice, which can tell li
 MAX_EFFECT_ACTIONS = 8
 UNBALANCED = (0.001, 0.1)  # The level, and the least gap in standard deviations.
 #: Warnings that leave the verdict, and are still the first thing to know.
-PRESSING = ("ways disagree", "unbalanced arms")
+PRESSING = ("ways disagree", "unbalanced arms", "unsettled guard")
 MANY_LOST = 0.02
 
 
@@ -85,7 +87,8 @@ def diagnose(
         raise TypeError("diagnose takes one of this package's agents, and a Dataset")
     if data.probability is not None:
         raise ValueError("diagnose takes a sample, and this Dataset holds exact frequencies")
-    data = data.flattened()
+    recorded = data.flattened()
+    data = with_incumbent(recorded)
     rng, labels = np.random.default_rng(seed), data.schema.labels
     chosen = (agent.predict(data)[:, None] == np.array(labels)).argmax(axis=1)
     advised = data.advised if data.advised.any() else ~data.advised
@@ -96,7 +99,7 @@ def diagnose(
         terms_of(agent, data, Options(level, seed=seed, sensitivity=sensitivity)),
         subgroup_labels(by or {}, len(data)),
     )
-    appraisal, found = _appraise(agent, data, options)
+    appraisal, found = _appraise(agent, data, options, not lacks_adviser(recorded))
     estimate, way = (appraisal.estimate, appraisal.way) if appraisal else (None, None)
     way = way or next(iter(allowed_ways(data)), PROXIES)
     details = _details(appraisal, data, options) if appraisal and appraisal.valuer else {}
@@ -107,7 +110,7 @@ def diagnose(
         )
 
     progress("checking the overlap")
-    overlap = overlap_of(data, rng)
+    overlap = overlap_of(recorded, rng)
     advice_codes = dummies(data.recommendation, data.n_actions)
     advice = proxy_strength(data.w, advice_codes, data.observation) if data.w.size else None
     found |= agent._doubts(way)
@@ -122,8 +125,11 @@ def diagnose(
     balance = imbalances(data) if way is TRIAL else []
     found |= _imbalance_warning(balance, data) | _refit_warning(appraisal)
     decisive |= {"unbalanced arms"} & found.keys() if data.propensity is not None else set()
+    guards = guard_effects(agent, data, options) if estimate else []
+    found |= guard_warnings(guards)
+    decisive |= {"harmed guard"} & found.keys()
     predictable = overlap.state_accuracy >= PREDICTABLE
-    if data.advised.any() and (predictable or (way is PROXIES and advice is not None and advice.rank == 0)):
+    if recorded.advised.any() and (predictable or (way is PROXIES and advice is not None and advice.rank == 0)):
         why = f"the state predicts {overlap.state_accuracy:.1%} of it" if predictable else "its link to W is not clear"
         found["uninformative recommendation"] = f"The recommendation may show nothing that the state does not: {why}."
 
@@ -131,6 +137,8 @@ def diagnose(
     if estimate and not decisive and (chosen != data.recommendation).any():
         gain = estimate.versus_behavior
         verdict = "gain" if gain.low > 0 else "loss" if gain.high < 0 else verdict
+    if lacks_adviser(recorded):
+        details |= {"effects": {}, "conditions": {}}
     return Diagnostics(
         verdict=verdict,
         warnings=dict(sorted(found.items(), key=lambda item: item[0] not in {*decisive, *PRESSING})),
@@ -145,9 +153,10 @@ def diagnose(
         override_profile=_profile(data, advised & (chosen != data.recommendation)) if data.advised.any() else [],
         propensities=overlap.chances,
         agent=agent,
-        data=data,
+        data=recorded,
+        guards=guards,
         way=way.name,
-        assumptions=_assumptions(way, data) + (method.assumptions if method and data.lengths.max() > 1 else ()),
+        assumptions=_assumptions(way, recorded) + (method.assumptions if method and data.lengths.max() > 1 else ()),
         checks=appraisal.checks if appraisal else [],
         subgroups=subgroups(groups, appraisal, data, chosen != data.recommendation, level) if appraisal else [],
         **{"effects": {}, "conditions": {}, **details},
@@ -208,11 +217,13 @@ def _assumptions(way: Way, data: Dataset) -> tuple[str, ...]:
     return (*own, *found) if way is TRIAL else (*found, *own)
 
 
-def _appraise(agent: Agent, data: Dataset, options: Options) -> tuple[Appraisal | None, dict[str, str]]:
+def _appraise(
+    agent: Agent, data: Dataset, options: Options, has_adviser: bool
+) -> tuple[Appraisal | None, dict[str, str]]:
     """The value, and whatever went wrong or is in doubt."""
     with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
         try:
-            entries = entries_for(agent, data, options)
+            entries = entries_for(agent, data, options, common=None if has_adviser else False)
             if isinstance(entries["policy"], Refit) and (unrestricted := agent._unrestricted()):
                 entries["unrestricted"] = unrestricted._refit(data)
             appraisal = appraise(entries, data, options)

@@ -7,6 +7,7 @@ from typing import Any
 
 from sklearn.base import clone
 
+from agents.core.incumbent import lacks_adviser, with_incumbent
 from agents.evaluation.appraisal import Estimate, appraise
 from agents.evaluation.doubts import QUALIFYING
 from agents.evaluation.options import Options
@@ -48,7 +49,8 @@ def estimate_value(
     | ``"q_bridge"`` | any policy, at a cost exponential in the horizon | W and O_0 |
     | ``"v_bridge"`` | the same, if the observation is a mere reading of U | O_0 |
 
-    The result's ``caveats`` list what the data show against its interval.
+    In a trial of one decision with no adviser, the control arm stands for the expert. The result's ``caveats`` list
+    what the data show against its interval.
 
     Args:
         policy: anything that ``evaluate`` takes, but for a rule that reads U. A random one must return probabilities.
@@ -74,6 +76,8 @@ def estimate_value(
     if not isinstance(data, Dataset):
         raise TypeError(f"estimate_value takes a Dataset, not a {type(data).__name__}")
     data = data.flattened()
+    common = False if common is None and lacks_adviser(data) else common
+    data = with_incumbent(data)
     policy = as_policy(policy, real_box(data.observation.shape[1]) if env is None else observation_space_of(env))
     options = terms_of(policy, data, Options(level, method, bridge, folds, seed, sensitivity))
     found = appraise(entries_for(policy, data, options, refit, common), data, options)

@@ -11,6 +11,7 @@ from agents.evaluation.appraisal import Estimate
 from agents.evaluation.intervals import Interval
 from agents.learners.agent import Agent
 from agents.models.strength import Strength
+from agents.reports.guards import GuardEffect
 from agents.ways.checks import Check
 from agents.ways.trial.scrutiny import Imbalance
 from confounded_envs import Dataset
@@ -82,6 +83,7 @@ class Findings:
         survival: for a censored time, at some times, the share surviving under the expert and under the policy.
         balance: for a trial, each feature's mean under each action that was drawn. The widest gaps come first.
         weighted_share: with sampling weights, the share of the population that is overridden.
+        guards: the same policy's effect on each second outcome.
     """
 
     verdict: str
@@ -113,6 +115,7 @@ class Findings:
     survival: dict[float, tuple[Interval, Interval]] = field(default_factory=dict)
     balance: list[Imbalance] = field(default_factory=list)
     weighted_share: float | None = None
+    guards: list[GuardEffect] = field(default_factory=list)
 
     @property
     def override_share(self) -> float:

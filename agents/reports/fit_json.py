@@ -29,6 +29,7 @@ def fit_json(found: Findings) -> dict[str, Any]:
         "state_accuracy": found.state_accuracy,
         "advice_f": found.advice_f,
         "override_share": found.override_share,
+        "guards": [each.to_dict() for each in found.guards],
         "overrides": found.overrides.tolist(),
         "effects": [{"logged": c, "instead": a, **asdict(gain)} for (c, a), gain in found.effects.items()],
         "conditions": found.conditions,

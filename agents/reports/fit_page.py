@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from agents.core.incumbent import lacks_adviser
 from agents.evaluation.intervals import Interval
 from agents.models.strength import WEAK_F
 from agents.reports.analyses import POLICY, UNRESTRICTED
@@ -19,6 +20,7 @@ from agents.reports.fit_plots import (
     survival_plot,
     tree_plot,
 )
+from agents.reports.guards import guards_section
 from agents.reports.pages import Page, Section, Table, quoted
 from agents.reports.rounding import figure, span
 from agents.ways.catalogue import INSTRUMENT, MEDIATOR, PROXIES
@@ -45,6 +47,7 @@ def fit_page(found: Findings) -> Page:
         Section("Verdict", [" ".join(answer(found))]),
         _comparison(found),
         Section("Warnings", alerts=warned) if warned else None,
+        guards_section(found.guards),
         cases_section(found),
         *(part(found) for part in (*parts, _strength, _expert, _checks)),
         _assumptions(found),
@@ -85,7 +88,7 @@ def _comparison(found: Findings) -> Section | None:
             body = [[*row, claim] for row, claim in zip(gains.rows, claims, strict=True)]
             gains = Table([*gains.header, "ignoring confounding"], body)
         tables.append(gains)
-    other = "expert" if found.data.advised.any() else "random actions"
+    other = "expert" if found.data.advised.any() else "control" if lacks_adviser(found.data) else "random actions"
     levels = {"policy": estimate, other: estimate.behavior, f"policy less the {other}": estimate.versus_behavior}
     if estimate.versus_common:
         levels["policy less one that ignores the advice"] = estimate.versus_common

@@ -11,8 +11,8 @@ With o_a(s) the chance that a policy takes a against the advice, its score is ``
 is corrected by ``Cov(1{A = a} (R - mu_a), V) / Cov(1{A = a}, V)``. The denominator is kept apart, so that an interval
 can allow for its being near zero.
 
-A one-sided instrument, without which nobody takes some action, cannot tell that action's kappa from its mu. Both actions
-then share one kappa, so that an override gains or loses the effect among those whom the instrument moves.
+A one-sided instrument, without which nobody takes some action, cannot tell that action's kappa from its mu. Both
+actions then share one kappa, so that an override gains or loses the effect among those whom the instrument moves.
 
 See "An instrument" in docs/method.md.
 """

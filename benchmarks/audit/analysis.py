@@ -38,12 +38,13 @@ def analysed(setting: Setting, has_gain: bool, seed: int, rows: int = ROWS) -> R
     rng, size = np.random.default_rng(seed), SIZE * has_gain
     table, later = (problem(setting, size, rows, rng).table for _ in range(2))
     route = _by_command if setting["command"] else _in_python
+    is_own = setting["valued"] == "a rule of our own"
     with tempfile.TemporaryDirectory() as folder:
         try:
-            estimate = route(setting, table, later, Path(folder))
+            estimate = (_own_rule if is_own else route)(setting, table, later, Path(folder))
         except ValueError as error:
             return Result(np.nan, doubt=f"refused: {error}")
-        truth, error = _true_gain(agents.load(Path(folder, "policy")), setting, size, rng)
+        truth, error = _true_gain(None if is_own else agents.load(Path(folder, "policy")), setting, size, rng)
     gain, caveats = estimate["versus_behavior"], estimate["caveats"]
     below, above = (np.hypot(gain["value"] - gain[end], 1.96 * error) + 1e-9 for end in ("low", "high"))
     refuted = any(words in caveat for words in REFUTATIONS for caveat in caveats)
@@ -54,10 +55,25 @@ def analysed(setting: Setting, has_gain: bool, seed: int, rows: int = ROWS) -> R
 def _true_gain(agent: Any, setting: Setting, size: float, rng: np.random.Generator) -> tuple[float, float]:
     """With its standard error. A step does not bear on the next, so an episode's gain is the sum of its steps'."""
     table, means, advice = problem(setting, size, TRUE_ROWS, rng, is_sampled=False)
-    chosen = agent.predict(table.assign(advice=advice)).astype(int)
+    chosen = _proposed(table.x2, advice) if agent is None else agent.predict(table.assign(advice=advice)).astype(int)
     each = np.arange(len(table))
-    gains = means[each, chosen] - means[each, advice] - agent.override_cost * (chosen != advice)
+    gains = means[each, chosen] - means[each, advice] - getattr(agent, "override_cost", 0) * (chosen != advice)
     return setting["horizon"] * gains.mean(), setting["horizon"] * gains.std() / np.sqrt(len(gains))
+
+
+def _proposed(x2: Any, advice: np.ndarray) -> np.ndarray:
+    """A learned policy seldom overrides where nothing can be gained. This one does, and is always allowed."""
+    return np.where(x2 < 0, 0, advice)
+
+
+def _own_rule(setting: Setting, table: pd.DataFrame, later: pd.DataFrame, folder: Path) -> dict[str, Any]:
+    data = ce.Dataset.from_table(table, **roles_of(setting))
+    column, bound = data.schema.features("state").index("x2"), arguments_of(setting).get("sensitivity")
+
+    def rule(history: ce.History) -> np.ndarray:
+        return _proposed(history.observation[:, column], history.recommendation)
+
+    return asdict(agents.estimate_value(rule, data, sensitivity=bound))
 
 
 def _in_python(setting: Setting, table: pd.DataFrame, later: pd.DataFrame, folder: Path) -> dict[str, Any]:

@@ -17,7 +17,7 @@ SWITCHES: dict[str, tuple[Any, ...]] = {
     "way": ("proxies", *TRIALS, *INSTRUMENTS, "mediator", "bound"),
     "outcome": ("continuous", "0/1", "rare", "skewed", "censored"),
     "limit": ("none", "rule", "budget", "costs"),
-    "valued": ("as fitted", "loaded", "on a new table"),
+    "valued": ("as fitted", "loaded", "on a new table", "a rule of our own"),
     "horizon": (1, 2),
     "actions": (2, 5),
     **dict.fromkeys(FLAGS, (False, True)),

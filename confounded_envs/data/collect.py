@@ -15,7 +15,7 @@ from confounded_envs.rollouts.copies import confound_in
 from confounded_envs.rollouts.play import Batch, Player, choose_seed
 from confounded_envs.rollouts.policy import follow
 from confounded_envs.rollouts.replaying import replay_log, replay_of
-from confounded_envs.rollouts.sources import open_source
+from confounded_envs.rollouts.sources import ModelSource, open_source
 from confounded_envs.rollouts.spaces import categorical_columns, check_actions
 from confounded_envs.support import Array, check_int, check_range, warn
 from confounded_envs.wrappers.layers import step_limit
@@ -77,6 +77,8 @@ def collect(
         categorical=categorical_columns(source.observation_space),
         open_ended=limit is None,
     )
+    if isinstance(source, ModelSource) and (schema := source.model._schema):
+        data = data.replace(schema=schema)
     if confound_in(env) is not None:
         _warn_of_forbidden_advice(data)
     return data

@@ -65,6 +65,11 @@ class Model(ABC):
     _unshown: ClassVar[tuple[str, ...]] = ()
 
     @property
+    def _schema(self) -> Any:
+        """The names that its logs get, if they are not numbers."""
+        return None
+
+    @property
     def _has_mask(self) -> bool:
         """Whether its situations have an ``action_mask``."""
         return False

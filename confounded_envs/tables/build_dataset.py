@@ -289,7 +289,8 @@ def _restricted(cases: Followed, until: float, labels: tuple[Any, ...]) -> tuple
     for kind, (rows, most) in parts.items():
         if (share := rare[rows].mean()) > most:
             raise ValueError(
-                f"{share:.0%} {kind} are of a kind that is hardly ever still observed at {until:g}, so their survival up "
+                f"{share:.0%} {kind} are of a kind that is hardly ever still observed at {until:g}, so their "
+                "survival up "
                 "to then is not known: lower until, or leave such cases out"
             )
     return reward, survival

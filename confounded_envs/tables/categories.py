@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -40,7 +41,7 @@ def band_order(categories: Sequence[str]) -> tuple[str, ...] | None:
     """Those that are bands, such as "80 - 89" and "90+", in order. There must be three, and at most two others."""
     bands = {name: band for name in categories if (band := _band(text_key(name))) and band[0] <= band[1]}
     ordered = sorted(bands, key=bands.__getitem__)
-    overlap = any(bands[low][1] > bands[high][0] for low, high in zip(ordered, ordered[1:], strict=False))
+    overlap = any(bands[low][1] > bands[high][0] for low, high in itertools.pairwise(ordered))
     ranges = sum(low < high for low, high in bands.values())
     is_scale = len(bands) >= max(3, len(categories) - 2) and ranges >= 2 and not overlap
     return tuple(ordered) if is_scale else None

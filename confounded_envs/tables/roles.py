@@ -50,6 +50,12 @@ def guards_of(guard: Any) -> tuple[Guard, ...]:
     return tuple(found)
 
 
+def split_event(event: str, table: Table) -> tuple[str, Any]:
+    """One such as ``status=2``, as its column and its value."""
+    name, _, value = event.rpartition("=")
+    return (event, None) if not name or table.matches(event) else (name, plain(value))
+
+
 @dataclass(frozen=True)
 class Roles:
     """``columns`` has the names in each role. The rest are the arguments of ``Dataset.from_table``."""
@@ -96,11 +102,8 @@ class Roles:
         return [(role, name) for role, names in self.columns.items() for name in names] + marker
 
     def with_event_value(self, table: Table) -> Roles:
-        """With an event such as ``status=2`` split into its column and its value."""
-        name, _, value = (event := self.one("event") or "").rpartition("=")
-        if not name or table.matches(event):
-            return self
-        return replace(self, columns=self.columns | {"event": [name]}, event_value=plain(value))
+        name, value = split_event(self.one("event") or "", table)
+        return self if value is None else replace(self, columns=self.columns | {"event": [name]}, event_value=value)
 
     def is_categorical(self, name: str) -> bool:
         return header_key(name) in map(header_key, self.categorical)

@@ -77,7 +77,7 @@ def learn(
 def _objection(candidate: Candidate, evidence: Evidence) -> str | None:
     is_refuted = any(candidate in method.candidates for method in overruled(evidence))
     if is_refuted and not (candidate.near_log or candidate.is_users):
-        return "it takes the hidden state to be drawn afresh at each step, and the log shows that it persists"
+        return "the log shows a hidden state that persists, which it cannot follow here"
     return candidate.objection(candidate.view(evidence))
 
 

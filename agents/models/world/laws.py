@@ -136,6 +136,22 @@ class Laws(NamedTuple):
         """The same for what a last row earns beyond the others."""
         return forward(self.nets["last reward"], joined(state, u, ended[:, None]), action)
 
+    @property
+    def has_tail(self) -> bool:
+        return len(self.fixed["reward limits"]) > 0
+
+    def core(self, reward: Tensor, last: Tensor) -> Tensor:
+        """The part of a reward that lies within the limits of ``floors.py``."""
+        if not self.has_tail:
+            return reward
+        limits = last.__array_namespace__().where(last[:, None] > 0, *self.fixed["reward limits"][::-1])
+        return reward.clip(limits[:, 0], limits[:, 1])
+
+    def tail(self, state: Tensor, u: Tensor, action: Tensor, last: Tensor) -> Normal:
+        """Of the rest."""
+        out = forward(self.nets["tail"], joined(state, u, last[:, None]), action)
+        return Normal(self.fixed["tail"] * out[:, 0], self.fixed["tail"] + 0 * last)
+
     def reward(self, running: Tensor, extra: Tensor, last: Tensor) -> Normal:
         """The mean and the spread. For a reward of two values, the mean lies between them."""
         xp, fixed = running.__array_namespace__(), self.fixed

@@ -15,7 +15,7 @@ from scipy.special import logit
 from agents.core.saving import saveable
 from agents.encoding.encoding import Encoding
 from agents.models.world.coding import Coder, Logged, clock_of
-from agents.models.world.floors import proxy_floors, reward_floors
+from agents.models.world.floors import proxy_floors, reward_floors, reward_limits
 from agents.models.world.hidden_size import MAX_SIZE, shared_directions
 from agents.regression.sample import sample_of
 from confounded_envs import Dataset
@@ -58,9 +58,12 @@ class Preparation:
         directions = _directions(data, state, w, clues)
         reading = w @ directions
         unit = float(data.reward.std() or np.abs(data.reward).max() or 1.0)
+        seen, reward = np.hstack([state, z, w]), data.reward / unit
+        limits = reward_limits(data, reward, seen) if len(np.unique(reward)) > 2 else np.empty((0, 2))
+        core = reward.clip(*limits[(np.roll(data.t, -1) == 0) * 1].T) if len(limits) else reward
         fixed = (
             _moves(data, state, len(coders[0].centre), reading, clues)
-            | _rewards(data, data.reward / unit)
+            | _rewards(data, reward, core)
             | _drift(data, reading)
         )
         fixed |= {f"{role} groups": coder.groups for role, coder in zip(("state", "z", "w"), coders, strict=True)}
@@ -68,7 +71,8 @@ class Preparation:
         fixed["w loadings"] = _loadings(w, len(coders[2].centre), reading)
         fixed["z floors"] = proxy_floors(z[:, : len(coders[1].centre)], np.hstack([state, w]))
         fixed["w floors"] = proxy_floors(w[:, : len(coders[2].centre)], np.hstack([state, z]))
-        fixed["reward floors"] = reward_floors(data, data.reward / unit, np.hstack([state, z, w]))
+        fixed["reward floors"] = reward_floors(data, core, seen)
+        fixed["reward limits"], fixed["tail"] = limits, np.array((reward - core).std())
         ends = (data.shows_next & (np.roll(data.t, -1) == 0))[data.shows_next]
         fixed["ending logit"] = np.array(logit(ends.mean().clip(1e-9, 1 - 1e-4)))
         fixed = {name: np.asarray(value, dtype=np.float32) for name, value in fixed.items()}
@@ -211,14 +215,14 @@ def _uncoupling(moves: Array, known: Array) -> Array:
     return matrix
 
 
-def _rewards(data: Dataset, reward: Array) -> dict[str, Array]:
+def _rewards(data: Dataset, reward: Array, core: Array) -> dict[str, Array]:
     """The centre and the scale of the running rewards and of the last ones: in logits, if there are two values."""
     goes_on = np.roll(data.t, -1) > 0
     last = ~goes_on & (data.shows_next | (data.t + 1 == data.horizon))
     values = np.unique(reward)
     found = {"reward values": values if len(values) == 2 else values[:0]}
     for name, rows in (("running reward", goes_on), ("last reward", last)):
-        own = reward[rows] if rows.any() else reward
+        own = core[rows] if rows.any() else core
         found[name] = np.array([own.mean(), own.std()])
         if len(values) == 2:
             share = (own == values[1]).mean()

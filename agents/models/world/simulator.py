@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -12,6 +12,7 @@ from agents.models.world.coding import Coder
 from agents.models.world.stepping import Luck, noise_for, outcome, show
 from agents.models.world.world import World
 from confounded_envs import Model
+from confounded_envs.data.schema import Schema
 from confounded_envs.envs.model import real_box
 from confounded_envs.support import Array, one_hot
 
@@ -40,11 +41,17 @@ class LearnedModel(Model):
 
     horizon: int = 1
     world: World = None  # type: ignore[assignment]
+    schema: Schema | None = None
     _unshown = ("state", "ended")
 
     @property
     def n_actions(self) -> int:
         return self.world.prepared.n_actions
+
+    @property
+    def _schema(self) -> Schema | None:
+        """The log's own, less the roles that are not simulated."""
+        return self.schema and replace(self.schema, o0=self.schema.z, instrument=(), mediator=(), guards=())
 
     @property
     def _has_mask(self) -> bool:

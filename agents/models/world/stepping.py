@@ -12,6 +12,8 @@ import numpy as np
 from agents.models.world.laws import Laws, Noise, Normal
 from agents.models.world.networks import Tensor, sigmoid
 
+SURE_LOGIT = 3.0  # Past it, the state is taken to settle whether an action is allowed.
+
 
 class Luck(NamedTuple):
     """All that is random in a step. It does not depend on the action, so that two policies can meet the same."""
@@ -21,6 +23,7 @@ class Luck(NamedTuple):
     move: Noise
     drift: Tensor
     ending: Tensor
+    allowed: Tensor
 
     @classmethod
     def draw(cls, rng: np.random.Generator, laws: Laws, shape: tuple[int, ...]) -> Luck:
@@ -29,7 +32,9 @@ class Luck(NamedTuple):
         move = Noise(
             _normals(rng, shape, len(laws.fixed["step"])), _gumbels(rng, shape, len(laws.fixed["state groups"]))
         )
-        return cls(z, advice, move, _normals(rng, shape, len(laws.fixed["drift"])), rng.random(shape, dtype=np.float32))
+        drift, ending = _normals(rng, shape, len(laws.fixed["drift"])), rng.random(shape, dtype=np.float32)
+        allowed = rng.logistic(size=(*shape, len(laws.nets["allowed"]["bias"]))).astype(np.float32)
+        return cls(z, advice, move, drift, ending, allowed.clip(-SURE_LOGIT, SURE_LOGIT))
 
     def mirrored(self) -> Luck:
         """With the opposite normal noise in what follows. Averaged with this, what is linear in it cancels."""
@@ -75,7 +80,7 @@ class Outcome(NamedTuple):
 def show(laws: Laws, state: Tensor, u: Tensor, clock: Tensor, luck: Luck) -> Shown:
     xp = state.__array_namespace__()
     z = laws.proxy("z", state, u).draw(luck.z)
-    logits = laws.allowed_logits(state, clock)
+    logits = laws.allowed_logits(state, clock) + luck.allowed
     allowed = ((logits > 0) | (logits >= logits.max(axis=1, initial=-1e9)[:, None])).astype(state.dtype)
     chances = laws.advice_chances(state, u, z, clock, allowed)
     advice = (xp.log(chances + 1e-12) + luck.advice).argmax(axis=1)
@@ -97,4 +102,10 @@ def outcome(
     last = laws.reward(
         laws.running_reward(state, u, action, laws.coupled(law.mean, action), clock), extra, 0 * goes_on + 1
     )
+    if laws.has_tail:
+        running, last = (_sum(x, laws.tail(state, u, action, 0 * goes_on + k)) for k, x in enumerate((running, last)))
     return Outcome(laws.following(state, action, move), following_u, goes_on, running, last)
+
+
+def _sum(first: Normal, second: Normal) -> Normal:
+    return Normal(first.mean + second.mean, (first.spread**2 + second.spread**2) ** 0.5)

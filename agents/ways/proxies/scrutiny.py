@@ -48,6 +48,8 @@ def _spare_w(data: Dataset) -> Check | None:
     """With more columns in W than in Z, what Z does not reach of W must be unrelated to the action too."""
     if data.w.shape[1] <= data.z.shape[1] or _width(data.w) <= _width(data.z):
         return None
+    if is_discrete(data.w) and not is_discrete(data.z):  # Bins of one measurement are curves in it, and nothing spare.
+        return None
     rows = tested_rows(data)
     z, w, given = features_of(data.z[rows]), features_of(data.w[rows]), data.observation[rows]
     controls = controls_for(given, np.hstack([z, w]))

@@ -95,7 +95,7 @@ class UnconfoundedDesign:
         preferences, likeliest = [centred_logs(usual) / 2, 2 * (usual - 1 / count)], usual.argmax(axis=0)
         if self.recall:
             end = rows.state.shape[1] - with_clock(rows.z, 0, self.horizon).shape[1]
-            preferences.append(2 * (rows.state[:, end - count : end].T > 0))
+            preferences.append(2.0 * (rows.state[:, end - count : end].T > 0))
         if self.taken is None:
             return Expectation(View(shared, np.array(preferences)), likeliest, likeliest, usual.T)
         residual = prediction.advice_residuals(rows.advice) if use_recommendation else np.zeros_like(usual)

@@ -17,7 +17,7 @@ LEAST_ARM = 10
 
 
 class Imbalance(NamedTuple):
-    """``size`` is the widest gap between two of the ``means``, in standard deviations. The p-value is for all features."""
+    """``size`` is the widest gap between two of the ``means``, in standard deviations. p allows for all features."""
 
     feature: str
     means: dict[int, float]

@@ -74,6 +74,10 @@ class Tree:
         no, yes = self.branches[0].with_leaves(actions[:count]), self.branches[1].with_leaves(actions[count:])
         return no if no == yes else Tree(question=self.question, branches=(no, yes))
 
+    def under(self, advice: int, n_actions: int) -> Tree:
+        """Where the advice is always the same, each leaf can name its action."""
+        return self.with_leaves(ordered(np.array(self.leaves()), np.array(advice), n_actions).tolist())
+
     def lines(self, labels: Sequence[Any], depth: int = 0) -> list[Answer]:
         """For each answer: how deep it is, its condition, and its action if it leads to a leaf."""
         if self.question is None:

@@ -42,7 +42,7 @@ def bound(laws: Laws, stretches: Logged, noise: Tensor) -> tuple[Tensor, Tensor]
 
 def _reading(laws: Laws, rows: Logged) -> tuple[Tensor, Tensor]:
     """What a row alone says of its U: a mean and a precision."""
-    flags = jnp.stack([rows.reward.clip(-8, 8), rows.ended, rows.last], axis=1)
+    flags = jnp.stack([laws.core(rows.reward, rows.last).clip(-8, 8), rows.ended, rows.last], axis=1)
     seen = joined(rows.state, rows.z, rows.w, rows.move, flags, rows.advice)
     out = forward(laws.nets["reading"], seen, rows.action)
     size = rows.reading.shape[1]
@@ -104,5 +104,8 @@ def _log_chances(laws: Laws, rows: Logged, u: Tensor) -> Tensor:
         other = jnp.where(rows.reward > values.mean(), values[0], values[1])
         earned = jnp.log(jnp.abs(reward.mean - other) / (values[1] - values[0]))
     else:
-        earned = reward.log_chance(rows.reward)
+        core = laws.core(rows.reward, rows.last)
+        earned = reward.log_chance(core)
+        if laws.has_tail:
+            earned += laws.tail(state, jax.lax.stop_gradient(u), action, rows.last).log_chance(rows.reward - core)
     return total + (rows.goes_on + rows.last) * earned

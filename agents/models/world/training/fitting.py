@@ -45,7 +45,7 @@ def blank_nets(prepared: Preparation, rows: Logged, rng: np.random.Generator) ->
     def outputs(coder: Coder) -> int:
         return coder.size + len(coder.centre)
 
-    return {
+    nets = {
         "start": network(rng, state + 3, 2 * u, [WIDTH // 2]),
         "w": network(rng, state + u, outputs(prepared.w), [WIDTH // 2]),
         "z": network(rng, state + u, outputs(prepared.z), [WIDTH // 2]),
@@ -60,6 +60,9 @@ def blank_nets(prepared: Preparation, rows: Logged, rng: np.random.Generator) ->
         "last reward": network(rng, state + u + 1, 2, hidden, actions),
         "reading": network(rng, 2 * state + z + w + 3 + actions, 2 * u, [WIDTH], actions),
     }
+    if len(prepared.fixed["reward limits"]):
+        nets["tail"] = network(rng, state + u + 1, 1, [WIDTH // 2], actions)
+    return nets
 
 
 class _State(NamedTuple):

@@ -1,0 +1,143 @@
+"""The effect of the draw on one outcome, after each case.
+
+A drawn case scores ``(1{policy} / s - 1{advice} / (1 - s)) (R - m)``, where s is its chance of the policy's action,
+and m is a regression on the earlier cases alone. See "Pilots" in docs/method.md.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from agents.pilots.cases import Outcome, PilotCases
+from agents.pilots.sequences import asymptotic_bound, betting_bound
+from agents.regression.scaling import KNEE, Scaling
+from confounded_envs.support import Array
+from confounded_envs.tables.censoring import Followed, restricted_times
+
+#: For an outcome with no known bounds: the drawn cases, those in each arm, and those with other than the usual outcome.
+FIRST_LOOK, LEAST_ARM, LEAST_VARIED = 30, 10, 5
+LEAST_FOLLOWED = 0.15  # The chance of still being observed at the time that counts.
+#: In the outcome's standard deviations: how far missing outcomes may differ between the arms, as far as both lose
+#: alike; and from those that are known, as far as one arm loses more.
+SHARED_DOUBT, EXCESS_DOUBT = 2.0, 2.5
+RIDGE = 5.0  # Rows' worth. It bears on an interval's width, and not on its level.
+GROWTH = 1.15  # The regression is refitted whenever the cases have grown by this factor.
+
+
+@dataclass(frozen=True)
+class Effect:
+    """Each is a mean over all the cases so far, drawn or not. The bounds are infinite at first.
+
+    ``doubt`` is how much missing outcomes have widened each side, and ``wait`` says why there is no interval yet.
+    """
+
+    gain: Array
+    low: Array
+    high: Array
+    doubt: Array
+    wait: str | None
+
+
+def restricted(cases: PilotCases, outcome: Outcome) -> Outcome | None:
+    """A censored time as the time survived, by each arm's own curve. ``None`` if too few have been followed so long."""
+    if outcome.events is None or outcome.until is None:
+        return outcome
+    values = np.full(len(cases), np.nan)
+    known = np.flatnonzero(cases.drawn & ~np.isnan(outcome.values))
+    if not len(known):
+        return None
+    sign = -1 if (outcome.values[known] < 0).any() else 1
+    arm, nothing = cases.to_policy[known] * 1, np.empty((len(known), 0))
+    followed = Followed(sign * outcome.values[known], outcome.events[known], nothing, arm, arm >= 0)
+    survived, _, staying = restricted_times(followed, outcome.until)
+    values[known] = sign * survived
+    return Outcome(values) if staying.min() >= LEAST_FOLLOWED else None
+
+
+def no_effect_yet(count: int, wait: str) -> Effect:
+    return Effect(np.zeros(count), np.full(count, -np.inf), np.full(count, np.inf), np.zeros(count), wait)
+
+
+def effect_of(cases: PilotCases, outcome: Outcome, level: float, margin: float = 0.0) -> Effect:
+    """A missing outcome scores 0, and widens the interval."""
+    drawn = np.flatnonzero(cases.drawn)
+    values, to_policy, share = outcome.values[drawn], cases.to_policy[drawn], cases.share[drawn]
+    known = ~np.isnan(values)
+    if not known.any():
+        return no_effect_yet(len(cases), "no drawn case has an outcome yet")
+    lever = np.where(to_policy, 1 / share, -1 / (1 - share))
+    forecasts = _forecasts(cases.inputs[drawn], values, outcome.bounds)
+    scores = lever * np.nan_to_num(values - forecasts)
+    wait = None
+    if outcome.bounds:
+        low, high = _exact(scores, forecasts, share, outcome.bounds, level, margin * len(cases) / len(drawn))
+    else:
+        low, high, wait = _asymptotic(scores, values, to_policy, level)
+    doubt = _doubt(values, lever, outcome.bounds)
+    counts = np.cumsum(cases.drawn)
+
+    def per_case(among_drawn: Array, first: float) -> Array:
+        scale = np.maximum(counts, 1) / np.arange(1, len(cases) + 1)
+        return np.append(first, among_drawn)[counts] * scale
+
+    gain = np.cumsum(scores) / np.arange(1, len(scores) + 1)
+    ends = per_case(low - doubt, -np.inf), per_case(high + doubt, np.inf)
+    return Effect(per_case(gain, 0), *ends, per_case(doubt, 0), wait)
+
+
+def _exact(
+    scores: Array, forecasts: Array, share: Array, bounds: tuple[float, float], level: float, margin: float
+) -> tuple[Array, Array]:
+    below, above, width = forecasts - bounds[0], bounds[1] - forecasts, bounds[1] - bounds[0]
+    least, most = -np.maximum(below / share, above / (1 - share)), np.maximum(above / share, below / (1 - share))
+    low = betting_bound(scores, least, width, level, np.array([0, -margin]))
+    high = -betting_bound(-scores, -most, width, level, np.zeros(1))
+    return np.maximum(low, -width), np.minimum(high, width)
+
+
+def _asymptotic(scores: Array, values: Array, to_policy: Array, level: float) -> tuple[Array, Array, str | None]:
+    known = ~np.isnan(values)
+    levels, counts = np.unique(values[known], return_counts=True)
+    in_policy, in_advice, varied = (
+        np.cumsum(known & x) for x in (to_policy, ~to_policy, values != levels[counts.argmax()])
+    )
+    is_ready = (in_policy + in_advice >= FIRST_LOOK) & (np.minimum(in_policy, in_advice) >= LEAST_ARM)
+    is_ready &= varied >= LEAST_VARIED
+    low = np.where(is_ready, asymptotic_bound(scores, level), -np.inf)
+    high = np.where(is_ready, -asymptotic_bound(-scores, level), np.inf)
+    wait = None
+    if not is_ready[-1]:
+        wait = f"an interval takes {FIRST_LOOK} drawn cases with varied outcomes, and {LEAST_ARM} in each arm"
+    elif not np.isfinite(low[-1] + high[-1]):
+        wait = "a few extreme outcomes weigh too much for this many cases. A cap would give an exact interval"
+    return low, high, wait
+
+
+def _doubt(values: Array, lever: Array, bounds: tuple[float, float] | None) -> Array:
+    """From each arm's share of missing outcomes."""
+    draws, missing = np.arange(1, len(values) + 1), np.isnan(values)
+    policy, advice = (np.cumsum(missing * np.maximum(side * lever, 0)) / draws for side in (1, -1))
+    spread, mean = np.nanstd(values), np.nanmean(values)
+    shared, excess = SHARED_DOUBT * spread, EXCESS_DOUBT * spread
+    if bounds:
+        width = bounds[1] - bounds[0]
+        shared, excess = np.clip(shared, width / 5, width), max(bounds[1] - mean, mean - bounds[0])
+    return shared * np.minimum(policy, advice) + excess * np.abs(policy - advice)
+
+
+def _forecasts(inputs: Array, values: Array, bounds: tuple[float, float] | None) -> Array:
+    """Each case's outcome from the cases before it. It reads no draw, so it cannot bias a score."""
+    known = ~np.isnan(values)
+    first = int(known.argmax())
+    forecasts, start = np.full(len(values), np.mean(bounds) if bounds else values[first]), first + 1
+    while start < len(values):
+        later = slice(start, max(start + 1, int(GROWTH * start)))
+        X, y = inputs[:start][known[:start]], values[:start][known[:start]]
+        scaling = Scaling.fit(X, KNEE)
+        centre = scaling(X).mean(axis=0)
+        centred = scaling(X) - centre
+        slopes = np.linalg.solve(centred.T @ centred + (RIDGE + X.shape[1]) * np.eye(X.shape[1]), centred.T @ y)
+        forecasts[later], start = y.mean() + (scaling(inputs[later]) - centre) @ slopes, later.stop
+    return forecasts.clip(*bounds) if bounds else forecasts

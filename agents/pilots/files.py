@@ -1,0 +1,230 @@
+"""From a pilot's table to its cases and their outcomes. With a record, nothing else says what was drawn."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agents.core.inputs import dummies
+from agents.core.record import UNDRAWN, Record, records_in
+from agents.learners.agent import Agent
+from agents.pilots.cases import Outcome, PilotCases, unsorted_order
+from agents.pilots.running import MAX_COLUMNS
+from confounded_envs.data.schema import Schema
+from confounded_envs.support import Array, check_range, warn
+from confounded_envs.tables.encode_actions import encode_actions
+from confounded_envs.tables.events import read_events
+from confounded_envs.tables.parse_columns import Parser
+from confounded_envs.tables.parse_dates import holds_dates, read_dates
+from confounded_envs.tables.parse_numbers import SECONDS_A_DAY, distinct
+from confounded_envs.tables.roles import declared_codes
+from confounded_envs.tables.spelling import find_labels, text_key
+from confounded_envs.tables.table import Table
+
+#: By role, the columns that a pilot writes.
+COLUMNS = {"action": "action", "randomized": "drawn", "propensity": "propensity"}
+
+
+@dataclass(frozen=True)
+class Ages:
+    """The arguments of ``read_pilot`` that say which cases are old enough."""
+
+    entered: str | None = None
+    takes: float | None = None
+    now: Any = None
+
+    def __post_init__(self) -> None:
+        if (self.entered is None) != (self.takes is None) or (self.now is not None and self.entered is None):
+            raise ValueError(
+                "give both entered, the column of when each case came in, and takes, how long its outcome takes"
+            )
+        if self.takes is not None:
+            check_range("takes", self.takes, 0, 1e100)
+
+    def due(self, parser: Parser, rows: Array) -> Array | None:
+        if self.entered is None:
+            return None
+        column = parser.labelled(self.entered)
+        is_dated = holds_dates(column)
+        entered = (read_dates(parser, column, False).days if is_dated else parser.numbers(self.entered))[rows]
+        if np.isnan(entered).any():
+            raise ValueError(
+                f"column {self.entered!r} is empty at {parser.table.place(rows[np.isnan(entered).argmax()])}"
+            )
+        now = entered.max()
+        if self.now is not None:
+            now = pd.Timestamp(self.now).timestamp() / SECONDS_A_DAY if is_dated else float(self.now)
+        return entered + self.takes <= now
+
+
+class PilotFile:
+    """``rows`` has each case's row of the table, in the order of the draws. ``copies`` are further rows of a case.
+
+    ``roles`` may name the columns of ``COLUMNS`` and the ``recommendation``, and the rest are options of reading.
+    """
+
+    def __init__(
+        self, agent: Agent, table: Table, schema: Schema, roles: dict[str, Any], options: dict[str, Any]
+    ) -> None:
+        self.agent, self.schema, self.options = agent, schema, options
+        self.names = COLUMNS | {role: name for role, name in roles.items() if name}
+        labelled = dict(schema.value_labels).get(schema.action)
+        like = (
+            replace(schema, value_labels=(*schema.value_labels, (self.names["action"], labelled)))
+            if labelled
+            else schema
+        )
+        self.table = table.labelled_like(like)
+        numeric = [schema.reward, *(each.name for each in schema.guards)]
+        self.parser = Parser(self.table, numeric, schema.missing + declared_codes(options.get("missing")), options)
+        self.copies: list[tuple[int, int]] = []
+        records = records_in(table)
+        self.records = self._first_draws(records) if records else None
+        if self.records is None:
+            self.rows = np.arange(len(table.frame))
+
+    def _first_draws(self, records: list[Record | None]) -> list[Record]:
+        ordered = sorted((record, row) for row, record in enumerate(records) if record)
+        places: dict[str, int] = {}
+        kept: list[tuple[Record, int]] = []
+        redrawn = 0
+        for record, row in ordered:
+            if record.case in places:
+                self.copies.append((places[record.case], row))
+                redrawn += record != kept[places[record.case]][0]
+            else:
+                places[record.case] = len(kept)
+                kept.append((record, row))
+        if strays := len(records) - len(ordered):
+            warn(f"{strays:,} row(s) have no record of a draw, and were left out")
+        if self.copies:
+            again = f", and {redrawn:,} of them were drawn again" if redrawn else ""
+            first = self.table.place(self.copies[0][1])
+            warn(
+                f"{len(self.copies):,} row(s) repeat a case{again}, first {first}. Each case counts once, by its "
+                "first draw"
+            )
+        if others := sum(record.agent != self.agent._digest for record, _ in kept):
+            warn(f"{others:,} case(s) were drawn by another policy than this one, and the reading is of what was drawn")
+        if max(max(record.advice, record.proposed) for record, _ in kept) >= len(self.schema.labels):
+            raise ValueError("this pilot was drawn by a policy with other actions")
+        self.rows = np.array([row for _, row in kept])
+        return [record for record, _ in kept]
+
+    def by_case(self, values: Array) -> Array:
+        """From each row's. A case whose rows disagree has none."""
+        found, disputed = values[self.rows], set()
+        for place, row in self.copies:
+            if np.isnan(found[place]):
+                found[place] = values[row]
+            elif values[row] != found[place] and not np.isnan(values[row]):
+                disputed.add(place)
+        if disputed:
+            warn(f"the rows of {len(disputed):,} repeated case(s) disagree, so those count as having no outcome")
+        found[list(disputed)] = np.nan
+        return found
+
+    def outcome(self, cap: Any) -> Outcome:
+        schema, parser = self.schema, self.parser
+        sign = -1 if schema.minimize else 1
+        if schema.good is not None:
+            return Outcome(self.by_case(parser.indicator(schema.reward, schema.good)), (0.0, 1.0))
+        values = self.by_case(parser.numbers_or_answers(schema.reward, "name its good value with good, "))
+        if schema.event:
+            if cap is not None or (values < 0).any():
+                raise ValueError("a censored time is capped by until alone, and cannot be negative")
+            events = self.by_case(read_events(parser, schema.event, schema.event_value))
+            return Outcome(np.where(np.isnan(events), np.nan, sign * values), None, events == 1, schema.until)
+        if cap is None:
+            return _signed(Outcome.of(values), sign)
+        low, high = (0.0, cap) if np.ndim(cap) == 0 else cap
+        check_range("cap", high, low + 1e-100, 1e100)
+        if np.ndim(cap) == 0 and (values < 0).any():
+            raise ValueError(f"{schema.reward!r} has negative values, so its cap needs a low end and a high one")
+        return _signed(Outcome(values.clip(low, high), (low, high)), sign)
+
+    def guards(self) -> list[Outcome]:
+        found = ((self.by_case(self.parser.numbers_or_answers(each.name)), each.better) for each in self.schema.guards)
+        return [_signed(Outcome.of(values), 1 if better == "higher" else -1) for values, better in found]
+
+    def cases(self, ages: Ages) -> PilotCases:
+        if self.records is None:
+            cases = self._unrecorded()
+            self.rows = unsorted_order(cases, self.outcome(None))
+            return replace(cases[self.rows], is_due=ages.due(self.parser, self.rows))
+        draws = pd.DataFrame(self.records)
+        advice, action = draws.advice.to_numpy(), np.array([each.action for each in self.records])
+        return PilotCases(
+            drawn=(draws.arm != UNDRAWN).to_numpy(),
+            advice=advice,
+            action=action,
+            share=draws.share.to_numpy(),
+            given=self._given(),
+            proposed=draws.proposed.to_numpy(),
+            inputs=np.column_stack([draws.forecast, dummies(advice, len(self.schema.labels))]),
+            is_due=ages.due(self.parser, self.rows),
+        )
+
+    def _given(self) -> Array:
+        """Staff may have given something that is none of the actions."""
+        if not self.table.matches(self.names["action"]):
+            return np.full(len(self.rows), -1)
+        places, cells = distinct(self.parser.labelled(self.names["action"]))
+        found = find_labels(cells, self.schema.labels)
+        is_other = (found < 0) & np.array([bool(text_key(cell)) for cell in cells])
+        return np.where(is_other, len(self.schema.labels), found)[places][self.rows]
+
+    def advice_column(self) -> str:
+        trained = self.schema.recommendation or self.schema.action
+        return self.names.get("recommendation") or ("recommendation" if trained == "action" else trained)
+
+    def _unrecorded(self) -> PilotCases:
+        """As the releases before the record wrote it."""
+        parser, labels = self.parser, self.schema.labels
+        if lacking := [self.names[role] for role in COLUMNS if not self.table.matches(self.names[role])]:
+            raise ValueError(
+                f"a running interval needs a pilot, and this table has no record and no column {lacking[0]!r}"
+            )
+        action, advice = (
+            encode_actions(parser, x, self.rows, labels) for x in (self.names["action"], self.advice_column())
+        )
+        drawn = parser.numbers_or_answers(self.names["randomized"]) == 1
+        if (blank := drawn & (np.minimum(action, advice) < 0)).any():
+            raise ValueError(f"the drawn case at {self.table.place(blank.argmax())} has no action, or no advice")
+        reading = self.options | {"recommendation": self.advice_column()}
+        data, order, _ = self.agent._inputs_of(self.table, reading)
+        inputs = np.hstack([data.observation, data.z])[np.argsort(order), :MAX_COLUMNS]
+        inputs = np.hstack([inputs, dummies(advice.clip(0), len(labels))])
+        return PilotCases.unrecorded(
+            drawn, advice.clip(0), action.clip(0), parser.numbers(self.names["propensity"]), inputs
+        )
+
+    def as_trial(self, outcome: Outcome) -> tuple[Table, Schema]:
+        """For a report: a row for each case, with the record's own draws in columns of their own."""
+        assert self.records is not None
+        labels, rows = np.array(self.schema.labels, dtype=object), self.rows
+        drawn = np.array([each.arm != UNDRAWN for each in self.records])
+        columns = {
+            "action": ("(drawn action)", labels[[each.action for each in self.records]]),
+            "recommendation": ("(advice)", labels[[each.advice for each in self.records]]),
+            "randomized": ("(drawn)", drawn),
+            "propensity": ("(propensity)", [each.propensity for each in self.records]),
+        }
+        known = np.flatnonzero(~np.isnan(outcome.values))
+        frame = self.table.frame.iloc[rows].assign(**dict(columns.values()))
+        if len(known) and drawn[known].all() and not drawn.all():
+            warn("only the drawn cases have outcomes, so the gain is known, but not the mean outcome of all cases")
+            names = (self.schema.reward, self.schema.event, *(each.name for each in self.schema.guards))
+            for place in (self.table.matches(name)[0] for name in names if name):
+                frame.iloc[~drawn, place] = frame.iloc[np.resize(known, (~drawn).sum()), place].to_numpy()
+        roles: dict[str, Any] = {role: name for role, (name, _) in columns.items()}
+        return replace(self.table, frame=frame.iloc[: known.max(initial=0) + 1]), replace(self.schema, **roles)
+
+
+def _signed(outcome: Outcome, sign: int) -> Outcome:
+    if sign > 0:
+        return outcome
+    return Outcome(0.0 - outcome.values, outcome.bounds and (-outcome.bounds[1], -outcome.bounds[0]))

@@ -1,0 +1,60 @@
+"""Intervals for the mean of some scores that hold after every one of them at once. See "Pilots" in docs/method.md."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import stats
+from scipy.special import logsumexp
+
+from confounded_envs.support import Array
+
+MIXTURE_DRAWS = 25.0  # The boundary is then tightest near 200 draws, and near its best from 50 to 2,000.
+#: Bets on a score of unit spread, and their shares of the capital. They stand for that same normal mixture.
+BETS = np.array([0.02, 0.05, 0.11, 0.2, 0.33, 0.55])
+SHARES = np.diff(2 * stats.norm.cdf(np.array([0, 0.03, 0.075, 0.15, 0.26, 0.42, np.inf]) * MIXTURE_DRAWS**0.5))
+MOST_STAKED = 0.9  # Of the capital, on one score.
+TESTED_MEANS = 40
+COCHRAN = 25.0  # A normal approximation takes so many draws for each unit of squared skewness.
+
+
+def normal_reach(variance: Array, draws: Array, level: float) -> Array:
+    """Robbins' normal mixture: how far the mean of so many draws can stray."""
+    return np.sqrt(variance * (draws + MIXTURE_DRAWS) * np.log((1 + draws / MIXTURE_DRAWS) / (1 - level) ** 2)) / draws
+
+
+def asymptotic_bound(scores: Array, level: float) -> Array:
+    """The lower one. A sample that has not yet met the rare large losses overstates the mean and hides their spread.
+
+    So where the scores lean that way, there is no bound until Cochran's rule is met, and then it is lower by the first
+    term of the Cornish-Fisher expansion.
+    """
+    draws, centre = np.arange(1, len(scores) + 1), scores[0]
+    first, second, third = (np.cumsum((scores - centre) ** power) / draws for power in (1, 2, 3))
+    variance = np.maximum(second - first**2, 1e-300)
+    lean = np.maximum(-(third - 3 * first * second + 2 * first**3) / np.maximum(variance**1.5, 1e-300), 0)
+    reach = normal_reach(variance, draws, level)
+    reach = reach + lean * (2 * reach**2 + variance / draws) / (6 * np.sqrt(variance))
+    return np.where(draws >= COCHRAN * np.minimum(lean, 1e6) ** 2, centre + first - reach, -np.inf)
+
+
+def betting_bound(scores: Array, least: Array, width: float, level: float, tested: Array) -> Array:
+    """The lower one, exact for scores that cannot fall below ``least``, which is known before each is drawn.
+
+    For each mean, several bettors stake that the scores are higher. If it is the true one, their capital is a
+    martingale, and by Ville's inequality it seldom grows large. That is the diversified betting of Waudby-Smith and
+    Ramdas. ``width`` is the outcome's range, and the means in ``tested`` are decided without interpolation.
+    """
+    draws = np.arange(1, len(scores) + 1)
+    squares = np.cumsum(scores**2) - np.cumsum(scores) ** 2 / draws
+    spread = np.sqrt((width**2 + np.append(0, squares[:-1])) / draws)
+    reaches = spread[-1] / np.sqrt(len(scores)) * np.geomspace(1, 3 * np.sqrt(len(scores)) + 6, TESTED_MEANS)
+    means = np.unique([*(scores.mean() - reaches), scores.mean(), *(scores.mean() + reaches[::4]), *tested])
+    most = MOST_STAKED / np.maximum(means - least[:, None], 1e-12)
+    stakes = np.minimum(BETS[:, None, None] / spread[:, None], most)
+    capital = np.cumsum(np.log1p(stakes * (scores[:, None] - means)), axis=1)
+    excess = logsumexp(capital, axis=0, b=SHARES[:, None, None]) + np.log((1 - level) / 2)
+    refuted = np.cumprod(excess > 0, axis=1).sum(axis=1)
+    below, above = (np.clip(refuted + side, 0, len(means) - 1) for side in (-1, 0))
+    inside, outside = excess[draws - 1, above], excess[draws - 1, below]
+    between = outside / np.maximum(outside - inside, 1e-12)
+    return np.where(refuted > 0, means[below] + between * (means[above] - means[below]), -np.inf)

@@ -1,0 +1,91 @@
+"""The same policy's effect on each second outcome."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from agents.evaluation.appraisal import appraise
+from agents.evaluation.intervals import Interval
+from agents.evaluation.options import Options
+from agents.reports.pages import Section, Table, quoted
+from agents.reports.rounding import figure, span
+from confounded_envs import Dataset
+from confounded_envs.data.schema import Guard
+from confounded_envs.support import progress
+
+WITHIN, HARMED, UNSETTLED = "within its margin", "harmed", "not yet shown to be within its margin"
+
+
+@dataclass(frozen=True)
+class GuardEffect:
+    """``gain`` is signed so that higher is better. ``caveat`` is a reason not to trust it."""
+
+    guard: Guard
+    gain: Interval
+    caveat: str | None = None
+
+    @property
+    def status(self) -> str:
+        if self.gain.low >= -self.guard.margin and not self.caveat:
+            return WITHIN
+        return HARMED if self.gain.high < 0 and self.gain.low < -self.guard.margin else UNSETTLED
+
+    @property
+    def change(self) -> Interval:
+        """In the column's own units."""
+        return self.gain if self.guard.better == "higher" else self.gain.negated()
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.gain.high - self.gain.low < float("inf")
+
+    def to_dict(self) -> dict[str, Any]:
+        ends = (self.change.low, self.change.high) if self.is_bounded else (None, None)
+        return asdict(self.guard) | {
+            "change": self.change.value,
+            "low": ends[0],
+            "high": ends[1],
+            "status": self.status,
+        }
+
+    def __str__(self) -> str:
+        text = f"{quoted(self.guard.name)} is {self.status}"
+        if self.is_bounded:
+            text += f": its mean changes by {figure(self.change)} ({span(self.change)})"
+            text += f", and may {'fall' if self.guard.better == 'higher' else 'rise'} by {self.guard.margin:g}"
+        return f"{text}. {self.caveat or ''}".strip()
+
+
+def guard_effects(policy: Any, data: Dataset, options: Options) -> list[GuardEffect]:
+    """The policy was not learned from these outcomes, so it is valued as it is, and with no costs."""
+    found = []
+    for place, guard in enumerate(data.schema.guards):
+        assert data.guard is not None
+        progress(f"valuing the guard {guard.name}")
+        other = data.replace(reward=data.guard[:, place], survival=None)
+        estimate = appraise({"policy": policy}, other, replace(options, costs=None)).estimate
+        found.append(GuardEffect(guard, estimate.versus_behavior, next(iter(estimate.caveats), None)))
+    return found
+
+
+def guard_warnings(effects: list[GuardEffect]) -> dict[str, str]:
+    names = {HARMED: "harmed guard", UNSETTLED: "unsettled guard"}
+    texts = {name: " ".join(f"The guard {x}" for x in effects if x.status == status) for status, name in names.items()}
+    return {name: text for name, text in texts.items() if text}
+
+
+def guards_section(effects: list[GuardEffect]) -> Section | None:
+    rows = [
+        [
+            x.guard.name,
+            x.guard.better,
+            x.status,
+            f"{x.guard.margin:g}",
+            f"{x.change.value:.3g}",
+            span(x.change) if x.is_bounded else "",
+        ]
+        for x in effects
+    ]
+    table = Table(["guard", "better if", "it is", "margin", "change in its mean", "interval"], rows, left=3)
+    return Section("Guards", tables=[table]) if effects else None
