@@ -1,77 +1,165 @@
-"""Whether pilots have their planned power, whether looking often is safe, and what each case's interval covers.
+"""Whether pilots keep their level and their planned power under a ward's ordinary mess, alone and in pairs.
 
-    python benchmarks/pilot_study.py [PILOTS]
+    python benchmarks/pilot_study.py [--pilots COUNT] [--first-seed SEED] [--only MESS ...]
 
-Each of four problems gets one policy and one plan, for 80% power at the true gain, and then PILOTS pilots.
+A drug shortens the stay where x2 is high. One policy is learned for each kind of outcome, and then piloted by
+``agent.pilot`` and ``agents.read_pilot``. Seeds below 1,000 are for development.
 """
 
-import sys
-from functools import partial
+from functools import cache, partial
+from itertools import combinations
 
+import click
 import numpy as np
 import pandas as pd
-from complications import proxies
 from scipy.special import expit
-from studying import over_datasets
+from studying import over_datasets, quietly
 
 import agents
 import confounded_envs as ce
-from agents.pilots.running import read_running
 
-STATE = ["x1", "x2", "x3"]
-#: The size of the effect, whether the outcome is 0 or 1, and the budget.
-PROBLEMS = [(0.3, False, None), (0.6, False, None), (0.6, False, 0.1), (0.8, True, None)]
-
-
-def cases(seed: int, n: int, size: float, binary: bool) -> pd.DataFrame:
-    """With the outcome under each action."""
-    table = proxies(np.random.default_rng(seed), n, size)[0]
-    outcomes = np.array([table.base, table.base + table.effect])
-    outcomes = (outcomes > 1) * 1.0 if binary else outcomes
-    return table.assign(y0=outcomes[0], y1=outcomes[1], y=np.where(table.a, outcomes[1], outcomes[0]))
-
-
-def logged(table: pd.DataFrame) -> ce.Dataset:
-    return ce.Dataset.from_table(table, state=STATE, action="a", reward="y", z="z", w="w")
-
-
-def planned(size: float, binary: bool, budget: float | None) -> tuple:
-    data, many = logged(cases(1, 4000, size, binary)), cases(2, 300_000, size, binary)
-    agent = agents.SuperAgent(budget=budget).fit(data)
-    return agent, agents.plan_pilot(agent, data, gain=((agent.predict(many) - many.a) * (many.y1 - many.y0)).mean())
+Mess = frozenset[str]
+MESSES = {
+    "late": "a patient who is still in has no outcome yet, and the useless policy makes some stays very long",
+    "refusals": "staff refuse the overrides of the sicker half, and write down what they gave",
+    "cautious": "the policy's share of the draws is 0.1",
+    "skewed": "the outcome is lognormal, and more so under the useless policy",
+    "no id": "cases have no id, and many are alike",
+    "varied": "the outcomes of those who are overridden vary three times as much",
+    "guard": "deaths are guarded, and the useless policy shortens stays but causes more deaths",
+}
+LOOK = 50
+NULL_CASES = 2000
+ARRIVALS = 10  # Cases a day.
+LONGEST = 40  # Days. With it, late outcomes are read by their ages.
+EFFECT = 1.5  # Days for a unit of x2.
+DEATHS, MARGIN = 0.05, 0.05
 
 
-def piloted(agent: agents.SuperAgent, table: pd.DataFrame, seed: int) -> ce.Dataset:
-    table = table.join(agent.pilot(table.assign(id=table.index), seed=seed, id="id"))
-    roles = {"action": "action", "recommendation": "a", "randomized": "drawn", "propensity": "propensity"}
-    ended = table.assign(y=np.where(table.action, table.y1, table.y0))
-    return ce.Dataset.from_table(ended, state=STATE, z="z", reward="y", **roles)
+def patients(rng: np.random.Generator, count: int) -> pd.DataFrame:
+    x1, x2, u, z_noise, w_noise = rng.standard_normal((5, count))
+    advice = (rng.random(count) < expit(1.5 * u)) * 1
+    inputs = pd.DataFrame({"x1": x1, "x2": x2, "z": u + 0.7 * z_noise}).round(1)
+    return inputs.assign(id=np.arange(count), u=u, w=u + 0.7 * w_noise, advice=advice)
 
 
-def pilot(problem: tuple, agent: agents.SuperAgent, size: int, seed: int) -> list[bool]:
-    """Whether the gain is shown at the end; and, were there none, whether any look in 3,000 cases adopts."""
-    data = piloted(agent, cases(seed, size, *problem[:2]), seed)
-    useless = read_running(agent, piloted(agent, cases(seed, 3000, 0, problem[1]), seed))
-    return [agents.estimate_value(agent, data, common=False).versus_behavior.low > 0, (useless.low[49::50] > 0).any()]
+def mean_stay(table: pd.DataFrame, given: pd.Series, effect: float) -> pd.Series:
+    return 15 + table.u + table.x1 - effect * table.x2 * (given - table.advice)
 
 
-def covered(seed: int) -> float:
-    """The share of new cases whose 95% interval holds the mean gain given their inputs, by quadrature over U."""
-    agent, new = agents.SuperAgent().fit(logged(cases(seed, 3000, 0.6, False))), cases(3, 1000, 0.6, False)
-    u = np.linspace(-5, 5, 101)[:, None]
-    advised = expit((1.5 * u + 0.8 * new.x1.to_numpy()) * (2 * new.a.to_numpy() - 1))
-    belief = np.exp(-0.5 * u**2 - 0.5 * ((new.z.to_numpy() - u) / 0.7) ** 2) * advised
-    truth = (1 - 2 * new.a) * 0.6 * (new.x2 + (u * belief).sum(axis=0) / belief.sum(axis=0) / 2)
-    found = agent.gains(new, level=0.95)
-    low, high = (found[end].sum(axis=1) for end in ("low", "high"))  # The advice's own column is 0.
-    return float(((low <= truth) & (truth <= high)).mean())
+def stay(table: pd.DataFrame, given: pd.Series, effect: float, mess: Mess, rng: np.random.Generator) -> pd.Series:
+    """Where nothing is gained, the policy's arm differs in shape, and still has the same mean."""
+    tempted = (given != table.advice) & (effect == 0)
+    noise = rng.standard_normal(len(table))
+    if "skewed" in mess:
+        spread = np.where(tempted, 1.2, 0.5)
+        noise = 2 * (np.exp(spread * noise - spread**2 / 2) - 1)
+    if "varied" in mess:
+        noise = noise * np.where(table.proposed != table.advice, 1.5, 0.5)
+    if "late" in mess:
+        noise = noise + tempted * np.where(rng.random(len(table)) < 0.2, 4, -1)
+    return mean_stay(table, given, effect) + 3 * noise
+
+
+def logged(table: pd.DataFrame, mess: Mess, rng: np.random.Generator) -> ce.Dataset:
+    days = stay(table, table.advice, EFFECT, mess, rng) - EFFECT * table.x2 * (table.advice - 0.5)
+    ended = table.assign(days=days, died=rng.random(len(table)) < DEATHS)
+    guard = {"guard": f"died:lower:{MARGIN}"} if "guard" in mess else {}
+    roles = {"state": ["x1", "x2"], "action": "advice", "z": "z", "w": "w", "reward": "days", "minimize": True}
+    return ce.Dataset.from_table(ended, **roles, **guard)
+
+
+@cache
+def policy() -> agents.SuperAgent:
+    rng = np.random.default_rng(0)
+    return agents.SuperAgent().fit(logged(patients(rng, 6000), frozenset(), rng))
+
+
+def share_of(mess: Mess) -> float:
+    return 0.1 if "cautious" in mess else 0.5
+
+
+def given_for(table: pd.DataFrame, action: pd.Series, mess: Mess) -> pd.Series:
+    return action.mask(table.u > 0, table.advice) if "refusals" in mess else action
+
+
+def planned_cases(mess: Mess) -> int:
+    """For 80% power at the true effect of the draw."""
+    rng = np.random.default_rng(1)
+    many = patients(rng, 50_000)
+    many["proposed"] = policy().predict(many)
+    given = given_for(many, many.proposed, mess)
+    gain = (mean_stay(many, many.advice, EFFECT) - mean_stay(many, given, EFFECT)).mean()
+    log = logged(many[:5000], mess, rng)
+    return agents.plan_pilot(policy(), log, gain=gain, share=share_of(mess), running=True).cases
+
+
+def piloted(mess: Mess, count: int, effect: float, deaths: float, seed: int) -> pd.DataFrame:
+    rng = np.random.default_rng([seed, count])
+    table = patients(rng, count)
+    inputs = table[["x1", "x2", "z", "advice"]]
+    if "no id" in mess:
+        drawn = policy().pilot(inputs, share_of(mess), seed)
+    else:
+        drawn = policy().pilot(inputs.assign(id=table.id), share_of(mess), seed, id="id")
+    table = table.join(drawn).assign(proposed=table.advice ^ drawn.drawn, entered=table.id / ARRIVALS)
+    given = given_for(table, table.action, mess)
+    died = rng.random(count) < DEATHS + deaths * (given != table.advice)
+    return table.assign(action=given, days=stay(table, given, effect, mess, rng), died=died * 1)
+
+
+def reading(table: pd.DataFrame, mess: Mess, **ages: object) -> agents.PilotReading:
+    guard = {"guard": f"died:lower:{MARGIN}"} if "guard" in mess else {}
+    return agents.read_pilot(policy(), table[["pilot_record", "action", "days", "died", "entered"]], **guard, **ages)
+
+
+def as_known(table: pd.DataFrame, count: int) -> pd.DataFrame:
+    """On the day that so many cases have come in."""
+    seen = table[:count]
+    return seen.assign(days=seen.days.mask(seen.entered + seen.days > count / ARRIVALS))
+
+
+def is_adopted(table: pd.DataFrame, mess: Mess, is_late: bool, looks: np.ndarray) -> bool:
+    """At any look. One reading has every earlier interval, so only late outcomes need a reading for each look."""
+    if is_late:
+        return any(reading(as_known(table, count), mess).decision == "adopt" for count in looks)
+    found = reading(table, mess)
+    shown = found.low[looks - 1] > 0
+    for guard in found.guards:
+        shown &= guard.lows[looks - 1] >= -MARGIN
+    return bool(shown.any())
+
+
+def useless_is_adopted(mess: Mess, seed: int) -> bool:
+    """With a guard, the policy is just at its margin."""
+    effect, deaths = 0.0, 0.0
+    if "guard" in mess:
+        overridden = 0.5 * (0.5 if "refusals" in mess else 1)
+        effect, deaths = EFFECT, MARGIN / overridden
+    table = piloted(mess, NULL_CASES, effect, deaths, seed)
+    return is_adopted(table, mess, "late" in mess, np.arange(LOOK, NULL_CASES + 1, LOOK))
+
+
+def useful_is_adopted(mess: Mess, cases: int, seed: int) -> bool:
+    """Late outcomes are read once the cases are old enough, so they come as they would have."""
+    table = piloted(mess, cases, EFFECT, 0.0, seed)
+    return is_adopted(table, mess, False, np.append(np.arange(LOOK, cases, LOOK), cases))
+
+
+@click.command()
+@click.option("--pilots", default=100, help="Of each kind, in each condition.")
+@click.option("--first-seed", default=1000)
+@click.option("--only", multiple=True, type=click.Choice(list(MESSES)), help="One condition, with all of these.")
+def main(pilots: int, first_seed: int, only: tuple[str, ...]) -> None:
+    conditions = [only] if only else [each for size in range(3) for each in combinations(MESSES, size)]
+    print("mess | useless adopted | cases planned | power")
+    for names in conditions:
+        mess = frozenset(names)
+        cases = quietly(lambda _, mess=mess: planned_cases(mess), 0)
+        adopted = over_datasets(partial(useless_is_adopted, mess), pilots, first_seed).mean()
+        power = over_datasets(partial(useful_is_adopted, mess, cases), pilots, first_seed).mean()
+        print(f"{' and '.join(names) or 'tidy'} | {adopted:.0%} | {cases:,} | {power:.0%}", flush=True)
 
 
 if __name__ == "__main__":
-    count = int(sys.argv[1]) if sys.argv[1:] else 100
-    for problem in PROBLEMS:
-        agent, plan = planned(*problem)
-        power, adopted = over_datasets(partial(pilot, problem, agent, plan.cases), count).mean(axis=0)
-        sizes = f"{plan.cases:,} cases, {plan.drawn:,} drawn, against {plan.cases_if_all_drawn:,} if all were"
-        print(f"{problem}: {sizes}; power {power:.0%}; a useless policy adopted in {adopted:.0%}", flush=True)
-    print(f"each case's interval covers {over_datasets(covered, 30).mean():.1%}")
+    main()

@@ -5,6 +5,27 @@ from __future__ import annotations
 import numpy as np
 
 from confounded_envs import Dataset
+from confounded_envs.support import warn
+
+COINCIDENCE = 1e-9  # The chance below which a draw that always matches the advice is no coincidence.
+
+
+def as_read(data: Dataset) -> Dataset:
+    """The log as learners and estimators read it: with rows for images, and with no advice that is only the draw."""
+    data = data.flattened()
+    if not _advice_is_the_draw(data):
+        return data
+    warn("every action was drawn at random and equals the advice, so the log is read as a trial with no adviser")
+    return data.replace(advised=False)
+
+
+def _advice_is_the_draw(data: Dataset) -> bool:
+    if not (data.randomized & data.advised & (data.action == data.recommendation)).all():
+        return False
+    chances = np.bincount(data.action)[data.action] / len(data.action)
+    if data.propensity is not None:
+        chances = np.where(data.propensity > 0, data.propensity, chances)
+    return bool(np.log(chances).sum() < np.log(COINCIDENCE))
 
 
 def lacks_adviser(data: Dataset) -> bool:

@@ -13,7 +13,7 @@ from agents.core.costs import Costs
 from agents.core.fingerprints import Fingerprint, row_uniforms
 from agents.core.folds import resampled
 from agents.core.imputation import completed
-from agents.core.incumbent import lacks_adviser, with_incumbent
+from agents.core.incumbent import as_read, lacks_adviser, with_incumbent
 from agents.core.inputs import Rows, dummies
 from agents.core.ranges import Ranges
 from agents.core.record import COLUMN, UNDRAWN, Record, digest, records_in
@@ -107,7 +107,7 @@ class Agent(BaseEstimator):
         for name in ("regressor", "projection"):
             if hasattr(part := getattr(self, name, None), "fit") and (cause := obstacle_to_saving(part)):
                 warn(f"a policy that uses this {name} can be fitted, but not saved: {cause}")
-        data = data.flattened()
+        data = as_read(data)
         self.__dict__.pop("schema_", None)
         self.predicted_gain_ = None
         self.n_actions_, self.horizon_ = data.n_actions, data.horizon
@@ -254,7 +254,7 @@ class Agent(BaseEstimator):
         if not isinstance(data, Dataset):
             raise TypeError(f"score takes a Dataset, not a {type(data).__name__}")
         self.check_compatible(data)
-        data = data.flattened()
+        data = as_read(data)
         if data.probability is None and self.fingerprint_.overlaps(data):
             warn("this agent was fitted on some of these episodes, so the score is too high: estimate_value refits it")
         return appraise({"policy": self}, with_incumbent(data), terms_of(self, data, Options(folds=3))).estimate.value

@@ -11,17 +11,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.pilots.cases import Outcome, PilotCases
-from agents.pilots.sequences import asymptotic_bound, betting_bound
+from agents.pilots.sequences import asymptotic_bound, betting_bound, draws_to_bear, running_moments
 from agents.regression.scaling import KNEE, Scaling
 from confounded_envs.support import Array
 from confounded_envs.tables.censoring import Followed, restricted_times
 
 #: For an outcome with no known bounds: the drawn cases, those in each arm, and those with other than the usual outcome.
-FIRST_LOOK, LEAST_ARM, LEAST_VARIED = 30, 10, 5
+FIRST_LOOK = 30
+LEAST_ARM = 10
+LEAST_VARIED = 5
 LEAST_FOLLOWED = 0.15  # The chance of still being observed at the time that counts.
 #: In the outcome's standard deviations: how far missing outcomes may differ between the arms, as far as both lose
 #: alike; and from those that are known, as far as one arm loses more.
-SHARED_DOUBT, EXCESS_DOUBT = 2.0, 2.5
+SHARED_DOUBT = 2.0
+EXCESS_DOUBT = 2.5
 RIDGE = 5.0  # Rows' worth. It bears on an interval's width, and not on its level.
 GROWTH = 1.15  # The regression is refitted whenever the cases have grown by this factor.
 
@@ -105,14 +108,31 @@ def _asymptotic(scores: Array, values: Array, to_policy: Array, level: float) ->
     )
     is_ready = (in_policy + in_advice >= FIRST_LOOK) & (np.minimum(in_policy, in_advice) >= LEAST_ARM)
     is_ready &= varied >= LEAST_VARIED
-    low = np.where(is_ready, asymptotic_bound(scores, level), -np.inf)
-    high = np.where(is_ready, -asymptotic_bound(-scores, level), np.inf)
+    shows_gain = is_ready & _arms_bear(values, to_policy)
+    shows_loss = is_ready & _arms_bear(-values, to_policy)
+    low = np.where(shows_gain, asymptotic_bound(scores, level), -np.inf)
+    high = np.where(shows_loss, -asymptotic_bound(-scores, level), np.inf)
     wait = None
     if not is_ready[-1]:
         wait = f"an interval takes {FIRST_LOOK} drawn cases with varied outcomes, and {LEAST_ARM} in each arm"
     elif not np.isfinite(low[-1] + high[-1]):
         wait = "a few extreme outcomes weigh too much for this many cases. A cap would give an exact interval"
     return low, high, wait
+
+
+def _arms_bear(values: Array, to_policy: Array) -> Array:
+    """Whether each arm is large enough for a gain to be believed, after each draw.
+
+    An arm that has not yet met its rare extremes shows neither their mean nor their spread. That flatters the policy if
+    they are its own losses, or the advice's wins.
+    """
+    known = ~np.isnan(values)
+    sizes, leans = [], []
+    for own in (known & to_policy, known & ~to_policy):
+        _, _, skewness = running_moments(np.nan_to_num(values), own)
+        sizes.append(np.maximum(np.cumsum(own), 1))
+        leans.append(skewness)
+    return (sizes[0] >= draws_to_bear(leans[0].clip(max=0))) & (sizes[1] >= draws_to_bear(leans[1].clip(min=0)))
 
 
 def _doubt(values: Array, lever: Array, bounds: tuple[float, float] | None) -> Array:

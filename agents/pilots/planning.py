@@ -18,11 +18,12 @@ import numpy as np
 from scipy import stats
 from sklearn.linear_model import RidgeCV
 
-from agents.core.incumbent import with_incumbent
+from agents.core.incumbent import as_read, with_incumbent
 from agents.core.inputs import dummies
 from agents.learners.agent import Agent
+from agents.pilots.cases import Outcome
 from agents.pilots.effects import FIRST_LOOK, LEAST_ARM
-from agents.pilots.sequences import normal_reach
+from agents.pilots.sequences import draws_to_bear, normal_reach
 from agents.regression.sample import sample_of, subsample
 from agents.regression.scaling import KNEE, Scaling
 from agents.reports.estimate import estimate_value
@@ -107,7 +108,7 @@ def plan_pilot(
     if data.lengths.max() > 1:
         raise ValueError("a pilot is planned for one decision")
     agent.check_compatible(data)
-    data = with_incumbent(data.flattened())
+    data = with_incumbent(as_read(data))
     rows = subsample(data, np.random.default_rng(0))
     part = data.select(rows[data.advised[rows]])
     weight, advised = sample_of(part, part.starts).weight, one_hot(part.recommendation, data.n_actions)
@@ -127,9 +128,10 @@ def plan_pilot(
         agreeing = np.average(squares * (1 - differs), weights=weight) / (share * (1 - share))
         return differing * (in_policy / share + in_advice / (1 - share)), float(agreeing)
 
-    def needed(effect: float, variance: float) -> int:
+    def needed(effect: float, variance: float, values: Array) -> int:
         least = max(LEAST_DRAWN, 2 * LEAST_ARM / min(share, 1 - share)) / differing
         if running:
+            least = max(least, _draws_for_skew(values[differs > 0], share) / differing)
             draws, chances = _crossing(effect / np.sqrt(variance * differing + 1e-300), level)
             return int(np.ceil(max(np.interp(power, chances, draws) / differing, least)))
         sureness = stats.norm.isf((1 - level) / 2) + stats.norm.ppf(power)
@@ -142,12 +144,20 @@ def plan_pilot(
     for place, guard in enumerate(part.schema.guards):
         assert part.guard is not None
         check_range(f"the margin of {guard.name}, for a plan,", guard.margin, 1e-100, 1e100)
-        guard_cases[guard.name] = needed(guard.margin, variances(part.guard[:, place])[0])
-    cases = max([needed(gain, variance), *guard_cases.values()])
+        guard_cases[guard.name] = needed(guard.margin, variances(part.guard[:, place])[0], part.guard[:, place])
+    cases = max([needed(gain, variance, part.reward), *guard_cases.values()])
     drawn = cases * differing
-    everyone = max(needed(gain, variance + agreeing), cases)
+    everyone = max(needed(gain, variance + agreeing, part.reward), cases)
     sizes = cases, round(drawn), round(drawn * share)
     return Plan(*sizes, gain, gain * cases * share, everyone, power, level, share, variance, running, guard_cases)
+
+
+def _draws_for_skew(values: Array, share: float) -> float:
+    """The draws before which a running reading of so skewed an outcome could show no gain."""
+    if Outcome.of(values).bounds or not np.ptp(values):
+        return 0.0
+    skewness = stats.skew(values)
+    return float(draws_to_bear(skewness) / (share if skewness < 0 else 1 - share))
 
 
 @cache

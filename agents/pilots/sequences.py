@@ -15,6 +15,8 @@ SHARES = np.diff(2 * stats.norm.cdf(np.array([0, 0.03, 0.075, 0.15, 0.26, 0.42, 
 MOST_STAKED = 0.9  # Of the capital, on one score.
 TESTED_MEANS = 40
 COCHRAN = 25.0  # A normal approximation takes so many draws for each unit of squared skewness.
+LEAST_VARIANCE = 1e-200
+MAX_SKEWNESS = 1e6
 
 
 def normal_reach(variance: Array, draws: Array, level: float) -> Array:
@@ -22,19 +24,30 @@ def normal_reach(variance: Array, draws: Array, level: float) -> Array:
     return np.sqrt(variance * (draws + MIXTURE_DRAWS) * np.log((1 + draws / MIXTURE_DRAWS) / (1 - level) ** 2)) / draws
 
 
-def asymptotic_bound(scores: Array, level: float) -> Array:
-    """The lower one. A sample that has not yet met the rare large losses overstates the mean and hides their spread.
+def running_moments(values: Array, counted: Array) -> tuple[Array, Array, Array]:
+    """After each value: the mean, the variance and the skewness of those ``counted`` so far."""
+    centre = values[counted.argmax()]
+    draws = np.maximum(np.cumsum(counted), 1)
+    gaps = np.where(counted, values - centre, 0)
+    first, second, third = (np.cumsum(gaps**power) / draws for power in (1, 2, 3))
+    variance = np.maximum(second - first**2, LEAST_VARIANCE)
+    skewness = (third - 3 * first * second + 2 * first**3) / variance**1.5
+    return centre + first, variance, skewness.clip(-MAX_SKEWNESS, MAX_SKEWNESS)
 
-    So where the scores lean that way, there is no bound until Cochran's rule is met, and then it is lower by the first
-    term of the Cornish-Fisher expansion.
-    """
-    draws, centre = np.arange(1, len(scores) + 1), scores[0]
-    first, second, third = (np.cumsum((scores - centre) ** power) / draws for power in (1, 2, 3))
-    variance = np.maximum(second - first**2, 1e-300)
-    lean = np.maximum(-(third - 3 * first * second + 2 * first**3) / np.maximum(variance**1.5, 1e-300), 0)
+
+def draws_to_bear(skewness: Array) -> Array:
+    """Cochran's rule: the draws from which their mean is near normal."""
+    return COCHRAN * skewness**2
+
+
+def asymptotic_bound(scores: Array, level: float) -> Array:
+    """The lower one. Where the scores lean towards rare losses, it is lower by a term of Cornish and Fisher's."""
+    draws = np.arange(1, len(scores) + 1)
+    mean, variance, skewness = running_moments(scores, draws > 0)
+    lean = np.maximum(-skewness, 0)
     reach = normal_reach(variance, draws, level)
     reach = reach + lean * (2 * reach**2 + variance / draws) / (6 * np.sqrt(variance))
-    return np.where(draws >= COCHRAN * np.minimum(lean, 1e6) ** 2, centre + first - reach, -np.inf)
+    return np.where(draws >= draws_to_bear(lean), mean - reach, -np.inf)
 
 
 def betting_bound(scores: Array, least: Array, width: float, level: float, tested: Array) -> Array:

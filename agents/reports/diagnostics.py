@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from agents.core.imputation import has_gaps
-from agents.core.incumbent import lacks_adviser, with_incumbent
+from agents.core.incumbent import as_read, lacks_adviser, with_incumbent
 from agents.core.inputs import dummies
 from agents.evaluation.appraisal import Appraisal, appraise
 from agents.evaluation.doubts import QUALIFYING, actions_that_matter
@@ -87,7 +87,7 @@ def diagnose(
         raise TypeError("diagnose takes one of this package's agents, and a Dataset")
     if data.probability is not None:
         raise ValueError("diagnose takes a sample, and this Dataset holds exact frequencies")
-    recorded = data.flattened()
+    recorded = as_read(data)
     data = with_incumbent(recorded)
     rng, labels = np.random.default_rng(seed), data.schema.labels
     chosen = (agent.predict(data)[:, None] == np.array(labels)).argmax(axis=1)

@@ -7,7 +7,7 @@ from typing import Any
 
 from sklearn.base import clone
 
-from agents.core.incumbent import lacks_adviser, with_incumbent
+from agents.core.incumbent import as_read, lacks_adviser, with_incumbent
 from agents.evaluation.appraisal import Estimate, appraise
 from agents.evaluation.doubts import QUALIFYING
 from agents.evaluation.options import Options
@@ -75,7 +75,7 @@ def estimate_value(
     """
     if not isinstance(data, Dataset):
         raise TypeError(f"estimate_value takes a Dataset, not a {type(data).__name__}")
-    data = data.flattened()
+    data = as_read(data)
     common = False if common is None and lacks_adviser(data) else common
     data = with_incumbent(data)
     policy = as_policy(policy, real_box(data.observation.shape[1]) if env is None else observation_space_of(env))

@@ -33,7 +33,9 @@ class ModelEnv(gym.Env[Any, Any]):
         self.model = build_model(model, arguments)
         self.horizon = self.model.horizon
         self.assumptions, self.logged_roles = self.model.assumptions, self.model.logged_roles
-        self._extras = (*self.logged_roles, *["action_mask"] * self.model._has_mask)
+        self._extras = ["instrument", "mediator"] if self.logged_roles else []
+        if self.model._has_mask:
+            self._extras.append("action_mask")
         self.observation_space = self.model.observation_space
         self._n_actions = self.model.n_actions
         self.action_space = gym.spaces.Discrete(self._n_actions)
