@@ -17,6 +17,7 @@ from studying import over_datasets, quietly
 
 import agents
 import confounded_envs as ce
+from agents.pilots.reading import PilotReading
 
 Mess = frozenset[str]
 MESSES = {
@@ -31,7 +32,6 @@ MESSES = {
 LOOK = 50
 NULL_CASES = 2000
 ARRIVALS = 10  # Cases a day.
-LONGEST = 40  # Days. With it, late outcomes are read by their ages.
 EFFECT = 1.5  # Days for a unit of x2.
 DEATHS, MARGIN = 0.05, 0.05
 
@@ -108,9 +108,9 @@ def piloted(mess: Mess, count: int, effect: float, deaths: float, seed: int) -> 
     return table.assign(action=given, days=stay(table, given, effect, mess, rng), died=died * 1)
 
 
-def reading(table: pd.DataFrame, mess: Mess, **ages: object) -> agents.PilotReading:
+def reading(table: pd.DataFrame, mess: Mess) -> PilotReading:
     guard = {"guard": f"died:lower:{MARGIN}"} if "guard" in mess else {}
-    return agents.read_pilot(policy(), table[["pilot_record", "action", "days", "died", "entered"]], **guard, **ages)
+    return agents.read_pilot(policy(), table[["pilot_record", "action", "days", "died", "entered"]], **guard)
 
 
 def as_known(table: pd.DataFrame, count: int) -> pd.DataFrame:

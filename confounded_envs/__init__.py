@@ -16,7 +16,7 @@ from confounded_envs.support import DataWarning
 from confounded_envs.wrappers.confound import Confound
 from confounded_envs.wrappers.info_in_observation import InfoInObservation, VectorInfoInObservation
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "ENV_IDS",
     "Assumptions",

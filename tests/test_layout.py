@@ -1,6 +1,7 @@
 """The order of the folders, as docs/architecture.md gives it."""
 
 import ast
+from graphlib import TopologicalSorter
 
 from helpers import ROOT
 
@@ -62,3 +63,14 @@ def test_confounded_envs_never_imports_agents():
 def test_support_uses_nothing_else_of_ours():
     folders = {name[1] for _, name, _ in imports("confounded_envs/support") if name[0] == "confounded_envs"}
     assert folders == {"support"}
+
+
+def test_no_modules_import_each_other():
+    """Imports inside functions count too."""
+    modules = {}
+    for package in ("confounded_envs", "agents"):
+        for path in (ROOT / package).rglob("[!_]*.py"):
+            nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+            name = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+            modules[name] = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+    assert set(TopologicalSorter(modules).static_order()) >= set(modules)

@@ -19,6 +19,8 @@ V1 = SAVED / "v1"
 SURFACES = {version: json.loads((SAVED / version / "surface.json").read_text()) for version in ("v1", "v2", "v3")}
 every_release = pytest.mark.parametrize("version", SURFACES)
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+#: A pilot's seed of 0 let anyone foresee its draws, which was a wrong result. An explicit seed still repeats them.
+NEW_DEFAULTS = {("pilot", "seed"): "None"}
 
 
 @every_release
@@ -27,6 +29,7 @@ def test_every_public_name_keeps_its_arguments(version):
     assert sorted(set(SURFACES[version]["python"]) - set(today)) == []
     for name, old in SURFACES[version]["python"].items():
         new = today[name]
+        old = [[*each[:2], NEW_DEFAULTS.get((name.rpartition(".")[2], each[0]), each[2])] for each in old]
         positional = [each for each in old if each[1] in POSITIONAL]
         assert new[: len(positional)] == positional, name
         assert [each for each in old if each not in new] == [], name

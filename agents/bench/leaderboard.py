@@ -24,6 +24,7 @@ from agents.bench.results import (
     worst_tenth,
 )
 from agents.reports.pages import Section, Table
+from confounded_envs.support import counted
 
 DEFINITIONS = [
     "The mean and the worst tenth's mean are of the shares, with every run counting alike. The interquartile means "
@@ -84,7 +85,8 @@ def _scale(frame: pd.DataFrame) -> str:
         text += " The best known comes from a planner that has the true model. A better policy may exist."
     possible = frame.groupby(SETTING)["possible_gain"].transform("mean")
     if floored := frame[frame["share_unit"] > possible + 1e-12].groupby(PROBLEM).ngroups:
-        text += f" On {floored} problem(s) so little can be gained that 1 is out of reach: see share_unit in runs.csv."
+        text += f" On {counted(floored, 'problem')} so little can be gained that 1 is out of reach"
+        text += ": see share_unit in runs.csv."
     return text
 
 
@@ -96,16 +98,18 @@ def _alerts(frame: pd.DataFrame, shares: pd.DataFrame) -> list[str]:
     lone = finished[~(finished["status"] == "ok").groupby([finished[key] for key in SETTING]).transform("any")]
     if len(lone):
         alerts.append(
-            f"{len(lone)} run(s) of {', '.join(lone['agent'].unique())} failed where no other run sets a worst figure. "
+            f"{counted(len(lone), 'run')} of {', '.join(lone['agent'].unique())} failed where no other run sets a worst figure. "
             "They count as 0, as if they matched the expert, so do not compare or tune by these means."
         )
     if unscaled := finished.groupby(SETTING).ngroups - shares.groupby(SETTING).ngroups:
         alerts.append(
-            f"{unscaled} setting(s) have no share, as no gain is known to be possible there. Their harm is measured "
+            f"There is no share for {counted(unscaled, 'setting')}, as no gain is known to be possible there. Their harm is measured "
             "against the gap between the expert and a random policy."
         )
     if unscored := finished.groupby(SETTING).ngroups - ranked_scores(frame).groupby(SETTING).ngroups:
-        alerts.append(f"{unscored} setting(s) have no normalised score, as the reference is no better than chance.")
+        alerts.append(
+            f"There is no normalised score for {counted(unscored, 'setting')}, as the reference is no better than chance."
+        )
     numbers = [json.loads(parameters).get("problem") for parameters in frame["parameters"].unique()]
     if len({number < FIRST_REPORTED for number in numbers if isinstance(number, int)}) > 1:
         alerts.append(

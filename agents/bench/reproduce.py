@@ -15,7 +15,7 @@ from agents.bench.config import expand, load_config
 from agents.bench.runner import TIME_LIMIT, execute
 from agents.bench.store import Store
 from agents.reports.pages import Page, Section, Table
-from confounded_envs.support import PathLike
+from confounded_envs.support import PathLike, counted
 
 #: The paper's figures, by environment, dial value and this suite's agents.
 PAPER: dict[str, dict[float, dict[str, float]]] = {
@@ -68,7 +68,7 @@ def reproduce(
     execute(store, workers, None, retry_failed=True, progress=True)
     records = store.records()
     if failed := [record for record in records if record["status"] != "ok"]:
-        raise OSError(f"{len(failed)} run(s) failed, the first with: {failed[0].get('error')}")
+        raise OSError(f"{counted(len(failed), 'run')} failed, the first with: {failed[0].get('error')}")
     tables = {"toy": _toy()} | {env: _study([r for r in records if r["run"]["env"] == env], env) for env in PAPER}
     if splits := [record for record in records if record["run"]["env"] == "icu"]:
         tables["icu"] = [_icu_row(name, splits) for name in PAPER_ICU]

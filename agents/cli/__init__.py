@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import logging
+import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import click
@@ -15,31 +13,13 @@ import confounded_envs
 from agents.cli import benchmarks, environments, pilots, tables
 
 
-class _Echo(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        click.echo(record.getMessage(), err=True)
-
-
-@contextmanager
-def _showing_progress() -> Iterator[None]:
-    logger, handler = logging.getLogger("confounded_envs"), _Echo()
-    level = logger.level
-    logger.setLevel(logging.INFO)
-    logger.addHandler(handler)
-    try:
-        yield
-    finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)
-
-
 class _Commands(click.Group):
     """Turns a user's mistake into one line and status 2."""
 
     def invoke(self, ctx: click.Context) -> Any:
-        with warnings.catch_warnings(), _showing_progress():
+        with warnings.catch_warnings():
             warnings.simplefilter("default", confounded_envs.DataWarning)
-            warnings.showwarning = lambda message, *_, **__: click.echo(f"warning: {message}", err=True)
+            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
             try:
                 return super().invoke(ctx)
             except BrokenPipeError:

@@ -11,6 +11,7 @@ import pandas as pd
 
 import agents
 from agents.cli.options import role_options
+from agents.cli.progress import showing_progress
 from agents.cli.reading import is_saved_dataset, missing_codes, pieces_of, read_dataset, reading_of
 from agents.cli.shared import check_outputs, json_option, seed_option, show
 from agents.learners.agent import Agent
@@ -19,6 +20,7 @@ from agents.pilots.files import COLUMNS, PilotFile
 from agents.pilots.outcomes import OUTCOME
 from agents.pilots.pages import plan_page
 from agents.pilots.reading import PilotReading, open_pilot, with_missing_outcomes
+from agents.reports.brief import brief
 from confounded_envs import Dataset
 from confounded_envs.data.schema import Schema
 from confounded_envs.support import Array, quietly
@@ -204,13 +206,14 @@ def value(
         if not proposed:
             data, is_recorded = _read_like(agent, files[1], given)
         groups = _subgroups(files[-1], pieces_of(by), data, roles) if by else None
-        found = agents.diagnose(agent, data, level, seed, by=groups, sensitivity=sensitivity)
+        with showing_progress():
+            found = agents.diagnose(agent, data, level, seed, by=groups, sensitivity=sensitivity)
     if is_recorded and found.estimate and data.intake and any(data.intake.no_outcome):
         with quietly():
             found = with_missing_outcomes(found, _read_pilot(agent, files[1], level, given, {}))
     if report:
         found.to_html(report)
-    show(as_json, found.to_dict(), str(found))
+    show(as_json, found.to_dict(), brief(found, report) if report and not running else str(found))
 
 
 @click.command()
@@ -243,7 +246,8 @@ def plan(
     check_outputs([report], [policy, table])
     agent = agents.load(policy)
     data, _ = _read_like(agent, table, _given(roles, table))
-    found = agents.plan_pilot(agent, data, power, gain=gain, share=share, level=level, running=running)
+    with showing_progress():
+        found = agents.plan_pilot(agent, data, power, gain=gain, share=share, level=level, running=running)
     page = plan_page(found, data.schema)
     if report:
         page.write_html(report)

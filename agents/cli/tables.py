@@ -16,13 +16,15 @@ import agents
 from agents.bench.runner import importing_from
 from agents.bench.specs import resolve
 from agents.cli.options import reading_options, role_options
+from agents.cli.progress import showing_progress
 from agents.cli.reading import is_saved_dataset, missing_codes, pieces_of, read_dataset
 from agents.cli.shared import check_outputs, json_option, seed_option, show
 from agents.core.record import COLUMN, Record, records_in
 from agents.core.saving import obstacle_to_saving
+from agents.reports.brief import brief
 from agents.reports.fit_page import columns_table
 from confounded_envs import Dataset
-from confounded_envs.support import Array, check_choice, listing, warn
+from confounded_envs.support import Array, check_choice, listing, progress, warn
 from confounded_envs.tables.build_inputs import input_names
 from confounded_envs.tables.read_cells import read_table
 from confounded_envs.tables.table import Table
@@ -119,25 +121,25 @@ def fit(
     settings["candidates"] = candidates or None
     settings["action_costs"] = _action_costs(roles.pop("action_costs"))
     agent = _make_agent(learner, seed, not no_z, not no_recommendation, settings)
-    data = read_dataset(table, roles)
-
-    click.echo(f"fitting {learner} on {len(data.action):,} rows", err=True)
-    agent.fit(data).save(out)
-    if no_diagnostics:
+    with showing_progress():
+        progress(f"reading {table}")
+        data = read_dataset(table, roles)
+        progress(f"fitting {learner} on {len(data.action):,} rows")
+        agent.fit(data).save(out)
+        found = None if no_diagnostics else agents.diagnose(agent, data, seed=seed)
+    if found is None:
         choices = agent._choices()
         result = {"out": out, "steps": len(data.action), "notes": list(data.notes), "choices": choices}
         way = f", identified by {choices['way']}," if "way" in choices else ""
         blocks = [columns_table(data).to_text(), choices.get("rule"), f"saved the policy{way} to {out}"]
         result["columns"] = data.describe().to_dict("records")
         return show(as_json, result, "\n\n".join(filter(None, blocks)))
-    click.echo(f"saved the policy to {out}; estimating its value", err=True)
-    found = agents.diagnose(agent, data, seed=seed)
     if found.estimate:
         agent.predicted_gain_ = found.estimate.versus_behavior.value
         agent.save(out)
     if report:
         found.to_html(report)
-    show(as_json, {"out": out, **found.to_dict()}, str(found))
+    show(as_json, {"out": out, **found.to_dict()}, brief(found, report) if report else str(found))
 
 
 def _with_given(drawn: Array, rows: Table, records: list[Record | None]) -> Array:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from agents.core.saving import saveable
 from confounded_envs import Dataset
-from confounded_envs.data.dataset import EPISODE_FIELDS, STEP_FIELDS
+from confounded_envs.data.episode_arrays import EPISODE_FIELDS, STEP_FIELDS
 from confounded_envs.support import Array
 from confounded_envs.tables.spelling import plain, text_key
 from confounded_envs.tables.table import Table

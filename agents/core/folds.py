@@ -7,6 +7,8 @@ import numpy as np
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
+LEAST_CLUSTERS = 20  # Fewer leave a half too few draws for a standard error.
+
 
 def next_seed(rng: np.random.Generator) -> int:
     return int(rng.integers(2**31))

@@ -16,6 +16,7 @@ from scipy.special import ndtri
 from agents.encoding.variables import Category, Variable
 from agents.regression.cells import cell_sums, is_discrete
 from agents.regression.ridge import residuals_after
+from agents.regression.sample import TESTED_ROWS
 from confounded_envs import Dataset
 from confounded_envs.support import Array, cell_index, one_hot
 
@@ -25,7 +26,6 @@ STRICT_LEVEL = 0.002
 COUNTABLE_LEVEL = 0.05
 #: The chance that each is kept beside numbers, where it costs little.
 LENIENT_LEVEL = 0.1
-TESTED_ROWS = 20_000
 LEAST_DRAWS = 300  # With fewer episodes, each is cut into stretches that count as draws.
 MOST = 8  # Of the levels of a category or of the advice, the columns of a proxy, and the variables that modify.
 MAX_TARGETS = 24  # Of next values.

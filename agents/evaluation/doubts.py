@@ -13,7 +13,7 @@ from agents.evaluation.intervals import Draws, Interval
 from agents.regression.cells import is_discrete
 from agents.ways.support import Support
 from confounded_envs import Dataset
-from confounded_envs.support import Array, one_hot
+from confounded_envs.support import Array, counted, one_hot
 from confounded_envs.tables.follow_up import UNEVEN_ENDINGS, has_uneven_endings
 
 MATTERS = 0.05  # An action matters if it has this share of the rows, or of a policy's overrides.
@@ -77,10 +77,11 @@ def information_doubts(data: Dataset, draws: Draws, gains: Array, matter: Array)
     doubts: dict[str, str] = {}
     if draws.exact:
         return doubts
+    unit = "case" if data.lengths.max() == 1 else "episode"
     effective = draws.weight.sum() ** 2 / (draws.weight @ draws.weight)
     if effective < min(LEAST_EFFECTIVE, len(data) / 2):
         doubts["spread weights"] = (
-            f"A few sampling weights dominate, so the log counts as only {effective:.0f} episode(s)."
+            f"A few sampling weights dominate, so the log counts as only {counted(round(effective), unit)}."
         )
     returns = np.add.reduceat(data.reward, data.starts)
     if gains.any() and is_discrete(returns[:, None], 2):
@@ -88,12 +89,12 @@ def information_doubts(data: Dataset, draws: Draws, gains: Array, matter: Array)
         events = np.array([len(np.unique(data.episode[rare & (data.action == a)])) for a in range(data.n_actions)])
         if (few := matter & (events < LEAST_EVENTS) & (rare.mean() < 0.1)).any():
             label, count = data.schema.labels[few.argmax()], events[few.argmax()]
-            doubts["few events"] = f"The rarer outcome occurs only {count} time(s) under the action {label!r}."
+            doubts["few events"] = f"The rarer outcome occurs only {counted(count, 'time')} under the action {label!r}."
     squares = np.sort((draws.weight * (gains - draws.mean(gains))) ** 2)[::-1]
     few = max(int(FEW_EPISODES * len(squares)), 1)
     if squares[:few].sum() > DOMINANT * squares.sum() > 0:
         doubts["few episodes"] = (
-            f"Most of the estimate's variance comes from {few} episode(s), so its error is uncertain."
+            f"Most of the estimate's variance comes from {counted(few, unit)}, so its error is uncertain."
         )
     return doubts
 

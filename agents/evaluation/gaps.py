@@ -5,7 +5,6 @@ See "Intervals and the verdict" in docs/method.md.
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Sequence
 from functools import partial
 
@@ -17,7 +16,7 @@ from agents.evaluation.valuing import REDRAWS, Valuer
 from agents.ways.catalogue import Way
 from agents.ways.scores import Choices, Fold, Scores
 from confounded_envs import Dataset
-from confounded_envs.support import Array, quietly
+from confounded_envs.support import Array, quietly, warn
 
 LEAST_COMPLETE = 200  # Fewer complete rows could contradict nothing.
 
@@ -54,11 +53,14 @@ def complete_rows_doubt(
     kept = np.asarray(~raw.blank.any(axis=1))
     if gain.low <= 0 <= gain.high or kept.sum() < LEAST_COMPLETE:
         return {}
-    with contextlib.suppress(ValueError):
+    try:
         other = _gain_on(way.prepared(raw.select(kept)), kept, valuer, policies)
-        denies_gain = gain.low > 0 and other.low <= 0 and other.high < gain.value
-        denies_loss = gain.high < 0 and other.high >= 0 and other.low > gain.value
-        if denies_gain or denies_loss:
-            text = f"The verdict depends on how missing values are treated: the {kept.sum():,} complete rows alone give"
-            return {"missing values": f"{text} a gain of {other}."}
+    except ValueError as error:
+        warn(f"the complete rows alone could not be checked: {error}")
+        return {}
+    denies_gain = gain.low > 0 and other.low <= 0 and other.high < gain.value
+    denies_loss = gain.high < 0 and other.high >= 0 and other.low > gain.value
+    if denies_gain or denies_loss:
+        text = f"The verdict depends on how missing values are treated: the {kept.sum():,} complete rows alone give"
+        return {"missing values": f"{text} a gain of {other}."}
     return {}

@@ -25,7 +25,7 @@ from agents.learners.drawing import arms_of, chances_for, order_of
 from agents.regression.baseline import Baseline
 from agents.ways.catalogue import Way
 from confounded_envs import Dataset, History
-from confounded_envs.support import Array, PathLike, check_int, check_range, draw, one_hot, warn
+from confounded_envs.support import Array, PathLike, check_int, check_range, counted, draw, long_job, one_hot, warn
 from confounded_envs.tables.build_inputs import Inputs, import_inputs
 from confounded_envs.tables.stages import STAGE
 from confounded_envs.tables.table import Table
@@ -99,6 +99,7 @@ class Agent(BaseEstimator):
         advice = [dummies(history.recommendation, self.n_actions_)] if self.use_recommendation else []
         return np.hstack([history.observation, *z, *advice])
 
+    @long_job()
     def fit(self, data: Dataset) -> Self:
         if not isinstance(data, Dataset):
             raise TypeError(f"fit takes a Dataset, from collect or Dataset.from_table, not a {type(data).__name__}")
@@ -139,7 +140,7 @@ class Agent(BaseEstimator):
             history = replace(history, **{name: getattr(history, name)[:, steps] for name in recent})
         if history.t >= self.horizon_:
             raise ValueError(
-                f"this {name} was fitted for {self.horizon_} step(s), but was asked for step {history.t + 1}"
+                f"this {name} was fitted for {counted(self.horizon_, 'step')}, but was asked for step {history.t + 1}"
             )
         inputs = [("observation", history.observation)]
         if self.use_z:
@@ -147,7 +148,7 @@ class Agent(BaseEstimator):
         for (label, values), width in zip(inputs, self.widths_, strict=False):
             if values.shape != (len(history), width):
                 raise ValueError(
-                    f"the {label} has shape {values.shape}, but this {name} was fitted on {width} column(s)"
+                    f"the {label} has shape {values.shape}, but this {name} was fitted on {counted(width, 'column')}"
                 )
             if not np.isfinite(values).all():
                 raise ValueError(f"the {label} has a NaN or an infinity")

@@ -34,7 +34,7 @@ from agents.ways.catalogue import PROXIES, TRIAL, WAYS, Way, allowed_ways, choos
 from agents.ways.proxies.requirements import copied_proxy, suits_operators
 from confounded_envs import Dataset, History
 from confounded_envs.rollouts.play import MAX_EPISODE_STEPS
-from confounded_envs.support import Array, PathLike, check_choice, check_int, check_range, one_hot, warn
+from confounded_envs.support import Array, PathLike, check_choice, check_int, check_range, counted, one_hot, warn
 
 
 @saveable
@@ -138,8 +138,19 @@ class SuperAgent(Agent):
             raise ValueError(
                 "candidates may read the advice and Z, so they need use_recommendation=True and use_z=True"
             )
-        shape = self.depth, self.budget, None if columns is None else tuple(columns), self.min_leaf
-        return Request(way, reads_advice, self.use_z, costs, self.discount, self.regressor, *shape, candidates)
+        return Request(
+            way=way,
+            reads_advice=reads_advice,
+            use_z=self.use_z,
+            costs=costs,
+            discount=self.discount,
+            regressor=self.regressor,
+            depth=self.depth,
+            budget=self.budget,
+            rule_columns=None if columns is None else tuple(columns),
+            min_leaf=self.min_leaf,
+            candidates=candidates,
+        )
 
     def _way(self, data: Dataset) -> Way | None:
         if self.sensitivity is not None and data.lengths.max() > 1:
@@ -256,7 +267,7 @@ class SuperAgent(Agent):
         else:
             gains = gains - gains[:, [self.schema_.control_action]]
         if unknown.any():
-            warn(f"{unknown.sum():,} gain(s) are NaN, because the data do not show that action's effect there")
+            warn(f"NaN stands for {counted(unknown.sum(), 'gain')}, because the data do not show that action's effect there")
         index = table.index if isinstance(table, pd.DataFrame) and len(table) == len(order) else None
         frame = pd.DataFrame(np.where(unknown, np.nan, gains)[back] + 0.0, index, list(self.schema_.labels))
         if level is None:

@@ -160,7 +160,7 @@ class AfterstateModel:
 
     @cached_property
     def smoother(self) -> Array:
-        """The inverse of the Gram matrix under a light ridge, for a critic, which must not shrink much."""
+        """The inverse of the Gram matrix under a light ridge, for scores, which must not shrink much."""
         return np.linalg.inv(self.gram + np.diag(np.where(self.groups, 1.0, 1e-4)))
 
     def onward(self, value: Array) -> Ridge:

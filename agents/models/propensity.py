@@ -15,6 +15,8 @@ from agents.regression.sparse.column_basis import ColumnBasis, Factors
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
+MIN_CHANCE = 0.01  # Of an inverse weight, so that no row stands for more than 100.
+
 
 @saveable
 @dataclass(frozen=True)

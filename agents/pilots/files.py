@@ -14,7 +14,7 @@ from agents.learners.agent import Agent
 from agents.pilots.cases import Outcome, PilotCases, unsorted_order
 from agents.pilots.running import MAX_COLUMNS
 from confounded_envs.data.schema import Schema
-from confounded_envs.support import Array, check_range, warn
+from confounded_envs.support import Array, check_range, counted, warn
 from confounded_envs.tables.encode_actions import encode_actions
 from confounded_envs.tables.events import read_events
 from confounded_envs.tables.parse_columns import Parser
@@ -99,16 +99,18 @@ class PilotFile:
                 places[record.case] = len(kept)
                 kept.append((record, row))
         if strays := len(records) - len(ordered):
-            warn(f"{strays:,} row(s) have no record of a draw, and were left out")
+            warn(f"left out {counted(strays, 'row')} with no record of a draw")
         if self.copies:
             again = f", and {redrawn:,} of them were drawn again" if redrawn else ""
             first = self.table.place(self.copies[0][1])
             warn(
-                f"{len(self.copies):,} row(s) repeat a case{again}, first {first}. Each case counts once, by its "
+                f"a case is repeated in {counted(len(self.copies), 'row')}{again}, first {first}. Each case counts once, by its "
                 "first draw"
             )
         if others := sum(record.agent != self.agent._digest for record, _ in kept):
-            warn(f"{others:,} case(s) were drawn by another policy than this one, and the reading is of what was drawn")
+            warn(
+                f"another policy than this one drew {counted(others, 'case')}, and the reading is of what was drawn"
+            )
         if max(max(record.advice, record.proposed) for record, _ in kept) >= len(self.schema.labels):
             raise ValueError("this pilot was drawn by a policy with other actions")
         self.rows = np.array([row for _, row in kept])
@@ -123,7 +125,7 @@ class PilotFile:
             elif values[row] != found[place] and not np.isnan(values[row]):
                 disputed.add(place)
         if disputed:
-            warn(f"the rows of {len(disputed):,} repeated case(s) disagree, so those count as having no outcome")
+            warn(f"the rows of {counted(len(disputed), 'repeated case')} disagree, so those count as having no outcome")
         found[list(disputed)] = np.nan
         return found
 

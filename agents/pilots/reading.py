@@ -14,6 +14,7 @@ from agents.pilots.outcomes import is_same_outcome, with_outcome
 from agents.pilots.pages import running_page
 from agents.pilots.running import Running, read_running, reading
 from agents.reports.diagnostics import Diagnostics
+from agents.reports.findings import NO_EVIDENCE
 from confounded_envs import Dataset
 from confounded_envs.support import PathLike, warn
 from confounded_envs.tables.build_inputs import input_names
@@ -112,7 +113,7 @@ def with_missing_outcomes(report: Diagnostics, found: Running) -> Diagnostics:
     """A pilot's final verdict, like its running one, must survive what the missing outcomes could be."""
     assert report.estimate is not None
     gain = report.estimate.versus_behavior
-    if report.verdict == "no evidence of a gain" or max(gain.low, -gain.high) > found.missing_doubt:
+    if report.verdict == NO_EVIDENCE or max(gain.low, -gain.high) > found.missing_doubt:
         return report
     text = f"Some drawn cases have no outcome yet, and those could move the gain by {found.missing_doubt:.2g}."
-    return replace(report, verdict="no evidence of a gain", warnings={"pending outcomes": text} | report.warnings)
+    return replace(report, verdict=NO_EVIDENCE, warnings={"pending outcomes": text} | report.warnings)

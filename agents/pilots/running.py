@@ -147,7 +147,7 @@ def reading(
     effects = []
     for guard, values in zip(schema.guards, guards, strict=True):
         own = effect_of(cases, values[counted], level, guard.margin) if counted.any() else effect
-        effects.append(GuardEffect(guard, _interval(own.gain[-1], own.low[-1], own.high[-1])))
+        effects.append(GuardEffect(guard, _interval(own.gain[-1], own.low[-1], own.high[-1]), lows=own.low))
     reasons = [effect.wait] if effect.wait else []
     if _needs_missing(effect):
         remedy = (
@@ -180,9 +180,9 @@ def _needs_missing(effect: Effect) -> bool:
 
 def _counted(cases: PilotCases, outcome: Outcome) -> Array:
     """Those that are old enough. Without ages, all up to the last one that has an outcome."""
-    counted = np.arange(len(cases)) <= np.flatnonzero(~np.isnan(outcome.values)).max(initial=0)
-    counted = counted if cases.is_due is None else cases.is_due
-    return counted
+    if cases.is_due is not None:
+        return cases.is_due
+    return np.arange(len(cases)) <= np.flatnonzero(~np.isnan(outcome.values)).max(initial=0)
 
 
 def _arms(cases: PilotCases, outcome: Outcome, schema: Schema) -> tuple[Arm, ...]:

@@ -11,6 +11,7 @@ from confounded_envs.support import Array
 
 SEARCH_ROWS = 30_000
 SEARCH_CELLS = 3_000_000
+TESTED_ROWS = 20_000  # A test on more would cost time, and find only faults too small to matter.
 
 
 @dataclass(frozen=True)

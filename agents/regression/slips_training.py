@@ -64,7 +64,9 @@ def _rates(rows: int) -> Array:
     return rates.astype(np.float32).reshape(CHECKS, blocks, BLOCK)
 
 
-def trained(X: Array, masks: Array, labels: Array, classes: int, weight: Array, rng: np.random.Generator) -> SlipNetwork:
+def trained(
+    X: Array, masks: Array, labels: Array, classes: int, weight: Array, rng: np.random.Generator
+) -> SlipNetwork:
     X, masks, weight = (each.astype(np.float32) for each in (X, masks, weight))
     layers = _first_layers(X.shape[1], classes, rng)
     moments = jax.tree.map(lambda part: np.zeros(part.shape, part.dtype), jax.eval_shape(OPTIMISER.init, layers))

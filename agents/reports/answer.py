@@ -8,7 +8,8 @@ from agents.core.incumbent import lacks_adviser
 from agents.evaluation.appraisal import Estimate
 from agents.evaluation.options import Options
 from agents.learners.agent import terms_of
-from agents.reports.findings import Findings
+from agents.reports.analyses import POLICY
+from agents.reports.findings import NO_EVIDENCE, Findings
 from agents.reports.pages import quoted
 from agents.reports.rounding import figure, span
 from confounded_envs.data.schema import Schema
@@ -42,13 +43,35 @@ def answer(found: Findings) -> list[str]:
         sentences.append(_what_it_gains(found, found.estimate))
     reason = next(iter(found.warnings.values()), None)
     lead = "The main reason for doubt"
+    if _is_withdrawn(found):
+        lead = "That interval leaves out 0, but gives no verdict, for this reason"
     if reason is None:
         lead, reason = f"{lead} is an assumption that no data can test", found.assumptions[0]
     if reason.startswith("Z ") and 0 < len(columns := found.data.schema.z) <= 3:
         reason = f"Z ({', '.join(quoted(column.name) for column in columns)}){reason[1:]}"
     elif not reason.startswith(("Z ", "W ")):
         reason = reason[0].lower() + reason[1:]
-    return [*sentences, f"{lead}: {reason}"]
+    return [*sentences, f"{lead}: {reason}", *_other_gains(found)]
+
+
+def _is_withdrawn(found: Findings) -> bool:
+    """Whether a warning is all that keeps the interval from being a verdict."""
+    if found.estimate is None or found.verdict != NO_EVIDENCE or not (found.warnings and found.override_share):
+        return False
+    return found.estimate.versus_behavior.low > 0 or found.estimate.versus_behavior.high < 0
+
+
+def _other_gains(found: Findings) -> list[str]:
+    """Why the table of policies may show a gain where the verdict does not."""
+    ahead = [name for name, gain in found.comparisons.items() if gain.low > 0 and name != POLICY]
+    if found.verdict != NO_EVIDENCE or not ahead or _is_withdrawn(found):
+        return []
+    best = max(ahead, key=lambda name: found.comparisons[name].low)
+    gain = found.comparisons[best]
+    return [
+        f"The verdict is on this policy alone. Among the others, {quoted(best)} gains {figure(gain)} ({span(gain)}), "
+        "but it was picked from several, and is open to the same doubt."
+    ]
 
 
 def _what_to_do(found: Findings) -> str:

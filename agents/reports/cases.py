@@ -38,6 +38,9 @@ def cases_section(found: Findings) -> Section | None:
         header = ["at baseline", *(f"mean if {data.schema.labels[a]}" for a in arms), "gap, in standard deviations"]
         shown = found.balance[:BALANCE_ROWS]
         tables.append(
-            Table(header, [[x.feature, *(f"{x.means[a]:.3g}" for a in arms), f"{x.size:.2f}"] for x in shown])
+            Table(
+                header,
+                [[data.schema.spoken(x.feature), *(f"{x.means[a]:.3g}" for a in arms), f"{x.size:.2f}"] for x in shown],
+            )
         )
     return Section("The cases", text, tables)

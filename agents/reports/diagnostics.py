@@ -5,7 +5,6 @@ See "Intervals and the verdict" in docs/method.md.
 
 from __future__ import annotations
 
-import contextlib
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -27,7 +26,7 @@ from agents.models.strength import proxy_strength
 from agents.regression.cells import is_discrete
 from agents.reports.analyses import Analyses
 from agents.reports.estimate import entries_for
-from agents.reports.findings import Findings
+from agents.reports.findings import NO_EVIDENCE, Findings
 from agents.reports.fit_json import fit_json
 from agents.reports.fit_page import fit_page
 from agents.reports.guards import guard_effects, guard_warnings
@@ -36,7 +35,7 @@ from agents.ways.catalogue import PROXIES, STABLE_EXPERT, TRIAL, Way, allowed_wa
 from agents.ways.overlap import Overlap, overlap_of
 from agents.ways.trial.scrutiny import Imbalance, imbalances
 from confounded_envs import Dataset, DataWarning
-from confounded_envs.support import Array, PathLike, cell_index, one_hot, progress, quietly
+from confounded_envs.support import Array, PathLike, cell_index, long_job, one_hot, progress, quietly
 
 MAX_RARE_SHARE = 0.1  # Of the overrides. Past it, the gain rests visibly on extrapolation.
 PREDICTABLE = 0.98  # The state then all but fixes the advice, which can tell little of U.
@@ -65,6 +64,7 @@ class Diagnostics(Findings):
         return fit_json(self)
 
 
+@long_job()
 def diagnose(
     agent: Agent,
     data: Dataset,
@@ -133,7 +133,7 @@ def diagnose(
         why = f"the state predicts {overlap.state_accuracy:.1%} of it" if predictable else "its link to W is not clear"
         found["uninformative recommendation"] = f"The recommendation may show nothing that the state does not: {why}."
 
-    verdict = "no evidence of a gain"
+    verdict = NO_EVIDENCE
     if estimate and not decisive and (chosen != data.recommendation).any():
         gain = estimate.versus_behavior
         verdict = "gain" if gain.low > 0 else "loss" if gain.high < 0 else verdict
@@ -179,7 +179,8 @@ def _imbalance_warning(balance: list[Imbalance], data: Dataset) -> dict[str, str
             "If the chances of the draw were set from recorded columns, that is allowed for, and they can be given as "
             "the propensity. If not, this is no trial."
         )
-    gap = f"differ in {worst.feature!r} by {worst.size:.2f} standard deviations before any action, far beyond chance"
+    feature = data.schema.spoken(worst.feature)
+    gap = f"differ in {feature!r} by {worst.size:.2f} standard deviations before any action, far beyond chance"
     return {"unbalanced arms": f"The arms {gap}. {upshot}"}
 
 
@@ -236,7 +237,7 @@ def _appraise(
 
 
 def _details(appraisal: Appraisal, whole: Dataset, options: Options) -> dict[str, Any]:
-    """The further findings of one step. Any that these data cannot support is left out."""
+    """The further findings of one step. Any that these data cannot support is listed, with the cause."""
     progress("comparing policies, and checking the gains")
     analyses, found = Analyses(appraisal, options), dict[str, Any]()
     gross, data = Valuer(analyses.scores, options.level, None, analyses.valuer.gap_share), appraisal.data
@@ -251,12 +252,15 @@ def _details(appraisal: Appraisal, whole: Dataset, options: Options) -> dict[str
     if data.advised.any():
         parts |= {"budget_curve": analyses.budget_curve, "fifths": analyses.fifths}
         parts["other_ways"] = partial(analyses.other_ways, whole)
+    left_out = {}
     with quietly():
         found["comparisons"], found["naive"] = analyses.comparisons()
         for name, part in parts.items():
-            with contextlib.suppress(ValueError):
+            try:
                 found[name] = part()
-    return found
+            except ValueError as error:
+                left_out[name.replace("_", " ")] = str(error)
+    return found | {"left_out": left_out}
 
 
 def _disagreeing(gain: Interval, others: dict[str, Interval]) -> list[str]:

@@ -17,9 +17,10 @@ from confounded_envs import Dataset
 from confounded_envs.envs.model import real_box
 from confounded_envs.rollouts.sb3 import as_policy
 from confounded_envs.rollouts.sources import observation_space_of
-from confounded_envs.support import warn
+from confounded_envs.support import long_job, warn
 
 
+@long_job()
 def estimate_value(
     policy: Any,
     data: Dataset,

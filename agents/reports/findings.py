@@ -17,6 +17,8 @@ from agents.ways.trial.scrutiny import Imbalance
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
+NO_EVIDENCE = "no evidence of a gain"
+
 
 @dataclass(frozen=True)
 class Fifth:
@@ -84,6 +86,7 @@ class Findings:
         balance: for a trial, each feature's mean under each action that was drawn. The widest gaps come first.
         weighted_share: with sampling weights, the share of the population that is overridden.
         guards: the same policy's effect on each second outcome.
+        left_out: the parts of a report that these data could not support, each with the cause.
     """
 
     verdict: str
@@ -116,6 +119,7 @@ class Findings:
     balance: list[Imbalance] = field(default_factory=list)
     weighted_share: float | None = None
     guards: list[GuardEffect] = field(default_factory=list)
+    left_out: dict[str, str] = field(default_factory=dict)
 
     @property
     def override_share(self) -> float:

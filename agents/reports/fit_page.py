@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from agents.core.incumbent import lacks_adviser
 from agents.evaluation.intervals import Interval
 from agents.models.strength import WEAK_F
 from agents.reports.analyses import POLICY, UNRESTRICTED
 from agents.reports.answer import answer, gain_name, has_costs, outcome_name, rival
 from agents.reports.cases import cases_section
-from agents.reports.findings import Findings
+from agents.reports.findings import NO_EVIDENCE, Findings
 from agents.reports.fit_plots import (
     budget_plot,
     comparison_plot,
@@ -28,8 +30,8 @@ from agents.ways.overlap import RARE
 from confounded_envs import Dataset
 
 CONDITIONS = {
-    "beats the common policy": "the effects on the treated and on the controls differ in sign",
-    "beats the expert": "the effect on the treated is negative, or that on the controls positive",
+    "beats the common policy": ("beats ignoring it", "the action helps those advised one way and harms the others"),
+    "beats the expert": ("beats following it", "the advice is wrong on average for those advised one way"),
 }
 STRENGTHS = {
     PROXIES.name: ("Proxy strength", "How well one proxy predicts the other", "action"),
@@ -41,21 +43,30 @@ COLUMN_ROWS = 100
 
 
 def fit_page(found: Findings) -> Page:
-    warned = [f"Warning, {name}. {text}" for name, text in found.warnings.items()]
-    parts = (_survival, _subgroups, _rule, _overrides, _budget, _fifths, _effects, _sensitivity, _other_ways)
-    sections = [
-        Section("Verdict", [" ".join(answer(found))]),
+    """What a decision needs comes first. In HTML the rest is folded away."""
+    main = [
+        verdict_section(found),
+        rule_section(found),
+        *guards_and_warnings(found),
         _comparison(found),
-        Section("Warnings", alerts=warned) if warned else None,
-        guards_section(found.guards),
-        cases_section(found),
-        *(part(found) for part in (*parts, _strength, _expert, _checks)),
-        _assumptions(found),
-        _data(found),
-        _models(found),
+        _subgroups(found),
+        _survival(found),
+        _sensitivity(found),
     ]
+    parts = (_overrides, _budget, _fifths, _effects, _other_ways, _strength, _expert, _checks, _assumptions, _data)
+    details = [cases_section(found), *(part(found) for part in parts), _models(found)]
+    sections = [*filter(None, main), *(replace(section, is_folded=True) for section in details if section)]
     title = "Should the expert be overridden?" if found.data.advised.any() else "Which action, for whom?"
-    return Page(title, [section for section in sections if section], narrow=True)
+    return Page(title, sections, narrow=True)
+
+
+def verdict_section(found: Findings) -> Section:
+    return Section("Verdict", [" ".join(answer(found))])
+
+
+def guards_and_warnings(found: Findings) -> list[Section | None]:
+    warned = [f"Warning, {name}. {text}" for name, text in found.warnings.items()]
+    return [guards_section(found.guards), Section("Warnings", alerts=warned) if warned else None]
 
 
 def _interval_table(found: Findings, first: str, second: str, rows: dict[str, Interval]) -> Table:
@@ -80,22 +91,21 @@ def _comparison(found: Findings) -> Section | None:
         text[0] += " Each estimate is the worst case, and its interval reaches past the best."
     if estimate.refitted:
         text[0] += " No row scores a policy that was learned from it."
-    tables = []
-    if found.comparisons:
-        gains = _interval_table(found, "policy", "gain", found.comparisons)
-        if found.naive:
-            claims = [figure(gain, found.naive[name]) for name, gain in found.comparisons.items()]
-            body = [[*row, claim] for row, claim in zip(gains.rows, claims, strict=True)]
-            gains = Table([*gains.header, "ignoring confounding"], body)
-        tables.append(gains)
+    gains = _interval_table(found, "policy", "gain", found.comparisons or {POLICY: estimate.versus_behavior})
+    if found.naive:
+        claims = [figure(gain, found.naive[name]) for name, gain in found.comparisons.items()]
+        body = [[*row, claim] for row, claim in zip(gains.rows, claims, strict=True)]
+        gains = Table([*gains.header, "ignoring confounding"], body)
+    tables = [gains]
+    notes = []
+    if over_common := estimate.versus_common:
+        notes.append(f"Over a policy that ignores the advice, it gains {figure(over_common)} ({span(over_common)}).")
     other = "expert" if found.data.advised.any() else "control" if lacks_adviser(found.data) else "random actions"
-    levels = {"policy": estimate, other: estimate.behavior, f"policy less the {other}": estimate.versus_behavior}
-    if estimate.versus_common:
-        levels["policy less one that ignores the advice"] = estimate.versus_common
+    levels = {POLICY: estimate, f"the {other}": estimate.behavior}
     outcome = outcome_name(found)
-    tables.append(_interval_table(found, "", outcome, {name: _as_outcome(found, x) for name, x in levels.items()}))
+    tables.append(_interval_table(found, "under", outcome, {name: _as_outcome(found, x) for name, x in levels.items()}))
     plots = [lambda: comparison_plot(found, rows, gain_name(found.data.schema))]
-    return Section("What each policy would gain", text, tables, plots)
+    return Section("What each policy would gain", text, tables, plots, notes=notes)
 
 
 def _survival(found: Findings) -> Section | None:
@@ -130,10 +140,12 @@ def _checks(found: Findings) -> Section:
     if not found.checks:
         return Section(title, ["None could be: that takes a spare proxy or instrument, or a stated propensity."])
     rows = [[x.claim, f"{x.p_value:.3f}", "refuted" if x.failed else "not refuted"] for x in found.checks]
-    return Section(title, ["A test can refute an assumption, and cannot prove it."], [Table(["", "p", "result"], rows)])
+    return Section(
+        title, ["A test can refute an assumption, and cannot prove it."], [Table(["assumption", "p", "result"], rows)]
+    )
 
 
-def _rule(found: Findings) -> Section | None:
+def rule_section(found: Findings) -> Section | None:
     if (tree := found.agent._tree) is None:
         return None
     labels, text = found.data.schema.labels, []
@@ -146,15 +158,16 @@ def _rule(found: Findings) -> Section | None:
 def _overrides(found: Findings) -> Section | None:
     if not found.data.advised.any():
         return None
-    labels, counts = [str(label) for label in found.data.schema.labels], found.overrides
+    schema = found.data.schema
+    labels, counts = [str(label) for label in schema.labels], found.overrides
     rows = [[label, *(f"{count:,}" for count in row)] for label, row in zip(labels, counts, strict=True)]
-    tables = [Table(["recommended", *(f"policy takes {label}" for label in labels)], rows)]
+    tables = [Table(["advised", *(f"policy takes {label}" for label in labels)], rows)]
     if profile := found.override_profile[:PROFILE_ROWS]:
-        body = [[name, f"{inside:.3g}", f"{outside:.3g}"] for name, inside, outside in profile]
-        tables.append(Table(["feature", "mean where overridden", "mean elsewhere"], body))
+        body = [[schema.spoken(name), f"{inside:.3g}", f"{outside:.3g}"] for name, inside, outside in profile]
+        tables.append(Table(["column", "mean where overridden", "mean elsewhere"], body))
     return Section(
         "Where the policy overrides",
-        [f"In {found.override_share:.1%} of the rows{', as weighted' * (found.data.weight is not None)}."],
+        [f"In {found.override_share:.1%} of the cases{', as weighted' * (found.data.weight is not None)}."],
         tables,
     )
 
@@ -188,17 +201,15 @@ def _effects(found: Findings) -> Section | None:
             rows[f"{action} over {advised}, where {advised} was advised"] = gain
     if not rows or found.sensitivity:
         return None
-    rows = {name: _as_outcome(found, effect) for name, effect in rows.items()}
-    tables = [_interval_table(found, "", "effect", rows)]
-    notes = [f"The change in the {outcome_name(found)}, before any costs."]
+    tables = [_interval_table(found, "action", "gain", rows)]
+    notes = [f"The {gain_name(schema)} from one action in place of another, before any costs."]
     if found.conditions:
         notes.append(
-            "The best super-policy is strictly better if a condition holds in some states, and beats both if each "
-            "does. The shares are point estimates, not tests."
+            "Reading the advice pays where the conditions below hold. The shares are estimates, and not tests."
         )
-        body = [[name, text, f"{found.conditions[name]:.0%}"] for name, text in CONDITIONS.items()]
-        tables.append(Table(["it", "if, given the state,", "rows"], body, left=2))
-    plots = [lambda: gains_plot(rows, f"effect on {quoted(schema.reward)}")] if len(rows) <= 12 else []
+        body = [[*words, f"{found.conditions[name]:.0%}"] for name, words in CONDITIONS.items()]
+        tables.append(Table(["reading the advice", "among like cases where", "cases"], body, left=2))
+    plots = [lambda: gains_plot(rows, gain_name(schema))] if len(rows) <= 12 else []
     return Section("Effects", notes, tables, plots)
 
 
@@ -220,7 +231,10 @@ def _sensitivity(found: Findings) -> Section | None:
             f"For comparison, the strongest recorded column, {quoted(name)}, would call for G = {strongest:.2g} were "
             "it hidden."
         )
-        body = [[name, f"{strength:.2g}"] for name, strength in list(bounded.columns.items())[:PROFILE_ROWS]]
+        body = [
+            [found.data.schema.spoken(name), f"{strength:.2g}"]
+            for name, strength in list(bounded.columns.items())[:PROFILE_ROWS]
+        ]
         tables.append(Table(["recorded column", "G, were it hidden"], body))
     plots = [lambda: sensitivity_plot(bounded, gain_name(found.data.schema))]
     return Section("How much confounding the gain survives", text, tables, plots)
@@ -262,7 +276,7 @@ def _expert(found: Findings) -> Section:
 
 def _assumptions(found: Findings) -> Section:
     text = [f"The figures above are identified by {found.way}, and rest on these."]
-    if found.leak and found.verdict != "no evidence of a gain":
+    if found.leak and found.verdict != NO_EVIDENCE:
         name, effect = next(iter(found.leak.items()))
         effect = -effect if found.data.schema.minimize else effect
         text.append(
@@ -298,6 +312,7 @@ def _models(found: Findings) -> Section:
         items.append(f"Model: {next(iter(steps[0]['bridges'].values()))}.")
     if found.estimate:
         items.append(f"Values: by the method {found.estimate.method!r}.")
+    items += [f"Left out of this report: the {name}, because {cause}." for name, cause in found.left_out.items()]
     rows = []
     for row in choices.get("candidates", ()):
         gain = Interval(row["gain"], row["stderr"], 0, 0)

@@ -12,18 +12,22 @@ from agents.reports.pages import Section, Table, quoted
 from agents.reports.rounding import figure, span
 from confounded_envs import Dataset
 from confounded_envs.data.schema import Guard
-from confounded_envs.support import progress
+from confounded_envs.support import Array, progress
 
 WITHIN, HARMED, UNSETTLED = "within its margin", "harmed", "not yet shown to be within its margin"
 
 
 @dataclass(frozen=True)
 class GuardEffect:
-    """``gain`` is signed so that higher is better. ``caveat`` is a reason not to trust it."""
+    """``gain`` is signed so that higher is better. ``caveat`` is a reason not to trust it.
+
+    In a running pilot, ``lows`` has the gain's lower bound after each case.
+    """
 
     guard: Guard
     gain: Interval
     caveat: str | None = None
+    lows: Array | None = None
 
     @property
     def status(self) -> str:
@@ -87,5 +91,5 @@ def guards_section(effects: list[GuardEffect]) -> Section | None:
         ]
         for x in effects
     ]
-    table = Table(["guard", "better if", "it is", "margin", "change in its mean", "interval"], rows, left=3)
+    table = Table(["guard", "better if", "status", "margin", "change in its mean", "interval"], rows, left=3)
     return Section("Guards", tables=[table]) if effects else None

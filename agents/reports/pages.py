@@ -72,6 +72,7 @@ class Section:
     """``text`` comes before the tables, and ``notes`` after them.
 
     ``plots`` are drawn only for HTML. There they stand for the ``verbatim`` text, which is their alternative.
+    One that ``is_folded`` shows there only its title, until the reader opens it.
     """
 
     title: str
@@ -82,6 +83,7 @@ class Section:
     alerts: Sequence[str] = ()
     verbatim: str = ""
     notes: Sequence[str] = ()
+    is_folded: bool = False
 
 
 @dataclass(frozen=True)

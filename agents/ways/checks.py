@@ -21,13 +21,12 @@ from agents.models.strength import Strength, controls_for
 from agents.regression.cells import cell_sums
 from agents.regression.indicators import spelled_out
 from agents.regression.ridge import column_space, residuals_after
-from agents.regression.sample import sample_of, subsample
+from agents.regression.sample import TESTED_ROWS, sample_of, subsample
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
 LEVEL = 0.01  # A false alarm costs a sound analysis its verdict, and one fit makes several tests.
 STRICT_LEVEL = 0.001  # For a test that is made in nearly every fit of its way.
-TESTED_ROWS = 20_000
 LEAST_ROWS = 100  # The tests are asymptotic.
 CURVED_DIRECTIONS = 2  # As in the bridge.
 DRAWS_PER_EQUATION = 5  # With fewer, the moments' covariance is too noisy to invert.

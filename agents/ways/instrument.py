@@ -45,7 +45,7 @@ from confounded_envs.data.schema import Column
 from confounded_envs.support import Array, one_hot
 
 FEW_INSTRUMENTS = 4  # Fitting more in the first stage would repeat the confounding.
-MIN_CHANCE = 0.03  # The model divides by p (1 - p).
+LEAST_UPTAKE = 0.03  # The model divides by p (1 - p).
 SHAPE_RANGE = (0.3, 3.0)  # How far the instrument's strength may vary with the state, as a multiple of its mean.
 
 
@@ -178,15 +178,15 @@ def _plain(index: InstrumentIndex, instrument: Array) -> Array:
 
 def _is_one_sided(pull: Array, action: Array) -> bool:
     low, high = np.quantile(pull, [0.15, 0.85])
-    return bool(min(action[pull <= low].mean(), 1 - action[pull >= high].mean()) < MIN_CHANCE)
+    return bool(min(action[pull <= low].mean(), 1 - action[pull >= high].mean()) < LEAST_UPTAKE)
 
 
 def _view(state: Factors, chances: Array, advice: Array, one_sided: bool, shift: Array | float = 0.0) -> View:
     if one_sided:  # As a preference, the signal is never multiplied by the action.
         return View(state, np.tile(2 * (advice - chances[:, 1] - shift), (1, 2, 1)))
-    p = np.clip(chances[:, 1] + shift, MIN_CHANCE, 1 - MIN_CHANCE)
+    p = np.clip(chances[:, 1] + shift, LEAST_UPTAKE, 1 - LEAST_UPTAKE)
     signal = Factors.alternatives(((advice - p) / (2 * p * (1 - p)))[None], Kind.SIGNAL)
-    inverse = 0.5 / chances.T.clip(MIN_CHANCE, 1 - MIN_CHANCE) - 1
+    inverse = 0.5 / chances.T.clip(LEAST_UPTAKE, 1 - LEAST_UPTAKE) - 1
     return View(state.join(signal), np.eye(2)[:, :, None] * inverse)
 
 

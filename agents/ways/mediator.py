@@ -24,7 +24,7 @@ from agents.core.chunks import in_parts
 from agents.core.inputs import Rows, dummies
 from agents.core.rare_actions import supported
 from agents.core.saving import saveable
-from agents.models.propensity import Propensity
+from agents.models.propensity import MIN_CHANCE, Propensity
 from agents.models.residuals import as_columns, hermite
 from agents.models.sparse_q import Gains, SparseQ
 from agents.models.strength import Strength, features_of, proxy_strength
@@ -42,7 +42,6 @@ from confounded_envs.support import Array
 
 MAX_RATIO = 50.0  # A value of M that is this much likelier under a than under c is out of c's reach.
 MAX_UNREACHED = 0.1  # Of an action's rows. Past it, its effect under that advice would be extrapolated.
-MIN_CHANCE = 0.01  # So that no row stands for more than 100.
 WAVES = (1.5, 2.25, 3.0)  # Radians to a standard deviation. Powers alone miss an effect that rises and falls.
 MAX_WAVED = 2  # Columns. Each wave costs a regression.
 

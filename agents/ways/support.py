@@ -19,6 +19,7 @@ from agents.core.saving import saveable
 from agents.regression.sample import subsample
 from agents.ways.catalogue import TRIAL, Way
 from confounded_envs import Dataset
+from confounded_envs.data.schema import Schema
 from confounded_envs.support import Array
 
 MAX_ACTIONS = 12
@@ -90,7 +91,7 @@ class Support:
         found = []
         for box in sorted(self.boxes, key=lambda each: -each.holds(X).sum())[:3]:
             edges = [
-                f"{names[column]} {sign} {edge + (column == len(names) - 1):.4g}"
+                _in_words(data.schema, names[column], sign, edge + (column == len(names) - 1))
                 for column, low, high in zip(box.columns, box.low, box.high, strict=True)
                 for sign, edge in ((">", low), ("<=", high))
                 if np.isfinite(edge)
@@ -98,6 +99,11 @@ class Support:
             label, share = data.schema.labels[box.action], box.holds(X).mean()
             found.append(f"{label!r} was never tried where {' and '.join(edges)} ({share:.0%} of the rows)")
         return "; ".join(found)
+
+
+def _in_words(schema: Schema, feature: str, sign: str, edge: float) -> str:
+    answers = schema.answers(feature)
+    return answers[sign == ">"] if answers else f"{feature} {sign} {edge:.4g}"
 
 
 def _columns(rows: Rows, t: Array) -> Array:

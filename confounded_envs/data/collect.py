@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -55,7 +55,7 @@ def collect(
     check_range("randomize", randomize, 0, 1)
     if replay := replay_of(env):
         check_int("episodes", episodes, 1, MAX_STEPS)
-        return replay_log(replay, policy, episodes, choose_seed(env, seed), keep_hidden, randomize)
+        return cast(Dataset, replay_log(replay, policy, episodes, choose_seed(env, seed), keep_hidden, randomize))
     record = ("W", "U", *source.logged_roles) if keep_hidden else ("W", *source.logged_roles)
     if policy is not None:
         record += ("propensity",)

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from confounded_envs.data.dataset import Dataset
+from confounded_envs.data.episode_arrays import EpisodeArrays
 from confounded_envs.data.images import columns_in, fields_of, holds_images
 from confounded_envs.data.schema import FEATURE_ROLES
 from confounded_envs.support import Array, listing, one_hot
 
 
-def outcomes(data: Dataset) -> Array:
+def outcomes(data: EpisodeArrays) -> Array:
     """The rewards with the user's sign."""
     return 0.0 - data.reward if data.schema.minimize else data.reward
 
 
-def to_frame(data: Dataset) -> pd.DataFrame:
+def to_frame(data: EpisodeArrays) -> pd.DataFrame:
     schema, labels = data.schema, np.array(data.schema.labels)
     columns: list[tuple[str, Any]] = [(schema.episode or "episode", data.episode), (schema.time or "t", data.t)]
     state = [column for part in fields_of(data.observation) for column in part.reshape(len(part), columns_in(part)).T]
@@ -65,7 +65,7 @@ def to_frame(data: Dataset) -> pd.DataFrame:
     return pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
 
 
-def to_d3rlpy(data: Dataset, use_z: bool, use_recommendation: bool) -> dict[str, Any]:
+def to_d3rlpy(data: EpisodeArrays, use_z: bool, use_recommendation: bool) -> dict[str, Any]:
     if data.probability is not None:
         raise ValueError("d3rlpy takes a sample, and this Dataset holds exact frequencies")
     last = data.t == data.lengths[data.episode] - 1
@@ -80,7 +80,7 @@ def to_d3rlpy(data: Dataset, use_z: bool, use_recommendation: bool) -> dict[str,
     }
 
 
-def _d3rlpy_observations(data: Dataset, use_z: bool, use_recommendation: bool) -> Array | list[Array]:
+def _d3rlpy_observations(data: EpisodeArrays, use_z: bool, use_recommendation: bool) -> Array | list[Array]:
     """d3rlpy takes an observation of several parts as a list. Here that is each image, and then all other columns."""
     parts = fields_of(data.observation)
     images = [part.copy() for part in parts if holds_images(part)]
@@ -95,7 +95,7 @@ def _d3rlpy_observations(data: Dataset, use_z: bool, use_recommendation: bool) -
     return found[0] if len(found) == 1 else found
 
 
-def describe(data: Dataset) -> pd.DataFrame:
+def describe(data: EpisodeArrays) -> pd.DataFrame:
     schema, rows = data.schema, []
     for role in FEATURE_ROLES:
         if role == "o0" and (schema.o0 == schema.z or np.array_equal(data.o0, data.z[data.starts])):

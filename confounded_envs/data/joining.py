@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from confounded_envs.data.dataset import EPISODE_FIELDS, STEP_FIELDS, Dataset
+from confounded_envs.data.episode_arrays import EPISODE_FIELDS, STEP_FIELDS, EpisodeArrays, Log
 from confounded_envs.data.schema import FEATURE_ROLES, Intake, Schema
 from confounded_envs.support import Array, warn
 
@@ -21,9 +21,9 @@ COLUMN_NAMES = ("recommendation", "randomized", "propensity")
 LEAST_TWINS = 10  # Fewer episodes may start alike by chance.
 
 
-def concatenate(datasets: Iterable[Dataset]) -> Dataset:
-    logs = [] if isinstance(datasets, Dataset) else list(datasets)
-    if not logs or not all(isinstance(log, Dataset) for log in logs):
+def concatenate(datasets: Iterable[Log]) -> Log:
+    logs: list[Log] = [] if isinstance(datasets, EpisodeArrays) else list(datasets)
+    if not logs or not all(isinstance(log, EpisodeArrays) for log in logs):
         raise TypeError("concatenate takes a list of Datasets")
     for number, log in enumerate(logs, start=1):
         if log.probability is not None:
@@ -44,10 +44,10 @@ def concatenate(datasets: Iterable[Dataset]) -> Dataset:
     )
 
 
-def _comparisons(first: Dataset, other: Dataset) -> Iterator[tuple[str, Any, Any, str]]:
+def _comparisons(first: EpisodeArrays, other: EpisodeArrays) -> Iterator[tuple[str, Any, Any, str]]:
     """What must agree, each log's answer, and the remedy."""
 
-    def both(read: Callable[[Dataset], Any]) -> tuple[Any, Any]:
+    def both(read: Callable[[EpisodeArrays], Any]) -> tuple[Any, Any]:
         return read(first), read(other)
 
     like = ". Read a later table with like=first.schema"
@@ -67,7 +67,7 @@ def _comparisons(first: Dataset, other: Dataset) -> Iterator[tuple[str, Any, Any
         yield "the horizon", first.horizon, other.horizon, ". If the task is the same, use replace(horizon=...)"
 
 
-def _joined(name: str, logs: list[Dataset]) -> Array | None:
+def _joined(name: str, logs: Sequence[EpisodeArrays]) -> Array | None:
     parts = [getattr(log, name) for log in logs]
     present = [part for part in parts if part is not None]
     if not present:
@@ -81,7 +81,7 @@ def _joined(name: str, logs: list[Dataset]) -> Array | None:
     return np.concatenate([np.full(shape, STANDING_FOR[name]) if part is None else part for part, shape in filled])
 
 
-def _groups(logs: list[Dataset]) -> Array | None:
+def _groups(logs: Sequence[EpisodeArrays]) -> Array | None:
     """A Dataset numbers its groups and forgets their labels, so those of two logs cannot be matched."""
     grouped = sum(log.group is not None for log in logs)
     if grouped > 1:
@@ -91,7 +91,7 @@ def _groups(logs: list[Dataset]) -> Array | None:
     return np.concatenate([part + offset for part, offset in zip(parts, offsets, strict=False)]) if grouped else None
 
 
-def _intake(logs: list[Dataset]) -> Intake | None:
+def _intake(logs: Sequence[EpisodeArrays]) -> Intake | None:
     known = [log.intake for log in logs if log.intake]
     if not known:
         return None
@@ -100,7 +100,7 @@ def _intake(logs: list[Dataset]) -> Intake | None:
     return Intake(rows, tuple(lost.tolist()), min(each.evenness for each in known))
 
 
-def _finals(logs: list[Dataset]) -> dict[str, Array]:
+def _finals(logs: Sequence[EpisodeArrays]) -> dict[str, Array]:
     names = [name for name in logs[0].final if all(name in log.final for log in logs)]
     if lost := sorted({name for log in logs for name in log.final} - {*names, "u"}):
         warn(f"only some of the logs know the {', '.join(lost)} after an episode's last step, so that is left out")
@@ -117,7 +117,7 @@ def _schema(schemas: list[Schema]) -> Schema:
     return dataclasses.replace(schemas[0], **names)
 
 
-def _warn_of_shared_noise(logs: list[Dataset]) -> None:
+def _warn_of_shared_noise(logs: Sequence[EpisodeArrays]) -> None:
     openings = [np.hstack([log.z[log.starts], log.w[log.starts]]) for log in logs]
     for first, second in combinations(range(len(logs)), 2):
         count = min(len(logs[first]), len(logs[second]))

@@ -11,7 +11,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from confounded_envs.data.dataset import Dataset
+from confounded_envs.data.episode_arrays import EpisodeArrays, Log
 from confounded_envs.data.images import as_rows, columns_in, holds_images, image_type, packed
 from confounded_envs.data.reference_scores import reference_scores
 from confounded_envs.envs.registry import ENV_IDS
@@ -42,7 +42,7 @@ SCORES = ("ref_min_score", "ref_max_score")
 METADATA_KEY = "confounded_envs"
 
 
-def to_minari(data: Dataset, dataset_id: str, env: Any, details: dict[str, Any]) -> Any:
+def to_minari(data: EpisodeArrays, dataset_id: str, env: Any, details: dict[str, Any]) -> Any:
     minari = require("minari", "minari")
     if not (columns := columns_in(data.observation)):
         raise ValueError("Minari needs an observation, and this Dataset has no state columns")
@@ -205,7 +205,7 @@ def _episode_arrays(
     return found
 
 
-def from_minari(dataset: Any) -> Dataset:
+def from_minari(kind: type[Log], dataset: Any) -> Log:
     minari = require("minari", "minari")
     dataset = minari.load_dataset(dataset) if isinstance(dataset, str) else dataset
     sources = _sources(minari, dataset)
@@ -226,12 +226,12 @@ def from_minari(dataset: Any) -> Dataset:
         arrays |= {
             f"final.{name}": np.empty((len(episodes), 0)) for name in own["final"] if f"final.{name}" not in arrays
         }
-        return Dataset._assemble(arrays, own["settings"])
+        return kind._assemble(arrays, own["settings"])
     if len(sources) == 1 and dataset.storage.metadata.get("combined_datasets"):
         warn("the parts of this combined Minari dataset are gone, and with them any names of columns and actions")
     final = {name[6:]: arrays.pop(name) for name in list(arrays) if name.startswith("final.")}
     limit = _stated_limit(dataset)
-    return Dataset(
+    return kind(
         **arrays,
         final=final,
         n_actions=count_actions(dataset.action_space),

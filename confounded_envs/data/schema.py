@@ -52,6 +52,19 @@ class Column:
         names = [self.name] if self.categories is None else [f"{self.name}={value}" for value in self.categories[1:]]
         return names + [f"{self.name} is missing"] * self.flag_missing + [f"{self.name} in order"] * bool(self.bands)
 
+    def answers(self) -> dict[str, tuple[str, str]]:
+        """For each of its 0/1 features, what a 0 and a 1 say in words."""
+        found = {}
+        categories = self.categories or ()
+        for value in categories[1:]:
+            otherwise = categories[0] if len(categories) == 2 else f"not {value}"
+            found[f"{self.name}={value}"] = f"{self.name} is {otherwise}", f"{self.name} is {value}"
+        if self.flag_missing:
+            found[f"{self.name} is missing"] = f"{self.name} is known", f"{self.name} is missing"
+        if self.is_flag:
+            found[self.name] = f"{self.name} is 0", f"{self.name} is 1"
+        return found
+
     def place_of(self, category: str) -> float:
         """Among the bands. A missing one lies in the middle."""
         assert self.bands is not None
@@ -142,6 +155,16 @@ class Schema:
     @property
     def control_action(self) -> int:
         return 0 if self.control is None else self.labels.index(self.control)
+
+    def answers(self, feature: str) -> tuple[str, str] | None:
+        """What a 0 and a 1 say in words, if this feature takes only those."""
+        columns = (column for role in FEATURE_ROLES for column in getattr(self, role))
+        return next((words[feature] for column in columns if feature in (words := column.answers())), None)
+
+    def spoken(self, feature: str) -> str:
+        """Such as "diabetes is Yes", for the feature "diabetes=Yes"."""
+        answers = self.answers(feature)
+        return answers[1] if answers else feature
 
     def features(self, role: str) -> list[str]:
         return [name for column in getattr(self, role) for name in column.features]

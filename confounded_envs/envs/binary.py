@@ -5,16 +5,13 @@ from __future__ import annotations
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
 
 from confounded_envs.envs.model import Assumptions, Model, Situation, noisy_reading
 from confounded_envs.support import Array, check_range
-
-if TYPE_CHECKING:
-    from confounded_envs.oracles.solver import Solver
 
 
 @dataclass(frozen=True)
@@ -74,8 +71,3 @@ class BinaryBandit(Model):
             bridge_exists=self.proxy_accuracy != 0.5 and self.z_to_reward == self.recommendation_to_w == 0,
             overlap=0 < self.epsilon < 1,
         )
-
-    def _solver(self) -> Solver:
-        from confounded_envs.oracles.enumeration import EnumerationSolver
-
-        return EnumerationSolver(self.joint, self.mean_reward)

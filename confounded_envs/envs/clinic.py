@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -12,9 +12,6 @@ import numpy as np
 from confounded_envs.envs.clinic_problem import Problem
 from confounded_envs.envs.model import Assumptions, Model, Situation, real_box
 from confounded_envs.support import Array, check_choice, check_flag, check_int, check_range, draw, softmax
-
-if TYPE_CHECKING:
-    from confounded_envs.oracles.solver import Solver
 
 SLIPS = 0.04
 
@@ -148,8 +145,3 @@ class Clinic(Model):
     def assumptions(self) -> Assumptions:
         exact = (not self.binary or self.proxy_noise == 0) and not self.proxy_levels
         return Assumptions(memoryless=True, valid_z=True, valid_w=True, bridge_exists=exact, overlap=True)
-
-    def _solver(self) -> Solver:
-        from confounded_envs.oracles.clinic import ClinicSolver
-
-        return ClinicSolver(self)

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
 
 from confounded_envs.envs.model import Assumptions, Model, Situation, real_box
 from confounded_envs.support import Array, check_int, check_range, draw, softmax
-
-if TYPE_CHECKING:
-    from confounded_envs.oracles.solver import Solver
 
 DOSES = np.arange(-2.0, 3.0)
 LEVEL_NOISE = 0.3
@@ -110,8 +107,3 @@ class Dosing(Model):
     def assumptions(self) -> Assumptions:
         memoryless = self.persistence == 0 or self.horizon == 1
         return Assumptions(memoryless, valid_z=True, valid_w=True, overlap=self.slips > 0)
-
-    def _solver(self) -> Solver:
-        from confounded_envs.oracles.dosing import DosingSolver
-
-        return DosingSolver(self)

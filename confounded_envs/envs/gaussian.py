@@ -4,15 +4,12 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from confounded_envs.envs.model import Assumptions, Model, Situation
 from confounded_envs.support import Array, check_int, check_range, draw
-
-if TYPE_CHECKING:
-    from confounded_envs.oracles.solver import Solver
 
 MAX_HORIZON = 200
 
@@ -96,11 +93,6 @@ class GaussianModel(Model):
             bridge_exists=self.z_to_reward == self.recommendation_to_w == 0,
             overlap=bool(self.advice(np.linspace(-4, 4, 81)).min() > 0),
         )
-
-    def _solver(self) -> Solver:
-        from confounded_envs.oracles.quadrature import QuadratureSolver
-
-        return QuadratureSolver(self)
 
 
 @dataclass(frozen=True)

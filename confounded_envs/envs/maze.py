@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -12,9 +12,6 @@ import numpy as np
 from confounded_envs.envs.maze_problem import MazeTables, draw_settings, draw_tables
 from confounded_envs.envs.model import Assumptions, Model, Situation, fill_open_arguments, noisy_reading
 from confounded_envs.support import Array, check_flag, check_int, check_range, draw
-
-if TYPE_CHECKING:
-    from confounded_envs.oracles.solver import Solver
 
 
 @dataclass(frozen=True)
@@ -128,8 +125,3 @@ class Maze(Model):
         informative = not self.discrete_proxies or abs(self.proxy_accuracy * self.levels - 1) > 1e-9
         memoryless = self.persistence == 0 or self.horizon == 1
         return Assumptions(memoryless, valid_z=True, valid_w=True, bridge_exists=informative, overlap=True)
-
-    def _solver(self) -> Solver:
-        from confounded_envs.oracles.maze import MazeSolver
-
-        return MazeSolver(self)

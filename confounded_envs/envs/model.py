@@ -4,15 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
 from confounded_envs.support import Array
-
-if TYPE_CHECKING:
-    from confounded_envs.oracles.solver import Solver
 
 
 class Situation(NamedTuple):
@@ -101,9 +98,6 @@ class Model(ABC):
     @property
     def assumptions(self) -> Assumptions:
         return Assumptions()
-
-    def _solver(self) -> Solver | None:
-        return None
 
 
 def real_box(columns: int, bound: float = 1e6) -> gym.spaces.Box:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -12,9 +12,6 @@ import numpy as np
 from confounded_envs.envs.model import Assumptions, Model, fill_open_arguments, real_box
 from confounded_envs.envs.process_problem import ProcessProblem, draw_settings
 from confounded_envs.support import Array, check_flag, check_int, check_range, draw
-
-if TYPE_CHECKING:
-    from confounded_envs.oracles.solver import Solver
 
 
 class Timed(NamedTuple):
@@ -124,8 +121,3 @@ class Process(Model):
     @property
     def assumptions(self) -> Assumptions:
         return Assumptions(memoryless=True, valid_z=True, valid_w=True, overlap=self.slips > 0)
-
-    def _solver(self) -> Solver:
-        from confounded_envs.oracles.process import ProcessSolver
-
-        return ProcessSolver(self)

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
 from confounded_envs.envs.model import Assumptions, Model, real_box
 from confounded_envs.support import Array, check_int, check_range, draw, softmax
-
-if TYPE_CHECKING:
-    from confounded_envs.oracles.solver import Solver
 
 
 class Referred(NamedTuple):
@@ -91,11 +88,6 @@ class Referral(Model):
     @property
     def assumptions(self) -> Assumptions:
         return Assumptions(memoryless=True, valid_z=False, valid_w=False, bridge_exists=False, overlap=True)
-
-    def _solver(self) -> Solver:
-        from confounded_envs.oracles.referral import ReferralSolver
-
-        return ReferralSolver(self)
 
 
 @dataclass(frozen=True)

@@ -3,78 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
-from confounded_envs.data.dataset import Dataset
-from confounded_envs.envs.model import Model, Situation, real_box
-from confounded_envs.envs.single import ModelEnv
-from confounded_envs.oracles.solver import NoExactValue, Solution
-from confounded_envs.rollouts.policy import History, Privileged
-from confounded_envs.support import Array, check_int, check_range
-
-if TYPE_CHECKING:
-    from confounded_envs.oracles.solver import Solver
+from confounded_envs.envs.cases import Cases, SplitCases
+from confounded_envs.support import check_int, check_range
 
 
-@dataclass(frozen=True, eq=False)
-class Cases(Model):
-    """Some rows of a table. U is each action's reward.
-
-    ``groups`` has each row's group, or its own number. A batch deals the rows out without replacement, and then
-    shuffles them again.
-    """
-
-    rows: Dataset
-    rewards: Array
-    groups: Array
-
-    @property
-    def n_actions(self) -> int:
-        return self.rows.n_actions
-
-    @property
-    def observation_space(self) -> gym.Space[Any]:
-        return real_box(self.rows.observation.shape[1], 1e150)
-
-    def deal(self, rng: np.random.Generator, n: int) -> Array:
-        count = len(self.rows)
-        rounds = [rng.choice(count, min(count, n - start), replace=False) for start in range(0, n, count)]
-        return np.concatenate(rounds)
-
-    def situation(self, index: Array) -> Situation:
-        rows = self.rows
-        return Situation(
-            rows.observation[index], self.rewards[index], rows.w[index], rows.z[index], rows.recommendation[index]
-        )
-
-    def reset(self, rng: np.random.Generator, n: int) -> Situation:
-        return self.situation(self.deal(rng, n))
-
-    def step(self, rng: np.random.Generator, now: Situation, action: Array) -> tuple[Situation, Array]:
-        return now, now.U[np.arange(len(action)), action]
-
-    def behavior(self) -> float:
-        return float(self.rewards[np.arange(len(self.rows)), self.rows.recommendation].mean())
-
-    def oracle(self) -> Solution:
-        return Solution(float(self.rewards.max(axis=1).mean()), Privileged(_best_action))
-
-    def optimal(self, use_recommendation: bool, use_z: bool) -> Solution:
-        raise NoExactValue("the best policy that does not see the answer is not known for a table")
-
-    def _solver(self) -> Solver:
-        return self
-
-
-def _best_action(history: History, rewards: Array) -> Array:
-    return rewards.argmax(axis=1)
-
-
-class Replay(ModelEnv):
+class Replay(SplitCases):
     """Replay a table in which every action's reward is known, with the person's call as the recommendation.
 
     The rows are split once. ``collect`` logs only the first part, with the table's own names and labels. ``evaluate``

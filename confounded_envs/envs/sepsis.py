@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
@@ -12,9 +12,6 @@ import numpy as np
 from confounded_envs.envs import sepsis_rules as rules
 from confounded_envs.envs.model import Assumptions, Model, Situation, noisy_reading
 from confounded_envs.support import Array, check_int, check_range, draw
-
-if TYPE_CHECKING:
-    from confounded_envs.oracles.solver import Solver
 
 
 @dataclass(frozen=True)
@@ -137,8 +134,3 @@ class Sepsis(Model):
             bridge_exists=valid_w and self.proxy_accuracy not in (0.2, 0.5),
             overlap=0 < self.skill < 1,
         )
-
-    def _solver(self) -> Solver:
-        from confounded_envs.oracles.sepsis import SepsisSolver
-
-        return SepsisSolver(self)

@@ -4,16 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
 from confounded_envs.envs.model import Assumptions, Model, Situation, noisy_reading
 from confounded_envs.support import Array, check_int, check_range, draw
-
-if TYPE_CHECKING:
-    from confounded_envs.oracles.solver import Solver
 
 MAX_HORIZON = 1000
 AXES = {
@@ -128,11 +125,6 @@ class TabularPOMDP(Model):
             bridge_exists=bool(rank(np.hstack([tables.reward_proxy, tables.reward])) == rank(tables.reward_proxy)),
             overlap=bool(tables.behavior.min() > 0),
         )
-
-    def _solver(self) -> Solver:
-        from confounded_envs.oracles.beliefs import BeliefSolver
-
-        return BeliefSolver(self.tables, self.horizon)
 
 
 def _checked(name: str, value: Any, axes: tuple[str, ...], sizes: dict[str, tuple[int, str]]) -> Array:

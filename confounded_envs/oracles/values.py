@@ -9,13 +9,13 @@ from typing import Any
 
 import gymnasium as gym
 
+from confounded_envs.envs.cases import Cases, SplitCases
 from confounded_envs.envs.model import Model
-from confounded_envs.envs.replay import Cases, Replay
 from confounded_envs.envs.single import ModelEnv
 from confounded_envs.envs.task import ConfoundedTask
 from confounded_envs.envs.vector import ModelVectorEnv
 from confounded_envs.oracles.published import PublishedSolver
-from confounded_envs.oracles.solver import NoExactValue
+from confounded_envs.oracles.solver import NoExactValue, Solver
 from confounded_envs.rollouts.policy import PolicyLike, Privileged
 from confounded_envs.rollouts.sources import open_source
 from confounded_envs.wrappers.confound import Confound
@@ -29,7 +29,7 @@ def model_of(env: Any, same_observations: bool = False) -> Model | Confound:
     """The model or the confounded task behind ``env``, provided that no wrapper may have changed the task."""
     open_source(env)
     while type(env) not in (ModelEnv, ModelVectorEnv):
-        if isinstance(env, Replay):
+        if isinstance(env, SplitCases):
             return env.scored
         if isinstance(env, ConfoundedTask) or type(env) is Confound:
             return env.confounded if isinstance(env, ConfoundedTask) else env
@@ -52,9 +52,15 @@ def model_of(env: Any, same_observations: bool = False) -> Model | Confound:
     return env.model
 
 
+def _solver(model: Model) -> Solver:
+    from confounded_envs.oracles.catalogue import solver_for  # It loads scipy.
+
+    return solver_for(model)
+
+
 @lru_cache(maxsize=256)
 def _cached(model: Model, question: str, *arguments: bool) -> Any:
-    solver: Any = model._solver()
+    solver = _solver(model)
     try:
         return getattr(solver, question)(*arguments)
     except NoExactValue as refusal:
@@ -70,10 +76,9 @@ def _same_task(first: Model | Confound, other: Model | Confound) -> bool:
 def _solve(model: Model | Confound, question: str, *arguments: bool) -> Any:
     if isinstance(model, Confound):
         return getattr(PublishedSolver(model), question)(*arguments)
-    if model._solver() is None:
-        raise NoExactValue(f"no exact solution is known for {type(model).__name__}")
+    solver = _solver(model)
     if isinstance(model, Cases):  # A cache would keep the table alive.
-        return getattr(model, question)(*arguments)
+        return getattr(solver, question)(*arguments)
     answer = _cached(model, question, *arguments)
     if isinstance(answer, str):
         raise NoExactValue(answer)

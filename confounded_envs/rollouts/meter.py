@@ -7,8 +7,7 @@ import math
 import sys
 import time
 
-FIRST_SECONDS = 5.0
-LATER_SECONDS = 15.0
+from confounded_envs.support.alerts import FIRST_SECONDS, LATER_SECONDS, LOGGER
 
 
 class Meter:
@@ -34,8 +33,7 @@ class Meter:
             message += f", about {seconds:.0f} s left" if seconds < 100 else f", about {seconds / 60:.0f} min left"
         if self.remark:
             message, self.remark = f"{message}. {self.remark}", None
-        logger = logging.getLogger("confounded_envs")
-        if logger.level or logger.isEnabledFor(logging.INFO):
-            logger.info(message)
+        if LOGGER.level or LOGGER.isEnabledFor(logging.INFO):
+            LOGGER.info(message)
         else:
             print(message, file=sys.stderr, flush=True)

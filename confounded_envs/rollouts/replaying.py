@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from confounded_envs.data.dataset import Dataset
-from confounded_envs.envs.replay import Cases, Replay
+from confounded_envs.data.episode_arrays import EpisodeArrays
+from confounded_envs.envs.cases import Cases, SplitCases
 from confounded_envs.rollouts.policy import ask, follow, start_batch
 from confounded_envs.rollouts.sb3 import as_policy
 from confounded_envs.support import Array, draw, one_hot
 from confounded_envs.wrappers.layers import only_watches
 
 
-def replay_of(env: Any) -> Replay | None:
+def replay_of(env: Any) -> SplitCases | None:
     """The replay behind ``env``, if there is one. A wrapper that changes it would be scored on the logged rows."""
-    if not isinstance(task := getattr(env, "envs", [env])[0].unwrapped, Replay):
+    if not isinstance(task := getattr(env, "envs", [env])[0].unwrapped, SplitCases):
         return None
     while env is not task:
         if not only_watches(env):
@@ -35,7 +35,9 @@ def _chances(policy: Any, cases: Cases, index: Array) -> Array:
     return answer if answer.ndim == 2 else one_hot(answer, cases.n_actions)
 
 
-def replay_log(env: Replay, policy: Any, episodes: int, seed: int, keep_hidden: bool, randomize: float) -> Dataset:
+def replay_log(
+    env: SplitCases, policy: Any, episodes: int, seed: int, keep_hidden: bool, randomize: float
+) -> EpisodeArrays:
     """Copies of a row form a group, so that no split puts them on both sides."""
     cases, rng = env.logged, np.random.default_rng(seed)
     index = cases.deal(rng, episodes)
@@ -55,7 +57,7 @@ def replay_log(env: Replay, policy: Any, episodes: int, seed: int, keep_hidden: 
     )
 
 
-def replay_returns(env: Replay, policy: Any) -> tuple[Array, float]:
+def replay_returns(env: SplitCases, policy: Any) -> tuple[Array, float]:
     """Each scored row's expected reward, and the standard error of their mean, in which a group is one draw."""
     cases = env.scored
     returns = (_chances(policy, cases, np.arange(len(cases.rows))) * cases.rewards).sum(axis=1)

@@ -1,6 +1,6 @@
 """What both packages use: argument checks, arrays, archives and warnings."""
 
-from confounded_envs.support.alerts import DataWarning, progress, quietly, warn
+from confounded_envs.support.alerts import DataWarning, long_job, progress, quietly, warn
 from confounded_envs.support.archives import (
     PathLike,
     atomic_write,
@@ -14,6 +14,7 @@ from confounded_envs.support.arguments import (
     check_flag,
     check_int,
     check_range,
+    counted,
     listing,
     require,
     suggest,
@@ -31,8 +32,10 @@ __all__ = [
     "check_int",
     "check_range",
     "check_writable",
+    "counted",
     "draw",
     "listing",
+    "long_job",
     "one_hot",
     "progress",
     "quietly",

@@ -53,6 +53,11 @@ def require(module: str, extra: str) -> ModuleType:
         ) from error
 
 
+def counted(number: Any, noun: str) -> str:
+    """Such as "1 row" and "1,200 rows"."""
+    return f"{int(number):,} {noun}{'' if number == 1 else 's'}"
+
+
 def listing(names: Iterable[Any]) -> str:
     """With commas between. A name that holds a comma or a semicolon is quoted."""
     return ", ".join(f'"{name}"' if set(str(name)) & set(",;") else str(name) for name in names)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from confounded_envs.data.dataset import Dataset
+from confounded_envs.data.episode_arrays import Log
 from confounded_envs.data.schema import FEATURE_ROLES, Column, Guard, Intake, Schema
-from confounded_envs.support import Array, listing, warn
+from confounded_envs.support import Array, counted, listing, warn
 from confounded_envs.tables.censoring import Followed, restricted_times
 from confounded_envs.tables.encode_actions import encode_actions, is_blank, learn_labels, offered_actions, read_allowed
 from confounded_envs.tables.encode_features import Block, encode_features, joined, learn_features
@@ -33,8 +33,14 @@ LEAST_ARM = 20
 
 
 def import_table(
-    source: Any, roles: Roles, like: Schema | None, group: str | None, group_identical: bool, options: dict[str, Any]
-) -> Dataset:
+    kind: type[Log],
+    source: Any,
+    roles: Roles,
+    like: Schema | None,
+    group: str | None,
+    group_identical: bool,
+    options: dict[str, Any],
+) -> Log:
     if like is not None:
         like = replace(like, guards=roles.guards or like.guards)
         roles = replace(Roles.of(like), missing=like.missing + roles.missing)
@@ -52,7 +58,7 @@ def import_table(
         if blocks := arguments.pop(name):
             arguments[name] = joined(blocks, blocks[0].shape[1])
     rows = arguments.pop("rows")
-    data = Dataset(arguments.pop("observation", None), **arguments)
+    data = kind(arguments.pop("observation", None), **arguments)
     data.table_rows = rows
     for note in data.notes:
         warn(note)
@@ -142,7 +148,7 @@ def _arguments(
     allowed = read_allowed(parser, schema, order)
     if allowed is not None and (broken := ~allowed[np.arange(len(rows)), action]).any():
         parser.notes.append(
-            f"{broken.sum():,} row(s) took an action that is not allowed, first {table.place(rows[broken.argmax()])}"
+            f"{counted(broken.sum(), 'row')} took an action that is not allowed, first {table.place(rows[broken.argmax()])}"
         )
     features = {role: [block.values for block in own] for role, own in blocks.items()}
     weight = None if weight is None else order.per_episode(table, weight, f"the weight {headers['weight']!r}")
@@ -228,7 +234,7 @@ def _without_gaps(parser: Parser, roles: Roles, like: Schema | None, order: Orde
     keep &= ~np.isin(episode, episode[order.rows[blank.any(axis=1)]])
     if not keep.any():
         raise ValueError("every episode has a missing value, so gaps='complete' leaves none: use gaps='impute'")
-    parser.notes.append(f"left out {len(order.rows) - keep.sum():,} row(s) of episodes with a missing value")
+    parser.notes.append(f"left out {counted(len(order.rows) - keep.sum(), 'row')} of episodes with a missing value")
     return keep
 
 
@@ -353,9 +359,9 @@ def _complete(parser: Parser, episode: Array, gaps: list[tuple[Any, Array]], dec
     for name, gap in gaps:
         if gap.any():
             first = parser.table.place(gap.argmax())
-            parser.notes.append(f"left out {gap.sum():,} row(s) with no {name!r}, first {first}")
+            parser.notes.append(f"left out {counted(gap.sum(), 'row')} with no {name!r}, first {first}")
     if others := int((decides & ~keep & ~broken).sum()):
-        parser.notes.append(f"left out {others:,} more row(s) of the same episodes")
+        parser.notes.append(f"left out {counted(others, 'more row')} of the same episodes")
     if not keep.any():
         raise ValueError(f"no usable row remains: {'; '.join(parser.notes)}")
     return keep

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from confounded_envs.data.schema import Schema
-from confounded_envs.support import Array
+from confounded_envs.support import Array, counted
 from confounded_envs.tables.episodes import Order
 from confounded_envs.tables.parse_columns import Parser
 from confounded_envs.tables.parse_numbers import distinct
@@ -38,7 +38,7 @@ def learn_labels(parser: Parser, roles: Roles, rows: Array) -> tuple[tuple[Any, 
     spellings.pop("", None)
     if not 2 <= len(spellings) <= MAX_ACTION_LABELS:
         raise ValueError(
-            f"the action column {action!r} has {len(spellings):,} distinct value(s), and must have from 2 to "
+            f"the action column {action!r} has {counted(len(spellings), 'distinct value')}, and must have from 2 to "
             f"{MAX_ACTION_LABELS}{''.join(f'; {note}' for note in parser.notes if note.startswith('left out'))}"
         )
     parser.note_misspellings(action, {cell: counts[key] for key, cell in spellings.items()})

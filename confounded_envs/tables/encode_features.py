@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from confounded_envs.data.schema import MISSING_CATEGORY, Column
-from confounded_envs.support import Array
+from confounded_envs.support import Array, counted
 from confounded_envs.tables.categories import band_order, meant_by
 from confounded_envs.tables.episodes import Order
 from confounded_envs.tables.parse_columns import Parser
@@ -183,7 +183,7 @@ def _encode_categories(parser: Parser, column: Column, places: Array, cells: lis
             parser.notes.append(f"{column.name!r}: the unseen category {tidy(named[place])!r} was read as {meant!r}")
     if unseen := [tidy(named[i]) for i in np.flatnonzero((index < 0) & (counts > 0))[:20]]:
         parser.notes.append(
-            f"{column.name!r}: {counts[index < 0].sum():,} row(s) with the unseen category "
+            f"{column.name!r}: {counted(counts[index < 0].sum(), 'row')} with the unseen category "
             f"{', '.join(map(repr, unseen))}, read as the commonest, {categories[0]!r}"
         )
     missing = np.array([not text_key(cell) for cell in cells])[places]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from confounded_envs.support import Array
+from confounded_envs.support import Array, counted
 from confounded_envs.tables.episodes import Order
 from confounded_envs.tables.parse_columns import Parser
 
@@ -44,7 +44,9 @@ def read_outcomes(parser: Parser, name: str, reward: Array, no_action: Array, le
         parser.notes.append(f"{name!r} is given only on each episode's last row, so the earlier steps earn 0")
         reward[earlier] = 0
         if (unknown := np.isnan(reward[last]) & ~lost[last]).any() and not unknown.all():
-            parser.notes.append(f"{unknown.sum():,} episode(s) have no {name!r}, and count as having dropped out")
+            parser.notes.append(
+                f"{name!r} is missing for {counted(unknown.sum(), 'episode')}, each counted as having dropped out"
+            )
             lost[rows] |= np.repeat(unknown, order.lengths)
     elif not lost.any():
         return Outcomes(reward, decides, lost)
@@ -90,6 +92,6 @@ def note_missed_visits(parser: Parser, name: str, times: Array, order: Order) ->
     if skips.any():
         first = parser.table.place(order.rows[skips.argmax()])
         parser.notes.append(
-            f"{skips.sum():,} row(s) follow a missed {name!r}, first {first}. Steps are counted by rows, so they move "
+            f"a missed {name!r} comes before {counted(skips.sum(), 'row')}, first {first}. Steps are counted by rows, so they move "
             "up: add a row for the missed visit if the step matters"
         )

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from confounded_envs.support import Array
+from confounded_envs.support import Array, counted
 from confounded_envs.tables.categories import band_order
 from confounded_envs.tables.parse_columns import Parser
 from confounded_envs.tables.parse_numbers import Numbers, arrow_text, distinct
@@ -98,7 +98,7 @@ def note_odd_numbers(parser: Parser, name: str, values: Array) -> None:
         parser.notes.append(f"{name!r} was read as numbers, with {shown}: if one means missing, declare it so")
     elif codes := _far_sentinels(values):
         parser.notes.append(
-            f"{name!r} holds {', '.join(f'{code:g}' for code in codes)} in {np.isin(values, codes).sum():,} row(s), "
+            f"{name!r} holds {', '.join(f'{code:g}' for code in codes)} in {counted(np.isin(values, codes).sum(), 'row')}, "
             "far from its other values. If that is a code for a missing value, declare it as missing"
         )
 

@@ -40,7 +40,7 @@ def test_a_share_does_not_depend_on_who_else_ran():
     erratic = [record(name, possible_gain=0.001, behavior_spread=10, stderr=50) for name in "BC"]
     for records in ([own], [own, *erratic]):
         assert tidy(records).loc[0, ["share_unit", "gain_share"]].tolist() == pytest.approx([0.2, -0.5])
-    assert "On 1 problem(s) so little can be gained" in page_of(table_of([own]), full=False).to_markdown()
+    assert "On 1 problem so little can be gained" in page_of(table_of([own]), full=False).to_markdown()
 
 
 def test_an_agent_that_only_fails_comes_last_and_its_mean_is_doubted():

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import confounded_envs as ce
 from confounded_envs.oracles import beliefs
+from confounded_envs.oracles.catalogue import solver_for
 
 CLASSES = [(False, False), (True, False), (False, True), (True, True)]
 
@@ -128,7 +129,7 @@ def test_the_grid_brackets_the_exact_tree(states, monkeypatch):
     monkeypatch.setattr(beliefs, "MAX_TREE_POINTS", 1)
     monkeypatch.setattr(beliefs, "TOLERANCE", -1)
     with pytest.raises(ce.NoExactValue, match="the optimum is in") as refusal:
-        model._solver().optimal(True, True)
+        solver_for(model).optimal(True, True)
     low, high = (float(bound) for bound in str(refusal.value).split("[")[1].rstrip("]").split(","))
     assert exact - 1e-3 < low < exact + 1e-4
     assert exact - 1e-4 < high < exact + 0.01

@@ -117,7 +117,7 @@ def test_missing_values_follow_the_rule_and_are_counted():
     frame.loc[:2, "age"], frame.loc[5, "ward"], frame.loc[58:, "outcome"] = np.nan, None, np.nan
     with pytest.warns(ce.DataWarning) as caught:
         data = read(frame)
-    starts = ["left out 2 row(s) with no 'outcome'", "'age': 3 missing", "'ward': 1 missing"]
+    starts = ["left out 2 rows with no 'outcome'", "'age': 3 missing", "'ward': 1 missing"]
     assert all(str(each.message).startswith(start) for each, start in zip(caught, starts, strict=True))
     columns = dict(zip(data.schema.features("state"), data.observation.T, strict=True))
     assert len(data) == 58

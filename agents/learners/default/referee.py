@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.core.folds import assign_folds, clusters
+from agents.core.folds import LEAST_CLUSTERS, assign_folds, clusters
 from agents.core.ranges import return_range
 from agents.core.saving import saveable
 from agents.core.threads import side_by_side
@@ -37,7 +37,6 @@ from confounded_envs.support import Array, progress, quietly
 Policies = dict[str, Decision]
 
 ADVICE = "following the advice"
-LEAST_CLUSTERS = 20  # Fewer leave a half too few draws for a standard error.
 MAX_SPLITS = 3  # More halvings cost time, and average away little more noise.
 SURE = 2.5  # Standard errors.
 COMPARED_ROWS = 2000

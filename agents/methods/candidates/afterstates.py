@@ -25,7 +25,7 @@ from agents.models.pooled_q import StepDesign
 from agents.regression.boosting import BoostedTrees
 from agents.regression.sieves.projections import Projected
 from agents.ways.catalogue import TRIAL, Way
-from confounded_envs.support import Array
+from confounded_envs.support import Array, counted
 
 CAUTIOUS, BOLD = 4.0, 1.0  # Those standard errors.
 #: Far from a final reward all actions look alike. So an override is charged at least this share of the later steps'
@@ -118,7 +118,7 @@ class AfterstatePlan(Proposal):
         return Weighed.over(self.base(cases.rows.advice), values, values - charge)
 
     def describe(self) -> dict[str, Any]:
-        text = f"a plan through afterstates in {self.basis.motion.shape[1]} direction(s)"
+        text = f"a plan through afterstates in {counted(self.basis.motion.shape[1], 'direction')}"
         return {"model": text, "uses_history": self.design.uses_history}
 
 

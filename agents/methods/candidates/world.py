@@ -14,7 +14,7 @@ import numpy as np
 
 from agents.core.cases import Cases
 from agents.core.fingerprints import digest_of
-from agents.core.folds import clusters
+from agents.core.folds import LEAST_CLUSTERS, clusters
 from agents.core.memo import Recent
 from agents.core.saving import saveable
 from agents.core.threads import side_by_side
@@ -29,9 +29,8 @@ from agents.ways.catalogue import TRIAL
 from agents.ways.trial.model import unconfounded_rows
 from confounded_envs import History
 from confounded_envs.rollouts.policy import follow
-from confounded_envs.support import Array, progress
+from confounded_envs.support import Array, counted, progress
 
-LEAST_CLUSTERS = 20
 LEAST_ROWS = 500
 MAX_COLUMNS = 300  # Of the state, Z and W together, with one for each level of a category.
 MAX_ACTIONS = 64
@@ -66,7 +65,7 @@ class WorldPlan(Proposal):
         return (worth if history.allowed is None else np.where(history.allowed, worth, -np.inf)).argmax(axis=1)
 
     def describe(self) -> dict[str, Any]:
-        text = f"a plan in a learned world, with {self.hidden_size} direction(s) of U"
+        text = f"a plan in a learned world, with {counted(self.hidden_size, 'direction')} of U"
         return {"model": text, "uses_history": True}
 
     @property

@@ -13,11 +13,11 @@ from agents.core.saving import saveable
 from agents.models.strength import features_of, significant_rank
 from agents.regression.cells import find_cells, is_discrete, number_cells
 from agents.regression.ridge import column_space
+from agents.regression.sample import TESTED_ROWS
 from confounded_envs.support import Array, one_hot, softmax
 
 MAX_LEVELS = 6  # Each level of U divides the counts.
 MAX_PROXY_LEVELS = 12  # EM finds more than MAX_LEVELS only if it can start from one level for each value of W.
-TESTED_ROWS = 20_000
 MIXTURE_ROWS = 8000
 MIXTURE_ROUNDS = 40
 LOOSE = 0.3

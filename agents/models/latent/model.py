@@ -133,7 +133,7 @@ class LatentModel:
         return belief
 
     def logged_beliefs(self, data: Dataset, use_advice: bool, use_z: bool, use_w: bool = False) -> Array:
-        """The same for every row of a log. W is for a critic, which may know more than a policy."""
+        """The same for every row of a log. W is for scores, which may use more than a policy."""
         state = self.states_of(data.observation)
         beliefs = self._evidence(data.z, use_z)
         if use_w:

@@ -6,7 +6,7 @@ import numpy as np
 
 from agents.models.strength import controls_for
 from agents.regression.ridge import residuals_after
-from agents.regression.sample import subsample
+from agents.regression.sample import TESTED_ROWS, subsample
 from agents.regression.scaling import KNEE, Scaling
 from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
@@ -15,7 +15,6 @@ MAX_SIZE = 16
 MAX_COLUMNS = 64  # Of a proxy, here.
 SHOWN = 3.0  # Standard errors by which a direction's correlation must hold on other episodes.
 PERSISTENT = 0.1  # The least such correlation with the step before that is worth a model of the past.
-TESTED_ROWS = 20_000
 
 
 def shared_directions(now: Array, clues: Array, given: Array, episode: Array) -> tuple[Array, Array]:

@@ -24,7 +24,7 @@ from agents.core.chunks import in_parts
 from agents.core.inputs import Rows
 from agents.core.rare_actions import supported_in
 from agents.core.saving import saveable
-from agents.models.propensity import Propensity
+from agents.models.propensity import MIN_CHANCE, Propensity
 from agents.models.sparse_q import Gains
 from agents.regression.sample import subsample
 from agents.ways.bounds.reward_laws import CellRewards, FittedRewards, Laws, LocationScale, has_full_cells
@@ -32,7 +32,6 @@ from agents.ways.scores import Choices, Model, Scorer, Scores, any_advice
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
-MIN_CHANCE = 0.01  # So that no row stands for more than 100.
 STRENGTH_ROWS = 2000
 STRENGTH_QUANTILE = 0.95  # The largest move would rest on one row.
 

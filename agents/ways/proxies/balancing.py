@@ -30,7 +30,7 @@ from agents.ways.scores import FEW_ACTIONS, Choices, Scorer
 from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
 
-MIN_CHANCE = 0.3  # Of an even share. Below that, q and the first stage take over from the inverse chances.
+LEAST_RELATIVE_CHANCE = 0.3  # Of an even share. Below that, q and the first stage take over from the inverse chances.
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class BalancingScorer(Scorer):
             own = chances[np.arange(len(rows)), taken]
             kept = choices.logged[rows, taken]
             moved = own * (kept - 1) + self._moved_from_others(choices, rows, chances)
-        return moved / np.maximum(chances[np.arange(len(rows)), taken], MIN_CHANCE / chances.shape[1])
+        return moved / np.maximum(chances[np.arange(len(rows)), taken], LEAST_RELATIVE_CHANCE / chances.shape[1])
 
     def _moved_from_others(self, choices: Choices, rows: Array, chances: Array) -> Array:
         """The chance that other advice is given and turned into the logged action. A few other advices stand for all.

@@ -38,7 +38,7 @@ from agents.ways.scores import Choices, Scorer, SparseModel, any_advice
 from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
 
-MIN_CHANCE = 0.005  # It floors only an estimated chance, and never a stated one.
+LEAST_ESTIMATED_CHANCE = 0.005  # It floors only an estimated chance, and never a stated one.
 MOSTLY_RECORDED = 0.9  # Of the randomised rows. Above it, those with their advice suffice.
 
 
@@ -189,7 +189,7 @@ class _TrialScorer(Scorer):
         self.estimated = known
         if not known.all():
             self.estimated = chances(among & data.randomized, data.action, data.n_actions)[self.each, self.taken]
-        self.drawn = np.where(known > 0, known, np.maximum(self.estimated, MIN_CHANCE))
+        self.drawn = np.where(known > 0, known, np.maximum(self.estimated, LEAST_ESTIMATED_CHANCE))
 
 
 class _RecordedScorer(_TrialScorer):
@@ -197,14 +197,14 @@ class _RecordedScorer(_TrialScorer):
         advised = data.advised if model.has_advice else ~data.advised
         super().__init__(model, data, held_out, advised, model.has_advice)
         rows, usable = self.rows, unconfounded_rows(data)
-        chance = np.maximum(self.in_trial, MIN_CHANCE) * self.drawn
+        chance = np.maximum(self.in_trial, LEAST_ESTIMATED_CHANCE) * self.drawn
         if usable.all() and not data.randomized.all():
             followed = self.taken == data.recommendation[rows]
             chance = np.where(followed, self.in_trial * self.estimated + 1 - self.in_trial, chance)
         self.advised = advised[rows]
         share = np.average(advised, weights=data.weight)
         residuals = data.reward[rows] - self.values[self.each, self.taken]
-        self.corrections = (usable & advised)[rows] * residuals / np.maximum(chance, MIN_CHANCE**2) / share
+        self.corrections = (usable & advised)[rows] * residuals / np.maximum(chance, LEAST_ESTIMATED_CHANCE**2) / share
 
     def scores(self, choices: Choices) -> Array:
         chosen = choices.logged[self.rows]
@@ -244,7 +244,7 @@ class _SeparateScorer(_TrialScorer):
     def __init__(self, model: TrialModel, data: Dataset, held_out: Array) -> None:
         super().__init__(model, data, held_out, np.ones(len(data), dtype=bool), with_advice=False)
         drawn, reward = data.randomized[self.rows], data.reward[self.rows]
-        in_trial = self.in_trial.clip(MIN_CHANCE, 1 - MIN_CHANCE)
+        in_trial = self.in_trial.clip(LEAST_ESTIMATED_CHANCE, 1 - LEAST_ESTIMATED_CHANCE)
         following = np.einsum("nc,ncc->n", self.chances, self.means)
         self.following = following + ~drawn * (reward - following) / (1 - in_trial)
         self.everyone = np.einsum("nc,nca->na", self.chances, self.means)
