@@ -12,8 +12,7 @@ PYTEST = pytest --quiet --numprocesses auto --maxprocesses 4 -m "$(MARKS)"
 
 demo: $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
-	$(BIN)/superrl reproduce --quick
-	$(BIN)/superrl bench benchmarks/demo.toml
+	$(BIN)/python examples/demo.py
 
 test: $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$(EXTRAS)]" $(PINS)

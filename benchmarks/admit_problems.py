@@ -36,7 +36,8 @@ MOST_WITHOUT_MEMORY = 0.6  # Asked only of the families with a continuous U: a m
 LEAST_STANDARD_ERRORS = 10  # The attainable gain, in standard errors of the suite's paired rollouts.
 NOISE_EPISODES = 2000
 #: Problems for reporting, in a family with a continuous U that persists, and in another.
-LASTING_PROBLEMS, OTHER_PROBLEMS = 15, 8
+LASTING_PROBLEMS = 15
+OTHER_PROBLEMS = 8
 DEVELOPMENT_PROBLEMS = 5
 
 

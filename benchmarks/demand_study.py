@@ -19,7 +19,8 @@ BRIDGES = [agents.AutoBridge, agents.KernelBridge]
 
 def market(n: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
     """The effect of demand, W, Z and the price."""
-    u, noise = rng.uniform(0, 10, n), rng.standard_normal((4, n))
+    u = rng.uniform(0, 10, n)
+    noise = rng.standard_normal((4, n))
     g = 2 * ((u - 5) ** 4 / 600 + np.exp(-4 * (u - 5) ** 2) + u / 10 - 2)
     z = np.column_stack([2 * np.sin(np.pi * u / 5) + noise[0], 2 * np.cos(np.pi * u / 5) + noise[1]])
     return g, 7 * g + 45 + noise[2], z, 35 + (z[:, 0] + 3) * g + z[:, 1] + noise[3]

@@ -33,7 +33,8 @@ PLAIN = "as collected"
 
 def runs_of(family: str, development: bool) -> list[Run]:
     suite, size = FAMILIES[family]
-    config, problems = load_config(suite), [0, 19] if development else None
+    config = load_config(suite)
+    problems = [0, 19] if development else None
     runs = expand(config, {}, False, None, ["SuperAgent"], problems)
     return [run for run in runs if run["env"] == f"Confounded{family}-v0" and run["size"] == size]
 
@@ -41,7 +42,8 @@ def runs_of(family: str, development: bool) -> list[Run]:
 def share(jobs: list[tuple[Run, str]], number: int) -> tuple[float, float]:
     """The share and its standard error, or NaN where the disguise does not apply."""
     run, name = jobs[number]
-    data, env = log_for(run), task_for(run)
+    data = log_for(run)
+    env = task_for(run)
     disguise = Disguise() if name == PLAIN else DISGUISES[name](data)
     if disguise is None:
         return np.nan, np.nan

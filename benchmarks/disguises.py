@@ -28,7 +28,8 @@ class Disguise:
     rest: Callable[[ce.Dataset], ce.Dataset] = lambda data: data
 
     def log(self, data: ce.Dataset) -> ce.Dataset:
-        rng, numbers = np.random.default_rng(0), self._numbers(data.n_actions)
+        rng = np.random.default_rng(0)
+        numbers = self._numbers(data.n_actions)
         z = self.z(data.z, rng)
         changed = data.replace(
             observation=self.state(data.observation, rng),
@@ -56,7 +57,8 @@ class Disguise:
             if has_flags:
                 state = np.insert(state, 1, 0, axis=2)
             allowed = None if history.allowed is None else history.allowed[:, np.argsort(numbers)]
-            advice, actions = numbers[history.recommendations], numbers[history.actions]
+            advice = numbers[history.recommendations]
+            actions = numbers[history.actions]
             seen = ce.History(state, _step_by_step(self.z, history.zs), advice, actions, allowed=allowed)
             return np.argsort(numbers)[agent.act(seen)]
 
@@ -115,7 +117,8 @@ def mixed_columns(data: ce.Dataset) -> Disguise | None:
     """Each number gains a third of the one before it."""
     if len(numeric := _numeric(data)) < 2:
         return None
-    mixing, spread = np.eye(data.observation.shape[1]), data.observation.std(axis=0)
+    mixing = np.eye(data.observation.shape[1])
+    spread = data.observation.std(axis=0)
     mixing[numeric[:-1], numeric[1:]] = spread[numeric[1:]] / spread[numeric[:-1]] / 3
     return Disguise(lambda X, rng: X @ mixing)
 
@@ -124,7 +127,8 @@ def skewed_columns(data: ce.Dataset) -> Disguise | None:
     if not len(numeric := _numeric(data)):
         return None
     is_numeric = np.isin(np.arange(data.observation.shape[1]), numeric)
-    centre, spread = data.observation.mean(axis=0), data.observation.std(axis=0) + 1e-9
+    centre = data.observation.mean(axis=0)
+    spread = data.observation.std(axis=0) + 1e-9
     return Disguise(lambda X, rng: np.where(is_numeric, np.exp(((X - centre) / spread).clip(-9, 9)), X))
 
 

@@ -10,7 +10,8 @@ IDS = ("confounded_envs:ConfoundedPOMDP-v0", "CartPole-v1")
 
 
 def single(env_id: str, steps: int = 30_000) -> Callable[[], None]:
-    env, actions = gym.make(env_id), np.random.default_rng(0).integers(2, size=steps).tolist()
+    env = gym.make(env_id)
+    actions = np.random.default_rng(0).integers(2, size=steps).tolist()
 
     def run() -> None:
         env.reset(seed=0)

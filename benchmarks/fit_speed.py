@@ -18,13 +18,15 @@ def seconds(agent: agents.SuperAgent, logs: list[ce.Dataset]) -> str:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ce.DataWarning)
-    clinic, sepsis = gym.make("ConfoundedClinic-v0"), gym.make("ConfoundedSepsis-v0")
+    clinic = gym.make("ConfoundedClinic-v0")
+    sepsis = gym.make("ConfoundedSepsis-v0")
     print("20 columns:", seconds(agents.SuperAgent(), [ce.collect(clinic, 10**power, 0) for power in (3, 4, 5, 6)]))
     code = "import agents, gymnasium as gym, confounded_envs as ce\n"
     code += "agents.SuperAgent().fit(ce.collect(gym.make('ConfoundedClinic-v0'), 1_000_000, 0))"
     print(f"a million rows peak at {peak_megabytes(code):.0f} MB (target 3,000)")
 
-    few, dummies = ce.collect(clinic, 400, 0), np.random.default_rng(0).random((400, 3000)) < 0.01
+    few = ce.collect(clinic, 400, 0)
+    dummies = np.random.default_rng(0).random((400, 3000)) < 0.01
     print(
         "3,000 dummies:", seconds(agents.SuperAgent(), [ce.Dataset(dummies, few.action, few.reward, z=few.z, w=few.w)])
     )

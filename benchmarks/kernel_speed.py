@@ -17,18 +17,23 @@ from scipy.spatial.distance import pdist
 
 import agents
 
-ROWS, DATASETS = 10_000, 5
+ROWS = 10_000
+DATASETS = 5
 
 
 def problem(seed: int, curved: bool) -> tuple[np.ndarray, ...]:
     """X, y, the instruments and the true bridge at X."""
     s, u, w_noise, z_noise, noise = np.random.default_rng(seed).standard_normal((5, ROWS))
     if curved:
-        w, z = u + 0.5 * w_noise, u + 0.5 * z_noise
-        mean, bridge = np.sin(u) + np.cos(s), np.sin(w) * np.exp(0.125) + np.cos(s)
+        w = u + 0.5 * w_noise
+        z = u + 0.5 * z_noise
+        mean = np.sin(u) + np.cos(s)
+        bridge = np.sin(w) * np.exp(0.125) + np.cos(s)
     else:
-        w, z = s + 3 * u + w_noise, 3 * s + u + z_noise
-        mean, bridge = u / 2, (w - s) / 6
+        w = s + 3 * u + w_noise
+        z = 3 * s + u + z_noise
+        mean = u / 2
+        bridge = (w - s) / 6
     return np.column_stack([w, s]), mean + 0.5 * noise, np.column_stack([z, s]), bridge
 
 

@@ -42,10 +42,8 @@ def known(solve, env: gym.Env) -> str:
 
 if __name__ == "__main__":
     for case in CASES:
-        results, env = (
-            over_datasets(partial(values, *case), int(sys.argv[1]) if sys.argv[1:] else 4),
-            make(case[0], **case[1]),
-        )
+        results = over_datasets(partial(values, *case), int(sys.argv[1]) if sys.argv[1:] else 4)
+        env = make(case[0], **case[1])
         figures = ", ".join(
             f"{agent.__name__} {mean:.3f}" for agent, mean in zip(AGENTS, results.mean(axis=0), strict=True)
         )

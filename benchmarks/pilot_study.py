@@ -33,7 +33,8 @@ LOOK = 50
 NULL_CASES = 2000
 ARRIVALS = 10  # Cases a day.
 EFFECT = 1.5  # Days for a unit of x2.
-DEATHS, MARGIN = 0.05, 0.05
+DEATHS = 0.05
+MARGIN = 0.05
 
 
 def patients(rng: np.random.Generator, count: int) -> pd.DataFrame:
@@ -132,10 +133,12 @@ def is_adopted(table: pd.DataFrame, mess: Mess, is_late: bool, looks: np.ndarray
 
 def useless_is_adopted(mess: Mess, seed: int) -> bool:
     """With a guard, the policy is just at its margin."""
-    effect, deaths = 0.0, 0.0
+    effect = 0.0
+    deaths = 0.0
     if "guard" in mess:
         overridden = 0.5 * (0.5 if "refusals" in mess else 1)
-        effect, deaths = EFFECT, MARGIN / overridden
+        effect = EFFECT
+        deaths = MARGIN / overridden
     table = piloted(mess, NULL_CASES, effect, deaths, seed)
     return is_adopted(table, mess, "late" in mess, np.arange(LOOK, NULL_CASES + 1, LOOK))
 

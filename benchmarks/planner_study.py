@@ -26,6 +26,6 @@ if __name__ == "__main__":
                 ce.optimal_value(env) - x for x in (ce.optimal_value(env, False), ce.behavior_value(env))
             )
             print(
-                f"{name}, horizon {horizon}: with W {with_w:.4f}, without {without:.4f}; "
-                f"common optimum {common:.4f}, behavior {behavior:.4f}"
+                f"{name}, horizon {horizon}: with W {with_w:.4f}, without {without:.4f}; common optimum {common:.4f}, "
+                f"behavior {behavior:.4f}"
             )

@@ -32,7 +32,8 @@ def run(settings: list[Setting], first_seed: int) -> pd.DataFrame:
 
 
 def summary(runs: pd.DataFrame) -> dict[str, str]:
-    trusted, null = runs[runs.trusted], runs[runs.truth <= 0]
+    trusted = runs[runs.trusted]
+    null = runs[runs.truth <= 0]
     counts = {
         "given and trusted": runs.trusted,
         "of those, covering": trusted.covers,

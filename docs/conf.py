@@ -5,11 +5,16 @@ from typing import Any
 
 import confounded_envs
 
-project, release = "confounded-envs", confounded_envs.__version__
+project = "confounded-envs"
+release = confounded_envs.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinxcontrib.mermaid"]
-html_theme, html_show_copyright = "furo", False
-myst_heading_anchors, myst_fence_as_directive = 3, ["mermaid"]
-autodoc_member_order, autodoc_typehints, napoleon_use_ivar = "bysource", "none", True
+html_theme = "furo"
+html_show_copyright = False
+myst_heading_anchors = 3
+myst_fence_as_directive = ["mermaid"]
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+napoleon_use_ivar = True
 autodoc_inherit_docstrings = False
 strip_signature_backslash = True  # Keeps the underscore that ends a fitted attribute's name.
 

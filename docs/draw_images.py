@@ -24,8 +24,10 @@ def why_super() -> None:
     def bandit(epsilon: float) -> gym.Env:
         return gym.make("ConfoundedContinuousBandit-v0", epsilon=epsilon, proxy_noise=1.5)
 
-    skills, figure = np.linspace(0, 1, 41), Figure(figsize=(6.5, 3.4), layout="constrained")
-    axes, envs = figure.subplots(), [bandit(epsilon) for epsilon in skills]
+    skills = np.linspace(0, 1, 41)
+    figure = Figure(figsize=(6.5, 3.4), layout="constrained")
+    axes = figure.subplots()
+    envs = [bandit(epsilon) for epsilon in skills]
     axes.plot(skills, [ce.optimal_value(env) for env in envs], color="tab:blue", label="best super-policy")
     learned = [
         ce.evaluate(agents.SuperAgent().fit(ce.collect(env, 4000, seed=0)), env, 400_000, seed=1).value

@@ -44,7 +44,8 @@ def write_tables() -> None:
 
 
 def add_outcomes(path: str, count: int) -> None:
-    rng, pilot = np.random.default_rng(0), pd.read_csv(path)[:count]
+    rng = np.random.default_rng(0)
+    pilot = pd.read_csv(path)[:count]
     new = [admissions(6000, rng) for _ in range(2)][1][:count]
     more_drug = (pilot.action == "drug") * 1 - (pilot.treatment == "drug")
     pilot.assign(days=(new.days - more_drug * new.true_days_saved).round(1)).to_csv(path, index=False)

@@ -17,7 +17,8 @@ def comparison(held_out: ce.Dataset, simulated: ce.Dataset) -> Figure:
     returns, rewards, advice, memory = figure.subplots(1, 4)
     edges = np.histogram_bin_edges(np.add.reduceat(held_out.reward, held_out.starts), 25)
     for place, (name, data) in enumerate((("held out", held_out), ("simulated", simulated))):
-        steps, style = np.arange(data.lengths.max()), {"color": f"C{place}", "label": name}
+        steps = np.arange(data.lengths.max())
+        style = {"color": f"C{place}", "label": name}
         returns.hist(np.add.reduceat(data.reward, data.starts), edges, density=True, histtype="step", **style)
         rewards.plot(steps, [data.reward[data.t == t].mean() for t in steps], **style)
         shares = np.bincount(data.recommendation, minlength=data.n_actions) / len(data.t)
@@ -39,7 +40,8 @@ def _link(data: ce.Dataset, lag: int) -> float:
 
 def main() -> None:
     env = gym.make("ConfoundedStimulation-v0", problem=2)
-    log, held_out = ce.collect(env, 1000, seed=0), ce.collect(env, 1000, seed=1)
+    log = ce.collect(env, 1000, seed=0)
+    held_out = ce.collect(env, 1000, seed=1)
     agent = agents.WorldModelAgent().fit(log)
     world = agent.environment()
     comparison(held_out, ce.collect(world, 1000, seed=2)).savefig("learned_world.png", dpi=100)

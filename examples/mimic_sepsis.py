@@ -24,7 +24,8 @@ def prepare(table: pd.DataFrame, horizon: int) -> ce.Dataset:
     """
     table = table.sort_values(["icustayid", "bloc"])
     stays = table.groupby("icustayid")
-    before, step = stays.shift(1), stays.cumcount() - 1
+    before = stays.shift(1)
+    step = stays.cumcount() - 1
     ends = stays.cumcount(ascending=False) == 0
     fluids = np.where(table["input_4hourly"] > 0, "fluids", "no fluids")
     decisions = before[[*STATE, "Temp_C", "Arterial_lactate"]].assign(

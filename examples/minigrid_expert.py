@@ -9,7 +9,9 @@ import numpy as np
 import agents
 import confounded_envs as ce
 
-LEFT, RIGHT, FORWARD = 0, 1, 2
+LEFT = 0
+RIGHT = 1
+FORWARD = 2
 
 
 def way_to_goal(task):

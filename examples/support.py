@@ -38,7 +38,8 @@ def right_calls(table: pd.DataFrame, seed: int) -> dict[str, float]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ce.DataWarning)  # They count the gaps, which a third of some columns are.
-    table, splits = prognoses(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 5
+    table = prognoses(sys.argv[1])
+    splits = int(sys.argv[2]) if sys.argv[2:] else 5
     found = pd.DataFrame([right_calls(table, seed) for seed in range(splits)])
     for name, shares in found.items():
         print(f"{name}: right for {shares.mean():.1%}, from {shares.min():.1%} to {shares.max():.1%}")

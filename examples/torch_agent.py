@@ -17,14 +17,20 @@ class QNetwork:
     """Ordinary offline RL: it reads neither the advice nor the proxies."""
 
     def __init__(self, steps: int = 600, caution: float = 0.5, seed: int = 0) -> None:
-        self.steps, self.caution, self.seed = steps, caution, seed
+        self.steps = steps
+        self.caution = caution
+        self.seed = seed
 
     def fit(self, data: ce.Dataset) -> "QNetwork":
         torch.manual_seed(self.seed)
         log = data.transitions()
-        self.mean, self.spread = log.observation.mean(axis=0), log.observation.std(axis=0) + 1e-9
-        state, following = self._scaled(log.observation), self._scaled(log.next_observation)
-        action, reward, done = torch.tensor(log.action), torch.tensor(log.reward).float(), torch.tensor(log.done)
+        self.mean = log.observation.mean(axis=0)
+        self.spread = log.observation.std(axis=0) + 1e-9
+        state = self._scaled(log.observation)
+        following = self._scaled(log.next_observation)
+        action = torch.tensor(log.action)
+        reward = torch.tensor(log.reward).float()
+        done = torch.tensor(log.done)
 
         layers = torch.nn.Linear(state.shape[1], 64), torch.nn.ReLU(), torch.nn.Linear(64, data.n_actions)
         self.q = torch.nn.Sequential(*layers)

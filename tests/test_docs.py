@@ -68,6 +68,12 @@ def run_example(name, monkeypatch, capsys, *arguments):
     return capsys.readouterr().out
 
 
+def test_the_demo_shows_the_idea(monkeypatch, capsys, tmp_path):
+    printed = run_example("demo.py", monkeypatch, capsys, tmp_path / "demo.png")
+    *others, default = map(float, re.findall(r"(\d\.\d+)$", printed, re.MULTILINE))
+    assert len(others) == 3 and default < 0.8 * min(others) and (tmp_path / "demo.png").stat().st_size
+
+
 def test_quickstart(monkeypatch, capsys):
     behavior, common, best = map(float, re.findall(r"regret (\S+)", run_example("quickstart.py", monkeypatch, capsys)))
     assert best < common < behavior
@@ -105,7 +111,9 @@ def test_the_d3rlpy_export(monkeypatch, capsys, tmp_path):
 @pytest.mark.parametrize("name", ["icu", "rhc"])
 @pytest.mark.slow
 def test_the_real_data_examples(name, monkeypatch, capsys):
-    assert "policy less the expert" in run_example(f"{name}.py", monkeypatch, capsys, real_data(f"{name}.csv"), 500)
+    assert "WHAT EACH POLICY WOULD GAIN" in run_example(
+        f"{name}.py", monkeypatch, capsys, real_data(f"{name}.csv"), 500
+    )
 
 
 @pytest.mark.slow
@@ -177,7 +185,9 @@ def test_the_mimic_recipe(horizon):
 @pytest.mark.slow
 def test_the_mimic_script(monkeypatch, capsys, tmp_path):
     generated_sepsis_table(200)[0].to_csv(tmp_path / "sepsis.csv", index=False)
-    assert "policy less the expert" in run_example("mimic_sepsis.py", monkeypatch, capsys, tmp_path / "sepsis.csv", 2)
+    assert "WHAT EACH POLICY WOULD GAIN" in run_example(
+        "mimic_sepsis.py", monkeypatch, capsys, tmp_path / "sepsis.csv", 2
+    )
 
 
 def test_each_module_of_the_method_points_to_its_section():

@@ -32,7 +32,8 @@ def split_values(run: Run) -> dict[str, Any]:
     data = Dataset.from_table(run["path"], **ROLES)
     learn, test = np.split(np.random.default_rng(run["seed"]).permutation(len(data)), [int(0.6 * len(data))])
     q = _learner().fit(data).steps_[0].bridges(memoryless_problem(data, test)[0])[:, 0]
-    history, values = data.select(test).history(0), {}
+    history = data.select(test).history(0)
+    values = {}
     for name, inputs in CLASSES.items():
         actions = _learner(*inputs).fit(data.select(learn)).act(history)
         values[name] = float(q[np.arange(len(test)), actions].mean())

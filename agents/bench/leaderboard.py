@@ -98,17 +98,18 @@ def _alerts(frame: pd.DataFrame, shares: pd.DataFrame) -> list[str]:
     lone = finished[~(finished["status"] == "ok").groupby([finished[key] for key in SETTING]).transform("any")]
     if len(lone):
         alerts.append(
-            f"{counted(len(lone), 'run')} of {', '.join(lone['agent'].unique())} failed where no other run sets a worst figure. "
-            "They count as 0, as if they matched the expert, so do not compare or tune by these means."
+            f"{counted(len(lone), 'run')} of {', '.join(lone['agent'].unique())} failed where no other run sets a "
+            "worst figure. They count as 0, as if they matched the expert, so do not compare or tune by these means."
         )
     if unscaled := finished.groupby(SETTING).ngroups - shares.groupby(SETTING).ngroups:
         alerts.append(
-            f"There is no share for {counted(unscaled, 'setting')}, as no gain is known to be possible there. Their harm is measured "
-            "against the gap between the expert and a random policy."
+            f"There is no share for {counted(unscaled, 'setting')}, as no gain is known to be possible there. Their "
+            "harm is measured against the gap between the expert and a random policy."
         )
     if unscored := finished.groupby(SETTING).ngroups - ranked_scores(frame).groupby(SETTING).ngroups:
         alerts.append(
-            f"There is no normalised score for {counted(unscored, 'setting')}, as the reference is no better than chance."
+            f"There is no normalised score for {counted(unscored, 'setting')}, as the reference is no better than "
+            "chance."
         )
     numbers = [json.loads(parameters).get("problem") for parameters in frame["parameters"].unique()]
     if len({number < FIRST_REPORTED for number in numbers if isinstance(number, int)}) > 1:

@@ -50,7 +50,8 @@ def dial_panels(frame: pd.DataFrame) -> Iterator[Panel]:
 def share_plot(shares: pd.DataFrame, agents: list[str]) -> Figure:
     """Each agent's runs, from its worst to its best. Losses beyond the whole gain are on a log scale."""
     figure = Figure(figsize=(8, 4.2), layout="constrained")
-    axes, lines = figure.subplots(), {}
+    axes = figure.subplots()
+    lines = {}
     for index, agent in enumerate(agents):
         own = shares[shares["agent"] == agent]
         if own.empty:
@@ -95,13 +96,15 @@ def regret_plots(panels: list[Panel], agents: list[str]) -> list[Callable[[], Fi
 def _regret_grid(panels: list[Panel], agents: list[str]) -> Figure:
     columns = min(len(panels), 3)
     rows = -(-len(panels) // columns)
-    figure, lines = Figure(figsize=(max(3.3 * columns, 6), 2.6 * rows + 0.7), layout="constrained"), {}
+    figure = Figure(figsize=(max(3.3 * columns, 6), 2.6 * rows + 0.7), layout="constrained")
+    lines = {}
     for place, (title, label, runs) in enumerate(panels, start=1):
         axes = figure.add_subplot(rows, columns, place)
         runs = runs.assign(gap=runs["reference_value"] - runs["value"])
         for agent, own in runs.groupby("agent", sort=False):
             points = [(x, *mean_interval(at["gap"])) for x, at in own.groupby("x")]
-            (x, mean, low, high), index = np.array(points).T, agents.index(agent)
+            (x, mean, low, high) = np.array(points).T
+            index = agents.index(agent)
             colour = colormaps["tab10"](index % 10)
             lines[index] = axes.plot(x, mean, color=colour, marker=MARKERS[index % len(MARKERS)], markersize=4)[0]
             axes.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0)

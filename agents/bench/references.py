@@ -92,5 +92,6 @@ def _without_slips(run: Run) -> Any:
     task = task_for(run)
     layer = confound_in(task)
     assert layer is not None
-    layer.skill, layer.deterministic = 1, True
+    layer.skill = 1
+    layer.deterministic = True
     return task

@@ -73,7 +73,8 @@ def write_report(results: PathLike, out: PathLike | None = None) -> list[Path]:
         out: the folder to write to. By default that of the results, or ``results/SUITE-stored``.
     """
     if results in SUITES and not Path(results, "plan.json").exists():
-        frame, alerts = stored_table(str(results)), list[str]()
+        frame = stored_table(str(results))
+        alerts = list[str]()
         folder = Path(f"results/{results}-stored" if out is None else out)
     else:
         frame, alerts = _folder_table(Store(results))

@@ -101,7 +101,8 @@ def _study(records: list[dict[str, Any]], env_id: str) -> Entries:
         groups.setdefault((*next(iter(record["run"]["parameters"].items())), record["run"]["agent"]), []).append(record)
     rows = []
     for (dial, value, agent), group in groups.items():
-        env, run = gym.make(env_id, **{dial: value}), group[0]["run"]
+        env = gym.make(env_id, **{dial: value})
+        run = group[0]["run"]
         reads = (run["spec"].get(name, True) for name in ("use_recommendation", "use_z"))
         least = ce.oracle_value(env) - ce.optimal_value(env, *reads)
         measured = _spread([record["oracle_regret"] for record in group])

@@ -159,7 +159,8 @@ def execute(
     task = partial(perform, session=session, paths=list(sys.path), time_limit=store.plan["time_limit"])
     records = _on_dask(task, pending, session, scheduler) if scheduler else _on_joblib(task, pending, session, workers)
     files = Files()
-    console, total = Console(stderr=True, quiet=not progress), len(store.runs)
+    console = Console(stderr=True, quiet=not progress)
+    total = len(store.runs)
     console.print(f"{len(pending):,} of {total:,} runs to do", highlight=False)
     bar = Progress(
         *Progress.get_default_columns(), MofNCompleteColumn(), console=console, disable=not console.is_terminal

@@ -16,12 +16,11 @@ MOST_OVERLAP = 0.5
 
 DEFINITION = (
     f"Advice: the best policy without it, exact or best known, earns at most {MOST_WITHOUT_ADVICE:g} of the gain. "
-    f"Memory: the best without memory earns at most {MOST_WITHOUT_MEMORY:g}. "
-    "Confounding: the geometric mean of the shares that U explains, of the expert's action and of the outcome, is at "
-    f"least {LEAST_CONFOUNDING:g}. "
-    f"Overlap: given the observation and U, the expert varies at most {MOST_OVERLAP:g} times as much as a guess does. "
-    "Sample size: the smallest log of each problem that was run at several sizes. "
-    "A problem may pose several challenges, or none."
+    f"Memory: the best without memory earns at most {MOST_WITHOUT_MEMORY:g}. Confounding: the geometric mean of the "
+    f"shares that U explains, of the expert's action and of the outcome, is at least {LEAST_CONFOUNDING:g}. Overlap: "
+    f"given the observation and U, the expert varies at most {MOST_OVERLAP:g} times as much as a guess does. Sample "
+    "size: the smallest log of each problem that was run at several sizes. A problem may pose several challenges, or "
+    "none."
 )
 
 

@@ -100,7 +100,8 @@ def check_entrant(agent: str, spec: dict[str, Any], estimates: bool) -> None:
 
 
 def _misfit(spec: dict[str, Any]) -> str | None:
-    made, arguments = resolve(spec["class"]), {name: value for name, value in spec.items() if name != "class"}
+    made = resolve(spec["class"])
+    arguments = {name: value for name, value in spec.items() if name != "class"}
     if not _is_maker(made):
         return f"{spec['class']} is already made, so it takes no arguments: name its class" if arguments else None
     try:

@@ -44,7 +44,8 @@ class Store:
 
         An earlier run stays in the plan unless its code has changed, or its agent's name now means something else.
         """
-        path, others = Path(folder) / "plan.json", []
+        path = Path(folder) / "plan.json"
+        others = []
         suites = suites or {}
         if path.exists():
             earlier = cls(folder)
@@ -52,7 +53,8 @@ class Store:
             earlier._check_task(runs)
             earlier._check_rollouts(runs)
             earlier._set_aside_stale([*earlier.runs, *runs])
-            asked, slots = set(map(digest, runs)), set(map(slot_of, runs))
+            asked = set(map(digest, runs))
+            slots = set(map(slot_of, runs))
             specs = {run.get("agent"): run.get("spec") for run in runs}
             for run in earlier.runs:
                 same_agent = specs.get(run.get("agent"), run.get("spec")) == run.get("spec")

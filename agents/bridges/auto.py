@@ -33,7 +33,8 @@ class AutoBridge(MinMaxBridge):
     """
 
     def __init__(self, folds: int = 5, seed: int | None = 0) -> None:
-        self.folds, self.seed = folds, seed
+        self.folds = folds
+        self.seed = seed
 
     def _selection(self) -> Selection:
         return Selection(evidence=1.5)

@@ -71,14 +71,18 @@ class MinMaxBridge(BaseEstimator):
         X, y, instruments = check_fit(self, X, y, instruments)
         check_int("folds", self.folds, 2)
         if where is None:
-            self.offset_, mask = y.mean(axis=0), np.ones((len(X), 1))
+            self.offset_ = y.mean(axis=0)
+            mask = np.ones((len(X), 1))
         else:
-            self.offset_, mask = np.zeros(y.shape[1]), as_matrix("where", where, len(X))
+            self.offset_ = np.zeros(y.shape[1])
+            mask = as_matrix("where", where, len(X))
         y = y - self.offset_
         rows, folds = selection_sample(len(X), self.folds, np.random.default_rng(self.seed), groups)
         winner, self.selection_ = self._select(X[rows], leading_targets(y[rows]), instruments[rows], mask[rows], folds)
         assert winner.instruments is not None
-        self.basis_, self.instrument_basis_, self.penalty_ = winner.basis, winner.instruments, winner.penalty
+        self.basis_ = winner.basis
+        self.instrument_basis_ = winner.instruments
+        self.penalty_ = winner.penalty
         _, design, target = self._moments(X, y, instruments, mask)
         self.coef_ = self._solve(design, design.T @ target, len(X))
         return self
@@ -95,10 +99,12 @@ class MinMaxBridge(BaseEstimator):
         whitening, design, _ = self._moments(X, np.empty((len(X), 0)), instruments, np.ones((len(X), 1)))
         smoother = whitening @ design @ self._solve(design, np.eye(design.shape[1]), len(X)) / len(X)
         direction = np.sum([self.basis_(queries[rows]).T @ weights[rows] for rows in chunks(len(queries))], axis=0)
-        effects, leverage = np.empty((len(X), weights.shape[1])), np.empty(len(X))
+        effects = np.empty((len(X), weights.shape[1]))
+        leverage = np.empty(len(X))
         for rows in chunks(len(X)):
             slopes = self.instrument_basis_(instruments[rows]) @ smoother  # Of coef_, in each row's target.
-            effects[rows], leverage[rows] = slopes @ direction, (slopes * self.basis_(X[rows])).sum(axis=1)
+            effects[rows] = slopes @ direction
+            leverage[rows] = (slopes * self.basis_(X[rows])).sum(axis=1)
         return effects, leverage
 
     def _solve(self, design: Array, moment: Array, n: int) -> Array:
@@ -130,7 +136,8 @@ class MinMaxBridge(BaseEstimator):
             features = basis(instruments)
             return features @ self._whitening(features.T @ features, len(features))
 
-        selection, judge = self._selection(), self._judge(instruments)
+        selection = self._selection()
+        judge = self._judge(instruments)
         tests = whitened(judge)
 
         def projected_loss(rows: slice, residuals: Array) -> Array:

@@ -54,7 +54,9 @@ class NeuralBridge(BaseEstimator):
         check_range("learning_rate", self.learning_rate, 1e-12, 1)
         X, y, instruments = check_fit(self, X, y, instruments)
         rng = np.random.default_rng(self.seed)
-        self.scaling_, self.offset_, self.spread_ = Scaling.fit(X, KNEE), y.mean(axis=0), y.std(axis=0)
+        self.scaling_ = Scaling.fit(X, KNEE)
+        self.offset_ = y.mean(axis=0)
+        self.spread_ = y.std(axis=0)
         y = (y - self.offset_) / np.where(self.spread_ > 0, self.spread_, 1)
         held_out, training = np.split(rng.permutation(len(X)), [min(len(X) // 5, 5000)])
         held_out = held_out if len(held_out) > 1 else training
@@ -67,15 +69,18 @@ class NeuralBridge(BaseEstimator):
         average = copy.deepcopy(h).requires_grad_(False)
         descent = torch.optim.Adam(h.parameters(), self.learning_rate, betas=(0.5, 0.99), fused=True)
         ascent = torch.optim.Adam(f.parameters(), 3 * self.learning_rate, betas=(0.5, 0.99), fused=True)
-        checkpoints, losses = [], []
+        checkpoints = []
+        losses = []
         for step in range(1, self.steps + 1):
             for turn in range(ADVERSARY_STEPS):
                 rows = rng.choice(training, self.batch_size)
-                residual, test = targets[rows] - h(inputs[rows]), f(given[rows])
+                residual = targets[rows] - h(inputs[rows])
+                test = f(given[rows])
                 loss = (test**2 / 2 - residual.detach() * test).mean()
                 optimisers = [ascent]
                 if turn == ADVERSARY_STEPS - 1:
-                    loss, optimisers = loss + (residual * test.detach()).mean(), [ascent, descent]
+                    loss = loss + (residual * test.detach()).mean()
+                    optimisers = [ascent, descent]
                 loss.backward()
                 for optimiser in optimisers:
                     optimiser.step()

@@ -55,7 +55,8 @@ class ActionBridges:
         """``targets`` is (n, k)."""
         fitted = []
         for action, usable in enumerate(allowed):
-            taken, copy = actions == action, seeded(bridge, next_seed(rng))
+            taken = actions == action
+            copy = seeded(bridge, next_seed(rng))
             extra = fit_options(bridge, details, taken)
             fitted.append(copy.fit(X[taken], targets[taken], instruments[taken], **extra) if usable else None)
         return cls(fitted, np.average(targets, axis=0, weights=details.get("sample_weight")))

@@ -32,13 +32,15 @@ def _blocks(cell: Array, test: Array, weight: Array) -> Iterator[tuple[Array, Ar
     order = np.argsort(label[entries.row], kind="stable")
     owned = np.split(order, np.cumsum(np.bincount(label[entries.row], minlength=count))[:-1])
     for nodes, inside in zip(members, owned, strict=True):
-        rows, columns = nodes[nodes < tests], nodes[nodes >= tests] - tests
+        rows = nodes[nodes < tests]
+        columns = nodes[nodes >= tests] - tests
         if len(rows) * len(columns) > MAX_BLOCK_ENTRIES:
             raise ValueError("there are too many distinct values for TabularBridge: use AutoBridge")
         table = np.zeros((len(rows), len(columns)))
         places = np.searchsorted(rows, entries.row[inside]), np.searchsorted(columns, entries.col[inside])
         np.add.at(table, places, entries.data[inside])  # SciPy 1.13.0 leaves repeated entries apart.
-        by_test, by_cell = np.sqrt(table.sum(axis=1)), np.sqrt(table.sum(axis=0))
+        by_test = np.sqrt(table.sum(axis=1))
+        by_cell = np.sqrt(table.sum(axis=0))
         left, values, right = np.linalg.svd(table / by_test[:, None] / by_cell, full_matrices=False)
         keep = values > 1e-9
         solver = (right[keep].T / values[keep]) @ left[:, keep].T / by_cell[:, None] / by_test
@@ -61,12 +63,15 @@ class TabularBridge(BaseEstimator):
         """``sample_weight`` marks the rows as exact frequencies."""
         X, y, instruments = check_fit(self, X, y, instruments)
         weight = np.ones(len(X)) if sample_weight is None else np.asarray(sample_weight, dtype=float)
-        (self.cells_, cell), test = number_cells(X), cell_index(instruments)
+        (self.cells_, cell) = number_cells(X)
+        test = cell_index(instruments)
         if sample_weight is None and len(X) > 500 and len(self.cells_) > 0.9 * len(X):
             raise ValueError("nearly every row of X is distinct: TabularBridge needs discrete data, so use AutoBridge")
         sums = cell_sums(test, y, test.max() + 1, weight)
-        self.values_, self.fallback_ = np.empty((len(self.cells_), y.shape[1])), weight @ y / weight.sum()
-        singular, spare = 0.0, 0
+        self.values_ = np.empty((len(self.cells_), y.shape[1]))
+        self.fallback_ = weight @ y / weight.sum()
+        singular = 0.0
+        spare = 0
         for columns, rows, mass, solver, rank in _blocks(cell, test, weight):
             self.values_[columns] = solver @ sums[rows]
             if rank < len(columns):
@@ -89,7 +94,8 @@ class TabularBridge(BaseEstimator):
 
     def _sensitivity(self, X: Array, instruments: Array, queries: Array, weights: Array) -> tuple[Array, Array]:
         """As for :class:`MinMaxBridge`, except that the leverage is taken to be zero."""
-        test, size = cell_index(instruments), len(self.cells_) + 1
+        test = cell_index(instruments)
+        size = len(self.cells_) + 1
         demand = cell_sums(find_cells(self.cells_, queries) % size, weights, size)
         per_test = np.zeros((test.max() + 1, weights.shape[1]))
         for columns, rows, _, solver, _ in _blocks(cell_index(X), test, np.ones(len(X))):

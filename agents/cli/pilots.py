@@ -68,7 +68,8 @@ def _schema_for(schema: Schema, table: Table) -> Schema:
 
 def _with_draws(schema: Schema, pilot: PilotFile, given: dict[str, Any]) -> Schema:
     """For a table with no record: a pilot's own columns, and the roles that the user has moved."""
-    table, changes = pilot.table, dict[str, Any]()
+    table = pilot.table
+    changes = dict[str, Any]()
     own = {schema.action, schema.recommendation, schema.randomized, schema.propensity, *schema.features("state")}
     lacking = [name for role, name in COLUMNS.items() if not table.matches(name) and role not in given]
     strange = [name for name in COLUMNS.values() if table.matches(name) and name not in own]
@@ -93,7 +94,8 @@ def _read_like(agent: Agent, path: str, given: dict[str, Any]) -> tuple[Dataset,
         return read_dataset(path, given), False
     pilot = open_pilot(agent, path, given, _options(given, (*FILE_OPTIONS, *MOVABLE[:4])))
     if pilot.records is None or agent.horizon_ > 1:
-        table, schema = pilot.table, _with_draws(_schema_for(pilot.schema, pilot.table), pilot, given)
+        table = pilot.table
+        schema = _with_draws(_schema_for(pilot.schema, pilot.table), pilot, given)
     else:
         table, schema = pilot.as_trial(pilot.outcome(None))
         schema = replace(_schema_for(schema, table), w=(), instrument=(), mediator=(), weight=given.get("weight"))
@@ -142,7 +144,8 @@ def _subgroups(path: str, names: list[str], data: Dataset, roles: dict[str, Any]
     parser, rows = _parser(path, names, data, roles)
     found = {}
     for name in names:
-        numbers, cells = parser.read(name), parser.labelled(name).astype(object)
+        numbers = parser.read(name)
+        cells = parser.labelled(name).astype(object)
         words = numbers.text.any() or parser.is_labelled(name)
         values = cells.where(cells != "").to_numpy() if words else np.asarray(numbers.values)
         found[name] = pd.Series(values[rows[data.starts]])
@@ -195,7 +198,8 @@ def value(
         data = read_dataset(files[0], roles)
         agent = _given_rule(files[0], proposed, data, roles)
     else:
-        agent, given = agents.load(files[0]), _given(roles, files[1])
+        agent = agents.load(files[0])
+        given = _given(roles, files[1])
     if running:
         found = (
             agents.read_pilot(agent, data, level, **ages)

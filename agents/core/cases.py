@@ -20,7 +20,8 @@ class Cases:
     """Several proposals often read the same cases through the same model, so each answer is kept."""
 
     def __init__(self, source: History | Dataset) -> None:
-        self.source, self.allowed = source, source.allowed
+        self.source = source
+        self.allowed = source.allowed
         self._answers: dict[tuple[int, ...], tuple[Any, Any]] = {}
 
     @cached_property

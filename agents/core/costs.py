@@ -25,7 +25,8 @@ class Costs:
         check_range("override_cost", override_cost, 0, 1e150)
         if not isinstance(action_costs, (Mapping, type(None))):
             raise ValueError(f"action_costs takes a dictionary from actions to costs, not {action_costs!r}")
-        costs, given = np.zeros(len(labels)), dict(action_costs or {})
+        costs = np.zeros(len(labels))
+        given = dict(action_costs or {})
         for place, (label, cost) in zip(find_labels(list(given), labels), given.items(), strict=True):
             if place < 0:
                 raise ValueError(f"action_costs names {label!r}, which is not one of the actions {list(labels)}")

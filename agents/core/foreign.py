@@ -87,7 +87,8 @@ def _parts(value: Any, owner: Any, seen: set[int]) -> Iterator[tuple[Any, Any]]:
 
 def _is_sound(owner: Any, part: Any) -> bool:
     """Compiled code follows these indices without checking them."""
-    kind, columns = type(part).__name__, getattr(owner, "n_features_in_", 0)
+    kind = type(part).__name__
+    columns = getattr(owner, "n_features_in_", 0)
     if kind == "Tree":
         if not 0 < part.node_count <= part.capacity:
             return False

@@ -74,7 +74,8 @@ def completed(data: Dataset, rng: np.random.Generator) -> Dataset:
     gaps = [(block, data.blank[:, block.start]) for _, block in _blocks(data) if not data.blank[:, block.start].all()]
     for block, blank in gaps:
         features[blank, block] = features[rng.choice(np.flatnonzero(~blank), blank.sum()), block]
-    weight, known = rng.exponential(size=len(features)), _outcomes(data)
+    weight = rng.exponential(size=len(features))
+    known = _outcomes(data)
     for block, blank in gaps * (SWEEPS if len(gaps) > 1 or data.horizon > 1 else 1):
         others = np.hstack([np.delete(features, block, axis=1), _neighbours(data, features[:, block]), known])
         groups = [data.action == action for action in np.unique(data.action[blank])]
@@ -103,7 +104,8 @@ def _neighbours(data: Dataset, values: Array) -> Array:
 def _in_group(data: Dataset, values: Array) -> Array:
     if data.group is None:
         return values[:, :0]
-    group, centred = data.group[data.episode], values - values.mean(axis=0)
+    group = data.group[data.episode]
+    centred = values - values.mean(axis=0)
     totals = np.column_stack([np.bincount(group, column) for column in centred.T])
     return (totals[group] - centred) / np.bincount(group)[group, None]
 
@@ -111,13 +113,16 @@ def _in_group(data: Dataset, values: Array) -> Array:
 def _in_time(data: Dataset, values: Array) -> Array:
     if data.horizon == 1:
         return values[:, :0]
-    centred, later = values - values.mean(axis=0), (data.t > 0)[:, None]
+    centred = values - values.mean(axis=0)
+    later = (data.t > 0)[:, None]
     return np.hstack([np.roll(centred, 1, axis=0) * later, np.roll(centred * later, -1, axis=0)])
 
 
 def _matched(X: Array, y: Array, weight: Array, takers: Array, rng: np.random.Generator) -> Array:
     """For each taker, one of the donors whose predictions lie nearest."""
-    centre, spread, y = X.mean(axis=0), X.std(axis=0) + 1e-300, y - y.mean(axis=0)
+    centre = X.mean(axis=0)
+    spread = X.std(axis=0) + 1e-300
+    y = y - y.mean(axis=0)
     links = np.abs((X - centre).T @ y).max(axis=1) / spread * (np.ptp(X, axis=0) > 0)
     kept = np.argsort(-links, kind="stable")[: min(MAX_PREDICTORS, len(X) // 5 + 1, np.count_nonzero(links))]
     X, takers = ((each[:, kept] - centre[kept]) / spread[kept] for each in (X, takers))

@@ -40,5 +40,6 @@ class Ranges:
 
 def return_range(data: Dataset) -> tuple[float, float]:
     """The least and the most that an episode could earn, from the logged rewards and the horizon."""
-    low, high = float(data.reward.min()), float(data.reward.max())
+    low = float(data.reward.min())
+    high = float(data.reward.max())
     return data.horizon * min(low, 0) + max(low, 0), data.horizon * max(high, 0) + min(high, 0)

@@ -14,7 +14,9 @@ from confounded_envs.tables.table import Table
 
 COLUMN = "pilot_record"
 PREFIX = "draw1_"
-UNDRAWN, ADVICE, POLICY = "n", "a", "p"
+UNDRAWN = "n"
+ADVICE = "a"
+POLICY = "p"
 
 
 class Record(NamedTuple):

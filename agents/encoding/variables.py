@@ -74,7 +74,8 @@ class Category:
 
     def read(self, X: Array) -> Array:
         """Each row's level, or -1 for one that was never logged."""
-        known, keys = _keys(self.cells), _keys(X[:, self.columns])
+        known = _keys(self.cells)
+        keys = _keys(X[:, self.columns])
         order = np.argsort(known)
         nearest = order[np.searchsorted(known, keys, sorter=order).clip(max=self.levels - 1)]
         return np.where(known[nearest] == keys, nearest, -1)

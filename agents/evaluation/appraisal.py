@@ -107,7 +107,8 @@ def appraise(entries: dict[str, Any], data: Dataset, options: Options) -> Apprai
     policy = entries["policy"]
     saved = logged_chances(policy.saved, data) if isinstance(policy, Refit) and policy.saved is not None else None
     if saved is not None and data.advised.all() and (saved[np.arange(len(saved)), data.recommendation] == 1).all():
-        entries, saved = entries | {"policy": policy.saved}, None
+        entries = entries | {"policy": policy.saved}
+        saved = None
     valued = sequential_scores(entries, data, options)
     return _from_episodes(valued, data, options, isinstance(entries["policy"], Refit), saved)
 
@@ -118,8 +119,10 @@ def _one_step(entries: dict[str, Any], data: Dataset, way: Way, options: Options
         raise ValueError("bounds on a value take a sample, and this Dataset holds exact frequencies")
     if options.bridge is not None and (way is not PROXIES or data.weight is not None):
         raise ValueError("a bridge of your own goes only with proxies, and without sampling weights")
-    rng, raw = np.random.default_rng(options.seed), way.part_of(data)
-    data, checks = way.prepared(raw), way.scrutiny.checks(raw)
+    rng = np.random.default_rng(options.seed)
+    raw = way.part_of(data)
+    data = way.prepared(raw)
+    checks = way.scrutiny.checks(raw)
     refits = [each for each in entries.values() if isinstance(each, Refit)]
     for policy in entries.values():
         if not isinstance(policy, Refit):
@@ -132,7 +135,10 @@ def _one_step(entries: dict[str, Any], data: Dataset, way: Way, options: Options
 
     if way is TRIAL and not refits and PilotScorer.suits(Choices.of(entries["policy"], data), data):
         scores = Scores(data, [replace(x, scorer=PilotScorer(x.scorer, data, x.held_out)) for x in scores.folds])
-    valuer, policies, choices, scored = Valuer(scores, options.level, options.costs), {}, {}, {}
+    valuer = Valuer(scores, options.level, options.costs)
+    policies = {}
+    choices = {}
+    scored = {}
     learned = [(fold.held_out, memoised(fold.model, "gains", "mean_gains")) for fold in scores.folds]
     for name, entry in entries.items():
         progress(f"scoring: {name}")
@@ -141,25 +147,30 @@ def _one_step(entries: dict[str, Any], data: Dataset, way: Way, options: Options
             choices[name] = [Choices.of(policy, data) for policy in policies[name]]
             scored[name] = valuer.scored(choices[name])
         else:
-            policies[name], choices[name] = [entry] * len(scores.folds), [Choices.of(entry, data)] * len(scores.folds)
+            policies[name] = [entry] * len(scores.folds)
+            choices[name] = [Choices.of(entry, data)] * len(scores.folds)
             scored[name] = valuer.scored(choices[name][0])
 
-    refitted, likeness = isinstance(entries["policy"], Refit), None
+    refitted = isinstance(entries["policy"], Refit)
+    likeness = None
     if refitted and (saved := entries["policy"].saved) is not None:
         likeness = Likeness.of(Choices.of(saved, data), choices["policy"], scored["policy"], valuer)
         scored["policy"] = likeness.widened(scored["policy"])
         if likeness.replaces(valuer.draws.mean(scored["policy"].less(valuer.following).lower)):
-            refitted, scored["policy"] = False, likeness.scored
+            refitted = False
+            scored["policy"] = likeness.scored
             choices["policy"] = [likeness.choices] * len(scores.folds)
 
-    own, strength = scored["policy"], way.scrutiny.strengths(data)
+    own = scored["policy"]
+    strength = way.scrutiny.strengths(data)
     gain = own.less(valuer.following)
     if has_gaps(raw) and bridge is None and gain.lower.any():
         added = imputation_variance(valuer, choices["policy"], way, raw, rng)
         valuer.gap_share = added / (valuer.draws.covariance(gain.lower)[0, 0] + 1e-300)
         own = replace(own, refit_variance=own.refit_variance + added)
     value = valuer.interval(own if gain.lower.any() else valuer.following, is_gain=False)
-    versus_behavior, chosen = valuer.interval(gain), valuer.held_out([each.logged for each in choices["policy"]])
+    versus_behavior = valuer.interval(gain)
+    chosen = valuer.held_out([each.logged for each in choices["policy"]])
     doubts = _shared_doubts(way.scrutiny, way, data, strength, checks, chosen)
     doubts |= information_doubts(data, valuer.draws, gain.lower, actions_that_matter(data, chosen))
     doubts |= lost_outcome_doubts(data)
@@ -196,9 +207,12 @@ def _shared_doubts(
 
 
 def _from_episodes(valued: Valued, data: Dataset, options: Options, refitted: bool, saved: Array | None) -> Appraisal:
-    found, method, checked = valued.found, valued.method, valued.evidence.checked
+    found = valued.found
+    method = valued.method
+    checked = valued.evidence.checked
     way = WAYS.get(method.name) or (PROXIES if data.w.size or not data.randomized.any() else TRIAL)
-    draws, own = Draws.of(data, options.level), found.scores["policy"]
+    draws = Draws.of(data, options.level)
+    own = found.scores["policy"]
     if found.cluster is not None:
         draws = replace(draws, cluster=found.cluster)
     behavior = found.scores.get("behavior", np.add.reduceat(data.reward, data.starts))
@@ -211,7 +225,8 @@ def _from_episodes(valued: Valued, data: Dataset, options: Options, refitted: bo
     # One draw for the gaps adds the noise that the missing values would have had, and their model adds about as much.
     unknown = 2 * float(data.blank.mean(axis=0).max()) if data.blank is not None and has_gaps(data) else 0.0
     extra = found.refit_variance + (unknown and unknown * draws.covariance(gains)[0, 0])
-    value, versus_behavior = draws.interval(own, extra), draws.interval(gains, extra * gains.any())
+    value = draws.interval(own, extra)
+    versus_behavior = draws.interval(gains, extra * gains.any())
     doubts = _shared_doubts(scrutiny, way, data, strength, checks, valued.chosen)
     doubts |= found.doubts | lost_outcome_doubts(data)
     if saved is not None and (share := unshared(valued.chosen, saved, data)) > UNLIKE and versus_behavior.low > 0:

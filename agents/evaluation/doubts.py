@@ -55,8 +55,7 @@ def lost_outcome_doubts(data: Dataset) -> dict[str, str]:
     most, least = (f"{shares[a]:.0%} under {data.schema.labels[a]!r}" for a in (shares.argmax(), shares.argmin()))
     return {
         "missing outcomes": f"The outcome is missing for {most}, and for {least}. If those that are missing differ "
-        "from "
-        "the rest, that alone can make a gain."
+        "from the rest, that alone can make a gain."
     }
 
 
@@ -88,7 +87,8 @@ def information_doubts(data: Dataset, draws: Draws, gains: Array, matter: Array)
         rare = (returns != np.median(returns))[data.episode]
         events = np.array([len(np.unique(data.episode[rare & (data.action == a)])) for a in range(data.n_actions)])
         if (few := matter & (events < LEAST_EVENTS) & (rare.mean() < 0.1)).any():
-            label, count = data.schema.labels[few.argmax()], events[few.argmax()]
+            label = data.schema.labels[few.argmax()]
+            count = events[few.argmax()]
             doubts["few events"] = f"The rarer outcome occurs only {counted(count, 'time')} under the action {label!r}."
     squares = np.sort((draws.weight * (gains - draws.mean(gains))) ** 2)[::-1]
     few = max(int(FEW_EPISODES * len(squares)), 1)
@@ -101,7 +101,8 @@ def information_doubts(data: Dataset, draws: Draws, gains: Array, matter: Array)
 
 def range_doubts(data: Dataset, value: Interval, gain: Interval, costs: float) -> dict[str, str]:
     """``costs`` is the most that they can move a value. An estimate may pass a bound by its own error."""
-    (least, most), returns = return_range(data), np.add.reduceat(data.reward, data.starts)
+    (least, most) = return_range(data)
+    returns = np.add.reduceat(data.reward, data.starts)
     if value.low > most + costs + 1e-9 * abs(most) or value.high < least - costs - 1e-9 * abs(least):
         text = f"The estimate lies outside what the logged rewards allow, {least:.4g} to {most:.4g}"
         return {"impossible value": f"{text}: the policy leads to where the fit is extrapolated."}

@@ -35,7 +35,9 @@ def _switch(given: int, action: int, advice: Array) -> Array:
 
 def switching_effects(valuer: Valuer) -> dict[tuple[Any, Any], Interval]:
     """``(c, a)`` -> the mean of ``R(a) - R(c)`` among the rows with advice c."""
-    data, possible, effects = valuer.data, valuer.scores.possible, {}
+    data = valuer.data
+    possible = valuer.scores.possible
+    effects = {}
     for c, action in itertools.permutations(np.flatnonzero(np.diag(possible)).tolist(), 2):
         inside = data.advised & (data.recommendation == c)
         if possible[c, action] and inside.any():
@@ -66,7 +68,9 @@ def improvement_conditions(scores: Scores) -> dict[str, float]:
         return {}
     rows = subsample(data, np.random.default_rng(0))
     rows = rows[data.advised[rows]]
-    sample, advice, state = sample_of(data, rows), data.recommendation[rows], data.observation[rows]
+    sample = sample_of(data, rows)
+    advice = data.recommendation[rows]
+    state = data.observation[rows]
     factors = ColumnBasis.fit(state, coded=data.categorical).with_constant(state)
     lines = lines_of(factors)
     chance = mean_of(advice * 1.0, factors, sample, rounds=1)(factors)
@@ -74,7 +78,8 @@ def improvement_conditions(scores: Scores) -> dict[str, float]:
     def given(advice: Array) -> Factors:
         return factors.join(Factors.alternatives(action_codes(advice, 2), Kind.ACTION))
 
-    code, differences = [len(factors)], scores.values()[rows] @ [-1, 1]
+    code = [len(factors)]
+    differences = scores.values()[rows] @ [-1, 1]
     effect = regress(given(advice), differences, sample, products(code), products([0, *code], lines), products(code))
     controls, treated = (effect(given(np.full(len(rows), c))) for c in (0, 1))
     mixed = np.abs(chance - 0.5) < 0.5 - RARE / 2

@@ -85,10 +85,12 @@ class Draws:
 
         It keeps each v whose error ``mean - v`` passes the t-test with the scores ``scores + (mean - v) denominators``.
         """
-        value, covariance = self.mean(scores), self.covariance(scores, denominators)
+        value = self.mean(scores)
+        covariance = self.covariance(scores, denominators)
         square = stats.t.isf((1 - self.level) / 2, min(max(self.cluster.max(), 1), most_freedom)) ** 2
         variance = covariance[0, 0] + extra_variance
-        a, b = 1 - square * covariance[1, 1], square * covariance[0, 1]
+        a = 1 - square * covariance[1, 1]
+        b = square * covariance[0, 1]
         low, high = reach
         if a > 0:
             root = np.sqrt(b * b + a * square * variance)

@@ -34,7 +34,8 @@ def established_kinds(
 
     ``kinds`` numbers each row's kind, with -1 where the advice is followed. ``actions`` is ``[kind, advice]``.
     """
-    own_test, accepted = None if costs else model.tester(data), np.zeros(len(actions), dtype=bool)
+    own_test = None if costs else model.tester(data)
+    accepted = np.zeros(len(actions), dtype=bool)
     everything = np.ones(len(data), dtype=bool)
     scores = cache(lambda: Scores(data, [Fold(everything, model, model.scorer(data, everything))]))
 

@@ -18,10 +18,12 @@ def inputs_read(policy: Any, data: Dataset) -> set[str]:
     if getattr(policy, "is_pooled", False):  # It reads no more of the past than the pooled scores do.
         return {"Z"}
     rng = np.random.default_rng(0)
-    sample, found = data.select(rng.permutation(len(data))[:PROBED_EPISODES]), set()
+    sample = data.select(rng.permutation(len(data))[:PROBED_EPISODES])
+    found = set()
     for t in range(sample.lengths.max()):
         history = sample.history(t)
-        before, order = action_probabilities(policy, history, data.n_actions), rng.permutation(len(history))
+        before = action_probabilities(policy, history, data.n_actions)
+        order = rng.permutation(len(history))
         if not np.allclose(before, action_probabilities(policy, history, data.n_actions)):
             raise ValueError("the policy answers differently when asked twice: a random one must return probabilities")
         for name, fields, steps in (

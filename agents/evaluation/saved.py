@@ -39,7 +39,8 @@ class Likeness:
 
     @classmethod
     def of(cls, saved: Choices, refits: list[Choices], scored: Scored, valuer: Valuer) -> Likeness:
-        own, chosen = valuer.scored(saved), valuer.held_out([each.logged for each in refits])
+        own = valuer.scored(saved)
+        chosen = valuer.held_out([each.logged for each in refits])
         apart = float(valuer.draws.covariance(own.lower - scored.lower)[0, 0])
         gain = valuer.interval(own.less(valuer.following))
         return cls(saved, own, gain, apart, unshared(chosen, saved.logged, valuer.data))

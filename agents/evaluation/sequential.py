@@ -63,7 +63,8 @@ def _evidence(data: Dataset, options: Options) -> Evidence:
 
 
 def _method(evidence: Evidence, reads: set[str], options: Options) -> Method:
-    data, name = evidence.data, options.method
+    data = evidence.data
+    name = options.method
     if name == "auto":
         found = reporter(evidence, reads)
         if found is None or (isinstance(found, Recursion) and not data.w.size and _has_other_roles(data)):

@@ -39,8 +39,10 @@ def proximal_2sls(data: Dataset) -> Effect:
     require_proxies("proximal_2sls", data, "w", "z")
     data = data.flattened()
     state, z, w = (Scaling.fit(columns)(columns) for columns in (data.observation, data.z, data.w))
-    root, control = np.sqrt(sample_of(data, data.starts).weight), data.schema.control_action
-    known, treated = np.column_stack([np.ones(len(data)), state]), data.action != control
+    root = np.sqrt(sample_of(data, data.starts).weight)
+    control = data.schema.control_action
+    known = np.column_stack([np.ones(len(data)), state])
+    treated = data.action != control
     regressors = np.column_stack([treated * root, column_space(np.hstack([known, w]) * root[:, None])])
     tests = column_space(np.column_stack([known, treated, z]) * root[:, None])
     projected = tests @ (tests.T @ regressors)

@@ -43,8 +43,12 @@ class Valuer:
     """Every figure is net of ``costs``. Imputed values add ``gap_share`` of its own variance to that of a gain."""
 
     def __init__(self, scores: Scores, level: float, costs: Costs | None = None, gap_share: float = 0.0) -> None:
-        self.scores, self.costs, self.data, self.gap_share = scores, costs, scores.data, gap_share
-        self.draws, self.denominators = Draws.of(scores.data, level), scores.denominators()
+        self.scores = scores
+        self.costs = costs
+        self.data = scores.data
+        self.gap_share = gap_share
+        self.draws = Draws.of(scores.data, level)
+        self.denominators = scores.denominators()
         advised = self.data.advised if self.data.advised.any() else ~self.data.advised
         #: Turns a mean over all rows into one over those whose advice is known.
         self.known = advised / self.draws.mean(advised)
@@ -69,10 +73,13 @@ class Valuer:
         more for the policy that is fitted on everything.
         """
         each = [policies] * len(self.scores.folds) if isinstance(policies, Choices) else list(policies)
-        chosen, advice = self.held_out([policy.logged for policy in each]), self.data.recommendation
+        chosen = self.held_out([policy.logged for policy in each])
+        advice = self.data.recommendation
         unknown = chosen * ~(self.scores.possible[advice] | one_hot(self.data.action, self.data.n_actions).astype(bool))
         check_support(self.data, unknown, ~unknown.any(axis=0), len(advice))
-        lower, upper, refit_variance = self.scores.of(each), self.scores.upper(each), 0.0
+        lower = self.scores.of(each)
+        upper = self.scores.upper(each)
+        refit_variance = 0.0
         if not isinstance(policies, Choices):
             between = self.draws.covariance(lower - self.scores.of(each[1:] + each[:1]))[0, 0]
             refit_variance = float(between / 2 / np.mean([fold.held_out for fold in self.scores.folds]))
@@ -90,10 +97,12 @@ class Valuer:
         # Rubin's degrees of freedom, for a variance that comes from few imputations.
         freedom = (REDRAWS - 1) * (1 + 1 / self.gap_share) ** 2 if self.gap_share else np.inf
         if self.denominators is not None and scored.lower.any() and scored is not self.following:
-            low, high = self.data.reward.min(), self.data.reward.max()
+            low = self.data.reward.min()
+            high = self.data.reward.max()
             if self.costs:
                 paid = np.abs(self.costs.action).max() + self.costs.override
-                low, high = low - paid, high + paid
+                low = low - paid
+                high = high + paid
             reach = (low - high, high - low) if is_gain else (low, high)
             return self.draws.ratio(scored.lower, self.denominators, reach, scored.refit_variance, freedom)
         lower = self.draws.interval(scored.lower, scored.refit_variance, freedom)
@@ -105,7 +114,8 @@ class Valuer:
 
     def gain_among(self, policies: Policies, inside: Array) -> Interval:
         """The mean gain of the rows ``inside``, from a policy that leaves all other rows to the expert."""
-        gains, inside = self.scored(policies).less(self.following), inside * self.known
+        gains = self.scored(policies).less(self.following)
+        inside = inside * self.known
         share = self.draws.mean(inside)
 
         def per_row(scores: Array) -> Array:

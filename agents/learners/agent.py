@@ -111,17 +111,20 @@ class Agent(BaseEstimator):
         data = as_read(data)
         self.__dict__.pop("schema_", None)
         self.predicted_gain_ = None
-        self.n_actions_, self.horizon_ = data.n_actions, data.horizon
+        self.n_actions_ = data.n_actions
+        self.horizon_ = data.horizon
         if self.use_recommendation and not self._takes_unadvised and not data.advised.all():
             raise ValueError(f"{type(self).__name__} needs the recommendation on every row: use SuperAgent")
         rng = np.random.default_rng(self.seed)
         self.incumbent_ = data.schema.control_action if lacks_adviser(data) else None
         whole = completed(with_incumbent(data), rng)
         self._fit(whole if data.weight is None or self._takes_weights else resampled(whole, rng), rng)
-        self.ranges_, self.open_ended_ = Ranges.of(data), data.open_ended
+        self.ranges_ = Ranges.of(data)
+        self.open_ended_ = data.open_ended
         self.draws_by_row_ = True
         self.baseline_ = Baseline.fit(with_incumbent(data), self.use_z) if data.lengths.max() == 1 else None
-        self.fingerprint_, self.schema_ = Fingerprint.of(data), data.schema
+        self.fingerprint_ = Fingerprint.of(data)
+        self.schema_ = data.schema
         self.widths_ = data.observation.shape[1], data.z.shape[1]
         return self
 
@@ -192,7 +195,8 @@ class Agent(BaseEstimator):
         if rows.matches(STAGE):
             raise ValueError("a pilot takes a table with a row for each decision, and this one is wide")
         back = np.argsort(order)
-        advice, proposed = data.recommendation[back], self._actions(inputs)
+        advice = data.recommendation[back]
+        proposed = self._actions(inputs)
         drawn = proposed != advice
         if data.allowed is not None:
             drawn &= data.allowed[back, advice]
@@ -220,10 +224,12 @@ class Agent(BaseEstimator):
     def _actions(self, inputs: Inputs) -> Array:
         """In the table's order. A row's own cells fix its draw, so that it gets the same alone as in a batch."""
         data, order, table = inputs
-        rng, actions = np.random.default_rng(self.seed), np.empty(len(order), dtype=np.int64)
+        rng = np.random.default_rng(self.seed)
+        actions = np.empty(len(order), dtype=np.int64)
         uniforms = None
         for t in range(data.lengths.max()):
-            answer, places = self.act(data.history(t)), order[data.rows_at(t)]
+            answer = self.act(data.history(t))
+            places = order[data.rows_at(t)]
             if answer.ndim == 2 and self.draws_by_row_ and len(table.frame.columns):
                 uniforms = row_uniforms(table.frame, self.seed) if uniforms is None else uniforms
                 answer = draw(answer, uniforms[places])
@@ -290,7 +296,8 @@ def _within(answer: Array, history: History) -> Array:
     """A forbidden action gives way to the advice or, if that is forbidden too, to the first that is allowed."""
     if (allowed := history.allowed) is None:
         return answer
-    each, count = np.arange(len(answer)), allowed.shape[1]
+    each = np.arange(len(answer))
+    count = allowed.shape[1]
     fallback = np.where(allowed[each, history.recommendation], history.recommendation, allowed.argmax(axis=1))
     if answer.ndim == 1:
         return np.where(allowed[each, answer], answer, fallback)

@@ -40,7 +40,8 @@ class GivenRule(Agent):
         self.chances_ = counts / counts.sum(axis=1, keepdims=True)
         # The tree predicts the action that replaces the advice, or -1 for none. Either that or the action is simpler.
         follows = (self.proposed == data.recommendation) & data.advised
-        held_out, found = rng.random(len(X)) < 0.25, []
+        held_out = rng.random(len(X)) < 0.25
+        found = []
         for target in (np.where(follows, -1, self.proposed), self.proposed):
             tree = DecisionTreeClassifier(random_state=0).fit(X[~held_out], target[~held_out])
             found.append((float((tree.predict(X) != target)[held_out].sum()), tree.fit(X, target)))
@@ -50,7 +51,8 @@ class GivenRule(Agent):
     def _act(self, history: History) -> Array:
         advice = history.recommendation * self.use_recommendation
         X = _inputs(history.observation, history.z, advice, np.full(len(history), history.t))
-        guessed, cell = self.tree_.predict(X), find_cells(self.cells_, X)
+        guessed = self.tree_.predict(X)
+        cell = find_cells(self.cells_, X)
         imitated = one_hot(np.where(guessed < 0, advice, guessed), self.n_actions_)
         return np.where(cell[:, None] < 0, imitated, self.chances_[cell])
 

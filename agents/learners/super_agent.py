@@ -97,20 +97,23 @@ class SuperAgent(Agent):
 
     def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
         data = data.replace(u=None, final={})
-        request, sequential = self._request(data), data.lengths.max() > 1
+        request = self._request(data)
+        sequential = data.lengths.max() > 1
         if request.way is PROXIES and (problem := copied_proxy(data)):
             warn(problem)
         self.decision_, self.outcome_ = learn(_net_of_costs(data, request), request, self.confidence, rng)
         if self.incumbent_ is not None and self.decision_.tree:
             self.decision_ = replace(self.decision_, tree=self.decision_.tree.under(self.incumbent_, data.n_actions))
-        self.reason_, self.way_ = self.outcome_.reason, (request.way or PROXIES).name
+        self.reason_ = self.outcome_.reason
+        self.way_ = (request.way or PROXIES).name
         self.predicted_gain_ = self.outcome_.gain
         if sequential and self.decision_.rule.any_horizon:
             self.horizon_ = MAX_EPISODE_STEPS
 
     def _request(self, data: Dataset) -> Request:
         """The arguments, checked against the data."""
-        way, reads_advice = self._way(data), self.use_recommendation and bool(data.advised.any())
+        way = self._way(data)
+        reads_advice = self.use_recommendation and bool(data.advised.any())
         if self.depth is not None:
             check_int("depth", self.depth, 1, MAX_DEPTH)
         if self.budget is not None:
@@ -193,7 +196,8 @@ class SuperAgent(Agent):
         anew = Refit(lambda training: clone(self).set_params(action_costs=costs).fit(training))
         if type(self) is not SuperAgent or data.probability is not None:  # A subclass may learn in another way.
             return anew
-        request, outcome = self._request(data), self.outcome_
+        request = self._request(data)
+        outcome = self.outcome_
         if self.confidence is not None and not sequential:
             return anew
         if sequential and outcome is None and request.reads_advice:
@@ -260,14 +264,19 @@ class SuperAgent(Agent):
         data, order, _ = self._inputs_of(table, options)
         if not self.decision_.rule.has_gains:
             raise ValueError(f"the policy is {self.explain()['winner']}, which gives actions and no gains")
-        weighed, back = self.decision_.weigh(Cases(data)), np.argsort(order)
-        gains, unknown = weighed.gain, ~np.isfinite(weighed.worth)
+        weighed = self.decision_.weigh(Cases(data))
+        back = np.argsort(order)
+        gains = weighed.gain
+        unknown = ~np.isfinite(weighed.worth)
         if self._reads_advice:
             unknown &= one_hot(data.recommendation, self.n_actions_) == 0
         else:
             gains = gains - gains[:, [self.schema_.control_action]]
         if unknown.any():
-            warn(f"NaN stands for {counted(unknown.sum(), 'gain')}, because the data do not show that action's effect there")
+            warn(
+                f"NaN stands for {counted(unknown.sum(), 'gain')}, because the data do not show that action's effect "
+                "there"
+            )
         index = table.index if isinstance(table, pd.DataFrame) and len(table) == len(order) else None
         frame = pd.DataFrame(np.where(unknown, np.nan, gains)[back] + 0.0, index, list(self.schema_.labels))
         if level is None:
@@ -286,8 +295,10 @@ class SuperAgent(Agent):
         each candidate that could not be fitted or judged.
         """
         self._check_fitted()
-        described, labels = self.decision_.rule.describe(), [str(label) for label in self.schema_.labels]
-        model, table = described.pop("model"), self.outcome_.table if self.outcome_ else []
+        described = self.decision_.rule.describe()
+        labels = [str(label) for label in self.schema_.labels]
+        model = described.pop("model")
+        table = self.outcome_.table if self.outcome_ else []
         winner = self.outcome_.winner if self.outcome_ else model
         choices = {"learner": winner, "winner": winner, "reason": self.reason_, "way": self.way_, "candidates": table}
         choices["left_out"] = dict(self.outcome_.left_out) if self.outcome_ else {}

@@ -62,9 +62,11 @@ class AfterstateGains:
     """The gains by one afterstate model, and the misfit that their standard error cannot show."""
 
     def __init__(self, model: AfterstateModel) -> None:
-        self.model, self.steps = model, model.steps
+        self.model = model
+        self.steps = model.steps
         steps = model.steps
-        self.starts, self.each = np.flatnonzero(steps.t == 0), np.arange(len(steps.t))
+        self.starts = np.flatnonzero(steps.t == 0)
+        self.each = np.arange(len(steps.t))
         self.taken = one_hot(steps.rows.action, steps.n_actions)
         self.logged = model.features[steps.rows.action, self.each]
         self.own = self._coefficients(self._onward(self.logged))
@@ -82,7 +84,9 @@ class AfterstateGains:
     def _onward(self, chosen: Array) -> Array:
         """From the next step's coefficients to those of their mean. It is damped if values would grow without bound."""
         model = self.model
-        now, later, weight = model.moved[:-1], chosen[1:], self.steps.following(np.ones(len(chosen))) * model.root
+        now = model.moved[:-1]
+        later = chosen[1:]
+        weight = self.steps.following(np.ones(len(chosen))) * model.root
         cross = sum(now[part].T @ (later[part] * weight[:-1][part, None]) for part in chunks(len(now)))
         onward = model.smoother @ cross
         return onward / max(np.abs(np.linalg.eigvals(onward)).max(), 1)
@@ -96,11 +100,14 @@ class AfterstateGains:
         return np.array(found, dtype=np.float32)[self.steps.t]
 
     def _over_log(self, chances: Array) -> Array:
-        model, steps = self.model, self.steps
+        model = self.model
+        steps = self.steps
         if np.array_equal(chances, self.taken):
             return np.zeros(len(self.starts))
-        chosen, delay = self._features(chances), steps.discount**steps.t
-        changes, onward = chosen - self.logged, self._onward(chosen)
+        chosen = self._features(chances)
+        delay = steps.discount**steps.t
+        changes = chosen - self.logged
+        onward = self._onward(chosen)
         coefficients = self._coefficients(onward)
         direct, values = (np.einsum("nf,nf->n", x, coefficients).astype(float) for x in (changes, chosen))
         residuals = (steps.reward + steps.following(values) - (values - direct)) * ~steps.cut
@@ -119,7 +126,9 @@ class AfterstateGains:
         The quantity is the first-order gain from the overrides that take a less usual action than the advice. Its
         errors are weighed by the features or by inverse chances, and summed over one step or over several.
         """
-        model, steps, usual = self.model, self.steps, self.model.chances
+        model = self.model
+        steps = self.steps
+        usual = self.model.chances
         away = chances * (usual < usual[self.each, steps.rows.advice, None])
         away += (1 - away.sum(axis=1, keepdims=True)) * self.taken
         changes = (self._features(away) - self.logged).sum(axis=0)
@@ -131,5 +140,6 @@ class AfterstateGains:
         by_chances = ratios - self.logged @ (model.inverse @ (ratios @ self.logged))
         later = steps.summed_ahead(self.errors, np.full(len(self.errors), LONG_TRACE)) - self.errors
         gaps = [np.add.reduceat(x, self.starts) for x in (by_chances * self.errors, by_features * later)]
-        sizes, errors = np.abs(np.mean(gaps, axis=1)), np.std(gaps, axis=1) / np.sqrt(len(self.starts))
+        sizes = np.abs(np.mean(gaps, axis=1))
+        errors = np.std(gaps, axis=1) / np.sqrt(len(self.starts))
         return float(np.hypot(sizes, errors).max())

@@ -65,7 +65,10 @@ class Folds:
     def __init__(
         self, evidence: Evidence, count: int, given: dict[str, Any], learners: dict[str, Callable[[Evidence], Any]]
     ) -> None:
-        self.evidence, self.count, self.given, self.learners = evidence, count, given, learners
+        self.evidence = evidence
+        self.count = count
+        self.given = given
+        self.learners = learners
         self.rng = evidence.rng
         self.fold = assign_folds(evidence.data, count, self.rng) if count > 1 else np.zeros(len(evidence.data), int)
         self._seeds = [next_seed(self.rng) for _ in range(count)]
@@ -181,9 +184,11 @@ class Method(ABC):
 
 def logged_chances(policy: Any, data: Dataset, advice: Array | None = None) -> Array:
     """(rows, actions): what the policy does after each logged history, perhaps with other advice at its last step."""
-    data, chances = as_recorded(data), np.empty((len(data.action), data.n_actions))
+    data = as_recorded(data)
+    chances = np.empty((len(data.action), data.n_actions))
     for t in range(data.lengths.max()):
-        rows, history = data.rows_at(t), data.history(t)
+        rows = data.rows_at(t)
+        history = data.history(t)
         if advice is not None:
             history.recommendations[:, -1] = advice[rows]
         chances[rows] = action_probabilities(policy, history, data.n_actions)

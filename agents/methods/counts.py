@@ -73,7 +73,8 @@ class LatentCounts(Method):
 
         The scores do not correct for errors in the beliefs, so the jackknife over the folds' models adds those.
         """
-        data, estimates = folds.evidence.data, []
+        data = folds.evidence.data
+        estimates = []
         scores = {name: np.add.reduceat(data.reward, data.starts) for name in folds.names}
         for k in folds:
             gains = latent_gains(counts_of(folds.parts(k)[0].finite), folds.evidence.finite.data)
@@ -101,11 +102,15 @@ def latent_gains(
     starts with a weight of -1, so its own outcome is taken back in full. With ``low_variance`` every weight starts at
     0, and where cells have few rows the gain leans towards the model's.
     """
-    state, planner = model.states_of(data.observation), Planner(model, discount)
+    state = model.states_of(data.observation)
+    planner = Planner(model, discount)
     states, actions, levels = model.counts.shape
     belief = model.beliefs_before_outcome(data)
-    cell, taken, each = state * actions + data.action, one_hot(data.action, actions), np.arange(len(state))
-    cut, goes_on = ~data.shows_next & (data.t + 1 < data.horizon), np.roll(data.t, -1) > 0
+    cell = state * actions + data.action
+    taken = one_hot(data.action, actions)
+    each = np.arange(len(state))
+    cut = ~data.shows_next & (data.t + 1 < data.horizon)
+    goes_on = np.roll(data.t, -1) > 0
     weight = row_weights(data)
     gram = cell_grams(cell, belief * (~cut * weight**0.5)[:, None], states * actions) + CELL_RIDGE * np.eye(levels)
     steps = [data.rows_at(t) for t in range(data.horizon)]
@@ -120,10 +125,12 @@ def latent_gains(
             return np.zeros(len(data))
         usual = mass(chances, each) + 1e-3 * model.advice
         usual /= usual.sum(axis=1, keepdims=True)
-        q, value = np.empty((len(state), actions)), None
+        q = np.empty((len(state), actions))
+        value = None
         for rows in reversed(steps):
             table = planner.backup(value).mean
-            q[rows], value = np.einsum("nu,nau->na", belief[rows], table[state[rows]]), (usual * table).sum(axis=1)
+            q[rows] = np.einsum("nu,nau->na", belief[rows], table[state[rows]])
+            value = (usual * table).sum(axis=1)
         shift, total = np.zeros((2, states, actions, levels))
         for t, rows in enumerate(steps):
             shift = planner.flow(shift)[:, None] * usual + discount**t * mass(chances - taken, rows)
@@ -131,7 +138,8 @@ def latent_gains(
         start = discount**data.t * (chances - taken)[each, data.action] * ~cut * (not low_variance)
         total -= cell_sums(cell, start[:, None] * belief, states * actions, weight).reshape(total.shape)
         g = start + (np.linalg.solve(gram, total.reshape(-1, levels, 1))[cell, :, 0] * belief).sum(axis=1)
-        chosen, logged = (chances * q).sum(axis=1), q[each, data.action]
+        chosen = (chances * q).sum(axis=1)
+        logged = q[each, data.action]
         residuals = (data.reward + discount * np.roll(chosen, -1) * goes_on - logged) * ~cut
         return np.add.reduceat(discount**data.t * (chosen - logged) + g * residuals, data.starts)
 

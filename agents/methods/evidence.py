@@ -101,8 +101,10 @@ class Evidence:
         return Evidence(data, replace(self.request, min_leaf=min_leaf), seed, self.whole)
 
     def pair(self, mask: Array, rng: np.random.Generator) -> Pair:
-        first, second = self.part(mask, next_seed(rng)), self.part(~mask, next_seed(rng))
-        first.other, second.other = second, first
+        first = self.part(mask, next_seed(rng))
+        second = self.part(~mask, next_seed(rng))
+        first.other = second
+        second.other = first
         return Pair(mask, first, second)
 
     @property
@@ -143,7 +145,8 @@ class Evidence:
         view = copy.copy(self)
         view.cases = self.cases.once(encoded, encoding)
         assert isinstance(view.cases.source, Dataset)
-        view.data, view.seen_through = view.cases.source, encoding
+        view.data = view.cases.source
+        view.seen_through = encoding
         view.whole = view if self.whole is self else self.whole._through(encoding)
         view._fits = self._fits.setdefault((id(encoding),), {})
         return view
@@ -151,7 +154,8 @@ class Evidence:
     @property
     def earned(self) -> Dataset:
         """With the rewards discounted, and net of the actions' costs. Over several steps they come net already."""
-        data, request = self.data, self.request
+        data = self.data
+        request = self.request
         reward = data.reward if self.sequential else data.reward - request.costs.action[data.action]
         return data.replace(reward=reward * request.discount**data.t)
 

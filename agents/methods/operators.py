@@ -58,8 +58,10 @@ class Operators(Method):
         return net_of_overrides(lambda policy: Judged(scores(policy) - following), held_out)
 
     def values(self, folds: Folds) -> EpisodeScores:
-        data, doubt = folds.evidence.data, None
-        scores, cluster = {name: np.empty(len(data)) for name in folds.names}, np.full(len(data), -1)
+        data = folds.evidence.data
+        doubt = None
+        scores = {name: np.empty(len(data)) for name in folds.names}
+        cluster = np.full(len(data), -1)
         for k in folds:
             scorer = OperatorScorer(folds.parts(k)[1].data, folds.evidence.encoding, folds.rng)
             cluster[folds.fold == k] = cluster.max() + 1 + scorer.group
@@ -76,14 +78,19 @@ class OperatorScorer:
     def __init__(self, data: Dataset, encoding: Encoding, rng: np.random.Generator) -> None:
         # A policy may read an idle column. One that cannot be counted too is drawn afresh from the log.
         encoding = Encoding.fit(data, screens=False) if suits_operators(data) else encoding
-        self.encoding, self.examples = replace(encoding, as_codes=True), data.observation
-        data, with_w = self.encoding.log(data), bool(data.w.size)
+        self.encoding = replace(encoding, as_codes=True)
+        self.examples = data.observation
+        data = self.encoding.log(data)
+        with_w = bool(data.w.size)
         check_discrete(data, with_w, "the method 'operators'")
-        self.data, self.seed = data, next_seed(rng)
+        self.data = data
+        self.seed = next_seed(rng)
         builder = ModelBuilder(data, np.column_stack([data.observation, data.z, data.recommendation]), with_w)
         layout, rewards, moves = builder.fit(layouts(with_w))
         horizon = data.horizon if layout.pooled else int(data.lengths.max())
-        self.signals, self.doubt, self.allowed = builder.signals, builder.doubt, builder.allowed(layout, horizon)
+        self.signals = builder.signals
+        self.doubt = builder.doubt
+        self.allowed = builder.allowed(layout, horizon)
         self.models = [builder.build(layout, rewards, moves, horizon)]
         self.group = np.zeros(len(data), dtype=np.int64)
         if data.probability is None:
@@ -101,11 +108,14 @@ class OperatorScorer:
 
     def _values(self, policy: Any) -> Array:
         """Under each model. Beliefs are (models, paths, levels)."""
-        first, rng = self.models[0], np.random.default_rng(self.seed)
+        first = self.models[0]
+        rng = np.random.default_rng(self.seed)
         signals, levels = first.start.shape
         most = int(np.clip(MAX_ENTRIES // max(levels**2, signals * self.data.n_actions), 500, MAX_PATHS))
-        paths, actions = np.arange(signals)[:, None], np.empty((signals, 0), dtype=np.int64)
-        beliefs, values = np.array([model.start for model in self.models]), np.zeros(len(self.models))
+        paths = np.arange(signals)[:, None]
+        actions = np.empty((signals, 0), dtype=np.int64)
+        beliefs = np.array([model.start for model in self.models])
+        values = np.zeros(len(self.models))
         unsupported = np.zeros(self.data.n_actions)
         for t, allowed in enumerate(self.allowed):
             chances = action_probabilities(policy, self._history(paths, actions), self.data.n_actions)
@@ -135,7 +145,8 @@ class OperatorScorer:
         return values
 
     def _history(self, paths: Array, actions: Array) -> History:
-        seen, columns = self.signals[paths], self.data.observation.shape[1]
+        seen = self.signals[paths]
+        columns = self.data.observation.shape[1]
         codes = seen[..., :columns].reshape(paths.size, columns)
         others = self.examples[np.random.default_rng(self.seed).integers(len(self.examples), size=paths.size)]
         observations = self.encoding.written(codes, others)

@@ -43,7 +43,8 @@ class PooledQ(Method):
 
     def suits(self, evidence: Evidence) -> bool:
         """A state that is one category has no curves to fit. With both proxies, it is better counted."""
-        encoding, data = evidence.encoding, evidence.data
+        encoding = evidence.encoding
+        data = evidence.data
         is_one_category = not encoding.numbers and len(encoding.categories) < 2 and evidence.is_finite
         return not (is_one_category and data.z.size and data.w.size and data.advised.all())
 
@@ -63,17 +64,20 @@ class PooledQ(Method):
 
         The weights are balanced on every episode, or on large blocks of them: on fewer, each would sway its own weight.
         """
-        data, encoding = folds.evidence.data, folds.evidence.encoding
+        data = folds.evidence.data
+        encoding = folds.evidence.encoding
         scores = {name: np.empty(len(data)) for name in folds.names}
         blocks = np.array_split(folds.rng.permutation(len(data)), -(-len(data.action) // most_rows(data)))
         for k in folds:
             progress(f"cross-fitting: {k + 1} of {folds.count}")
             training = folds.parts(k)[0]
-            design, fitted_on = design_of(training.numeric), bounded(training.data, folds.rng)
+            design = design_of(training.numeric)
+            fitted_on = bounded(training.data, folds.rng)
             log = design.log(encoding.log(fitted_on))
             fits = {name: log.fit_q(logged_chances(policy, fitted_on)) for name, policy in folds.policies(k).items()}
             for block in blocks:
-                part, own = data.select(block), folds.fold[block] == k
+                part = data.select(block)
+                own = folds.fold[block] == k
                 log = design.log(encoding.log(part))
                 for name, policy in folds.policies(k).items():
                     chances = logged_chances(policy, part)

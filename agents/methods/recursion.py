@@ -50,7 +50,8 @@ class Recursion(Method):
     cross_fits = False
 
     def __init__(self, name: str, bridge: Any = None) -> None:
-        self.name, self.bridge = name, bridge
+        self.name = name
+        self.bridge = bridge
         self.roles, self.forbidden, self.scrutiny = RECURSIONS[name]
         self.assumptions = (MEMORYLESS,) if self.forbidden == PAST else ()
 
@@ -62,7 +63,8 @@ class Recursion(Method):
         return False
 
     def check(self, evidence: Evidence, reads: set[str]) -> None:
-        data, who = evidence.data, f"the method {self.name!r}"
+        data = evidence.data
+        who = f"the method {self.name!r}"
         require_proxies(who, data, *self.roles)
         if data.weight is not None:
             raise ValueError(f"{who} takes no sampling weights: use 'doubly_robust' or 'operators'")
@@ -75,7 +77,8 @@ class Recursion(Method):
             raise ValueError("V-bridges need a log in which the recommendation was always followed")
 
     def judge(self, training: Evidence, held_out: Evidence) -> Judge:
-        data, seen = held_out.earned, held_out.numeric.earned
+        data = held_out.earned
+        seen = held_out.numeric.earned
 
         def scores(policy: Any) -> Array:
             return recursion_scores(policy, data, seen, self.name, UndersmoothedBridge(seed=None), held_out.rng)
@@ -84,7 +87,8 @@ class Recursion(Method):
         return net_of_overrides(lambda policy: Judged(scores(policy) - following), held_out)
 
     def values(self, folds: Folds) -> EpisodeScores:
-        data, seen = folds.evidence.data, folds.evidence.numeric.data
+        data = folds.evidence.data
+        seen = folds.evidence.numeric.data
         tabular = data.probability is not None or (self.name != "plug_in" and all_discrete(seen))
         bridge = UndersmoothedBridge(seed=None) if self.bridge is None and not tabular else self.bridge
         bridge = resolve_parts(bridge, None, seen, tabular)[0]
@@ -121,11 +125,16 @@ def recursion_scores(
     policy: Any, recorded: Dataset, data: Dataset, method: str, bridge: Any, rng: np.random.Generator
 ) -> Array:
     """A score for each episode. The policy reads the log as it was ``recorded``, and the bridges read it encoded."""
-    count, stages = data.n_actions, list[_Stage]()
-    remembers, future = method != "plug_in", np.zeros((len(data), 1))
+    count = data.n_actions
+    stages = list[_Stage]()
+    remembers = method != "plug_in"
+    future = np.zeros((len(data), 1))
     for t in reversed(range(data.lengths.max())):
-        rows, history = data.rows_at(t), data.history(t)
-        each, episodes, actions = np.arange(len(rows)), data.episode[rows], data.action[rows]
+        rows = data.rows_at(t)
+        history = data.history(t)
+        each = np.arange(len(rows))
+        episodes = data.episode[rows]
+        actions = data.action[rows]
         if remembers:
             sequences = (np.tile(c, (len(rows), 1)) for c in all_sequences(t + 1, count))
             views = (replace(recorded.history(t), recommendations=c) for c in sequences)
@@ -157,19 +166,22 @@ def recursion_scores(
 
 
 def _influence(data: Dataset, stages: list[_Stage], remembers: bool, rng: np.random.Generator) -> Array:
-    influence, carried = np.zeros(len(data)), np.ones((len(data), 1))
+    influence = np.zeros(len(data))
+    carried = np.ones((len(data), 1))
     for stage in stages:
         episodes = data.episode[stage.rows]
         demand = carried[episodes][..., None] * stage.onward
         if remembers:
             advice = one_hot(data.recommendation[stage.rows], data.n_actions)
             demand = (demand[:, :, None, :] * advice[:, None, :, None]).reshape(len(episodes), -1, data.n_actions)
-        weights, leverage = np.zeros_like(stage.residuals), np.zeros(len(episodes))
+        weights = np.zeros_like(stage.residuals)
+        leverage = np.zeros(len(episodes))
         for action, fitted in enumerate(stage.bridges.bridges):
             if fitted is None or not demand[..., action].any():
                 continue
             taken = data.action[stage.rows] == action
-            X, instruments = stage.X[taken], stage.instruments[taken]
+            X = stage.X[taken]
+            instruments = stage.instruments[taken]
             if not hasattr(fitted, "_sensitivity"):
                 fitted = AutoBridge(seed=next_seed(rng)).fit(X, stage.targets[taken], instruments)
             weights[taken], leverage[taken] = fitted._sensitivity(X, instruments, stage.X, demand[..., action])

@@ -60,7 +60,8 @@ class WorldMethod(Method):
         return evidence.request.way is not TRIAL
 
     def judge(self, training: Evidence, held_out: Evidence) -> Judge:
-        trial, request = trial_of(held_out), held_out.request
+        trial = trial_of(held_out)
+        request = held_out.request
         following = trial.scores(follow, request.discount)
 
         def judge(policy: Contender) -> Judged:

@@ -53,12 +53,14 @@ class Afterstates:
 
     @classmethod
     def fit(cls, log: Log, rng: np.random.Generator) -> Afterstates:
-        rows, view = log.steps.rows, log.expected.view
+        rows = log.steps.rows
+        view = log.expected.view
         columns = log.steps.columns
         plain = cls(columns, Scaling.fit(rows.state[:, :columns], KNEE), np.empty(0), None, None)
         inner = rng.permutation(np.flatnonzero(np.roll(log.steps.t, -1) > 0))[:FITTED_ROWS]
         X, groups = plain.plain(rows[inner], view[inner], rows.action[inner])
-        following, gram = plain.inputs(rows[inner + 1], view[inner + 1]), X.T @ X
+        following = plain.inputs(rows[inner + 1], view[inner + 1])
+        gram = X.T @ X
         motion = np.column_stack([grouped_ridge(X, y, groups, gram).coefficients for y in following.T])
         foreseen = X @ motion
         shares = foreseen.var(axis=0) / (following.var(axis=0) + 1e-12)
@@ -76,11 +78,14 @@ class Afterstates:
 
     def plain(self, rows: Rows, view: View, actions: Array) -> tuple[Array, Array]:
         """Low powers of x and the action, and the group of each, within which coefficients share a prior."""
-        x, count = self.inputs(rows, view), view.preferences.shape[1]
-        acting, width = view.action_factors(actions).T, x.shape[1]
+        x = self.inputs(rows, view)
+        count = view.preferences.shape[1]
+        acting = view.action_factors(actions).T
+        width = x.shape[1]
         codes, preferences = np.hsplit(acting, [1 if count == 2 else count])
         first, second = np.triu_indices(width) if width <= PAIRED_COLUMNS + 2 else (np.arange(width),) * 2
-        slopes, columns = (codes[:, None] * x[..., None]).reshape(len(x), -1), np.arange(width)
+        slopes = (codes[:, None] * x[..., None]).reshape(len(x), -1)
+        columns = np.arange(width)
         blocks: list[tuple[Array, Any]] = [
             (np.ones((len(x), 1)), 0),
             (codes, 1),
@@ -143,15 +148,20 @@ class AfterstateModel:
     """The regressions on one log. ``features`` is (actions, rows, features), if they are already worked out."""
 
     def __init__(self, basis: Afterstates, log: Log, features: Array | None = None) -> None:
-        self.basis, self.steps, self.chances = basis, log.steps, log.expected.chances
-        steps, view = log.steps, log.expected.view
+        self.basis = basis
+        self.steps = log.steps
+        self.chances = log.expected.chances
+        steps = log.steps
+        view = log.expected.view
         self.features = basis.of_each_action(steps.rows, view) if features is None else features
         self.groups = basis(steps.rows[:1], view[:1], steps.rows.action[:1])[1]
-        self.root, self.last = np.sqrt(steps.sample.weight * steps.drawn * steps.staying), steps.t + 1 == steps.horizon
+        self.root = np.sqrt(steps.sample.weight * steps.drawn * steps.staying)
+        self.last = steps.t + 1 == steps.horizon
         self.moved = self.features[steps.rows.action, np.arange(len(steps.t))] * self.root[:, None]
         self.at_last = X = self.moved[self.last]
         self.moved[~steps.shows_next] = 0
-        self.gram, y = self.moved.T @ self.moved, steps.reward * self.root
+        self.gram = self.moved.T @ self.moved
+        y = steps.reward * self.root
         self.reward = grouped_ridge(self.moved, y * steps.shows_next, self.groups, self.gram)
         #: What the last step earns beyond the others.
         self.last_reward = grouped_ridge(X, y[self.last] - X @ self.reward.coefficients, self.groups)

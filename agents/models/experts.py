@@ -85,7 +85,8 @@ class ExpertPrediction:
 
     def with_advice(self, advice: Array) -> Factors:
         """An unlikely intent says more of U, so the advice also enters less its chance, and by the Mills ratio."""
-        given, intended = one_hot(advice, len(self.chances)).T * self.meant(advice), self.intended
+        given = one_hot(advice, len(self.chances)).T * self.meant(advice)
+        intended = self.intended
         mills = given * np.exp(-0.5 * ndtri(intended) ** 2) / (2.5 * intended)
         values = np.vstack([action_codes(advice, len(given)), 2 * self.advice_residuals(advice)[1:], mills])
         kinds = np.where(np.arange(len(values)) < len(values) - len(mills), Kind.ACTION, Kind.EXPERT)
@@ -110,7 +111,8 @@ class SlippingExpert:
         lines = pieces[0].shape[1] - len(z.lines) - len(w.lines) - 2
         widths = [lines, len(z.lines), len(w.lines), 1, 1]
         masks = [np.repeat([1, has_z, has_w, has_z, has_w], widths) for has_z, has_w in SEEN]
-        advice, weight = steps.rows.advice, steps.sample.weight
+        advice = steps.rows.advice
+        weight = steps.sample.weight
         return cls(z, w, SlipNetwork.fit(np.vstack(pieces), np.array(masks), advice, steps.n_actions, weight, seed))
 
     @property
@@ -119,7 +121,8 @@ class SlippingExpert:
 
     def chances(self, state: Factors, z_left: Array | None = None, w_left: Array | None = None) -> Array:
         """(actions, rows)."""
-        flags, rows = [z_left is not None, w_left is not None], state.values.shape[1]
+        flags = [z_left is not None, w_left is not None]
+        rows = state.values.shape[1]
         z_left = np.zeros((len(self.z.lines), rows)) if z_left is None else z_left
         w_left = np.zeros((len(self.w.lines), rows)) if w_left is None else w_left
         return self.network.chances(_inputs(state, z_left, w_left, flags)).T

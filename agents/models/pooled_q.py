@@ -130,9 +130,11 @@ class Log:
 
         q is net of what the policy will have ``paid`` for its later choices, (rows, actions), but not for this one.
         """
-        steps, view = self.steps, self.expected.view
+        steps = self.steps
+        view = self.expected.view
         y = steps.summed_ahead(steps.reward, np.ones(len(steps.t)))
-        shift, by_step = float(y.mean()), np.bincount(steps.t, y) / np.bincount(steps.t)
+        shift = float(y.mean())
+        by_step = np.bincount(steps.t, y) / np.bincount(steps.t)
         scale = float(max((y - by_step[steps.t]).std(), 0.2 * y.std())) or 1.0
         search = TermSearch(
             view.factors(steps.rows.action), Sample(self.fit_weights), *starting_pool(view, self.strong)
@@ -161,7 +163,9 @@ class StepScorer:
 
     def __init__(self, log: Log, q: SparseQ, low_variance: bool = False) -> None:
         self.low_variance = low_variance
-        self.log, self.steps, self.q = log, log.steps, q
+        self.log = log
+        self.steps = log.steps
+        self.q = q
         self.terms = (log.onward if low_variance else log.with_w).split(q.terms)
         signals = log.expected.view.split(q.terms).at(log.steps.rows.action)
         self.instruments = signals * log.fit_weights
@@ -170,8 +174,11 @@ class StepScorer:
 
     def __call__(self, chances: Array, otherwise: Array | None) -> Array:
         """The policy is (rows, actions) probabilities on the logged rows, and on ``other_advice``."""
-        steps, q, weight = self.steps, self.q, self.steps.sample.weight
-        starts, ratios = np.flatnonzero(steps.t == 0), self.log.ratios(chances, otherwise)
+        steps = self.steps
+        q = self.q
+        weight = self.steps.sample.weight
+        starts = np.flatnonzero(steps.t == 0)
+        ratios = self.log.ratios(chances, otherwise)
         if self.low_variance:
             carry = LOW_VARIANCE_TRACE * chances[np.arange(len(ratios)), steps.rows.action]
         else:
@@ -180,10 +187,13 @@ class StepScorer:
 
         delay = steps.discount**steps.t
         inverse_chances = delay * (ratios * steps.staying - 1) * ~steps.cut
-        cross, imbalance, gain = np.empty_like(self.gram), np.empty(len(self.gram)), np.zeros(len(ratios))
+        cross = np.empty_like(self.gram)
+        imbalance = np.empty(len(self.gram))
+        gain = np.zeros(len(ratios))
         for part in np.array_split(np.arange(len(self.gram)), TERM_BLOCKS):
             terms = self.terms.where(part)
-            chosen, logged = terms.under(chances), terms.at(steps.rows.action)
+            chosen = terms.under(chances)
+            logged = terms.at(steps.rows.action)
             moves = steps.summed_ahead((logged - steps.following(chosen)) * ~steps.cut, carry)
             # After a cut, q of the logged action stands for its reward and for all that followed.
             changes = chosen - logged * ~steps.cut

@@ -26,10 +26,12 @@ class Propensity:
 
     @classmethod
     def fit(cls, data: Dataset, index: Array) -> Propensity:
-        columns, advised = Rows.of(data, index).columns, data.advised[index]
+        columns = Rows.of(data, index).columns
+        advised = data.advised[index]
         basis = ColumnBasis.fit(columns, coded=data.categorical)
         advised = advised if advised.any() else ~advised
-        factors, known = basis.with_constant(columns[advised]), index[advised]
+        factors = basis.with_constant(columns[advised])
+        known = index[advised]
         return cls(basis, Chances.fit(factors, data.recommendation[known], data.n_actions, sample_of(data, known)))
 
     def factors(self, rows: Rows) -> Factors:

@@ -24,14 +24,16 @@ def draw_weights(data: Dataset) -> Array:
     if data.propensity is None or not (known := data.randomized & (data.propensity > 0)).any():
         return weight
     key = ((data.t * data.n_actions + data.recommendation) * data.n_actions + data.action)[known]
-    cell, inverse = np.unique(key, return_inverse=True)[1], 1 / data.propensity[known]
+    cell = np.unique(key, return_inverse=True)[1]
+    inverse = 1 / data.propensity[known]
     weight[known] = inverse / (np.bincount(cell, inverse) / np.bincount(cell))[cell]
     return weight
 
 
 def staying_weights(data: Dataset) -> Array:
     """One over the chance that a row's episode is not cut after it, given all that the row records."""
-    cut, weight = ~data.shows_next & (data.t + 1 < data.horizon), np.ones(len(data.action))
+    cut = ~data.shows_next & (data.t + 1 < data.horizon)
+    weight = np.ones(len(data.action))
     rows = subsample(data, np.random.default_rng(0))
     rows = rows[data.t[rows] + 1 < data.horizon]
     if cut[rows].sum() < LEAST_DROPOUTS or cut[rows].all():

@@ -80,9 +80,13 @@ class SparseQ:
         ``view_of`` takes row numbers, and ``used`` lists the rows if not all are.
         """
         used = np.arange(len(y)) if used is None else used
-        view, shift, scale = view_of(searched), float(y[used].mean()), float(y[used].std()) or 1.0
-        pool, y = pool_of(view), (y - shift) / scale
-        factors, sample = view.factors(data.action[searched]), sample_of(data, searched)
+        view = view_of(searched)
+        shift = float(y[used].mean())
+        scale = float(y[used].std()) or 1.0
+        pool = pool_of(view)
+        y = (y - shift) / scale
+        factors = view.factors(data.action[searched])
+        sample = sample_of(data, searched)
         search = TermSearch(factors, sample, *pool).fit(y[searched], ROUNDS)
         if len(searched) < len(used):
             parts = (used[part] for part in chunks(len(used)))
@@ -111,7 +115,8 @@ class SparseQ:
     def allowing(self, terms: Array) -> SparseQ:
         """For scoring only: with these terms too, at coefficients of 0, and with a wide prior."""
         wider = distinct_terms(self.terms, terms)
-        added, named = (0, len(wider) - len(self.terms)), (wider[:, None] == terms).all(axis=2).any(axis=1)
+        added = (0, len(wider) - len(self.terms))
+        named = (wider[:, None] == terms).all(axis=2).any(axis=1)
         return replace(
             self,
             terms=wider,
@@ -138,7 +143,8 @@ class SparseQ:
             for action, (place, own) in enumerate(zip(places, own_terms, strict=True)):
                 at_base[np.ix_(place, base[part] == action)] = own[:, base[part] == action]
             with_base = covariance @ at_base
-            base_mean, base_variance = coefficients @ at_base, np.einsum("ij,ij->j", with_base, at_base)
+            base_mean = coefficients @ at_base
+            base_variance = np.einsum("ij,ij->j", with_base, at_base)
             for action, (place, own) in enumerate(zip(places, own_terms, strict=True)):
                 beyond = np.einsum("ij,ij->j", covariance[np.ix_(place, place)] @ own - 2 * with_base[place], own)
                 found.mean[part, action] = coefficients[place] @ own - base_mean

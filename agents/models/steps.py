@@ -66,8 +66,10 @@ class Steps:
     def of(cls, data: Dataset, z: Array, horizon: int | None = None) -> Steps:
         horizon = horizon or data.horizon
         rows = Rows(with_clock(data.observation, data.t, horizon), z, data.recommendation, data.action)
-        sample, cut = Sample(sample_of(data, np.arange(len(z))).weight), ~data.shows_next & (data.t + 1 < data.horizon)
-        drawn, staying = draw_weights(data), staying_weights(data)
+        sample = Sample(sample_of(data, np.arange(len(z))).weight)
+        cut = ~data.shows_next & (data.t + 1 < data.horizon)
+        drawn = draw_weights(data)
+        staying = staying_weights(data)
         return cls(rows, data.w, data.reward, data.t, cut, drawn, staying, sample, data.n_actions, horizon)
 
     def __getitem__(self, index: Array) -> Steps:
@@ -105,6 +107,7 @@ class Steps:
 
         ``carry`` is how far each row's logged future is trusted over the fitted one. After a cut, only q is.
         """
-        each, taken = np.arange(len(q)), self.rows.action
+        each = np.arange(len(q))
+        taken = self.rows.action
         residuals = self.reward + self.following((q * chances).sum(axis=1)) - q[each, taken]
         return q[each, taken] + self.summed_ahead(residuals * ~self.cut, carry)

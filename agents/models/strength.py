@@ -62,7 +62,8 @@ def proxy_strength(
     rows = np.random.default_rng(0).permutation(len(proxy))[: MAX_ROWS if weight is None else None]
     root = 1.0 if weight is None else np.sqrt(weight[rows, None] / weight.mean())
     controls = controls_for(given[rows], np.hstack([proxy[rows], instruments[rows]]))
-    left, right = features_of(proxy[rows]), features_of(instruments[rows])
+    left = features_of(proxy[rows])
+    right = features_of(instruments[rows])
     # Indicators on both sides add up to 1, and whatever rounding left of that constant would correlate perfectly.
     both = np.hstack([left, right])
     both -= np.average(both, axis=0, weights=None if weight is None else weight[rows])
@@ -93,6 +94,7 @@ def controls_for(state: Array, proxies: Array) -> Array:
         centred = scaled - scaled.mean(axis=0)
         links = np.abs(centred.T @ Scaling.fit(proxies, KNEE)(proxies)).max(axis=1, initial=0)
         order = np.argsort(-links / (centred.std(axis=0) + 1e-12), kind="stable")
-        state, scaled = state[:, order[:RICH_COLUMNS]], scaled[:, order[: min(len(state) // 3, MAX_LINEAR_COLUMNS)]]
+        scaled = scaled[:, order[: min(len(state) // 3, MAX_LINEAR_COLUMNS)]]
+        state = state[:, order[:RICH_COLUMNS]]
     controls = np.hstack([rich_basis(state)(state), scaled[:, RICH_COLUMNS:]])
     return controls if controls.shape[1] <= len(state) / 5 else np.column_stack([np.ones(len(state)), scaled])

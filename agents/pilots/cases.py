@@ -71,14 +71,15 @@ class PilotCases:
         share = np.where(overridden, propensity, 1 - propensity)
         if not drawn.any() or not ((share[drawn] > 0) & (share[drawn] < 1)).all():
             raise ValueError("a running interval needs a pilot: cases that were drawn, each with its propensity")
-        excess, variance = (overridden - share)[drawn].sum(), (share * (1 - share))[drawn].sum()
+        excess = (overridden - share)[drawn].sum()
+        variance = (share * (1 - share))[drawn].sum()
         shares = np.unique(share[drawn].round(6))
         is_mirrored = len(shares) == 2 and np.isclose(shares.sum(), 1)
         if is_mirrored or 2 * stats.norm.sf(abs(excess) / np.sqrt(variance)) < CHECK_LEVEL:
             raise ValueError(
                 f"the actions do not match the stated propensity: {overridden[drawn].mean():.0%} of the drawn cases "
-                "left "
-                "the advice. This pilot has no record, so restore the action that was drawn wherever another was given"
+                "left the advice. This pilot has no record, so restore the action that was drawn wherever another "
+                "was given"
             )
         return cls(drawn, advice, action, share, np.full(len(drawn), -1), np.where(overridden, action, -1), inputs)
 

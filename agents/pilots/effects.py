@@ -52,7 +52,8 @@ def restricted(cases: PilotCases, outcome: Outcome) -> Outcome | None:
     if not len(known):
         return None
     sign = -1 if (outcome.values[known] < 0).any() else 1
-    arm, nothing = cases.to_policy[known] * 1, np.empty((len(known), 0))
+    arm = cases.to_policy[known] * 1
+    nothing = np.empty((len(known), 0))
     followed = Followed(sign * outcome.values[known], outcome.events[known], nothing, arm, arm >= 0)
     survived, _, staying = restricted_times(followed, outcome.until)
     values[known] = sign * survived
@@ -66,7 +67,9 @@ def no_effect_yet(count: int, wait: str) -> Effect:
 def effect_of(cases: PilotCases, outcome: Outcome, level: float, margin: float = 0.0) -> Effect:
     """A missing outcome scores 0, and widens the interval."""
     drawn = np.flatnonzero(cases.drawn)
-    values, to_policy, share = outcome.values[drawn], cases.to_policy[drawn], cases.share[drawn]
+    values = outcome.values[drawn]
+    to_policy = cases.to_policy[drawn]
+    share = cases.share[drawn]
     known = ~np.isnan(values)
     if not known.any():
         return no_effect_yet(len(cases), "no drawn case has an outcome yet")
@@ -93,8 +96,11 @@ def effect_of(cases: PilotCases, outcome: Outcome, level: float, margin: float =
 def _exact(
     scores: Array, forecasts: Array, share: Array, bounds: tuple[float, float], level: float, margin: float
 ) -> tuple[Array, Array]:
-    below, above, width = forecasts - bounds[0], bounds[1] - forecasts, bounds[1] - bounds[0]
-    least, most = -np.maximum(below / share, above / (1 - share)), np.maximum(above / share, below / (1 - share))
+    below = forecasts - bounds[0]
+    above = bounds[1] - forecasts
+    width = bounds[1] - bounds[0]
+    least = -np.maximum(below / share, above / (1 - share))
+    most = np.maximum(above / share, below / (1 - share))
     low = betting_bound(scores, least, width, level, np.array([0, -margin]))
     high = -betting_bound(-scores, -most, width, level, np.zeros(1))
     return np.maximum(low, -width), np.minimum(high, width)
@@ -127,7 +133,8 @@ def _arms_bear(values: Array, to_policy: Array) -> Array:
     they are its own losses, or the advice's wins.
     """
     known = ~np.isnan(values)
-    sizes, leans = [], []
+    sizes = []
+    leans = []
     for own in (known & to_policy, known & ~to_policy):
         _, _, skewness = running_moments(np.nan_to_num(values), own)
         sizes.append(np.maximum(np.cumsum(own), 1))
@@ -137,13 +144,17 @@ def _arms_bear(values: Array, to_policy: Array) -> Array:
 
 def _doubt(values: Array, lever: Array, bounds: tuple[float, float] | None) -> Array:
     """From each arm's share of missing outcomes."""
-    draws, missing = np.arange(1, len(values) + 1), np.isnan(values)
+    draws = np.arange(1, len(values) + 1)
+    missing = np.isnan(values)
     policy, advice = (np.cumsum(missing * np.maximum(side * lever, 0)) / draws for side in (1, -1))
-    spread, mean = np.nanstd(values), np.nanmean(values)
-    shared, excess = SHARED_DOUBT * spread, EXCESS_DOUBT * spread
+    spread = np.nanstd(values)
+    mean = np.nanmean(values)
+    shared = SHARED_DOUBT * spread
+    excess = EXCESS_DOUBT * spread
     if bounds:
         width = bounds[1] - bounds[0]
-        shared, excess = np.clip(shared, width / 5, width), max(bounds[1] - mean, mean - bounds[0])
+        shared = np.clip(shared, width / 5, width)
+        excess = max(bounds[1] - mean, mean - bounds[0])
     return shared * np.minimum(policy, advice) + excess * np.abs(policy - advice)
 
 
@@ -151,13 +162,16 @@ def _forecasts(inputs: Array, values: Array, bounds: tuple[float, float] | None)
     """Each case's outcome from the cases before it. It reads no draw, so it cannot bias a score."""
     known = ~np.isnan(values)
     first = int(known.argmax())
-    forecasts, start = np.full(len(values), np.mean(bounds) if bounds else values[first]), first + 1
+    forecasts = np.full(len(values), np.mean(bounds) if bounds else values[first])
+    start = first + 1
     while start < len(values):
         later = slice(start, max(start + 1, int(GROWTH * start)))
-        X, y = inputs[:start][known[:start]], values[:start][known[:start]]
+        X = inputs[:start][known[:start]]
+        y = values[:start][known[:start]]
         scaling = Scaling.fit(X, KNEE)
         centre = scaling(X).mean(axis=0)
         centred = scaling(X) - centre
         slopes = np.linalg.solve(centred.T @ centred + (RIDGE + X.shape[1]) * np.eye(X.shape[1]), centred.T @ y)
-        forecasts[later], start = y.mean() + (scaling(inputs[later]) - centre) @ slopes, later.stop
+        forecasts[later] = y.mean() + (scaling(inputs[later]) - centre) @ slopes
+        start = later.stop
     return forecasts.clip(*bounds) if bounds else forecasts

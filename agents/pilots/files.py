@@ -69,7 +69,9 @@ class PilotFile:
     def __init__(
         self, agent: Agent, table: Table, schema: Schema, roles: dict[str, Any], options: dict[str, Any]
     ) -> None:
-        self.agent, self.schema, self.options = agent, schema, options
+        self.agent = agent
+        self.schema = schema
+        self.options = options
         self.names = COLUMNS | {role: name for role, name in roles.items() if name}
         labelled = dict(schema.value_labels).get(schema.action)
         like = (
@@ -104,13 +106,11 @@ class PilotFile:
             again = f", and {redrawn:,} of them were drawn again" if redrawn else ""
             first = self.table.place(self.copies[0][1])
             warn(
-                f"a case is repeated in {counted(len(self.copies), 'row')}{again}, first {first}. Each case counts once, by its "
-                "first draw"
+                f"a case is repeated in {counted(len(self.copies), 'row')}{again}, first {first}. Each case counts "
+                "once, by its first draw"
             )
         if others := sum(record.agent != self.agent._digest for record, _ in kept):
-            warn(
-                f"another policy than this one drew {counted(others, 'case')}, and the reading is of what was drawn"
-            )
+            warn(f"another policy than this one drew {counted(others, 'case')}, and the reading is of what was drawn")
         if max(max(record.advice, record.proposed) for record, _ in kept) >= len(self.schema.labels):
             raise ValueError("this pilot was drawn by a policy with other actions")
         self.rows = np.array([row for _, row in kept])
@@ -118,7 +118,8 @@ class PilotFile:
 
     def by_case(self, values: Array) -> Array:
         """From each row's. A case whose rows disagree has none."""
-        found, disputed = values[self.rows], set()
+        found = values[self.rows]
+        disputed = set()
         for place, row in self.copies:
             if np.isnan(found[place]):
                 found[place] = values[row]
@@ -130,7 +131,8 @@ class PilotFile:
         return found
 
     def outcome(self, cap: Any) -> Outcome:
-        schema, parser = self.schema, self.parser
+        schema = self.schema
+        parser = self.parser
         sign = -1 if schema.minimize else 1
         if schema.good is not None:
             return Outcome(self.by_case(parser.indicator(schema.reward, schema.good)), (0.0, 1.0))
@@ -158,7 +160,8 @@ class PilotFile:
             self.rows = unsorted_order(cases, self.outcome(None))
             return replace(cases[self.rows], is_due=ages.due(self.parser, self.rows))
         draws = pd.DataFrame(self.records)
-        advice, action = draws.advice.to_numpy(), np.array([each.action for each in self.records])
+        advice = draws.advice.to_numpy()
+        action = np.array([each.action for each in self.records])
         return PilotCases(
             drawn=(draws.arm != UNDRAWN).to_numpy(),
             advice=advice,
@@ -185,7 +188,8 @@ class PilotFile:
 
     def _unrecorded(self) -> PilotCases:
         """As the releases before the record wrote it."""
-        parser, labels = self.parser, self.schema.labels
+        parser = self.parser
+        labels = self.schema.labels
         if lacking := [self.names[role] for role in COLUMNS if not self.table.matches(self.names[role])]:
             raise ValueError(
                 f"a running interval needs a pilot, and this table has no record and no column {lacking[0]!r}"
@@ -207,7 +211,8 @@ class PilotFile:
     def as_trial(self, outcome: Outcome) -> tuple[Table, Schema]:
         """For a report: a row for each case, with the record's own draws in columns of their own."""
         assert self.records is not None
-        labels, rows = np.array(self.schema.labels, dtype=object), self.rows
+        labels = np.array(self.schema.labels, dtype=object)
+        rows = self.rows
         drawn = np.array([each.arm != UNDRAWN for each in self.records])
         columns = {
             "action": ("(drawn action)", labels[[each.action for each in self.records]]),

@@ -25,8 +25,7 @@ def with_outcome(schema: Schema, table: Table, given: dict[str, Any]) -> Schema:
             if schema.minimize and not is_stated:
                 raise ValueError(
                     f"lower is better for the policy's own {schema.reward!r}: say whether it is for {reward!r} too, "
-                    "with "
-                    "minimize or maximize"
+                    "with minimize or maximize"
                 )
             schema = replace(schema, minimize=False, good=None, event=None, until=None, event_value=None)
         elif schema.minimize and not is_stated:

@@ -55,7 +55,8 @@ def _power_plot(plan: Plan) -> Figure:
 
 
 def running_page(found: Running) -> Page:
-    name, started = gain_name(found.schema), np.isfinite([found.low[-1], found.high[-1]]).any()
+    name = gain_name(found.schema)
+    started = np.isfinite([found.low[-1], found.high[-1]]).any()
     text = [_decision(found), *(f"{reason[0].upper()}{reason[1:]}." for reason in found.reasons)]
     if started:
         seen = f"After {len(found.gain):,} cases, {found.drawn:,} of them drawn,"

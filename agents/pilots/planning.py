@@ -111,7 +111,8 @@ def plan_pilot(
     data = with_incumbent(as_read(data))
     rows = subsample(data, np.random.default_rng(0))
     part = data.select(rows[data.advised[rows]])
-    weight, advised = sample_of(part, part.starts).weight, one_hot(part.recommendation, data.n_actions)
+    weight = sample_of(part, part.starts).weight
+    advised = one_hot(part.recommendation, data.n_actions)
     overrides = action_probabilities(agent, part.history(0), data.n_actions) * (1 - advised)
     differs = overrides.sum(axis=1)
     if not (differing := float(np.average(differs, weights=weight))):
@@ -137,7 +138,8 @@ def plan_pilot(
         sureness = stats.norm.isf((1 - level) / 2) + stats.norm.ppf(power)
         return int(np.ceil(max(sureness**2 * variance / effect**2, least)))
 
-    takes_policy, follows = overrides[np.arange(len(part)), part.action], part.action == part.recommendation
+    takes_policy = overrides[np.arange(len(part)), part.action]
+    follows = part.action == part.recommendation
     variance, agreeing = variances(part.reward)
     variance += gain**2 * (1 - differing) / differing * (not running)
     guard_cases = {}

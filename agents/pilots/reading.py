@@ -92,7 +92,9 @@ def read_pilot(
             f"cases share a {schema.group!r}. Each was drawn alone, so the reading holds for these groups, not for "
             "others"
         )
-    cases, outcome, guards = pilot.cases(ages), pilot.outcome(cap), pilot.guards()
+    cases = pilot.cases(ages)
+    outcome = pilot.outcome(cap)
+    guards = pilot.guards()
     for note in pilot.parser.notes:
         warn(note)
     costs = Costs.of(schema.labels, getattr(agent, "action_costs", None), getattr(agent, "override_cost", 0.0))

@@ -88,7 +88,8 @@ class Running:
         """Where the log's prediction lies: ``"as predicted"``, ``"below"`` it or ``"above"`` it."""
         if self.predicted is None:
             return None
-        low, high = self.low[-1], self.high[-1]
+        low = self.low[-1]
+        high = self.high[-1]
         return "below" if high < self.predicted else "above" if low > self.predicted else "as predicted"
 
     def to_dict(self) -> dict[str, Any]:
@@ -133,7 +134,8 @@ def reading(
     check_range("level", level, 0.5, 0.999999)
     counted = _counted(everyone, outcome)
     arms = _arms(everyone, outcome, schema)
-    cases, net = everyone[counted], restricted(everyone[counted], outcome[counted])
+    cases = everyone[counted]
+    net = restricted(everyone[counted], outcome[counted])
     if net is not None and costs and counted.any():
         paid = costs.given(cases.advice)
         net = net.less(paid[np.arange(len(cases)), cases.action], (paid.min(), paid.max()))
@@ -174,7 +176,9 @@ def reading(
 
 
 def _needs_missing(effect: Effect) -> bool:
-    low, high, doubt = effect.low[-1], effect.high[-1], effect.doubt[-1]
+    low = effect.low[-1]
+    high = effect.high[-1]
+    doubt = effect.doubt[-1]
     return bool(low <= 0 < low + doubt or high - doubt < 0 <= high)
 
 
@@ -225,5 +229,6 @@ def read_running(policy: Any, data: Dataset, level: float = 0.95) -> Running:
     outcome = Outcome.of(data.reward)
     order = unsorted_order(cases, outcome)
     guards = [] if data.guard is None else [Outcome.of(values[order]) for values in data.guard.T]
-    costs, predicted = terms_of(policy, data, Options()).costs, getattr(policy, "predicted_gain_", None)
+    costs = terms_of(policy, data, Options()).costs
+    predicted = getattr(policy, "predicted_gain_", None)
     return reading(cases[order], outcome[order], guards, data.schema, level, costs, predicted)

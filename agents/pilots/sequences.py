@@ -68,6 +68,7 @@ def betting_bound(scores: Array, least: Array, width: float, level: float, teste
     excess = logsumexp(capital, axis=0, b=SHARES[:, None, None]) + np.log((1 - level) / 2)
     refuted = np.cumprod(excess > 0, axis=1).sum(axis=1)
     below, above = (np.clip(refuted + side, 0, len(means) - 1) for side in (-1, 0))
-    inside, outside = excess[draws - 1, above], excess[draws - 1, below]
+    inside = excess[draws - 1, above]
+    outside = excess[draws - 1, below]
     between = outside / np.maximum(outside - inside, 1e-12)
     return np.where(refuted > 0, means[below] + between * (means[above] - means[below]), -np.inf)

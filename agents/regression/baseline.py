@@ -30,8 +30,10 @@ class Baseline:
     @classmethod
     def fit(cls, data: Dataset, use_z: bool) -> Baseline:
         index = subsample(data, np.random.default_rng(0))
-        rows, reward = Rows.of(data, index), data.reward[index]
-        X, y = rows.columns if use_z else rows.state, (reward - reward.mean()) / (reward.std() or 1.0)
+        rows = Rows.of(data, index)
+        reward = data.reward[index]
+        X = rows.columns if use_z else rows.state
+        y = (reward - reward.mean()) / (reward.std() or 1.0)
         links = np.abs(y @ X) / (X.std(axis=0) + 1e-300) * (np.ptp(X, axis=0) > 0)
         columns = np.argsort(-links, kind="stable")[:MAX_COLUMNS]
         blank = cls(columns, Scaling.fit(X[:, columns], KNEE), np.empty(0), data.n_actions)

@@ -72,7 +72,8 @@ class BoostedTrees:
         lightgbm = _lightgbm()
         scale = float(np.sqrt(np.average(y**2, weights=weight))) or 1.0
         scaling = Scaling.fit(X)
-        X, y = _rounded(scaling(X)), _rounded(y / scale)
+        X = _rounded(scaling(X))
+        y = _rounded(y / scale)
         splits = [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in np.unique(fold)]
         rows = lightgbm.Dataset(X, y, weight=_rounded(weight / weight.mean()), params={"feature_pre_filter": False})
         stop = lightgbm.early_stopping(PATIENCE, verbose=False)

@@ -44,11 +44,14 @@ class Ridge(NamedTuple):
 def grouped_ridge(X: Array, y: Array, groups: Array, gram: Array | None = None) -> Ridge:
     """Group 0 is hardly penalised. Each other's penalty maximises the marginal likelihood, by MacKay's iteration."""
     gram = X.T @ X if gram is None else gram
-    moment, total, penalties = X.T @ y, float(y @ y), np.ones(groups.max() + 1)
+    moment = X.T @ y
+    total = float(y @ y)
+    penalties = np.ones(groups.max() + 1)
     for _ in range(GROUP_ROUNDS):
         penalties[0] = 1e-4
         inverse = np.linalg.inv(gram + np.diag(penalties[groups]))
-        coefficients, used = inverse @ moment, 1 - penalties[groups] * np.diag(inverse)
+        coefficients = inverse @ moment
+        used = 1 - penalties[groups] * np.diag(inverse)
         left = total - coefficients @ (2 * moment - gram @ coefficients)
         noise = max(left, 1e-10 * total, 1e-300) / max(len(y) - used.sum(), 1)
         sizes = np.bincount(groups, coefficients**2) / noise

@@ -34,18 +34,26 @@ from agents.ways.scores import ByAdvice, Choices, Scores
 from confounded_envs import Dataset
 from confounded_envs.support import Array, progress
 
-POLICY, COMMON, UNRESTRICTED = "this policy", "ignoring the advice", "unrestricted policy"
+POLICY = "this policy"
+COMMON = "ignoring the advice"
+UNRESTRICTED = "unrestricted policy"
 ENTRY_NAMES = {"common": COMMON, "unrestricted": UNRESTRICTED, "policy": POLICY}
 SHARES = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1.0)
 MAX_BOUND = 100.0
-GAIN, WORTH = 1, 2  # Places in an Override.
+# Places in an Override.
+GAIN = 1
+WORTH = 2
 
 
 class Analyses:
     def __init__(self, appraisal: Appraisal, options: Options) -> None:
         assert appraisal.valuer is not None
-        self.appraisal, self.options, self.valuer = appraisal, options, appraisal.valuer
-        self.data, self.scores, self.policy = appraisal.data, appraisal.valuer.scores, appraisal.choices["policy"]
+        self.appraisal = appraisal
+        self.options = options
+        self.valuer = appraisal.valuer
+        self.data = appraisal.data
+        self.scores = appraisal.valuer.scores
+        self.policy = appraisal.choices["policy"]
         self.folds = options.folds or 5
         #: The fold that holds each row out, in the first split.
         self.owner = np.argmax([fold.held_out for fold in self.scores.folds[: self.folds]], axis=0)
@@ -56,13 +64,16 @@ class Analyses:
 
     def comparisons(self) -> tuple[dict[str, Interval], dict[str, float]]:
         """The gains of the best constant action and of each entry, and what a plain regression claims for them."""
-        data, valuer = self.data, self.valuer
+        data = self.data
+        valuer = self.valuer
         constants = {action: valuer.gain(constant_policy(action, data)) for action in constant_actions(valuer)}
-        gains, tables = {}, {}
+        gains = {}
+        tables = {}
         if constants:
             best = max(constants, key=lambda action: constants[action].value)
             name = f"always {data.schema.labels[best]}"
-            gains[name], tables[name] = constants[best], constant_policy(best, data).logged
+            gains[name] = constants[best]
+            tables[name] = constant_policy(best, data).logged
         for entry, name in ENTRY_NAMES.items():
             if choices := self.appraisal.choices.get(entry):
                 gains[name] = valuer.gain(choices if len(set(map(id, choices))) > 1 else choices[0])
@@ -71,7 +82,8 @@ class Analyses:
         return gains, self._naive(tables)
 
     def _naive(self, tables: dict[str, Array]) -> dict[str, float]:
-        data, rng = self.data, np.random.default_rng(0)
+        data = self.data
+        rng = np.random.default_rng(0)
         logged = np.flatnonzero(~data.randomized)
         if len(logged) < len(data) / 10:
             return {}
@@ -82,14 +94,16 @@ class Analyses:
         values = SparseQ.fit(data, data.reward, lambda _: view, starting_pool, index, index).values(view)
         if self.valuer.costs:
             values = values - self.valuer.costs.given(rows.advice)
-        gains, weight = values - values[np.arange(len(rows)), rows.advice, None], sample_of(data, index).weight
+        gains = values - values[np.arange(len(rows)), rows.advice, None]
+        weight = sample_of(data, index).weight
         claimed = {name: (table[index] * gains).sum(axis=1) for name, table in tables.items()}
         return {name: float(np.average(each, weights=weight)) for name, each in claimed.items()}
 
     @cached_property
     def _alternatives(self) -> list[ByAdvice]:
         """For each fold, each row's best override, its predicted gain and its worth."""
-        data, history = self.data, as_recorded(self.data).history(0)
+        data = self.data
+        history = as_recorded(self.data).history(0)
 
         def alternatives(decision: Decision, advice: Array) -> Array:
             cases = Cases(replace(history, recommendations=advice[:, None]))
@@ -104,7 +118,8 @@ class Analyses:
         return found
 
     def budget_curve(self) -> dict[float, Interval]:
-        data, advised = self.data, self.data.advised
+        data = self.data
+        advised = self.data.advised
 
         def capped(own: ByAdvice, share: float) -> Choices:
             worth = own.logged[:, WORTH][advised]
@@ -120,7 +135,9 @@ class Analyses:
 
     def fifths(self) -> list[Fifth]:
         """Fewer, where many rows share one prediction."""
-        data, valuer, each = self.data, self.valuer, self._alternatives
+        data = self.data
+        valuer = self.valuer
+        each = self._alternatives
         edges = [np.quantile(own.logged[:, GAIN][data.advised], [0.2, 0.4, 0.6, 0.8]) for own in each]
 
         def taken(own: ByAdvice, cuts: Array, fifth: int, advice: Array) -> Array:
@@ -162,17 +179,21 @@ class Analyses:
         gain = self.appraisal.estimate.versus_behavior
         if self.appraisal.way is not PROXIES or gain.low <= 0 <= gain.high:
             return {}
-        slopes, room = leak_slopes(self.scores, self.policy), gain.low if gain.low > 0 else gain.high
+        slopes = leak_slopes(self.scores, self.policy)
+        room = gain.low if gain.low > 0 else gain.high
         pairs = zip(self.data.schema.features("z"), slopes, strict=True)
         found = {name: float(room / slope) for name, slope in pairs if abs(room) < abs(slope) * self.data.reward.std()}
         return dict(sorted(found.items(), key=lambda item: abs(item[1])))
 
     def survival(self) -> dict[float, tuple[Interval, Interval]]:
         """Surviving to each time is valued as a reward of its own, with each row's held-out policy."""
-        data, way, until = self.data, self.appraisal.way, self.data.schema.until
+        data = self.data
+        way = self.appraisal.way
+        until = self.data.schema.until
         if data.survival is None or way is None or until is None:
             return {}
-        policy, found = Choices(partial(_mixed, self.policy[: self.folds], self.owner), data.recommendation), {}
+        policy = Choices(partial(_mixed, self.policy[: self.folds], self.owner), data.recommendation)
+        found = {}
         for point, alive in enumerate(data.survival.T, start=1):
             progress(f"valuing survival: {point} of {data.survival.shape[1]}")
             valuer = Valuer(Scores.cross_fit(way.fit, data.replace(reward=alive), 2, 1, self.rng), self.options.level)
@@ -183,7 +204,8 @@ class Analyses:
     def other_ways(self, whole: Dataset) -> dict[str, Interval]:
         """Each row keeps a policy that has not seen it. A way that fails on these data is left out."""
         assert self.appraisal.way is not None
-        others, found = [way for way in allowed_ways(whole) if way is not self.appraisal.way], {}
+        others = [way for way in allowed_ways(whole) if way is not self.appraisal.way]
+        found = {}
         if not others:
             return {}
         owner = np.zeros(len(whole), dtype=np.int64)

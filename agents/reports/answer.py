@@ -46,7 +46,8 @@ def answer(found: Findings) -> list[str]:
     if _is_withdrawn(found):
         lead = "That interval leaves out 0, but gives no verdict, for this reason"
     if reason is None:
-        lead, reason = f"{lead} is an assumption that no data can test", found.assumptions[0]
+        lead = f"{lead} is an assumption that no data can test"
+        reason = found.assumptions[0]
     if reason.startswith("Z ") and 0 < len(columns := found.data.schema.z) <= 3:
         reason = f"Z ({', '.join(quoted(column.name) for column in columns)}){reason[1:]}"
     elif not reason.startswith(("Z ", "W ")):
@@ -77,7 +78,8 @@ def _other_gains(found: Findings) -> list[str]:
 def _what_to_do(found: Findings) -> str:
     if "harmed guard" in found.warnings:
         return f"Do not use this policy in place of {rival(found)}: it harms a guard."
-    labels, changes = found.data.schema.labels, found.overrides * (1 - np.eye(len(found.overrides)))
+    labels = found.data.schema.labels
+    changes = found.overrides * (1 - np.eye(len(found.overrides)))
     if not found.data.advised.any():
         best = found.overrides.sum(axis=0)
         policy = f"this policy, which takes {quoted(labels[best.argmax()])} in {best.max() / best.sum():.0%} of cases"
@@ -97,7 +99,8 @@ def _what_to_do(found: Findings) -> str:
 
 
 def _what_it_gains(found: Findings, estimate: Estimate) -> str:
-    schema, gain = found.data.schema, estimate.versus_behavior
+    schema = found.data.schema
+    gain = estimate.versus_behavior
     change = gain.negated() if schema.minimize else gain
     direction = "raise" if change.value >= 0 else "lower"
     size = change if change.value >= 0 else change.negated()

@@ -24,12 +24,14 @@ def arms_of(found: Findings) -> list[dict[str, Any]]:
 
 
 def cases_section(found: Findings) -> Section | None:
-    data, used = found.data, len(found.data.action)
+    data = found.data
+    used = len(found.data.action)
     read = data.intake.rows if data.intake else used
     if read == used and not data.randomized.any():
         return None
     text = [f"Of {read:,} rows, {used:,} were used and {read - used:,} left out."]
-    header, body = ["action", "rows used", "of them drawn at random", "left out, with no outcome"], []
+    header = ["action", "rows used", "of them drawn at random", "left out, with no outcome"]
+    body = []
     for arm in arms_of(found):
         lost = f"{arm['no_outcome']:,} ({arm['no_outcome'] / max(arm['no_outcome'] + arm['used'], 1):.1%})"
         body.append([str(arm["action"]), f"{arm['used']:,}", f"{arm['randomized']:,}", lost])

@@ -89,16 +89,15 @@ def diagnose(
         raise ValueError("diagnose takes a sample, and this Dataset holds exact frequencies")
     recorded = as_read(data)
     data = with_incumbent(recorded)
-    rng, labels = np.random.default_rng(seed), data.schema.labels
+    rng = np.random.default_rng(seed)
+    labels = data.schema.labels
     chosen = (agent.predict(data)[:, None] == np.array(labels)).argmax(axis=1)
     advised = data.advised if data.advised.any() else ~data.advised
     overrides = np.zeros((data.n_actions, data.n_actions), dtype=int)
     np.add.at(overrides, (data.recommendation[advised], chosen[advised]), 1)
 
-    options, groups = (
-        terms_of(agent, data, Options(level, seed=seed, sensitivity=sensitivity)),
-        subgroup_labels(by or {}, len(data)),
-    )
+    options = terms_of(agent, data, Options(level, seed=seed, sensitivity=sensitivity))
+    groups = subgroup_labels(by or {}, len(data))
     appraisal, found = _appraise(agent, data, options, not lacks_adviser(recorded))
     estimate, way = (appraisal.estimate, appraisal.way) if appraisal else (None, None)
     way = way or next(iter(allowed_ways(data)), PROXIES)
@@ -188,7 +187,8 @@ def _refit_warning(appraisal: Appraisal | None) -> dict[str, str]:
     """Why a policy can look clearly good on its own rows, and still get no verdict."""
     if appraisal is None or appraisal.likeness is None:
         return {}
-    own, likeness = appraisal.estimate.versus_behavior, appraisal.likeness
+    own = appraisal.estimate.versus_behavior
+    likeness = appraisal.likeness
     if not own.low <= 0 < likeness.gain.low:
         return {}
     return {
@@ -239,8 +239,10 @@ def _appraise(
 def _details(appraisal: Appraisal, whole: Dataset, options: Options) -> dict[str, Any]:
     """The further findings of one step. Any that these data cannot support is listed, with the cause."""
     progress("comparing policies, and checking the gains")
-    analyses, found = Analyses(appraisal, options), dict[str, Any]()
-    gross, data = Valuer(analyses.scores, options.level, None, analyses.valuer.gap_share), appraisal.data
+    analyses = Analyses(appraisal, options)
+    found = dict[str, Any]()
+    gross = Valuer(analyses.scores, options.level, None, analyses.valuer.gap_share)
+    data = appraisal.data
     parts: dict[str, Callable[[], Any]] = {
         "conditions": partial(improvement_conditions, analyses.scores),
         "sensitivity": analyses.sensitivity,
@@ -274,7 +276,8 @@ def _disagreeing(gain: Interval, others: dict[str, Interval]) -> list[str]:
 
 def _thin_actions(data: Dataset, overlap: Overlap, chosen: Array) -> str:
     """Those that matter, and that the expert hardly ever takes in many rows."""
-    shares, matter = overlap.rare.mean(axis=0), actions_that_matter(data, one_hot(chosen, data.n_actions))
+    shares = overlap.rare.mean(axis=0)
+    matter = actions_that_matter(data, one_hot(chosen, data.n_actions))
     thin = np.flatnonzero(matter & (shares > MAX_RARE_SHARE))
     return ", ".join(f"{data.schema.labels[action]!r} ({shares[action]:.0%} of rows)" for action in thin)
 
@@ -283,7 +286,9 @@ def _profile(data: Dataset, overridden: Array) -> list[tuple[str, float, float]]
     """The features, those that differ most first."""
     if overridden.all() or not overridden.any():
         return []
-    names, columns = data.schema.features("state") + data.schema.features("z"), np.hstack([data.observation, data.z])
-    inside, outside = columns[overridden].mean(axis=0), columns[~overridden].mean(axis=0)
+    names = data.schema.features("state") + data.schema.features("z")
+    columns = np.hstack([data.observation, data.z])
+    inside = columns[overridden].mean(axis=0)
+    outside = columns[~overridden].mean(axis=0)
     order = np.argsort(-np.abs(inside - outside) / (columns.std(axis=0) + 1e-300), kind="stable")
     return [(names[i], float(inside[i]), float(outside[i])) for i in order]

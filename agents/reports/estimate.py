@@ -91,7 +91,8 @@ def entries_for(
     policy: Any, data: Dataset, options: Options, refit: bool | None = None, common: bool | None = None
 ) -> dict[str, Any]:
     """The policy and, if it is wanted, the common one, as ``appraise`` takes them."""
-    entries, learns = {"policy": policy}, False
+    entries = {"policy": policy}
+    learns = False
     if isinstance(policy, Agent):
         refit = _must_refit(policy, data) if refit is None else refit
         learns = bool(policy.get_params().get("use_recommendation"))

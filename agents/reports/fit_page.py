@@ -82,7 +82,8 @@ def _as_outcome(found: Findings, interval: Interval) -> Interval:
 def _comparison(found: Findings) -> Section | None:
     if (estimate := found.estimate) is None:
         return None
-    schema, rows = found.data.schema, {rival(found): Interval(0, 0, 0, 0), **found.comparisons}
+    schema = found.data.schema
+    rows = {rival(found): Interval(0, 0, 0, 0), **found.comparisons}
     rows.setdefault(POLICY, estimate.versus_behavior)
     text = [f"Each policy's gain over {rival(found)}{', net of costs' if has_costs(found) else ''}."]
     if schema.minimize:
@@ -148,7 +149,8 @@ def _checks(found: Findings) -> Section:
 def rule_section(found: Findings) -> Section | None:
     if (tree := found.agent._tree) is None:
         return None
-    labels, text = found.data.schema.labels, []
+    labels = found.data.schema.labels
+    text = []
     if UNRESTRICTED in found.comparisons:
         own, free = (figure(found.comparisons[name]) for name in (POLICY, UNRESTRICTED))
         text = [f"On held-out rows a rule of this depth gains {own}, and the unrestricted policy {free}."]
@@ -159,7 +161,8 @@ def _overrides(found: Findings) -> Section | None:
     if not found.data.advised.any():
         return None
     schema = found.data.schema
-    labels, counts = [str(label) for label in schema.labels], found.overrides
+    labels = [str(label) for label in schema.labels]
+    counts = found.overrides
     rows = [[label, *(f"{count:,}" for count in row)] for label, row in zip(labels, counts, strict=True)]
     tables = [Table(["advised", *(f"policy takes {label}" for label in labels)], rows)]
     if profile := found.override_profile[:PROFILE_ROWS]:

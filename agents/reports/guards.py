@@ -14,7 +14,9 @@ from confounded_envs import Dataset
 from confounded_envs.data.schema import Guard
 from confounded_envs.support import Array, progress
 
-WITHIN, HARMED, UNSETTLED = "within its margin", "harmed", "not yet shown to be within its margin"
+WITHIN = "within its margin"
+HARMED = "harmed"
+UNSETTLED = "not yet shown to be within its margin"
 
 
 @dataclass(frozen=True)

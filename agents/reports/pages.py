@@ -156,7 +156,8 @@ def interval_plot(rows: dict[str, tuple[float, float, float]], label: str, log: 
 def _drawn(plot: Callable[[], Figure], kind: str) -> bytes:
     """Draw a plot in the house style, in which a dollar sign is only a dollar sign."""
     with matplotlib.rc_context(STYLE):
-        figure, image = plot(), io.BytesIO()
+        figure = plot()
+        image = io.BytesIO()
         for axes in figure.axes:
             for axis in (axes.xaxis, axes.yaxis):
                 if axis.get_scale() != "linear":
@@ -173,7 +174,9 @@ def to_png(plot: Callable[[], Figure]) -> bytes:
 def _picture(plot: Callable[[], Figure]) -> str:
     """As a data address. Where our font lacks a label's letters, it is an SVG, whose text the browser draws."""
     with warnings.catch_warnings(record=True, action="always") as caught:
-        kind, content = "png", to_png(plot)
+        kind = "png"
+        content = to_png(plot)
         if any("Glyph" in str(each.message) for each in caught or ()):
-            kind, content = "svg+xml", _drawn(plot, "svg")
+            kind = "svg+xml"
+            content = _drawn(plot, "svg")
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"

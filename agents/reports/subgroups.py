@@ -53,7 +53,8 @@ def subgroups(
     """``overridden`` marks the rows of ``whole``. A subgroup of too few episodes gets no interval."""
     used = appraisal.way.rows_of(whole) if appraisal.valuer and appraisal.way else np.ones(len(whole), dtype=bool)
     masks = {(name, label): (own == label).to_numpy() for name, own in labels.items() for label in own.cat.categories}
-    joint, found = 1 - (1 - level) / max(len(masks), 1), []
+    joint = 1 - (1 - level) / max(len(masks), 1)
+    found = []
     for (name, label), inside in masks.items():
         enough = inside[used].sum() >= LEAST_EPISODES
         gain = _gain_among(appraisal, inside[used], joint) if enough else None

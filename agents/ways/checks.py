@@ -88,11 +88,15 @@ class Scrutiny:
 def hansen(y: Array, endogenous: Array, instruments: Array, cluster: Array) -> tuple[float, int]:
     """Hansen's J and its degrees of freedom, by iterated GMM. The controls are already taken out of every column."""
     scale = np.sqrt(len(y))
-    endogenous, instruments = column_space(endogenous, scale), column_space(instruments, scale)
-    spare, cluster = instruments.shape[1] - endogenous.shape[1], np.unique(cluster, return_inverse=True)[1]
+    endogenous = column_space(endogenous, scale)
+    instruments = column_space(instruments, scale)
+    spare = instruments.shape[1] - endogenous.shape[1]
+    cluster = np.unique(cluster, return_inverse=True)[1]
     if spare < 1 or cluster.max() < DRAWS_PER_EQUATION * instruments.shape[1] or y.std() < 1e-9:
         return 0.0, 0
-    cross, moment, weighting = instruments.T @ endogenous, instruments.T @ y, np.eye(instruments.shape[1])
+    cross = instruments.T @ endogenous
+    moment = instruments.T @ y
+    weighting = np.eye(instruments.shape[1])
     for _ in range(5):
         slopes = np.linalg.lstsq(cross.T @ weighting @ cross, cross.T @ weighting @ moment, rcond=1e-12)[0]
         totals = cell_sums(cluster, instruments * (y - endogenous @ slopes)[:, None], cluster.max() + 1)
@@ -109,7 +113,8 @@ def equations(
     """
     if len(rows) < LEAST_ROWS:
         return np.zeros(2)
-    columns, root = np.column_stack([y, endogenous, instruments]), np.sqrt(sample_of(data, rows).weight)[:, None]
+    columns = np.column_stack([y, endogenous, instruments])
+    root = np.sqrt(sample_of(data, rows).weight)[:, None]
     columns = (columns - columns.mean(axis=0)) / (columns.std(axis=0) + 1e-300)
     controls = controls_for(given, columns) * root
     left = residuals_after(controls, columns * root)[0]

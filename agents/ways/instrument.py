@@ -67,7 +67,8 @@ def with_leniency(data: Dataset) -> Dataset:
         return data
     columns = np.column_stack([data.action, data.instrument])
     left = residuals_after(controls_for(Rows.of(data).columns, columns[:, :1]), columns)[0]
-    basis, cluster = column_space(left[:, 1:]), clusters(data)
+    basis = column_space(left[:, 1:])
+    cluster = clusters(data)
     own = cell_sums(cluster, basis * left[:, :1], cluster.max() + 1)
     shift = np.einsum("nk,nk->n", basis, own.sum(axis=0) - own[cluster])
     schema = replace(data.schema, instrument=(Column("leniency"),))
@@ -95,7 +96,8 @@ class InstrumentIndex:
     @classmethod
     def fit(cls, instrument: Array, state: Factors, residuals: Array, sample: Sample) -> InstrumentIndex:
         residualiser = Residualiser.fit(instrument, state, sample)
-        left, root = residualiser(instrument, state), np.sqrt(sample.weight)
+        left = residualiser(instrument, state)
+        root = np.sqrt(sample.weight)
         direction = np.linalg.lstsq((left * root).T, residuals * root, rcond=1e-8)[0]
         direction /= max(float((direction @ left).std()), 1e-300)
         index = direction @ left
@@ -130,7 +132,8 @@ class InstrumentModel(SparseModel):
         propensity = Propensity.fit(data, searched)
         state, chances = propensity.predict(Rows.of(data, searched))
         residuals = data.action[searched] - chances[:, 1]
-        instrument, sample = data.instrument[searched], sample_of(data, searched)
+        instrument = data.instrument[searched]
+        sample = sample_of(data, searched)
         instrument_index = InstrumentIndex.fit(instrument, state, residuals, sample)
 
         one_sided = _is_one_sided(
@@ -217,7 +220,8 @@ class _InstrumentScorer(Scorer):
         corrected = everyone + np.array([-1, 1]) * lever[:, None] * residuals / strength
 
         self.rows = np.flatnonzero(held_out)
-        self.reward, self.everyone = data.reward[self.rows], corrected[self.rows]
+        self.reward = data.reward[self.rows]
+        self.everyone = corrected[self.rows]
         self.values = means[self.rows, data.action[self.rows]]
         self.denominators = moved[self.rows] / strength
         self.effects = None

@@ -21,7 +21,8 @@ from confounded_envs.support import Array
 
 def _spare_instruments(data: Dataset) -> Check | None:
     rows = tested_rows(data)
-    given, taken = np.hstack([data.observation, data.z])[rows], data.action[rows, None] * 1.0
+    given = np.hstack([data.observation, data.z])[rows]
+    taken = data.action[rows, None] * 1.0
     part = equations(data, rows, given, data.reward[rows], taken, features_of(data.instrument[rows]))
     failure = (
         "The instruments imply different effects, so one bears on the reward, or they move different kinds of case"
@@ -38,13 +39,17 @@ def _even_pull(data: Dataset) -> Check | None:
     rows = tested_rows(data)
     if len(rows) < LEAST_ROWS:
         return None
-    given, taken, reward = np.hstack([data.observation, data.z])[rows], data.action[rows], data.reward[rows].copy()
-    instrument, controls = features_of(data.instrument[rows]), controls_for(given, reward[:, None])
+    given = np.hstack([data.observation, data.z])[rows]
+    taken = data.action[rows]
+    reward = data.reward[rows].copy()
+    instrument = features_of(data.instrument[rows])
+    controls = controls_for(given, reward[:, None])
     shift = instrument @ np.linalg.lstsq(residuals_after(controls, instrument)[0], taken, rcond=1e-8)[0]
     middle = np.quantile(shift, [0.3, 0.7]) if len(np.unique(shift.round(9))) > 2 else [shift.min(), shift.max()]
     sides = np.array([shift <= middle[0] + 1e-9, shift >= middle[1] - 1e-9])
     room = np.sqrt(max(taken[sides[0]].mean() * (1 - taken[sides[1]].mean()), 0))
-    worst, cluster = 0.0, clusters(data)[rows]
+    worst = 0.0
+    cluster = clusters(data)[rows]
     for own in (taken == 0, taken == 1):
         if own.sum() < 5 * controls.shape[1]:
             continue
@@ -54,7 +59,8 @@ def _even_pull(data: Dataset) -> Check | None:
         if abs(gap := chances[1] - chances[0]) < 0.02:
             continue
         mu = (means[1] - means[0]) / gap
-        kappa, parts = means[0] - chances[0] * mu, np.array([chances[1], -chances[0]]) / gap / sides.sum(axis=1)
+        kappa = means[0] - chances[0] * mu
+        parts = np.array([chances[1], -chances[0]]) / gap / sides.sum(axis=1)
         error = np.linalg.norm(np.bincount(cluster, parts @ sides * (left - mu * own - kappa)))
         worst = max(worst, (abs(kappa) - 1.5 * room * reward.std()) / (error + 1e-9 * reward.std() + 1e-300))
     failure = (
@@ -70,7 +76,8 @@ class InstrumentScrutiny(Scrutiny):
 
     def strengths(self, data: Dataset) -> dict[Any, Strength]:
         data = with_leniency(spelled_out(data))
-        taken, sample = data.action[:, None] * 1.0, sample_of(data, data.starts)
+        taken = data.action[:, None] * 1.0
+        sample = sample_of(data, data.starts)
         return {"instrument": proxy_strength(taken, data.instrument, Rows.of(data).columns, sample=sample)}
 
     def weak_actions(self, data: Dataset) -> Array:

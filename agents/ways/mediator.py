@@ -48,7 +48,8 @@ MAX_WAVED = 2  # Columns. Each wave costs a regression.
 
 def _clean_mediator(data: Dataset) -> Check | None:
     """W and an instrument come before the action, so given the action they may not predict the mediator."""
-    earlier, rows = np.hstack([data.w, data.instrument]), tested_rows(data)
+    earlier = np.hstack([data.w, data.instrument])
+    rows = tested_rows(data)
     if not earlier.size:
         return None
     given = np.hstack([dummies(data.action, data.n_actions), data.observation, data.z])[rows]
@@ -108,8 +109,10 @@ class MediatorModel(Model):
 
     @classmethod
     def fit(cls, data: Dataset, rng: np.random.Generator) -> MediatorModel:
-        searched, count = subsample(data, rng), data.n_actions
-        propensity, features = Propensity.fit(data, searched), MediatorFeatures.fit(data.mediator[searched])
+        searched = subsample(data, rng)
+        count = data.n_actions
+        propensity = Propensity.fit(data, searched)
+        features = MediatorFeatures.fit(data.mediator[searched])
         targets = features(data.mediator)
 
         def after(index: Array) -> View:
@@ -117,7 +120,8 @@ class MediatorModel(Model):
 
         first_stages = [SparseQ.plain(data, y, propensity.basis, searched) for y in targets]
         r = SparseQ.fit(data, data.reward, after, partial(starting_pool, strong=len(features.lines)), searched)
-        seen, taken = after(searched).shared, data.action[searched]
+        seen = after(searched).shared
+        taken = data.action[searched]
         origin = Chances.fit(seen, taken, count, sample_of(data, searched), rounds=6)
         ratios = origin(seen) / propensity.advice(seen)
         far = ratios[np.arange(len(taken)), taken, None] > MAX_RATIO * ratios
@@ -164,7 +168,8 @@ class _MediatorScorer(Scorer):
             return [chances, means, model.r.values(View.plain(seen, data.n_actions)), model.origin(seen) / chances]
 
         self.rows = np.flatnonzero(held_out)
-        self.each, self.taken = np.arange(len(self.rows)), data.action[self.rows]
+        self.each = np.arange(len(self.rows))
+        self.taken = data.action[self.rows]
         own = self.each, self.taken
         chances, means, r, ratios = in_parts(predicted, self.rows)
         self.values = means[own]

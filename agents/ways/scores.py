@@ -36,7 +36,8 @@ class ByAdvice:
     """An entry for each row, as a function of its advice. Each is worked out when it is first asked for."""
 
     def __init__(self, function: Callable[[Array], Array], advice: Array) -> None:
-        self._function, self._advice = function, advice
+        self._function = function
+        self._advice = advice
         self._given: dict[int, Array] = {}
         self._asked: dict[bytes, Array] = {}
 

@@ -29,7 +29,8 @@ LEAST_ROWS = 15  # In a box, in each half.
 MISSED = 12.0
 #: An expert's choices thin out smoothly, so a log's box also needs a high rate and some rows, or else many rows.
 SHARP_EDGE = 0.3
-SHARP_ROWS, MANY_ROWS = 200, 600
+SHARP_ROWS = 200
+MANY_ROWS = 600
 
 
 @saveable
@@ -62,7 +63,8 @@ class Support:
             return cls(anywhere, [])
         rng = np.random.default_rng(0)
         rows = rng.permutation(subsample(data, rng))
-        X, boxes = _columns(Rows.of(data, rows), data.t[rows]), []
+        X = _columns(Rows.of(data, rows), data.t[rows])
+        boxes = []
         for action in np.flatnonzero(anywhere).tolist():
             tried = (data.action[rows] == action) & (data.randomized[rows] | (way is not TRIAL))
             asked = np.ones(len(rows), dtype=bool) if data.allowed is None else data.allowed[rows, action]
@@ -80,14 +82,16 @@ class Support:
 
     def untried(self, rows: Rows, t: Array) -> Array:
         """(rows, actions)."""
-        untried, X = np.tile(~self.anywhere, (len(rows), 1)), _columns(rows, t)
+        untried = np.tile(~self.anywhere, (len(rows), 1))
+        X = _columns(rows, t)
         for box in self.boxes:
             untried[:, box.action] |= box.holds(X)
         return untried
 
     def describe(self, data: Dataset) -> str:
         """The boxes that matter most, in the user's words."""
-        names, X = [*data.schema.features("state"), "the step"], _columns(Rows.of(data), data.t)
+        names = [*data.schema.features("state"), "the step"]
+        X = _columns(Rows.of(data), data.t)
         found = []
         for box in sorted(self.boxes, key=lambda each: -each.holds(X).sum())[:3]:
             edges = [
@@ -96,7 +100,8 @@ class Support:
                 for sign, edge in ((">", low), ("<=", high))
                 if np.isfinite(edge)
             ]
-            label, share = data.schema.labels[box.action], box.holds(X).mean()
+            label = data.schema.labels[box.action]
+            share = box.holds(X).mean()
             found.append(f"{label!r} was never tried where {' and '.join(edges)} ({share:.0%} of the rows)")
         return "; ".join(found)
 
@@ -116,7 +121,8 @@ def _empty_boxes(X: Array, tried: Array, action: int, drawn: bool) -> list[Box]:
         return []
     links = np.abs((tried - tried.mean()) @ X) / (X.std(axis=0) + 1e-300)
     columns = np.sort(np.argsort(-links, kind="stable")[:MAX_COLUMNS])
-    centre, scale = X[:, columns].mean(axis=0), X[:, columns].std(axis=0) + 1e-300
+    centre = X[:, columns].mean(axis=0)
+    scale = X[:, columns].std(axis=0) + 1e-300
     # The Poisson deviance rewards an empty leaf far more than squared error does, and a floor lets it make one.
     search = DecisionTreeRegressor(criterion="poisson", max_depth=3, min_samples_leaf=LEAST_ROWS, random_state=0)
     tree = search.fit((X[:half, columns] - centre) / scale, tried[:half] + 1e-6).tree_
@@ -125,7 +131,8 @@ def _empty_boxes(X: Array, tried: Array, action: int, drawn: bool) -> list[Box]:
         if tree.children_left[node] < 0:
             return []
         column = int(columns[place := tree.feature[node]])
-        cut, found = centre[place] + scale[place] * tree.threshold[node], []
+        cut = centre[place] + scale[place] * tree.threshold[node]
+        found = []
         for child, edges in ((tree.children_left[node], (-np.inf, cut)), (tree.children_right[node], (cut, np.inf))):
             own = _narrowed(box, column, *edges)
             if tree.value[child].item() > 2e-6:
@@ -135,7 +142,8 @@ def _empty_boxes(X: Array, tried: Array, action: int, drawn: bool) -> list[Box]:
             within = own.holds(X)
             outside = np.flatnonzero(inside & ~within)
             nearest = outside[np.argsort(np.abs(X[outside, column] - cut), kind="stable")[: max(len(outside) // 4, 60)]]
-            rate, confirming = tried[nearest].mean(), within[half:].sum()
+            rate = tried[nearest].mean()
+            confirming = within[half:].sum()
             sharp = drawn or within.sum() >= (SHARP_ROWS if rate >= SHARP_EDGE else MANY_ROWS)
             if confirming >= LEAST_ROWS and within.sum() * rate >= MISSED and sharp and not tried[within].any():
                 found.append(own)
@@ -150,12 +158,14 @@ def _narrowed(box: Box, column: int, low: float, high: float) -> Box:
 
 def _trimmed(box: Box, X: Array, tried: Array) -> Box:
     """Half of the rows place an edge only roughly. Each moves in past the few tried rows that lie just inside it."""
-    low, high = box.low.copy(), box.high.copy()
+    low = box.low.copy()
+    high = box.high.copy()
     for place, column in enumerate(box.columns):
         within = replace(box, low=low, high=high).holds(X)
         if not (within & tried).any():
             break
-        values, strays = X[within, column], X[within & tried, column]
+        values = X[within, column]
+        strays = X[within & tried, column]
         near_low, near_high = np.quantile(values, [0.1, 0.9])
         if np.isfinite(low[place]) and (strays < near_low).any():
             low[place] = strays[strays < near_low].max()

@@ -35,7 +35,8 @@ class Result(NamedTuple):
 
 
 def analysed(setting: Setting, has_gain: bool, seed: int, rows: int = ROWS) -> Result:
-    rng, size = np.random.default_rng(seed), SIZE * has_gain
+    rng = np.random.default_rng(seed)
+    size = SIZE * has_gain
     table, later = (problem(setting, size, rows, rng).table for _ in range(2))
     route = _by_command if setting["command"] else _in_python
     is_own = setting["valued"] == "a rule of our own"
@@ -45,7 +46,8 @@ def analysed(setting: Setting, has_gain: bool, seed: int, rows: int = ROWS) -> R
         except ValueError as error:
             return Result(np.nan, doubt=f"refused: {error}")
         truth, error = _true_gain(None if is_own else agents.load(Path(folder, "policy")), setting, size, rng)
-    gain, caveats = estimate["versus_behavior"], estimate["caveats"]
+    gain = estimate["versus_behavior"]
+    caveats = estimate["caveats"]
     below, above = (np.hypot(gain["value"] - gain[end], 1.96 * error) + 1e-9 for end in ("low", "high"))
     refuted = any(words in caveat for words in REFUTATIONS for caveat in caveats)
     covers = -below <= truth - gain["value"] <= above
@@ -68,7 +70,8 @@ def _proposed(x2: Any, advice: np.ndarray) -> np.ndarray:
 
 def _own_rule(setting: Setting, table: pd.DataFrame, later: pd.DataFrame, folder: Path) -> dict[str, Any]:
     data = ce.Dataset.from_table(table, **roles_of(setting))
-    column, bound = data.schema.features("state").index("x2"), arguments_of(setting).get("sensitivity")
+    column = data.schema.features("state").index("x2")
+    bound = arguments_of(setting).get("sensitivity")
 
     def rule(history: ce.History) -> np.ndarray:
         return _proposed(history.observation[:, column], history.recommendation)

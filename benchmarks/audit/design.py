@@ -56,7 +56,8 @@ def all_pairs() -> list[Pair]:
 
 def covering(rng: np.random.Generator) -> list[Setting]:
     """Greedily: each setting is the best of some that hold a pair not yet covered."""
-    left, settings = dict.fromkeys(all_pairs()), []
+    left = dict.fromkeys(all_pairs())
+    settings = []
     while left:
         wanted = dict(list(left)[rng.integers(len(left))])
         tries = [random_setting(rng, wanted) for _ in range(TRIES)]

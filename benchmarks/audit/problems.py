@@ -26,7 +26,8 @@ class Problem(NamedTuple):
 
 def roles_of(setting: Setting) -> dict[str, Any]:
     """The arguments of ``Dataset.from_table``."""
-    way, spare = setting["way"], setting["spare"]
+    way = setting["way"]
+    spare = setting["spare"]
     roles: dict[str, Any] = {"state": ["x1", "x2", "x3"], "action": "arm", "reward": "y"}
     if way == "proxies":
         roles |= {"z": ["z", "z2"] if spare else ["z"], "w": ["w"]}
@@ -89,7 +90,9 @@ def _people(setting: Setting, rows: int, rng: np.random.Generator, is_sampled: b
 
 
 def _advice(setting: Setting, people: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
-    way, count, rows = setting["way"], setting["actions"], len(people)
+    way = setting["way"]
+    count = setting["actions"]
+    rows = len(people)
     doses = np.linspace(-0.5, 0.5, count)
     if way in INSTRUMENTS:
         advice = (rng.random(rows) < _chance_by_instrument(setting, people, rng)) * 1
@@ -102,22 +105,28 @@ def _advice(setting: Setting, people: pd.DataFrame, rng: np.random.Generator) ->
 
 
 def _chance_by_instrument(setting: Setting, people: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
-    judge, (first, second) = rng.integers(JUDGES, size=len(people)), rng.integers(2, size=(2, len(people)))
-    people["v"], people["v2"] = first, second
+    judge = rng.integers(JUDGES, size=len(people))
+    (first, second) = rng.integers(2, size=(2, len(people)))
+    people["v"] = first
+    people["v2"] = second
     pull = (2 * first + second) / 3 if setting["spare"] else first
     if setting["way"] == "judges":
-        people["v"], pull = [f"judge {each}" for each in judge], judge / (JUDGES - 1)
+        people["v"] = [f"judge {each}" for each in judge]
+        pull = judge / (JUDGES - 1)
     if setting["way"] == "one-sided instrument":
         return 0.75 * first * pull
     return 0.05 + 0.35 * expit(2 * people.u.to_numpy()) + 0.55 * pull
 
 
 def _actions(setting: Setting, people: pd.DataFrame, advice: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    way, rows = setting["way"], len(people)
+    way = setting["way"]
+    rows = len(people)
     drawn = np.full(rows, way == "trial") if way not in TRIALS[1:] else rng.random(rows) < 0.3 + 0.2 * (people.x1 > 0)
     offered = setting["actions"] - (setting["masks"] & (people.eligible == 0)).to_numpy()
     action = np.where(drawn, rng.integers(offered), advice)
-    people["arm"], people["drawn"], people["chance"] = action, drawn * 1, np.where(drawn, 1 / offered, np.nan)
+    people["arm"] = action
+    people["drawn"] = drawn * 1
+    people["chance"] = np.where(drawn, 1 / offered, np.nan)
     people["advice"] = np.where(drawn & (way == TRIALS[2]), np.nan, advice)
     return action
 
@@ -138,7 +147,8 @@ def _outcomes(
     setting: Setting, people: pd.DataFrame, scores: np.ndarray, action: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Writes the outcomes, and returns each action's mean."""
-    kind, noise = setting["outcome"], people.noise.to_numpy()
+    kind = setting["outcome"]
+    noise = people.noise.to_numpy()
     own = scores[np.arange(len(people)), action]
     if kind == "continuous":
         people["y"] = own + noise
@@ -149,7 +159,8 @@ def _outcomes(
     if kind == "censored":
         life = -400 * np.exp(0.7 * own) * np.log(ndtr(-noise))
         followed = np.where(people.drawn, rng.uniform(0, 700, len(own)), rng.exponential(900 * np.exp(0.3 * people.x3)))
-        people["y"], people["died"] = np.minimum(life, followed), (life <= followed) * 1
+        people["y"] = np.minimum(life, followed)
+        people["died"] = (life <= followed) * 1
         scale = 400 * np.exp(0.7 * scores)
         return scale * -np.expm1(-UNTIL / scale)
     level = 2.0 if kind == "rare" else 0.0

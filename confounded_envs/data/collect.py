@@ -90,7 +90,8 @@ def _gather(batches: Iterator[Batch], episodes: int, roles: tuple[str, ...], ima
     final: dict[str, list[Array]] = defaultdict(list)
     steps = played = 0
     for batch in batches:
-        steps, played = steps + int(batch.lengths.sum()), played + len(batch.lengths)
+        steps = steps + int(batch.lengths.sum())
+        played = played + len(batch.lengths)
         if steps > MAX_STEPS or (played >= 100 and steps / played * episodes > MAX_STEPS):
             raise ValueError(f"{episodes:,} episodes would pass the limit of {MAX_STEPS:,} steps: collect fewer")
         episode, t = np.nonzero(np.arange(batch.lengths.max()) < batch.lengths[:, None])

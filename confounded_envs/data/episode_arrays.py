@@ -98,7 +98,8 @@ class EpisodeArrays:
         )
         self.reward = real_array("reward", reward, steps, ndim=1)
         self.observation = observation_array("observation", observation, steps)
-        self.z, self.w = real_array("z", z, steps), real_array("w", w, steps)
+        self.z = real_array("z", z, steps)
+        self.w = real_array("w", w, steps)
         self.u = None if u is None else real_array("u", u, steps)
         self.instrument = real_array("instrument", instrument, steps)
         self.mediator = real_array("mediator", mediator, steps)
@@ -130,7 +131,8 @@ class EpisodeArrays:
         check_actions(n_actions)
         horizon = int(self.lengths.max()) if horizon is None else horizon
         check_int("horizon", horizon, int(self.lengths.max()))
-        self.n_actions, self.horizon = int(n_actions), int(horizon)
+        self.n_actions = int(n_actions)
+        self.horizon = int(horizon)
         arrays = {"state": self.observation, "z": self.z, "w": self.w, "o0": self.o0}
         arrays |= {"instrument": self.instrument, "mediator": self.mediator}
         widths = {role: columns_in(array) for role, array in arrays.items()}
@@ -141,7 +143,8 @@ class EpisodeArrays:
         if len(self.schema.guards) != (0 if self.guard is None else self.guard.shape[1]):
             raise ValueError("guard needs a column for each of the schema's guards: from_table makes both")
         self.intake = None if intake is None else Intake(intake[0], tuple(intake[1]), intake[2])
-        self.notes, self.open_ended = tuple(notes), bool(open_ended)
+        self.notes = tuple(notes)
+        self.open_ended = bool(open_ended)
         if categorical is not None:
             if not len(categorical) == len(self.schema.state) == widths["state"]:
                 raise ValueError(
@@ -200,7 +203,8 @@ class EpisodeArrays:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, EpisodeArrays):
             return NotImplemented
-        mine, theirs = self._arrays(), other._arrays()
+        mine = self._arrays()
+        theirs = other._arrays()
         settings = [
             each._settings() | {"schema": dataclasses.replace(each.schema, value_labels=()).to_json(), "intake": None}
             for each in (self, other)

@@ -20,7 +20,8 @@ def outcomes(data: EpisodeArrays) -> Array:
 
 
 def to_frame(data: EpisodeArrays) -> pd.DataFrame:
-    schema, labels = data.schema, np.array(data.schema.labels)
+    schema = data.schema
+    labels = np.array(data.schema.labels)
     columns: list[tuple[str, Any]] = [(schema.episode or "episode", data.episode), (schema.time or "t", data.t)]
     state = [column for part in fields_of(data.observation) for column in part.reshape(len(part), columns_in(part)).T]
     columns += zip(schema.features("state"), state, strict=True)
@@ -96,11 +97,13 @@ def _d3rlpy_observations(data: EpisodeArrays, use_z: bool, use_recommendation: b
 
 
 def describe(data: EpisodeArrays) -> pd.DataFrame:
-    schema, rows = data.schema, []
+    schema = data.schema
+    rows = []
     for role in FEATURE_ROLES:
         if role == "o0" and (schema.o0 == schema.z or np.array_equal(data.o0, data.z[data.starts])):
             continue
-        features, start = getattr(data, "observation" if role == "state" else role), 0
+        features = getattr(data, "observation" if role == "state" else role)
+        start = 0
         for column in getattr(schema, role):
             if column.categories is None:
                 reading = _span(features[:, start]) + (f" {column.unit}" if column.unit else "")
@@ -141,7 +144,8 @@ def describe(data: EpisodeArrays) -> pd.DataFrame:
 
 
 def _span(values: Array) -> str:
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     if low < high and ((values == low) | (values == high)).all():
         return f"{low:g} or {high:g}"
     return f"numbers from {low:.4g} to {high:.4g}"

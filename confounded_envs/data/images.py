@@ -57,7 +57,8 @@ def as_rows(observations: Array) -> Array:
 
 def packed(rows: Array, one: np.dtype[Any]) -> Array:
     """The inverse of :func:`as_rows`, for observations of this type."""
-    observations, start = np.empty(len(rows), one), 0
+    observations = np.empty(len(rows), one)
+    start = 0
     for part in fields_of(observations):
         values = rows[:, start : (start := start + part[0].size)].reshape(part.shape)
         part[...] = values

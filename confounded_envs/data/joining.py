@@ -121,7 +121,8 @@ def _warn_of_shared_noise(logs: Sequence[EpisodeArrays]) -> None:
     openings = [np.hstack([log.z[log.starts], log.w[log.starts]]) for log in logs]
     for first, second in combinations(range(len(logs)), 2):
         count = min(len(logs[first]), len(logs[second]))
-        ours, theirs = openings[first][:count], openings[second][:count]
+        ours = openings[first][:count]
+        theirs = openings[second][:count]
         if count >= LEAST_TWINS and np.array_equal(ours, theirs) and ours.std(axis=0).any():
             warn(
                 f"logs {first + 1} and {second + 1} start their episodes alike, as when they are collected with one "

@@ -56,7 +56,8 @@ def to_minari(data: EpisodeArrays, dataset_id: str, env: Any, details: dict[str,
         warn(f"the environment's horizon is {limit}, and the log's {data.horizon}: its reference scores may not apply")
     scores = {name: details.pop(name) for name in SCORES if details.get(name) is not None}
     if "expert_policy" in details:
-        details, scores = details | scores, {}
+        details = details | scores
+        scores = {}
     elif task is not None:
         scores = reference_scores(task, scores)
 
@@ -73,7 +74,8 @@ def to_minari(data: EpisodeArrays, dataset_id: str, env: Any, details: dict[str,
         details = {"jpeg_encoding": False, **details}
     buffers = []
     for episode, (start, length) in enumerate(zip(data.starts, data.lengths, strict=True)):
-        rows, last = slice(start, start + length), np.arange(length) == length - 1
+        rows = slice(start, start + length)
+        last = np.arange(length) == length - 1
         infos = {key: with_final(name, episode, rows) for key, name in INFOS.items() if getattr(data, name) is not None}
         infos |= {"O_0": np.tile(data.o0[episode], (length + 1, 1)), "t": np.arange(length + 1)}
         infos |= {name: with_final(name, episode, rows) * 1.0 for name in further}
@@ -181,7 +183,8 @@ def _stated_limit(dataset: Any) -> int | None:
 def _episode_arrays(
     episode: Any, space: gym.Space[Any], final: list[str] | None, images: np.dtype[Any] | None
 ) -> dict[str, Any]:
-    length, infos = len(episode), episode.infos or {}
+    length = len(episode)
+    infos = episode.infos or {}
     if "recommendation" not in infos:
         raise ValueError("this Minari dataset has no recommendation in its infos: collect it with record_infos=True")
     names = (
@@ -209,7 +212,8 @@ def from_minari(kind: type[Log], dataset: Any) -> Log:
     minari = require("minari", "minari")
     dataset = minari.load_dataset(dataset) if isinstance(dataset, str) else dataset
     sources = _sources(minari, dataset)
-    own, space = _own_metadata(sources), _observation_space(sources)
+    own = _own_metadata(sources)
+    space = _observation_space(sources)
     images = None if own and not own.get("images") else image_type(space)
     episodes = {
         int(each.id): _episode_arrays(each, space, own.get("final"), images) for each in dataset.iterate_episodes()

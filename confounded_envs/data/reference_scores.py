@@ -32,7 +32,9 @@ def reference_scores(env: Any, given: dict[str, Any]) -> dict[str, Any]:
         played = env if is_model else twin(env) or env
         return float(rollout_returns(policy, played, episodes, seed=0).mean())
 
-    low, high, whose = given.get("ref_min_score"), given.get("ref_max_score"), "given"
+    low = given.get("ref_min_score")
+    high = given.get("ref_max_score")
+    whose = "given"
     if low is None:
         low = mean_return(partial(uniform, source.n_actions))
     if high is None:

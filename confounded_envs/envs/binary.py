@@ -38,7 +38,8 @@ class BinaryBandit(Model):
     @cached_property
     def joint(self) -> Array:
         """P(S, U, Z, recommendation)."""
-        reading, advice = noisy_reading(2, self.proxy_accuracy), noisy_reading(2, 1 - self.epsilon)
+        reading = noisy_reading(2, self.proxy_accuracy)
+        advice = noisy_reading(2, 1 - self.epsilon)
         return np.einsum("s,uz,uc->suzc", np.full(2, 0.25), reading, advice)
 
     @cached_property

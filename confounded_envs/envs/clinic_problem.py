@@ -72,15 +72,19 @@ class Problem:
     def __init__(
         self, seed: int, columns: int, actions: int, factors: int, dense: bool, curved: bool, shape: str, levels: int
     ) -> None:
-        self.columns, self.levels, self.normals = columns, levels, columns + bool(levels)
+        self.columns = columns
+        self.levels = levels
+        self.normals = columns + bool(levels)
         rng = np.random.default_rng([seed, 20_261_220])
         self.curved = curved
         self.kinds = np.arange(columns) % 4
-        self.cuts, self.units = rng.uniform(-0.5, 1, columns), 10 ** rng.uniform(-1, 1.5, columns)
+        self.cuts = rng.uniform(-0.5, 1, columns)
+        self.units = 10 ** rng.uniform(-1, 1.5, columns)
         place = rng.permutation(columns)
         self.mixing = np.linalg.cholesky(0.15 + 0.85 * 0.5 ** np.abs(place[:, None] - place)).T
         pilot = self._plain_columns(rng.standard_normal((PILOT_ROWS, columns)))
-        self.mean, self.spread = pilot.mean(axis=0), pilot.std(axis=0)
+        self.mean = pilot.mean(axis=0)
+        self.spread = pilot.std(axis=0)
         x = (pilot - self.mean) / self.spread
         relevant = rng.permutation(columns)[:RELEVANT_COLUMNS]
         bendable = np.union1d(relevant[self.kinds[relevant] != BINARY], [NORMAL, SKEWED])
@@ -94,7 +98,8 @@ class Problem:
                 used = rng.permutation(relevant)[:count]
                 slopes[used] = rng.choice([-1, 1], len(used)) * rng.uniform(0.5, 1, len(used))
             slopes *= size / (x @ slopes).std()
-            pair, form = rng.permutation(bendable)[:2], int(rng.integers(4))
+            pair = rng.permutation(bendable)[:2]
+            form = int(rng.integers(4))
             if not curved:
                 return _Function(slopes, pair, form, height=0.0, shift=0.0)
             bend = _bends(*x[:, pair].T)[form]

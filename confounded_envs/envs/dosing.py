@@ -95,7 +95,10 @@ class Dosing(Model):
         return self._situation(rng, *rng.standard_normal((2, n)))
 
     def step(self, rng: np.random.Generator, now: Situation, action: Array) -> tuple[Situation, Array]:
-        level, sensitivity, u, dose = now.observation[:, 0], now.observation[:, 1], now.U[:, 0], DOSES[action]
+        level = now.observation[:, 0]
+        sensitivity = now.observation[:, 1]
+        u = now.U[:, 0]
+        dose = DOSES[action]
         reward_noise, level_noise, u_noise = rng.standard_normal((3, len(action)))
         next_level = self.next_level(level, u, dose) + LEVEL_NOISE * level_noise
         next_u = self.persistence * u + np.sqrt(1 - self.persistence**2) * u_noise

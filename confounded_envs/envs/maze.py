@@ -111,7 +111,10 @@ class Maze(Model):
         return self._situation(rng, np.zeros(n, dtype=np.int64), draw(self.tables.prior, rng.random(n)))
 
     def step(self, rng: np.random.Generator, now: Situation, action: Array) -> tuple[Situation, Array]:
-        tables, state, u, n = self.tables, now.observation, now.U[:, 0], len(action)
+        tables = self.tables
+        state = now.observation
+        u = now.U[:, 0]
+        n = len(action)
         following = draw(tables.moves[state, u, action], rng.random(n))
         extra = following == tables.goal if self.goal else 0.3 * rng.standard_normal(n)
         reward = tables.reward[state, u, action] + extra

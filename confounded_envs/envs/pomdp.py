@@ -61,7 +61,8 @@ class POMDP(GaussianProcess):
     @cached_property
     def _mixing(self) -> Array:
         """(U, W, Z) as a linear map of (S_1, S_2, three standard normals, b): one product keeps a step fast."""
-        sd, skill = self.proxy_sd, self.skill
+        sd = self.proxy_sd
+        skill = self.skill
         return np.array(
             [
                 [0.5, 0.5, 1.0, 0.0, 0.0, skill],

@@ -110,7 +110,9 @@ class Process(Model):
         return self._situation(rng, level, np.zeros(n, dtype=np.int64))
 
     def step(self, rng: np.random.Generator, now: Any, action: Array) -> tuple[Any, Array]:
-        drawn, u, dose = self.drawn, now.U[:, 0], self.drawn.doses[action]
+        drawn = self.drawn
+        u = now.U[:, 0]
+        dose = self.drawn.doses[action]
         level_noise, reward_noise = rng.standard_normal((2, len(action)))
         level = drawn.next_level(self.level_of(now.observation), u, dose) + drawn.noise * level_noise
         level = np.clip(level, drawn.floor, drawn.ceiling)

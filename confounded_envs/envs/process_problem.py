@@ -30,19 +30,29 @@ class ProcessProblem:
 
     def __init__(self, problem: int, actions: int, bias: float, slips: float) -> None:
         rng = np.random.default_rng([problem, 4])
-        self.bias, self.slips, self.doses = bias, slips, np.linspace(-1, 1, actions)
+        self.bias = bias
+        self.slips = slips
+        self.doses = np.linspace(-1, 1, actions)
         self.floor = rng.uniform(-2, -0.8) if rng.random() < 0.6 else -REACH
         self.ceiling = rng.uniform(1.2, 2.5) if rng.random() < 0.5 else REACH
-        self.decay, self.push, self.noise = rng.uniform(0.75, 1), rng.uniform(0.5, 1), rng.uniform(0.2, 0.4)
-        self.demand, self.yield_ = rng.uniform(0.3, 0.7), rng.uniform(-0.3, 0.3)
+        self.decay = rng.uniform(0.75, 1)
+        self.push = rng.uniform(0.5, 1)
+        self.noise = rng.uniform(0.2, 0.4)
+        self.demand = rng.uniform(0.3, 0.7)
+        self.yield_ = rng.uniform(-0.3, 0.3)
         self.target = rng.uniform(-0.4, 0.8)
-        self.shortage, self.holding = rng.uniform(0.3, 1.2), rng.uniform(0.15, 0.7)
+        self.shortage = rng.uniform(0.3, 1.2)
+        self.holding = rng.uniform(0.15, 0.7)
         self.smooth = rng.random() < 0.3
-        self.price, self.windfall = rng.uniform(0, 0.2), rng.uniform(-0.6, 0.6)
+        self.price = rng.uniform(0, 0.2)
+        self.windfall = rng.uniform(-0.6, 0.6)
         self.context_slope, self.u_slope = rng.uniform(-0.4, 0.4, 2)
         self.reward_noise = rng.uniform(0.2, 0.6)
-        self.sharpness, self.attention, self.heed = rng.uniform(1.5, 4), rng.uniform(0.5, 1.2), rng.random()
-        self.unit, self.zero = 10 ** rng.uniform(-0.5, 1.5), rng.choice([0, self.floor])
+        self.sharpness = rng.uniform(1.5, 4)
+        self.attention = rng.uniform(0.5, 1.2)
+        self.heed = rng.random()
+        self.unit = 10 ** rng.uniform(-0.5, 1.5)
+        self.zero = rng.choice([0, self.floor])
 
     def next_level(self, level: Array, u: Array, dose: Array) -> Array:
         """Before the noise, the floor and the ceiling."""

@@ -72,15 +72,20 @@ class Referral(Model):
         return self.uptake * care + (1 - self.uptake) * care.mean(axis=-1, keepdims=True)
 
     def reset(self, rng: np.random.Generator, n: int) -> Any:
-        state, u, place = rng.standard_normal((n, 3)), rng.standard_normal(n), rng.integers(self.actions, size=n)
+        state = rng.standard_normal((n, 3))
+        u = rng.standard_normal(n)
+        place = rng.integers(self.actions, size=n)
         own = draw(self.judgement(state[:, 0], u), rng.random(n))
-        advice, none = np.where(rng.random(n) < self.strength, place, own), np.empty((n, 0))
+        advice = np.where(rng.random(n) < self.strength, place, own)
+        none = np.empty((n, 0))
         instrument = place[:, None] * 1.0 if "instrument" in self.logged_roles else none
         mediator = np.zeros((n, 1)) if "mediator" in self.logged_roles else none
         return Referred(state, u[:, None], none, none, advice, instrument, mediator)
 
     def step(self, rng: np.random.Generator, now: Any, action: Array) -> tuple[Any, Array]:
-        n, (severity, frailty, _), u = len(action), now.observation.T, now.U[:, 0]
+        n = len(action)
+        (severity, frailty, _) = now.observation.T
+        u = now.U[:, 0]
         taken_up = np.where(rng.random(n) < self.uptake, action, rng.integers(self.actions, size=n))
         reward = self.care(severity, u)[np.arange(n), taken_up] - u - 0.5 * frailty + 0.5 * rng.standard_normal(n)
         return now._replace(mediator=now.mediator * 0 + taken_up[:, None]), reward

@@ -18,12 +18,16 @@ class Trail:
 
     def __init__(self, mode: str, hidden_names: Sequence[str], n_actions: int, seen_names: Sequence[str] = ()) -> None:
         check_choice("render_mode", mode, RENDER_METADATA["render_modes"])
-        self.mode, self.hidden_names, self.n_actions, self.seen_names = mode, hidden_names, n_actions, seen_names
+        self.mode = mode
+        self.hidden_names = hidden_names
+        self.n_actions = n_actions
+        self.seen_names = seen_names
         self.decisions: list[tuple[Array, Array, int]] = []
         self.outcomes: list[tuple[int, float]] = []
 
     def start(self, observation: Any, info: dict[str, Any]) -> None:
-        self.decisions, self.outcomes = [], []
+        self.decisions = []
+        self.outcomes = []
         self._face(observation, info)
 
     def add(self, action: Any, reward: float, observation: Any, info: dict[str, Any], ended: bool) -> None:

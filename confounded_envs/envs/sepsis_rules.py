@@ -12,7 +12,9 @@ from confounded_envs.support import Array
 SHAPE = (2, 8, 3, 3, 2, 5)
 NORMAL = (1, 1, 1, 2)
 N_ACTIONS = 8
-LOW, MIDDLE, HIGH = 0, 1, 2
+LOW = 0
+MIDDLE = 1
+HIGH = 2
 
 
 def _moves(levels: int, chances: dict[tuple[int, int], float]) -> Array:
@@ -32,7 +34,8 @@ def _vital_moves(diabetic: int, before: int, action: int) -> tuple[Array, ...]:
     """How each vital moves. Given these three arguments, the vitals move independently."""
     antibiotics, ventilation, vasopressors = (bool(action & bit) for bit in (4, 2, 1))
     off_antibiotics, off_ventilation, off_vasopressors = (bool(before & ~action & bit) for bit in (4, 2, 1))
-    heart, oxygen = _drift(3, 0.1, 0.1), _drift(2, 0.1, 0.1)
+    heart = _drift(3, 0.1, 0.1)
+    oxygen = _drift(2, 0.1, 0.1)
     glucose = _drift(5, 0.3, 0.3) if diabetic else _drift(5, 0.1, 0.1)
     on_pressure = []
     if antibiotics or off_antibiotics:
@@ -92,6 +95,7 @@ def clinician_action() -> Array:
     value = np.zeros(SHAPE)
     while True:
         q = action_values(0.99 * value)
-        value, previous = q.max(axis=-1), value
+        previous = value
+        value = q.max(axis=-1)
         if np.abs(value - previous).max() < 1e-10:
             return np.argmax(q >= value[..., None] - 1e-9, axis=-1)

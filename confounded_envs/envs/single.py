@@ -32,7 +32,8 @@ class ModelEnv(gym.Env[Any, Any]):
     def __init__(self, model: Any, render_mode: str | None = None, **arguments: Any) -> None:
         self.model = build_model(model, arguments)
         self.horizon = self.model.horizon
-        self.assumptions, self.logged_roles = self.model.assumptions, self.model.logged_roles
+        self.assumptions = self.model.assumptions
+        self.logged_roles = self.model.logged_roles
         self._extras = ["instrument", "mediator"] if self.logged_roles else []
         if self.model._has_mask:
             self._extras.append("action_mask")
@@ -40,7 +41,8 @@ class ModelEnv(gym.Env[Any, Any]):
         self._n_actions = self.model.n_actions
         self.action_space = gym.spaces.Discrete(self._n_actions)
         self.render_mode = render_mode
-        hidden, seen = self.model.hidden_names, self.model.observation_names
+        hidden = self.model.hidden_names
+        seen = self.model.observation_names
         self._trail = Trail(render_mode, hidden, self._n_actions, seen) if render_mode else None
         self._batches = [np.array([action]) for action in range(self._n_actions)]
         self._running = False
@@ -49,7 +51,8 @@ class ModelEnv(gym.Env[Any, Any]):
         super().reset(seed=seed)
         self._now: Situation = self.model.reset(self.np_random, 1)
         self._o0 = self.model.draw_o0(self.np_random, self._now)[0]
-        self._t, self._running = 0, True
+        self._t = 0
+        self._running = True
         observation, info = self._show()
         if self._trail:
             self._trail.start(observation, info)

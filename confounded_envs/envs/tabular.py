@@ -140,7 +140,8 @@ def _checked(name: str, value: Any, axes: tuple[str, ...], sizes: dict[str, tupl
         if size != expected:
             raise ValueError(f"{label} has shape {array.shape}, but {source} has {expected} values of {axis}")
     for index in np.ndindex(array.shape[:-1]):
-        row, where = array[index], f"{name} row {list(index)}" if index else name
+        row = array[index]
+        where = f"{name} row {list(index)}" if index else name
         if not np.isfinite(row).all():
             raise ValueError(f"{where} has a value that is not finite")
         if name != "reward" and row.min() < 0:

@@ -20,8 +20,10 @@ class ConfoundedTask(gym.Env[Any, Any]):
 
     def __init__(self, task: Confound, hidden_name: str, render_mode: str | None, memoryless: bool = False) -> None:
         self.confounded = task
-        self.observation_space, self.action_space = task.observation_space, task.action_space
-        self.horizon, self.render_mode = task.horizon, render_mode
+        self.observation_space = task.observation_space
+        self.action_space = task.action_space
+        self.horizon = task.horizon
+        self.render_mode = render_mode
         self.assumptions = Assumptions(memoryless, valid_z=True, valid_w=True, overlap=task.skill < 1)
         self._trail = Trail(render_mode, (hidden_name,), task.n_actions) if render_mode else None
 

@@ -38,7 +38,8 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
             raise ValueError('the native vector form does not render: pass vectorization_mode="sync"')
         self.model = build_model(model, arguments)
         self.horizon = self.model.horizon
-        self.assumptions, self.logged_roles = self.model.assumptions, self.model.logged_roles
+        self.assumptions = self.model.assumptions
+        self.logged_roles = self.model.logged_roles
         if max_episode_steps is not None:
             check_int("max_episode_steps", max_episode_steps, 1)
         self.max_episode_steps = max_episode_steps if (max_episode_steps or self.horizon) < self.horizon else None
@@ -62,7 +63,8 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
     def step(self, actions: Any) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
         if not self._started:
             raise gym.error.ResetNeeded("call reset() before step()")
-        actions, count = np.asarray(actions), self.model.n_actions
+        actions = np.asarray(actions)
+        count = self.model.n_actions
         well_formed = actions.shape == (self.num_envs,) and actions.dtype.kind in "iub"
         if not well_formed or actions.min() < 0 or actions.max() >= count:
             raise ValueError(f"the actions must be {self.num_envs} whole numbers from 0 to {count - 1}")
@@ -78,7 +80,8 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
             self._restart(restart)
             reward = np.where(restart, 0.0, reward)
         observation, info = self._show()
-        terminated, truncated = self._ended.copy(), self._t >= (self.max_episode_steps or self.horizon + 1)
+        terminated = self._ended.copy()
+        truncated = self._t >= (self.max_episode_steps or self.horizon + 1)
         self._ended = terminated | truncated
         return observation, reward, terminated, truncated, info
 
@@ -94,7 +97,9 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
         self._now = type(self._now)(*(part.copy() for part in self._now))
         for old, new in zip(self._now, first, strict=True):
             old[mask] = new
-        self._o0[mask], self._t[mask], self._ended[mask] = o0, 0, False
+        self._o0[mask] = o0
+        self._t[mask] = 0
+        self._ended[mask] = False
 
     def _show(self) -> tuple[Array, dict[str, Any]]:
         fields = {**self._now._asdict(), "O_0": self._o0, "t": self._t}
@@ -103,5 +108,6 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
             del fields[name]
         info = {}
         for key, value in fields.items():
-            info[key], info[f"_{key}"] = value.copy(), np.ones(self.num_envs, dtype=bool)
+            info[key] = value.copy()
+            info[f"_{key}"] = np.ones(self.num_envs, dtype=bool)
         return observation, info

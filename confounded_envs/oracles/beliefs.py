@@ -30,13 +30,15 @@ class BeliefSolver:
     horizon: int
 
     def behavior(self) -> float:
-        tables, value = self.tables, np.zeros(len(self.tables.start))
+        tables = self.tables
+        value = np.zeros(len(self.tables.start))
         for _ in range(self.horizon):
             value = (tables.behavior * (tables.reward + (tables.transition @ value).T)).sum(axis=1)
         return float(tables.start @ value)
 
     def oracle(self) -> Solution:
-        tables, value = self.tables, np.zeros(len(self.tables.start))
+        tables = self.tables
+        value = np.zeros(len(self.tables.start))
         best: list[Array] = []
         for _ in range(self.horizon):
             q = tables.reward + (tables.transition @ value).T
@@ -101,7 +103,8 @@ class _SimplexGrid:
     def upper_bound(self, model: BeliefModel) -> float:
         """A convex function lies below its interpolation, so value iteration on the grid bounds the optimum."""
         index, weights = self.corners(self.points @ model.operator(0)[0])
-        reward, value = model.reward(0)[0] @ self.points.T, np.zeros(len(self.points))
+        reward = model.reward(0)[0] @ self.points.T
+        value = np.zeros(len(self.points))
         for _ in range(model.horizon):
             value = (reward + (weights * value[index]).sum(axis=(1, 3))).max(axis=0)
         index, weights = self.corners(model.start)

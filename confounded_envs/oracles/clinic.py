@@ -57,20 +57,24 @@ class ClinicSolver:
         factors = self.model.factors
         nodes, weights = np.polynomial.hermite_e.hermegauss(NODES[factors])
         grid = np.array(list(itertools.product(range(len(nodes)), repeat=factors)))
-        mean, variance = np.zeros((len(state), factors)), 1.0
+        mean = np.zeros((len(state), factors))
+        variance = 1.0
         weights = (weights / weights.sum())[grid].prod(axis=1)[None]
         if z is not None and self.model.proxy_levels:
             weights = weights * self._band_chances(state, z, nodes[grid])
             weights /= weights.sum(axis=1, keepdims=True)
         elif z is not None:
             reliability = 1 / (1 + self.model.proxy_noise**2)
-            mean, variance = reliability * (z - self.model.drawn.centres(state)[2]), 1 - reliability
+            mean = reliability * (z - self.model.drawn.centres(state)[2])
+            variance = 1 - reliability
         return mean[:, None] + np.sqrt(variance) * nodes[grid], weights
 
     def _band_chances(self, state: Array, bands: Array, offsets: Array) -> Array:
         """(n, m): the chance of a coarse Z at each offset."""
-        model, bands = self.model, bands.astype(np.int64)[:, None]
-        edges, means = np.array([-np.inf, *model.band_edges, np.inf]), model.drawn.centres(state)[2][:, None] + offsets
+        model = self.model
+        bands = bands.astype(np.int64)[:, None]
+        edges = np.array([-np.inf, *model.band_edges, np.inf])
+        means = model.drawn.centres(state)[2][:, None] + offsets
         low, high = (ndtr((edges[bands + side] - means) / model.proxy_noise) for side in (0, 1))
         return (high - low).prod(axis=2) + 1e-300
 
@@ -81,7 +85,8 @@ class ClinicSolver:
         return (advice * weights[..., None]).transpose(0, 2, 1) @ rewards
 
     def _mean(self, function: Callable[[Array, Array], Array]) -> float:
-        model, total = self.model, 0.0
+        model = self.model
+        total = 0.0
         points = qmc.Sobol(model.factors + model.drawn.normals, seed=0)
         for _ in range(POINTS // CHUNK):
             normals = ndtri(np.clip(points.random(CHUNK), 1e-10, 1 - 1e-10))

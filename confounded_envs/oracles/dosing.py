@@ -42,7 +42,8 @@ class DosingSolver:
         model = self.model
         if not model.assumptions.memoryless:
             raise NoExactValue("the best policy that does not see U is not known when U persists")
-        prior, spread = normal_on(NEEDS, 0, 1), np.hypot(1, model.proxy_noise)
+        prior = normal_on(NEEDS, 0, 1)
+        spread = np.hypot(1, model.proxy_noise)
         joint = prior[:, None] * normal_on(spread * np.linspace(-4, 4, Z_POINTS), NEEDS, max(model.proxy_noise, 0.2))
         joint = joint if use_z else prior[:, None]
         advice = self._advice if use_recommendation else np.ones((1, 1, 1, 1))
@@ -70,7 +71,8 @@ class DosingSolver:
         """(episodes, need, action)."""
         level, sensitivity = history.observation.T[:2, :, None, None]
         place = np.interp(level, LEVELS, np.arange(len(LEVELS)) * (1 - 1e-12))
-        below, part = place.astype(int).ravel(), place % 1
+        below = place.astype(int).ravel()
+        part = place % 1
         onward = (1 - part) * future[below] + part * future[below + 1]
         return self.model.mean_reward(level, sensitivity, NEEDS[:, None], DOSES) + onward
 

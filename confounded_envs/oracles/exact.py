@@ -46,14 +46,18 @@ def exact_value(policy: Any, env: Any) -> float:
     >>> round(exact_value(lambda history: history.recommendation, gym.make("ConfoundedTabularPOMDP-v0")), 6)
     1.533408
     """
-    model, policy = _finite_model(env), as_policy(policy, observation_space_of(env))
+    model = _finite_model(env)
+    policy = as_policy(policy, observation_space_of(env))
     if isinstance(model, BinaryBandit):
         s, u, z, c = np.indices(model.joint.shape).reshape(4, -1)
         history = History(s[:, None, None] * 1.0, z[:, None, None] * 1.0, c[:, None], np.empty((len(c), 0), np.int64))
         return float(model.joint.ravel() @ (_chances(policy, history, 2, u) * model.mean_reward[s, u, z]).sum(1))
-    tables, value = model.tables, 0.0
-    emission, states = np.einsum("uo,uc->ocu", tables.observation, tables.behavior), len(tables.start)
-    paths, weights = np.empty((1, 0), dtype=np.int64), tables.start[None]
+    tables = model.tables
+    value = 0.0
+    emission = np.einsum("uo,uc->ocu", tables.observation, tables.behavior)
+    states = len(tables.start)
+    paths = np.empty((1, 0), dtype=np.int64)
+    weights = tables.start[None]
     for t in range(model.horizon):
         paths, weights, _, _ = _branch(paths, weights, emission)
         history = History(paths[:, 0::3, None] * 1.0, np.empty((len(paths), t + 1, 0)), paths[:, 1::3], paths[:, 2::3])
@@ -86,11 +90,13 @@ def population(env: Any) -> Dataset:
         leak = model.recommendation_to_w
         w_law = (1 - leak) * noisy_reading(2, model.proxy_accuracy)[:, None, :] + leak * np.eye(2)
         joint = np.einsum("suzc,ucw->suzcw", model.joint, w_law)
-        chance, total = joint.sum(axis=1), (joint * model.mean_reward[..., None]).sum(axis=1)
+        chance = joint.sum(axis=1)
+        total = (joint * model.mean_reward[..., None]).sum(axis=1)
         s, z, c, w = cells = np.nonzero(chance)
         reward = total[cells] / chance[cells]
         return Dataset(s, c, reward, z=z, w=w, n_actions=2, horizon=1, probability=chance[cells])
-    tables, horizon = model.tables, model.horizon
+    tables = model.tables
+    horizon = model.horizon
     emission = np.einsum("uo,uc,uw->ocwu", tables.observation, tables.behavior, tables.reward_proxy)
     paths, weights, _, _ = _branch(np.empty((1, 0), dtype=np.int64), tables.start[None], tables.initial_proxy.T)
     earned = np.empty((len(paths), 0, len(tables.start)))

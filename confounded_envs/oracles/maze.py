@@ -42,7 +42,8 @@ class MazeSolver:
         return Solution(value, Privileged(rule))
 
     def optimal(self, use_recommendation: bool, use_z: bool) -> Solution:
-        model, tables = self.model, self.model.tables
+        model = self.model
+        tables = self.model.tables
         advice = tables.advice if use_recommendation else np.ones((model.states, model.levels, 1))
         signals = self._signals(advice, self._z_law() if use_z else np.ones((1, model.levels)))
         if model.persistence:
@@ -131,7 +132,8 @@ class MazeSolver:
 
     def _z_law(self) -> Array:
         """``[point, u]``."""
-        model, reach = self.model, 4.5 * self.model.proxy_noise
+        model = self.model
+        reach = 4.5 * self.model.proxy_noise
         points = np.linspace(-reach, model.levels - 1 + reach, Z_POINTS)
         likelihood = model.proxy_likelihood(np.arange(model.levels) if model.discrete_proxies else points)
         return likelihood / likelihood.sum(axis=0)
@@ -139,7 +141,8 @@ class MazeSolver:
     def _backward(self, stage: Callable[[Array], Array]) -> tuple[float, list[Array]]:
         """The value, and each step's ``Q[s, u, a]``."""
         tables = self.model.tables
-        value, qs = np.zeros(tables.reward.shape[:2]), list[Array]()
+        value = np.zeros(tables.reward.shape[:2])
+        qs = list[Array]()
         for _ in range(self.model.horizon):
             qs.insert(0, tables.backup(value))
             value = stage(qs[0])
@@ -147,14 +150,16 @@ class MazeSolver:
 
     def _over_beliefs(self, signals: Array) -> tuple[float, list[Array]]:
         """The value, and each step's ``Q[s, belief, a]``, for a U of two values."""
-        tables, states = self.model.tables, self.model.states
+        tables = self.model.tables
+        states = self.model.states
         grid = np.linspace([1, 0], [0, 1], BELIEF_POINTS)
         observing = np.array([_spread(grid[:, None] * own) for own in signals])
         state, action, following = np.nonzero(tables.moves.any(axis=1))
         moved = (grid * tables.moves[state, :, action, following][:, None]) @ tables.drift
         chance = moved.sum(axis=2)
         below, part = _place(moved)
-        value, qs = np.zeros((states, BELIEF_POINTS)), list[Array]()
+        value = np.zeros((states, BELIEF_POINTS))
+        qs = list[Array]()
         for _ in range(self.model.horizon):
             if tables.goal >= 0:
                 value[tables.goal] = 1
@@ -175,7 +180,8 @@ def _spread(beliefs: Array) -> Array:
     """``[belief, point]``: the masses on the grid of (beliefs, signals, 2) unnormalised beliefs."""
     below, part = _place(beliefs)
     slot = np.arange(len(beliefs))[:, None] * BELIEF_POINTS + below
-    mass, size = beliefs.sum(axis=2), len(beliefs) * BELIEF_POINTS
+    mass = beliefs.sum(axis=2)
+    size = len(beliefs) * BELIEF_POINTS
     lower = np.bincount(slot.ravel(), (mass * (1 - part)).ravel(), size)
     upper = np.bincount(slot.ravel() + 1, (mass * part).ravel(), size)
     return (lower + upper).reshape(len(beliefs), BELIEF_POINTS)

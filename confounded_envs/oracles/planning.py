@@ -41,7 +41,8 @@ class BeliefModel:
         """The beliefs after a history. ``signals_of`` gives (episodes, steps) signals for any run of its steps."""
 
         def advance(belief: Array | None, steps: History) -> Array:
-            signals, first = signals_of(steps), history.t - steps.t
+            signals = signals_of(steps)
+            first = history.t - steps.t
             if belief is None:
                 belief = normalise(self.start[signals[:, 0]])
             for t in range(steps.t):
@@ -62,7 +63,8 @@ class BeliefPlan:
 
     @property
     def value(self) -> float:
-        start, context = self.model.start, self.model.context
+        start = self.model.start
+        context = self.model.context
         return float(sum((self.vectors[0][o] @ b).max() for b, o in zip(start, context, strict=True)))
 
     def values(self, t: int, belief: Array, signal: Array) -> Array:
@@ -81,7 +83,8 @@ class BeliefPlan:
         return values
 
     def choose(self, t: int, belief: Array, signal: Array) -> Array:
-        context, chosen = self.model.context[signal], np.zeros(len(signal), dtype=np.int64)
+        context = self.model.context[signal]
+        chosen = np.zeros(len(signal), dtype=np.int64)
         for o in np.unique(context):
             rows = context == o
             chosen[rows] = self.actions[t][o][_best(belief[rows], self.vectors[t][o])]
@@ -104,20 +107,26 @@ def reachable_points(model: BeliefModel, limit: int, rng: np.random.Generator) -
 
     Past the limit, beliefs are sampled by their chance under random actions.
     """
-    contexts, size = len(model.reward(0)), model.start.shape[1]
+    contexts = len(model.reward(0))
+    size = model.start.shape[1]
     reached = [model.start[model.context == o] for o in range(contexts)]
-    points, complete = [], True
+    points = []
+    complete = True
     for t in range(model.horizon):
-        kept, masses = [], []
+        kept = []
+        masses = []
         for candidates in reached:
             mass = np.maximum(candidates, 0).sum(axis=1)
-            candidates, mass = candidates[mass > 0], mass[mass > 0]
+            candidates = candidates[mass > 0]
+            mass = mass[mass > 0]
             if not len(mass):
-                candidates, mass = np.ones((1, size)), np.full(1, 1e-12)
+                candidates = np.ones((1, size))
+                mass = np.full(1, 1e-12)
             if len(mass) > limit:
                 complete = False
                 rows = np.argpartition(np.log(rng.exponential(size=len(mass))) - np.log(mass), limit)[:limit]
-                candidates, mass = candidates[rows], np.maximum(mass[rows], mass.sum() / limit)
+                candidates = candidates[rows]
+                mass = np.maximum(mass[rows], mass.sum() / limit)
             kept.append(normalise(candidates))
             masses.append(mass)
         points.append(kept)
@@ -137,7 +146,8 @@ def plan(model: BeliefModel, points: list[list[Array]], allowed: Sequence[Array]
     vectors: list[list[Array]] = []
     actions: list[list[Array]] = []
     for t in reversed(range(model.horizon)):
-        step_vectors, step_actions = [], []
+        step_vectors = []
+        step_actions = []
         for o, beliefs in enumerate(points[t]):
             options = np.repeat(model.reward(t)[o][:, None, :], len(beliefs), axis=1)
             if vectors:

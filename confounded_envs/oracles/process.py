@@ -39,13 +39,16 @@ class ProcessSolver:
         value, futures = self._backward(lambda q: q.max(axis=3) @ normal_on(DEMANDS, 0, 1))
 
         def rule(history: History, hidden: Array) -> Array:
-            level, context = self.model.level_of(history.observation)[:, None], history.observation[:, 1:2]
+            level = self.model.level_of(history.observation)[:, None]
+            context = history.observation[:, 1:2]
             return self._payoffs(history.t, futures[history.t], level, context, hidden).argmax(axis=1)
 
         return Solution(value, Privileged(rule))
 
     def optimal(self, use_recommendation: bool, use_z: bool) -> Solution:
-        model, drawn, prior = self.model, self.model.drawn, normal_on(DEMANDS, 0, 1)
+        model = self.model
+        drawn = self.model.drawn
+        prior = normal_on(DEMANDS, 0, 1)
         z_points = np.hypot(1, model.proxy_noise) * np.linspace(-3.6, 3.6, Z_POINTS)
         joint = prior[:, None] * (normal_on(z_points, DEMANDS, model.proxy_noise) if use_z else 1)
         advice = drawn.advice(*np.ix_(self._levels, CONTEXTS, DEMANDS)) if use_recommendation else np.ones((1, 1, 1, 1))
@@ -54,7 +57,8 @@ class ProcessSolver:
         value, futures = self._backward(lambda q: (signals @ q).max(axis=3).sum(axis=2))
 
         def policy(history: History) -> Array:
-            level, context = model.level_of(history.observation)[:, None], history.observation[:, 1:2]
+            level = model.level_of(history.observation)[:, None]
+            context = history.observation[:, 1:2]
             belief = prior * (normal_on(DEMANDS, history.z[:, 0], model.proxy_noise) if use_z else np.ones_like(level))
             if use_recommendation:
                 belief *= drawn.advice(level, context, DEMANDS)[np.arange(len(level)), :, history.recommendation]
@@ -76,8 +80,11 @@ class ProcessSolver:
 
     def _backward(self, stage: Callable[[Array], Array]) -> tuple[float, list[Array]]:
         """The value, and each step's future. ``stage`` gives the value at each level and context."""
-        model, levels = self.model, self._levels
-        landing, value, futures = self._landing(MEANS, model.drawn.noise), np.zeros(len(levels)), list[Array]()
+        model = self.model
+        levels = self._levels
+        landing = self._landing(MEANS, model.drawn.noise)
+        value = np.zeros(len(levels))
+        futures = list[Array]()
         level, context, u, _ = np.ix_(levels, CONTEXTS, DEMANDS, model.drawn.doses)
         for t in reversed(range(model.horizon)):
             futures.insert(0, landing @ (value + model.reward_weights(t)[1] * model.drawn.worth(levels)))

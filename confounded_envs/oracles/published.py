@@ -32,7 +32,8 @@ class TransitionTable:
 
     @classmethod
     def of(cls, task: Any) -> TransitionTable:
-        states, actions = int(task.observation_space.n), int(task.action_space.n)
+        states = int(task.observation_space.n)
+        actions = int(task.action_space.n)
         entries = [(s * actions + a, *each) for s, a in np.ndindex(states, actions) for each in task.P[s][a]]
         return cls((states, actions), *(np.array(column) for column in zip(*entries, strict=True)))
 
@@ -44,8 +45,10 @@ class TransitionTable:
 
 class PublishedSolver:
     def __init__(self, env: Confound) -> None:
-        self.env, task = env, _published_task(env)
-        self.table, self.start = TransitionTable.of(task), np.asarray(task.initial_state_distrib)
+        self.env = env
+        task = _published_task(env)
+        self.table = TransitionTable.of(task)
+        self.start = np.asarray(task.initial_state_distrib)
         self.task = task
         self.allowed = np.array([self._in(state, partial(allowed_now, env)) for state in range(len(self.start))])
 
@@ -71,7 +74,8 @@ class PublishedSolver:
 
     def _advice(self) -> Array:
         """``[state, action]``: its chances."""
-        env, reached = self.env, self._reachable().tolist()
+        env = self.env
+        reached = self._reachable().tolist()
         if env.memories or getattr(env.expert, "is_recurrent", False) or set(env.expert.wants) - {"task"}:
             raise NoExactValue("the expert reads more than the task's state, so its value is not exact")
         asked = [partial(advice_chances, env, state) for state in reached]
@@ -107,7 +111,8 @@ class PublishedSolver:
 
     def _reachable(self) -> Array:
         """The states in which a decision can be taken."""
-        table, found = self.table, self.start > 0
+        table = self.table
+        found = self.start > 0
         goes_on = (table.chance > 0) & ~table.done
         while not found[ahead := table.following[goes_on & found[table.move // table.shape[1]]]].all():
             found[ahead] = True
@@ -115,11 +120,14 @@ class PublishedSolver:
 
     def _backward(self, stage: Callable[[Array], Array]) -> tuple[float, list[Array]]:
         """The value, and each step's best actions. With no horizon, it goes on until the values settle."""
-        value, best, reached = np.zeros(len(self.start)), list[Array](), self._reachable()
+        value = np.zeros(len(self.start))
+        best = list[Array]()
+        reached = self._reachable()
         for _ in range(self.env.horizon or MAX_EPISODE_STEPS):
             q = self.table.backup(value)
             best = [np.where(self.allowed, q, -np.inf).argmax(axis=1), *(best if self.env.horizon else ())]
-            value, previous = stage(q), value
+            previous = value
+            value = stage(q)
             if self.env.horizon is None and np.abs(value - previous)[reached].max() < 1e-12:
                 break
         else:

@@ -45,7 +45,8 @@ class _Signals:
         # Noise below the spacing of the nodes would leave bins that no node can explain.
         sd = max(model.proxy_sd, 0.3 * np.abs(np.diff(means, axis=0)).max())
         cumulative = ndtr((edges - means[..., None]) / sd)
-        cumulative[..., 0], cumulative[..., -1] = 0, 1
+        cumulative[..., 0] = 0
+        cumulative[..., -1] = 1
         return cls(offsets, edges, weights[..., None] * np.diff(cumulative))
 
     @property
@@ -87,8 +88,10 @@ class QuadratureSolver:
         return Solution(value, Privileged(rule))
 
     def optimal(self, use_recommendation: bool, use_z: bool) -> Solution:
-        fine, coarse = _Signals.of(self.model, U_NODES), _Signals.of(self.model, POLICY_U_NODES)
-        seen, belief = fine.seen(use_recommendation, use_z), coarse.seen(use_recommendation, use_z)
+        fine = _Signals.of(self.model, U_NODES)
+        coarse = _Signals.of(self.model, POLICY_U_NODES)
+        seen = fine.seen(use_recommendation, use_z)
+        belief = coarse.seen(use_recommendation, use_z)
         z_law = fine.seen(use_recommendation, True).sum(axis=0)
 
         def stage(q: Array, direct: Array) -> Array:
@@ -118,7 +121,8 @@ class QuadratureSolver:
 
     def _payoff(self, states: Array, u: Array, future: Callable[[Array], Array] | None) -> Array:
         """The reward plus the value to come, for each (action, state, value of U)."""
-        model, states = self.model, states[:, None, :]
+        model = self.model
+        states = states[:, None, :]
         q = np.stack([model.mean_reward(states, u, action) for action in self.actions])
         if future is not None and isinstance(model, GaussianProcess):
             q = q + np.stack([future(model.next_summary(states, u, action)) for action in self.actions])
@@ -131,7 +135,8 @@ class QuadratureSolver:
 
     def _backward(self, stage: Callable[[Array, Array], Array]) -> tuple[float, list[Callable[[Array], Array] | None]]:
         """The value, and for each step the value to come as a function of the next summary's mean."""
-        model, signals = self.model, _Signals.of(self.model, U_NODES)
+        model = self.model
+        signals = _Signals.of(self.model, U_NODES)
         states, weights = model.state_nodes()
         chunks = np.array_split(states, len(states) // CHUNK + 1)
         futures: list[Callable[[Array], Array] | None] = [None]

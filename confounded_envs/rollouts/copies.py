@@ -71,8 +71,11 @@ class CopiesSource(GymSource):
         worlds, choices = seeds.integers(SEEDS, size=(self.n, 2)).T.tolist()
         self.made += [self.trial.blueprint.build() for _ in range(self.n - len(self.made))]
         self.envs = self.made[: self.n]
-        self.last_world, self.last_actions = worlds[-1], list[int]()
-        self.ended, self.timed_out, self.t = np.zeros(self.n, dtype=bool), np.zeros(self.n, dtype=bool), 0
+        self.last_world = worlds[-1]
+        self.last_actions = list[int]()
+        self.ended = np.zeros(self.n, dtype=bool)
+        self.timed_out = np.zeros(self.n, dtype=bool)
+        self.t = 0
         starts = [env.reset(seed=world) for env, world in zip(self.envs, worlds, strict=True)]
         self.inner = [without_checkers(env) for env in self.envs]
         self.frame = self._frame_of(self.envs, [each[0] for each in starts], [each[1] for each in starts])
@@ -89,8 +92,12 @@ class CopiesSource(GymSource):
         self.frame = {name: values.copy() for name, values in self.frame.items()}
         for name, values in self._frame_of(envs, observations, infos).items():
             self.frame[name][rows] = values
-        reward, ends, cuts = np.zeros(self.n), np.zeros(self.n, dtype=bool), np.zeros(self.n, dtype=bool)
-        reward[rows], ends[rows], cuts[rows] = np.ravel(rewards), np.ravel(terminated), np.ravel(truncated)
+        reward = np.zeros(self.n)
+        ends = np.zeros(self.n, dtype=bool)
+        cuts = np.zeros(self.n, dtype=bool)
+        reward[rows] = np.ravel(rewards)
+        ends[rows] = np.ravel(terminated)
+        cuts[rows] = np.ravel(truncated)
         for row in np.flatnonzero(ends):
             self.timed_out[row] = out_of_time(self.envs[row], 1, self.t, self.limit).all()
         self.ended |= ends | cuts

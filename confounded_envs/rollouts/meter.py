@@ -32,7 +32,8 @@ class Meter:
             seconds = (now - self.started) * (self.episodes - done) / done
             message += f", about {seconds:.0f} s left" if seconds < 100 else f", about {seconds / 60:.0f} min left"
         if self.remark:
-            message, self.remark = f"{message}. {self.remark}", None
+            message = f"{message}. {self.remark}"
+            self.remark = None
         if LOGGER.level or LOGGER.isEnabledFor(logging.INFO):
             LOGGER.info(message)
         else:

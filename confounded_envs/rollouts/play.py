@@ -24,7 +24,8 @@ MAX_EPISODES = 100_000_000
 MAX_EPISODE_STEPS = 100_000
 MAX_COPIES = 10_000
 #: A user's policy is tried on a batch of this many episodes, and then alone on about this many of their steps.
-TRIAL_BATCH, TRIAL_STEPS = 32, 300
+TRIAL_BATCH = 32
+TRIAL_STEPS = 300
 Result = TypeVar("Result")
 
 
@@ -66,7 +67,8 @@ class Player:
 
     def __init__(self, env: Any, episodes: int, seed: int, copies: int | None = None) -> None:
         check_int("episodes", episodes, 1, MAX_EPISODES)
-        self.episodes, self.seed = episodes, seed
+        self.episodes = episodes
+        self.seed = seed
         self.source = open_source(env)
         check_numbers(self.source.observation_space, "Leave it out with gymnasium.wrappers.FilterObservation")
         self.copies: CopiesSource | None = None
@@ -95,12 +97,14 @@ class Player:
         step, with chance ``randomize``, the action is drawn uniformly instead.
         """
         policy = as_policy(policy, self.source.observation_space)
-        why_alone, failed = self.why_alone, False
+        why_alone = self.why_alone
+        failed = False
         if self.copies:
             try:
                 return gather(self._together(self.copies, policy, record, randomize))
             except Untrusted as reason:
-                why_alone, failed = str(reason), isinstance(reason, BatchFailed)
+                why_alone = str(reason)
+                failed = isinstance(reason, BatchFailed)
         meter = Meter(self.episodes, why_alone and f"They are played one at a time, because {why_alone}")
         result = gather(self._batches(self.source, policy, record, randomize, meter))
         if failed:  # The error did not recur, so nothing else will show it.
@@ -110,7 +114,8 @@ class Player:
     def _batches(
         self, source: Any, policy: Any, record: tuple[str, ...], randomize: float, meter: Meter
     ) -> Iterator[Batch]:
-        seeds, left = np.random.default_rng(self.seed), self.episodes
+        seeds = np.random.default_rng(self.seed)
+        left = self.episodes
         while left:
             batch = _play_batch(source, policy, seeds, left, record, randomize, meter)
             left -= len(batch.lengths)
@@ -126,7 +131,8 @@ class Player:
             for batch in self._batches(copies, policy, record, randomize, Meter(self.episodes)):
                 if generator := draws.used():
                     raise Untrusted(f"the policy draws from {generator}: let it return probabilities")
-                is_first, played = not played, played + len(batch.lengths)
+                is_first = not played
+                played = played + len(batch.lengths)
                 if is_first or played == self.episodes:
                     copies.examine()
                 yield batch
@@ -141,7 +147,8 @@ class Player:
     def _trial_actions(self, copies: CopiesSource, randomize: float, policy: Any, together: bool) -> list[Array]:
         """Those of the rollout's first few episodes. Alone, it stops once there are enough to compare."""
         count = min(TRIAL_BATCH, copies.most, self.episodes)
-        seeds, actions = np.random.default_rng(self.seed), list[Array]()
+        seeds = np.random.default_rng(self.seed)
+        actions = list[Array]()
         for wanted in [count] if together else [1] * count:
             batch = _play_batch(copies, policy, seeds, wanted, (), randomize, Meter(wanted, silent=True))
             actions += [batch.steps["action"][:length, place] for place, length in enumerate(batch.lengths)]
@@ -160,10 +167,14 @@ def _play_batch(
     meter: Meter,
 ) -> Batch:
     frame, rng = source.start(seeds, wanted)
-    o0, n = frame["O_0"], len(frame["recommendation"])
+    o0 = frame["O_0"]
+    n = len(frame["recommendation"])
     kept = [name for name in (*SEEN, *record, "allowed") if name in frame]
-    alive, timed_out = np.arange(n) < wanted, np.zeros(n, dtype=bool)
-    lengths, returns, truncated = np.zeros(n, dtype=np.int64), np.zeros(n), np.zeros(n, dtype=bool)
+    alive = np.arange(n) < wanted
+    timed_out = np.zeros(n, dtype=bool)
+    lengths = np.zeros(n, dtype=np.int64)
+    returns = np.zeros(n)
+    truncated = np.zeros(n, dtype=bool)
     tape = Tape()
     tape.write(0, {"action": lengths, **{name: frame[name] for name in kept}})
     viewer = Viewer(tape, n)
@@ -173,9 +184,11 @@ def _play_batch(
         if policy is follow:
             answer = frame["recommendation"][rows]
         else:
-            hidden, one_for_all = frame["U"][rows].astype(float), not isinstance(source, CopiesSource)
+            hidden = frame["U"][rows].astype(float)
+            one_for_all = not isinstance(source, CopiesSource)
             answer = ask(policy, viewer.history(t, alive), source.n_actions, hidden, one_for_all)
-        actions, chance = np.zeros(n, dtype=np.int64), np.ones(n)
+        actions = np.zeros(n, dtype=np.int64)
+        chance = np.ones(n)
         actions[rows] = draw(answer, rng.random(n)[rows]) if answer.ndim == 2 else answer
         if "propensity" in record and answer.ndim == 2:
             chance[rows] = np.minimum(answer[np.arange(len(answer)), actions[rows]], 1)

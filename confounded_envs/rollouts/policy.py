@@ -110,7 +110,8 @@ def ask(policy: Any, history: History, n_actions: int, hidden: Array | None = No
         raise TypeError(f"a policy is a function of a History, or an object with act(history); got {policy!r}")
     else:
         answer = getattr(policy, "act", policy)(history)
-    answer, n = np.asarray(answer), len(history)
+    answer = np.asarray(answer)
+    n = len(history)
     if answer.dtype.kind not in "iubf":
         raise ValueError(f"the policy must return numbers, not values of type {answer.dtype}")
     if answer.shape == (n, n_actions):

@@ -39,7 +39,8 @@ def replay_log(
     env: SplitCases, policy: Any, episodes: int, seed: int, keep_hidden: bool, randomize: float
 ) -> EpisodeArrays:
     """Copies of a row form a group, so that no split puts them on both sides."""
-    cases, rng = env.logged, np.random.default_rng(seed)
+    cases = env.logged
+    rng = np.random.default_rng(seed)
     index = cases.deal(rng, episodes)
     drawn = rng.random(episodes) < randomize
     chances = _chances(follow if policy is None else policy, cases, index)

@@ -28,7 +28,8 @@ class ModelPolicy:
     """Carries a recurrent model's state from step to step in a rollout. Anywhere else it replays the history."""
 
     def __init__(self, model: Any, shown: gym.Space[Any]) -> None:
-        self.model, self.normaliser = model, normaliser_of(model)
+        self.model = model
+        self.normaliser = normaliser_of(model)
         self.space = space = model.observation_space
         self.merged = (
             isinstance(space, gym.spaces.Dict) and "observation" in space.spaces and width(space) != width(shown)
@@ -59,7 +60,9 @@ class ModelPolicy:
             state = None
             for t in range(history.t + 1):
                 actions, state = self._predict(history, t, state)
-        self.recurrent, self.state, self.last = state is not None, state, history
+        self.recurrent = state is not None
+        self.state = state
+        self.last = history
         return actions
 
     def _places(self, history: History) -> Array | None:
@@ -70,7 +73,8 @@ class ModelPolicy:
         return np.searchsorted(last.episodes, history.episodes)
 
     def _predict(self, history: History, t: int, state: Any) -> tuple[Array, Any]:
-        observation, count = from_rows(self.layout, history.observations[:, t]), len(history)
+        observation = from_rows(self.layout, history.observations[:, t])
+        count = len(history)
         if self.merged:
             info = {"recommendation": history.recommendations[:, t], "Z": history.zs[:, t], "t": np.full(count, t)}
             observation = merge(self.space, observation, info, (count,))

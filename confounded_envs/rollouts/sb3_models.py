@@ -33,7 +33,8 @@ def _sb3_bases(kind: type) -> tuple[str, ...]:
 def normaliser_of(model: Any) -> Callable[[Any], Any] | None:
     """What ``VecNormalize`` did to the observations in training. Any other change to them is refused."""
     env: Any = getattr(model, "env", None)
-    found, transposed = None, False
+    found = None
+    transposed = False
     while hasattr(env, "venv"):
         kind = next((base.__name__ for base in type(env).__mro__ if base.__name__ in KNOWN_WRAPPERS), None)
         if kind is None or (found and kind in ("VecNormalize", "VecTransposeImage") and not transposed):

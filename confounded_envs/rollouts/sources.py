@@ -29,14 +29,16 @@ class ModelSource:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.observation_space, self.n_actions = model.observation_space, model.n_actions
+        self.observation_space = model.observation_space
+        self.n_actions = model.n_actions
         self.logged_roles = model.logged_roles
         self.limit: int | None = model.horizon
 
     def start(self, seeds: np.random.Generator, wanted: int) -> tuple[Frame, Any]:
         """The first frame of a batch, and the generator of the policy's draws in it."""
         world, choices = seeds.integers(SEEDS, size=2).tolist()
-        self.rng, self.t = np.random.default_rng(world), 0
+        self.rng = np.random.default_rng(world)
+        self.t = 0
         self.now = self.model.reset(self.rng, min(wanted, max(STEPS_PER_BATCH // self.model.horizon, 1), 2**15))
         return {**self._frame(), "O_0": self.model.draw_o0(self.rng, self.now)}, np.random.default_rng(choices)
 
@@ -66,7 +68,8 @@ class GymSource:
     """Steps the user's own object, through every wrapper."""
 
     def __init__(self, env: Any) -> None:
-        self.env, self.vector = env, isinstance(env, gym.vector.VectorEnv)
+        self.env = env
+        self.vector = isinstance(env, gym.vector.VectorEnv)
         self.n = env.num_envs if self.vector else 1
         self.observation_space = env.single_observation_space if self.vector else env.observation_space
         self.n_actions = count_actions(env.single_action_space if self.vector else env.action_space)
@@ -83,7 +86,8 @@ class GymSource:
 
     def start(self, seeds: np.random.Generator, wanted: int) -> tuple[Frame, Any]:
         world, choices = seeds.integers(SEEDS, size=2).tolist()
-        self.ended, self.t = np.zeros(self.n, dtype=bool), 0
+        self.ended = np.zeros(self.n, dtype=bool)
+        self.t = 0
         return self._frame(*self.env.reset(seed=world)), np.random.default_rng(choices)
 
     def step(self, actions: Array) -> Outcome:

@@ -49,7 +49,8 @@ class Viewer:
         if not (going := alive[self.episodes]).all():
             self.tape = self.tape.of(np.flatnonzero(going), t)
             self.episodes = self.episodes[going]
-        arrays, rows = self.whole.arrays, self.episodes
+        arrays = self.whole.arrays
+        rows = self.episodes
         if self.tape is not self.whole:
             self.tape.write(max(t - 1, 0), {"action": arrays["action"][max(t - 1, 0), rows]})
             self.tape.write(t, {name: arrays[name][t, rows] for name in SEEN})

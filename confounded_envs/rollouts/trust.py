@@ -21,11 +21,14 @@ from confounded_envs.wrappers.inspection import Draws, SharedVariables, digest
 from confounded_envs.wrappers.layers import CHECKERS, is_watcher, layers_of, step_limit, without_checkers
 
 #: The trial plays at least this many steps, in at least two episodes. Each is cut off after the most.
-LEAST_TRIAL_STEPS, MOST_TRIAL_STEPS = 60, 1000
+LEAST_TRIAL_STEPS = 60
+MOST_TRIAL_STEPS = 1000
 #: Once an episode has overwritten an attribute in this many copies, it is taken for scratch space, and only sampled.
-ENOUGH_OVERWRITES, SAMPLED = 32, 16
+ENOUGH_OVERWRITES = 32
+SAMPLED = 16
 #: Copying may take about as long as a trivial policy would on its own, and always this long.
-SECONDS_PER_STEP, LEAST_SECONDS = 1e-4, 0.3
+SECONDS_PER_STEP = 1e-4
+LEAST_SECONDS = 0.3
 LEAST_COPIES = 4
 #: A wrapper's arguments and its spec are never read by a step.
 UNREAD = ("_saved_kwargs", "_cached_spec", "spec")
@@ -83,7 +86,8 @@ class Trial:
         """Play one episode twice. The first may fill caches."""
         copy = self.blueprint.build()
         self.trace = _traces([copy], [self.seed])[0]
-        self.after_episode, variables = _state_of(copy), shared.digests()
+        self.after_episode = _state_of(copy)
+        variables = shared.digests()
         again = _traces([copy], [self.seed])[0]
         if changed := shared.changed(variables):
             shared.restore(changed)

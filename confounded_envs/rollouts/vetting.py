@@ -42,8 +42,10 @@ def vet(policy: Any, task: Blueprint, actions_of: Callable[[Any, bool], list[Arr
         if id(part) in task.copied and (isinstance(part, CHANGEABLE) or not is_from_a_library(type(part))):
             raise Untrusted(f"the policy and the task share a {type(part).__name__}, which each copy would have anew")
 
-    draws, shared = Draws(parts), SharedVariables(policy)
-    before, found = shared.digests(), []
+    draws = Draws(parts)
+    shared = SharedVariables(policy)
+    before = shared.digests()
+    found = []
     try:
         blueprint = Blueprint(policy, share_large_arrays=True)
         for together in (True, False):

@@ -67,7 +67,9 @@ def read_archive(path: PathLike, kind: str, newest: int) -> tuple[Any, dict[str,
             file.seek(0)
             arrays = dict(np.load(file, allow_pickle=False))
             header = json.loads(arrays.pop("header").tobytes())
-            found, version, content = header["kind"], int(header["format_version"]), header["content"]
+            found = header["kind"]
+            version = int(header["format_version"])
+            content = header["content"]
         except Exception as error:  # zipfile, zlib, NumPy and json each have several ways to fail.
             raise ValueError(f"{path} is not a saved {kind}, or it is damaged") from error
     if found != kind:

@@ -21,10 +21,12 @@ def one_hot(index: Array, size: int) -> Array:
 
 def cell_index(rows: Array) -> Array:
     """Number the distinct rows of a matrix 0, 1, ... in lexicographic order. Faster than ``np.unique(axis=0)``."""
-    index, size = np.zeros(len(rows), dtype=np.int64), 1
+    index = np.zeros(len(rows), dtype=np.int64)
+    size = 1
     for column in rows.T:
         values, codes = np.unique(column, return_inverse=True)
-        index, size = index * len(values) + codes, size * len(values)
+        index = index * len(values) + codes
+        size = size * len(values)
         if size > 2**31:
             values, index = np.unique(index, return_inverse=True)
             size = len(values)

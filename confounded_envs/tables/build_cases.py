@@ -42,13 +42,15 @@ def import_cases(
         offered = parser.labelled(answers[0]).drop_duplicates().tolist()
         known = parser.labelled(answers[0]).map(text_key, "ignore").fillna("").to_numpy() != ""
     else:
-        offered, earned = list(rewards), np.column_stack([parser.numbers_or_answers(name) for name in answers])
+        offered = list(rewards)
+        earned = np.column_stack([parser.numbers_or_answers(name) for name in answers])
         known = ~np.isnan(earned).any(axis=1)
     numbered = replace(table, frame=table.frame.assign(**{PLACE: np.where(known, np.arange(len(known)), np.nan)}))
     if not known.all():
         numbered.notes = [*table.notes, f"{PLACE!r} below stands for {' or '.join(map(repr, answers))}"]
     rows = Dataset.from_table(numbered, action=advice, reward=PLACE, **roles, **options)
-    kept, labels = rows.reward.astype(np.int64), rows.schema.labels
+    kept = rows.reward.astype(np.int64)
+    labels = rows.schema.labels
     places = find_labels(offered, labels)
     unadvised = [label for label, place in zip(offered, places, strict=True) if place < 0 and text_key(label)]
     if rewards is None:

@@ -47,7 +47,8 @@ def import_table(
     table = read_table(source, [name for _, name in roles.pairs()], options)
     roles = roles.with_event_value(table)
     if like is not None and group is None and not group_identical:
-        group, group_identical = _group_like(table, like), like.group_identical
+        group = _group_like(table, like)
+        group_identical = like.group_identical
     table, roles = _in_long_form(table, roles, group)
     roles.check(table)
     table = table if like is None else table.labelled_like(like)
@@ -73,7 +74,8 @@ def _group_like(table: Table, like: Schema) -> str | None:
 
 
 def _in_long_form(table: Table, roles: Roles, group: str | None) -> tuple[Table, Roles]:
-    action, reward = roles.one("action"), roles.one("reward")
+    action = roles.one("action")
+    reward = roles.one("reward")
     stages = roles.stages or (numbered_stages(table, action) if action else None)
     if not (stages and action and reward) or table.matches(STAGE):
         return table, roles
@@ -90,7 +92,8 @@ def _arguments(
     parser: Parser, roles: Roles, like: Schema | None, group: str | None, group_identical: bool
 ) -> dict[str, Any]:
     """The Dataset's arguments, with the features still in blocks."""
-    table, parser.drawn = parser.table, " for the policy, and drawn for the models" * (roles.gaps == "impute")
+    table = parser.table
+    parser.drawn = " for the policy, and drawn for the models" * (roles.gaps == "impute")
     headers: dict[str, Any] = {role: table.column(name).name for role, name in roles.pairs() if role in SINGLE_ROLES}
     episode, times = read_episodes(parser, roles)
     randomized, propensity = _randomisation(parser, roles)
@@ -118,7 +121,8 @@ def _arguments(
     order = arrange(table, episode, times.values, keep)
     if roles.gaps == "complete":
         order = arrange(table, episode, times.values, _without_gaps(parser, roles, like, order, episode))
-    rows, starts = order.rows, order.starts()
+    rows = order.rows
+    starts = order.starts()
 
     labels, control = learn_labels(parser, roles, rows) if like is None else (like.labels, like.control)
     action = encode_actions(parser, headers["action"], rows, labels)
@@ -148,7 +152,8 @@ def _arguments(
     allowed = read_allowed(parser, schema, order)
     if allowed is not None and (broken := ~allowed[np.arange(len(rows)), action]).any():
         parser.notes.append(
-            f"{counted(broken.sum(), 'row')} took an action that is not allowed, first {table.place(rows[broken.argmax()])}"
+            f"{counted(broken.sum(), 'row')} took an action that is not allowed, first "
+            f"{table.place(rows[broken.argmax()])}"
         )
     features = {role: [block.values for block in own] for role, own in blocks.items()}
     weight = None if weight is None else order.per_episode(table, weight, f"the weight {headers['weight']!r}")
@@ -160,7 +165,8 @@ def _arguments(
             weight = np.multiply.reduceat(standing_in[rows], np.flatnonzero(order.first)) * (
                 1 if weight is None else weight
             )
-    reward, survival = reward[rows], None
+    reward = reward[rows]
+    survival = None
     if roles.until is not None:
         design = [*(block for own in features.values() for block in own), advice == np.arange(1, len(labels))[:, None]]
         cases = Followed(reward, event[rows] == 1, np.vstack(design).T, action, randomized[rows], weight)
@@ -226,7 +232,8 @@ def _blank(blocks: dict[str, list[Block]]) -> Array | None:
 
 def _without_gaps(parser: Parser, roles: Roles, like: Schema | None, order: Order, episode: Array) -> Array:
     """Which of the table's rows belong to episodes with no gap."""
-    notes, blank = list(parser.notes), _blank(_features(parser, roles, like, order)[1])
+    notes = list(parser.notes)
+    blank = _blank(_features(parser, roles, like, order)[1])
     parser.notes[:] = notes
     keep = np.isin(np.arange(len(episode)), order.rows)
     if blank is None:
@@ -261,9 +268,11 @@ def _lost_outcomes(
     parser: Parser, schema: Schema, everyone: Order, no_outcome: Array, randomized: Array
 ) -> tuple[Intake, Array | None]:
     """The counts and, for each of the table's rows, the weight by which it stands in for those with no outcome."""
-    rows, notes = everyone.rows, list(parser.notes)
+    rows = everyone.rows
+    notes = list(parser.notes)
     places, cells = distinct(parser.labelled(schema.action).iloc[rows])
-    action, lost = find_labels(cells, schema.labels)[places], no_outcome[rows]
+    action = find_labels(cells, schema.labels)[places]
+    lost = no_outcome[rows]
     roles = (role for role in FEATURE_ROLES if role != "o0")
     design = [x.values for role in roles for x in encode_features(parser, getattr(schema, role), role, everyone)]
     if schema.recommendation:
@@ -295,9 +304,8 @@ def _restricted(cases: Followed, until: float, labels: tuple[Any, ...]) -> tuple
     for kind, (rows, most) in parts.items():
         if (share := rare[rows].mean()) > most:
             raise ValueError(
-                f"{share:.0%} {kind} are of a kind that is hardly ever still observed at {until:g}, so their "
-                "survival up "
-                "to then is not known: lower until, or leave such cases out"
+                f"{share:.0%} {kind} are of a kind that is hardly ever still observed at {until:g}, so their survival "
+                "up to then is not known: lower until, or leave such cases out"
             )
     return reward, survival
 
@@ -323,7 +331,8 @@ def _marks(parser: Parser, name: str, blank_means: str) -> Array:
 
 def _randomisation(parser: Parser, roles: Roles) -> tuple[Array, Array | None]:
     """Which rows are randomised, and their propensities, with NaN where one is not known."""
-    table, name = parser.table, roles.one("propensity")
+    table = parser.table
+    name = roles.one("propensity")
     chances = None if name is None else parser.numbers(name)
     if isinstance(roles.randomized, str):
         randomized = _marks(parser, roles.randomized, "not randomised")

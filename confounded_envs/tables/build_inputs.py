@@ -49,8 +49,10 @@ def import_inputs(
 
     Besides the options of reading, ``options`` may name the ``recommendation`` and add ``missing`` codes.
     """
-    options, roles = dict(options), Roles.of(schema)
-    named, codes = options.pop("recommendation", None), declared_codes(options.pop("missing", None))
+    options = dict(options)
+    roles = Roles.of(schema)
+    named = options.pop("recommendation", None)
+    codes = declared_codes(options.pop("missing", None))
     table = read_table(source, input_names(schema), options)
     if schema.stages and not table.matches(STAGE):
         names = [name for name in (*input_names(schema), named) if name and name not in (CASE, STAGE, schema.reward)]
@@ -111,7 +113,8 @@ def import_inputs(
 
 def _advice_column(parser: Parser, schema: Schema, several_steps: bool) -> str:
     """The column that held the advice in training. Any other is read only with a warning."""
-    table, trained = parser.table, schema.recommendation or schema.action
+    table = parser.table
+    trained = schema.recommendation or schema.action
     # Over several steps the action column holds what was done, so the advice may need a column of its own.
     apart = several_steps and schema.recommendation is None and "recommendation" in table.frame.columns
     names = ["recommendation", trained] if apart else [trained, "recommendation", schema.action]

@@ -56,7 +56,8 @@ def meant_by(name: str, others: Sequence[str]) -> str | None:
     """The one of the others for which this may be a slip. Names whose digits or last marks differ are never that."""
 
     def is_near(other: str) -> bool:
-        own, theirs = _letters(name), _letters(other)
+        own = _letters(name)
+        theirs = _letters(other)
         if re.findall(r"[\d+<>]+", name) != re.findall(r"[\d+<>]+", other) or name.endswith("-") != other.endswith("-"):
             return False
         if own == theirs:

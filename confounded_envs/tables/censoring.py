@@ -48,7 +48,8 @@ def restricted_times(cases: Followed, until: float) -> tuple[Array, Array, Array
     """Each row's time up to ``until``, its survival at even points, and its chance of staying observed so long."""
     time, event, X = cases[:3]
     weight = np.ones(len(time)) if cases.weight is None else cases.weight / cases.weight.mean()
-    event, time = event & (time <= until), np.minimum(time, until)
+    event = event & (time <= until)
+    time = np.minimum(time, until)
     grid = np.unique(np.append(time, until))
     grid = grid if len(grid) <= GRID else np.linspace(0, until, GRID + 1)
     place = np.searchsorted((grid[1:] + grid[:-1]) / 2, time)
@@ -70,7 +71,8 @@ def restricted_times(cases: Followed, until: float) -> tuple[Array, Array, Array
 
 def _pseudo_survival(place: Array, event: Array, dying: Array, leaving: Array) -> Array:
     """(rows, times). At a tie, the event comes before the censoring."""
-    steps, survival = np.arange(dying.shape[1]), np.cumprod(1 - dying, axis=1) + 1e-200
+    steps = np.arange(dying.shape[1])
+    survival = np.cumprod(1 - dying, axis=1) + 1e-200
     staying = np.maximum(np.cumprod(1 - leaving, axis=1) / (1 - leaving), LEAST_STAYING)
     surprise = (steps == place[:, None]) * event[:, None] - (steps <= place[:, None]) * dying
     return survival * (1 - np.cumsum(surprise / survival / staying, axis=1))
@@ -82,7 +84,8 @@ def _hazards(
     """Breslow's baseline at each time, and each row's relative risk from a ridge Cox model of the likeliest columns."""
     columns = int(happens.sum()) // EVENTS_PER_COLUMN
     happens = happens * weight
-    counts, until = np.bincount(place, happens, size), place - gone_first
+    counts = np.bincount(place, happens, size)
+    until = place - gone_first
     X = np.clip((X - X.mean(axis=0)) / (X.std(axis=0) + 1e-300), -4, 4)
 
     def baseline(risk: Array) -> tuple[Array, Array]:

@@ -26,7 +26,8 @@ CONTROL_NAMES = re.compile(
 
 def learn_labels(parser: Parser, roles: Roles, rows: Array) -> tuple[tuple[Any, ...], Any]:
     """The actions' labels, and the control's if it is not the first. A control that the user names comes first."""
-    action, spellings = roles.columns["action"][0], dict[str, Any]()
+    action = roles.columns["action"][0]
+    spellings = dict[str, Any]()
     counts = Counter[str]()
     as_codes = roles.is_categorical(action)
     for name in (action, *roles.columns["recommendation"]):
@@ -100,7 +101,8 @@ def read_allowed(parser: Parser, schema: Schema, order: Order) -> Array | None:
     """(rows, actions), from each stage's offer and from the user's columns."""
     if not schema.allowed and not schema.offered:
         return None
-    allowed, steps = np.ones((len(order.rows), len(schema.labels)), dtype=bool), _steps(order)
+    allowed = np.ones((len(order.rows), len(schema.labels)), dtype=bool)
+    steps = _steps(order)
     for t, offered in enumerate(schema.offered):
         allowed[steps == t] = np.isin(np.arange(len(schema.labels)), offered)
     for label, name in schema.allowed:

@@ -33,10 +33,12 @@ class Block(NamedTuple):
 
 def learn_features(parser: Parser, roles: Roles, role: str, order: Order) -> tuple[tuple[Column, ...], list[Block]]:
     """The columns in a role, and their blocks."""
-    columns, blocks = [], []
+    columns = []
+    blocks = []
     for name in roles.columns[role]:
         cells = parser.table.column(name)
-        header, date_format = str(cells.name), None
+        header = str(cells.name)
+        date_format = None
         found = None if roles.is_categorical(name) else parser.read(name)
         if found is not None and found.text.any() and holds_dates(cells):
             found, date_format = _dates(parser, name, None)
@@ -97,7 +99,8 @@ def joined(blocks: list[Array], rows: int) -> Array:
     """(rows, features), from blocks of (features, rows). Each is let go once it is copied."""
     count = sum(map(len, blocks))
     check_cells(rows, count)
-    features, start = np.empty((count, rows)), 0
+    features = np.empty((count, rows))
+    start = 0
     while blocks:
         block = blocks.pop(0)
         features[start : start + len(block)] = block
@@ -172,7 +175,8 @@ def _category_column(parser: Parser, name: str, places: Array, cells: list[Any])
 
 
 def _encode_categories(parser: Parser, column: Column, places: Array, cells: list[Any]) -> Block:
-    categories, counts = column.categories or (), np.bincount(places, minlength=len(cells))
+    categories = column.categories or ()
+    counts = np.bincount(places, minlength=len(cells))
     named = [cell if text_key(cell) else MISSING_CATEGORY for cell in cells]
     index = find_labels(named, categories)
     if MISSING_CATEGORY in categories and (gaps := counts[index == categories.index(MISSING_CATEGORY)].sum()):

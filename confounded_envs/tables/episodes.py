@@ -57,7 +57,9 @@ def identifiers(column: pd.Series) -> Array:
 
 def read_episodes(parser: Parser, roles: Roles, sequential: bool = True) -> tuple[Array, Times]:
     """Each row's episode, or -1, and its time."""
-    episode, time, count = roles.one("episode"), roles.one("time"), len(parser.table.frame)
+    episode = roles.one("episode")
+    time = roles.one("time")
+    count = len(parser.table.frame)
     if not sequential or episode is None or time is None:
         return np.arange(count), Times(np.zeros(count), comparable=False)
     return identifiers(parser.table.column(episode)), read_times(parser, time, roles.visits)

@@ -32,7 +32,8 @@ def read_events(parser: Parser, name: str, value: Any) -> Array:
 
 def _unnamed(parser: Parser, name: str, cells: list[Any]) -> Array:
     keys = [label_key(NUMBERING.sub("", cell) if isinstance(cell, str) else cell) for cell in cells]
-    values, remedy = set(keys) - {""}, f"name the value that marks an event, as in '{name}=VALUE'"
+    values = set(keys) - {""}
+    remedy = f"name the value that marks an event, as in '{name}=VALUE'"
     if values <= EVENTS | CENSORED:
         return np.array([key in EVENTS for key in keys])
     if values == {"1", "2"}:

@@ -32,8 +32,12 @@ def read_outcomes(parser: Parser, name: str, reward: Array, no_action: Array, le
     A last row with no action is a visit that only measures the outcome of the decision before. ``left`` marks, on any
     of its rows, an episode that dropped out.
     """
-    rows, reward, decides = order.rows, reward.copy(), np.ones(len(reward), dtype=bool)
-    earlier, last, lost = rows[~order.last], rows[order.last], np.zeros(len(reward), dtype=bool)
+    rows = order.rows
+    reward = reward.copy()
+    decides = np.ones(len(reward), dtype=bool)
+    earlier = rows[~order.last]
+    last = rows[order.last]
+    lost = np.zeros(len(reward), dtype=bool)
     if not len(earlier):
         return Outcomes(reward, decides, lost)
     lost[rows] = np.repeat(np.add.reduceat(left[rows], np.flatnonzero(order.first)) > 0, order.lengths)
@@ -52,7 +56,8 @@ def read_outcomes(parser: Parser, name: str, reward: Array, no_action: Array, le
         return Outcomes(reward, decides, lost)
     closing = np.flatnonzero(order.last & ~order.first & no_action[rows])
     if len(closing) and not reward[earlier].any():
-        reward[rows[closing - 1]], decides[rows[closing]] = reward[rows[closing]], False
+        reward[rows[closing - 1]] = reward[rows[closing]]
+        decides[rows[closing]] = False
         parser.notes.append("last rows with no action only measure it, so each outcome goes to the decision before")
     decides[rows[closing]] &= ~lost[rows[closing]]
     final = rows[decides[rows] & (order.last | ~np.roll(decides[rows], -1))]
@@ -72,12 +77,16 @@ def _is_copied(reward: Array, order: Order) -> bool:
 def has_uneven_endings(action: Array, lengths: Array) -> bool:
     """Whether, before the longest episode's last step, the chance of ending depends on the action at that step."""
     t = np.arange(len(action)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
-    ends, early = np.roll(t, -1) == 0, t + 1 < lengths.max()
-    t, ends, action = t[early], ends[early], action[early]
+    ends = np.roll(t, -1) == 0
+    early = t + 1 < lengths.max()
+    t = t[early]
+    ends = ends[early]
+    action = action[early]
     if not ends.any():
         return False
     rate = (np.bincount(t, ends) / np.bincount(t))[t]
-    excess, variance = np.bincount(action, ends - rate), np.bincount(action, rate * (1 - rate))
+    excess = np.bincount(action, ends - rate)
+    variance = np.bincount(action, rate * (1 - rate))
     shown = variance > 2
     return bool(shown.sum() > 1 and stats.chi2.sf((excess[shown] ** 2 / variance[shown]).sum(), shown.sum() - 1) < 1e-3)
 
@@ -92,6 +101,6 @@ def note_missed_visits(parser: Parser, name: str, times: Array, order: Order) ->
     if skips.any():
         first = parser.table.place(order.rows[skips.argmax()])
         parser.notes.append(
-            f"a missed {name!r} comes before {counted(skips.sum(), 'row')}, first {first}. Steps are counted by rows, so they move "
-            "up: add a row for the missed visit if the step matters"
+            f"a missed {name!r} comes before {counted(skips.sum(), 'row')}, first {first}. Steps are counted by rows, "
+            "so they move up: add a row for the missed visit if the step matters"
         )

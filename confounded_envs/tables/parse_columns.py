@@ -40,7 +40,9 @@ class Parser:
     def __init__(
         self, table: Table, numeric: list[str], missing: Sequence[tuple[str | None, str]], options: dict[str, Any]
     ) -> None:
-        self.table, self.missing, self.date_format = table, missing, options.get("date_format")
+        self.table = table
+        self.missing = missing
+        self.date_format = options.get("date_format")
         self.notes = list(table.notes)
         self.drawn = ""  # What a note of missing values adds, where models will draw them.
         self.reader = NumberReader(
@@ -57,7 +59,8 @@ class Parser:
 
     def note_misspellings(self, name: str, counts: dict[Any, int]) -> None:
         """Values that differ only in a stray mark, and rare ones that are spelled nearly as a common one."""
-        alike, names = defaultdict(list), {tidy(cell): count for cell, count in counts.items() if text_key(cell)}
+        alike = defaultdict(list)
+        names = {tidy(cell): count for cell, count in counts.items() if text_key(cell)}
         for cell, count in names.items():
             common = [other for other, more in names.items() if more >= RARER * count]
             meant = meant_by(cell, common) or cell

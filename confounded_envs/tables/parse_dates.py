@@ -16,7 +16,8 @@ from confounded_envs.tables.spelling import text_key, tidy
 DAY_OR_MONTH = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d{2,4}\b")
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 MONTH = rf"(?P<month>{'|'.join(MONTHS)})[a-z]*\.?"
-DAY, REST = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<year>\d{4}|\d\d)(?:[ :t]+(?P<clock>\d\d?:\d\d.*))?"
+DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+REST = r"(?P<year>\d{4}|\d\d)(?:[ :t]+(?P<clock>\d\d?:\d\d.*))?"
 NAMED = [re.compile(rf"{DAY}[-/ .]*{MONTH}[-/ ,]*{REST}"), re.compile(rf"{MONTH}[-/ ]*{DAY}[-/ ,]+{REST}")]
 ISO = re.compile(r"\d{4}-\d\d-\d\d.*")
 HALF_A_CENTURY = pd.Timedelta(days=50 * 365)
@@ -50,7 +51,8 @@ def read_dates(parser: Parser, column: pd.Series, only_order: bool, date_format:
     else:
         spelled = cells.map(_as_iso, "ignore")
         short_years = bool(spelled.dropna().str.startswith("yy").any())
-        cells, formats = spelled.str.removeprefix("yy") if short_years else spelled, ["ISO8601"]
+        cells = spelled.str.removeprefix("yy") if short_years else spelled
+        formats = ["ISO8601"]
     readings = {each: pd.to_datetime(cells, errors="coerce", utc=True, format=each) for each in formats}
     fewest = min(reading.isna().sum() for reading in readings.values())
     (chosen, dates), *others = (pair for pair in readings.items() if pair[1].isna().sum() == fewest)

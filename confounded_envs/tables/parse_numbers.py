@@ -118,7 +118,9 @@ class NumberReader:
     ) -> None:
         if decimal is not None:
             check_choice("decimal mark", decimal, NUMBER)
-        self.decimal, self.delimiter, self.neighbours = decimal, delimiter, neighbours
+        self.decimal = decimal
+        self.delimiter = delimiter
+        self.neighbours = neighbours
 
     def __call__(self, column: pd.Series) -> Numbers:
         none = np.zeros(len(column), dtype=bool)
@@ -135,7 +137,8 @@ class NumberReader:
         if None in found:
             days = [_to_days(cell, text) for cell, text in zip(cells, texts, strict=True)]
             if days.count(None) < found.count(None):
-                found, unit = days, "days"
+                found = days
+                unit = "days"
         return Numbers(np.array(found, dtype=float)[places], np.array([each is None for each in found])[places], unit)
 
     def _clean(self, column: pd.Series) -> Array | None:

@@ -42,7 +42,8 @@ def read_times(parser: Parser, name: str, visits: Sequence[str] | None) -> Times
     visits = visits or parser.stated_order(name, ordered=True) or _natural_order(names)
     if visits is None:
         return Times(read_dates(parser, parser.labelled(name), only_order=True).days, comparable=False)
-    found, absent = find_labels(cells, visits), np.array([not text_key(cell) for cell in cells])
+    found = find_labels(cells, visits)
+    absent = np.array([not text_key(cell) for cell in cells])
     parser.refuse(column, ((found < 0) & ~absent)[places], f"is not one of the visits {list(visits)}")
     return Times(np.where(absent, np.nan, found)[places], comparable=True, visits=tuple(visits))
 
@@ -50,7 +51,8 @@ def read_times(parser: Parser, name: str, visits: Sequence[str] | None) -> Times
 def _natural_order(names: list[str]) -> list[str] | None:
     """The order of names such as Baseline, Week 2 and Month 3, if they show one."""
     spellings = {text_key(name): name for name in names}
-    times, scales = {}, set()
+    times = {}
+    scales = set()
     # A hyphen straight after a word joins the two, unless another name does without it, as in Day-7 beside Day7.
     joins = not any(re.search(r"[^\W\d_][ _]?\d", ARM.sub("", key)) for key in spellings)
     for key, name in spellings.items():

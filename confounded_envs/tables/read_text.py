@@ -65,7 +65,8 @@ def read_text(path: Path, keys: set[str], encoding: str | None, delimiter: str |
     if not filled.all():
         cells = cells.filter(filled)
     frame = cells.to_pandas(types_mapper=pd.ArrowDtype)
-    frame.index, frame.columns = pd.Index(lines[filled]), layout.header
+    frame.index = pd.Index(lines[filled])
+    frame.columns = layout.header
     with open(path, "rb") as file:
         marked = file.read(4).startswith(tuple(mark for mark, _ in BOMS))
     notes = skipped_notes("line", layout.titles, int((~filled).sum())) + notes
@@ -128,7 +129,8 @@ def _decode(path: Path, content: bytes, encoding: str | None) -> tuple[str, list
 def _rows(opener: Opener, delimiter: str, spaced: bool) -> Iterator[tuple[int, list[str]]]:
     """Each row, and the line on which it ends."""
     with io.TextIOWrapper(opener(), encoding="utf-8-sig", newline="") as text:
-        reader, line = csv.reader(text, delimiter=delimiter, skipinitialspace=spaced), 0
+        reader = csv.reader(text, delimiter=delimiter, skipinitialspace=spaced)
+        line = 0
         try:
             for row in reader:
                 line = reader.line_num
@@ -149,7 +151,8 @@ def _layout(opener: Opener, keys: set[str], delimiter: str | None) -> Layout:
     def score(mark: str) -> tuple[int, int]:
         return find_header([row for _, row in tops[mark][1]], keys)[0]
 
-    is_named, delimiter = delimiter is not None, max(tops, key=score)
+    is_named = delimiter is not None
+    delimiter = max(tops, key=score)
     if not is_named and score(delimiter)[1] < 2:
         tops[" "] = top_with(" ")
         delimiter = " " if score(" ")[0] > max(score(delimiter)[0], 1) else delimiter
@@ -196,7 +199,8 @@ def _any_cells(opener: Opener, layout: Layout) -> tuple[pa.Table, Array]:
     rows = (each for each in _rows(opener, layout.delimiter, layout.spaced) if each[0] > layout.header_line)
     schema = pa.schema([(str(i), pa.string()) for i in range(width)])
     unclosed = sum(block.count(b'"') for block in _blocks(opener)) % 2
-    batches, lines = [], [layout.header_line]
+    batches = []
+    lines = [layout.header_line]
     while some := list(itertools.islice(rows, CELLS_AT_ONCE // width + 1)):
         for line, row in some:
             if unclosed and line > lines[-1] + 1 and row[-1].endswith(("\n", "\r")):

@@ -96,7 +96,8 @@ def _unpadded_key(cell: Any) -> str:
 
 def commonest_spellings(cells: Sequence[Any], counts: Array, key: Callable[[Any], str]) -> dict[str, Any]:
     """For each key that occurs, its commonest spelling. The commonest key comes first."""
-    keys, totals = [key(cell) for cell in cells], Counter[str]()
+    keys = [key(cell) for cell in cells]
+    totals = Counter[str]()
     for each, count in zip(keys, counts, strict=True):
         totals[each] += count
     spellings: dict[str, Any] = {}

@@ -14,7 +14,8 @@ from confounded_envs.tables.parse_numbers import distinct
 from confounded_envs.tables.spelling import header_key, text_key
 from confounded_envs.tables.table import Codebook, Table
 
-CASE, STAGE = "(case)", "(stage)"
+CASE = "(case)"
+STAGE = "(stage)"
 JOINS = ("_", "", ".", " ", "-")
 
 
@@ -44,17 +45,21 @@ def lengthened(table: Table, names: Sequence[str], stages: Sequence[str], reward
     A column with no stages holds for all of them, and such a reward comes once, at the end. A stage that lacks a
     column keeps the value before it. A reward that a stage lacks is 0.
     """
-    count, own = len(table.frame), {name: _headers(table, name, stages) for name in names}
+    count = len(table.frame)
+    own = {name: _headers(table, name, stages) for name in names}
     reached = np.zeros((len(stages), count), dtype=bool)
     for name in marks:
         for place, header in enumerate(own.get(name, ())):
             reached[: place + 1] |= header is not None and _filled(table.column(header))
     reached[0] = True
-    ends, columns, labels = reached & ~np.vstack([reached[1:], np.zeros((1, count), dtype=bool)]), {}, {}
+    ends = reached & ~np.vstack([reached[1:], np.zeros((1, count), dtype=bool)])
+    columns = {}
+    labels = {}
     for name, headers in own.items():
         if not any(headers) and not table.matches(name):
             continue
-        parts, before = [], table.column(name) if table.matches(name) else pd.Series([None] * count)
+        parts = []
+        before = table.column(name) if table.matches(name) else pd.Series([None] * count)
         for place, header in enumerate(headers):
             before = before if header is None else table.column(header)
             part = before.reset_index(drop=True).astype(object)

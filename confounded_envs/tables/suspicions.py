@@ -98,8 +98,9 @@ def note_odd_numbers(parser: Parser, name: str, values: Array) -> None:
         parser.notes.append(f"{name!r} was read as numbers, with {shown}: if one means missing, declare it so")
     elif codes := _far_sentinels(values):
         parser.notes.append(
-            f"{name!r} holds {', '.join(f'{code:g}' for code in codes)} in {counted(np.isin(values, codes).sum(), 'row')}, "
-            "far from its other values. If that is a code for a missing value, declare it as missing"
+            f"{name!r} holds {', '.join(f'{code:g}' for code in codes)} in "
+            f"{counted(np.isin(values, codes).sum(), 'row')}, far from its other values. If that is a code for a "
+            "missing value, declare it as missing"
         )
 
 
@@ -109,7 +110,8 @@ def _far_sentinels(values: Array) -> list[float]:
     if not len(values) or not np.isin([values.min(), values.max()], known).any():
         return []
     levels = np.unique(values)
-    suspects, rest = levels[np.isin(levels, known)], levels[~np.isin(levels, known)]
+    suspects = levels[np.isin(levels, known)]
+    rest = levels[~np.isin(levels, known)]
     if len(rest) < 2:
         return []
     # A run of ordinary values, such as a count's 6 to 9, may join the rest one at a time.
@@ -118,7 +120,8 @@ def _far_sentinels(values: Array) -> list[float]:
         only_negatives &= not _tails_off(values)
         if not (near := near & ~only_negatives).any():
             break
-        suspects, rest = suspects[~near], np.sort(np.concatenate([rest, suspects[near]]))
+        rest = np.sort(np.concatenate([rest, suspects[near]]))
+        suspects = suspects[~near]
     return suspects.tolist()
 
 
@@ -128,5 +131,6 @@ def _reach(levels: Array) -> float:
 
 def _tails_off(values: Array) -> bool:
     """Whether the negative values continue a thin tail: few, and no commoner than those as far above zero."""
-    below, above = (values < 0).sum(), ((values >= 0) & (values <= min(-values.min(), 9))).sum()
+    below = (values < 0).sum()
+    above = ((values >= 0) & (values <= min(-values.min(), 9))).sum()
     return bool(below <= above < THIN_TAIL * len(values))

@@ -96,7 +96,8 @@ class Table:
 
     def labelled_like(self, schema: Schema) -> Table:
         """With the value labels that training had: added to a column of its bare codes, or dropped if it had none."""
-        trained, labels = {name: dict(pairs) for name, pairs in schema.value_labels}, dict(self.codebook.labels)
+        trained = {name: dict(pairs) for name, pairs in schema.value_labels}
+        labels = dict(self.codebook.labels)
         named = {column.name: column.categories for role in FEATURE_ROLES for column in getattr(schema, role)}
         named |= dict.fromkeys(filter(None, (schema.action, schema.recommendation)), schema.labels)
         if schema.recommendation and schema.action in trained:
@@ -104,7 +105,8 @@ class Table:
         for name in {*named, *trained}:
             if len(self.matches(name)) != 1 or not (trained.get(name) or self.value_labels(name)):
                 continue
-            header, own = self._stored(name).name, trained.get(name, {})
+            header = self._stored(name).name
+            own = trained.get(name, {})
             cells = [cell for cell in self.column(name).dropna().unique().tolist() if text_key(cell)]
             if header not in labels and not (own and {text_key(cell) for cell in cells} & _words(own)):
                 labels[header] = {cell: own[plain(cell)] for cell in cells if plain(cell) in own}

@@ -47,7 +47,8 @@ def check_format(path: PathLike) -> None:
 def write_table(frame: pd.DataFrame, path: PathLike, source: Table | None = None) -> None:
     """Write one of ``SUFFIXES``, by the name's ending, or else CSV. The cells came from the table ``source``."""
     check_format(path)
-    suffix, source = Path(path).suffix.lower(), source or Table(frame)
+    suffix = Path(path).suffix.lower()
+    source = source or Table(frame)
     if suffix not in (".dta", ".sav"):
         frame = _each_column(frame, partial(_spelled_out, source.codebook))
     if source.delimiter and suffix in (".parquet", ".xlsx", ".dta", ".sav"):
@@ -78,7 +79,8 @@ def _each_column(frame: pd.DataFrame, change: Callable[[pd.Series], pd.Series]) 
 
 def _spelled_out(codebook: Codebook, column: pd.Series) -> pd.Series:
     """For a format with no codebook: the labels of a wholly labelled column, and gaps for its missing codes."""
-    column, labels = codebook.without_missing(column), codebook.labels.get(column.name)
+    labels = codebook.labels.get(column.name)
+    column = codebook.without_missing(column)
     return column.map(labels) if labels and column.dropna().isin(labels).all() else column
 
 
@@ -129,7 +131,8 @@ def _write_workbook(frame: pd.DataFrame, file: IO[bytes]) -> None:
         cells = [WriteOnlyCell(sheet, value) for value in row]
         for cell in cells:
             if cell.data_type in ("f", "e"):
-                cell.data_type, cell.quotePrefix = "s", True
+                cell.data_type = "s"
+                cell.quotePrefix = True
         sheet.append(cells)
     book.save(file)
 

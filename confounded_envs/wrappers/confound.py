@@ -114,7 +114,9 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
         check_flag("deterministic", deterministic)
         check_range("skill", skill, 0, 1)
         self.n_actions = count_actions(env.action_space)
-        self.skill, self.use_mask, self.deterministic = skill, use_mask, deterministic
+        self.skill = skill
+        self.use_mask = use_mask
+        self.deterministic = deterministic
         self._masks_by_method = masks_by_method(env)
 
         hidden, expert = claim([_named(hidden), _named(expert)], self)
@@ -147,7 +149,8 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
         """An attribute such as ``horizon`` may mean something else, so a copy of the task is tried against it."""
         if horizon is not None:
             check_int("horizon", horizon, 1)
-        limit, enforced = step_limit(self.env), enforced_limit(self.env)
+        limit = step_limit(self.env)
+        enforced = enforced_limit(self.env)
         if limit is not None and limit != enforced and (horizon is None or horizon > limit):
             longest, ends = self._longest_episode(2 * limit + PILOT_STEPS)
             if ends or enforced or horizon:
@@ -180,7 +183,8 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
     def _wander(self, horizon: int | None) -> Iterator[tuple[int, Array]]:
         """The step and U, along endless seeded episodes of the expert. It draws no proxies."""
         rng = np.random.default_rng(0)
-        observation, t = self._start(0, None), 0
+        observation = self._start(0, None)
+        t = 0
         while True:
             yield t, self.split(observation)[1]
             mask = self._mask(self._context["info"])
@@ -194,7 +198,8 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
             self._context.update(info=info, last_action=action)
             t += 1
             if terminated or truncated or t == horizon:
-                observation, t = self._start(None, None), 0
+                observation = self._start(None, None)
+                t = 0
 
     @property
     def spec(self) -> EnvSpec | None:  # type: ignore[override]
@@ -215,7 +220,8 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
         return visible, np.array(hidden, dtype=float).ravel()
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        self._t, self.timed_out = 0, False
+        self._t = 0
+        self.timed_out = False
         observation = self._start(seed, options)
         return self._show(observation, self._context["info"])
 
@@ -248,7 +254,8 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
                     "max_episode_steps of that value. Pass horizon to say how long they are"
                 )
             self.timed_out = not terminated
-            terminated, truncated = True, False
+            terminated = True
+            truncated = False
         elif self._t == 1 and self.horizon:
             self._check_pace()
         self._context.update(info=info, last_action=action, ended=terminated or truncated)
@@ -273,7 +280,8 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
         if self._t == 0:
             self._o0 = proxies[1].copy()
         info = {**info, "U": u, "W": proxies[0].copy(), "Z": proxies[1].copy(), "O_0": self._o0.copy()}
-        info["recommendation"], info["t"] = advice, self._t
+        info["recommendation"] = advice
+        info["t"] = self._t
         if not self.use_mask:
             info.pop("action_mask", None)
         elif self._masks_by_method:

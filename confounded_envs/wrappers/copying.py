@@ -21,7 +21,9 @@ from confounded_envs.rollouts.sb3_models import is_sb3, sb3_bases
 from confounded_envs.wrappers.inspection import LARGE_ARRAY_BYTES, named_globals
 from confounded_envs.wrappers.layers import is_watcher
 
-SECONDS_PER_PART, SECONDS_PER_OBJECT = 2e-7, 1e-5  # A number or a list; an array or an instance of a class.
+# A number or a list; an array or an instance of a class.
+SECONDS_PER_PART = 2e-7
+SECONDS_PER_OBJECT = 1e-5
 #: These hold no state of an episode.
 SHARED_TYPES = (type, types.ModuleType, types.CodeType, weakref.ref, property, type(functools.cache(len)))
 

@@ -57,7 +57,8 @@ class Watch(Bookkeeping):
         if not self.calls_left:
             return callback(observation, context)
         self.calls_left -= 1
-        draws, before = Draws(), self._states()
+        draws = Draws()
+        before = self._states()
         answer = callback(observation, context)
         if generator := draws.used():
             self.calls_left = 0
@@ -150,13 +151,15 @@ class ModelExpert:
     def answer(self, observation: Any, context: Mapping[str, Any], mask: Array | None) -> Answer:
         if self.prepared is None:
             prepare([self], [observation], [mask])
-        chances, self.prepared = self.prepared, None
+        chances = self.prepared
+        self.prepared = None
         assert chances is not None
         return chances
 
     def chances(self, observations: Any, masks: Array, memory: Array | None) -> tuple[Array, Array | None]:
         """For a batch of observations, with the memory after them."""
-        torch, policy = require("torch", "sb3"), self.policy
+        torch = require("torch", "sb3")
+        policy = self.policy
         if policy.training:
             policy.set_training_mode(False)
         if self.normaliser is not None:
@@ -175,7 +178,8 @@ class ModelExpert:
 
     def _around_greedy(self, greedy: Array) -> Array:
         """A value-based model samples by exploring at the rate that its training ended on."""
-        count, rate = int(self.model.action_space.n), getattr(self.model, "exploration_rate", 0.0)
+        count = int(self.model.action_space.n)
+        rate = getattr(self.model, "exploration_rate", 0.0)
         return rate / count + (1 - rate) * one_hot(greedy, count)
 
 

@@ -50,7 +50,8 @@ def named_globals(function: types.FunctionType) -> dict[str, Any]:
 
 def reachable(root: Any, stop_at: Any = ()) -> Iterator[Any]:
     """All that it holds, and that its own code names. Instances of the classes in ``stop_at`` are not entered."""
-    seen, waiting = {}, [root]
+    seen = {}
+    waiting = [root]
     while waiting:
         part = waiting.pop()
         if isinstance(part, ATOMS) or id(part) in seen:
@@ -193,7 +194,8 @@ class SharedVariables:
     def restore(self, labels: Iterable[str]) -> None:
         """Give these their first values again, and a plain container its first contents."""
         for label in labels:
-            (holder, name), (value, contents) = self.places[label], self.first[label]
+            (holder, name) = self.places[label]
+            (value, contents) = self.first[label]
             if isinstance(holder, type):
                 setattr(holder, name, value)
             else:

@@ -71,6 +71,7 @@ def vote(history):
     return ((advice == 1).sum(axis=1) - (advice == 0).sum(axis=1) + (2 * history.zs[..., 0] - 1).sum(axis=1) > 0) * 1
 
 
+@pytest.mark.slow
 def test_it_remembers_the_advice_and_becomes_an_environment_and_a_file(tmp_path):
     ward = ModelEnv(Ward)
     data = ce.collect(ward, 600, seed=0)
@@ -152,6 +153,5 @@ def test_the_smoother_gives_the_posterior_mean_of_a_normal_chain():
 
 
 def test_a_saved_world_steps_as_an_environment():
-
     world = agents.load(ROOT / "tests" / "saved" / "v4" / "world.policy").environment()
     assert isinstance(world, gym.Env) and len(ce.collect(world, 5, seed=0)) == 5

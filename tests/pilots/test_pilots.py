@@ -30,13 +30,13 @@ def fitted():
 
 def piloted(agent, n, size):
     table = cases(n, 1, size)
-    table = table.join(agent.pilot(table, id="id"))
+    table = table.join(agent.pilot(table, seed=0, id="id"))
     return table.assign(y=table.base + table.action * table.effect)
 
 
 def test_draws_are_made_only_where_the_policy_differs(fitted):
     agent, table = fitted[0], cases(3000, 1)
-    drawn, differs = agent.pilot(table, share=0.3), agent.predict(table) != table.a
+    drawn, differs = agent.pilot(table, share=0.3, seed=0), agent.predict(table) != table.a
     changed = drawn.action != table.a
     assert np.array_equal(drawn.drawn, differs) and not changed[~differs].any()
     assert changed[differs].mean() == pytest.approx(0.3, abs=0.04)

@@ -10,7 +10,7 @@ from scipy import optimize
 
 import agents
 import confounded_envs as ce
-from agents.ways.instrument import instrument_strength
+from agents.ways.instrument_scrutiny import InstrumentScrutiny
 
 pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 
@@ -106,7 +106,7 @@ def test_a_weak_instrument_overrides_nothing_and_its_intervals_stay_honest():
 def test_an_instruments_strength_is_its_first_stage_f_where_the_controls_are_nearly_singular():
     frame = pd.read_csv(real_data("icu.csv"))
     roles = {"state": ["age", "male", "sofa_score"], "action": "icu_bed", "reward": "survival"}
-    found = instrument_strength(ce.Dataset.from_table(frame, instrument="open_bin", **roles))
+    (found,) = InstrumentScrutiny().strengths(ce.Dataset.from_table(frame, instrument="open_bin", **roles)).values()
     controls = np.column_stack([np.ones(len(frame)), frame[roles["state"]]])
     pair = frame[["icu_bed", "open_bin"]].to_numpy()
     explained = np.corrcoef((pair - controls @ np.linalg.lstsq(controls, pair)[0]).T)[0, 1] ** 2

@@ -25,7 +25,8 @@ class CloneWithAdvice:
 
     def fit(self, data: Dataset) -> Self:
         data = data.flattened()
-        X, advice = np.hstack([data.observation, data.z]), data.recommendation
+        X = np.hstack([data.observation, data.z])
+        advice = data.recommendation
         held_out = np.random.default_rng(self.seed).random(len(X)) < 0.25
         self.n_actions = data.n_actions
         self.trees = HistGradientBoostingClassifier(max_iter=40, early_stopping=False, random_state=self.seed)

@@ -26,14 +26,19 @@ class LatentCounts:
     """
 
     def __init__(self, pessimism: float = 3.0, seed: int = 0) -> None:
-        self.pessimism, self.seed = pessimism, seed
+        self.pessimism = pessimism
+        self.seed = seed
 
     def fit(self, data: Dataset) -> Self:
         data = data.flattened()
         self.cells, state = number_cells(data.observation)
-        self.z_edges, w_edges = _edges(data.z[:, 0]), _edges(data.w[:, 0])
-        z, w = np.searchsorted(self.z_edges, data.z[:, 0]), np.searchsorted(w_edges, data.w[:, 0])
-        states, actions, move = len(self.cells), data.n_actions, state * data.n_actions + data.action
+        self.z_edges = _edges(data.z[:, 0])
+        w_edges = _edges(data.w[:, 0])
+        z = np.searchsorted(self.z_edges, data.z[:, 0])
+        w = np.searchsorted(w_edges, data.w[:, 0])
+        states = len(self.cells)
+        actions = data.n_actions
+        move = state * data.n_actions + data.action
         following = np.where(np.roll(data.t, -1) > 0, np.roll(state, -1), states)
         outcome = cell_index(np.column_stack([move, following]))
         posterior = self._first_guess(data, w)
@@ -58,15 +63,18 @@ class LatentCounts:
 
     def _plan(self, data: Dataset, move: Array, following: Array, belief: Array, posterior: Array) -> list[Array]:
         """Each step's ``Q[s, a, u]``. A move that the horizon cut counts only for its reward."""
-        shape, size = self.joint.shape, self.joint.shape[0] * self.joint.shape[1]
+        shape = self.joint.shape
+        size = self.joint.shape[0] * self.joint.shape[1]
         average = np.linalg.lstsq(belief, data.reward, rcond=1e-8)[0]
         moment = cell_sums(move, belief * (data.reward - belief @ average)[:, None], size)
         ridge = 0.01 + 10 * (np.eye(shape[2]) - 1 / shape[2])  # U's part in one move's reward is shrunk.
         gram = cell_grams(move, belief, size) + ridge / shape[2]
         reward = average + np.linalg.solve(gram, moment[..., None])[..., 0]
         shown = posterior * (data.t + 1 < data.horizon)[:, None]
-        counts, chance = cell_sums(move, shown, size), self.joint.sum(axis=1) / self.joint.sum(axis=(1, 2))[:, None]
-        value, qs = np.zeros(shape[0] + 1), list[Array]()
+        counts = cell_sums(move, shown, size)
+        chance = self.joint.sum(axis=1) / self.joint.sum(axis=(1, 2))[:, None]
+        value = np.zeros(shape[0] + 1)
+        qs = list[Array]()
         for _ in range(data.horizon):
             onward = value[following]
             mean = (cell_sums(move, shown * onward[:, None], size) + 1e-3 * onward.mean()) / (counts + 1e-3)
@@ -77,7 +85,8 @@ class LatentCounts:
         return qs
 
     def act(self, history: History) -> Array:
-        state, advice = find_cells(self.cells, history.observation), history.recommendation
+        state = find_cells(self.cells, history.observation)
+        advice = history.recommendation
         belief = self.joint[state, advice] * self.z_law[np.searchsorted(self.z_edges, history.z[:, 0])]
         best = np.einsum("nu,nau->na", belief, self.q[history.t][state]).argmax(axis=1)
         return np.where(state < 0, advice, best)

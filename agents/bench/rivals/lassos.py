@@ -38,7 +38,8 @@ class Lasso2SLS:
 
     def fit(self, data: Dataset) -> Self:
         data = data.flattened()
-        self.n_actions, self.scaler = data.n_actions, StandardScaler().fit(np.hstack([data.observation, data.z]))
+        self.n_actions = data.n_actions
+        self.scaler = StandardScaler().fit(np.hstack([data.observation, data.z]))
         self.first = [_lasso(self._inputs(data.history(0))[1], w / w.std()) for w in data.w.T]
         X = self._regressors(data.history(0))
         self.second = [_lasso(X[data.action == a], data.reward[data.action == a]) for a in range(data.n_actions)]
@@ -66,12 +67,14 @@ class SharedLasso:
 
     def fit(self, data: Dataset) -> Self:
         data = data.flattened()
-        self.n_actions, self.many = data.n_actions, np.array([len(np.unique(x)) > 10 for x in data.observation.T])
+        self.n_actions = data.n_actions
+        self.many = np.array([len(np.unique(x)) > 10 for x in data.observation.T])
         if self.many.any():
             scores = QuantileTransformer(n_quantiles=min(len(data), 200), output_distribution="normal", random_state=0)
             self.scores = scores.fit(data.observation[:, self.many])
         self.scaler = StandardScaler().fit(self._state(data.observation))
-        state, codes = self.scaler.transform(self._state(data.observation)), dummies(data.action, data.n_actions)
+        state = self.scaler.transform(self._state(data.observation))
+        codes = dummies(data.action, data.n_actions)
         self.kept = np.any([_lasso(state, y).coef_ != 0 for y in (data.reward, *data.w.T, *data.z.T, *codes.T)], axis=0)
         instruments = self._instruments(state, data.z, data.action)
         self.first = np.linalg.lstsq(instruments, data.w, rcond=1e-10)[0]
@@ -93,9 +96,12 @@ class SharedLasso:
 
     def _gains(self, history: History) -> tuple[Array, Array]:
         """Each action's gain over the advice, and its variance: (actions, rows)."""
-        state, advice = self.scaler.transform(self._state(history.observation)), history.recommendation
+        state = self.scaler.transform(self._state(history.observation))
+        advice = history.recommendation
         w = _with_constant(self._instruments(state, history.z, advice) @ self.first)
-        coefficients, means, variances = np.append(self.gamma, self.tau[self.tau != 0]), [], []
+        coefficients = np.append(self.gamma, self.tau[self.tau != 0])
+        means = []
+        variances = []
         for action in range(self.n_actions):
             taken = dummies(np.full(len(advice), action), self.n_actions)
             change = (taken - dummies(advice, self.n_actions)).T[..., None]

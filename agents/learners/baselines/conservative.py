@@ -33,7 +33,9 @@ class ConservativeFQI(Agent):
     _takes_weights = True
 
     def __init__(self, threshold: float = 0.3, use_z: bool = True, seed: int | None = 0) -> None:
-        self.threshold, self.use_z, self.seed = threshold, use_z, seed
+        self.threshold = threshold
+        self.use_z = use_z
+        self.seed = seed
 
     def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
         check_range("threshold", self.threshold, 0, 1)

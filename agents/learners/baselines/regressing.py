@@ -24,7 +24,9 @@ class _Regressing(Agent):
     use_recommendation = False
 
     def __init__(self, projection: Any = None, use_z: bool = True, seed: int | None = 0) -> None:
-        self.projection, self.use_z, self.seed = projection, use_z, seed
+        self.projection = projection
+        self.use_z = use_z
+        self.seed = seed
 
 
 @saveable
@@ -82,7 +84,10 @@ class ProxyAdjustedFQI(Agent):
     def __init__(
         self, projection: Any = None, use_recommendation: bool = True, use_z: bool = True, seed: int | None = 0
     ) -> None:
-        self.projection, self.use_recommendation, self.use_z, self.seed = projection, use_recommendation, use_z, seed
+        self.projection = projection
+        self.use_recommendation = use_recommendation
+        self.use_z = use_z
+        self.seed = seed
 
     def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
         regressor = resolve_parts(None, self.projection, data)[1]
@@ -93,7 +98,8 @@ class ProxyAdjustedFQI(Agent):
             adjusted = np.hstack([data.observation[rows], data.z[rows], data.w[rows]])
             fits = _fit_each_action(regressor, adjusted, future, data, rows, rng)
             q = _values(fits, adjusted)[:, None]
-            inputs, allowed = self._columns(current(data, rows)), supported_in(data, rows)
+            inputs = self._columns(current(data, rows))
+            allowed = supported_in(data, rows)
             self.rules_.insert(0, Rule.fit(regressor, inputs, q, allowed, next_seed(rng), details_of(data, rows)))
             future[data.episode[rows]] = q[np.arange(len(rows)), 0, self.rules_[0](inputs)[:, 0]]
         warn_of_rare_actions(data, [rule.allowed for rule in self.rules_])

@@ -23,7 +23,8 @@ from confounded_envs.support import Array, check_int, require
 def _own_generators() -> Iterator[None]:
     """Stable-Baselines3 seeds the global random generators. The caller's must come back as they were."""
     torch = require("torch", "torch")
-    python, numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
+    python = random.getstate()
+    numpy = np.random.get_state()  # noqa: NPY002
     cudnn = torch.backends.cudnn.deterministic, torch.backends.cudnn.benchmark
     try:
         with torch.random.fork_rng(devices=range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []):
@@ -82,7 +83,10 @@ class OfflineDQN(Agent):
     def __init__(
         self, gradient_steps: int = 3000, hidden: Sequence[int] = (64, 64), use_z: bool = True, seed: int | None = 0
     ) -> None:
-        self.gradient_steps, self.hidden, self.use_z, self.seed = gradient_steps, hidden, use_z, seed
+        self.gradient_steps = gradient_steps
+        self.hidden = hidden
+        self.use_z = use_z
+        self.seed = seed
 
     def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
         library = require("stable_baselines3", "sb3")
@@ -109,9 +113,12 @@ class OfflineDQN(Agent):
         )
         model.set_logger(library.common.logger.Logger(None, []))
         buffer = model.replay_buffer
-        buffer.observations[:, 0], buffer.next_observations[:, 0] = inputs, np.roll(inputs, -1, axis=0)
-        buffer.actions[:, 0, 0], buffer.rewards[:, 0] = data.action, data.reward / (data.reward.std() or 1.0)
-        buffer.dones[:, 0], buffer.full = data.t + 1 == data.lengths[data.episode], True
+        buffer.observations[:, 0] = inputs
+        buffer.next_observations[:, 0] = np.roll(inputs, -1, axis=0)
+        buffer.actions[:, 0, 0] = data.action
+        buffer.rewards[:, 0] = data.reward / (data.reward.std() or 1.0)
+        buffer.dones[:, 0] = data.t + 1 == data.lengths[data.episode]
+        buffer.full = True
         for done in range(0, self.gradient_steps, 50):
             model._current_progress_remaining = 1 - done / self.gradient_steps
             model.train(min(50, self.gradient_steps - done), batch_size=256)

@@ -36,7 +36,8 @@ class Cap:
             return cls(floor, 0.0)
         order = np.argsort(-worth, kind="stable")
         price = float(worth[order[min(int(np.searchsorted(np.cumsum(weight[order]), share, "right")), len(order) - 1)]])
-        above, level = cls(price, 0.0)(worth), cls(price, 1.0)(worth)
+        above = cls(price, 0.0)(worth)
+        level = cls(price, 1.0)(worth)
         tied = level - above
         return cls(price, float(np.clip((share - weight @ above) / (weight @ tied), 0, 1)) if tied.sum() > 1 else 0.0)
 

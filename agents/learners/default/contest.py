@@ -122,7 +122,8 @@ def decide(outcome: Outcome, evidence: Evidence, guard: Guard) -> Decision:
 
 
 def _warn_of_unidentified(possible: Array, tried: Array, data: Dataset) -> None:
-    labels, advised = data.schema.labels, np.isin(np.arange(data.n_actions), data.recommendation)
+    labels = data.schema.labels
+    advised = np.isin(np.arange(data.n_actions), data.recommendation)
     if len(gaps := np.argwhere(~possible & tried & (tried & advised)[:, None] & ~np.eye(len(tried), dtype=bool))):
         pairs = ", ".join(f"{labels[action]!r} in place of {labels[advice]!r}" for advice, action in gaps[:6])
         warn(f"the data do not identify the effect of {pairs}, so the policy never does that")

@@ -45,8 +45,10 @@ class Guard:
 
     @classmethod
     def fit(cls, evidence: Evidence) -> Guard:
-        data, request = evidence.data, evidence.request
-        weak, refuted = np.zeros(data.n_actions, dtype=bool), []
+        data = evidence.data
+        request = evidence.request
+        weak = np.zeros(data.n_actions, dtype=bool)
+        refuted = []
         if request.way:
             weak = request.way.scrutiny.weak_actions(evidence.checked)
             refuted = [check for check in request.way.scrutiny.checks(evidence.checked) if check.failed]
@@ -112,14 +114,19 @@ class Decision:
 
     def limited(self, evidence: Evidence) -> Decision:
         """Within the request's depth and budget."""
-        request, data = evidence.request, evidence.data
+        request = evidence.request
+        data = evidence.data
         if not request.has_limits:
             return self
         index = subsample(data, np.random.default_rng(0))
         index = index[data.advised[index]] if request.reads_advice else index
-        cases, sample = evidence.cases, sample_of(data, index)
-        whole, advice = self.weigh(cases), self.rule.base(cases.rows.advice)[index]
-        weighed, cap, share = Weighed(whole.gain[index], whole.worth[index]), None, 1.0
+        cases = evidence.cases
+        sample = sample_of(data, index)
+        whole = self.weigh(cases)
+        advice = self.rule.base(cases.rows.advice)[index]
+        weighed = Weighed(whole.gain[index], whole.worth[index])
+        cap = None
+        share = 1.0
         if request.budget is not None:
             share = affordable_share(request.budget, sample)
             cap = Cap.fit(weighed.alternative(advice).worth, sample.weight, share) if share else Cap(np.inf, 0.0)
@@ -177,7 +184,8 @@ class Decision:
         other = best if self.kept is None else np.where(self.kept[advice, best] | forced, best, advice)
         if self.cap is None:
             return np.where(worth > weighed.worth[each, advice], other, advice)
-        chance, count = np.where(forced, 1, self.cap(worth)), weighed.gain.shape[1]
+        chance = np.where(forced, 1, self.cap(worth))
+        count = weighed.gain.shape[1]
         return overriding(advice, other, chance, count) if self.cap.at_price else np.where(chance, other, advice)
 
     def act(self, history: History) -> Array:
@@ -195,7 +203,8 @@ class Decision:
 
     def tested(self, model: Model, data: Dataset, confidence: float, costs: Costs) -> Decision:
         """For one step, with only the kinds of override that these new rows establish."""
-        history, count = data.history(0), data.n_actions
+        history = data.history(0)
+        count = data.n_actions
 
         def kinds(advice: Array) -> Array:
             cases = Cases(replace(history, recommendations=advice[:, None]))

@@ -90,7 +90,8 @@ class Outcome:
 
 
 def judge(candidates: list[Candidate], evidence: Evidence, guard: Guard, rng: np.random.Generator) -> Outcome:
-    data, request = evidence.data, evidence.request
+    data = evidence.data
+    request = evidence.request
     if data.probability is not None:
         return Outcome(candidates[0].name, True, 1.0, "the frequencies are exact, so nothing need be held out", [])
     if clusters(data).max() + 1 < LEAST_CLUSTERS:
@@ -107,7 +108,8 @@ def judge(candidates: list[Candidate], evidence: Evidence, guard: Guard, rng: np
         reason = "no candidate could be judged on held-out episodes"
         return Outcome(candidates[0].name, not request.reads_advice, 1.0, reason, [], left_out)
 
-    draws, judged = Draws.of(data, 0.95), [each for each in candidates if each.name in entries]
+    draws = Draws.of(data, 0.95)
+    judged = [each for each in candidates if each.name in entries]
     blind = _judges_are_blind(list(entries.values()), draws)
     winner = _best(judged, entries, evidence, draws, blind)
     reason = "no candidate did better on held-out episodes"
@@ -241,7 +243,8 @@ class Halves:
 
     def _judged(self, k: int, policies: Policies) -> dict[str, list[Judged]]:
         """On the half that they were not fitted on."""
-        training, held_out = self.parts[k], self.parts[k ^ 1]
+        training = self.parts[k]
+        held_out = self.parts[k ^ 1]
         heard = cache(lambda: [method.judge(training, held_out) for method in judges(self.evidence)])
         found = {}
         for name, policy in policies.items():

@@ -58,7 +58,8 @@ def check_candidates(agents: Any) -> tuple[Any, ...]:
 def users_candidates(evidence: Evidence) -> list[Candidate]:
     """Each is named after its class. Over several steps one can stray from the log, so it needs a clearer lead."""
     lead = ON_EVIDENCE if evidence.sequential else AHEAD
-    seen, found = Counter[str](), []
+    seen = Counter[str]()
+    found = []
     for agent in evidence.request.candidates:
         name = f"your {type(agent).__name__}"
         seen[name] += 1

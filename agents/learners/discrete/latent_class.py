@@ -53,7 +53,8 @@ class LatentClassAgent(Agent):
         self._check(data)
         self.allowed_ = supported(data.action, data.n_actions)
         warn_of_rare_actions(data, [self.allowed_])
-        self.state_scaling_, self.z_scaling_ = Scaling.fit(data.observation, KNEE), Scaling.fit(data.z, KNEE)
+        self.state_scaling_ = Scaling.fit(data.observation, KNEE)
+        self.z_scaling_ = Scaling.fit(data.z, KNEE)
         columns = {f"Z{i}": z for i, z in enumerate(data.z.T)} | {f"W{i}": w for i, w in enumerate(data.w.T)}
         self.codings_ = {name: _coding(column, MAX_LEVELS) for name, column in columns.items()}
         self.codings_["R"] = _coding(data.reward, 2)
@@ -66,8 +67,12 @@ class LatentClassAgent(Agent):
             structure, fit, kept = self._search(inputs, outcomes, classes, rng)
             self.selection_.append({"classes": classes, "bic": float(fit.bic)})
             if best is None or _improves(fit, best):
-                best, self.n_classes_, self.structure_, self.dependences_ = fit, classes, structure, kept
-                self.parameters_, posterior = dict(zip(structure, fit.parameters, strict=True)), fit.posterior
+                best = fit
+                self.n_classes_ = classes
+                self.structure_ = structure
+                self.dependences_ = kept
+                self.parameters_ = dict(zip(structure, fit.parameters, strict=True))
+                posterior = fit.posterior
             else:
                 break
         if not self.use_z and "Z -> A" in self.dependences_:
@@ -102,7 +107,8 @@ class LatentClassAgent(Agent):
 
     def _inputs(self, state: Array, z: Array, action: Array) -> Array:
         """The columns that factors choose from: 1, S, Z, the action's indicators, and S times each of them."""
-        state, taken = self.state_scaling_(state), one_hot(action, self.n_actions_)
+        state = self.state_scaling_(state)
+        taken = one_hot(action, self.n_actions_)
         products = (taken[:, :, None] * state[:, None, :]).reshape(len(state), -1)
         return np.hstack([np.ones((len(state), 1)), state, self.z_scaling_(z), taken, products])
 
@@ -146,13 +152,16 @@ class LatentClassAgent(Agent):
         def descend(kept: frozenset[str]) -> tuple[frozenset[str], Fit]:
             starts = _starts(outcomes, classes, self.restarts if classes > 1 else 1, rng)
             fit = max((run(kept, start, 6) for start in starts), key=lambda each: each.log_likelihood)
-            fit, changed = run(kept, fit.posterior, 40), True
+            fit = run(kept, fit.posterior, 40)
+            changed = True
             while changed:
                 changed = False
                 for option in options:
                     trial = run(kept ^ {option}, fit.posterior, 20)
                     if trial.bic < fit.bic - 0.5:
-                        kept, fit, changed = kept ^ {option}, trial, True
+                        kept = kept ^ {option}
+                        fit = trial
+                        changed = True
             return kept, fit
 
         kept, fit = min(descend(frozenset(options)), descend(frozenset({"U -> A"})), key=lambda each: each[1].bic)
@@ -165,7 +174,8 @@ class LatentClassAgent(Agent):
         return self._values_at(history).argmax(axis=1)
 
     def _values_at(self, history: History) -> Array:
-        n, state = len(history), history.observation
+        n = len(history)
+        state = history.observation
         z = history.z if self.use_z else np.zeros((n, len(self.z_scaling_.scale)))
         evidence: dict[str, Array | None] = {"U": None}
         if self.use_z:

@@ -57,7 +57,9 @@ class Likelihood:
     """
 
     def __init__(self, factor: Factor, inputs: Array, y: Array | None, classes: int) -> None:
-        self.factor, self.y, self.classes = factor, y, classes
+        self.factor = factor
+        self.y = y
+        self.classes = classes
         self.cell = cell_index(inputs[:, factor.own + factor.shared])
         distinct = inputs[np.unique(self.cell, return_index=True)[1]]
         self.cells = len(distinct)
@@ -87,20 +89,23 @@ class Likelihood:
 
     def improve(self, parameters: Array, posterior: Array) -> Array:
         """The M step: weighted least squares, or one bounded Newton step for categories."""
-        design, levels = self.design, self.factor.levels
+        design = self.design
+        levels = self.factor.levels
         if self.y is None:
             counts = _sums(self.cell, posterior, self.cells)
         elif levels:
             counts = _sums(self.slot, posterior, self.cells * levels).reshape(-1, levels).T
         else:
             mass, total = (_sums(self.cell, x, self.cells).ravel() for x in (posterior, posterior * self.y))
-            gram, moment = design.T @ (design * mass[:, None]), design.T @ total
+            gram = design.T @ (design * mass[:, None])
+            moment = design.T @ total
             coefficients = np.linalg.solve(gram + RIDGE * np.eye(len(gram)), moment)
             variance = (self.y @ self.y - 2 * coefficients @ moment + coefficients @ gram @ coefficients) / len(self.y)
             return np.append(coefficients, np.log(max(variance, MIN_VARIANCE)))
         if not len(parameters):
             return parameters
-        mass, chance = counts.sum(axis=0), np.exp(self._log_table(parameters))[1:]
+        mass = counts.sum(axis=0)
+        chance = np.exp(self._log_table(parameters))[1:]
         gradient = ((counts[1:] - mass * chance) @ design).ravel() - RIDGE * parameters
         spread = mass * chance[:, None] * (np.eye(levels - 1)[..., None] - chance)
         hessian = np.block([[design.T @ (design * w[:, None]) for w in row] for row in spread])
@@ -144,17 +149,21 @@ def run_em(likelihoods: list[Likelihood], posterior: Array, rounds: int, toleran
     parameters = [likelihood.start() for likelihood in likelihoods]
     for _ in range(4):
         parameters = [part.improve(values, posterior) for part, values in zip(likelihoods, parameters, strict=True)]
-    fit, edges, reach = expect(likelihoods, parameters), np.cumsum([len(values) for values in parameters])[:-1], 4.0
+    fit = expect(likelihoods, parameters)
+    edges = np.cumsum([len(values) for values in parameters])[:-1]
+    reach = 4.0
     for _ in range(rounds):
         once = advance(fit)
         twice = advance(once)
         p0, p1, p2 = (np.concatenate(each.parameters) for each in (fit, once, twice))
-        change, bend = p1 - p0, p2 - 2 * p1 + p0
+        change = p1 - p0
+        bend = p2 - 2 * p1 + p0
         length = np.clip(np.linalg.norm(change) / (np.linalg.norm(bend) + 1e-300), 1, reach)
         leap = advance(expect(likelihoods, np.split(p0 + 2 * length * change + length**2 * bend, edges)))
         better = leap.log_likelihood >= twice.log_likelihood
         reach = min(reach * 2, 1024) if better else max(reach / 4, 2)
-        previous, fit = fit, leap if better else twice
+        previous = fit
+        fit = leap if better else twice
         if fit.log_likelihood - previous.log_likelihood < tolerance:
             break
     return fit

@@ -71,7 +71,8 @@ class OperatorPlanner(Agent):
         warn_of_rare_actions(data, list(np.any(allowed, axis=1)))
         self.plan_ = plan(model, reachable_points(model, self.points, rng)[0], allowed)
         self.commonest_ = int(np.bincount(builder.signal).argmax())
-        self.pooled_, self.observation_drives_ = layout.pooled, layout.by_observation
+        self.pooled_ = layout.pooled
+        self.observation_drives_ = layout.by_observation
         self.planned_value_ = self.plan_.value
 
     def _signal_columns(self, history: History) -> Array:

@@ -93,7 +93,9 @@ class ProximalFQI(Agent):
         future, later = np.zeros((2, len(data)))
         for t in reversed(range(data.lengths[~held_out].max())):
             rows = data.rows_at(t)
-            episodes, actions, advice = data.episode[rows], data.action[rows], data.recommendation[rows]
+            episodes = data.episode[rows]
+            actions = data.action[rows]
+            advice = data.recommendation[rows]
             learn = ~held_out[episodes]
             details = details_of(data, rows[learn])
             X, instruments = memoryless_problem(data, rows)

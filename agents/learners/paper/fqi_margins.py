@@ -25,7 +25,8 @@ NOISE_INFLATION = 8.0
 
 def override_margins(data: Dataset, rows: Array, squares: Array, later: Array, values: Array) -> Array:
     """``[recommendation, action]``, from these rows' squared residuals, now and summed later, and projected values."""
-    taken, state = one_hot(data.action[rows], data.n_actions), data.observation[rows]
+    taken = one_hot(data.action[rows], data.n_actions)
+    state = data.observation[rows]
     chances = Projected.fit(AutoProjection(), state, taken, 0, details_of(data, rows)).predict(state)
     coefficients = 1 + state.shape[1] + data.w.shape[1]
     # The variance of a linear fit to as many rows as would take each action if all states were like this one.

@@ -49,7 +49,9 @@ def established_overrides(
 ) -> Array:
     """``[recommendation, action]``: which overrides gain, judged on the ``rows`` that are not marked ``learn``."""
     X, instruments = memoryless_problem(data, rows)
-    advice, cluster, test = data.recommendation[rows], clusters(data)[data.episode[rows]], ~learn
+    advice = data.recommendation[rows]
+    cluster = clusters(data)[data.episode[rows]]
+    test = ~learn
     counts = np.zeros((data.n_actions, data.n_actions), dtype=int)
     np.add.at(counts, (advice[test], proposed[test]), 1)
     asked = (counts >= MIN_GROUP) & ~np.eye(data.n_actions, dtype=bool)
@@ -100,7 +102,8 @@ def _models(X: Array, instruments: Array, state: Array, learned: Array, guide: A
     scaled = Scaling.fit(state, KNEE)(state)
     curves = Gaussians.fit(scaled, int(np.clip(room / 4, 1, 40)), bandwidth=0.75)(scaled)
     for degree in (1, 2, 3):
-        features, tests = _polynomials(X, degree, room), _polynomials(instruments, degree, room)
+        features = _polynomials(X, degree, room)
+        tests = _polynomials(instruments, degree, room)
         if features is None or tests is None:
             return
         richer = _polynomials(instruments, degree + 1, room)
@@ -117,7 +120,9 @@ def _gains(
     features: Array, tests: Array, y: Array, fitted_on: Array, group: Array, cluster: Array, level: float
 ) -> bool:
     rows = fitted_on | group
-    features, inside, cluster = features[rows], group[rows] * 1.0, cluster[rows]
+    features = features[rows]
+    inside = group[rows] * 1.0
+    cluster = cluster[rows]
     tests = np.column_stack([tests[rows] * fitted_on[rows, None], inside])
     projected = column_space(tests).T
     estimate = np.linalg.lstsq(projected @ np.column_stack([features, -inside]), projected @ y[rows], rcond=1e-8)[0]
@@ -127,7 +132,8 @@ def _gains(
 
 def _rejected(features: Array, y: Array, tests: Array, cluster: Array, level: float) -> bool:
     """Whether ``E[tests (y - features c)] = 0`` is rejected for every c, with and without equal variances assumed."""
-    features, tests = column_space(features), column_space(tests)
+    features = column_space(features)
+    tests = column_space(tests)
     span = column_space(np.column_stack([features, y / (np.linalg.norm(y) or 1.0)]))
     spare = tests.shape[1] - features.shape[1]
     if spare < 1 or span.shape[1] == features.shape[1]:

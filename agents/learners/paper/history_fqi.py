@@ -52,7 +52,8 @@ class ProximalHistoryFQI(Agent):
     seed: int | None = 0
 
     def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
-        name, count = type(self).__name__, data.n_actions
+        name = type(self).__name__
+        count = data.n_actions
         check_size(name, data, "Use OperatorPlanner for discrete data, or ProximalFQI if U is memoryless")
         require_proxies(name, data, "w", "z" if self.z_instrument else "o0", advice="; try OperatorPlanner")
         bridge, projection = resolve_parts(self.bridge, self.projection, data, tabular=all_discrete(data))
@@ -63,8 +64,11 @@ class ProximalHistoryFQI(Agent):
         self.rules_: list[Rule] = []
         future = np.zeros((len(data), 1))
         for t in reversed(range(self.horizon_)):
-            rows, history = data.rows_at(t), data.history(t)
-            episodes, details, each = data.episode[rows], details_of(data, rows), np.arange(len(rows))
+            rows = data.rows_at(t)
+            history = data.history(t)
+            episodes = data.episode[rows]
+            details = details_of(data, rows)
+            each = np.arange(len(rows))
             allowed = supported_in(data, rows)
             X, instruments = q_problem(data, rows, history, self.z_instrument)
             targets = data.reward[rows, None] + future[episodes]

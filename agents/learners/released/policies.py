@@ -42,7 +42,8 @@ class PooledLearner(Proposal):
         rows, expected = expectations(cases, self.design_, self.reads_advice)
         start = {"advice": rows.advice, "intended": expected.intended, "usual": expected.usual}[self.start_]
         start = np.where(self.allowed_[start], start, (expected.chances * self.allowed_).argmax(axis=1))
-        gains, worth = self.improvement_.q.gains(expected.view, start), one_hot(start, len(self.allowed_))
+        gains = self.improvement_.q.gains(expected.view, start)
+        worth = one_hot(start, len(self.allowed_))
         if self.lean_ is not None:
             worth = self.improvement_.worth(gains, expected, start, self.lean_)
         return Weighed.over(self.base(rows.advice), gains.mean, np.where(self.allowed_, worth, -np.inf))
@@ -67,7 +68,8 @@ class Memory:
     def __call__(self, history: History) -> Array:
         if not self.used:
             return history.z
-        earlier, ages = self.scaling(history.zs[:, :-1]), np.arange(history.t)[::-1]
+        earlier = self.scaling(history.zs[:, :-1])
+        ages = np.arange(history.t)[::-1]
         sums = np.hstack([np.einsum("ntz,t->nz", earlier, decay**ages) for decay in DECAYS])
         return np.hstack([history.z, sums @ self.forecast])
 
@@ -82,7 +84,8 @@ class Replayed(AgentValues):
     reads_past = True
 
     def weigh(self, cases: Cases) -> Weighed:
-        values, base = cases.by_step(self.agent._values_at), self.base(cases.rows.advice)
+        values = cases.by_step(self.agent._values_at)
+        base = self.base(cases.rows.advice)
         chosen = one_hot(cases.by_step(self.agent.act), self.agent.n_actions_)
         return Weighed(Weighed.over(base, values, values).gain, Weighed.over(base, chosen, chosen).worth)
 

@@ -27,7 +27,9 @@ from agents.regression.sieves.projections import Projected
 from agents.ways.catalogue import TRIAL, Way
 from confounded_envs.support import Array, counted
 
-CAUTIOUS, BOLD = 4.0, 1.0  # Those standard errors.
+# Those standard errors.
+CAUTIOUS = 4.0
+BOLD = 1.0
 #: Far from a final reward all actions look alike. So an override is charged at least this share of the later steps'
 #: charge.
 TIE_SHARE = 0.15
@@ -45,7 +47,8 @@ def afterstates_of(evidence: Evidence) -> AfterstateModel:
 
 
 def _model(evidence: Evidence) -> AfterstateModel:
-    data, design = evidence.data, design_of(evidence)
+    data = evidence.data
+    design = design_of(evidence)
     basis = (evidence if evidence.for_report else evidence.whole).fitted(
         _basis, evidence.request.way, evidence.request.use_z
     )
@@ -80,7 +83,9 @@ class AfterstatePlan(Proposal):
 
     @classmethod
     def fit(cls, evidence: Evidence, pessimism: float) -> AfterstatePlan:
-        model, data, reads_advice = afterstates_of(evidence), evidence.data, evidence.request.reads_advice
+        model = afterstates_of(evidence)
+        data = evidence.data
+        reads_advice = evidence.request.reads_advice
         seen = design_of(evidence), model.basis, reads_advice
         features = evidence.cases.once(action_features, *seen)
         leverage = evidence.cases.once(_leverages, *seen, model.inverse)
@@ -106,7 +111,8 @@ class AfterstatePlan(Proposal):
     def values(self, cases: Cases, left: Array) -> tuple[Array, Array]:
         """Each action's value and its charge, both (cases, actions)."""
         seen = self.design, self.basis, self.reads_advice
-        features, leverage = cases.once(action_features, *seen), cases.once(_leverages, *seen, self.inverse).copy()
+        features = cases.once(action_features, *seen)
+        leverage = cases.once(_leverages, *seen, self.inverse).copy()
         leverage[left == 0] += self.endings(features[:, left == 0])
         values = np.einsum("anf,nf->na", features, self.coefficients.astype(np.float32)[left])
         least = TIE_SHARE * np.sqrt(np.cumsum(self.charges**2) / np.arange(1, len(self.charges) + 1))
@@ -134,13 +140,16 @@ class RegressedPlan(Proposal):
 
     @classmethod
     def fit(cls, evidence: Evidence, own: bool) -> RegressedPlan:
-        plan, cases, steps = _cautious(evidence), evidence.cases, log_of(evidence).steps
+        plan = _cautious(evidence)
+        cases = evidence.cases
+        steps = log_of(evidence).steps
         values, charge = plan.values(cases, plan.left(cases))
         paid = evidence.request.costs.of_overriding(steps.rows.advice)
         target = steps.reward + steps.following((values - charge - paid).max(axis=1))
         errors = target - values[np.arange(len(target)), steps.rows.action]
         rows = evidence.rng.permutation(np.flatnonzero(~steps.cut))[:REGRESSED_ROWS]
-        X, y = _inputs(plan, cases, steps.rows.action)[rows], errors[rows]
+        X = _inputs(plan, cases, steps.rows.action)[rows]
+        y = errors[rows]
         fitted: BoostedTrees | Projected
         if own:
             fitted = Projected.fit(evidence.request.regressor, X, y[:, None], evidence.seed, {})

@@ -51,7 +51,8 @@ class Weighed:
     @classmethod
     def over(cls, advice: Array, values: Array, cautious: Array) -> Weighed:
         """From each action's value, and that less its margin. An action with no value has minus infinity in both."""
-        own, known = (np.arange(len(advice)), advice), np.isfinite(cautious)
+        own = (np.arange(len(advice)), advice)
+        known = np.isfinite(cautious)
         lowest = np.where(known, values, np.inf).min(axis=1, keepdims=True)
         values, cautious = (np.where(known, each, np.nan_to_num(lowest, posinf=0)) for each in (values, cautious))
         return cls(values - values[own][:, None], np.where(known, cautious - cautious[own][:, None], -np.inf))

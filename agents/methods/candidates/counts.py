@@ -28,7 +28,8 @@ MAX_TABLE_ENTRIES = 2_000_000  # Of all steps' tables. Steps further from the en
 
 def _belief(cases: Cases, model: LatentModel, reads_advice: bool, use_z: bool) -> tuple[Array, Array]:
     """Each case's state, and its belief in U."""
-    state, source = model.states_of(cases.rows.state), cases.source
+    state = model.states_of(cases.rows.state)
+    source = cases.source
     if isinstance(source, History):
         belief = model.belief_before_advice(source, reads_advice, use_z)
     else:
@@ -52,14 +53,20 @@ class CountPlan(Proposal):
     @classmethod
     def fit(cls, evidence: Evidence) -> CountPlan:
         """A state's value is what the policy earns from the logged beliefs there, so it does not count on seeing U."""
-        model, request, data = counts_of(evidence), evidence.request, evidence.data
+        model = counts_of(evidence)
+        request = evidence.request
+        data = evidence.data
         rows = evidence.rng.permutation(len(data.action))[:BELIEFS]
         weight = sample_of(data, rows).weight
         state, belief = (x[rows] for x in evidence.cases.once(_belief, model, request.reads_advice, request.use_z))
         barred = 0.0 if data.allowed is None else np.where(data.allowed[rows], 0, np.inf)
         paid = request.costs.of_overriding(data.recommendation[rows])
-        planner, states = Planner(model, request.discount), len(model.start)
-        mass, value, values, cautious = cell_sums(state, belief, states, weight), None, [], []
+        planner = Planner(model, request.discount)
+        states = len(model.start)
+        mass = cell_sums(state, belief, states, weight)
+        value = None
+        values = []
+        cautious = []
         for _ in range(min(data.horizon, max(MAX_TABLE_ENTRIES // model.counts.size, 20))):
             backup = planner.backup(value)
             q = backup.mean - PESSIMISM * backup.spread

@@ -53,14 +53,16 @@ class GainRule(Proposal):
     def fit(cls, model: Model, data: Dataset, costs: Costs, reads_advice: bool = True, use_z: bool = True) -> GainRule:
         index = subsample(data, np.random.default_rng(0))
         index = index[data.advised[index]] if data.advised[index].any() else index
-        rows, sample = Rows.of(data, index), sample_of(data, index)
+        rows = Rows.of(data, index)
+        sample = sample_of(data, index)
         if data.randomized.any():  # A drawn action says nothing of U.
             rows = replace(rows, action=rows.advice)
         start = None if model.bounds else _best_constant(model, rows, sample, costs, reads_advice)
         base = rows.advice if start is None else np.full(len(rows), start)
         gains = model.gains(rows, base)
         spread = spread_of(gains.mean[:, model.possible.any(axis=0)])
-        projected, advised = None, reads_advice or not data.advised.any()
+        projected = None
+        advised = reads_advice or not data.advised.any()
         if not (advised and use_z) or (rows.action != rows.advice).any():
             gains = Gains(gains.mean, np.minimum(gains.variance, data.reward.var()))
             projected = ProjectedGains.fit(gains, base, rows, sample, reads_advice, use_z)
@@ -76,13 +78,16 @@ class GainRule(Proposal):
         return {"model": self.model.describe()}
 
     def weigh(self, cases: Cases) -> Weighed:
-        advice, possible = self.base(cases.rows.advice), self.model.possible
-        rows, own = replace(cases.rows, advice=advice, action=advice), (np.arange(len(advice)), advice)
+        advice = self.base(cases.rows.advice)
+        possible = self.model.possible
+        rows = replace(cases.rows, advice=advice, action=advice)
+        own = (np.arange(len(advice)), advice)
         start = advice if self.start is None else np.full(len(rows), self.start)
         gains = (self.projected or self.model).gains(rows, start)
         net = gains.mean - self.costs.given(advice)
         worth = net - PESSIMISM * self.inflation * gains.variance / self.spread
-        net, worth = net - net[own][:, None], worth - worth[own][:, None]
+        net = net - net[own][:, None]
+        worth = worth - worth[own][:, None]
         worth -= 1e-9 * self.spread  # A tie goes to the advice.
         worth[own] = 0
         known = possible[advice] if self.reads_advice else np.broadcast_to(possible.any(axis=0), net.shape)
@@ -93,7 +98,8 @@ class GainRule(Proposal):
 
 def _best_constant(model: Model, rows: Rows, sample: Sample, costs: Costs, reads_advice: bool) -> int | None:
     """The best action for everyone, if it is shown to beat the advice or there is no advice to follow."""
-    overall, paid = model.mean_gains(rows, sample.weight), costs.given(rows.advice)
+    overall = model.mean_gains(rows, sample.weight)
+    paid = costs.given(rows.advice)
     net = overall.mean - np.average(paid - paid[np.arange(len(rows)), rows.advice, None], 0, sample.weight)
     known = model.possible[rows.advice].mean(axis=0)
     best = int(np.where(known >= known.max() - MAX_UNSUPPORTED, net, -np.inf).argmax())

@@ -75,7 +75,8 @@ class Averaged(Model):
 
     def weighed_on(self, rows: Rows) -> Averaged:
         """If noise explains all of the difference, either model is as likely to be right."""
-        plain, wider = self.plain.gains(rows, rows.advice), self.wider.gains(self._widened(rows), rows.advice)
+        plain = self.plain.gains(rows, rows.advice)
+        wider = self.wider.gains(self._widened(rows), rows.advice)
         noise = np.mean(plain.variance + wider.variance)
         share = float(noise / max(np.mean((plain.mean - wider.mean) ** 2), noise, 1e-300))
         return replace(self, plain_weight=share / 2, doubt=share / 4)
@@ -121,7 +122,8 @@ class FoldMean:
 
 def _own_rewards(data: Dataset, rows: Array) -> Array:
     """The rewards, less what the proxies show of U under each action, which is noise to a function of the state."""
-    taken, proxies = one_hot(data.action[rows], data.n_actions), np.hstack([data.z[rows], data.w[rows]])[:, :10]
+    taken = one_hot(data.action[rows], data.n_actions)
+    proxies = np.hstack([data.z[rows], data.w[rows]])[:, :10]
     proxies = (proxies - proxies.mean(axis=0)) / (proxies.std(axis=0) + 1e-300)
     slopes = (taken[:, :, None] * proxies[:, None]).reshape(len(rows), -1)
     fitted = np.linalg.lstsq(np.hstack([taken, slopes]), data.reward[rows], rcond=1e-8)[0][data.n_actions :]
@@ -130,7 +132,9 @@ def _own_rewards(data: Dataset, rows: Array) -> Array:
 
 def _boosted(data: Dataset, rows: Array, fold: Array, evidence: Evidence) -> list[tuple[BoostedTrees, Array]]:
     """Trees for each action's chance, for the reward, and for each effect as in the R-learner."""
-    X, weight, y = data.observation[rows], sample_of(data, rows).weight, _own_rewards(data, rows)
+    X = data.observation[rows]
+    weight = sample_of(data, rows).weight
+    y = _own_rewards(data, rows)
     taken = one_hot(data.action[rows], data.n_actions).T[1:]
     found = [BoostedTrees.cross_fit(X, target, weight, fold) for target in (*taken, y)]
     left = y - found[-1][1]
@@ -143,7 +147,9 @@ def _boosted(data: Dataset, rows: Array, fold: Array, evidence: Evidence) -> lis
 
 def _regressed(data: Dataset, rows: Array, fold: Array, evidence: Evidence) -> list[tuple[FoldMean, Array]]:
     """The user's regressor for each action's chance, and for its reward."""
-    X, y, taken = data.observation[rows], _own_rewards(data, rows), one_hot(data.action[rows], data.n_actions).T
+    X = data.observation[rows]
+    y = _own_rewards(data, rows)
+    taken = one_hot(data.action[rows], data.n_actions).T
     problems = [(own, np.ones(len(y), dtype=bool)) for own in taken[1:]]
     problems += [(y, own > 0) for own in taken if own.sum() >= LEAST_ROWS / 5]
     found = []
@@ -163,7 +169,9 @@ def _rule(model: Model, evidence: Evidence) -> GainRule:
 def _averaged(
     learn: Callable[..., Sequence[tuple[BoostedTrees | FoldMean, Array]]], source: str, evidence: Evidence
 ) -> GainRule:
-    data, rng, way = evidence.data, evidence.rng, evidence.request.way
+    data = evidence.data
+    rng = evidence.rng
+    way = evidence.request.way
     assert way is not None
     rows = subsample(data, rng)
     found = learn(data, rows, assign_folds(data, FOLDS, rng)[rows], evidence)
@@ -172,7 +180,8 @@ def _averaged(
     if len(rows) < len(data):
         columns = np.column_stack([model.predict(data.observation) for model in models])
     columns[rows] = np.column_stack(held_out)
-    observation, coded = np.hstack([data.observation, columns]), [*data.categorical, *[False] * len(models)]
+    observation = np.hstack([data.observation, columns])
+    coded = [*data.categorical, *[False] * len(models)]
     wider = way.fit(data.replace(observation=observation, categorical=coded, schema=None, blank=None), rng)
     averaged = Averaged(model_of(evidence), wider, [_memoised(evidence, model, "predict") for model in models], source)
     averaged = averaged.weighed_on(Rows.of(data, rng.permutation(rows)[:WEIGHED_ROWS]))

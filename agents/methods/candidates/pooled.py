@@ -78,7 +78,8 @@ def q_of(evidence: Evidence) -> SparseQ:
 
 
 def _q(evidence: Evidence) -> SparseQ:
-    data, request = evidence.data, evidence.request
+    data = evidence.data
+    request = evidence.request
     expected = evidence.cases.once(expectations, design_of(evidence), request.reads_advice)[1]
     paid = request.costs.of_overriding(data.recommendation)
 
@@ -99,7 +100,8 @@ def _insists(cases: Cases) -> Array:
     """Whether this same advice was twice overridden of late. Slips seldom repeat, so the intent is then mistaken."""
     if not isinstance(history := cases.source, History):
         return np.zeros(len(cases.rows), dtype=bool)
-    advice, taken = history.recommendations[:, -1 - RECENT : -1], history.actions[:, -RECENT:]
+    advice = history.recommendations[:, -1 - RECENT : -1]
+    taken = history.actions[:, -RECENT:]
     return np.asarray(((advice == history.recommendation[:, None]) & (taken != advice)).sum(axis=1) > 1)
 
 
@@ -122,14 +124,17 @@ class PooledRule(Proposal):
 
     @classmethod
     def fit(cls, evidence: Evidence, start: str, pessimism: float | None = None, likely: float = 0.0) -> PooledRule:
-        design, q, reads_advice = design_of(evidence), q_of(evidence), evidence.request.reads_advice
+        design = design_of(evidence)
+        q = q_of(evidence)
+        reads_advice = evidence.request.reads_advice
         expected = evidence.cases.once(expectations, design, reads_advice)[1]
         improvement = Improvement.of(q, q.gains(expected.view, _start(start, expected)))
         return cls(design, improvement, start, pessimism, likely, reads_advice)
 
     def weigh(self, cases: Cases) -> Weighed:
         expected = cases.once(expectations, self.design, self.reads_advice)[1]
-        start, base = _start(self.start, expected), self.base(cases.rows.advice)
+        start = _start(self.start, expected)
+        base = self.base(cases.rows.advice)
         if self.start == "intended" and self.reads_advice:
             start = np.where(_insists(cases), cases.rows.advice, start)
         gains = self.improvement.q.gains(expected.view, start)

@@ -37,7 +37,8 @@ class ProjectedGains:
         basis = ColumnBasis.fit(np.hstack([rows.state, rows.z]) if use_z else rows.state, coded=rows.coded)
         factors = cls(basis, [], variance, use_recommendation, use_z)._factors(rows)
         codes = np.flatnonzero(factors.kind == Kind.ACTION)
-        free, penalised = products(codes), products([0, *codes], lines_of(factors))
+        free = products(codes)
+        penalised = products([0, *codes], lines_of(factors))
         targets = (gains.mean - gains.mean[:, :1]).T[1:]
         fits = [regress(factors, y, sample, free, penalised, free[:8]) for y in targets]
         return cls(basis, fits, variance, use_recommendation, use_z)

@@ -55,7 +55,8 @@ class WorldPlan(Proposal):
         return cls(planners, worlds[0].prepared.hidden_size, evidence.request.reads_advice)
 
     def weigh(self, cases: Cases) -> Weighed:
-        base, values = self.base(cases.rows.advice), self.planners.values(cases.source)
+        base = self.base(cases.rows.advice)
+        values = self.planners.values(cases.source)
         gains = values - values[:, np.arange(len(base)), base, None]
         margin = DISAGREEMENT * gains.std(axis=0) * self.reads_advice
         return Weighed(gains.mean(axis=0), gains.mean(axis=0) - margin)
@@ -102,7 +103,8 @@ def _prepared(evidence: Evidence) -> Preparation:
 
 def _checked_world(evidence: Evidence) -> World:
     """Of one of a pair."""
-    data, other = evidence.data, evidence.other
+    data = evidence.data
+    other = evidence.other
     assert other is not None
     prepared = evidence.whole.fitted(_prepared)
     key = digest_of(data), digest_of(other.data), evidence.seed
@@ -140,7 +142,8 @@ def _aim(evidence: Evidence) -> Aim:
 
 
 def _plans(evidence: Evidence) -> list[Plan]:
-    worlds, aim = worlds_of(evidence), _aim(evidence)
+    worlds = worlds_of(evidence)
+    aim = _aim(evidence)
     if evidence.other:
         progress("planning in a world that was learned from part of the log")
         return [evidence.fitted(_first_plan, aim)]
@@ -184,7 +187,8 @@ def _doubt(evidence: Evidence) -> str | None:
     _both(evidence, lambda k: halves[k].fitted(_first_plan, _aim(evidence)))
     if misfit := misfit_of(evidence):
         return misfit
-    data, errors = evidence.data, []
+    data = evidence.data
+    errors = []
     for planned, tried in (halves, halves[::-1]):
         gains = trial_of(tried).scores(WorldPlan.fit(planned).best) - trial_of(tried).scores(follow)
         errors.append(gains.std() / np.sqrt(len(data)))

@@ -42,7 +42,8 @@ class Context:
 class _Cells:
     def __init__(self, columns: Sequence[Array], length: int, rows: int) -> None:
         index = cell_index(np.column_stack([np.zeros(length), *columns]))
-        self.rows, self.queries = index[:rows], index[rows:]
+        self.rows = index[:rows]
+        self.queries = index[rows:]
         shape = index.max(initial=0) + 1, rows
         self.adder = sparse.csr_array((np.ones(rows), (self.rows, np.arange(rows))), shape)
 
@@ -64,12 +65,14 @@ class Backoff:
         self.by_u = [context.by_u for context in contexts]
         self.dormant = {level: context.concentration for level, context in enumerate(contexts) if context.dormant}
         self.alphas = [UNUSED if context.dormant else context.concentration for context in contexts]
-        self.fixed, self.scores = [context.fixed for context in contexts], [0.0] * len(contexts)
+        self.fixed = [context.fixed for context in contexts]
+        self.scores = [0.0] * len(contexts)
         self.contexts = [_Cells(context.columns, length, rows) for context in contexts]
         self.pairs = self.contexts
         if outcome is not None:
             self.pairs = [_Cells([*context.columns, outcome], length, rows) for context in contexts]
-        self.uniform, self.steps = 1 / outcomes, [0.0] * len(contexts)
+        self.uniform = 1 / outcomes
+        self.steps = [0.0] * len(contexts)
 
     def _counts(self, level: int, weights: Array, for_queries: bool) -> tuple[Array, Array]:
         weights = weights if self.by_u[level] else weights.sum(axis=1, keepdims=True)
@@ -84,7 +87,8 @@ class Backoff:
         for level, alpha in enumerate(self.alphas):
             hits, total = self._counts(level, weights, for_queries=False)
             own = weights if self.by_u[level] else weights.sum(axis=1, keepdims=True)
-            numerator, denominator = hits + alpha * chances, total + alpha
+            numerator = hits + alpha * chances
+            denominator = total + alpha
             slopes = (own * (chances / numerator - 1 / denominator)).sum(axis=(1, 2))
             if level in self.dormant:
                 # Each pair of rows in a cell is counted from both sides, hence the 2.

@@ -57,7 +57,8 @@ class Emission:
         if mixing is not None:
             likelihood = softmax(self._log_densities(coded)) + 1e-100
             ratios = posterior / (likelihood @ mixing.T)
-            posterior, counts = likelihood * (ratios @ mixing), mixing * (ratios.T @ likelihood) + 1e-3
+            posterior = likelihood * (ratios @ mixing)
+            counts = mixing * (ratios.T @ likelihood) + 1e-3
             mixing = counts / counts.sum(axis=1, keepdims=True)
         means = (posterior.T @ coded + coded.mean(axis=0)) / (posterior.sum(axis=0)[:, None] + 1)
         if self.cells is not None:
@@ -80,8 +81,10 @@ class Emission:
         return top + np.log(np.exp(densities - top) @ self.mixing.T)
 
     def _log_densities(self, coded: Array) -> Array:
-        coded, centre = coded if self.axes is None else coded @ self.axes, self.means.mean(axis=0)
-        x, means = (coded - centre) / np.sqrt(self.variances), (self.means - centre) / np.sqrt(self.variances)
+        coded = coded if self.axes is None else coded @ self.axes
+        centre = self.means.mean(axis=0)
+        x = (coded - centre) / np.sqrt(self.variances)
+        means = (self.means - centre) / np.sqrt(self.variances)
         return x @ means.T - 0.5 * ((x * x).sum(axis=1)[:, None] + (means**2 + np.log(self.variances)).sum(axis=1))
 
 
@@ -105,14 +108,16 @@ def first_posterior(z: Array, w: Array, rng: np.random.Generator) -> Array:
     coded = [law.coded(proxy) for law, proxy in zip(laws, (z, w), strict=True)]
     rows = rng.permutation(len(z))[:MIXTURE_ROWS]
     some = [each[rows] for each in coded]
-    best, least = None, np.inf
+    best = None
+    least = np.inf
     follows_w = is_discrete(w, MAX_PROXY_LEVELS) and has_many_levels(z, w)
     for levels in [coded[1].shape[1]] if follows_w else range(2, MAX_LEVELS + 1):
         fitted, prior, log_likelihood = _mixture(laws, some, levels)
         parameters = levels * (1 + sum(law.means.shape[1] - (law.cells is not None) for law in fitted))
         if (bic := parameters * np.log(len(rows)) - 2 * log_likelihood) >= least:
             break
-        best, least = (fitted, prior), bic
+        best = (fitted, prior)
+        least = bic
     assert best is not None
     return softmax(np.log(best[1]) + sum(law.log_likelihood(x) for law, x in zip(best[0], coded, strict=True)))
 
@@ -128,7 +133,8 @@ def _mixture(laws: list[Emission], coded: list[Array], levels: int) -> tuple[lis
     if laws[1].cells is not None and len(laws[1].cells) == levels:
         posterior = 0.8 * coded[1] + 0.2 / levels
     for _ in range(MIXTURE_ROUNDS):
-        laws, prior = [law.refitted(x, posterior) for law, x in zip(laws, coded, strict=True)], posterior.mean(axis=0)
+        laws = [law.refitted(x, posterior) for law, x in zip(laws, coded, strict=True)]
+        prior = posterior.mean(axis=0)
         joint = np.log(prior + 1e-12) + sum(law.log_likelihood(x) for law, x in zip(laws, coded, strict=True))
         posterior = softmax(joint)
     return laws, prior + 1e-12, float((joint.max(axis=1) - np.log(posterior.max(axis=1))).sum())

@@ -161,11 +161,15 @@ class _Estimation:
     """One run of EM. Arrays of rows are followed by those of the queries that the model will keep."""
 
     def __init__(self, data: Dataset, posterior: Array) -> None:
-        self.data, self.posterior, self.levels = data, posterior, posterior.shape[1]
+        self.data = data
+        self.posterior = posterior
+        self.levels = posterior.shape[1]
         self.cells, self.state = number_cells(data.observation)
-        self.states, actions = len(self.cells) + 1, data.n_actions
+        self.states = len(self.cells) + 1
+        actions = data.n_actions
         goes_on = np.roll(data.t, -1) > 0
-        self.inner, self.moved = np.flatnonzero(goes_on), np.flatnonzero(data.shows_next)
+        self.inner = np.flatnonzero(goes_on)
+        self.moved = np.flatnonzero(data.shows_next)
         following = np.where(goes_on, np.roll(self.state, -1), self.states)
         self.own = Moves(self.state, data.action, following)
         self.codes = np.unique(((self.state * actions + data.action) * (self.states + 1) + following)[self.moved])
@@ -177,12 +181,14 @@ class _Estimation:
         self._lay_out()
 
     def _lay_out(self) -> None:
-        data, states = self.data, self.states
+        data = self.data
+        states = self.states
         first = np.append(self.state[data.starts], np.arange(states))
         contexts = [Context([], False), Context([first], False)]
         self.start = Backoff(contexts, None, len(data), self.levels)
 
-        state, advice = np.append(self.state, self.grid[0]), np.append(data.recommendation, self.grid[1])
+        state = np.append(self.state, self.grid[0])
+        advice = np.append(data.recommendation, self.grid[1])
         contexts = [Context([], False), Context([state], False), Context([state], True, ADVICE_PRIOR, fixed=True)]
         self.advice = Backoff(contexts, advice, len(self.state), data.n_actions)
 
@@ -192,7 +198,8 @@ class _Estimation:
 
         state, action, following = self._with_moves(self.inner)
         nowhere = np.full(data.n_actions, -1)
-        state, following = np.append(state, nowhere), np.append(following, nowhere)
+        state = np.append(state, nowhere)
+        following = np.append(following, nowhere)
         action = np.append(action, np.arange(data.n_actions))
         finer = [Context(columns, True, 30.0, dormant=True) for columns in ([action], [state, action, following])]
         self.drift = Backoff([Context([], True), *finer], None, len(self.inner), self.levels)
@@ -248,7 +255,8 @@ class _Estimation:
         evidence[self.moved] *= self.transition.update(posterior[self.moved, :, None])[..., 0]
         drift = np.empty((len(evidence), self.levels, self.levels))
         drift[self.inner] = self.drift.update(pairs)
-        forward, backward = _normalised(evidence), np.ones_like(evidence)
+        forward = _normalised(evidence)
+        backward = np.ones_like(evidence)
         totals = evidence.sum(axis=1)
         for rows in self.steps:
             joint = forward[rows] * np.einsum("nu,nuv->nv", forward[rows - 1], drift[rows - 1])
@@ -261,7 +269,8 @@ class _Estimation:
         return _normalised(forward * backward), pairs / pairs.sum(axis=(1, 2), keepdims=True)
 
     def _model(self, posterior: Array, pairs: Array) -> LatentModel:
-        data, shape = self.data, (self.states, self.data.n_actions, self.levels)
+        data = self.data
+        shape = (self.states, self.data.n_actions, self.levels)
         counted, pairs = self._weighted(posterior, pairs)
         chance = self.transition.answer(counted[self.moved, :, None])[..., 0]
         pair = self.moves.state * data.n_actions + self.moves.action
@@ -273,9 +282,11 @@ class _Estimation:
             data.reward[self.moved], posterior[self.moved], contexts, self.weight[self.moved]
         )
 
-        last, taken = data.t + 1 == data.horizon, self.state * data.n_actions + data.action
+        last = data.t + 1 == data.horizon
+        taken = self.state * data.n_actions + data.action
         expected = (cell_sums(pair, chance * reward, len(self.grid[0]))[taken] * posterior).sum(axis=1)
-        state, action = np.append(self.state[last], self.grid[0]), np.append(data.action[last], self.grid[1])
+        state = np.append(self.state[last], self.grid[0])
+        action = np.append(data.action[last], self.grid[1])
         contexts = [[], [action], [state], [state, action]]
         beyond = random_effects((data.reward - expected)[last], posterior[last], contexts, self.weight[last])
         model = LatentModel(

@@ -30,7 +30,9 @@ class Backup(NamedTuple):
 
 class Planner:
     def __init__(self, model: LatentModel, discount: float) -> None:
-        self.model, self.discount, self.moves = model, discount, model.moves
+        self.model = model
+        self.discount = discount
+        self.moves = model.moves
         self.shape = model.counts.shape
         self.pair = self.moves.state * self.shape[1] + self.moves.action
         self.preference = np.log(model.advice) - np.log(model.advice).mean(axis=1, keepdims=True)
@@ -40,7 +42,8 @@ class Planner:
 
     def backup(self, value: Array | None) -> Backup:
         """From ``value[state, u]`` at the next step, or ``None`` at the last."""
-        model, outcome = self.model, self.model.reward
+        model = self.model
+        outcome = self.model.reward
         if value is not None:
             onward = np.vstack([value, np.zeros(self.shape[2])])[self.moves.following]
             outcome = outcome + self.discount * np.einsum("muv,mv->mu", model.drift[: len(onward)], onward)
@@ -68,7 +71,8 @@ class Planner:
             variance = variance * np.clip(ratio, 0.1, 10) ** 1.5
         weight = precision / (1 + variance * precision)
         level, level_variance = _shrunk_levels(counted - slope * self.preference, weight)
-        prior, kept = level + slope * self.preference, variance * weight
+        prior = level + slope * self.preference
+        kept = variance * weight
         return Backup(prior + kept * (counted - prior), np.sqrt((1 - kept) * (variance + (1 - kept) * level_variance)))
 
     def flow(self, mass: Array) -> Array:
@@ -84,7 +88,8 @@ def _level(values: Array, weight: Array) -> Array:
 
 def _shrunk_levels(values: Array, weight: Array) -> tuple[Array, Array]:
     """Each state's level, shrunk towards that of all states with the same U, and its variance."""
-    own, precision = _level(values, weight), weight.sum(axis=1, keepdims=True)
+    own = _level(values, weight)
+    precision = weight.sum(axis=1, keepdims=True)
     trust = precision / (precision + np.median(precision[precision > 0]) if precision.any() else 1) + 1e-12
     centre = np.average(own, axis=0, weights=trust)
     variance = np.average((own - centre) ** 2, weights=trust)

@@ -20,15 +20,20 @@ class _Effect:
 
     def __init__(self, columns: Sequence[Array], length: int, loadings: Array) -> None:
         index = cell_index(np.column_stack([np.zeros(length), *columns]))
-        self.rows, self.queries, self.size = index[: len(loadings)], index[len(loadings) :], index.max() + 1
-        self.loadings, width = loadings, loadings.shape[1]
+        self.rows = index[: len(loadings)]
+        self.queries = index[len(loadings) :]
+        self.size = index.max() + 1
+        self.loadings = loadings
+        width = loadings.shape[1]
         self.gram = cell_grams(self.rows, loadings, self.size)
         self.pairs = (self.gram**2).sum() - ((loadings**2).sum(axis=1) ** 2).sum()
-        self.coefficients, self.fitted = np.zeros((self.size, width)), np.zeros(len(loadings))
+        self.coefficients = np.zeros((self.size, width))
+        self.fitted = np.zeros(len(loadings))
 
     def refit(self, residuals: Array) -> Array:
         """The variance comes from the products of the residuals of distinct rows in one context."""
-        noise, target = residuals.var() + 1e-12, residuals + self.fitted
+        noise = residuals.var() + 1e-12
+        target = residuals + self.fitted
         parts = self.loadings * target[:, None]
         moment = cell_sums(self.rows, parts, self.size)
         variance = max(((moment**2).sum() - (parts**2).sum()) / (self.pairs + 1e-9), 1e-6 * noise)
@@ -43,7 +48,8 @@ def random_effects(y: Array, belief: Array, contexts: Sequence[Sequence[Array]],
     length = len(contexts[-1][0])
     if not len(y):
         return np.zeros((length, belief.shape[1])), 0.0
-    root, mean = np.sqrt(weight)[:, None], np.average(y, weights=weight)
+    root = np.sqrt(weight)[:, None]
+    mean = np.average(y, weights=weight)
     effects = [_Effect(columns, length, loadings) for columns in contexts for loadings in (root, root * belief)]
     residuals = (y - mean) * root[:, 0]
     for _ in range(SWEEPS):

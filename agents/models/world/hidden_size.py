@@ -23,10 +23,12 @@ def shared_directions(now: Array, clues: Array, given: Array, episode: Array) ->
     They are found on half of the episodes and tested on the others. One that fails, and any after it, gets 0.
     """
     left = residuals_after(given, np.hstack([now, clues]))[0]
-    now, clues = left[:, : now.shape[1]], left[:, now.shape[1] :]
+    clues = left[:, now.shape[1] :]
+    now = left[:, : now.shape[1]]
     tested = episode % 2 == 1
     first, second = _canonical(now[~tested], clues[~tested])
-    x, y = now[tested] @ first, clues[tested] @ second
+    x = now[tested] @ first
+    y = clues[tested] @ second
     products = x * y / (x.std(axis=0) * y.std(axis=0) + 1e-12)
     errors = np.array([np.linalg.norm(np.bincount(episode[tested], each - each.mean())) for each in products.T])
     holds = np.cumprod(products.sum(axis=0) > SHOWN * errors + 1e-9)
@@ -34,7 +36,8 @@ def shared_directions(now: Array, clues: Array, given: Array, episode: Array) ->
 
 
 def _canonical(x: Array, y: Array) -> tuple[Array, Array]:
-    first, second = _whitening(x), _whitening(y)
+    first = _whitening(x)
+    second = _whitening(y)
     left, _, right = np.linalg.svd((x @ first).T @ (y @ second), full_matrices=False)
     return first @ left, second @ right.T
 
@@ -57,7 +60,8 @@ def persistence(data: Dataset) -> float:
     action = one_hot(data.action, data.n_actions)
     if data.w.size:
         change = _scaled(data.observation[rows] - data.observation[rows - 1])
-        now, clues = w[rows], np.hstack([np.hstack([w, z, action])[rows - 1], change])
+        now = w[rows]
+        clues = np.hstack([np.hstack([w, z, action])[rows - 1], change])
         given = controls_for(data.observation[rows], now)
     else:
         goes_on = np.roll(data.t, -1)[:, None] > 0

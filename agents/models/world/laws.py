@@ -51,7 +51,8 @@ class Mixed(NamedTuple):
         return cls(numbers, (2 * out[:, 2 * count :]).clip(-15, 15), groups)
 
     def log_chance(self, x: Tensor) -> Tensor:
-        xp, count = x.__array_namespace__(), self.numbers.mean.shape[1]
+        xp = x.__array_namespace__()
+        count = self.numbers.mean.shape[1]
         totals = xp.log(xp.exp(self.logits) @ self.groups).sum(axis=1)
         return self.numbers.log_chance(x[:, :count]).sum(axis=1) + (x[:, count:] * self.logits).sum(axis=1) - totals
 
@@ -125,7 +126,8 @@ class Laws(NamedTuple):
     def drift(self, state: Tensor, u: Tensor, action: Tensor, move: Tensor) -> Normal:
         """Of the next U, less what is retained."""
         out = forward(self.nets["drift"], joined(state, u, move), action)
-        size, scale = u.shape[1], self.fixed["drift"]
+        size = u.shape[1]
+        scale = self.fixed["drift"]
         return Normal(scale * out[:, :size], scale * softplus(out[:, size:] + 0.6) + LEAST_DRIFT)
 
     def running_reward(self, state: Tensor, u: Tensor, action: Tensor, move: Tensor, clock: Tensor) -> Tensor:
@@ -154,8 +156,10 @@ class Laws(NamedTuple):
 
     def reward(self, running: Tensor, extra: Tensor, last: Tensor) -> Normal:
         """The mean and the spread. For a reward of two values, the mean lies between them."""
-        xp, fixed = running.__array_namespace__(), self.fixed
-        usual, final = fixed["running reward"], fixed["last reward"]
+        xp = running.__array_namespace__()
+        fixed = self.fixed
+        usual = fixed["running reward"]
+        final = fixed["last reward"]
         centre = usual[0] + last * (final[0] - usual[0])
         mean = centre + usual[1] * running[:, 0] + last * final[1] * extra[:, 0]
         raw = xp.where(last > 0, extra[:, 1], running[:, 1])

@@ -57,7 +57,8 @@ class Plan:
 
     @classmethod
     def fit(cls, world: World, data: Dataset, aim: Aim, rng: np.random.Generator, earlier: Plan | None = None) -> Plan:
-        prepared, rows = world.prepared, world.prepared.logged(data)
+        prepared = world.prepared
+        rows = world.prepared.logged(data)
         returns = np.add.reduceat(rows.reward, data.starts)
         spread = max(returns.std(), 0.1)
         terms = Terms(
@@ -101,9 +102,11 @@ class Planners:
         """(plans, cases, actions), each up to a constant: after the histories, or at every row of a log."""
         seen = self._seen(source.observation, source.z, source.recommendation)
         if isinstance(source, History):
-            cells, t = filtered(source, (self,), self._advance), np.full(len(source), source.t)
+            cells = filtered(source, (self,), self._advance)
+            t = np.full(len(source), source.t)
         else:
-            cells, t = self._logged_cells(source, seen), source.t
+            cells = self._logged_cells(source, seen)
+            t = source.t
         # Past the horizon, the log's end was evidently not the task's.
         clock = clock_of(np.where(t < self.horizon, t, self.horizon // 2).astype(np.float32), self.horizon)
         found = [plan.unit * memory.readout(plan.nets, seen, cells[:, k], clock) for k, plan in enumerate(self.plans)]

@@ -58,7 +58,8 @@ class Preparation:
         directions = _directions(data, state, w, clues)
         reading = w @ directions
         unit = float(data.reward.std() or np.abs(data.reward).max() or 1.0)
-        seen, reward = np.hstack([state, z, w]), data.reward / unit
+        seen = np.hstack([state, z, w])
+        reward = data.reward / unit
         limits = reward_limits(data, reward, seen) if len(np.unique(reward)) > 2 else np.empty((0, 2))
         core = reward.clip(*limits[(np.roll(data.t, -1) == 0) * 1].T) if len(limits) else reward
         fixed = (
@@ -72,7 +73,8 @@ class Preparation:
         fixed["z floors"] = proxy_floors(z[:, : len(coders[1].centre)], np.hstack([state, w]))
         fixed["w floors"] = proxy_floors(w[:, : len(coders[2].centre)], np.hstack([state, z]))
         fixed["reward floors"] = reward_floors(data, core, seen)
-        fixed["reward limits"], fixed["tail"] = limits, np.array((reward - core).std())
+        fixed["reward limits"] = limits
+        fixed["tail"] = np.array((reward - core).std())
         ends = (data.shows_next & (np.roll(data.t, -1) == 0))[data.shows_next]
         fixed["ending logit"] = np.array(logit(ends.mean().clip(1e-9, 1 - 1e-4)))
         fixed = {name: np.asarray(value, dtype=np.float32) for name, value in fixed.items()}
@@ -98,17 +100,20 @@ class Preparation:
 
     def drawn_rewards(self, mean: Array, spread: Array, rng: np.random.Generator) -> Array:
         """In the log's units."""
-        uniform, values = rng.random(len(mean)), self.reward_values
+        uniform = rng.random(len(mean))
+        values = self.reward_values
         if len(values):
             chance = (self.reward_unit * mean - values[0]) / (values[1] - values[0])
             return np.where(uniform < chance, values[1], values[0])
         return self.reward_unit * (mean + spread * self.reward_shape[(uniform * len(self.reward_shape)).astype(int)])
 
     def logged(self, data: Dataset) -> Logged:
-        state, w = self.state(data.observation), self.w(data.w)
+        state = self.state(data.observation)
+        w = self.w(data.w)
         action = one_hot(data.action, data.n_actions)
         goes_on = np.roll(data.t, -1) > 0
-        move, count = np.roll(state, -1, axis=0), len(self.state.centre)
+        move = np.roll(state, -1, axis=0)
+        count = len(self.state.centre)
         move[:, :count] -= np.hstack([state, action]) @ self.fixed["trend"]
         move[:, :count] /= self.fixed["step"]
         ended = data.shows_next & ~goes_on

@@ -70,7 +70,9 @@ class LearnedModel(Model):
         return self._situation(rng, state, u, np.zeros(n, dtype=np.int64), np.zeros(n, dtype=bool))
 
     def step(self, rng: np.random.Generator, now: Any, action: Array) -> tuple[Any, Array]:
-        prepared, laws, count = self.world.prepared, self.world.laws, len(action)
+        prepared = self.world.prepared
+        laws = self.world.laws
+        count = len(action)
         luck = Luck.draw(rng, laws, (count,))
         taken = one_hot(action, self.n_actions).astype(np.float32)
         at_horizon = (now.t + 1 >= prepared.horizon).astype(np.float32)
@@ -86,7 +88,9 @@ class LearnedModel(Model):
         return now.ended
 
     def _situation(self, rng: np.random.Generator, state: Array, u: Array, t: Array, ended: Array) -> Simulated:
-        prepared, laws, count = self.world.prepared, self.world.laws, len(u)
+        prepared = self.world.prepared
+        laws = self.world.laws
+        count = len(u)
         shown = show(laws, state, u, prepared.clock(t, count), Luck.draw(rng, laws, (count,)))
         w = laws.proxy("w", state, u).draw(noise_for(rng, laws, "w", (count,)))
         others = self.world.examples[rng.integers(len(self.world.examples), size=count)]

@@ -32,7 +32,8 @@ class Luck(NamedTuple):
         move = Noise(
             _normals(rng, shape, len(laws.fixed["step"])), _gumbels(rng, shape, len(laws.fixed["state groups"]))
         )
-        drift, ending = _normals(rng, shape, len(laws.fixed["drift"])), rng.random(shape, dtype=np.float32)
+        drift = _normals(rng, shape, len(laws.fixed["drift"]))
+        ending = rng.random(shape, dtype=np.float32)
         allowed = rng.logistic(size=(*shape, len(laws.nets["allowed"]["bias"]))).astype(np.float32)
         return cls(z, advice, move, drift, ending, allowed.clip(-SURE_LOGIT, SURE_LOGIT))
 

@@ -48,7 +48,9 @@ class Trial:
     """Every policy meets the same simulated noise. ``misfit`` says if the world fails to reproduce the expert."""
 
     def __init__(self, world: World, data: Dataset, rng: np.random.Generator) -> None:
-        self.world, self.data, self.prepared = world, data, world.prepared
+        self.world = world
+        self.data = data
+        self.prepared = world.prepared
         self.count = max(SIMULATED_ROWS // world.steps, LEAST_EPISODES)
         self.start = world.first_states(rng, self.count)
         self.luck = [Luck.draw(rng, world.laws, (self.count,)) for _ in range(world.steps)]
@@ -79,7 +81,8 @@ class Trial:
         return found.reward + discount * found.goes_on * onward
 
     def _outcomes(self, state: Array, u: Array, action: Array, t: Any, luck: Luck) -> tuple[Outcome, Outcome]:
-        clock, taken = self.prepared.clock(t, len(u)), one_hot(action, self.prepared.n_actions).astype(np.float32)
+        clock = self.prepared.clock(t, len(u))
+        taken = one_hot(action, self.prepared.n_actions).astype(np.float32)
         at_horizon = np.broadcast_to(t + 1 >= self.prepared.horizon, len(u)).astype(np.float32)
         first, second = (
             outcome(self.world.laws, state, u, taken, clock, at_horizon, x) for x in (luck, luck.mirrored())
@@ -87,12 +90,17 @@ class Trial:
         return first, second
 
     def _simulate(self, policy: Any) -> _Visits:
-        prepared, steps, count = self.prepared, self.world.steps, self.count
+        prepared = self.prepared
+        steps = self.world.steps
+        count = self.count
         observations = np.empty((count, steps, self.world.starts.shape[1]))
         zs = np.empty((count, steps, len(prepared.z.example)))
         advice, actions = np.empty((2, count, steps), dtype=np.int64)
-        (state, u), alive, filters = self.start, np.ones((steps, count)), Filters()
-        features, outcomes = [], []
+        (state, u) = self.start
+        alive = np.ones((steps, count))
+        filters = Filters()
+        features = []
+        outcomes = []
         start_batch(policy, count)
         for t, luck in enumerate(self.luck):
             shown = show(self.world.laws, state, u, prepared.clock(t, count), luck)
@@ -113,7 +121,8 @@ class Trial:
 
     def _fit_value(self) -> Array:
         """The expert's value, by least squares on what its simulated episodes go on to earn."""
-        ahead, totals = np.zeros(self.count), []
+        ahead = np.zeros(self.count)
+        totals = []
         for found, _ in reversed(self.expert.outcomes):
             ahead = found.reward + found.goes_on * ahead
             totals.append(ahead)
@@ -124,7 +133,8 @@ class Trial:
         )
 
     def _errors(self, rng: np.random.Generator) -> _Errors:
-        rows, t = self.rows, self.data.t
+        rows = self.rows
+        t = self.data.t
         u, following = self.world.hidden_draws(rows, rng)
         luck = Luck.draw(rng, self.world.laws, (len(u),))
         expected = np.mean(
@@ -136,7 +146,8 @@ class Trial:
 
     def _returns(self, visits: _Visits, discount: float = 1.0) -> Array:
         """Each simulated episode's. The value network takes out most of the noise, and leaves the mean as it is."""
-        total, carried = np.zeros(self.count), np.zeros(self.count)
+        total = np.zeros(self.count)
+        carried = np.zeros(self.count)
         for t, (first, second) in enumerate(visits.outcomes):
             worth = [self._worth(each, t, discount) for each in (first, second)]
             total += discount**t * visits.alive[t] * np.mean(worth, axis=0) - carried
@@ -146,11 +157,13 @@ class Trial:
     def _misfit(self) -> str | None:
         if (self.data.action != self.data.recommendation).any():
             return None
-        unit, whole = self.prepared.reward_unit, ~self.data.truncated | (self.data.lengths == self.world.steps)
+        unit = self.prepared.reward_unit
+        whole = ~self.data.truncated | (self.data.lengths == self.world.steps)
         if not whole.all():
             return None
         logged = np.add.reduceat(self.data.reward, self.data.starts)
-        mean, simulated = np.average(logged, weights=self.data.weight), unit * self._returns(self.expert).mean()
+        mean = np.average(logged, weights=self.data.weight)
+        simulated = unit * self._returns(self.expert).mean()
         if abs(simulated - mean) <= logged.std() * (MISFIT[0] / np.sqrt(len(logged)) + MISFIT[1]) + 0.01 * unit:
             return None
         return f"the expert earns {simulated:.4g} in it, and {mean:.4g} in the log"
@@ -185,7 +198,8 @@ class Trial:
         slopes = np.einsum("bfg,bg->bf", self.inverses, demand)[self.block]
         rows = [(each.features * slopes).sum(axis=1) * each.surprise for each in self.errors]
         draws = np.add.reduceat(np.array(rows), self.data.starts, axis=1)
-        each, total = draws.mean(axis=0), draws.var(axis=1).mean()
+        each = draws.mean(axis=0)
+        total = draws.var(axis=1).mean()
         if not total:
             return each
         agreed = total - draws.var(axis=0, ddof=1).mean()

@@ -27,13 +27,15 @@ def check_fit(model: Any, X: Any, y: Any, instruments: Any) -> tuple[Array, Arra
     X = as_matrix("X", X)
     if not len(X):
         raise ValueError(f"{type(model).__name__} needs at least one row")
-    targets, instruments = as_matrix("y", y, len(X)), as_matrix("instruments", instruments, len(X))
+    targets = as_matrix("y", y, len(X))
+    instruments = as_matrix("instruments", instruments, len(X))
     if X.shape[1] > max(len(X), MAX_WIDE_COLUMNS):
         raise ValueError(
             f"{X.shape[1]:,} columns on {len(X):,} rows pass {type(model).__name__}'s limit of {MAX_WIDE_COLUMNS:,} "
             "where columns outnumber rows: use SuperAgent, which selects among them"
         )
-    model.n_features_in_, model.target_shape_ = X.shape[1], np.shape(y)[1:]
+    model.n_features_in_ = X.shape[1]
+    model.target_shape_ = np.shape(y)[1:]
     return X, targets, instruments
 
 

@@ -80,7 +80,8 @@ class Splines:
     def __call__(self, scaled: Array) -> Array:
         blocks = [np.empty((len(scaled), 0))]
         for column, knots in zip(self.columns, self.knots, strict=True):
-            size, gap = len(knots) + 2, knots[1] - knots[0]
+            size = len(knots) + 2
+            gap = knots[1] - knots[0]
             padded = knots[0] + gap * np.arange(-3, len(knots) + 3)
             bends = np.linalg.pinv(np.diff(np.eye(size), 2, axis=0)) * gap**1.5
             blocks.append(BSpline(padded, bends, 3)(np.clip(scaled[:, column], knots[0], knots[-1])))
@@ -109,7 +110,8 @@ class Gaussians:
         return cls(landmarks, stretch, vectors[:, keep] / np.sqrt(values[keep]))
 
     def kernel(self, scaled: Array) -> Array:
-        x, landmarks = np.clip(scaled * self.stretch, -1e6, 1e6), self.landmarks * self.stretch
+        x = np.clip(scaled * self.stretch, -1e6, 1e6)
+        landmarks = self.landmarks * self.stretch
         exponent = x @ (2 * landmarks.T)
         exponent -= np.einsum("ij,ij->i", x, x)[:, None]
         exponent -= np.einsum("ij,ij->i", landmarks, landmarks)
@@ -170,7 +172,8 @@ class Basis:
     def evaluate(self, X: Array, coefficients: Array) -> Array:
         """``self(X) @ coefficients``, in bounded memory."""
         if len(self.parts) == 1 and isinstance(kernel := self.parts[0], Gaussians):
-            trend, weights = replace(self, parts=()), kernel.mixing @ coefficients[self.trend :]
+            trend = replace(self, parts=())
+            weights = kernel.mixing @ coefficients[self.trend :]
             pieces = (
                 trend(X[rows]) @ coefficients[: self.trend] + kernel.kernel(self.scaling(X[rows])) @ weights
                 for rows in chunks(len(X), 1024)

@@ -39,7 +39,8 @@ class AutoProjection(RegressorMixin, BaseEstimator):
     """
 
     def __init__(self, folds: int = 5, seed: int | None = 0) -> None:
-        self.folds, self.seed = folds, seed
+        self.folds = folds
+        self.seed = seed
 
     def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
         X, y, _ = check_fit(self, X, y, X)
@@ -48,7 +49,8 @@ class AutoProjection(RegressorMixin, BaseEstimator):
         y = y - self.offset_
         rows, folds = selection_sample(len(X), self.folds, np.random.default_rng(self.seed), groups)
         winner, self.selection_ = _select(X[rows], leading_targets(y[rows]), folds)
-        self.basis_, self.penalty_ = winner.basis, winner.penalty
+        self.basis_ = winner.basis
+        self.penalty_ = winner.penalty
         sums: Any = 0
         for part in chunks(len(X)):
             features = self.basis_(X[part])

@@ -86,7 +86,8 @@ def cross_validate(
     (rows, columns) residuals to losses of that shape. The largest penalty within ``slack`` standard errors of the
     best is taken.
     """
-    losses, paths = [], []
+    losses = []
+    paths = []
     for k, rows in enumerate(folds):
         held_out = rows.stop - rows.start
         paths.append(ridge_path(*normal_equations(k), basis.trend, penalties, max(len(y) - held_out, 1)))

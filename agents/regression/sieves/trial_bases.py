@@ -52,7 +52,8 @@ def _additive(scaled: Array, scaling: Scaling, features: int) -> tuple[Splines |
 
 def rich_basis(X: Array) -> Basis:
     """One basis that can stand in for all the others: the test functions of the automatic bridge."""
-    scaling, size = Scaling.fit(X, KNEE), budget(len(X))
+    scaling = Scaling.fit(X, KNEE)
+    size = budget(len(X))
     scaled = scaling(X)
     if len(X) < MIN_FLEXIBLE_ROWS:
         return Basis("linear", scaling)
@@ -70,7 +71,8 @@ def flexible_trials(
     """
     if len(X) < MIN_FLEXIBLE_ROWS or not X.shape[1]:
         return []
-    scaling, size = Scaling.fit(X, KNEE), budget(len(X))
+    scaling = Scaling.fit(X, KNEE)
+    size = budget(len(X))
     scaled = scaling(X)
     bases = []
     if (cells := few_cells(scaled)) is not None:
@@ -93,7 +95,8 @@ def flexible_trials(
 
 def _relevance(trial: Trial, X: Array, columns: Array | None) -> Array:
     """How much the flexible part of a fit moves when each column is replaced by another row's."""
-    sample, flexible = X[:300], trial.coefficients.copy()
+    sample = X[:300]
+    flexible = trial.coefficients.copy()
     flexible[: trial.basis.trend] = 0
     before = trial.basis.evaluate(sample, flexible)
     columns = np.arange(X.shape[1]) if columns is None else columns

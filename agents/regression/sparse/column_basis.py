@@ -112,7 +112,8 @@ class Line:
         near_low, near_high = np.quantile(column, [0.01, 0.99])
         rounding = max(RESIDUE * (near_high - near_low), 1e-15 * np.ptp(values))
         apart = np.flatnonzero(np.diff(values, prepend=-np.inf) > rounding)
-        values, counts = values[apart], np.add.reduceat(counts, apart)
+        values = values[apart]
+        counts = np.add.reduceat(counts, apart)
         if len(values) == 2:  # Not scaled by its spread, which would make a rare category's effect look large.
             return cls(values, 2 * (np.arange(2) - counts[1] / len(column)), levels=2)
         standard = (values - column.mean()) / column.std()
@@ -129,7 +130,8 @@ class Line:
     def __call__(self, column: Array) -> Array:
         if len(self.knots) != 2:
             return np.interp(column, self.knots, self.scores)
-        (low, high), (first, last) = self.knots, self.scores
+        (low, high) = self.knots
+        (first, last) = self.scores
         return first + (np.minimum(np.maximum(column, low), high) - low) * ((last - first) / (high - low))
 
     def within_bulk(self, column: Array) -> Array:
@@ -229,13 +231,17 @@ class ColumnBasis:
 
     def with_constant(self, X: Array) -> Factors:
         X = self.indicators(X) if self.indicators else X
-        values, variable = np.ones((self.size, len(X))), np.zeros(self.size, dtype=np.int64)
-        kind, share = np.full(self.size, int(Kind.CURVE)), np.ones(self.size)
-        kind[0], start = Kind.CONSTANT, 1
+        values = np.ones((self.size, len(X)))
+        variable = np.zeros(self.size, dtype=np.int64)
+        kind = np.full(self.size, int(Kind.CURVE))
+        share = np.ones(self.size)
+        kind[0] = Kind.CONSTANT
+        start = 1
         for number, (curves, column) in enumerate(zip(self.columns, np.ascontiguousarray(X.T), strict=True), start=1):
             own = slice(start, start := start + 1 + len(curves.scale))
             values[own], share[own] = curves(column)
-            variable[own], kind[own.start] = number, Kind.LINE
+            variable[own] = number
+            kind[own.start] = Kind.LINE
             if curves.doubled:
                 kind[own.stop - 1] = Kind.LINE
         return Factors(values, variable, kind, share)

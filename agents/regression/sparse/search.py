@@ -83,7 +83,9 @@ class TermSearch:
         penalised: Array | None = None,
         base_terms: Array | None = None,
     ) -> None:
-        self.factors, self.sample, one = factors, sample, products([0])
+        self.factors = factors
+        self.sample = sample
+        one = products([0])
         self.base_terms = one if base_terms is None else distinct_terms(one, base_terms)
         self.free = len(distinct_terms(one, free))
         self.terms = distinct_terms(one, free, one if penalised is None else penalised[:MAX_PENALISED])
@@ -121,7 +123,8 @@ class TermSearch:
     def update(self, y: Array, precision: Array | None = None) -> None:
         """Refit the pool. ``precision`` is that of each row's noise, where it is known."""
         weight = self.sample.weight if precision is None else self.sample.weight * precision
-        X, root = design(self.terms, self.factors.values), np.sqrt(weight)
+        X = design(self.terms, self.factors.values)
+        root = np.sqrt(weight)
         X *= root
         residuals = y - self.fitted
         gram = X @ X.T
@@ -138,7 +141,9 @@ class TermSearch:
 
     def settle_on(self, designs: Iterable[Array], y: Array, sample: Sample) -> None:
         """Refit the pool on more rows than were searched. ``designs`` gives its terms for them, a piece at a time."""
-        gram, moment, residuals = np.zeros((len(self.terms),) * 2), np.zeros(len(self.terms)), y.copy()
+        gram = np.zeros((len(self.terms),) * 2)
+        moment = np.zeros(len(self.terms))
+        residuals = y.copy()
         start = 0
         for X in designs:
             rows = slice(start, start := start + X.shape[1])
@@ -186,7 +191,8 @@ class TermSearch:
 
     def _shares(self, terms: Array, kept: Array) -> Array:
         """Half of the columns' prior mass goes to those that another clear term holds."""
-        factors, usage = self.factors, self._usage()
+        factors = self.factors
+        usage = self._usage()
         familiar = usage[factors.variable[terms]] > (kept > CLEAR)[:, None]
         columns = max(int((factors.kind == Kind.LINE).sum()), 1)
         mass = 0.5 / columns + 0.5 * familiar / max(int(np.count_nonzero(usage)), 2)
@@ -216,8 +222,10 @@ class TermSearch:
 
     def _screen(self, parents: Array, children: Array | slice, residuals: Array) -> tuple[Array, Array]:
         """The best products of a parent and a child, and roughly the log posterior odds of each."""
-        parents, numbers = parents[parents[:, -1] == 0], np.arange(len(self.factors))[children]
-        weighted, factors = design(parents, self.factors.single), self.factors.single[children]
+        parents = parents[parents[:, -1] == 0]
+        numbers = np.arange(len(self.factors))[children]
+        weighted = design(parents, self.factors.single)
+        factors = self.factors.single[children]
         weighted *= residuals
         sums = weighted @ factors.T
         weighted *= weighted
@@ -247,7 +255,8 @@ def regress(
     rounds: int = 3,
 ) -> SparseFit:
     """``E[y | factors]``. The terms are as for :class:`TermSearch`."""
-    shift, scale = float(np.average(y, weights=sample.weight)), float(y.std()) or 1.0
+    shift = float(np.average(y, weights=sample.weight))
+    scale = float(y.std()) or 1.0
     search = TermSearch(factors, sample, free, penalised, base_terms).fit((y - shift) / scale, rounds)
     return search.result(scale, shift)
 

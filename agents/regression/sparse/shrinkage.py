@@ -60,7 +60,8 @@ def shrink(
     kept = SCALES**2 / (SCALES**2 + error)
     log_odds = 0.5 * np.log1p(-kept * (1 - 1e-15)) + 0.5 * kept * estimate[:, None] ** 2 / error
     top = np.maximum(log_odds.max(axis=1, keepdims=True), 0)
-    evidence, null_evidence = np.exp(log_odds - top), np.exp(-top)
+    evidence = np.exp(log_odds - top)
+    null_evidence = np.exp(-top)
     members = family == np.arange(len(counts))[:, None]
     for _ in range(3):
         prior = counts[family] * share[:, None]

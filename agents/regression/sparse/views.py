@@ -129,12 +129,16 @@ def starting_pool(view: View, strong: int = 0, free_preferences: bool = False, f
 
     The advice follows the sign of a signal, so on few rows its square can otherwise pass for that change.
     """
-    shared, signals, n_actions = view.shared, view.signals, view.preferences.shape[1]
-    shown, lines = signals[:strong], lines_of(shared)
+    shared = view.shared
+    signals = view.signals
+    n_actions = view.preferences.shape[1]
+    shown = signals[:strong]
+    lines = lines_of(shared)
     codes = len(shared) + np.arange(1 if n_actions == 2 else n_actions)
     preferences = codes[-1] + 1 + np.arange(len(view.preferences))
     main = [*preferences, *signals, *np.flatnonzero(shared.kind == Kind.EXPERT), *lines]
-    free, slopes = products([*codes, *shown, *(preferences if free_preferences else ())]), products(codes, shown)
+    free = products([*codes, *shown, *(preferences if free_preferences else ())])
+    slopes = products(codes, shown)
     return Pool(
         free=np.vstack([free, slopes]) if free_slopes and len(slopes) <= FEW_SLOPES else free,
         penalised=np.vstack([slopes, products(main), products(codes, [*signals, *lines])]),

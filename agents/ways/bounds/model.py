@@ -68,7 +68,8 @@ class BoundModel(Model):
 
     def _gains(self, rows: Rows, base: Array) -> Gains:
         """Worst cases, over the advice: no other base has one."""
-        law, own = self.rewards(rows), (np.arange(len(rows)), rows.advice)
+        law = self.rewards(rows)
+        own = (np.arange(len(rows)), rows.advice)
         gains = worst_case(self.rewards.laws, law, self.bound, 1)[1] - law.mean[own][:, None]
         variance = law.variance + law.variance[own][:, None]
         gains[own] = variance[own] = 0
@@ -91,16 +92,19 @@ class BoundModel(Model):
 
         That is how far the odds of the advice move when the column is replaced by other rows' values.
         """
-        rng, found = np.random.default_rng(0), {}
+        rng = np.random.default_rng(0)
+        found = {}
         rows = Rows.of(data, subsample(data, rng, STRENGTH_ROWS))
         factors, chances = self.propensity.predict(rows)
         used = np.concatenate([factors.variable[logit.terms].ravel() for logit in self.propensity.advice.logits])
         start = 1  # The constant comes first.
         for column in (*data.schema.state, *data.schema.z):
             variables = np.arange(start, start := start + len(column.features))
-            own, average = np.isin(factors.variable, variables), chances
+            own = np.isin(factors.variable, variables)
+            average = chances
             if np.isin(variables, used).any():
-                average, values = np.zeros_like(chances), factors.values.copy()
+                average = np.zeros_like(chances)
+                values = factors.values.copy()
                 for _ in range(16):
                     values[own] = factors.values[own][:, rng.permutation(len(rows))]
                     average += self.propensity.advice(replace(factors, values=values)) / 16
@@ -128,7 +132,9 @@ class BoundScorer(Scorer):
         return -self._lower(choices, -1)
 
     def _lower(self, choices: Choices, sign: int) -> Array:
-        taken, reward, bound = self.data.action[self.rows], sign * self.data.reward[self.rows], self.bound
+        taken = self.data.action[self.rows]
+        reward = sign * self.data.reward[self.rows]
+        bound = self.bound
         own = np.arange(len(taken)), taken
         quantile, worst = worst_case(self.laws, self.law, bound, sign)
         tail = quantile[own] + (1 + bound) * np.minimum(reward - quantile[own], 0)

@@ -38,7 +38,8 @@ class Laws:
         More are replaced by the means of that many equal slices.
         """
         values, masses = np.zeros((2, shape[0] * shape[1], SUPPORT_POINTS))
-        masses[:, 0], key = 1, group * shape[1] + action
+        masses[:, 0] = 1
+        key = group * shape[1] + action
         for rows in np.split(np.argsort(key, kind="stable"), np.flatnonzero(np.diff(np.sort(key))) + 1):
             levels, place = np.unique(y[rows], return_inverse=True)
             shares = np.bincount(place, weight[rows]) / weight[rows].sum()
@@ -94,8 +95,10 @@ class CellRewards:
     @classmethod
     def fit(cls, data: Dataset) -> CellRewards:
         cells, group = number_cells(Rows.of(data).columns)
-        shape, weight = (len(cells) + 1, data.n_actions), sample_of(data, np.arange(len(data))).weight
-        laws, counts = Laws.fit(data.reward, group, data.action, weight, shape), np.zeros(shape)
+        shape = (len(cells) + 1, data.n_actions)
+        weight = sample_of(data, np.arange(len(data))).weight
+        laws = Laws.fit(data.reward, group, data.action, weight, shape)
+        counts = np.zeros(shape)
         np.add.at(counts, (group, data.action), 1)
         if data.probability is not None:
             return cls(cells, laws, np.where(counts > 0, 0.0, np.inf))
@@ -125,8 +128,10 @@ class FittedRewards:
         view = View.plain(basis.with_constant(Rows.of(data, searched).columns), data.n_actions)
         taken = data.action[searched]
         own = np.arange(len(taken)), taken
-        y, means = data.reward[searched], q.values(view)[own]
-        size, edges = None, np.empty(0)
+        y = data.reward[searched]
+        means = q.values(view)[own]
+        size = None
+        edges = np.empty(0)
         if is_discrete(y[:, None]):
             bins = int(np.clip(np.bincount(taken).max() // ROWS_PER_BIN, 1, MAX_BINS))
             edges = np.quantile(means, np.arange(1, bins) / bins)
@@ -141,7 +146,8 @@ class FittedRewards:
 
     def __call__(self, rows: Rows) -> LocationScale:
         view = View.plain(self.basis.with_constant(rows.columns), self.laws.values.shape[1])
-        mean, variance = self.q.values(view), self.q.gains(view, rows.advice).variance
+        mean = self.q.values(view)
+        variance = self.q.gains(view, rows.advice).variance
         if self.size is None:
             return LocationScale(mean, variance, 0 * mean, np.ones_like(mean), np.searchsorted(self.edges, mean))
         return LocationScale(mean, variance, mean, _scale(self.size, view), np.zeros(mean.shape, dtype=np.int64))

@@ -40,17 +40,22 @@ class OverrideTest:
 
     def __init__(self, bridge: SharedBridge, data: Dataset) -> None:
         self.index = subsample(data, np.random.default_rng(0), MAX_TEST_ROWS)
-        self.sample, self.taken = sample_of(data, self.index), data.action[self.index]
+        self.sample = sample_of(data, self.index)
+        self.taken = data.action[self.index]
         sides = Sides.of(bridge, data, self.index)
         view = bridge.design.view(Rows.of(data, self.index[:1]))
         has_w = np.isin(bridge.q.terms, view.signals).any(axis=1)
         has_power = np.isin(bridge.q.terms, np.flatnonzero(view.shared.kind == Kind.FINE_SIGNAL)).any(axis=1)
-        self.start, logged = bridge.q.coefficients, sides.terms.at(self.taken)
+        self.start = bridge.q.coefficients
+        logged = sides.terms.at(self.taken)
         links = (logged - logged.mean(axis=1, keepdims=True)) * sides.instruments
         reached = links.sum(axis=1) ** 2 > POWER_EVIDENCE**2 * (links**2).sum(axis=1)
-        self.terms, self.plain, self.unknown = sides.terms, ~has_w, has_w & bridge.q.clear & (reached | ~has_power)
+        self.terms = sides.terms
+        self.plain = ~has_w
+        self.unknown = has_w & bridge.q.clear & (reached | ~has_power)
         residuals = (data.reward[self.index] - bridge.q.shift) / bridge.q.scale - self.start @ logged
-        controls, ridge = logged[self.plain], loose_ridge(bridge.q, len(self.index))[self.plain]
+        controls = logged[self.plain]
+        ridge = loose_ridge(bridge.q, len(self.index))[self.plain]
         self.solver = np.linalg.solve((controls * self.sample.weight) @ controls.T + np.diag(ridge), controls)
         self.outcomes = np.vstack([residuals, -logged[self.unknown]])
         self.fits = (self.outcomes * self.sample.weight) @ self.solver.T
@@ -84,10 +89,12 @@ class OverrideTest:
 def _least(means: Array, covariance: Array, count: float, angle: float) -> float:
     """The least statistic, over the coefficients, of the hypothesis that the gain is ``-tan(angle)``."""
     scale = np.append(np.cos(angle), np.ones(len(means) - 1))
-    means, covariance = means * scale, covariance * scale[:, None, None] * scale
+    means = means * scale
+    covariance = covariance * scale[:, None, None] * scale
     means[-1, 0] += np.sin(angle) * count
     rows = np.sqrt(np.einsum("ijij->i", covariance)) + 1e-300
-    means, covariance = means / rows[:, None], covariance / rows[:, None, None, None] / rows[:, None]
+    means = means / rows[:, None]
+    covariance = covariance / rows[:, None, None, None] / rows[:, None]
 
     def statistic(direction: Array) -> tuple[float, Array]:
         halfway = covariance @ direction

@@ -56,12 +56,14 @@ class BalancingScorer(Scorer):
     """
 
     def __init__(self, bridge: SharedBridge, data: Dataset, held_out: Array, outcome: Array | None = None) -> None:
-        self.data, self.held_out = data, np.flatnonzero(held_out)
+        self.data = data
+        self.held_out = np.flatnonzero(held_out)
         self.balanced = subsample(data, np.random.default_rng(0))
         self.weight = sample_of(data, self.balanced).weight
         self.followed = bool((data.action == data.recommendation).all())
         sides = Sides.of(bridge, data, self.balanced)
-        self.terms, self.balanced_chances = sides.terms, sides.chances
+        self.terms = sides.terms
+        self.balanced_chances = sides.chances
         weighted = (sides.instruments * self.weight).T
         cross = sides.terms.at(data.action[self.balanced]) @ weighted
         ridge = loose_ridge(bridge.q, len(self.balanced), for_interval=True)
@@ -95,7 +97,8 @@ class BalancingScorer(Scorer):
 
         Every fold asks about the same ones, so a policy is asked only that many times.
         """
-        taken, count = self.data.action, self.data.n_actions
+        taken = self.data.action
+        count = self.data.n_actions
         first = np.random.default_rng(0).integers(count - 1, size=len(taken))
         total = np.zeros(len(rows))
         for turn in range(FEW_ACTIONS):
@@ -112,7 +115,8 @@ class BalancingScorer(Scorer):
         return self._inverse_chances(choices, self.held_out, self.chances) + self.responses @ imbalance
 
     def scores(self, choices: Choices) -> Array:
-        data, rows = self.data, self.held_out
+        data = self.data
+        rows = self.held_out
         changes = choices.logged[rows] - one_hot(data.action[rows], data.n_actions)
         residuals = data.reward[rows] - self.values[np.arange(len(rows)), data.action[rows]]
         return data.reward[rows] + (changes * self.values).sum(axis=1) + self.weights(choices) * residuals

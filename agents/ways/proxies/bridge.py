@@ -75,7 +75,8 @@ class SharedBridge:
     @classmethod
     def fit(cls, data: Dataset, rng: np.random.Generator) -> SharedBridge:
         chosen = subsample(data, rng)
-        rows, sample = Rows.of(data, chosen), sample_of(data, chosen)
+        rows = Rows.of(data, chosen)
+        sample = sample_of(data, chosen)
         found = BridgeDesign.fit(rows, data.w[chosen], data.n_actions, sample)
         pool_of = partial(starting_pool, strong=found.stage.features.shown, free_preferences=True, free_slopes=True)
         q = SparseQ.fit(data, data.reward, lambda index: found.view(Rows.of(data, index)), pool_of, chosen)

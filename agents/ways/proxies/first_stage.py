@@ -86,7 +86,8 @@ class FirstStageMeans:
         )
         free = products([*signals, *codes])
         penalised = np.vstack([products([*fine, *mills, *lines_of(factors)]), products(signals, codes)])
-        count, base_terms = len(features.directions), products(codes[:4])
+        count = len(features.directions)
+        base_terms = products(codes[:4])
         linear = [regress(factors, y, sample, free, penalised, base_terms, rounds=2) for y in targets[:count]]
         wider = cls(linear, features.curved, [])._with_linear(factors)
         means = np.arange(len(factors), len(wider))
@@ -143,7 +144,8 @@ class FirstStage:
     ) -> FirstStage:
         features = ProxyFeatures.fit(residualiser, w, state, prediction, rows.advice)
         overridden = bool((rows.action != rows.advice).any())
-        evidence, targets = _evidence(prediction, rows, overridden), features(w, state)
+        evidence = _evidence(prediction, rows, overridden)
+        targets = features(w, state)
         fitted = FirstStageMeans.fit(evidence, features, targets, sample)
         means = fitted(evidence)
         usable = _identified(targets, means, len(features.directions), one_hot(rows.advice, len(prediction.chances)).T)

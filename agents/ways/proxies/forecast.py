@@ -54,7 +54,8 @@ class Forecast:
         if not len(needed := _columns_forecast(data, rows, inputs)):
             return cls(data.n_actions, ColumnBasis([]), [])
         basis = ColumnBasis.fit(inputs)
-        factors, w = basis.with_constant(inputs), Scaling.fit(data.w, KNEE)(data.w[rows])
+        factors = basis.with_constant(inputs)
+        w = Scaling.fit(data.w, KNEE)(data.w[rows])
         return cls(data.n_actions, basis, [mean_of(y, factors, sample_of(data, rows), rounds=5) for y in w.T[needed]])
 
     @property
@@ -107,7 +108,8 @@ def _fading_means(data: Dataset, values: Array, decay: float) -> Array:
 def _columns_forecast(data: Dataset, rows: Array, inputs: Array) -> Array:
     """The columns of W that the past is shown to predict, by linear tests."""
     advice = _fading_means(data, dummies(data.recommendation, data.n_actions), DECAYS[-1])[rows]
-    width, inputs = data.observation.shape[1], np.hstack([inputs, advice])
+    width = data.observation.shape[1]
+    inputs = np.hstack([inputs, advice])
     inputs = Scaling.fit(inputs, KNEE)(inputs)
     now = np.hstack([inputs[:, : width + 1], data.z[rows], dummies(data.recommendation[rows], data.n_actions)])
     past = inputs[:, width + 1 :]

@@ -57,10 +57,12 @@ class ProxyModel(SparseModel):
 
 def with_outcome_bridge(scores: Scores, bridge: Any, rng: np.random.Generator) -> Scores:
     """The same folds and weights, with a user's bridge, fitted for each action, as q."""
-    data, folds = scores.data, []
+    data = scores.data
+    folds = []
     X, instruments = memoryless_problem(data, np.arange(len(data)))
     for fold in scores.folds:
-        model, held_out = fold.model, fold.held_out
+        model = fold.model
+        held_out = fold.held_out
         assert isinstance(model, ProxyModel)
         rows = np.flatnonzero(~held_out)
         problem = X[rows], data.reward[rows, None], instruments[rows], data.action[rows]
@@ -75,7 +77,8 @@ def leak_slopes(scores: Scores, policies: Sequence[Choices]) -> Array:
 
     No policy changes Z, so such an effect would reach the estimate only through the weights on the residuals.
     """
-    data, scorers = scores.data, [cast(BalancingScorer, fold.scorer) for fold in scores.folds]
+    data = scores.data
+    scorers = [cast(BalancingScorer, fold.scorer) for fold in scores.folds]
     g = scores.gather([scorer.weights(each) for scorer, each in zip(scorers, policies, strict=True)])
     z = (data.z - data.z.mean(axis=0)) / np.maximum(data.z.std(axis=0), 1e-300)
     return np.average(g[:, None] * z, axis=0, weights=data.weight)

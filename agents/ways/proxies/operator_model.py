@@ -63,7 +63,9 @@ class ModelBuilder:
     """
 
     def __init__(self, data: Dataset, columns: Array, with_w: bool) -> None:
-        self.data, self.with_w, self.exact = data, with_w, data.probability is not None
+        self.data = data
+        self.with_w = with_w
+        self.exact = data.probability is not None
         self.signals, self.signal = number_cells(columns)
         self.observation = cell_index(data.observation)
         self.proxy = cell_index(data.w) if with_w else self.observation
@@ -76,8 +78,11 @@ class ModelBuilder:
         self.rewards, self.moves = self._equations()
 
     def _equations(self) -> tuple[Equations, Equations]:
-        data, proxy, signals = self.data, self.proxy, len(self.signals)
-        n, rows = len(proxy), np.arange(len(proxy))
+        data = self.data
+        proxy = self.proxy
+        signals = len(self.signals)
+        n = len(proxy)
+        rows = np.arange(len(proxy))
         slot = np.zeros_like(proxy) if self.with_w else self.observation
         goes_on = np.flatnonzero(data.t + 1 < data.lengths[data.episode])
         outcome = ((slot * signals + np.roll(self.signal, -1)) * self.levels + np.roll(proxy, -1))[goes_on]
@@ -88,7 +93,8 @@ class ModelBuilder:
 
     def _instruments(self, proxy: Array) -> Array:
         """The step, the previous proxy (or O_0), and more of the past while the cells stay well filled."""
-        data, first = self.data, self.data.t == 0
+        data = self.data
+        first = self.data.t == 0
         previous = np.where(first, cell_index(data.o0)[data.episode], np.roll(proxy, 1))
         columns = [data.t, previous]
         if self.with_w:
@@ -129,7 +135,8 @@ class ModelBuilder:
         return parts[0], parts[1]
 
     def _doubt(self, layout: Layout, rewards: Solutions, totals: Array) -> str | None:
-        proxy, reason = "W" if self.with_w else "the observation", ""
+        proxy = "W" if self.with_w else "the observation"
+        reason = ""
         reward_keys, move_keys = self._keys(layout)
         needed = 2
         for equations, keys in ((self.rewards, reward_keys), (self.moves, move_keys)):
@@ -149,11 +156,14 @@ class ModelBuilder:
         self, layout: Layout, rewards: Solutions, moves: Solutions, horizon: int, kept: Any = True
     ) -> BeliefModel:
         """``kept`` marks the episodes that give the law of the first step."""
-        start, first, weight = np.zeros(self.shape[2:4]), self.data.starts, self.weight * kept
+        start = np.zeros(self.shape[2:4])
+        first = self.data.starts
+        weight = self.weight * kept
         np.add.at(start, (self.signal[first], self.proxy[first]), weight / weight.sum())
         copies = 1 if layout.pooled else horizon
         _check_size(self.shape, copies)
-        reward, operator = np.zeros((copies, *self.shape[:2], self.levels)), np.zeros((copies, *self.shape))
+        reward = np.zeros((copies, *self.shape[:2], self.levels))
+        operator = np.zeros((copies, *self.shape))
         for (t, o, a), solved in rewards.items():
             reward[t, o if layout.by_observation else slice(None), a] = self.scale * solved.values.T.squeeze()
         for (t, o, a), solved in moves.items():
@@ -163,7 +173,8 @@ class ModelBuilder:
             # The belief is over the observation to come, so a signal's own observation does not narrow it yet.
             rest = cell_index(self.signals[:, self.data.observation.shape[1] :])
             merge = (rest[:, None] == rest) * 1.0
-            start, operator = merge @ start, np.einsum("vy,toayxz->toavxz", merge, operator)
+            start = merge @ start
+            operator = np.einsum("vy,toayxz->toavxz", merge, operator)
         context = self.observation[np.unique(self.signal, return_index=True)[1]]
         return BeliefModel(start, context, list(reward), list(operator), horizon)
 

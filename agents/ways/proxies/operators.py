@@ -55,18 +55,23 @@ def solve(equations: Equations, levels: int) -> Solved:
 
     Many instrument cells would pull the solution towards plain regression, so Nagar's correction removes that bias.
     """
-    weight, targets = equations.weight, equations.targets
+    weight = equations.weight
+    targets = equations.targets
     test = np.unique(equations.instrument, return_inverse=True)[1]
     table = np.zeros((test.max() + 1, levels))
     np.add.at(table, (test, equations.proxy), weight)
     sums = sparse.csr_array(cell_sums(test, targets, len(table), weight))
     level_sums = sparse.csr_array(cell_sums(equations.proxy, targets, levels, weight)).toarray()
-    total, seen = weight.sum(), table.sum(axis=0) > 0
+    total = weight.sum()
+    seen = table.sum(axis=0) > 0
     mean = level_sums.sum(axis=0) / total
-    by_test, by_level = np.sqrt(table.sum(axis=1)), np.sqrt(table.sum(axis=0)[seen])
+    by_test = np.sqrt(table.sum(axis=1))
+    by_level = np.sqrt(table.sum(axis=0)[seen])
     left, correlations, right = np.linalg.svd(table[:, seen] / by_test[:, None] / by_level, full_matrices=False)
     rank = 1 + significant_rank(correlations[1:], equations.size(), (len(table) - 1, len(by_level) - 1), level=0.05)
-    left, correlations, right = left[:, :rank] / by_test[:, None], correlations[:rank, None], right[:rank] / by_level
+    left = left[:, :rank] / by_test[:, None]
+    correlations = correlations[:rank, None]
+    right = right[:rank] / by_level
     noise = np.minimum(max(len(table) - rank - 1, 0) / equations.size(), 0.8 * correlations**2)
     values = np.tile(mean, (levels, 1))
     moments = correlations * (sums.T @ left).T - noise * right @ level_sums[seen]

@@ -58,7 +58,8 @@ class PooledDesign:
         state = basis.with_constant(some.rows.state)
         z, w = (Residualiser.fit(proxy, state, some.sample) for proxy in (some.rows.z, some.w))
         expert = SlippingExpert.fit(basis, z, w, steps, next_seed(rng))
-        prediction, usual = expert.predict(state, some.rows.z), expert.chances(state)
+        prediction = expert.predict(state, some.rows.z)
+        usual = expert.chances(state)
         stage = FirstStage.fit(w, some.w, state, prediction, some.rows, some.sample)
         added = expert.chances(state, w_left=w(some.w, state)) - usual
         clues = _clues(prediction, usual, some.rows.advice).reshape(3, -1)
@@ -85,8 +86,10 @@ class PooledDesign:
         A policy leads to states that the log seldom reached, where a sparse fit has no reason to bend. Balancing these
         terms carries the logged trend there, and widens the interval as far as that is a guess.
         """
-        shared, size = view.shared, self.basis.size
-        clock, centre = np.flatnonzero(shared.variable == shared.variable[size - 1])[:2], size
+        shared = view.shared
+        size = self.basis.size
+        clock = np.flatnonzero(shared.variable == shared.variable[size - 1])[:2]
+        centre = size
         action = len(shared) + (0 if view.preferences.shape[1] == 2 else view.preferences.shape[1] + 2)
         powers = view.signals[len(self.stage.features.directions) :]
         return products([0, action], [0, view.signals[0], *powers[:1]], [0, centre], [0, *clock])
@@ -102,7 +105,8 @@ class PooledDesign:
     def expect(self, rows: Rows, use_recommendation: bool = True) -> Expectation:
         """Without the recommendation, the first stage is averaged over it."""
         state = self.basis.with_constant(rows.state)
-        prediction, usual = self.expert.predict(state, rows.z), self.expert.chances(state)
+        prediction = self.expert.predict(state, rows.z)
+        usual = self.expert.chances(state)
         likeliest = intended = prediction.chances.argmax(axis=0)
         if use_recommendation:
             signals = self.stage.read(prediction, rows)

@@ -45,7 +45,8 @@ def warn_of_weak_proxies(data: Dataset, proxy: Array, instruments: Array, given:
     """The arrays belong to ``rows``."""
     if copy := copied_proxy(data):
         warn(copy)
-    weak, weight = [], details_of(data, rows).get("sample_weight")
+    weak = []
+    weight = details_of(data, rows).get("sample_weight")
     for action, label in enumerate(data.schema.labels):
         taken = data.action[rows] == action
         if taken.sum() < MIN_ROWS or taken.mean() < 0.01:

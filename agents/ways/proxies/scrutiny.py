@@ -51,7 +51,9 @@ def _spare_w(data: Dataset) -> Check | None:
     if is_discrete(data.w) and not is_discrete(data.z):  # Bins of one measurement are curves in it, and nothing spare.
         return None
     rows = tested_rows(data)
-    z, w, given = features_of(data.z[rows]), features_of(data.w[rows]), data.observation[rows]
+    z = features_of(data.z[rows])
+    w = features_of(data.w[rows])
+    given = data.observation[rows]
     controls = controls_for(given, np.hstack([z, w]))
     z_left, w_left = (column_space(residuals_after(controls, x - x.mean(axis=0))[0], np.sqrt(len(x))) for x in (z, w))
     reached, spare = np.hsplit(w_left @ np.linalg.svd(z_left.T @ w_left)[2].T, [z_left.shape[1]])
@@ -69,13 +71,17 @@ def _coarse_proxies(data: Dataset) -> Check | None:
     """
     if data.horizon > 1 or not (is_discrete(data.z) and is_discrete(data.w)) or is_discrete(data.reward[:, None], 3):
         return None
-    levels, statistic, freedom = min(_width(data.z), _width(data.w)) + 1, 0.0, 0
+    levels = min(_width(data.z), _width(data.w)) + 1
+    statistic = 0.0
+    freedom = 0
     strata = cell_index(data.observation) if is_discrete(data.observation) else np.zeros(len(data), dtype=np.int64)
     for rows in (x[strata[x] == each] for x in _by_action(data) for each in np.unique(strata)):
         if len(rows) < LEAST_ROWS:
             continue
-        cell, state = cell_index(np.hstack([data.z[rows], data.w[rows]])), data.observation[rows]
-        cells, controls = one_hot(cell, cell.max() + 1), controls_for(state, data.reward[rows, None])
+        cell = cell_index(np.hstack([data.z[rows], data.w[rows]]))
+        state = data.observation[rows]
+        cells = one_hot(cell, cell.max() + 1)
+        controls = controls_for(state, data.reward[rows, None])
         slopes = np.linalg.lstsq(np.hstack([controls, cells]), data.reward[rows], rcond=1e-8)[0]
         y = data.reward[rows] - controls @ slopes[: controls.shape[1]]
         powers = np.polynomial.hermite_e.hermevander(stats.norm.ppf(stats.rankdata(y.round(9)) / (len(y) + 1)), levels)
@@ -88,7 +94,8 @@ def _coarse_proxies(data: Dataset) -> Check | None:
     if not freedom:
         return None
     failure = f"The proxies take few values and can stand for only {levels} levels of what is hidden. The rewards show "
-    claim, p_value = f"What is hidden has at most {levels} levels", float(stats.chi2.sf(statistic, freedom))
+    claim = f"What is hidden has at most {levels} levels"
+    p_value = float(stats.chi2.sf(statistic, freedom))
     return Check("coarse proxies", claim, p_value, f"{failure}more, so confounding remains", STRICT_LEVEL, bars=False)
 
 
@@ -124,7 +131,9 @@ class ProxyScrutiny(Scrutiny):
         """
         if data.probability is not None:
             return super().weak_actions(data)
-        data, count, rows = spelled_out(data), data.n_actions, len(data.action)
+        data = spelled_out(data)
+        count = data.n_actions
+        rows = len(data.action)
         sample = sample_of(data, np.arange(rows))
         if data.lengths.max() > 1:
             return np.full(count, proxy_strength(data.w, data.z, data.observation, sample=sample).weak)

@@ -80,11 +80,13 @@ class TrialModel(SparseModel):
 
     @classmethod
     def fit(cls, data: Dataset, rng: np.random.Generator) -> TrialModel:
-        drawn, usable = np.flatnonzero(data.randomized), unconfounded_rows(data)
+        drawn = np.flatnonzero(data.randomized)
+        usable = unconfounded_rows(data)
         searched = np.union1d(subsample(data, rng), rng.permutation(drawn)[: SEARCH_ROWS // 2])
         propensity = Propensity.fit(data, searched)
 
-        searched, inverse = searched[usable[searched]], draw_weights(data)
+        searched = searched[usable[searched]]
+        inverse = draw_weights(data)
         weight = sample_of(data, data.starts).weight * inverse
         balanced = data.replace(weight=weight) if np.ptp(inverse) > 1e-9 else data
 
@@ -95,7 +97,8 @@ class TrialModel(SparseModel):
             pool_of = partial(starting_pool, strong=strong, free_slopes=summary is not None)
             return SparseQ.fit(balanced, data.reward, view_of, pool_of, searched, np.flatnonzero(usable))
 
-        q, summary = fit_q(None, strong=1 if data.n_actions == 2 else data.n_actions), None
+        q = fit_q(None, strong=1 if data.n_actions == 2 else data.n_actions)
+        summary = None
         if data.n_actions > 2 and data.advised.any():
             summary = _summary_of_advice(q, propensity, Rows.of(data, searched[data.advised[searched]]))
             q = fit_q(summary, strong=1)
@@ -177,8 +180,10 @@ class _TrialScorer(Scorer):
             views = (model.view(replace(rows, advice=np.full(len(index), c))) for c in range(data.n_actions))
             return [np.stack([model.q.values(view) for view in views], axis=1), model.propensity.predict(rows)[1]]
 
-        self.data, self.rows = data, np.flatnonzero(held_out)
-        self.each, self.taken = np.arange(len(self.rows)), data.action[self.rows]
+        self.data = data
+        self.rows = np.flatnonzero(held_out)
+        self.each = np.arange(len(self.rows))
+        self.taken = data.action[self.rows]
         self.means, self.chances = in_parts(predicted, self.rows)
         self.values = self.means[self.each, data.recommendation[self.rows]]
 
@@ -196,7 +201,8 @@ class _RecordedScorer(_TrialScorer):
     def __init__(self, model: TrialModel, data: Dataset, held_out: Array) -> None:
         advised = data.advised if model.has_advice else ~data.advised
         super().__init__(model, data, held_out, advised, model.has_advice)
-        rows, usable = self.rows, unconfounded_rows(data)
+        rows = self.rows
+        usable = unconfounded_rows(data)
         chance = np.maximum(self.in_trial, LEAST_ESTIMATED_CHANCE) * self.drawn
         if usable.all() and not data.randomized.all():
             followed = self.taken == data.recommendation[rows]
@@ -222,7 +228,10 @@ class PilotScorer(Scorer):
     """
 
     def __init__(self, usual: Scorer, data: Dataset, held_out: Array) -> None:
-        self.usual, self.data, self.rows, self.values = usual, data, np.flatnonzero(held_out), usual.values
+        self.usual = usual
+        self.data = data
+        self.rows = np.flatnonzero(held_out)
+        self.values = usual.values
 
     @staticmethod
     def suits(choices: Choices, data: Dataset) -> bool:
@@ -232,10 +241,13 @@ class PilotScorer(Scorer):
         return bool((data.propensity[data.randomized] > 0).all() and stays[~data.randomized].all())
 
     def scores(self, choices: Choices) -> Array:
-        data, rows = self.data, self.rows
+        data = self.data
+        rows = self.rows
         if data.propensity is None or not self.suits(choices, data):
             return self.usual.scores(choices)
-        chosen, taken, drawn = choices.logged[rows], (np.arange(len(rows)), data.action[rows]), data.randomized[rows]
+        chosen = choices.logged[rows]
+        taken = (np.arange(len(rows)), data.action[rows])
+        drawn = data.randomized[rows]
         ratios = chosen[taken] / np.where(drawn, data.propensity[rows], 1)
         return (chosen * self.values).sum(axis=1) + ratios * (data.reward[rows] - self.values[taken])
 
@@ -243,7 +255,8 @@ class PilotScorer(Scorer):
 class _SeparateScorer(_TrialScorer):
     def __init__(self, model: TrialModel, data: Dataset, held_out: Array) -> None:
         super().__init__(model, data, held_out, np.ones(len(data), dtype=bool), with_advice=False)
-        drawn, reward = data.randomized[self.rows], data.reward[self.rows]
+        drawn = data.randomized[self.rows]
+        reward = data.reward[self.rows]
         in_trial = self.in_trial.clip(LEAST_ESTIMATED_CHANCE, 1 - LEAST_ESTIMATED_CHANCE)
         following = np.einsum("nc,ncc->n", self.chances, self.means)
         self.following = following + ~drawn * (reward - following) / (1 - in_trial)

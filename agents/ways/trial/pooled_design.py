@@ -56,7 +56,8 @@ class UnconfoundedDesign:
         """Without the advice, the expert that is modelled is whoever took the logged actions."""
         uses_history = with_advice and _past_matters(data)
         recall = Recall.fit(data) if uses_history else None
-        steps, count = _steps(data, use_z, uses_history, recall), data.n_actions
+        steps = _steps(data, use_z, uses_history, recall)
+        count = data.n_actions
         with_advice = with_advice and bool(data.advised.any())
         some = steps[subsample(data, rng)]
         basis = ColumnBasis.fit(some.rows.state, doubled=False)
@@ -90,9 +91,11 @@ class UnconfoundedDesign:
         """The advice enters only by what it adds to the state, so leaving that out averages over it."""
         state = self.basis.with_constant(rows.state)
         prediction = self.expert.predict(state, rows.z)
-        usual, count = prediction.chances, len(prediction.chances)
+        usual = prediction.chances
+        count = len(prediction.chances)
         shared = state.join(Factors.alternatives(2 * (usual[1:] - 1 / count), Kind.EXPERT))
-        preferences, likeliest = [centred_logs(usual) / 2, 2 * (usual - 1 / count)], usual.argmax(axis=0)
+        preferences = [centred_logs(usual) / 2, 2 * (usual - 1 / count)]
+        likeliest = usual.argmax(axis=0)
         if self.recall:
             end = rows.state.shape[1] - with_clock(rows.z, 0, self.horizon).shape[1]
             preferences.append(2.0 * (rows.state[:, end - count : end].T > 0))
@@ -135,7 +138,8 @@ def _past_matters(data: Dataset) -> bool:
     left = residuals_after(controls, np.column_stack([data.reward, _earlier_actions(data)])[rows])[0]
     if _is_shown(column_space(left[:, 1:], 100 * np.sqrt(len(rows))) * left[:, :1]):
         return True
-    means, goes_on = Recall.fit(data).logged(data), np.roll(data.t, -1)[rows] > 0
+    means = Recall.fit(data).logged(data)
+    goes_on = np.roll(data.t, -1)[rows] > 0
     if not goes_on.any():
         return False
     following = np.roll(data.observation, -1, axis=0)[:, : means.shape[1]]

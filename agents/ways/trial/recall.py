@@ -28,7 +28,8 @@ class Recall:
 
     @classmethod
     def fit(cls, data: Dataset) -> Recall:
-        before, state = _actions_before(data), data.observation[:, :MAX_COLUMNS]
+        before = _actions_before(data)
+        state = data.observation[:, :MAX_COLUMNS]
         rows = np.bincount(before, minlength=data.n_actions + 1)
         return cls((cell_sums(before, state, len(rows)) + state.mean(axis=0)) / (rows[:, None] + 1))
 

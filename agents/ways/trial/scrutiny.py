@@ -32,8 +32,10 @@ def _propensities(data: Dataset) -> Check | None:
     rows = np.flatnonzero(data.randomized & (data.propensity > 0) & (data.propensity < 1))
     if len(rows) < 30:
         return None
-    inverse, cluster = 1 / data.propensity[rows], clusters(data)[data.episode[rows]]
-    taken, weight = data.action[rows], sample_of(data, rows).weight
+    inverse = 1 / data.propensity[rows]
+    cluster = clusters(data)[data.episode[rows]]
+    taken = data.action[rows]
+    weight = sample_of(data, rows).weight
     excesses = [2 - inverse, *(inverse * (taken == action) - 1 for action in range(data.n_actions))]
     if data.advised[rows].all():  # Refusals of overrides in both directions would cancel in each action's own count.
         excesses.append(inverse * (taken == data.recommendation[rows]) - 1)
@@ -61,7 +63,8 @@ def imbalances(data: Dataset) -> list[Imbalance]:
     if len(tried) < 2:
         return []
     rows = rows[np.isin(data.action[rows], tried)]
-    weight, cluster = sample_of(data, rows).weight, clusters(data)[data.episode[rows]]
+    weight = sample_of(data, rows).weight
+    cluster = clusters(data)[data.episode[rows]]
     if data.propensity is not None and data.propensity[rows].all():
         weight = weight / data.propensity[rows]
     names = [name for role in ("state", "z", "w") for name in data.schema.features(role)]
@@ -75,10 +78,12 @@ def imbalances(data: Dataset) -> list[Imbalance]:
         )[advice]
     )
     shares = np.array([weight * (data.action[rows] == a) / weight[data.action[rows] == a].sum() for a in tried])
-    means, spread = shares @ centred, X.std(axis=0) + 1e-300
+    means = shares @ centred
+    spread = X.std(axis=0) + 1e-300
     contrast = shares[means.argmax(axis=0)] - shares[means.argmin(axis=0)]
     errors = np.linalg.norm(cell_sums(cluster, contrast.T * centred, cluster.max() + 1), axis=0) + 1e-300
-    gaps, comparisons = np.ptp(means, axis=0), len(names) * len(tried) * (len(tried) - 1)
+    gaps = np.ptp(means, axis=0)
+    comparisons = len(names) * len(tried) * (len(tried) - 1)
     chances = np.minimum(comparisons * stats.norm.sf(gaps / errors), 1)
     found = (
         Imbalance(name, dict(zip(tried, (shares @ X[:, k]).tolist(), strict=True)), gaps[k] / spread[k], chances[k])

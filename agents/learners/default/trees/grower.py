@@ -22,8 +22,12 @@ class Grower:
     """Trees for one rule's rows."""
 
     def __init__(self, inputs: Array, advice: Array, weighed: Weighed, weight: Array, evidence: Evidence) -> None:
-        request, count = evidence.request, evidence.data.n_actions
-        self.inputs, self.advice, self.weight, self.request = inputs, advice, weight, request
+        request = evidence.request
+        count = evidence.data.n_actions
+        self.inputs = inputs
+        self.advice = advice
+        self.weight = weight
+        self.request = request
         self.overrides = 1 - one_hot(advice, count)
         judged = np.isfinite(weighed.worth)
         # Where an action is barred, a leaf that orders it follows the advice.

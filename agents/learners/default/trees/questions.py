@@ -27,8 +27,10 @@ def tree_inputs(rows: Rows, t: Array, n_actions: int) -> Array:
 
 def questions_by_column(evidence: Evidence, inputs: Array, cuts: int) -> list[list[Question]]:
     """A numeric column gets at most ``cuts`` thresholds, at its quantiles."""
-    schema, request = evidence.data.schema, evidence.request
-    start, found = len(schema.labels), []
+    schema = evidence.data.schema
+    request = evidence.request
+    start = len(schema.labels)
+    found = []
     if request.reads_advice:
         labels = [str(label) for label in schema.labels]
         found.append(_about_labels("the advice", labels, [((place,), True) for place in range(start)]))
@@ -66,7 +68,8 @@ def _about_labels(name: str, labels: Sequence[str], tests: list[tuple[tuple[int,
 
 
 def _about_bands(column: Column, place: int) -> list[Question]:
-    bands, found = column.bands or (), []
+    bands = column.bands or ()
+    found = []
     others = [name for name in column.categories or () if name not in bands]
     for cut, (below, above) in enumerate(itertools.pairwise(bands)):
         words = [f"{column.name} is {above} or above", f"{column.name} is {below} or below"]
@@ -77,13 +80,15 @@ def _about_bands(column: Column, place: int) -> list[Question]:
 
 
 def _about_number(column: Column, place: int, values: Array, cuts: int) -> list[Question]:
-    levels, name = np.unique(values), column.name
+    levels = np.unique(values)
+    name = column.name
     if len(levels) == 2:
         return [Question((place,), float(levels.mean()), f"{name} is {levels[1]:g}", f"{name} is {levels[0]:g}")]
     if len(levels) <= cuts + 1:
         thresholds = [_round_between(low, high) for low, high in itertools.pairwise(levels)]
     else:
-        centres, slack = np.arange(1, cuts + 1) / (cuts + 1), 0.25 / (cuts + 1)
+        centres = np.arange(1, cuts + 1) / (cuts + 1)
+        slack = 0.25 / (cuts + 1)
         lows, highs = (np.quantile(values, centres + side * slack, method="lower") for side in (-1, 1))
         thresholds = [_round_between(low, high) for low, high in zip(lows, highs, strict=True)]
     found = []

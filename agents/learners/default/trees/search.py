@@ -76,7 +76,10 @@ class _Search:
     def __init__(
         self, scores: Array, inputs: Array, grid: list[Question], price: float, options: list[int], min_leaf: int
     ) -> None:
-        self.scores, self.inputs, self.options, self.min_leaf = scores, inputs, options, min_leaf
+        self.scores = scores
+        self.inputs = inputs
+        self.options = options
+        self.min_leaf = min_leaf
         grid = [each for each in grid if min_leaf <= each(inputs).sum() <= len(inputs) - min_leaf]
         self.questions: list[Question | None] = [None, *grid]
         answers = [np.zeros(len(inputs), dtype=bool), *(question(inputs) for question in grid)]
@@ -85,13 +88,15 @@ class _Search:
 
     def _totals(self, rows: Array) -> tuple[Array, Array]:
         """Of every option but the first, whose scores are 0: by pairs of questions, and in all."""
-        answers, scores = self.answers[rows].astype(np.float32), self.scores[rows, 1:].astype(np.float32)
+        answers = self.answers[rows].astype(np.float32)
+        scores = self.scores[rows, 1:].astype(np.float32)
         return np.array([(answers * each[:, None]).T @ answers for each in scores.T]), scores.sum(axis=0)
 
     def _best_pair(self, pairs: Array, total: Array) -> tuple[float, tuple[int, int, int]]:
         """The best total at depth 2, and the first question with those that follow a no and a yes."""
         single = np.einsum("oii->oi", pairs)
-        first_only, second_only = single[:, :, None] - pairs, single[:, None, :] - pairs
+        first_only = single[:, :, None] - pairs
+        second_only = single[:, None, :] - pairs
         neither = (total[:, None] - single)[:, :, None] - second_only
         after_no = neither.max(axis=0, initial=0) + second_only.max(axis=0, initial=0) - self.prices
         after_yes = pairs.max(axis=0, initial=0) + first_only.max(axis=0, initial=0) - self.prices
@@ -120,14 +125,20 @@ class _Search:
 
     def deepest(self) -> Tree:
         everything = np.ones(len(self.scores), dtype=bool)
-        whole, worths = self._totals(everything), []
-        side, pairs, total = ~everything, 0 * whole[0], 0 * whole[1]
+        whole = self._totals(everything)
+        worths = []
+        side = ~everything
+        pairs = 0 * whole[0]
+        total = 0 * whole[1]
         for said in self.answers.T:
             if (side ^ said).sum() > said.sum():
-                side, pairs, total = ~everything, 0 * pairs, 0 * total
+                side = ~everything
+                pairs = 0 * pairs
+                total = 0 * total
             for rows, sign in ((said & ~side, 1), (side & ~said, -1)):
                 moved = self._totals(rows)
-                pairs, total = pairs + sign * moved[0], total + sign * moved[1]
+                pairs = pairs + sign * moved[0]
+                total = total + sign * moved[1]
             side = said
             worths.append(self._best_pair(pairs, total)[0] + self._best_pair(whole[0] - pairs, whole[1] - total)[0])
         return self._split(everything, int(np.argmax(worths - self.prices)), self.shallow, self.shallow)
@@ -144,7 +155,8 @@ class _Search:
     def refined(self, tree: Tree, rows: Array, fine: dict[tuple[int, ...], list[Question]]) -> Tree:
         if tree.question is None:
             return self._leaf(rows)
-        inputs, scores = self.inputs[rows], self.scores[rows]
+        inputs = self.inputs[rows]
+        scores = self.scores[rows]
         no, yes = (scores[each(inputs)[:, None] == self.options] for each in tree.branches)
         rivals = [each for each in fine.get(tree.question.inputs, []) if each.inputs == tree.question.inputs]
         own = inputs[:, tree.question.inputs].sum(axis=1)

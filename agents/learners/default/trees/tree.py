@@ -11,7 +11,9 @@ import numpy as np
 from agents.core.saving import saveable
 from confounded_envs.support import Array
 
-FOLLOW, LOWER, HIGHER = -1, -2, -3
+FOLLOW = -1
+LOWER = -2
+HIGHER = -3
 FOLLOWING = "follow the advice"
 #: The orders that depend on the advice: how many actions each moves from it, and its words.
 RELATIVE = {FOLLOW: (0, FOLLOWING), LOWER: (-1, "go one below the advice"), HIGHER: (1, "go one above the advice")}
@@ -71,7 +73,8 @@ class Tree:
         if self.question is None:
             return Tree(int(actions[0]))
         count = len(self.branches[0].leaves())
-        no, yes = self.branches[0].with_leaves(actions[:count]), self.branches[1].with_leaves(actions[count:])
+        no = self.branches[0].with_leaves(actions[:count])
+        yes = self.branches[1].with_leaves(actions[count:])
         return no if no == yes else Tree(question=self.question, branches=(no, yes))
 
     def under(self, advice: int, n_actions: int) -> Tree:

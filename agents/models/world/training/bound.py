@@ -58,7 +58,8 @@ def _smoothed(
         later: tuple[Tensor, Tensor], row: tuple[Tensor, ...]
     ) -> tuple[tuple[Tensor, Tensor], tuple[Tensor, Tensor]]:
         own_information, own_precision, kept, shift, variance = row
-        information, total = later[0] + own_information, later[1] + own_precision
+        information = later[0] + own_information
+        total = later[1] + own_precision
         damping = kept / (1 + variance * total)
         return (damping * (information - total * shift), damping * kept * total), (information, total)
 
@@ -66,7 +67,8 @@ def _smoothed(
         u = row[0] * before + row[1]
         return u, u
 
-    nothing, variance = jnp.zeros_like(reading[0]), step.spread**2
+    nothing = jnp.zeros_like(reading[0])
+    variance = step.spread**2
     rows = reading * precision, precision, retained, step.mean, variance
     information, total = jax.lax.scan(backward, (nothing, nothing), rows, reverse=True)[1]
     shrink = 1 / (1 + variance * total)
@@ -87,7 +89,8 @@ def _flag_log_chance(logit: Tensor, flag: Tensor) -> Tensor:
 
 def _log_chances(laws: Laws, rows: Logged, u: Tensor) -> Tensor:
     """Of all that each row shows, given its U."""
-    state, action = rows.state, rows.action
+    state = rows.state
+    action = rows.action
     total = laws.proxy("w", state, u).log_chance(rows.w) + laws.proxy("z", state, u).log_chance(rows.z)
     advice = laws.advice_chances(state, u, rows.z, rows.clock, rows.allowed)
     total += (rows.advice * jnp.log(advice + 1e-9)).sum(axis=1)

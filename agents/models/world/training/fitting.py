@@ -40,7 +40,9 @@ OPTIMISER = optax.chain(optax.clip_by_global_norm(2.0), optax.scale_by_adam(b2=0
 
 def blank_nets(prepared: Preparation, rows: Logged, rng: np.random.Generator) -> dict[str, Network]:
     state, z, w = (coder.size for coder in (prepared.state, prepared.z, prepared.w))
-    u, actions, hidden = prepared.hidden_size, prepared.n_actions, [WIDTH, WIDTH]
+    u = prepared.hidden_size
+    actions = prepared.n_actions
+    hidden = [WIDTH, WIDTH]
 
     def outputs(coder: Coder) -> int:
         return coder.size + len(coder.centre)
@@ -93,8 +95,10 @@ class _Run:
     """The weights as one vector, and the optimiser's state."""
 
     def __init__(self, laws: Laws, rng: np.random.Generator) -> None:
-        self.layout, self.rng = Layout.of(laws.nets), rng
-        self.fixed, self.on_device = laws.fixed, jax.device_put(laws.fixed)
+        self.layout = Layout.of(laws.nets)
+        self.rng = rng
+        self.fixed = laws.fixed
+        self.on_device = jax.device_put(laws.fixed)
         self.penalties = Penalties(self.layout)
         self.unpenalised = jax.device_put(self.penalties.strengths(np.zeros(self.penalties.groups), np.inf))
         weights = self.layout.flat(laws.nets)
@@ -121,9 +125,11 @@ class _Run:
 
     def check(self, rows: Logged) -> tuple[float, Array]:
         """The misfit, always on the same stretches, and how surely each group would do better if scaled down."""
-        rng, weights = np.random.default_rng(0), np.asarray(self.state.averaged)
+        rng = np.random.default_rng(0)
+        weights = np.asarray(self.state.averaged)
         starts = np.linspace(0, len(rows.reward), CHECKED_BATCHES * STRETCHES, endpoint=False).astype(int)
-        misfits, slopes = [], []
+        misfits = []
+        slopes = []
         for batch in starts.reshape(CHECKED_BATCHES, STRETCHES):
             misfit, gradient, _ = self.measure(rows, batch, rng)
             misfits.append(misfit)
@@ -156,7 +162,8 @@ def fit_laws(prepared: Preparation, rows: Logged, held_out: Logged, rng: np.rand
 
 def refit_laws(laws: Laws, schedule: Schedule, rows: Logged, rng: np.random.Generator) -> Laws:
     """Trained on, on more rows, for as long again and under the same penalties."""
-    run, updates = _Run(laws, rng), schedule.blocks * BLOCK
+    run = _Run(laws, rng)
+    updates = schedule.blocks * BLOCK
     done = np.arange(updates) / updates
     run.train(rows, LEARNING_RATE * np.minimum(20 * done, 1 - done), schedule.scales)
     return run.laws
@@ -164,7 +171,9 @@ def refit_laws(laws: Laws, schedule: Schedule, rows: Logged, rng: np.random.Gene
 
 def hidden_draws(laws: Laws, rows: Logged, rng: np.random.Generator) -> tuple[Array, Array]:
     """Each row's U and the next row's, from one path of the posterior. Rows lie in the middle of their stretch."""
-    run, count, margin = _Run(laws, rng), len(rows.reward), STRETCH // 6
+    run = _Run(laws, rng)
+    count = len(rows.reward)
+    margin = STRETCH // 6
     stride = STRETCH - 2 * margin
     firsts = range(-margin, count - margin, stride * STRETCHES)
     paths = np.hstack([run.measure(rows, first + stride * np.arange(STRETCHES), rng)[2] for first in firsts])

@@ -47,14 +47,17 @@ class Penalties:
 
     def __init__(self, layout: Layout) -> None:
         outputs = {name: shape[1] for name, part, shape in layout.parts if part == "line"}
-        group, base, self.groups = [], [], 1
+        group = []
+        base = []
+        self.groups = 1
         for name, part, shape in layout.parts:
             size = int(np.prod(shape))
             is_sparse = size and name not in FREE and part in SPARSITY
             group.append(self.groups + np.arange(size) % outputs[name] if is_sparse else np.zeros(size, dtype=int))
             base.append(np.full(size, SPARSITY[part] * LIGHTER.get(name, 1) if is_sparse else 0))
             self.groups += outputs[name] if is_sparse else 0
-        self.group, self.base = np.concatenate(group), np.concatenate(base)
+        self.group = np.concatenate(group)
+        self.base = np.concatenate(base)
 
     def strengths(self, scales: Array, rows: float) -> Strengths:
         return Strengths((self.base * scales[self.group] / rows**0.5).astype(np.float32), np.float32(HIDDEN / rows))

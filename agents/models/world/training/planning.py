@@ -35,7 +35,8 @@ SLIPS = 0.05
 TRACE = 0.9
 LEARNING_RATE = 8e-3
 VALUE_WIDTH = 32
-PLANNED, ADVISED = -1, -2
+PLANNED = -1
+ADVISED = -2
 OPTIMISER = optax.flatten(optax.chain(optax.clip_by_global_norm(2.0), optax.scale_by_adam(b2=0.99)))
 
 
@@ -145,7 +146,8 @@ def _loss(nets: Any, batch: Episodes, terms: Terms, unit: Tensor) -> Tensor:
         return cells, cells
 
     cells = jax.lax.scan(onward, jnp.zeros_like(new[0]), (gates, new))[1].reshape(steps * count, -1)
-    out, actions = memory.readout(nets, rows.seen, cells, rows.clock), rows.advantages.shape[1]
+    out = memory.readout(nets, rows.seen, cells, rows.clock)
+    actions = rows.advantages.shape[1]
     errors = (rows.allowed * (out[:, :actions] - rows.advantages / unit) ** 2).mean(axis=1)
     errors += ((out[:, actions:] - rows.u) ** 2).mean(axis=1)
     values = _value(nets["value"], rows.state, rows.u, rows.clock, terms.value_scale)
@@ -180,7 +182,8 @@ def _forced(shape: tuple[int, int], actions: int, rng: np.random.Generator) -> A
 
 
 def _blank_plan(world: World, terms: Terms, rng: np.random.Generator) -> Plan:
-    state, size = world.prepared.state.size, world.prepared.hidden_size
+    state = world.prepared.state.size
+    size = world.prepared.hidden_size
     nets = memory.blank_memory(rng, len(terms.reads), state, world.prepared.n_actions, size)
     return Plan(nets | {"value": network(rng, state + size + 2, 2, [VALUE_WIDTH] * 2)}, 1.0)
 
@@ -188,9 +191,12 @@ def _blank_plan(world: World, terms: Terms, rng: np.random.Generator) -> Plan:
 def plan(world: World, terms: Terms, rng: np.random.Generator, earlier: Plan | None) -> Plan:
     """From nothing, or on from an ``earlier`` plan in a like world."""
     steps = world.prepared.steps
-    count, batch = max(ROUND_ROWS // steps, 32), max(BATCH_ROWS // steps, 4)
+    count = max(ROUND_ROWS // steps, 32)
+    batch = max(BATCH_ROWS // steps, 4)
     first = earlier or _blank_plan(world, terms, rng)
-    nets, unit, moments = first.nets, np.float32(first.unit), OPTIMISER.init(first.nets)
+    nets = first.nets
+    unit = np.float32(first.unit)
+    moments = OPTIMISER.init(first.nets)
     laws, terms = jax.device_put((world.laws, terms))
     done = np.arange(ROUNDS * ROUND_UPDATES).reshape(ROUNDS, -1) / (ROUNDS * ROUND_UPDATES)
     rates = LEARNING_RATE * np.minimum(50 * done + 0.05, 2 * (1 - done)).clip(max=1).astype(np.float32)
