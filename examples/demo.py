@@ -29,7 +29,7 @@ def scores() -> dict[str, ce.Score]:
 
 
 def picture(found: dict[str, ce.Score]) -> Figure:
-    figure = Figure(figsize=(6.5, 2.4), layout="constrained")
+    figure = Figure(figsize=(6.5, 2.7), layout="constrained")
     axes = figure.subplots()
     colours = ["tab:blue" if name == "SuperAgent" else "silver" for name in found]
     bars = axes.barh(list(found), [score.oracle_regret for score in found.values()], color=colours)
@@ -40,7 +40,7 @@ def picture(found: dict[str, ce.Score]) -> Figure:
     axes.invert_yaxis()
     axes.margins(x=0.12)
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, loc="lower right")
+    figure.legend(frameon=False, loc="outside upper right")
     return figure
 
 

@@ -9,7 +9,7 @@ The first part is the performance difference lemma. The weights g carry each cha
 model, and express the resulting shift in visits as a combination of the logged rows. They undo the model's shrinkage,
 and they grow where the policy leaves the log, so that the standard error shows it.
 
-See "Afterstates" in docs/method.md.
+See "Predicted next states" in docs/method.md.
 """
 
 from __future__ import annotations

@@ -8,7 +8,7 @@ low powers of x.
 The dynamics are taken to be the same at every step. Every row then informs every step's value, and the horizon enters
 only through the number of backups.
 
-See "Afterstates" in docs/method.md.
+See "Predicted next states" in docs/method.md.
 """
 
 from __future__ import annotations

@@ -121,7 +121,7 @@ def _asymptotic(scores: Array, values: Array, to_policy: Array, level: float) ->
     wait = None
     if not is_ready[-1]:
         wait = f"an interval takes {FIRST_LOOK} drawn cases with varied outcomes, and {LEAST_ARM} in each arm"
-    elif not np.isfinite(low[-1] + high[-1]):
+    elif not np.isfinite([low[-1], high[-1]]).all():
         wait = "a few extreme outcomes weigh too much for this many cases. A cap would give an exact interval"
     return low, high, wait
 

@@ -310,7 +310,10 @@ def _data(found: Findings) -> Section:
 
 def _models(found: Findings) -> Section:
     choices = found.agent._choices()
-    items = [f"Learner: {choices['learner']} ({choices.get('reason', 'as asked')})."]
+    reason = choices.get("reason", "as asked")
+    if found.data.lengths.max() == 1:
+        reason = reason.replace("episodes", "cases")
+    items = [f"Learner: {choices['learner']} ({reason})."]
     if steps := choices.get("steps"):
         items.append(f"Model: {next(iter(steps[0]['bridges'].values()))}.")
     if found.estimate:

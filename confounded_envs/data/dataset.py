@@ -63,6 +63,10 @@ class Dataset(EpisodeArrays):
     Dataset(episodes=2, steps=2, actions=2, state=1, z=1, w=1, o0=1)
     """
 
+    def replace(self, **changes: Any) -> Dataset:
+        """A copy with some of the arguments above changed. That of a subclass is a plain Dataset."""
+        return Dataset(**self._arguments(changes))
+
     @classmethod
     def concatenate(cls, datasets: Iterable[Dataset]) -> Dataset:
         """The episodes of several logs of one task, in order.
@@ -178,7 +182,7 @@ class Dataset(EpisodeArrays):
             stages=tuple(listed(stages)) or None,
             guards=guards_of(guard),
         )
-        return import_table(cls, table, roles, like, group, group_identical, options)
+        return import_table(Dataset, table, roles, like, group, group_identical, options)
 
     def describe(self) -> pd.DataFrame:
         """How each column was read: its role, its kind and range, and how many values were missing."""
@@ -213,4 +217,4 @@ class Dataset(EpisodeArrays):
         """Read a ``MinariDataset``, or a local one by id, whose infos keep the info contract."""
         from confounded_envs.data.minari_io import from_minari
 
-        return from_minari(cls, dataset)
+        return from_minari(Dataset, dataset)

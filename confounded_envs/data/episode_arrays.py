@@ -169,11 +169,14 @@ class EpisodeArrays:
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the arguments above changed."""
+        return type(self)(**self._arguments(changes))
+
+    def _arguments(self, changes: dict[str, Any]) -> dict[str, Any]:
         names = (*STEP_FIELDS, *EPISODE_FIELDS, "final", "n_actions", "horizon", "schema", "notes", "open_ended")
         changes.setdefault("intake", self.intake)
         if changes.get("schema", self.schema) is None:
             changes.setdefault("guard", None)
-        return type(self)(**{name: getattr(self, name) for name in names if name not in changes} | changes)
+        return {name: getattr(self, name) for name in names if name not in changes} | changes
 
     def flattened(self) -> Self:
         """With its observations as rows of floats, as a policy sees them. Only a log of images is not so already."""

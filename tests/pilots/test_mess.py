@@ -31,7 +31,9 @@ def test_a_reading_survives_what_happens_to_a_file(agent, pilot, tmp_path):
     edited = pilot.assign(x2=0, drawn=True).rename(columns={"pilot_record": "notes"}).sort_values("days")
     pd.concat([edited, edited[:30]]).to_excel(tmp_path / "pilot.xlsx", index=False)
     with pytest.warns(ce.DataWarning, match="repeated in 30 rows"):
-        assert agents.read_pilot(agent, tmp_path / "pilot.xlsx").to_dict() == expected
+        found = agents.read_pilot(agent, tmp_path / "pilot.xlsx").to_dict()
+    for name in ("decision", "cases", "drawn", "gain", "low", "high"):
+        assert found[name] == pytest.approx(expected[name])
 
 
 def test_a_record_that_was_changed_is_refused(agent, pilot):

@@ -318,7 +318,7 @@ def test_a_filter_reads_each_step_once_unless_the_history_was_changed():
     ("name", "options", "learner"),
     [
         ("Maze", {"persistence": 0.9, "horizon": 12}, agents.SuperAgent),
-        ("Trading", {"problem": 2, "horizon": 8}, agents.SuperAgent),
+        pytest.param("Trading", {"problem": 2, "horizon": 8}, agents.SuperAgent, marks=pytest.mark.slow),
         ("TabularPOMDP", {"horizon": 5}, agents.OperatorPlanner),
         ("TabularPOMDP", {"horizon": 5}, None),
         ("Maze", {"persistence": 0.9, "horizon": 12}, None),

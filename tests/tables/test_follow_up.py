@@ -103,7 +103,9 @@ def test_an_outcome_copied_onto_each_row_counts_once():
 
 def test_a_missed_visit_is_noted():
     table = visits(40, leaving=0).drop(1)
-    assert "follow a missed 'visit'" in " ".join(ce.Dataset.from_table(table, **VISITS, reward="score").notes)
+    assert "a missed 'visit' comes before 1 row" in " ".join(
+        ce.Dataset.from_table(table, **VISITS, reward="score").notes
+    )
 
 
 def test_the_wide_form_with_other_actions_at_each_stage():

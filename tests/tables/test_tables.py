@@ -150,7 +150,7 @@ def test_sequential_mistakes():
         read(dates, episode="stay", time="day", date_format="%m/%d/%Y"), read(frame, episode="stay", time="day")
     )
     frame.loc[4, "arm"] = None
-    with pytest.warns(ce.DataWarning, match=r"left out 2 more row\(s\) of the same episodes"):
+    with pytest.warns(ce.DataWarning, match=r"left out 2 more rows of the same episodes"):
         assert len(read(frame, episode="stay", time="day")) == 44
 
 

@@ -4,7 +4,7 @@ A plan gains most where the model errs in its favour, and that is where the log 
 feeds on itself. So each step is charged some standard errors of a plain least-squares fit at that state and action,
 which is pessimism by counts for a continuous state.
 
-See "Afterstates" in docs/method.md.
+See "Predicted next states" in docs/method.md.
 """
 
 from __future__ import annotations
