@@ -1,15 +1,15 @@
 """The demand benchmark of Xu, Kanagawa and Gretton (2021): the standard test of a bridge.
 
-    python benchmarks/demand_study.py [DATASETS]
+    python benchmarks/demand_study.py [DATASETS] [--store]
 
 Each bridge fits h(price, W) on 5,000 rows, with instruments (price, Z). The error is the mean square, over ten prices
 from 10 to 30, of its average over W less the true mean sales at that price.
 """
 
-import sys
-
+import click
 import numpy as np
-from studying import over_datasets
+import pandas as pd
+from studying import over_datasets, store, store_option
 
 import agents
 
@@ -44,8 +44,15 @@ def errors(seed: int) -> list[float]:
     return found
 
 
+@click.command()
+@click.argument("datasets", default=20)
+@store_option
+def main(datasets: int, is_stored: bool) -> None:
+    table = pd.DataFrame(over_datasets(errors, datasets), columns=[bridge.__name__ for bridge in BRIDGES])
+    print(table.quantile([0.25, 0.5, 0.75]).round(1))
+    if is_stored:
+        store("demand", table)
+
+
 if __name__ == "__main__":
-    results = over_datasets(errors, int(sys.argv[1]) if sys.argv[1:] else 20)
-    for bridge, column in zip(BRIDGES, results.T, strict=True):
-        low, median, high = np.quantile(column, [0.25, 0.5, 0.75])
-        print(f"{bridge.__name__}: median error {median:.1f}, quartiles {low:.1f} to {high:.1f}")
+    main()

@@ -1,6 +1,6 @@
 """SuperAgent's share of the gain on each family of ``blessing`` and ``wide``, with each log written down in other ways.
 
-python benchmarks/disguise_study.py [FAMILY ...] [--problems COUNT] [--development] [--only DISGUISE]
+python benchmarks/disguise_study.py [FAMILY ...] [--problems COUNT] [--development] [--only DISGUISE] [--store]
 """
 
 from functools import partial
@@ -9,7 +9,7 @@ import click
 import numpy as np
 import pandas as pd
 from disguises import DISGUISES, Disguise
-from studying import over_datasets
+from studying import over_datasets, store, store_option
 
 import agents
 from agents.bench.config import Run, expand, load_config
@@ -18,21 +18,21 @@ from agents.bench.references import baselines_for
 from agents.bench.results import HARM
 from confounded_envs.rollouts.evaluate import rollout_returns
 
-#: Each family's suite, and the episodes in a log.
+#: Each family's suite, the episodes in a log, and how many problems are tried. A world model is slow to fit.
 FAMILIES = {
-    "Maze": ("wide", 300),
-    "Process": ("wide", 500),
-    "Clinic": ("blessing", 4000),
-    "Trading": ("blessing", 500),
-    "Driving": ("blessing", 500),
-    "Stimulation": ("blessing", 500),
+    "Maze": ("wide", 300, 6),
+    "Process": ("wide", 500, 6),
+    "Clinic": ("blessing", 4000, 6),
+    "Trading": ("blessing", 500, 1),
+    "Driving": ("blessing", 500, 1),
+    "Stimulation": ("blessing", 500, 1),
 }
 ROLLOUT_STEPS = 40_000
 PLAIN = "as collected"
 
 
 def runs_of(family: str, development: bool) -> list[Run]:
-    suite, size = FAMILIES[family]
+    suite, size, _ = FAMILIES[family]
     config = load_config(suite)
     problems = [0, 19] if development else None
     runs = expand(config, {}, False, None, ["SuperAgent"], problems)
@@ -54,25 +54,37 @@ def share(jobs: list[tuple[Run, str]], number: int) -> tuple[float, float]:
     return gains.mean(), gains.std() / np.sqrt(len(gains))
 
 
+def summary(runs: pd.DataFrame) -> pd.DataFrame:
+    """A row for each disguise. A change is from the same problem's log as it was collected."""
+    plain = runs[runs.disguise == PLAIN].set_index("problem").share
+    runs = runs.assign(change=runs.share - runs.problem.map(plain), harmed=runs.share + 2 * runs.stderr < -HARM)
+    return runs.groupby("disguise", sort=False).agg(
+        share=("share", "mean"), change=("change", "mean"), runs=("share", "size"), harmed=("harmed", "sum")
+    )
+
+
 @click.command()
 @click.argument("families", nargs=-1, type=click.Choice(list(FAMILIES)))
-@click.option("--problems", default=4, help="Of each family.")
+@click.option("--problems", type=int, help="Of each family.")
 @click.option("--development", is_flag=True, help="Take them from those that are kept for development.")
 @click.option("--only", multiple=True, type=click.Choice(list(DISGUISES)))
-def main(families: tuple[str, ...], problems: int, development: bool, only: tuple[str, ...]) -> None:
+@store_option
+def main(
+    families: tuple[str, ...], problems: int | None, development: bool, only: tuple[str, ...], is_stored: bool
+) -> None:
     names = [PLAIN, *(only or DISGUISES)]
     for family in families or FAMILIES:
-        jobs = [(run, name) for run in runs_of(family, development)[:problems] for name in names]
-        shares, errors = over_datasets(partial(share, jobs), len(jobs), first=0).reshape(-1, len(names), 2).T
-        table = pd.DataFrame(shares, names).dropna(how="all")
-        summary = {
-            "mean": table.mean(axis=1),
-            "change": (table - table.loc[PLAIN]).mean(axis=1),
-            "worst change": (table - table.loc[PLAIN]).min(axis=1),
-            "runs": table.count(axis=1),
-            "harmed": pd.Series((shares + 2 * errors < -HARM).sum(axis=1), names)[table.index],
-        }
-        print(f"{family}\n{pd.DataFrame(summary).round(2)}\n", flush=True)
+        jobs = [
+            (run, name) for run in runs_of(family, development)[: problems or FAMILIES[family][2]] for name in names
+        ]
+        shares, errors = over_datasets(partial(share, jobs), len(jobs), first=0).T
+        runs = pd.DataFrame(
+            [(run["parameters"]["problem"], name) for run, name in jobs], columns=["problem", "disguise"]
+        )
+        runs = runs.assign(share=shares, stderr=errors).dropna()
+        print(f"{family}\n{summary(runs).round(2)}\n", flush=True)
+        if is_stored:
+            store(f"disguises_{family.lower()}", runs)
 
 
 if __name__ == "__main__":

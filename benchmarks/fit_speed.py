@@ -33,6 +33,18 @@ if __name__ == "__main__":
     for depth in (2, 3):
         print(f"depth {depth}:", seconds(agents.SuperAgent(depth=depth), [ce.collect(clinic, 10_000, 0)]))
 
+    rng = np.random.default_rng(0)
+    many = ce.collect(clinic, 10_000, 0)
+    logs = [
+        ce.Dataset(many.observation, rng.integers(count, size=len(many)), many.reward, z=many.z, w=many.w)
+        for count in (5, 20, 34)
+    ]
+    print("5, 20 and 34 actions:", seconds(agents.SuperAgent(), logs))
+    agent = agents.SuperAgent().fit(logs[-1])
+    print(
+        f"a report on 34 actions: {best_times(partial(agents.diagnose, agent, logs[-1]), repeats=1)[0]:.0f} s (target 60)"
+    )
+
     logs = [ce.collect(sepsis, episodes, 0) for episodes in (1000, 4000)]
     print("Sepsis:", seconds(agents.SuperAgent(), logs))
 

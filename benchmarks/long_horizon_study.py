@@ -1,15 +1,16 @@
 """SuperAgent against good experts over many steps, beside imitation and the strong baselines.
 
-    python benchmarks/long_horizon_study.py [DATASETS]
+    python benchmarks/long_horizon_study.py [DATASETS] [--store]
 
 Each figure is a mean value over the datasets, by rollouts on shared noise.
 """
 
-import sys
 from functools import partial
 
+import click
 import gymnasium as gym
-from studying import make, over_datasets
+import pandas as pd
+from studying import make, over_datasets, store, store_option
 
 import agents
 import confounded_envs as ce
@@ -33,19 +34,27 @@ def values(name: str, arguments: dict, logged: int, rollouts: int, seed: int) ->
     return [ce.evaluate(agent().fit(data), env, rollouts, 10**6 + seed).value for agent in AGENTS]
 
 
-def known(solve, env: gym.Env) -> str:
+def known(solve, env: gym.Env) -> float | None:
     try:
-        return f"{solve(env):.3f}"
+        return solve(env)
     except ce.NoExactValue:
-        return "unknown"
+        return None
+
+
+@click.command()
+@click.argument("datasets", default=2)
+@store_option
+def main(datasets: int, is_stored: bool) -> None:
+    rows = []
+    for name, arguments, logged, rollouts in CASES:
+        means = over_datasets(partial(values, name, arguments, logged, rollouts), datasets).mean(axis=0)
+        row = {"environment": ", ".join([name, *(f"{key}={value}" for key, value in arguments.items())])}
+        row |= {"episodes": logged} | {agent.__name__: mean for agent, mean in zip(AGENTS, means, strict=True)}
+        rows.append(row | {"oracle": known(ce.oracle_value, make(name, **arguments))})
+    print(pd.DataFrame(rows).round(3).to_string(index=False))
+    if is_stored:
+        store("long_horizons", pd.DataFrame(rows))
 
 
 if __name__ == "__main__":
-    for case in CASES:
-        results = over_datasets(partial(values, *case), int(sys.argv[1]) if sys.argv[1:] else 4)
-        env = make(case[0], **case[1])
-        figures = ", ".join(
-            f"{agent.__name__} {mean:.3f}" for agent, mean in zip(AGENTS, results.mean(axis=0), strict=True)
-        )
-        limits = f"best super-policy {known(ce.optimal_value, env)}, oracle {known(ce.oracle_value, env)}"
-        print(f"{case[0]} {case[1]}: {figures} (at worst {results[:, -1].min():.3f}); {limits}", flush=True)
+    main()

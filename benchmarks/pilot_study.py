@@ -1,8 +1,8 @@
 """Whether pilots keep their level and their planned power under a ward's ordinary mess, alone and in pairs.
 
-    python benchmarks/pilot_study.py [--pilots COUNT] [--first-seed SEED] [--only MESS ...]
+    python benchmarks/pilot_study.py [--pilots COUNT] [--first-seed SEED] [--only MESS ...] [--store]
 
-A drug shortens the stay where x2 is high. One policy is learned for each kind of outcome, and then piloted by
+A drug shortens the stay where x2 is high. One policy is learned from a log, and then piloted by
 ``agent.pilot`` and ``agents.read_pilot``. Seeds below 1,000 are for development.
 """
 
@@ -13,7 +13,7 @@ import click
 import numpy as np
 import pandas as pd
 from scipy.special import expit
-from studying import over_datasets, quietly
+from studying import over_datasets, quietly, store, store_option
 
 import agents
 import confounded_envs as ce
@@ -153,15 +153,21 @@ def useful_is_adopted(mess: Mess, cases: int, seed: int) -> bool:
 @click.option("--pilots", default=100, help="Of each kind, in each condition.")
 @click.option("--first-seed", default=1000)
 @click.option("--only", multiple=True, type=click.Choice(list(MESSES)), help="One condition, with all of these.")
-def main(pilots: int, first_seed: int, only: tuple[str, ...]) -> None:
+@store_option
+def main(pilots: int, first_seed: int, only: tuple[str, ...], is_stored: bool) -> None:
     conditions = [only] if only else [each for size in range(3) for each in combinations(MESSES, size)]
     print("mess | useless adopted | cases planned | power")
+    rows = []
     for names in conditions:
         mess = frozenset(names)
         cases = quietly(lambda _, mess=mess: planned_cases(mess), 0)
         adopted = over_datasets(partial(useless_is_adopted, mess), pilots, first_seed).mean()
         power = over_datasets(partial(useful_is_adopted, mess, cases), pilots, first_seed).mean()
-        print(f"{' and '.join(names) or 'tidy'} | {adopted:.0%} | {cases:,} | {power:.0%}", flush=True)
+        name = " and ".join(names) or "tidy"
+        print(f"{name} | {adopted:.1%} | {cases:,} | {power:.1%}", flush=True)
+        rows.append({"mess": name, "pilots": pilots, "adopted": adopted, "cases": cases, "power": power})
+    if is_stored:
+        store("pilots", pd.DataFrame(rows))
 
 
 if __name__ == "__main__":

@@ -3,14 +3,19 @@
 import warnings
 from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 from typing import Any
 
+import click
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 from joblib import Parallel, delayed
 
-import agents
 import confounded_envs as ce
+
+RESULTS = Path(__file__).parent / "results"
+store_option = click.option("--store", "is_stored", is_flag=True, help="Replace the published result.")
 
 
 @cache
@@ -18,18 +23,9 @@ def make(name: str, **arguments: Any) -> gym.Env:
     return gym.make(f"Confounded{name}-v0", **arguments)
 
 
-def regret(agent: Any, env: gym.Env, episodes: int, seed: int) -> float:
-    """The gap to the best super-policy. Both meet the same noise, so even a small gap is measured well."""
-    best, own = (ce.evaluate(policy, env, episodes, 10**6 + seed).value for policy in (ce.optimal_policy(env), agent))
-    return best - own
-
-
-def share_of_gain(agent: Any, env: gym.Env, episodes: int, seed: int) -> float:
-    """0 for the expert, and 1 for the best super-policy."""
-    own, expert = (
-        ce.evaluate(each, env, episodes, 10**6 + seed).value for each in (agent, agents.FollowRecommendation())
-    )
-    return (own - expert) / (ce.optimal_value(env) - ce.behavior_value(env))
+def store(name: str, table: pd.DataFrame) -> None:
+    """Keep a study's result, for ``docs/write_results.py``."""
+    table.to_csv(RESULTS / f"{name}.csv", index=False, float_format="%.5g")
 
 
 def quietly(job: Callable[[int], Any], seed: int) -> Any:

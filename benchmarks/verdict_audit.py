@@ -1,6 +1,6 @@
 """Whether verdicts hold when features come together: every pair of switches, with and without a true gain.
 
-    python benchmarks/verdict_audit.py [--designs COUNT] [--first-seed SEED] [--out runs.csv]
+    python benchmarks/verdict_audit.py [--designs COUNT] [--first-seed SEED] [--out runs.csv] [--store]
     python benchmarks/verdict_audit.py --only way=mediator --only outcome=rare --runs 40
 
 The second form runs one pair again, with the other switches at random. Seeds below 1,000 are for development.
@@ -16,7 +16,7 @@ from audit.analysis import Result, analysed
 from audit.design import SWITCHES, Setting, covering, pairs_of, random_setting
 from joblib import Parallel, delayed
 from scipy import stats
-from studying import quietly
+from studying import quietly, store, store_option
 
 WORST_PAIRS = 4
 
@@ -69,7 +69,8 @@ def _position(text: str) -> tuple[str, object]:
 @click.option("--only", multiple=True, metavar="SWITCH=POSITION")
 @click.option("--runs", "count", default=40, help="With --only.")
 @click.option("--out", help="Where to write each run, as CSV.")
-def main(designs: int, first_seed: int, only: tuple[str, ...], count: int, out: str | None) -> None:
+@store_option
+def main(designs: int, first_seed: int, only: tuple[str, ...], count: int, out: str | None, is_stored: bool) -> None:
     rng = np.random.default_rng(first_seed)
     if only:
         settings = [random_setting(rng, dict(map(_position, only))) for _ in range(count // 2)]
@@ -78,6 +79,8 @@ def main(designs: int, first_seed: int, only: tuple[str, ...], count: int, out: 
     runs = run(settings, first_seed)
     if out:
         runs.to_csv(out, index=False)
+    if is_stored:
+        store("verdicts", runs.drop(columns="doubt"))
     print(pd.Series(summary(runs)).to_string())
     trusted = runs[runs.trusted]
     print("\nThe pairs that miss most:", *worst_pairs(trusted, ~trusted.covers, 0.05), sep="\n")

@@ -18,6 +18,10 @@ import agents
 import confounded_envs as ce
 
 IMAGES = DOCS / "images"
+ONE_STEP = ["Bandit", "NonlinearBandit", "Clinic", "Instrument"]
+SEVERAL_STEPS = ["POMDP", "Investment", "Dosing", "Maze", "Process", "Trading", "Driving", "Stimulation"]
+FAMILIES = {name: {} for name in (*ONE_STEP, *SEVERAL_STEPS, "Sepsis", "FrozenLake", "Pendulum")}
+FAMILIES["TabularPOMDP"] = {"horizon": 12}
 
 
 def why_super() -> None:
@@ -62,6 +66,37 @@ def rendered_episodes() -> None:
     image.imsave(IMAGES / "lasting.png", np.hstack(pictures))
 
 
+def gallery() -> None:
+    """For one step, the advice among many cases. For several, one episode."""
+    figure = Figure(figsize=(11, 8.5), layout="constrained")
+    for axes, (name, arguments) in zip(figure.subplots(4, 4).flat, FAMILIES.items(), strict=True):
+        env = gym.make(f"Confounded{name}-v0", **arguments)
+        data = ce.collect(env, 300 if name in ONE_STEP else 8, seed=0, keep_hidden=True)
+        if name in ONE_STEP:
+            jitter = 0.04 * np.random.default_rng(0).normal(size=(2, len(data)))
+            x = data.u[:, 0] + jitter[0]
+            y = data.reward + jitter[1]
+            advice = data.recommendation
+            axes.set(xlabel="hidden state", ylabel="reward")
+        else:
+            episode = data[int(data.lengths.argmax())]
+            x = episode.t[:40]
+            y = episode.u[:40, 0]
+            advice = episode.recommendation[:40]
+            axes.plot(x, y, color="silver", zorder=0)
+            axes.set(xlabel="step", ylabel="hidden state")
+            axes.locator_params(axis="x", integer=True)
+        axes.scatter(x, y, c=advice, cmap="tab10", vmin=0, vmax=9, s=9 if name in ONE_STEP else 20)
+        axes.set_title(name)
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.suptitle("Each colour is an action that the expert advised")
+    figure.savefig(IMAGES / "gallery.png", dpi=90)
+
+
+def demo() -> None:
+    subprocess.run([sys.executable, DOCS.parent / "examples" / "demo.py", IMAGES / "demo.png"], check=True)
+
+
 def copy_plot(report: Path, title: str, name: str) -> None:
     (encoded,) = re.findall(rf'alt="Plot: {title}[^"]*" src="data:image/png;base64,([^"]+)"', report.read_text("utf-8"))
     (IMAGES / name).write_bytes(base64.b64decode(encoded))
@@ -101,6 +136,8 @@ def walk_throughs() -> None:
 
 if __name__ == "__main__":
     why_super()
+    demo()
+    gallery()
     rendered_episodes()
     published_shares()
     learned_world()

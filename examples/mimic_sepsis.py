@@ -1,4 +1,4 @@
-"""A recipe for the usual MIMIC-III sepsis table: python examples/mimic_sepsis.py PATH [HORIZON]
+"""A recipe for the usual sepsis table of MIMIC-III, or of eICU: python examples/mimic_sepsis.py PATH [HORIZON]
 
 The table has a row for each four-hour ``bloc`` of each ``icustayid``. The choice of proxies is an example for a
 clinician to review: no data can confirm it.

@@ -7,13 +7,14 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import write_results
 from helpers import ROOT, real_data
 from transcripts import blocks, follow
 
 import agents
 import confounded_envs as ce
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 
 
@@ -60,6 +61,13 @@ def test_links_lead_somewhere_and_the_docs_name_everything():
     assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
     assert [name for name in (*ce.__all__, *agents.__all__) if name not in texts[ROOT / "docs" / "reference.md"]] == []
     assert [name for name in ce.ENV_IDS if name not in texts[ROOT / "docs" / "environments.md"]] == []
+
+
+@pytest.mark.parametrize("page", write_results.PAGES, ids=lambda page: page.name)
+def test_the_tables_are_those_of_the_stored_runs(page):
+    """When this fails, run python docs/write_results.py."""
+    text = page.read_text(encoding="utf-8")
+    assert write_results.MARKED.search(text) and write_results.rewritten(text) == text
 
 
 def run_example(name, monkeypatch, capsys, *arguments):
@@ -147,47 +155,29 @@ def test_the_example_of_poor_overlap_gives_no_verdict(monkeypatch, capsys):
     assert "No evidence of a gain" in printed and "Warning, poor overlap" in printed
 
 
-def generated_sepsis_table(stays=300):
-    rng = np.random.default_rng(0)
-    lengths = rng.integers(2, 16, stays)
-    stay = np.repeat(np.arange(stays), lengths)
-    severity, noise = rng.normal(size=len(stay)), rng.normal(size=(7, len(stay)))
-    treated = np.roll(severity, 1) + noise[:2] > 0
-    columns = {
-        "icustayid": 200_000 + stay,
-        "bloc": np.concatenate([1 + np.arange(length) for length in lengths]),
-        "age": rng.uniform(20, 90, stays)[stay],
-        "gender": rng.integers(2, size=stays)[stay],
-        "died_in_hosp": (rng.random(stays) < 0.2)[stay] * 1,
-        "SOFA": np.clip(6 + 2 * np.roll(severity, 1) - treated[0] + noise[2], 0, 24).round(),
-        "MeanBP": 75 + 10 * noise[3],
-        "HR": 90 + 10 * noise[4],
-        "Temp_C": 37 + severity + 0.5 * noise[5],
-        "Arterial_lactate": np.exp(0.5 * severity + 0.2 * noise[6]),
-        "input_4hourly": 250 * treated[0],
-        "max_dose_vaso": 0.1 * treated[1],
-    }
-    return pd.DataFrame(columns).sample(frac=1, random_state=0), lengths
-
-
 @pytest.mark.parametrize("horizon", [2, 10])
-def test_the_mimic_recipe(horizon):
-    table, lengths = generated_sepsis_table()
-    data = runpy.run_path(str(ROOT / "examples" / "mimic_sepsis.py"))["prepare"](table, horizon)
-    assert np.array_equal(data.lengths, np.minimum(lengths - 1, horizon))
-    first = table[table.bloc == 1].sort_values("icustayid")
-    assert np.array_equal(data.z[data.starts, 0], first.Temp_C)
+def test_the_sepsis_recipe_on_the_open_eicu_rows(horizon):
+    table = pd.read_csv(real_data("eicu_demo.csv")).sort_values(["icustayid", "bloc"])
+    data = runpy.run_path(str(ROOT / "examples" / "mimic_sepsis.py"))["prepare"](
+        table.sample(frac=1, random_state=0), horizon
+    )
+    stays = table.groupby("icustayid").agg(blocs=("bloc", "size"), died=("died_in_hosp", "max")).query("blocs > 1")
+    assert np.array_equal(data.lengths, np.minimum(stays.blocs - 1, horizon))
     charged = np.add.reduceat(data.reward <= -24, data.starts) > 0
-    assert np.array_equal(charged, (first.died_in_hosp == 1) & (lengths - 1 < horizon))
-    assert set(agents.SuperAgent().fit(data).predict(data)) <= set(data.schema.labels)
+    assert np.array_equal(charged, (stays.died == 1) & (stays.blocs - 1 < horizon))
 
 
 @pytest.mark.slow
-def test_the_mimic_script(monkeypatch, capsys, tmp_path):
-    generated_sepsis_table(200)[0].to_csv(tmp_path / "sepsis.csv", index=False)
-    assert "WHAT EACH POLICY WOULD GAIN" in run_example(
-        "mimic_sepsis.py", monkeypatch, capsys, tmp_path / "sepsis.csv", 2
-    )
+def test_the_sepsis_script(monkeypatch, capsys, tmp_path):
+    pd.read_csv(real_data("eicu_demo.csv"))[:6000].to_csv(tmp_path / "sepsis.csv", index=False)
+    assert "No evidence of a gain" in run_example("mimic_sepsis.py", monkeypatch, capsys, tmp_path / "sepsis.csv", 2)
+
+
+@pytest.mark.slow
+def test_where_the_person_adds_nothing_no_harm_is_done(monkeypatch, capsys):
+    printed = run_example("replays.py", monkeypatch, capsys, "chexpert", real_data("chexpert.csv"), 1)
+    radiologist, *_, default = map(float, re.findall(r"right for (\S+)%", printed))
+    assert default > radiologist
 
 
 def test_each_module_of_the_method_points_to_its_section():

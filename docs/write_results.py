@@ -1,0 +1,168 @@
+"""Rewrites the tables of the README and of results.md from the stored runs: python docs/write_results.py
+
+Each lies between ``<!-- table: NAME -->`` and ``<!-- end -->``. The suites' runs are in the package, and those of the
+studies in ``benchmarks/results``.
+"""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from pathlib import Path
+
+import pandas as pd
+
+from agents.bench.intervals import resampled_mean
+from agents.bench.report import stored_table
+from agents.bench.results import HARM, harm_rate, ranked_scores, worst_tenth
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", ROOT / "docs" / "results.md"]
+STUDIES = ROOT / "benchmarks" / "results"
+MARKED = re.compile(r"(<!-- table: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
+DEFAULT = "SuperAgent"
+
+
+def markdown(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> str:
+    rule = ["---" if place < left else "---:" for place in range(len(header))]
+    return "".join(f"| {' | '.join(row)} |\n" for row in (header, rule, *rows))
+
+
+def short(name: str) -> str:
+    return name.removeprefix("Confounded").removesuffix("-v0")
+
+
+def decimal(value: float) -> str:
+    return "" if pd.isna(value) else f"{round(value, 2) + 0.0:.2f}"
+
+
+@cache
+def shares(suite: str) -> pd.DataFrame:
+    return ranked_scores(stored_table(suite), "gain_share").assign(family=lambda runs: runs.family.map(short))
+
+
+def by_agent(runs: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
+    return sorted(runs.groupby("agent"), key=lambda pair: -pair[1].score.mean())
+
+
+def headline() -> str:
+    rows = []
+    for suite in ("blessing", "wide"):
+        ranked = by_agent(shares(suite))
+        everywhere = [(name, runs) for name, runs in ranked if len(runs) == max(len(x) for _, x in ranked)]
+        for name, runs in everywhere[:3]:
+            link = f"[`{suite}`](docs/results.md#{suite})" * (name == everywhere[0][0])
+            rows.append([link, name, decimal(runs.score.mean()), f"{harm_rate(runs):.1%}"])
+    return markdown(["suite", "agent", "mean share", "harm rate"], rows, left=2)
+
+
+def leaderboard(suite: str) -> str:
+    families = list(shares(suite).family.unique())
+    rows = []
+    for name, runs in by_agent(shares(suite)):
+        mean, low, high = map(decimal, resampled_mean(runs, "score"))
+        means = runs.groupby("family").score.mean().reindex(families)
+        tail = [decimal(worst_tenth(runs)), f"{harm_rate(runs):.1%}"]
+        rows.append([name, str(len(runs)), f"{mean} [{low}, {high}]", *tail, *map(decimal, means)])
+    return markdown(["agent", "runs", "mean share", "worst tenth", "harm rate", *families], rows)
+
+
+def sizes(suite: str) -> str:
+    runs = shares(suite)[shares(suite).agent == DEFAULT]
+    rows = []
+    for family, own in runs.groupby("family", sort=False):
+        means = own.groupby("size").score.mean()
+        if len(means) == 2:
+            rows.append([family, " / ".join(f"{size:,}" for size in means.index), " / ".join(map(decimal, means))])
+    return markdown(["family", "episodes", f"{DEFAULT}'s mean share"], rows)
+
+
+def estimators() -> str:
+    rows = []
+    for (family, name), runs in stored_table("estimators").groupby(["family", "agent"]):
+        errors = [runs.abs_error.mean(), runs.rank_correlation.mean(), runs.width.median()]
+        rates = [runs.covered.mean(), runs.trusted.mean(), runs.trusted_covered.sum() / runs.trusted.sum()]
+        rows.append([family, name, *map(decimal, errors), *(f"{rate:.0%}" for rate in rates)])
+    header = ["family", "entrant", "error", "rank correlation", "width", "coverage", "trusted", "coverage if trusted"]
+    return markdown(header, rows, left=2)
+
+
+def study(name: str) -> pd.DataFrame:
+    return pd.read_csv(STUDIES / f"{name}.csv")
+
+
+def core() -> str:
+    runs = study("core")
+    means = runs.pivot_table("gain_share", "env", "agent", sort=False)
+    rows = [[short(env), *map(decimal, row)] for env, row in means.iterrows()]
+    totals = runs.groupby("agent")[["gain_share", "harm"]].mean().loc[means.columns]
+    rows += [["**mean**", *map(decimal, totals.gain_share)], ["**harm rate**", *(f"{x:.0%}" for x in totals.harm)]]
+    return markdown(["environment", *means.columns], rows)
+
+
+def disguises() -> str:
+    columns, counts = {}, []
+    for path in sorted(STUDIES.glob("disguises_*.csv")):
+        runs = pd.read_csv(path)
+        means = runs.groupby("disguise", sort=False).share.mean()
+        columns[path.stem.removeprefix("disguises_").title()] = means
+        counts.append((str(runs.problem.nunique()), f"{(runs.share + 2 * runs.stderr < -HARM).sum()} of {len(runs)}"))
+    rows = [[name, *map(decimal, row)] for name, row in pd.concat(columns, axis=1).iterrows()]
+    problems, harmed = zip(*counts, strict=True)
+    return markdown(["the log", *columns], [*rows, ["**problems**", *problems], ["**runs that do harm**", *harmed]])
+
+
+def verdicts() -> str:
+    runs = study("verdicts")
+    rows = []
+    for name, own in (("**all**", runs), *runs.groupby("way")):
+        trusted = own[own.trusted]
+        useless = own[own.truth <= 0]
+        flags = own.trusted, trusted.covers, trusted.covers[trusted.high > trusted.low]
+        flags += useless.trusted & (useless.low > 0), own.refuted
+        rows.append([name, str(len(own)), *(f"{each.mean():.1%}" for each in flags)])
+    header = ["way", "analyses", "trusted", "of those, covering", "the same, if it overrides", "false gains", "refuted"]
+    return markdown(header, rows)
+
+
+def pilots() -> str:
+    runs = study("pilots")
+    is_pair = runs.mess.str.contains(" and ")
+    rows = [[x.mess, f"{x.adopted:.1%}", f"{x.cases:,}", f"{x.power:.0%}"] for x in runs[~is_pair].itertuples()]
+    pairs = runs[is_pair]
+    ranges = f"at most {pairs.adopted.max():.1%}", "", f"{pairs.power.min():.0%} to {pairs.power.max():.0%}"
+    rows.append([f"each of the {len(pairs)} pairs", *ranges])
+    return markdown(["mess", "a useless policy is adopted", "cases planned", "power"], rows)
+
+
+def long_horizons() -> str:
+    table = study("long_horizons")
+    rows = [
+        [name, f"{episodes:,}", *("" if pd.isna(value) else f"{value:#.3g}" for value in values)]
+        for name, episodes, *values in table.itertuples(index=False)
+    ]
+    return markdown(list(table.columns), rows)
+
+
+def demand() -> str:
+    quartiles = study("demand").quantile([0.25, 0.5, 0.75])
+    rows = [[name, f"{median:.1f}", f"{low:.1f} to {high:.1f}"] for name, (low, median, high) in quartiles.items()]
+    return markdown(["bridge", "median squared error", "quartiles"], rows)
+
+
+TABLES: dict[str, Callable[..., str]] = {
+    each.__name__: each
+    for each in (headline, leaderboard, sizes, estimators, core, disguises, verdicts, pilots, long_horizons, demand)
+}
+
+
+def rewritten(text: str) -> str:
+    def table(match: re.Match[str]) -> str:
+        name, *arguments = match[2].split()
+        return f"{match[1]}\n{TABLES[name](*arguments)}\n{match[3]}"
+
+    return MARKED.sub(table, text)
+
+
+if __name__ == "__main__":
+    for page in PAGES:
+        page.write_text(rewritten(page.read_text(encoding="utf-8")), encoding="utf-8")
