@@ -41,9 +41,8 @@ if __name__ == "__main__":
     ]
     print("5, 20 and 34 actions:", seconds(agents.SuperAgent(), logs))
     agent = agents.SuperAgent().fit(logs[-1])
-    print(
-        f"a report on 34 actions: {best_times(partial(agents.diagnose, agent, logs[-1]), repeats=1)[0]:.0f} s (target 60)"
-    )
+    (reporting,) = best_times(partial(agents.diagnose, agent, logs[-1]), repeats=1)
+    print(f"a report on 34 actions: {reporting:.0f} s (target 60)")
 
     logs = [ce.collect(sepsis, episodes, 0) for episodes in (1000, 4000)]
     print("Sepsis:", seconds(agents.SuperAgent(), logs))

@@ -17,9 +17,9 @@ from agents.cli.shared import check_outputs, json_option, seed_option, show
 from agents.learners.agent import Agent
 from agents.learners.given import GivenRule
 from agents.pilots.files import COLUMNS, PilotFile
-from agents.pilots.outcomes import OUTCOME
+from agents.pilots.outcomes import OUTCOME, is_own_outcome
 from agents.pilots.pages import plan_page
-from agents.pilots.reading import PilotReading, open_pilot, with_missing_outcomes
+from agents.pilots.reading import PilotReading, open_pilot, with_pilots_doubts
 from agents.reports.brief import brief
 from confounded_envs import Dataset
 from confounded_envs.data.schema import Schema
@@ -88,11 +88,19 @@ def _with_draws(schema: Schema, pilot: PilotFile, given: dict[str, Any]) -> Sche
     return replace(schema, **changes)
 
 
+def _drop_costs(agent: Agent) -> None:
+    """From its values, as they are in the units of another outcome. It still acts as it did."""
+    free = {"action_costs": None, "override_cost": 0.0}
+    agent.set_params(**{name: value for name, value in free.items() if name in agent.get_params()})
+
+
 def _read_like(agent: Agent, path: str, given: dict[str, Any]) -> tuple[Dataset, bool]:
     """The table, and whether it is a pilot with a record."""
     if is_saved_dataset(path):
         return read_dataset(path, given), False
     pilot = open_pilot(agent, path, given, _options(given, (*FILE_OPTIONS, *MOVABLE[:4])))
+    if not is_own_outcome(pilot.schema, agent.schema_, pilot.table):
+        _drop_costs(agent)
     if pilot.records is None or agent.horizon_ > 1:
         table = pilot.table
         schema = _with_draws(_schema_for(pilot.schema, pilot.table), pilot, given)
@@ -212,9 +220,10 @@ def value(
         groups = _subgroups(files[-1], pieces_of(by), data, roles) if by else None
         with showing_progress():
             found = agents.diagnose(agent, data, level, seed, by=groups, sensitivity=sensitivity)
-    if is_recorded and found.estimate and data.intake and any(data.intake.no_outcome):
+    if is_recorded and found.estimate:
+        plain = {name: value for name, value in given.items() if name not in (*GROUPING, "weight")}
         with quietly():
-            found = with_missing_outcomes(found, _read_pilot(agent, files[1], level, given, {}))
+            found = with_pilots_doubts(found, _read_pilot(agent, files[1], level, plain, {}))
     if report:
         found.to_html(report)
     show(as_json, found.to_dict(), brief(found, report) if report and not running else str(found))

@@ -40,7 +40,8 @@ def _action_costs(values: Sequence[str]) -> dict[str, float] | None:
         pairs = (piece.rsplit("=", 1) for piece in pieces_of(values))
         return {label.strip(): float(cost) for label, cost in pairs} or None
     except ValueError as error:
-        raise ValueError(f"--action-costs takes ACTION=COST, such as drug=1.5, not {','.join(values)!r}") from error
+        example = """drug=1.5, or '"high, iv=2"' for a label with a comma"""
+        raise ValueError(f"--action-costs takes ACTION=COST, such as {example}, not {','.join(values)!r}") from error
 
 
 def _made(flag: str, name: str, methods: tuple[str, str]) -> Any:

@@ -24,7 +24,7 @@ LEAST_EFFECTIVE = 100  # Episodes' worth of sampling weights.
 LEAST_EVENTS = 10  # The usual rule for a normal approximation to a count.
 UNSUPPORTED = 0.02  # Of a policy's overrides.
 #: Doubts that only qualify a verdict. Any other forbids it.
-QUALIFYING = ("persistent confounder", "plug-in bias", "cut episodes")
+QUALIFYING = ("persistent confounder", "plug-in bias", "cut episodes", "unlike populations")
 
 
 def actions_that_matter(data: Dataset, chosen: Array) -> Array:
@@ -53,6 +53,8 @@ def lost_outcome_doubts(data: Dataset) -> dict[str, str]:
     lost = np.array(data.intake.no_outcome)
     shares = lost / np.maximum(lost + np.bincount(data.action, minlength=data.n_actions), 1)
     most, least = (f"{shares[a]:.0%} under {data.schema.labels[a]!r}" for a in (shares.argmax(), shares.argmin()))
+    if np.ptp(shares) < shares.max() / 3:
+        least += ", and each action loses other kinds of case"
     return {
         "missing outcomes": f"The outcome is missing for {most}, and for {least}. If those that are missing differ "
         "from the rest, that alone can make a gain."

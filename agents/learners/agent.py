@@ -218,7 +218,7 @@ class Agent(BaseEstimator):
     @property
     def _digest(self) -> str:
         """Enough to notice that a pilot was drawn by another agent."""
-        limits = [getattr(self, name, None) for name in ("depth", "budget", "confidence", "seed", "override_cost")]
+        limits = [getattr(self, name, None) for name in ("depth", "budget", "confidence", "seed")]
         return digest(repr((type(self).__name__, self.fingerprint_.total, [x and float(x) for x in limits])), 4)
 
     def _actions(self, inputs: Inputs) -> Array:

@@ -44,7 +44,7 @@ class Effect:
 
 
 def restricted(cases: PilotCases, outcome: Outcome) -> Outcome | None:
-    """A censored time as the time survived, by each arm's own curve. ``None`` if too few have been followed so long."""
+    """A censored time as the time survived, by each arm's own curves. ``None`` if too few were followed so long."""
     if outcome.events is None or outcome.until is None:
         return outcome
     values = np.full(len(cases), np.nan)
@@ -53,8 +53,7 @@ def restricted(cases: PilotCases, outcome: Outcome) -> Outcome | None:
         return None
     sign = -1 if (outcome.values[known] < 0).any() else 1
     arm = cases.to_policy[known] * 1
-    nothing = np.empty((len(known), 0))
-    followed = Followed(sign * outcome.values[known], outcome.events[known], nothing, arm, arm >= 0)
+    followed = Followed(sign * outcome.values[known], outcome.events[known], cases.inputs[known], arm, arm >= 0)
     survived, _, staying = restricted_times(followed, outcome.until)
     values[known] = sign * survived
     return Outcome(values) if staying.min() >= LEAST_FOLLOWED else None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,53 +11,23 @@ import pandas as pd
 from agents.core.inputs import dummies
 from agents.core.record import UNDRAWN, Record, records_in
 from agents.learners.agent import Agent
+from agents.pilots.ages import Ages
 from agents.pilots.cases import Outcome, PilotCases, unsorted_order
 from agents.pilots.running import MAX_COLUMNS
 from confounded_envs.data.schema import Schema
 from confounded_envs.support import Array, check_range, counted, warn
 from confounded_envs.tables.encode_actions import encode_actions
-from confounded_envs.tables.events import read_events
-from confounded_envs.tables.parse_columns import Parser
-from confounded_envs.tables.parse_dates import holds_dates, read_dates
-from confounded_envs.tables.parse_numbers import SECONDS_A_DAY, distinct
+from confounded_envs.tables.events import read_events, read_guard
+from confounded_envs.tables.parse_columns import ANSWERS, Parser
+from confounded_envs.tables.parse_numbers import distinct
 from confounded_envs.tables.roles import declared_codes
-from confounded_envs.tables.spelling import find_labels, text_key
+from confounded_envs.tables.spelling import find_labels, label_key, text_key
+from confounded_envs.tables.suspicions import note_odd_numbers
 from confounded_envs.tables.table import Table
 
 #: By role, the columns that a pilot writes.
 COLUMNS = {"action": "action", "randomized": "drawn", "propensity": "propensity"}
-
-
-@dataclass(frozen=True)
-class Ages:
-    """The arguments of ``read_pilot`` that say which cases are old enough."""
-
-    entered: str | None = None
-    takes: float | None = None
-    now: Any = None
-
-    def __post_init__(self) -> None:
-        if (self.entered is None) != (self.takes is None) or (self.now is not None and self.entered is None):
-            raise ValueError(
-                "give both entered, the column of when each case came in, and takes, how long its outcome takes"
-            )
-        if self.takes is not None:
-            check_range("takes", self.takes, 0, 1e100)
-
-    def due(self, parser: Parser, rows: Array) -> Array | None:
-        if self.entered is None:
-            return None
-        column = parser.labelled(self.entered)
-        is_dated = holds_dates(column)
-        entered = (read_dates(parser, column, False).days if is_dated else parser.numbers(self.entered))[rows]
-        if np.isnan(entered).any():
-            raise ValueError(
-                f"column {self.entered!r} is empty at {parser.table.place(rows[np.isnan(entered).argmax()])}"
-            )
-        now = entered.max()
-        if self.now is not None:
-            now = pd.Timestamp(self.now).timestamp() / SECONDS_A_DAY if is_dated else float(self.now)
-        return entered + self.takes <= now
+MISPLACED = 0.1  # Of the drawn cases.
 
 
 class PilotFile:
@@ -82,11 +52,26 @@ class PilotFile:
         self.table = table.labelled_like(like)
         numeric = [schema.reward, *(each.name for each in schema.guards)]
         self.parser = Parser(self.table, numeric, schema.missing + declared_codes(options.get("missing")), options)
+        #: What must be put right before any decision.
+        self.obstacles: list[str] = []
         self.copies: list[tuple[int, int]] = []
         records = records_in(table)
         self.records = self._first_draws(records) if records else None
         if self.records is None:
             self.rows = np.arange(len(table.frame))
+        else:
+            self._warn_of_misplaced_records(self.records)
+
+    def _warn_of_misplaced_records(self, records: list[Record]) -> None:
+        if not self.table.matches(name := self.names["randomized"]):
+            return
+        marked = np.array([ANSWERS.get(label_key(cell)) == 1 for cell in self.table.column(name).iloc[self.rows]])
+        is_drawn = np.array([each.arm != UNDRAWN for each in records])
+        if (differing := min((marked & ~is_drawn).sum(), (is_drawn & ~marked).sum())) > MISPLACED * is_drawn.sum():
+            warn(
+                f"the records disagree with {name!r} in {counted(2 * differing, 'row')} or more. If a column was "
+                "sorted on its own, outcomes now lie beside the wrong draws: restore the file"
+            )
 
     def _first_draws(self, records: list[Record | None]) -> list[Record]:
         ordered = sorted((record, row) for row, record in enumerate(records) if record)
@@ -109,8 +94,11 @@ class PilotFile:
                 f"a case is repeated in {counted(len(self.copies), 'row')}{again}, first {first}. Each case counts "
                 "once, by its first draw"
             )
-        if others := sum(record.agent != self.agent._digest for record, _ in kept):
-            warn(f"another policy than this one drew {counted(others, 'case')}, and the reading is of what was drawn")
+        others = sum(record.agent != self.agent._digest for record, _ in kept)
+        if others == len(kept):
+            raise ValueError("this pilot was drawn by another policy, and says nothing of this one: give that policy")
+        if others:
+            self.obstacles.append(f"another policy than this one drew {counted(others, 'case')}. Leave those out")
         if max(max(record.advice, record.proposed) for record, _ in kept) >= len(self.schema.labels):
             raise ValueError("this pilot was drawn by a policy with other actions")
         self.rows = np.array([row for _, row in kept])
@@ -135,8 +123,9 @@ class PilotFile:
         parser = self.parser
         sign = -1 if schema.minimize else 1
         if schema.good is not None:
-            return Outcome(self.by_case(parser.indicator(schema.reward, schema.good)), (0.0, 1.0))
+            return Outcome(self.by_case(parser.indicator(schema.reward, schema.good, schema.bad)), (0.0, 1.0))
         values = self.by_case(parser.numbers_or_answers(schema.reward, "name its good value with good, "))
+        self._check_for_codes(values, cap)
         if schema.event:
             if cap is not None or (values < 0).any():
                 raise ValueError("a censored time is capped by until alone, and cannot be negative")
@@ -150,8 +139,17 @@ class PilotFile:
             raise ValueError(f"{schema.reward!r} has negative values, so its cap needs a low end and a high one")
         return _signed(Outcome(values.clip(low, high), (low, high)), sign)
 
+    def _check_for_codes(self, values: Array, cap: Any) -> None:
+        """A few of -99 would decide a pilot. With a cap, they still count as outcomes."""
+        notes = self.parser.notes
+        before = len(notes)
+        if not Outcome.of(values).bounds:
+            note_odd_numbers(self.parser, self.schema.reward, values)
+        for note in notes[before:] if cap is None else ():
+            self.obstacles.append(f"{note}. If it is a true outcome, give a cap")
+
     def guards(self) -> list[Outcome]:
-        found = ((self.by_case(self.parser.numbers_or_answers(each.name)), each.better) for each in self.schema.guards)
+        found = ((self.by_case(read_guard(self.parser, each.name)), each.better) for each in self.schema.guards)
         return [_signed(Outcome.of(values), 1 if better == "higher" else -1) for values, better in found]
 
     def cases(self, ages: Ages) -> PilotCases:
@@ -212,7 +210,11 @@ class PilotFile:
         """For a report: a row for each case, with the record's own draws in columns of their own."""
         assert self.records is not None
         labels = np.array(self.schema.labels, dtype=object)
-        rows = self.rows
+        rows = self.rows.copy()
+        is_blank = np.array([not text_key(cell) for cell in self.parser.labelled(self.schema.reward)])
+        for place, row in self.copies:
+            if is_blank[rows[place]]:
+                rows[place] = row
         drawn = np.array([each.arm != UNDRAWN for each in self.records])
         columns = {
             "action": ("(drawn action)", labels[[each.action for each in self.records]]),

@@ -27,13 +27,15 @@ def with_outcome(schema: Schema, table: Table, given: dict[str, Any]) -> Schema:
                     f"lower is better for the policy's own {schema.reward!r}: say whether it is for {reward!r} too, "
                     "with minimize or maximize"
                 )
-            schema = replace(schema, minimize=False, good=None, event=None, until=None, event_value=None)
+            if not is_stated:
+                warn(f"higher {reward!r} is taken to be better: say which with minimize or maximize")
+            schema = replace(schema, minimize=False, good=None, bad=None, event=None, until=None, event_value=None)
         elif schema.minimize and not is_stated:
             warn(f"{reward!r} is taken to be the policy's {schema.reward!r} by another name, so lower is better")
         guards = tuple(each for each in schema.guards if header_key(each.name) != header_key(reward))
         schema = replace(schema, reward=reward, guards=guards)
     if "good" in given:
-        schema = replace(schema, good=plain(given["good"]), minimize=False)
+        schema = replace(schema, good=plain(given["good"]), bad=None, minimize=False)
     if "event" in given:
         event, value = split_event(given["event"], table)
         schema = replace(schema, event=event, event_value=value)
@@ -45,5 +47,10 @@ def with_outcome(schema: Schema, table: Table, given: dict[str, Any]) -> Schema:
     return replace(schema, guards=(*kept, *added))
 
 
-def is_same_outcome(first: Schema, second: Schema) -> bool:
-    return all(getattr(first, name) == getattr(second, name) for name in ("reward", "minimize", "good", "until"))
+def is_own_outcome(schema: Schema, fitted: Schema, table: Table) -> bool:
+    """Whether it is the one that the policy was fitted for, perhaps by another name. Its costs are in those units."""
+    return _is_same_outcome(schema, fitted) or not table.matches(fitted.reward)
+
+
+def _is_same_outcome(first: Schema, second: Schema) -> bool:
+    return all(getattr(first, name) == getattr(second, name) for name in ("reward", "minimize", "good"))

@@ -34,6 +34,7 @@ from confounded_envs.support import Array, check_range, one_hot
 LEAST_DRAWN = 60  # Fewer give the analysis too little to fit on, whatever the gain.
 MAX_COLUMNS = 200
 PATHS = 4000
+UNSEEN_EVENTS = 5.0  # Even if no event occurs, an arm must be large enough to have shown so many.
 OWN_ROWS = 10  # An arm's own rows count against all those that would be drawn as they do against this many.
 
 
@@ -131,6 +132,8 @@ def plan_pilot(
 
     def needed(effect: float, variance: float, values: Array) -> int:
         least = max(LEAST_DRAWN, 2 * LEAST_ARM / min(share, 1 - share)) / differing
+        if Outcome.of(values).bounds:
+            least = max(least, UNSEEN_EVENTS / (min(share, 1 - share) * effect))
         if running:
             least = max(least, _draws_for_skew(values[differs > 0], share) / differing)
             draws, chances = _crossing(effect / np.sqrt(variance * differing + 1e-300), level)

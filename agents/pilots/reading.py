@@ -9,8 +9,9 @@ from typing import Any
 from agents.core.costs import Costs
 from agents.core.record import COLUMN
 from agents.learners.agent import Agent
-from agents.pilots.files import COLUMNS, Ages, PilotFile
-from agents.pilots.outcomes import is_same_outcome, with_outcome
+from agents.pilots.ages import Ages
+from agents.pilots.files import COLUMNS, PilotFile
+from agents.pilots.outcomes import is_own_outcome, with_outcome
 from agents.pilots.pages import running_page
 from agents.pilots.running import Running, read_running, reading
 from agents.reports.diagnostics import Diagnostics
@@ -80,7 +81,7 @@ def read_pilot(
     if agent.horizon_ > 1:
         raise ValueError("a running interval takes cases of one decision each")
     stated = {"reward": reward, "minimize": minimize, "good": good, "event": event, "until": until, "guard": guard}
-    ages = Ages(entered, takes, now)
+    ages = Ages(entered, takes, now, options.get("date_format"))
     if isinstance(table, Dataset):
         if options or any(each not in (None, ()) for each in (*stated.values(), cap, entered)):
             raise ValueError("a Dataset's columns already have their roles, so it takes only the level")
@@ -98,9 +99,11 @@ def read_pilot(
     for note in pilot.parser.notes:
         warn(note)
     costs = Costs.of(schema.labels, getattr(agent, "action_costs", None), getattr(agent, "override_cost", 0.0))
-    is_own = is_same_outcome(schema, agent.schema_) or not pilot.table.matches(agent.schema_.reward)
+    is_own = is_own_outcome(schema, agent.schema_, pilot.table)
     predicted = agent.predicted_gain_ if is_own and cap is None and schema.until == agent.schema_.until else None
-    return PilotReading(**vars(reading(cases, outcome, guards, schema, level, costs if is_own else None, predicted)))
+    found = reading(cases, outcome, guards, schema, level, costs if is_own else None, predicted)
+    obstacles = (*dict.fromkeys(pilot.obstacles), *found.obstacles)
+    return PilotReading(**vars(replace(found, obstacles=obstacles, is_capped=cap is not None)))
 
 
 def open_pilot(agent: Agent, source: Any, stated: dict[str, Any], options: dict[str, Any]) -> PilotFile:
@@ -108,14 +111,24 @@ def open_pilot(agent: Agent, source: Any, stated: dict[str, Any], options: dict[
     roles = {role: options.pop(role, None) for role in (*COLUMNS, "recommendation")}
     wanted = [*input_names(agent.schema_), *COLUMNS.values(), COLUMN, stated.get("reward") or ""]
     table = read_table(source, wanted, {name: value for name, value in options.items() if name != "missing"})
-    return PilotFile(agent, table, with_outcome(agent.schema_, table, stated), roles, options)
+    pilot = PilotFile(agent, table, with_outcome(agent.schema_, table, stated), roles, options)
+    weight = pilot.schema.weight
+    if pilot.records and weight and table.matches(weight) and not stated.get("weight"):
+        warn(f"the pilot's cases count alike, and {weight!r} is not used. The final report takes it as weight")
+    return pilot
 
 
-def with_missing_outcomes(report: Diagnostics, found: Running) -> Diagnostics:
-    """A pilot's final verdict, like its running one, must survive what the missing outcomes could be."""
+def with_pilots_doubts(report: Diagnostics, found: Running) -> Diagnostics:
+    """A pilot's final verdict must survive what its running one must."""
     assert report.estimate is not None
     gain = report.estimate.versus_behavior
-    if report.verdict == NO_EVIDENCE or max(gain.low, -gain.high) > found.missing_doubt:
-        return report
-    text = f"Some drawn cases have no outcome yet, and those could move the gain by {found.missing_doubt:.2g}."
-    return replace(report, verdict=NO_EVIDENCE, warnings={"pending outcomes": text} | report.warnings)
+    doubts = {}
+    if report.verdict != NO_EVIDENCE and max(gain.low, -gain.high) <= found.missing_doubt:
+        text = f"Some drawn cases have no outcome yet, and those could move the gain by {found.missing_doubt:.2g}."
+        doubts["pending outcomes"] = text
+    if found.obstacles:
+        doubts["flawed pilot"] = " ".join(f"{each[0].upper()}{each[1:]}." for each in found.obstacles)
+    report = replace(report, verdict=NO_EVIDENCE if doubts else report.verdict, warnings=doubts | report.warnings)
+    if found.has_refusals:
+        report.warnings["refusals"] = "Some cases were not given what was drawn. The gain is that of the draw."
+    return report

@@ -17,6 +17,7 @@ from agents.evaluation.options import Options
 from agents.learners.agent import terms_of
 from agents.pilots.cases import Outcome, PilotCases, unsorted_order
 from agents.pilots.effects import Effect, effect_of, no_effect_yet, restricted
+from agents.pilots.sequences import normal_reach
 from agents.reports.guards import HARMED, WITHIN, GuardEffect
 from confounded_envs import Dataset
 from confounded_envs.data.schema import Schema
@@ -24,6 +25,8 @@ from confounded_envs.support import Array, check_range
 
 MAX_COLUMNS = 100
 LEAST_COMPLIANCE = 0.1
+FULL_COMPLIANCE = 0.95
+EVEN_ARMS = 0.99  # The confidence with which arms must differ from their chances, however often one looks.
 
 
 class Arm(NamedTuple):
@@ -51,6 +54,8 @@ class Running:
         is_exact: whether the outcome has known bounds, so that the level holds at any size.
         missing_doubt: how much the missing outcomes have widened each side of the interval.
         predicted: the gain that the log had predicted.
+        obstacles: what is wrong with the file. While there are any, it goes on.
+        is_net, is_capped: whether costs were taken off the outcome, and whether it was capped.
     """
 
     gain: Array
@@ -66,14 +71,23 @@ class Running:
     reasons: tuple[str, ...]
     is_exact: bool
     missing_doubt: float
+    obstacles: tuple[str, ...] = ()
+    is_net: bool = False
+    is_capped: bool = False
 
     @property
     def decision(self) -> str:
         """``"adopt"``, ``"stop"`` or ``"go on"``."""
+        if self.obstacles:
+            return "go on"
         statuses = {each.status for each in self.guards}
         if self.high[-1] < 0 or HARMED in statuses:
             return "stop"
         return "adopt" if self.low[-1] > 0 and statuses <= {WITHIN} else "go on"
+
+    @property
+    def has_refusals(self) -> bool:
+        return self.compliance is not None and self.compliance < FULL_COMPLIANCE
 
     @property
     def among_compliers(self) -> Interval | None:
@@ -106,7 +120,7 @@ class Running:
             "arms": [each._asdict() for each in self.arms],
             "among_compliers": compliers and _plain(compliers.value, compliers.low, compliers.high),
             "guards": [each.to_dict() for each in self.guards],
-            "reasons": list(self.reasons),
+            "reasons": [*self.obstacles, *self.reasons],
             "exact": self.is_exact,
         }
 
@@ -172,7 +186,21 @@ def reading(
         tuple(reasons),
         net is not None and net.bounds is not None,
         float(effect.doubt[-1]),
+        _uneven_arms(everyone),
+        bool(costs),
     )
+
+
+def _uneven_arms(cases: PilotCases) -> tuple[str, ...]:
+    """A case that was deleted cannot be counted as lost, but leaves its arm short."""
+    share = cases.share[cases.drawn]
+    if not len(share):
+        return ()
+    excess = cases.to_policy[cases.drawn].mean() - share.mean()
+    if abs(excess) <= normal_reach(np.mean(share * (1 - share)), np.array(len(share)), EVEN_ARMS) + 1 / len(share):
+        return ()
+    arm = "policy" if excess < 0 else "advice"
+    return (f"the {arm}'s arm has fewer cases than chance explains. Restore any rows that were deleted",)
 
 
 def _needs_missing(effect: Effect) -> bool:

@@ -16,7 +16,8 @@ from confounded_envs.data.schema import Schema
 
 
 def rival(found: Findings) -> str:
-    if lacks_adviser(found.data):
+    is_constant = found.agent.incumbent_ is not None and (found.data.recommendation == found.agent.incumbent_).all()
+    if lacks_adviser(found.data) or is_constant:
         return f"always {quoted(found.data.schema.labels[found.data.schema.control_action])}"
     return "the expert" if found.data.advised.any() else "the trial's random actions"
 
@@ -87,15 +88,15 @@ def _what_to_do(found: Findings) -> str:
         lead = f"Evidence of a gain{over}: use" if found.verdict == "gain" else f"No evidence of a gain{over} from"
         return f"{lead} {policy}."
     if found.verdict == "loss":
-        return "Evidence of a loss: follow the expert, and not this policy."
+        return f"Evidence of a loss: follow {rival(found)}, and not this policy."
     if found.verdict != "gain":
         why = "these data do not show that this policy does better" if changes.any() else "this policy never overrides"
-        return f"No evidence of a gain: keep following the expert, as {why}."
+        return f"No evidence of a gain: keep following {rival(found)}, as {why}."
     advice, action = np.unravel_index(changes.argmax(), changes.shape)
     how = "always" if np.count_nonzero(changes) == 1 else "most often"
     share = f"{found.override_share:.0%}" if found.override_share >= 0.01 else "under 1%"
     change = f"{how} with {quoted(labels[action])} in place of {quoted(labels[advice])}"
-    return f"Evidence of a gain: override the expert in {share} of decisions, {change}."
+    return f"Evidence of a gain: override {rival(found)} in {share} of decisions, {change}."
 
 
 def _what_it_gains(found: Findings, estimate: Estimate) -> str:

@@ -37,7 +37,7 @@ def cases_section(found: Findings) -> Section | None:
         body.append([str(arm["action"]), f"{arm['used']:,}", f"{arm['randomized']:,}", lost])
     tables = [Table(header, body)]
     if found.balance and len(arms := list(found.balance[0].means)) <= MAX_ARMS:
-        header = ["at baseline", *(f"mean if {data.schema.labels[a]}" for a in arms), "gap, in standard deviations"]
+        header = ["at baseline", *(f"mean if {a}" for a in arms), "gap, in standard deviations"]
         shown = found.balance[:BALANCE_ROWS]
         tables.append(
             Table(

@@ -42,7 +42,7 @@ PREDICTABLE = 0.98  # The state then all but fixes the advice, which can tell li
 MAX_EFFECT_ACTIONS = 8
 UNBALANCED = (0.001, 0.1)  # The level, and the least gap in standard deviations.
 #: Warnings that leave the verdict, and are still the first thing to know.
-PRESSING = ("ways disagree", "unbalanced arms", "unsettled guard")
+PRESSING = ("ways disagree", "unbalanced arms", "unsettled guard", "unlike populations")
 MANY_LOST = 0.02
 
 
@@ -124,11 +124,12 @@ def diagnose(
     balance = imbalances(data) if way is TRIAL else []
     found |= _imbalance_warning(balance, data) | _refit_warning(appraisal)
     decisive |= {"unbalanced arms"} & found.keys() if data.propensity is not None else set()
-    guards = guard_effects(agent, data, options) if estimate else []
+    guards = guard_effects(agent, recorded, options) if estimate else []
     found |= guard_warnings(guards)
     decisive |= {"harmed guard"} & found.keys()
     predictable = overlap.state_accuracy >= PREDICTABLE
-    if recorded.advised.any() and (predictable or (way is PROXIES and advice is not None and advice.rank == 0)):
+    is_unlinked = way is PROXIES and advice is not None and advice.rank == 0
+    if recorded.advised.any() and agent.incumbent_ is None and (predictable or is_unlinked):
         why = f"the state predicts {overlap.state_accuracy:.1%} of it" if predictable else "its link to W is not clear"
         found["uninformative recommendation"] = f"The recommendation may show nothing that the state does not: {why}."
 

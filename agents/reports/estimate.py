@@ -101,6 +101,10 @@ def entries_for(
             entries["policy"] = replace(policy._refit(data), saved=policy if is_saved else None)
         else:
             policy.check_compatible(data)
+            if options.costs and policy.schema_.reward != data.schema.reward:
+                warn(
+                    f"the costs were stated for {policy.schema_.reward!r}, and are taken off {data.schema.reward!r} too"
+                )
     elif refit:
         raise ValueError("only one of this package's agents can be refitted")
     if common is None:
@@ -121,6 +125,17 @@ def _must_refit(agent: Agent, data: Dataset) -> bool:
     """Refits for another outcome of the same cases would be another policy."""
     if not hasattr(agent, "schema_"):
         return True
-    is_renamed = agent.schema_.reward != data.schema.reward and not agent.fingerprint_.is_of(data)
-    is_other = is_renamed or agent.fingerprint_.has_other_rewards(data)
-    return data.probability is None and agent.fingerprint_.overlaps(data) and not is_other
+    if data.probability is not None:
+        return False
+    has_changed = agent.fingerprint_.has_other_rewards(data)
+    is_renamed = agent.schema_.reward != data.schema.reward
+    if has_changed and not is_renamed and data.intake is not None:  # The same column of a table, corrected.
+        return True
+    is_seen = agent.fingerprint_.overlaps(data)
+    is_other = has_changed or (is_renamed and not agent.fingerprint_.is_of(data))
+    if has_changed or (is_seen and is_other):
+        warn(
+            "the policy was learned from these same cases, for another outcome. As far as the two outcomes go "
+            "together, its gain is too high"
+        )
+    return is_seen and not is_other

@@ -154,6 +154,8 @@ def rule_section(found: Findings) -> Section | None:
     if UNRESTRICTED in found.comparisons:
         own, free = (figure(found.comparisons[name]) for name in (POLICY, UNRESTRICTED))
         text = [f"On held-out rows a rule of this depth gains {own}, and the unrestricted policy {free}."]
+        if getattr(found.agent, "budget", None) is not None:
+            text[0] += " That one has no budget. A rule overrides whole leaves, so a budget can cost it much."
     return Section("The rule", text, plots=[lambda: tree_plot(tree.lines(labels))], verbatim=tree.text(labels))
 
 

@@ -5,14 +5,19 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from agents.core.incumbent import with_incumbent
 from agents.evaluation.appraisal import appraise
 from agents.evaluation.intervals import Interval
 from agents.evaluation.options import Options
+from agents.methods.base import logged_chances
+from agents.regression.cells import is_discrete
 from agents.reports.pages import Section, Table, quoted
 from agents.reports.rounding import figure, span
 from confounded_envs import Dataset
 from confounded_envs.data.schema import Guard
-from confounded_envs.support import Array, progress
+from confounded_envs.support import Array, one_hot, progress
 
 WITHIN = "within its margin"
 HARMED = "harmed"
@@ -30,6 +35,7 @@ class GuardEffect:
     gain: Interval
     caveat: str | None = None
     lows: Array | None = None
+    is_worst_case: bool = False
 
     @property
     def status(self) -> str:
@@ -58,7 +64,9 @@ class GuardEffect:
     def __str__(self) -> str:
         text = f"{quoted(self.guard.name)} is {self.status}"
         if self.is_bounded:
-            text += f": its mean changes by {figure(self.change)} ({span(self.change)})"
+            text += (
+                f": {'at worst ' * self.is_worst_case}its mean changes by {figure(self.change)} ({span(self.change)})"
+            )
             text += f", and may {'fall' if self.guard.better == 'higher' else 'rise'} by {self.guard.margin:g}"
         return f"{text}. {self.caveat or ''}".strip()
 
@@ -69,10 +77,31 @@ def guard_effects(policy: Any, data: Dataset, options: Options) -> list[GuardEff
     for place, guard in enumerate(data.schema.guards):
         assert data.guard is not None
         progress(f"valuing the guard {guard.name}")
-        other = data.replace(reward=data.guard[:, place], survival=None)
-        estimate = appraise({"policy": policy}, other, replace(options, costs=None)).estimate
-        found.append(GuardEffect(guard, estimate.versus_behavior, next(iter(estimate.caveats), None)))
+        log = data.guard_logs[place] if data.guard_logs else data.replace(reward=data.guard[:, place], survival=None)
+        log = with_incumbent(log)
+        estimate = appraise({"policy": policy}, log, replace(options, costs=None)).estimate
+        caveats = list(estimate.caveats)
+        if not data.guard_logs and data.intake and any(data.intake.no_outcome):
+            caveats.append("Rows with no outcome were left out, and their guards with them: read the table itself.")
+        gain = _allowing_for_unseen_events(estimate.versus_behavior, policy, log)
+        found.append(GuardEffect(guard, gain, next(iter(caveats), None), is_worst_case=bool(estimate.bounds)))
     return found
+
+
+def _allowing_for_unseen_events(gain: Interval, policy: Any, log: Dataset) -> Interval:
+    """By the rule of three: an event that n cases have not shown may still befall 3 in n."""
+    if not is_discrete(log.reward[:, None], 2):
+        return gain
+    overrides = logged_chances(policy, log) * (1 - one_hot(log.recommendation, log.n_actions))
+    tried = one_hot(log.action, log.n_actions)
+    if (log.action != log.recommendation).any():
+        tried *= (log.action != log.recommendation)[:, None]
+    reach = (
+        3 * (np.ptp(log.reward) or 1.0) * (overrides.sum(axis=0) / np.maximum(tried.sum(axis=0), 3)).sum() / len(log)
+    )
+    low = min(gain.low, gain.value - reach)
+    high = max(gain.high, gain.value + reach)
+    return Interval(gain.value, max(gain.stderr, reach / 3), float(low), float(high))
 
 
 def guard_warnings(effects: list[GuardEffect]) -> dict[str, str]:

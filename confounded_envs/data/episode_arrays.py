@@ -53,6 +53,8 @@ class EpisodeArrays:
 
     #: Straight from a table, the position there of each step's row.
     table_rows: Array | None = None
+    #: Straight from a table that lacks some outcomes: for each guard, a log of all the rows that have that guard.
+    guard_logs: Sequence[Any] = ()
 
     def __init__(
         self,

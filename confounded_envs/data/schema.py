@@ -109,12 +109,12 @@ class Schema:
         allowed: for each action that is not always allowed, its label and the column that says where it is.
         offered: where stages offer different actions, the numbers of each step's.
         value_labels: for each column that a file labelled, its name and its (code, label) pairs.
-        good: the value of the outcome that earns 1.
+        good, bad: the value of the outcome that earns 1, and the one that earned 0 in the table it was learned from.
         event, until: for a censored time, the column that marks the events, and the time that rewards count up to.
         dropout: the column that marks the episodes that left early; false if none did, and ``None`` if not stated.
         stages: in a wide table, what the columns' names end in.
         group, group_identical: what tied rows together.
-        event_value: the value of ``event`` that marks an event, if the user named it.
+        event_value: the value of ``event`` that marks an event, if the user named it or it was 2.
         guards: the second outcomes.
     """
 
@@ -151,6 +151,7 @@ class Schema:
     group_identical: bool = False
     event_value: Any = None
     guards: tuple[Guard, ...] = ()
+    bad: Any = None
 
     @property
     def control_action(self) -> int:
@@ -164,7 +165,7 @@ class Schema:
     def spoken(self, feature: str) -> str:
         """Such as "diabetes is Yes", for the feature "diabetes=Yes"."""
         answers = self.answers(feature)
-        return answers[1] if answers else feature
+        return answers[1] if answers else feature.replace(" in order", ", by the order of its bands")
 
     def features(self, role: str) -> list[str]:
         return [name for column in getattr(self, role) for name in column.features]

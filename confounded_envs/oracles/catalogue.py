@@ -28,7 +28,7 @@ from confounded_envs.oracles.replay import ReplaySolver
 from confounded_envs.oracles.sepsis import SepsisSolver
 from confounded_envs.oracles.solver import NoExactValue, Solver
 
-SOLVERS: dict[type[Model], Callable[[Any], Solver]] = {
+SOLVERS: dict[type, Callable[[Any], Solver]] = {
     BinaryBandit: lambda model: EnumerationSolver(model.joint, model.mean_reward),
     Cases: ReplaySolver,
     Clinic: ClinicSolver,

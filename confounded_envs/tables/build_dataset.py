@@ -15,14 +15,14 @@ from confounded_envs.tables.censoring import Followed, restricted_times
 from confounded_envs.tables.encode_actions import encode_actions, is_blank, learn_labels, offered_actions, read_allowed
 from confounded_envs.tables.encode_features import Block, encode_features, joined, learn_features
 from confounded_envs.tables.episodes import Order, arrange, read_episodes, read_groups
-from confounded_envs.tables.events import read_events
+from confounded_envs.tables.events import implied_event_value, read_events, read_guard
 from confounded_envs.tables.follow_up import UNEVEN_ENDINGS, has_uneven_endings, note_missed_visits, read_outcomes
 from confounded_envs.tables.lost_outcomes import losses_of
 from confounded_envs.tables.parse_columns import Parser
 from confounded_envs.tables.parse_numbers import distinct
 from confounded_envs.tables.read_cells import read_table
 from confounded_envs.tables.roles import SINGLE_ROLES, Roles
-from confounded_envs.tables.spelling import find_labels
+from confounded_envs.tables.spelling import find_labels, plain
 from confounded_envs.tables.stages import CASE, STAGE, is_wide, lengthened, numbered_stages
 from confounded_envs.tables.suspicions import note_odd_numbers
 from confounded_envs.tables.table import Table
@@ -30,6 +30,7 @@ from confounded_envs.tables.table import Table
 RARELY_FOLLOWED = 0.05  # A chance of staying under observation.
 UNFOLLOWED = (0.1, 0.5)  # The shares of such cases that are too many: of all, and of one arm.
 LEAST_ARM = 20
+GUARD = "(guard)"
 
 
 def import_table(
@@ -53,17 +54,37 @@ def import_table(
     roles.check(table)
     table = table if like is None else table.labelled_like(like)
     arguments = _arguments(Parser(table, roles.numeric(), roles.missing, options), roles, like, group, group_identical)
+    guard_logs = []
+    if any(arguments["intake"].no_outcome):
+        guard_logs = [_guard_log(kind, table, arguments["schema"], each, options) for each in roles.guards]
     del table  # The text of a large file would otherwise be held while the Dataset copies its arrays.
     pa.default_memory_pool().release_unused()
+    data = _assembled(kind, arguments)
+    data.guard_logs = guard_logs
+    for note in data.notes:
+        warn(note)
+    return data
+
+
+def _assembled(kind: type[Log], arguments: dict[str, Any]) -> Log:
     for name in ("observation", "z", "w", "o0", "instrument", "mediator"):
         if blocks := arguments.pop(name):
             arguments[name] = joined(blocks, blocks[0].shape[1])
     rows = arguments.pop("rows")
     data = kind(arguments.pop("observation", None), **arguments)
     data.table_rows = rows
-    for note in data.notes:
-        warn(note)
     return data
+
+
+def _guard_log(kind: type[Log], table: Table, schema: Schema, guard: Guard, options: dict[str, Any]) -> Log:
+    """The table with this guard as its outcome. A death is often the very reason that the first outcome is missing."""
+    numbers = read_guard(Parser(table, [guard.name], schema.missing, options), guard.name)
+    table = replace(table, frame=table.frame.assign(**{GUARD: numbers}))
+    unrelated: dict[str, Any] = dict.fromkeys(("good", "bad", "event", "event_value", "until"))
+    like = replace(schema, reward=GUARD, minimize=guard.better == "lower", guards=(), **unrelated)
+    roles = Roles.of(like)
+    parser = Parser(table, roles.numeric(), roles.missing, options)
+    return _assembled(kind, _arguments(parser, roles, like, _group_like(table, like), like.group_identical))
 
 
 def _group_like(table: Table, like: Schema) -> str | None:
@@ -97,7 +118,7 @@ def _arguments(
     headers: dict[str, Any] = {role: table.column(name).name for role, name in roles.pairs() if role in SINGLE_ROLES}
     episode, times = read_episodes(parser, roles)
     randomized, propensity = _randomisation(parser, roles)
-    reward, event = _rewards(parser, roles, headers)
+    reward, event = _rewards(parser, roles, headers, like and like.bad)
 
     gaps = {"episode": episode < 0, "time": np.isnan(times.values), "action": is_blank(parser, headers["action"])}
     timed = arrange(table, episode, times.values, ~gaps["episode"] & ~gaps["time"])
@@ -147,7 +168,7 @@ def _arguments(
         group=group and str(table.column(group).name),
         group_identical=bool(group_identical),
         value_labels=table.labels_of([name for _, name in roles.pairs()]),
-        **roles.settings(dropout=False if roles.dropout is None and lost.any() else roles.dropout),
+        **roles.settings(**_learned_settings(parser, roles, lost)),
     )
     allowed = read_allowed(parser, schema, order)
     if allowed is not None and (broken := ~allowed[np.arange(len(rows)), action]).any():
@@ -195,6 +216,19 @@ def _arguments(
         "notes": parser.notes,
         "rows": rows,
     }
+
+
+def _learned_settings(parser: Parser, roles: Roles, lost: Array) -> dict[str, Any]:
+    """What this table shows of its own coding, so that a later one is read alike."""
+    found: dict[str, Any] = {}
+    if roles.dropout is None and lost.any():
+        found["dropout"] = False
+    if (event := roles.one("event")) and roles.event_value is None:
+        found["event_value"] = implied_event_value(parser, event)
+    if (reward := roles.one("reward")) and roles.good is not None:
+        others = parser.labelled(reward)[parser.indicator(reward, roles.good) == 0]
+        found["bad"] = plain(others.iloc[0]) if len(others) else None
+    return found
 
 
 def _features(
@@ -245,11 +279,11 @@ def _without_gaps(parser: Parser, roles: Roles, like: Schema | None, order: Orde
     return keep
 
 
-def _rewards(parser: Parser, roles: Roles, headers: dict[str, Any]) -> tuple[Array, Array]:
+def _rewards(parser: Parser, roles: Roles, headers: dict[str, Any], bad: Any) -> tuple[Array, Array]:
     """The rewards, and for a censored time whether its event was seen."""
     name = headers["reward"]
     if roles.good is not None:
-        return parser.indicator(name, roles.good), np.zeros(len(parser.table.frame))
+        return parser.indicator(name, roles.good, bad), np.zeros(len(parser.table.frame))
     reward = parser.numbers_or_answers(name, "name its good value with good, ")
     if not np.isin(reward[~np.isnan(reward)], (0, 1)).all():
         note_odd_numbers(parser, name, reward)
@@ -260,7 +294,7 @@ def _rewards(parser: Parser, roles: Roles, headers: dict[str, Any]) -> tuple[Arr
 
 
 def _guard(parser: Parser, guard: Guard, no_action: Array, left: Array, order: Order) -> Array:
-    values = read_outcomes(parser, guard.name, parser.numbers_or_answers(guard.name), no_action, left, order).reward
+    values = read_outcomes(parser, guard.name, read_guard(parser, guard.name), no_action, left, order).reward
     return values if guard.better == "higher" else 0.0 - values
 
 

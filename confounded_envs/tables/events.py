@@ -30,6 +30,22 @@ def read_events(parser: Parser, name: str, value: Any) -> Array:
     return np.where(known, seen * 1.0, np.nan)[places]
 
 
+def implied_event_value(parser: Parser, name: str) -> int | None:
+    """2, where events are coded 1 and 2. A later table that has only ones could not show that."""
+    keys = {label_key(cell) for cell in distinct(parser.labelled(name))[1]}
+    return 2 if keys - {""} == {"1", "2"} else None
+
+
+def read_guard(parser: Parser, name: str) -> Array:
+    """Numbers, Yes and No, or words such as Dead and Alive."""
+    places, cells = distinct(parser.labelled(name))
+    keys = [label_key(cell) for cell in cells]
+    if not any(keys) or not set(keys) <= EVENTS | CENSORED | {""}:
+        return parser.numbers_or_answers(name)
+    parser.notes.append(f"{name!r} was read as 1 for an event, such as a death, and 0 for none")
+    return np.array([key in EVENTS if key else np.nan for key in keys], dtype=float)[places]
+
+
 def _unnamed(parser: Parser, name: str, cells: list[Any]) -> Array:
     keys = [label_key(NUMBERING.sub("", cell) if isinstance(cell, str) else cell) for cell in cells]
     values = set(keys) - {""}

@@ -117,20 +117,27 @@ class Parser:
         """Floats, with NaN where a value is missing."""
         return self.checked(self.table.column(name), self.read(name), "Correct it, or declare it as missing")
 
-    def indicator(self, name: str, good: Any) -> Array:
-        """1 where a column of two values has the good one, by its label or its code, and otherwise 0."""
+    def indicator(self, name: str, good: Any, bad: Any = None) -> Array:
+        """1 where a column of two values has the good one, by its label or its code, and otherwise 0.
+
+        If the ``bad`` one is known, either may be absent, and no other may take its place.
+        """
         places, cells = distinct(self.labelled(name))
         values = list({label_key(cell): cell for cell in cells if text_key(cell)}.values())
         codes = {text_key(plain(code)): text for code, text in self.table.value_labels(name).items()}
         wanted = good if text_key(good) in map(text_key, values) else codes.get(text_key(plain(good)), good)
-        if len(values) > 2 or (place := find_labels([wanted], values)[0]) < 0:
+        is_good = find_labels(cells, [wanted]) == 0
+        is_known = np.array([bool(text_key(cell)) for cell in cells], dtype=bool)
+        if bad is not None:
+            is_other = is_known & ~is_good & (find_labels(cells, [bad]) < 0)
+            remedy = f"is neither {good!r} nor {bad!r}. Correct it, or declare it as missing"
+            self.refuse(self.labelled(name), is_other[places], remedy)
+        elif len(values) > 2 or not is_good.any():
             shown = [tidy(cell) for cell in values[:6]]
             raise ValueError(
                 f"good={good!r} must be one of two values of {name!r}, which has {shown}: declare any other as missing"
             )
-        return np.array([label_key(x) == label_key(values[place]) if text_key(x) else np.nan for x in cells], float)[
-            places
-        ]
+        return np.where(is_known, is_good * 1.0, np.nan)[places]
 
     def numbers_or_answers(self, name: str, option: str = "") -> Array:
         """The same, or 1 and 0 for a column of Yes and No."""

@@ -10,6 +10,7 @@ import pytest
 import agents
 import confounded_envs as ce
 from agents.pilots.sequences import betting_bound
+from agents.ways.trial.scrutiny import imbalances
 
 pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 TIDY = frozenset()
@@ -130,3 +131,78 @@ def test_advice_that_is_only_the_draw_is_no_advice():
     with pytest.warns(ce.DataWarning, match="no adviser"):
         agent = agents.SuperAgent().fit(ce.Dataset.from_table(table, recommendation="advice", **roles))
     assert (agent.predict(table[table.x > 0.3]) == "mail").mean() > 0.95
+
+
+@pytest.mark.parametrize(
+    ("spoil", "reason"),
+    [
+        (lambda rows, is_policy: rows[~is_policy | (rows.days < 16)], "fewer cases than chance"),
+        (lambda rows, is_policy: rows.assign(days=rows.days.mask(is_policy & (rows.u > 1), -99)), "declare it"),
+    ],
+    ids=["deleted rows", "a missing code"],
+)
+def test_a_spoiled_file_gives_no_decision(spoil, reason, agent):
+    table = pilot_study.piloted(TIDY, 3000, 0, 0, seed=0)
+    found = agents.read_pilot(agent, spoil(table, table.action != table.advice))
+    assert found.decision == "go on" and reason in found.obstacles[0]
+
+
+def test_a_pilot_says_nothing_of_another_policy(pilot):
+    other = agents.SuperAgent(budget=0.1).fit(pilot_study.logged(pilot, TIDY, np.random.default_rng(0)))
+    with pytest.raises(ValueError, match="another policy"):
+        agents.read_pilot(other, pilot)
+
+
+@pytest.mark.parametrize(("form", "now"), [("%d/%m/%Y", "10/04/2026"), ("%Y%m%d", "2026-04-10")])
+def test_dates_are_read_as_they_were_written(form, now, agent, pilot):
+    """Ten cases come in each day from 1 January, and 10 April is the hundredth day."""
+    days = pd.Timestamp("2026-01-01") + pd.to_timedelta(pilot.id // 10, "D")
+    options = {"date_format": form} if "/" in form else {}
+    dated = pilot.assign(entered=days.dt.strftime(form))
+    assert len(agents.read_pilot(agent, dated, entered="entered", takes=30, now=now, **options).gain) == 700
+
+
+def final_report(superrl, agent, table, *flags):
+    agent.save("policy")
+    table.to_csv("pilot.csv", index=False)
+    return json.loads(superrl("value", "policy", "pilot.csv", *flags, "--json").stdout)
+
+
+def test_a_guard_counts_the_dead_who_have_no_outcome(agent, superrl):
+    table = pilot_study.piloted(TIDY, 1500, pilot_study.EFFECT, 0.2, seed=0)
+    found = final_report(
+        superrl, agent, table.assign(days=table.days.mask(table.died == 1)), "--guard", "died:lower:0.01"
+    )
+    (guard,) = found["guards"]
+    assert guard["status"] == "harmed" and guard["low"] < 0.2 * table.drawn.mean() < guard["high"]
+    assert "wrong propensity" not in found["warnings"]
+
+
+def test_a_guard_with_no_event_follows_the_rule_of_three(agent, pilot, superrl):
+    (guard,) = final_report(superrl, agent, pilot.assign(died="Alive"), "--guard", "died:lower:0.001")["guards"]
+    overridden = (pilot.action != pilot.advice).sum()
+    assert guard["status"].startswith("not yet") and guard["high"] >= 0.95 * 3 / overridden * pilot.drawn.mean()
+
+
+def test_costs_are_not_taken_off_another_outcome(superrl):
+    rng = np.random.default_rng(0)
+    agent = agents.SuperAgent(override_cost=0.5).fit(pilot_study.logged(pilot_study.patients(rng, 2000), TIDY, rng))
+    table = pilot_study.patients(rng, 1000)
+    table = table.join(agent.pilot(table, seed=0)).assign(days=1.0, alive=rng.random(1000) < 0.9)
+    gain = final_report(superrl, agent, table, "--reward", "alive", "--maximize")["estimate"]["versus_behavior"]
+    assert abs(gain["value"]) < 3 * gain["stderr"] < 0.5 * table.drawn.mean()
+
+
+@pytest.mark.parametrize("is_pilot", [True, False], ids=["a pilot", "a trial with a mask"])
+def test_arms_are_balanced_where_the_actions_on_offer_differ_by_case(is_pilot):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=2000)
+    offered = np.where(x > 0, 3, 2)
+    action = rng.integers(2, size=2000) * (offered - 1) if is_pilot else rng.integers(offered)
+    roles = (
+        {"propensity": np.full(2000, 0.5)}
+        if is_pilot
+        else {"propensity": 1 / offered, "allowed": np.arange(3) < offered[:, None]}
+    )
+    (found,) = imbalances(ce.Dataset(x, action, rng.normal(size=2000), recommendation=0 * action, **roles))
+    assert found.p_value > 0.01

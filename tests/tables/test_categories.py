@@ -64,3 +64,24 @@ def test_an_event_may_be_coded_in_many_ways(codes, event):
 
 def test_a_label_with_a_comma_is_listed_in_quotes():
     assert listing(["fluids", "fluids, vasopressors"]) == 'fluids, "fluids, vasopressors"'
+
+
+def test_a_later_table_keeps_the_first_ones_coding():
+    table = pd.DataFrame({"arm": [0, 1] * 50, "days": np.arange(1.0, 101), "status": [1, 2, 2, 1] * 25})
+    timed = ce.Dataset.from_table(table, action="arm", reward="days", event="status", until=20, randomized=True)
+    assert ce.Dataset.from_table(table.assign(status=1), like=timed.schema).reward == pytest.approx(20)
+
+    table["went"] = np.where(table.status == 1, "Home", "Died")
+    worded = ce.Dataset.from_table(table, action="arm", reward="went", good="Home", randomized=True)
+    assert not ce.Dataset.from_table(table.assign(went="Died"), like=worded.schema).reward.any()
+    with pytest.raises(ValueError, match="neither 'Home' nor 'Died'"):
+        ce.Dataset.from_table(table.replace("Died", "pending"), like=worded.schema)
+
+
+def test_outcomes_that_each_arm_loses_from_other_cases_give_a_caveat():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.normal(size=2000), "arm": rng.integers(2, size=2000), "y": rng.normal(size=2000)})
+    table["y"] = table.y.mask((table.arm == (table.x > 0)) & (table.y < -0.5))
+    data = ce.Dataset.from_table(table, state="x", action="arm", reward="y", randomized=True)
+    found = agents.estimate_value(lambda history: (history.observation[:, 0] > 0) * 1, data)
+    assert "other kinds of case" in found.caveats[0]

@@ -94,7 +94,7 @@ class UnconfoundedDesign:
         usual = prediction.chances
         count = len(prediction.chances)
         shared = state.join(Factors.alternatives(2 * (usual[1:] - 1 / count), Kind.EXPERT))
-        preferences = [centred_logs(usual) / 2, 2 * (usual - 1 / count)]
+        preferences: list[Array] = [centred_logs(usual) / 2, 2 * (usual - 1 / count)]
         likeliest = usual.argmax(axis=0)
         if self.recall:
             end = rows.state.shape[1] - with_clock(rows.z, 0, self.horizon).shape[1]

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 
 from agents.core.folds import clusters
+from agents.models.strength import Strength
 from agents.regression.cells import cell_sums
 from agents.regression.sample import sample_of
 from agents.ways.checks import STRICT_LEVEL, Check, Scrutiny
 from confounded_envs import Dataset
+from confounded_envs.support import Array
 
 LEAST_ARM = 10
 
@@ -20,7 +22,7 @@ class Imbalance(NamedTuple):
     """``size`` is the widest gap between two of the ``means``, in standard deviations. p allows for all features."""
 
     feature: str
-    means: dict[int, float]
+    means: dict[str, float]
     size: float
     p_value: float
 
@@ -41,10 +43,12 @@ def _propensities(data: Dataset) -> Check | None:
         excesses.append(inverse * (taken == data.recommendation[rows]) - 1)
     # Where the rarer action is missing by chance, the sample's own spread is far too small.
     floors = [max(np.mean(1 / (1 - 1 / inverse) + inverse) - 4, 0), *[0.0] * (len(excesses) - 1)]
+    # Rows that were left out for their missing outcomes may all have been of one arm.
+    slack = sum(data.intake.no_outcome) / len(rows) if data.intake else 0.0
     scores = []
     for excess, floor in zip(excesses, floors, strict=True):
         totals = np.bincount(cluster, weight * (excess - np.average(excess, weights=weight)))
-        scores.append(weight @ excess / np.sqrt(max(totals @ totals, floor * weight @ weight) + 1e-6))
+        scores.append(weight @ (excess - slack) / np.sqrt(max(totals @ totals, floor * weight @ weight) + 1e-6))
     failure = (
         "The actions do not match the stated propensity. It must be the chance of the action that was drawn, and where "
         "some did not comply, give the draw as the action or as an instrument"
@@ -53,16 +57,33 @@ def _propensities(data: Dataset) -> Check | None:
     return Check("wrong propensity", "The actions match the stated propensity", p_value, failure, STRICT_LEVEL)
 
 
+def _arms(data: Dataset) -> tuple[Array, Array, list[str]]:
+    """First rows that had a chance of every arm, each one's arm, and the arms' names.
+
+    A pilot draws between the advice and one other action, which differs from case to case. Those are its two arms.
+    """
+    rows = data.starts[data.randomized[data.starts]]
+    if data.allowed is not None:
+        rows = rows[data.allowed[rows][:, np.unique(data.action[rows])].all(axis=1)]
+    if len(rows) and data.n_actions > 2 and data.propensity is not None and data.propensity[rows].all():
+        choices = np.mean(1 / data.propensity[rows])
+        if data.advised[rows].all() and choices < len(np.unique(data.action[rows])) - 0.5:
+            rows = rows if choices < 2.5 else rows[:0]
+            return rows, (data.action != data.recommendation)[rows] * 1, ["advised", "overridden"]
+    return rows, data.action[rows], [str(label) for label in data.schema.labels]
+
+
 def imbalances(data: Dataset) -> list[Imbalance]:
-    """Of each feature at the first step, between the actions drawn. The largest come first.
+    """Of each feature at the first step, between the arms. The largest come first.
 
     With stated chances the rows are weighted by them, and rows are compared within each advice.
     """
-    rows = data.starts[data.randomized[data.starts]]
-    tried = [a for a in range(data.n_actions) if (data.action[rows] == a).sum() >= LEAST_ARM]
+    rows, arm, labels = _arms(data)
+    tried = [each for each in range(len(labels)) if (arm == each).sum() >= LEAST_ARM]
     if len(tried) < 2:
         return []
-    rows = rows[np.isin(data.action[rows], tried)]
+    rows = rows[np.isin(arm, tried)]
+    arm = arm[np.isin(arm, tried)]
     weight = sample_of(data, rows).weight
     cluster = clusters(data)[data.episode[rows]]
     if data.propensity is not None and data.propensity[rows].all():
@@ -70,14 +91,9 @@ def imbalances(data: Dataset) -> list[Imbalance]:
     names = [name for role in ("state", "z", "w") for name in data.schema.features(role)]
     X = np.hstack([data.observation, data.z, data.w])[rows]
     advice = data.recommendation[rows] * data.advised[rows]
-    centred = (
-        X
-        - (
-            cell_sums(advice, X, data.n_actions, weight)
-            / (np.bincount(advice, weight, data.n_actions)[:, None] + 1e-300)
-        )[advice]
-    )
-    shares = np.array([weight * (data.action[rows] == a) / weight[data.action[rows] == a].sum() for a in tried])
+    totals = np.bincount(advice, weight, data.n_actions)[:, None] + 1e-300
+    centred = X - (cell_sums(advice, X, data.n_actions, weight) / totals)[advice]
+    shares = np.array([weight * (arm == each) / weight[arm == each].sum() for each in tried])
     means = shares @ centred
     spread = X.std(axis=0) + 1e-300
     contrast = shares[means.argmax(axis=0)] - shares[means.argmin(axis=0)]
@@ -85,8 +101,9 @@ def imbalances(data: Dataset) -> list[Imbalance]:
     gaps = np.ptp(means, axis=0)
     comparisons = len(names) * len(tried) * (len(tried) - 1)
     chances = np.minimum(comparisons * stats.norm.sf(gaps / errors), 1)
+    arms = [labels[each] for each in tried]
     found = (
-        Imbalance(name, dict(zip(tried, (shares @ X[:, k]).tolist(), strict=True)), gaps[k] / spread[k], chances[k])
+        Imbalance(name, dict(zip(arms, (shares @ X[:, k]).tolist(), strict=True)), gaps[k] / spread[k], chances[k])
         for k, name in enumerate(names)
     )
     return sorted(found, key=lambda each: -each.size)
@@ -94,3 +111,18 @@ def imbalances(data: Dataset) -> list[Imbalance]:
 
 class TrialScrutiny(Scrutiny):
     tests = (_propensities,)
+
+    def doubts(self, data: Dataset, strengths: dict[Any, Strength], matter: Array) -> dict[str, str]:
+        """With no advice in the trial, its cases' being better off would pass for the expert's being wrong."""
+        logged = data.reward[~data.randomized]
+        arms = [data.reward[data.randomized & ~data.advised & (data.action == each)] for each in range(data.n_actions)]
+        if min(map(len, [logged, *arms])) < LEAST_ARM:
+            return {}
+        if any(
+            stats.ttest_ind(arm, logged, equal_var=False, alternative="greater").pvalue > STRICT_LEVEL for arm in arms
+        ):
+            return {}
+        return {
+            "unlike populations": "Every arm of the trial does better than the log. Either the expert is worse than "
+            "any one action for everyone, or the trial's cases differ from the log's, and then the gain is false."
+        }
