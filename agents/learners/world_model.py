@@ -43,7 +43,7 @@ class WorldModelAgent(Agent):
         discount: what a reward is worth for each step that it is delayed.
 
     Attributes:
-        hidden_size_: how many directions of U it found.
+        hidden_size_: how many directions of U it found, or how many kinds.
     """
 
     use_recommendation: bool = True

@@ -73,17 +73,17 @@ class WorldMethod(Method):
         """Each fold is scored by a model of its own. How far those differ counts as variance."""
         data = folds.evidence.data
         side_by_side(trial_of, [folds.parts(k)[1] for k in folds], len(data.action))
-        scores = {name: np.empty(len(data)) for name in folds.names}
-        followed = np.array_equal(data.action, data.recommendation)
+        scores = {name: np.empty(len(data)) for name in (*folds.names, *["behavior"] * bool(data.advised.any()))}
         gains = []
         for k in folds:
             progress(f"simulating: {k + 1} of {folds.count}")
             part = folds.parts(k)[1]
             trial = trial_of(part)
             following = trial.scores(follow)
-            # The logged returns give the expert's value exactly, so only gains need the model.
-            base = np.add.reduceat(part.data.reward, part.data.starts) - following if followed else 0
+            base = trial.experts_scores() - following
             found: dict[str, Any] = {name: trial.scores(policy) for name, policy in folds.policies(k).items()}
+            if "behavior" in scores:
+                found["behavior"] = following
             for name, own in found.items():
                 scores[name][folds.fold == k] = base + own
             gains.append(np.average(found["policy"] - following, weights=part.data.weight))

@@ -29,7 +29,7 @@ from agents.ways.catalogue import TRIAL
 from agents.ways.trial.model import unconfounded_rows
 from confounded_envs import History
 from confounded_envs.rollouts.policy import follow
-from confounded_envs.support import Array, counted, progress
+from confounded_envs.support import Array, progress
 
 LEAST_ROWS = 500
 MAX_COLUMNS = 300  # Of the state, Z and W together, with one for each level of a category.
@@ -66,7 +66,7 @@ class WorldPlan(Proposal):
         return (worth if history.allowed is None else np.where(history.allowed, worth, -np.inf)).argmax(axis=1)
 
     def describe(self) -> dict[str, Any]:
-        text = f"a plan in a learned world, with {counted(self.hidden_size, 'direction')} of U"
+        text = f"a plan in a learned world, with a U of size {self.hidden_size}"
         return {"model": text, "uses_history": True}
 
     @property
@@ -97,8 +97,10 @@ def _persistence(evidence: Evidence) -> float:
     return persistence(evidence.numeric.data)
 
 
-def _prepared(evidence: Evidence) -> Preparation:
-    return Preparation.fit(evidence.data, evidence.encoding)
+def _prepared(evidence: Evidence) -> list[Preparation]:
+    """One for each form that U may have."""
+    continuous = Preparation.fit(evidence.data, evidence.encoding)
+    return [each for each in (continuous, continuous.with_kinds(evidence.data)) if each]
 
 
 def _checked_world(evidence: Evidence) -> World:

@@ -82,6 +82,31 @@ class Laws(NamedTuple):
         size = out.shape[1] // 2
         return Normal(out[:, :size], softplus(out[:, size:] + 0.6) + LEAST_DRIFT)
 
+    @property
+    def has_kinds(self) -> bool:
+        """Whether U is one of a few kinds, as indicators. If not, it is a few numbers."""
+        return "kinds" in self.fixed
+
+    def first_kind_logits(self, state: Tensor, clock: Tensor, first: Tensor) -> Tensor:
+        return 2 * forward(self.nets["start"], joined(state, clock, first[:, None])) + self.fixed["kinds"]
+
+    def next_kind_logits(self, state: Tensor, u: Tensor, action: Tensor, move: Tensor) -> Tensor:
+        staying = 2 * self.nets["retention"]["bias"] + self.fixed["retention"]
+        return 2 * forward(self.nets["drift"], joined(state, u, move), action) + staying * u
+
+    def first_u(self, state: Tensor, clock: Tensor, noise: Tensor) -> Tensor:
+        first = 0 * clock[:, 0] + 1
+        if self.has_kinds:
+            return drawn_kind(self.first_kind_logits(state, clock, first), noise)
+        law = self.start(state, clock, first)
+        return law.mean + law.spread * noise
+
+    def next_u(self, state: Tensor, u: Tensor, action: Tensor, move: Tensor, noise: Tensor) -> Tensor:
+        if self.has_kinds:
+            return drawn_kind(self.next_kind_logits(state, u, action, move), noise)
+        drift = self.drift(state, u, action, move)
+        return (self.retention * u + drift.mean + drift.spread * noise).clip(-8, 8)
+
     def proxy(self, role: str, state: Tensor, u: Tensor) -> Mixed:
         out = forward(self.nets[role], joined(state, u)) + u @ self.fixed[f"{role} loadings"]
         return Mixed.of(out, self.fixed[f"{role} groups"], self.fixed[f"{role} floors"])
@@ -168,6 +193,14 @@ class Laws(NamedTuple):
         if not len(values := fixed["reward values"]):
             return Normal(mean, spread)
         return Normal(values[0] + (values[1] - values[0]) * (1e-5 + (1 - 2e-5) * sigmoid(mean)), spread)
+
+
+def drawn_kind(logits: Tensor, noise: Tensor) -> Tensor:
+    """As indicators. The first column of the ``noise`` is uniform from -1 to 1, so that its opposite is too."""
+    odds = logits.__array_namespace__().exp(logits - logits.max(axis=1)[:, None])
+    totals = odds.cumsum(axis=1)
+    is_reached = (totals >= (noise[:, :1] + 1) / 2 * totals[:, -1:]).astype(logits.dtype)
+    return is_reached - joined(0 * is_reached[:, :1], is_reached[:, :-1])
 
 
 def _at_least(spread: Tensor, floor: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ See "The world model" in docs/method.md.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from agents.encoding.encoding import Encoding
 from agents.models.world.coding import Coder, Logged, clock_of
 from agents.models.world.floors import proxy_floors, reward_floors, reward_limits
 from agents.models.world.hidden_size import MAX_SIZE, shared_directions
+from agents.models.world.kinds import guessed_kinds
 from agents.regression.sample import sample_of
 from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
@@ -93,7 +94,27 @@ class Preparation:
 
     @property
     def hidden_size(self) -> int:
-        return self.directions.shape[1]
+        """U's directions, or its kinds."""
+        return len(self.fixed["drift"])
+
+    def with_kinds(self, data: Dataset) -> Preparation | None:
+        """The same for a U that is one of a few kinds, unless the log shows no sign of that."""
+        if not self.w.size:
+            return None
+        rows = self.logged(data)
+        kinds = guessed_kinds(rows, is_discrete=not len(self.w.centre))
+        if kinds is None:
+            return None
+        staying = np.average((kinds * np.roll(kinds, -1, axis=0)).sum(axis=1), weights=rows.goes_on)
+        count = kinds.shape[1]
+        own = {
+            "kinds": np.log(kinds.mean(axis=0) + 1e-3),
+            "retention": np.full(count, logit(staying.clip(0.5, MAX_RETENTION)) + np.log(count - 1)),
+            "drift": np.ones(count),
+            "z loadings": _loadings(rows.z, len(self.z.centre), kinds),
+            "w loadings": _loadings(rows.w, len(self.w.centre), kinds),
+        }
+        return replace(self, fixed=self.fixed | {name: value.astype(np.float32) for name, value in own.items()})
 
     def clock(self, t: Any, count: int) -> Array:
         return clock_of(np.broadcast_to(t, count).astype(np.float32), self.horizon)

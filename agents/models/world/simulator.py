@@ -81,7 +81,7 @@ class LearnedModel(Model):
         )
         is_last = luck.ending >= found.goes_on
         mean, spread = (np.where(is_last, *each) for each in zip(found.last_reward, found.running_reward, strict=True))
-        following = self._situation(rng, found.state, found.u, now.t + 1, is_last)
+        following = self._situation(rng, found.state, found.u, now.t + 1, is_last & (at_horizon == 0))
         return following, prepared.drawn_rewards(mean, spread, rng)
 
     def is_terminal(self, now: Any) -> Array | None:

@@ -32,7 +32,7 @@ class Luck(NamedTuple):
         move = Noise(
             _normals(rng, shape, len(laws.fixed["step"])), _gumbels(rng, shape, len(laws.fixed["state groups"]))
         )
-        drift = _normals(rng, shape, len(laws.fixed["drift"]))
+        drift = hidden_noise(rng, laws, shape)
         ending = rng.random(shape, dtype=np.float32)
         allowed = rng.logistic(size=(*shape, len(laws.nets["allowed"]["bias"]))).astype(np.float32)
         return cls(z, advice, move, drift, ending, allowed.clip(-SURE_LOGIT, SURE_LOGIT))
@@ -48,6 +48,12 @@ def _normals(rng: np.random.Generator, shape: tuple[int, ...], columns: int) -> 
 
 def _gumbels(rng: np.random.Generator, shape: tuple[int, ...], columns: int) -> Tensor:
     return rng.gumbel(size=(*shape, columns)).astype(np.float32)
+
+
+def hidden_noise(rng: np.random.Generator, laws: Laws, shape: tuple[int, ...]) -> Tensor:
+    if laws.has_kinds:
+        return 2 * rng.random((*shape, 1), dtype=np.float32) - 1
+    return _normals(rng, shape, len(laws.fixed["drift"]))
 
 
 def noise_for(rng: np.random.Generator, laws: Laws, role: str, shape: tuple[int, ...]) -> Noise:
@@ -94,8 +100,7 @@ def outcome(
     """``at_horizon`` is 1 in the rows of the last step."""
     law = laws.move(state, u, action)
     move = laws.coupled(law.draw(luck.move), action)
-    drift = laws.drift(state, u, action, move)
-    following_u = (laws.retention * u + drift.mean + drift.spread * luck.drift).clip(-8, 8)
+    following_u = laws.next_u(state, u, action, move, luck.drift)
     goes_on = (1 - at_horizon) * sigmoid(-laws.ending_logit(state, u, action))
 
     extra = laws.last_reward(state, u, action, 1 - at_horizon)

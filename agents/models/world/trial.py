@@ -38,10 +38,11 @@ class _Visits(NamedTuple):
 
 @dataclass
 class _Errors:
-    """One draw of U on the log: each row's features, and by how much its outcome beat the model's."""
+    """One draw of U on the log: each row's features, by how much its outcome beat the model's, and what should follow."""
 
     features: Array
     surprise: Array
+    to_come: Array
 
 
 class Trial:
@@ -137,12 +138,12 @@ class Trial:
         t = self.data.t
         u, following = self.world.hidden_draws(rows, rng)
         luck = Luck.draw(rng, self.world.laws, (len(u),))
-        expected = np.mean(
-            [self._worth(x, t) for x in self._outcomes(rows.state, u, self.data.action, t, luck)], axis=0
-        )
+        outcomes = self._outcomes(rows.state, u, self.data.action, t, luck)
+        expected = np.mean([self._worth(each, t) for each in outcomes], axis=0)
+        to_come = expected - np.mean([each.reward for each in outcomes], axis=0)
         onward = self._value_features(self._features(np.roll(rows.state, -1, axis=0), following, t + 1)) @ self.value
         surprise = (rows.reward + rows.goes_on * onward - expected) * (rows.goes_on + rows.last)
-        return _Errors(self._features(rows.state, u, t), surprise)
+        return _Errors(self._features(rows.state, u, t), surprise, to_come)
 
     def _returns(self, visits: _Visits, discount: float = 1.0) -> Array:
         """Each simulated episode's. The value network takes out most of the noise, and leaves the mean as it is."""
@@ -176,6 +177,21 @@ class Trial:
         simulated = self.prepared.reward_unit * self._returns(visits, discount) - paid
         corrections = self._corrections(self._demand(visits, mass) - self._demand(self.expert, self.expert.alive))
         return simulated.mean() + self._spread(simulated) + self.prepared.reward_unit * corrections
+
+    def experts_scores(self) -> Array:
+        """The logged returns, with the model's own future for an episode that was cut. Where the advice was not
+        always followed, the simulated value with its correction.
+        """
+        data = self.data
+        unit = self.prepared.reward_unit
+        corrections = unit * self._corrections(self._demand(self.expert, self.expert.alive))
+        if (data.action != data.recommendation).any():
+            return self.scores(follow) + corrections
+        last = data.starts + data.lengths - 1
+        is_cut = data.truncated & (data.lengths < self.world.steps)
+        to_come = unit * is_cut * np.mean([each.to_come[last] for each in self.errors], axis=0)
+        unseen_share = max(1 - data.lengths.mean() / self.expert.alive.sum(axis=0).mean(), 0) * is_cut.any()
+        return np.add.reduceat(data.reward, data.starts) + to_come + unseen_share * corrections
 
     def _spread(self, simulated: Array) -> Array:
         """The simulation's own noise, laid on the logged episodes so that it adds to the standard error."""

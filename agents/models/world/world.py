@@ -17,6 +17,7 @@ from agents.models.world.coding import Logged
 from agents.models.world.laws import Laws
 from agents.models.world.networks import Network
 from agents.models.world.preparation import Preparation
+from agents.models.world.stepping import hidden_noise
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
@@ -48,9 +49,15 @@ class World:
     examples: Array
 
     @classmethod
-    def fit(cls, prepared: Preparation, data: Dataset, held_out: Dataset, rng: np.random.Generator) -> World:
-        laws, schedule = training("fitting").fit_laws(prepared, prepared.logged(data), prepared.logged(held_out), rng)
-        return cls._of(prepared, laws, schedule, data, rng)
+    def fit(cls, forms: list[Preparation], data: Dataset, held_out: Dataset, rng: np.random.Generator) -> World:
+        """Of the ``forms`` that U may have, the one under which the held-out episodes are likeliest."""
+        fitting = training("fitting")
+        rows = forms[0].logged(data)
+        held_out_rows = forms[0].logged(held_out)
+        fits = [(prepared, *fitting.fit_laws(prepared, rows, held_out_rows, rng)) for prepared in forms]
+        if len(fits) > 1:
+            fits.sort(key=lambda fit: fitting.misfit_of(fit[1], held_out_rows))
+        return cls._of(*fits[0], data, rng)
 
     def refitted(self, data: Dataset, rng: np.random.Generator) -> World:
         """Trained on, on a larger log."""
@@ -84,8 +91,8 @@ class World:
     def first_states(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         """Coded states, and U."""
         state = self.prepared.state(self.starts[rng.integers(len(self.starts), size=count)])
-        first = self.laws.start(state, self.prepared.clock(0, count), np.ones(count, dtype=np.float32))
-        return state, first.mean + first.spread * rng.standard_normal(first.mean.shape, dtype=np.float32)
+        noise = hidden_noise(rng, self.laws, (count,))
+        return state, self.laws.first_u(state, self.prepared.clock(0, count), noise)
 
     def coverage(self, rows: Logged, rng: np.random.Generator) -> novelty.Coverage:
         return novelty.Coverage.fit(rows, self.hidden_draws(rows, rng)[0], rng)

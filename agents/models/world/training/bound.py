@@ -37,7 +37,7 @@ def bound(laws: Laws, stretches: Logged, noise: Tensor) -> tuple[Tensor, Tensor]
     flat_u = u.reshape(steps * count, -1)
     prior = arriving(start, laws.drift(rows.state, flat_u, rows.action, rows.move))
     prior = Normal(prior.mean + retained * jnp.roll(u, 1, axis=0), prior.spread)
-    return by_step(_log_chances(laws, rows, flat_u)) - _divergence(posterior, prior).sum(axis=2), u
+    return by_step(log_chances(laws, rows, flat_u)) - _divergence(posterior, prior).sum(axis=2), u
 
 
 def _reading(laws: Laws, rows: Logged) -> tuple[Tensor, Tensor]:
@@ -87,7 +87,7 @@ def _flag_log_chance(logit: Tensor, flag: Tensor) -> Tensor:
     return flag * logit - jax.nn.softplus(logit)
 
 
-def _log_chances(laws: Laws, rows: Logged, u: Tensor) -> Tensor:
+def log_chances(laws: Laws, rows: Logged, u: Tensor) -> Tensor:
     """Of all that each row shows, given its U."""
     state = rows.state
     action = rows.action

@@ -18,6 +18,7 @@ from agents.models.world.laws import Laws
 from agents.models.world.networks import Network, Tensor, network
 from agents.models.world.preparation import Preparation
 from agents.models.world.training.bound import bound
+from agents.models.world.training.kinds import likelihood
 from agents.models.world.training.penalties import Penalties, Strengths, penalty
 from agents.models.world.world import Schedule
 from agents.regression.gradients import QUICK_COMPILE, Layout
@@ -62,6 +63,10 @@ def blank_nets(prepared: Preparation, rows: Logged, rng: np.random.Generator) ->
         "last reward": network(rng, state + u + 1, 2, hidden, actions),
         "reading": network(rng, 2 * state + z + w + 3 + actions, 2 * u, [WIDTH], actions),
     }
+    if "kinds" in prepared.fixed:
+        del nets["reading"]
+        nets["start"] = network(rng, state + 3, u, [WIDTH // 2])
+        nets["drift"] = network(rng, 2 * state + u, u, [WIDTH // 2], actions)
     if len(prepared.fixed["reward limits"]):
         nets["tail"] = network(rng, state + u + 1, 1, [WIDTH // 2], actions)
     return nets
@@ -81,7 +86,8 @@ def _update(
 
     def loss(weights: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
         nets = layout.nets(weights)
-        each, u = bound(Laws(nets, fixed), stretches, noise)
+        laws = Laws(nets, fixed)
+        each, u = (likelihood if laws.has_kinds else bound)(laws, stretches, noise)
         misfit = -(each * stretches.weight).mean()
         return misfit + penalty(weights, nets, strengths), (misfit, u)
 
@@ -98,6 +104,7 @@ class _Run:
         self.layout = Layout.of(laws.nets)
         self.rng = rng
         self.fixed = laws.fixed
+        self.stretches = STRETCHES // 2 if laws.has_kinds else STRETCHES  # Each row is then worked out for every kind.
         self.on_device = jax.device_put(laws.fixed)
         self.penalties = Penalties(self.layout)
         self.unpenalised = jax.device_put(self.penalties.strengths(np.zeros(self.penalties.groups), np.inf))
@@ -115,7 +122,7 @@ class _Run:
     def train(self, rows: Logged, rates: Array, scales: Array) -> None:
         strengths = jax.device_put(self.penalties.strengths(scales, len(rows.reward)))
         for rate in rates:
-            starts = self.rng.integers(len(rows.reward), size=STRETCHES)
+            starts = self.rng.integers(len(rows.reward), size=self.stretches)
             self.state = self._call(self.state, rows, starts, rate, strengths, self.rng)[0]
 
     def measure(self, rows: Logged, starts: Array, rng: np.random.Generator) -> tuple[Array, ...]:
@@ -130,13 +137,12 @@ class _Run:
         starts = np.linspace(0, len(rows.reward), CHECKED_BATCHES * STRETCHES, endpoint=False).astype(int)
         misfits = []
         slopes = []
-        for batch in starts.reshape(CHECKED_BATCHES, STRETCHES):
+        for batch in starts.reshape(-1, self.stretches):
             misfit, gradient, _ = self.measure(rows, batch, rng)
             misfits.append(misfit)
             slopes.append(self.penalties.by_group(gradient * weights))
-        return float(np.mean(misfits)), np.mean(slopes, axis=0) / (
-            np.std(slopes, axis=0) / CHECKED_BATCHES**0.5 + 1e-12
-        )
+        errors = np.std(slopes, axis=0) / len(slopes) ** 0.5
+        return float(np.mean(misfits)), np.mean(slopes, axis=0) / (errors + 1e-12)
 
     @property
     def laws(self) -> Laws:
@@ -160,6 +166,10 @@ def fit_laws(prepared: Preparation, rows: Logged, held_out: Logged, rng: np.rand
     return run.laws, Schedule(scales, len(misfits))
 
 
+def misfit_of(laws: Laws, rows: Logged) -> float:
+    return _Run(laws, np.random.default_rng(0)).check(rows)[0]
+
+
 def refit_laws(laws: Laws, schedule: Schedule, rows: Logged, rng: np.random.Generator) -> Laws:
     """Trained on, on more rows, for as long again and under the same penalties."""
     run = _Run(laws, rng)
@@ -175,7 +185,7 @@ def hidden_draws(laws: Laws, rows: Logged, rng: np.random.Generator) -> tuple[Ar
     count = len(rows.reward)
     margin = STRETCH // 6
     stride = STRETCH - 2 * margin
-    firsts = range(-margin, count - margin, stride * STRETCHES)
-    paths = np.hstack([run.measure(rows, first + stride * np.arange(STRETCHES), rng)[2] for first in firsts])
+    firsts = range(-margin, count - margin, stride * run.stretches)
+    paths = np.hstack([run.measure(rows, first + stride * np.arange(run.stretches), rng)[2] for first in firsts])
     now, following = (paths[place : place + stride].transpose(1, 0, 2) for place in (margin, margin + 1))
     return now.reshape(-1, paths.shape[2])[:count], following.reshape(-1, paths.shape[2])[:count]

@@ -1,0 +1,49 @@
+"""The exact likelihood of stretches of the log where U is one of a few kinds, and draws of U that go with it.
+
+These are the forward pass of a hidden Markov model, and sampling backwards. See "The world model" in docs/method.md.
+"""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+
+from agents.models.world.coding import Logged
+from agents.models.world.laws import Laws, drawn_kind
+from agents.models.world.networks import Tensor
+from agents.models.world.training.bound import log_chances
+
+
+def likelihood(laws: Laws, stretches: Logged, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """As ``bound``: each row's log chance given those before it, and its U."""
+    steps, count = stretches.reward.shape
+    kinds = len(laws.fixed["kinds"])
+    rows = Logged(*(each.reshape(steps * count, *each.shape[2:]) for each in stretches))
+    copies = Logged(*(jnp.repeat(each, kinds, axis=0) for each in rows))
+    u = jnp.tile(jnp.eye(kinds), (steps * count, 1))
+
+    shown = log_chances(laws, copies, u).reshape(steps, count, kinds)
+    starts = jax.nn.softmax(laws.first_kind_logits(rows.state, rows.clock, rows.first)).reshape(steps, count, 1, kinds)
+    moves = jax.nn.softmax(laws.next_kind_logits(copies.state, u, copies.action, copies.move))
+    moves = jnp.roll(moves.reshape(steps, count, kinds, kinds), 1, axis=0)
+    is_fresh = (stretches.first > 0).at[0].set(True)[..., None, None]
+    return filtered_and_drawn(jnp.where(is_fresh, starts, moves), shown, jax.lax.erf(noise / 2**0.5))
+
+
+def filtered_and_drawn(arrivals: Tensor, shown: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """``arrivals`` is (steps, stretches, kind before, kind), and ``shown`` has each row's log chance under each kind."""
+
+    def forward(belief: Tensor, row: tuple[Tensor, Tensor]) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        joint = jnp.log((belief[..., None] * row[0]).sum(axis=1) + 1e-12) + row[1]
+        belief = jax.nn.softmax(joint)
+        return belief, (belief, jax.nn.logsumexp(joint, axis=1))
+
+    def backward(fit_to_next: Tensor, row: tuple[Tensor, Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        belief, arrival, own_noise = row
+        kind = drawn_kind(jnp.log(belief * fit_to_next + 1e-30), own_noise)
+        return (arrival * kind[:, None]).sum(axis=2), kind
+
+    flat = jnp.ones_like(shown[0]) / shown.shape[2]
+    beliefs, log_likelihoods = jax.lax.scan(forward, flat, (arrivals, shown))[1]
+    rows = jax.lax.stop_gradient((beliefs, arrivals, noise))
+    return log_likelihoods, jax.lax.scan(backward, flat, rows, reverse=True)[1]
