@@ -189,6 +189,16 @@ def too_wide(evidence: Evidence) -> str | None:
     return cause if columns > MAX_COLUMNS else None
 
 
+def _too_bold(evidence: Evidence) -> str | None:
+    """With no reward on the way, every value is the model's own guess, and a judge's too. Only caution then helps."""
+    data = evidence.data
+    goes_on = np.roll(data.t, -1) > 0
+    running = (data.reward[goes_on & (data.action == action)] for action in np.unique(data.action[goes_on]))
+    if not any(np.ptp(rewards) for rewards in running):
+        return "the outcome comes only at the end, so nothing on the way could show its errors"
+    return too_wide(evidence)
+
+
 def _has_regressor(evidence: Evidence) -> bool:
     return evidence.request.regressor is not None
 
@@ -196,7 +206,7 @@ def _has_regressor(evidence: Evidence) -> bool:
 _candidate = partial(Candidate, view=NUMERIC, objection=too_wide)
 CANDIDATES = [
     _candidate("cautious afterstates", _cautious, AHEAD),
-    _candidate("bold afterstates", partial(AfterstatePlan.fit, pessimism=BOLD)),
+    _candidate("bold afterstates", partial(AfterstatePlan.fit, pessimism=BOLD), objection=_too_bold),
     _candidate("boosted trees", partial(RegressedPlan.fit, own=False)),
     _candidate(USERS_OWN, partial(RegressedPlan.fit, own=True), applies=_has_regressor, is_users=True),
 ]
