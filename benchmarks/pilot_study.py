@@ -30,7 +30,7 @@ MESSES = {
     "guard": "deaths are guarded, and the useless policy shortens stays but causes more deaths",
 }
 LOOK = 50
-NULL_CASES = 2000
+NULL_CASES = 1000
 ARRIVALS = 10  # Cases a day.
 EFFECT = 1.5  # Days for a unit of x2.
 DEATHS = 0.05

@@ -140,7 +140,9 @@ class EpisodeArrays:
         widths = {role: columns_in(array) for role, array in arrays.items()}
         self.schema = schema or Schema.numbered(widths, self.n_actions)
         if any(len(self.schema.features(role)) != width for role, width in widths.items()):
-            raise ValueError("the schema does not describe these arrays")
+            raise ValueError(
+                "the schema does not describe these arrays: to change their columns, also give schema=None"
+            )
         self.guard = None if guard is None else real_array("guard", guard, steps)
         if len(self.schema.guards) != (0 if self.guard is None else self.guard.shape[1]):
             raise ValueError("guard needs a column for each of the schema's guards: from_table makes both")

@@ -47,4 +47,4 @@ def solver_for(model: Model) -> Solver:
     for kind in type(model).__mro__:
         if kind in SOLVERS:
             return SOLVERS[kind](model)
-    raise NoExactValue(f"no exact solution is known for {type(model).__name__}")
+    raise NoExactValue(f"no exact solution is known for {type(model).__name__}: evaluate gives values by rollouts")

@@ -129,3 +129,9 @@ def test_a_class_that_is_no_regressor_is_a_users_mistake(name, superrl):
     clinic(50).to_csv("log.csv")
     roles = ["--state", "age", "--action", "arm", "--reward", "outcome", "--z", "score", "--w", "lab"]
     assert name in superrl("fit", "log.csv", *roles, "--out", "policy", "--regressor", name, status=2).output
+
+
+@pytest.mark.parametrize("final_reward", [True, False])
+def test_the_bold_plan_needs_rewards_on_the_way(final_reward):
+    data = ce.collect(make("Process", problem=1, horizon=5, final_reward=final_reward), 200, seed=0)
+    assert ("bold afterstates" in agents.SuperAgent().fit(data).explain()["left_out"]) == final_reward

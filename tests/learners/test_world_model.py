@@ -152,6 +152,36 @@ def test_the_smoother_gives_the_posterior_mean_of_a_normal_chain():
     assert np.ravel(path) == pytest.approx(expected, abs=1e-5)
 
 
+def test_the_forward_pass_gives_the_likelihood_and_the_posterior_of_a_chain_of_kinds():
+    """Two steps, so that the four paths can be listed."""
+    start, move = np.array([0.3, 0.7]), np.array([[0.9, 0.1], [0.2, 0.8]])
+    shown = np.array([[0.5, 0.1], [0.2, 0.6]])
+    paths = (start * shown[0])[:, None] * move * shown[1]
+    copies = 4000
+    arrivals = np.repeat(np.array([[start, start], move])[:, None], copies, axis=1)
+    noise = np.random.default_rng(0).uniform(-1, 1, (2, copies, 1))
+    logs, kinds = training("kinds").filtered_and_drawn(arrivals, np.log(np.repeat(shown[:, None], copies, 1)), noise)
+    assert float(logs[:, 0].sum()) == pytest.approx(np.log(paths.sum()), abs=1e-5)
+    assert np.asarray(kinds[0].T @ kinds[1]) / copies == pytest.approx(paths / paths.sum(), abs=0.025)
+
+
+@pytest.mark.slow
+def test_a_u_of_three_kinds_is_not_laid_to_the_action_and_cut_episodes_are_completed():
+    """The matching action earns 1, and the kinds add 2, 0 and 1. Half of the episodes are cut after four steps."""
+    rng = np.random.default_rng(0)
+    u = rng.integers(3, size=(1000, 8))
+    for t in range(1, 8):
+        u[:, t] = np.where(rng.random(1000) < 0.8, u[:, t - 1], u[:, t])
+    lengths = np.where(rng.random(1000) < 0.5, 4, 8)
+    u = u[np.arange(8) < lengths[:, None]]
+    advice, z, w = (np.where(rng.random(len(u)) < right, u, rng.integers(3, size=len(u))) for right in (0.6, 0.6, 0.75))
+    reward = (advice == u) + np.array([2, 0, 1])[u] + 0.5 * rng.normal(size=len(u))
+    data = ce.Dataset(rng.normal(size=len(u)), advice, reward, z=z, w=w, lengths=lengths, truncated=lengths < 8)
+    found = agents.estimate_value(lambda history: 0 * history.recommendation, data, method="world_model")
+    assert abs(found.value - 8 * (1 + 1 / 3)) < 3 * found.stderr < 3  # Its logged rows would say 18.8.
+    assert abs(found.behavior.value - 8 * (1 + 0.6 + 0.4 / 3)) < 3 * found.behavior.stderr < 1
+
+
 def test_a_saved_world_steps_as_an_environment():
     world = agents.load(ROOT / "tests" / "saved" / "v4" / "world.policy").environment()
     assert isinstance(world, gym.Env) and len(ce.collect(world, 5, seed=0)) == 5
