@@ -217,19 +217,16 @@ def predict(
         if records := records_in(rows):  # Its action may since have been changed to the one that was given.
             added["action"] = _with_given(added["action"], rows, records)
         actions = added["action"]
-        if (
-            not records
-            and agent.incumbent_ is None
-            and (recommendation or agent.schema_.recommendation or agent.schema_.action) == "action"
-        ):
+        advice_column = recommendation or agent.schema_.recommendation or agent.schema_.action
+        if advice_column == "action" and agent.incumbent_ is None and not records:
             rows = _with_advice_renamed(rows)
     if gains:
         labelled = Path(out).suffix.lower() in (".dta", ".sav")  # Their names allow only letters, digits and _.
         for label, column in agent.gains(rows, **options).items():
             added[re.sub(r"\W", "_", f"gain_{label}") if labelled else f"gain_{label}"] = column.to_numpy()
-    if not (rows.matches(OUTPUT_COLUMN) or rows.matches(COLUMN)) and (
-        taken := [name for name in added if rows.matches(name)]
-    ):
+    is_our_own_output = rows.matches(OUTPUT_COLUMN) or rows.matches(COLUMN)
+    taken = [name for name in added if rows.matches(name)]
+    if taken and not is_our_own_output:
         raise ValueError(f"{table} already has a column {taken[0]}: rename it")
     if earlier := [place for name in added for place in rows.matches(name)]:
         warn(f"{table} has the results of an earlier prediction, which {out} replaces")

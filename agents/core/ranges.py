@@ -30,7 +30,9 @@ class Ranges:
         for name, values, low, high in zip(names, (*data.observation.T, *data.z.T), self.low, self.high, strict=False):
             beyond = np.maximum(low - values, values - high)
             most = len(values) >= 5 and (beyond > 0.05 * (high - low)).mean() > 0.5
-            if low < high and (most or (beyond > high - low).mean() > 0.02 or (beyond > 20 * (high - low)).any()):
+            many_far = (beyond > high - low).mean() > 0.02
+            some_absurd = (beyond > 20 * (high - low)).any()
+            if low < high and (most or many_far or some_absurd):
                 found.append(
                     f"{name!r} runs from {values.min():g} to {values.max():g}, and ran from {low:g} to {high:g}"
                 )

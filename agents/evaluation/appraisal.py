@@ -98,7 +98,8 @@ def appraise(entries: dict[str, Any], data: Dataset, options: Options) -> Apprai
     """``entries`` has the ``"policy"``, and may have a ``"common"`` one and others. Each is a policy or a Refit."""
     data = completed(data, np.random.default_rng(options.seed))
     has_way = options.method in WAYS or (options.method == "auto" and allowed_ways(data))
-    if options.sensitivity is not None or options.method == "bounds" or (has_way and data.lengths.max() == 1):
+    is_bounded = options.sensitivity is not None or options.method == "bounds"
+    if is_bounded or (has_way and data.lengths.max() == 1):
         return _one_step(entries, data, choose_way(data, options.sensitivity, options.method), options)
     if options.method == TRIAL.method or (options.method == "auto" and allowed_ways(data)[:1] == [TRIAL]):
         data = TRIAL.part_of(data)
@@ -210,7 +211,8 @@ def _from_episodes(valued: Valued, data: Dataset, options: Options, refitted: bo
     found = valued.found
     method = valued.method
     checked = valued.evidence.checked
-    way = WAYS.get(method.name) or (PROXIES if data.w.size or not data.randomized.any() else TRIAL)
+    has_only_draws = data.randomized.any() and not data.w.size
+    way = WAYS.get(method.name, TRIAL if has_only_draws else PROXIES)
     draws = Draws.of(data, options.level)
     own = found.scores["policy"]
     if found.cluster is not None:

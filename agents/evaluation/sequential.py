@@ -67,7 +67,8 @@ def _method(evidence: Evidence, reads: set[str], options: Options) -> Method:
     name = options.method
     if name == "auto":
         found = reporter(evidence, reads)
-        if found is None or (isinstance(found, Recursion) and not data.w.size and _has_other_roles(data)):
+        is_last_resort = isinstance(found, Recursion) and not data.w.size
+        if found is None or (is_last_resort and _has_other_roles(data)):
             found = REPORTING[choose_way(data).method]
         name = found.name
     if options.bridge is not None and name not in RECURSIONS:

@@ -164,7 +164,8 @@ class SuperAgent(Agent):
             if has_roles(PROXIES, data) and data.advised.all():
                 return PROXIES
             other_roles = any(has_roles(way, data) for way in WAYS.values())
-            if (data.w.size and data.o0.size and data.advised.all()) or (suits_operators(data) and not other_roles):
+            has_o0_for_z = data.w.size and data.o0.size and data.advised.all()
+            if has_o0_for_z or (suits_operators(data) and not other_roles):
                 return None
         return choose_way(data, self.sensitivity)
 

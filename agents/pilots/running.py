@@ -223,9 +223,9 @@ def _arms(cases: PilotCases, outcome: Outcome, schema: Schema) -> tuple[Arm, ...
     arms = []
     for name, own in (("the policy", cases.to_policy), ("the advice", cases.drawn & ~cases.to_policy)):
         known = outcome.values[own & ~missing & ~pending]
-        mean = (
-            float(0.0 - known.mean() if schema.minimize else known.mean()) if len(known) and not schema.event else None
-        )
+        mean = None
+        if len(known) and not schema.event:
+            mean = float(0.0 - known.mean() if schema.minimize else known.mean())
         complied = int((cases.given == cases.action)[own].sum()) if (cases.given >= 0).any() else None
         arms.append(
             Arm(name, int(own.sum()), complied, int(pending[own].sum()), int((missing & ~pending)[own].sum()), mean)

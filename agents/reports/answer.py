@@ -58,7 +58,9 @@ def answer(found: Findings) -> list[str]:
 
 def _is_withdrawn(found: Findings) -> bool:
     """Whether a warning is all that keeps the interval from being a verdict."""
-    if found.estimate is None or found.verdict != NO_EVIDENCE or not (found.warnings and found.override_share):
+    if found.estimate is None or not found.override_share:
+        return False
+    if found.verdict != NO_EVIDENCE or not found.warnings:
         return False
     return found.estimate.versus_behavior.low > 0 or found.estimate.versus_behavior.high < 0
 

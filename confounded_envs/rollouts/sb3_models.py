@@ -37,7 +37,8 @@ def normaliser_of(model: Any) -> Callable[[Any], Any] | None:
     transposed = False
     while hasattr(env, "venv"):
         kind = next((base.__name__ for base in type(env).__mro__ if base.__name__ in KNOWN_WRAPPERS), None)
-        if kind is None or (found and kind in ("VecNormalize", "VecTransposeImage") and not transposed):
+        changes_it_again = found and not transposed and kind in ("VecNormalize", "VecTransposeImage")
+        if kind is None or changes_it_again:
             raise ValueError(
                 f"this model was trained under {type(env).__name__}, which may change what it sees. Train it under "
                 "a Gymnasium wrapper that does the same, or pass a function that prepares its input for predict"

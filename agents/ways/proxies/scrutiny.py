@@ -69,7 +69,8 @@ def _coarse_proxies(data: Dataset) -> Check | None:
     The laws are compared by k moments of the reward's normal scores. That is the fewest that can show another level,
     and more would spread the test's power thin.
     """
-    if data.horizon > 1 or not (is_discrete(data.z) and is_discrete(data.w)) or is_discrete(data.reward[:, None], 3):
+    are_coarse = is_discrete(data.z) and is_discrete(data.w)
+    if data.horizon > 1 or not are_coarse or is_discrete(data.reward[:, None], 3):
         return None
     levels = min(_width(data.z), _width(data.w)) + 1
     statistic = 0.0
