@@ -79,9 +79,11 @@ def gallery() -> None:
             advice = data.recommendation
             axes.set(xlabel="hidden state", ylabel="reward")
         else:
-            episode = data[int(data.lengths.argmax())]
+            episode = max(
+                (data[k] for k in range(len(data))), key=lambda each: np.count_nonzero(np.diff(each.u, axis=0))
+            )
             x = episode.t[:40]
-            y = episode.u[:40, 0]
+            y = episode.u[:40, episode.u.std(axis=0).argmax()]
             advice = episode.recommendation[:40]
             axes.plot(x, y, color="silver", zorder=0)
             axes.set(xlabel="step", ylabel="hidden state")
@@ -104,7 +106,7 @@ def copy_plot(report: Path, title: str, name: str) -> None:
 
 def screenshot(report: Path, name: str) -> None:
     flags = ["--headless", "--disable-gpu", "--disable-background-networking", "--disable-component-update"]
-    flags += ["--hide-scrollbars", "--window-size=800,820", f"--user-data-dir={report.parent / 'profile'}"]
+    flags += ["--hide-scrollbars", "--window-size=800,1280", f"--user-data-dir={report.parent / 'profile'}"]
     if hasattr(os, "geteuid") and os.geteuid() == 0:
         flags.append("--no-sandbox")
     subprocess.run(["chromium", *flags, f"--screenshot={IMAGES / name}", report.as_uri()], check=True)
@@ -125,7 +127,6 @@ def walk_throughs() -> None:
     with tempfile.TemporaryDirectory() as analyst, tempfile.TemporaryDirectory() as researcher:
         follow(DOCS / "analyst.md", Path(analyst))
         screenshot(Path(analyst, "rule.html"), "report.png")
-        copy_plot(Path(analyst, "rule.html"), "The rule", "rule.png")
         copy_plot(Path(analyst, "rule.html"), "How much to override", "budget.png")
         copy_plot(Path(analyst, "cautious.html"), "How much confounding the gain survives", "sensitivity.png")
         copy_plot(Path(analyst, "plan.html"), "Plan", "power.png")

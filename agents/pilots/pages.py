@@ -39,8 +39,8 @@ def plan_page(plan: Plan, schema: Schema) -> Page:
         text.append(
             f"To show that {quoted(name)} is within its margin takes {cases:,} cases, if it is in truth unchanged."
         )
-    if plan.cases in plan.guard_cases.values():
-        text.append("A guard sets this size, so the power to show the gain is higher than was asked for.")
+    if plan.guard_cases:
+        text.append("The plan's power is for the gain and the guards together. That below is for the gain alone.")
     sizes = [round(plan.cases * factor) for factor in (0.25, 0.5, 1, 1.5, 2)]
     table = Table(["cases", "power"], [[f"{size:,}", f"{plan.power_at(size):.0%}"] for size in sizes], left=0)
     return Page("How large a pilot?", [Section("Plan", text, [table], [lambda: _power_plot(plan)])], narrow=True)

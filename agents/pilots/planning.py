@@ -12,10 +12,10 @@ See "Pilots" in docs/method.md.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 from sklearn.linear_model import RidgeCV
 
 from agents.core.incumbent import as_read, with_incumbent
@@ -34,8 +34,20 @@ from confounded_envs.support import Array, check_range, one_hot
 LEAST_DRAWN = 60  # Fewer give the analysis too little to fit on, whatever the gain.
 MAX_COLUMNS = 200
 PATHS = 4000
+LOOKS = 5  # That a running pilot is taken to get. More can only raise its power.
+RUNNING_NOISE = 1.04  # A running reading also has to learn its forecasts and its variance, from its first cases.
+MOST_SQUARED_ERRORS = 400  # An effect of 20 standard errors is shown at any level and power.
 UNSEEN_EVENTS = 5.0  # Even if no event occurs, an arm must be large enough to have shown so many.
 OWN_ROWS = 10  # An arm's own rows count against all those that would be drawn as they do against this many.
+
+
+class _Aim(NamedTuple):
+    """An effect to be shown, the variance of one case's score, and the outcomes of like cases in the log."""
+
+    effect: float
+    variance: float
+    values: Array
+    looks: int
 
 
 @dataclass(frozen=True)
@@ -51,7 +63,7 @@ class Plan:
         cases_if_all_drawn: the cases needed by a trial that compares everyone under the policy with everyone under the
             advice, and so also counts the noise of those on whom they agree.
         variance: of one case's score.
-        running: whether it is sized for a reading at every case, and not for one look at the end.
+        running: whether it is sized for several readings as it runs, and not for one look at the end.
         guard_cases: for each guard, the cases needed to show it within its margin if the policy does not change it.
     """
 
@@ -69,12 +81,9 @@ class Plan:
     guard_cases: dict[str, int] = field(default_factory=dict)
 
     def power_at(self, cases: Array | int) -> Array:
-        """The chance that the interval of a pilot of that size lies above 0 or, if it is ``running``, has by then."""
-        if self.running:
-            share = self.drawn / self.cases
-            draws, chances = _crossing(self.gain / np.sqrt(self.variance * share), self.level)
-            return np.interp(np.asarray(cases) * share, draws, chances, left=0)
-        return stats.norm.cdf(self.gain * np.sqrt(cases / self.variance) - stats.norm.isf((1 - self.level) / 2))
+        """The chance that a pilot of that size shows the gain: at its end or, if it is ``running``, at some look."""
+        drawn_share = self.drawn / self.cases
+        return _power(self.gain, self.variance, np.asarray(cases), drawn_share, self.level, LOOKS * self.running)
 
 
 def plan_pilot(
@@ -130,48 +139,60 @@ def plan_pilot(
         agreeing = np.average(squares * (1 - differs), weights=weight) / (share * (1 - share))
         return differing * (in_policy / share + in_advice / (1 - share)), float(agreeing)
 
-    def needed(effect: float, variance: float, values: Array) -> int:
-        least = max(LEAST_DRAWN, 2 * LEAST_ARM / min(share, 1 - share)) / differing
-        if Outcome.of(values).bounds:
-            least = max(least, UNSEEN_EVENTS / (min(share, 1 - share) * effect))
-        if running:
-            least = max(least, _draws_for_skew(values[differs > 0], share) / differing)
-            draws, chances = _crossing(effect / np.sqrt(variance * differing + 1e-300), level)
-            return int(np.ceil(max(np.interp(power, chances, draws) / differing, least)))
-        sureness = stats.norm.isf((1 - level) / 2) + stats.norm.ppf(power)
-        return int(np.ceil(max(sureness**2 * variance / effect**2, least)))
+    def needed(*aims: _Aim) -> int:
+        """To show all of them, which are taken to be independent."""
+
+        def shortfall(cases: float) -> float:
+            powers = [_power(aim.effect, aim.variance, np.array(cases), differing, level, aim.looks) for aim in aims]
+            return float(np.prod(powers)) - power
+
+        least = max(_least_cases(aim, differing, share) for aim in aims)
+        most = 2 * least + max(MOST_SQUARED_ERRORS * aim.variance / aim.effect**2 for aim in aims)
+        return int(np.ceil(least if shortfall(least) >= 0 else optimize.brentq(shortfall, least, most, xtol=0.1)))
 
     takes_policy = overrides[np.arange(len(part)), part.action]
     follows = part.action == part.recommendation
     variance, agreeing = variances(part.reward)
     variance += gain**2 * (1 - differing) / differing * (not running)
-    guard_cases = {}
+    main = _Aim(gain, variance, part.reward[differs > 0], LOOKS * running)
+    guards = {}
     for place, guard in enumerate(part.schema.guards):
         assert part.guard is not None
         check_range(f"the margin of {guard.name}, for a plan,", guard.margin, 1e-100, 1e100)
-        guard_cases[guard.name] = needed(guard.margin, variances(part.guard[:, place])[0], part.guard[:, place])
-    cases = max([needed(gain, variance, part.reward), *guard_cases.values()])
+        values = part.guard[:, place]
+        # A guard must hold at the very look at which the gain is shown, so other looks do not help it.
+        guards[guard.name] = _Aim(guard.margin, variances(values)[0], values[differs > 0], int(running))
+    guard_cases = {name: needed(aim) for name, aim in guards.items()}
+    cases = needed(main, *guards.values())
     drawn = cases * differing
-    everyone = max(needed(gain, variance + agreeing, part.reward), cases)
+    everyone = max(needed(main._replace(variance=variance + agreeing)), cases)
     sizes = cases, round(drawn), round(drawn * share)
     return Plan(*sizes, gain, gain * cases * share, everyone, power, level, share, variance, running, guard_cases)
 
 
-def _draws_for_skew(values: Array, share: float) -> float:
-    """The draws before which a running reading of so skewed an outcome could show no gain."""
-    if Outcome.of(values).bounds or not np.ptp(values):
-        return 0.0
-    skewness = stats.skew(values)
-    return float(draws_to_bear(skewness) / (share if skewness < 0 else 1 - share))
+def _least_cases(aim: _Aim, differing: float, share: float) -> float:
+    """Before which no reading could show it, however large the effect."""
+    smaller_arm = min(share, 1 - share)
+    least = max(LEAST_DRAWN, 2 * LEAST_ARM / smaller_arm) / differing
+    if Outcome.of(aim.values).bounds:
+        return max(least, UNSEEN_EVENTS / (smaller_arm * aim.effect))
+    if not aim.looks or not np.ptp(aim.values):
+        return least
+    skewness = stats.skew(aim.values)
+    return max(least, float(draws_to_bear(skewness)) / (share if skewness < 0 else 1 - share) / differing)
 
 
-@cache
-def _crossing(effect: float, level: float) -> tuple[Array, Array]:
-    """Numbers of draws, and the chance that the running interval has left 0 by each. A draw has a variance of 1."""
-    draws = np.linspace(0, max(60 / effect**2, 100), 301)[1:]
-    steps = np.random.default_rng(0).normal(effect * draws[0], np.sqrt(draws[0]), (PATHS, len(draws)))
-    crossed = np.cumsum(steps, axis=1) / draws > normal_reach(np.ones(1), draws, level)
-    return draws, np.maximum.accumulate(crossed & (draws >= FIRST_LOOK), axis=1).mean(axis=0)
+def _power(effect: float, variance: float, cases: Array, drawn_share: float, level: float, looks: int) -> Array:
+    """Of a running interval at so many evenly spaced ``looks`` or, with none, of a plain one at the end."""
+    signal = effect * np.sqrt(cases / (variance + 1e-300))
+    if not looks:
+        return stats.norm.cdf(signal - stats.norm.isf((1 - level) / 2))
+    fractions = np.arange(1, looks + 1) / looks
+    noise = np.random.default_rng(0).standard_normal((PATHS, looks)).cumsum(axis=1) / np.sqrt(np.arange(1, looks + 1))
+    draws = np.maximum(cases[..., None, None] * drawn_share * fractions, 1)
+    errors = signal[..., None, None] / RUNNING_NOISE * np.sqrt(fractions) + noise
+    is_shown = errors > normal_reach(np.ones(1), draws, level) * np.sqrt(draws)
+    return (is_shown & (draws >= FIRST_LOOK)).any(axis=-1).mean(axis=-1)
 
 
 def _among(squares: Array, drawn: Array, own: Array) -> float:

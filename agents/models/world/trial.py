@@ -38,7 +38,7 @@ class _Visits(NamedTuple):
 
 @dataclass
 class _Errors:
-    """One draw of U on the log: each row's features, by how much its outcome beat the model's, and what should follow."""
+    """One draw of U on the log: each row's features, by how much it beat the model, and what should follow."""
 
     features: Array
     surprise: Array

@@ -31,7 +31,7 @@ def likelihood(laws: Laws, stretches: Logged, noise: Tensor) -> tuple[Tensor, Te
 
 
 def filtered_and_drawn(arrivals: Tensor, shown: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """``arrivals`` is (steps, stretches, kind before, kind), and ``shown`` has each row's log chance under each kind."""
+    """``arrivals`` is (steps, stretches, kind before, kind), and ``shown`` has a row's log chance by its kind."""
 
     def forward(belief: Tensor, row: tuple[Tensor, Tensor]) -> tuple[Tensor, tuple[Tensor, Tensor]]:
         joint = jnp.log((belief[..., None] * row[0]).sum(axis=1) + 1e-12) + row[1]
