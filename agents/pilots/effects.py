@@ -129,16 +129,16 @@ def _arms_bear(values: Array, to_policy: Array) -> Array:
     """Whether each arm is large enough for a gain to be believed, after each draw.
 
     An arm that has not yet met its rare extremes shows neither their mean nor their spread. That flatters the policy if
-    they are its own losses, or the advice's wins.
+    they are its own losses, or the advice's wins. Such an arm also understates its skew, so that is taken to be a
+    standard error worse than it looks, and no better than the other arm's.
     """
     known = ~np.isnan(values)
-    sizes = []
-    leans = []
-    for own in (known & to_policy, known & ~to_policy):
-        _, _, skewness = running_moments(np.nan_to_num(values), own)
-        sizes.append(np.maximum(np.cumsum(own), 1))
-        leans.append(skewness)
-    return (sizes[0] >= draws_to_bear(leans[0].clip(max=0))) & (sizes[1] >= draws_to_bear(leans[1].clip(min=0)))
+    arms = known & to_policy, known & ~to_policy
+    policy_size, advice_size = (np.maximum(np.cumsum(own), 1) for own in arms)
+    policy_skew, advice_skew = (running_moments(np.nan_to_num(values), own)[2] for own in arms)
+    towards_losses = np.minimum(policy_skew - np.sqrt(6 / policy_size), advice_skew).clip(max=0)
+    towards_wins = np.maximum(advice_skew + np.sqrt(6 / advice_size), policy_skew).clip(min=0)
+    return (policy_size >= draws_to_bear(towards_losses)) & (advice_size >= draws_to_bear(towards_wins))
 
 
 def _doubt(values: Array, lever: Array, bounds: tuple[float, float] | None) -> Array:

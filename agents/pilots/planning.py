@@ -23,7 +23,7 @@ from agents.core.inputs import dummies
 from agents.learners.agent import Agent
 from agents.pilots.cases import Outcome
 from agents.pilots.effects import FIRST_LOOK, LEAST_ARM
-from agents.pilots.sequences import draws_to_bear, normal_reach
+from agents.pilots.sequences import MOST_STAKED, draws_to_bear, normal_reach
 from agents.regression.sample import sample_of, subsample
 from agents.regression.scaling import KNEE, Scaling
 from agents.reports.estimate import estimate_value
@@ -143,7 +143,10 @@ def plan_pilot(
         """To show all of them, which are taken to be independent."""
 
         def shortfall(cases: float) -> float:
-            powers = [_power(aim.effect, aim.variance, np.array(cases), differing, level, aim.looks) for aim in aims]
+            powers = [
+                _power(aim.effect, _felt_variance(aim, share), np.array(cases), differing, level, aim.looks)
+                for aim in aims
+            ]
             return float(np.prod(powers)) - power
 
         least = max(_least_cases(aim, differing, share) for aim in aims)
@@ -167,7 +170,17 @@ def plan_pilot(
     drawn = cases * differing
     everyone = max(needed(main._replace(variance=variance + agreeing)), cases)
     sizes = cases, round(drawn), round(drawn * share)
+    variance = _felt_variance(main, share)
     return Plan(*sizes, gain, gain * cases * share, everyone, power, level, share, variance, running, guard_cases)
+
+
+def _felt_variance(aim: _Aim, share: float) -> float:
+    """With unequal arms one event costs a bet much of its capital. This is the cubic term of that logarithm."""
+    if not (aim.looks and Outcome.of(aim.values).bounds):
+        return aim.variance
+    lopsidedness = abs(1 / share - 1 / (1 - share))
+    stake = min(lopsidedness * aim.effect / (aim.variance + 1e-300), MOST_STAKED)
+    return aim.variance * (1 + 2 * stake / 3)
 
 
 def _least_cases(aim: _Aim, differing: float, share: float) -> float:
