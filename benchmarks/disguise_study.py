@@ -20,9 +20,9 @@ from confounded_envs.rollouts.evaluate import rollout_returns
 
 #: Each family's suite, the episodes in a log, and how many problems are tried. A world model is slow to fit.
 FAMILIES = {
-    "Maze": ("wide", 300, 6),
-    "Process": ("wide", 500, 6),
-    "Clinic": ("blessing", 4000, 6),
+    "Maze": ("wide", 300, 5),
+    "Process": ("wide", 500, 5),
+    "Clinic": ("blessing", 4000, 5),
     "Trading": ("blessing", 500, 1),
     "Driving": ("blessing", 500, 1),
     "Stimulation": ("blessing", 500, 1),
