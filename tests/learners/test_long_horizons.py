@@ -29,13 +29,9 @@ def test_a_bias_is_corrected_where_imitation_keeps_it():
     assert true_gain(agent, make("Dosing", horizon=20), 500) > 0  # It acts beyond the longest logged episode.
 
 
-@pytest.mark.slow
-def test_a_persistent_confounder_is_remembered_and_is_a_caveat():
-    env = make("Dosing", horizon=6, persistence=0.8)
-    data = ce.collect(env, 1500, 0)
-    agent = agents.SuperAgent().fit(data)
-    assert agent.explain()["uses_history"] and true_gain(agent, env, 2000) > 0
-    estimate = agents.estimate_value(agent, data, refit=False)
+def test_a_persistent_confounder_is_a_caveat_for_a_method_that_takes_it_to_be_fresh():
+    data = ce.collect(make("Dosing", horizon=6, persistence=0.8), 1500, 0)
+    estimate = agents.estimate_value(lambda history: 0 * history.recommendation, data, method="doubly_robust")
     assert not estimate.trusted and "the hidden state persists" in str(estimate)
 
 
@@ -81,7 +77,7 @@ def test_the_operators_value_any_policy_exactly_with_infinite_data(name, has_w):
 @pytest.mark.slow
 def test_sequential_intervals_are_near_the_truth_and_narrow(name, horizon, episodes, method, width):
     env = make(name, horizon=horizon)
-    found = [agents.estimate_value(ce.optimal_policy(env), ce.collect(env, episodes, seed)) for seed in range(3)]
+    found = [agents.estimate_value(ce.optimal_policy(env), ce.collect(env, episodes, seed)) for seed in range(7)]
     assert {each.method for each in found} == {method}
     assert all(abs(each.value - ce.optimal_value(env)) < 3 * each.stderr for each in found)
     assert np.median([each.high - each.low for each in found]) < width

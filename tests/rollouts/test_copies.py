@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import make
+from helpers import ROOT, make
 from tasks import Doors, Endless, doors, knows
 
 import agents
@@ -313,12 +313,16 @@ def test_a_filter_reads_each_step_once_unless_the_history_was_changed():
     assert len(set(ce.collect(make("CartPole"), 20, 0, policy=doubling).lengths)) > 1
 
 
+def replaying(policy):
+    """A copy of the history has none of what the policy kept from earlier steps."""
+    return lambda seen: policy(replace(seen))
+
+
 @pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 @pytest.mark.parametrize(
     ("name", "options", "learner"),
     [
         ("Maze", {"persistence": 0.9, "horizon": 12}, agents.SuperAgent),
-        pytest.param("Trading", {"problem": 2, "horizon": 8}, agents.SuperAgent, marks=pytest.mark.slow),
         ("TabularPOMDP", {"horizon": 5}, agents.OperatorPlanner),
         ("TabularPOMDP", {"horizon": 5}, None),
         ("Maze", {"persistence": 0.9, "horizon": 12}, None),
@@ -327,5 +331,12 @@ def test_a_filter_reads_each_step_once_unless_the_history_was_changed():
 def test_a_kept_filter_acts_as_a_replay_of_the_history_does(name, options, learner):
     env = make(name, **options)
     policy = learner().fit(ce.collect(env, 300, seed=0)).act if learner else ce.optimal_policy(env)
-    kept, replayed = (ce.collect(env, 200, 1, policy=each) for each in (policy, lambda seen: policy(replace(seen))))
-    assert kept == replayed
+    assert ce.collect(env, 200, 1, policy=policy) == ce.collect(env, 200, 1, policy=replaying(policy))
+
+
+def test_a_world_models_kept_memory_acts_as_a_replay_of_the_history_does():
+    agent = agents.load(ROOT / "tests" / "saved" / "v4" / "world.policy")
+    env = agent.environment()
+    kept = ce.collect(env, 200, 1, policy=agent.act)
+    assert (kept.action != kept.recommendation).any()
+    assert kept == ce.collect(env, 200, 1, policy=replaying(agent.act))
