@@ -31,6 +31,8 @@ REPORTERS = {
     "policy": Reporter(results.tidy, sections.summary, sections.sections),
     "estimation": Reporter(estimation.tidy, estimation.summary, estimation.sections),
 }
+#: For each task, an entrant that enters every cell and needs no extra.
+PLAIN_ENTRANTS = {"policy": "FollowRecommendation", "estimation": "agents.bench.estimation.entrants:EstimateValue"}
 
 
 def table_of(records: list[Record]) -> pd.DataFrame:
@@ -57,8 +59,9 @@ def stored_table(
         raise ValueError(f"{suite} has no stored runs. These suites do: {', '.join(published) or 'none'}")
     for name in only:
         check_choice("stored agent", name, dict.fromkeys(record["run"]["agent"] for record in stored.records))
-    anyone = {"anyone": "FollowRecommendation"}  # It enters every cell, and needs no extra.
-    cells = expand(load_config(suite), anyone, quick, seeds, list(anyone), problems)
+    config = load_config(suite)
+    anyone = {"anyone": PLAIN_ENTRANTS[config.get("task", "policy")]}
+    cells = expand(config, anyone, quick, seeds, list(anyone), problems)
     records = [record for record in stored.in_cells_of(cells) if record["run"]["agent"] in only or not only]
     if not records:
         raise ValueError(f"{suite} has no stored runs with these settings")

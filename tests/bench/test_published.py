@@ -71,3 +71,9 @@ def test_the_stored_default_is_todays():
     own = [record for record in stored_runs_for("blessing").records if record["run"]["agent"] == "SuperAgent"]
     for record in smallest_of_each_family(each for each in own if each["run"]["env"][10:-3] in ("Maze", "Clinic")):
         assert simulate(record["run"])["value"] == pytest.approx(record["value"], abs=record["stderr"])
+
+
+@pytest.mark.parametrize("suite", PUBLISHED)
+def test_each_suites_stored_runs_are_printed(suite, superrl):
+    entrant = next(iter(load_config(suite)["agents"]))
+    assert entrant in superrl("bench", suite, "--stored", "--only", entrant).stdout
