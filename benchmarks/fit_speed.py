@@ -47,6 +47,10 @@ if __name__ == "__main__":
     logs = [ce.collect(sepsis, episodes, 0) for episodes in (1000, 4000)]
     print("Sepsis:", seconds(agents.SuperAgent(), logs))
 
+    driving = gym.make("ConfoundedDriving-v0", problem=1000, horizon=20)
+    logs = [ce.collect(driving, episodes, 0) for episodes in (625, 2500)]
+    print("Driving, where U persists:", seconds(agents.SuperAgent(), logs))
+
     maze = ce.collect(gym.make("ConfoundedMaze-v0", problem=1000, states=30, actions=4, horizon=15, goal=False), 300, 0)
     ours, rival = best_times(*(partial(agent().fit, maze) for agent in (agents.SuperAgent, agents.ConservativeFQI)))
     print(f"a maze of 300 episodes: {ours / rival:.1f} times ConservativeFQI's time (target 20)")
