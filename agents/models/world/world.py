@@ -57,7 +57,8 @@ class World:
         fits = [(prepared, *fitting.fit_laws(prepared, rows, held_out_rows, rng)) for prepared in forms]
         if len(fits) > 1:
             fits.sort(key=lambda fit: fitting.misfit_of(fit[1], held_out_rows))
-        return cls._of(*fits[0], data, rng)
+        prepared, laws, schedule = fits[0]
+        return cls._of(prepared, laws, schedule, data, rng)
 
     def refitted(self, data: Dataset, rng: np.random.Generator) -> World:
         """Trained on, on a larger log."""
