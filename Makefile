@@ -5,8 +5,8 @@ EXTRAS ?= dev,minari,dask
 PINS ?=
 BIN = $(VENV)/bin
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 NPROC=1
-MARKS ?= not slow
-PYTEST = pytest --quiet --numprocesses auto --maxprocesses 4 -m "$(MARKS)"
+MARKS ?= not slow and not long
+PYTEST = pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal -m "$(MARKS)"
 
 .PHONY: demo test test-all test-lowest lint docs
 

@@ -194,6 +194,7 @@ def test_the_report_shows_failures_and_keeps_names_as_text(small, tmp_path):
     assert all(title in html for title in ("against sample size", "against each dial", "Fit time", "Failures"))
 
 
+@pytest.mark.slow
 def test_the_page_in_a_real_browser(small, tmp_path):
     browser = shutil.which("chromium") or pytest.skip("chromium is not installed")
     page = agents.write_report(small[0], tmp_path)[3]
@@ -211,6 +212,7 @@ def test_the_page_in_a_real_browser(small, tmp_path):
 TOY = {"seeds": 1, "sizes": [10], "episodes": 200, "environments": [{"id": "ConfoundedContinuousBandit-v0"}]}
 
 
+@pytest.mark.slow
 def test_what_fit_returns_is_scored_and_any_function_is_a_policy(tmp_path):
     given = {
         "fitted": "bench_agents:Frozen",

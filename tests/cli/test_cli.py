@@ -34,6 +34,7 @@ def test_from_a_table_to_actions(superrl, tmp_path):
     assert (out.policy_action[out.score > 1] == "drug").all()
 
 
+@pytest.mark.slow
 def test_envs_shows_assumptions(superrl):
     listed = json.loads(superrl("envs", "--json").stdout)
     assert [each["id"] for each in listed] == list(ce.ENV_IDS)

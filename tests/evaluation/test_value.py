@@ -73,6 +73,7 @@ def test_the_doubly_robust_value_survives_a_wrong_outcome_bridge():
     assert abs(estimate.value - ce.optimal_value(env)) < 3 * estimate.stderr < 0.15
 
 
+@pytest.mark.slow
 def test_a_policy_is_never_scored_on_its_own_rows():
     env = make("ContinuousBandit")
     data = ce.collect(env, 2000, 0)
@@ -93,6 +94,7 @@ def test_groups_stay_together_and_copies_add_no_certainty():
     assert widths[0] == pytest.approx(widths[1])
 
 
+@pytest.mark.slow
 def test_methods_refuse_policies_that_they_cannot_value():
     data = ce.collect(make("POMDP", horizon=2), 300, 0)
     with pytest.raises(ValueError, match="reads the past, which 'plug_in'"):

@@ -42,6 +42,7 @@ def test_the_search_finds_the_best_tree(depth, seed):
     assert found == pytest.approx(exhaustive(scores, answers, depth, price), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_rule_that_no_single_question_hints_at_is_found_and_printed_in_the_users_words():
     frame = clinic(2500, skill=0.5)
     helps = (frame.age > 65) != (frame.ward == "north")
@@ -52,6 +53,7 @@ def test_a_rule_that_no_single_question_hints_at_is_found_and_printed_in_the_use
     assert ((agent.predict(frame) == "drug") == helps).mean() > 0.95
 
 
+@pytest.mark.slow
 def test_a_rule_uses_the_advice_and_is_valued_beside_the_free_policy(tmp_path):
     agent = agents.SuperAgent(depth=2).fit(DATA)
     assert true_gain(agent, ENV) > 0.95 * true_gain(ce.optimal_policy(ENV), ENV)
@@ -122,6 +124,7 @@ def test_confidence_prunes_a_tree_that_is_not_established():
     assert true_gain(agents.SuperAgent(depth=2, confidence=0.95).fit(DATA), ENV) > 0.15
 
 
+@pytest.mark.slow
 def test_cross_validation_prefers_the_policy_that_reads_the_advice():
     search = GridSearchCV(agents.SuperAgent(), {"use_recommendation": [False, True]}, cv=2, error_score="raise").fit(
         DATA
@@ -141,6 +144,7 @@ def test_what_carries_over_to_several_steps():
         agents.SuperAgent(sensitivity=2).fit(data)
 
 
+@pytest.mark.slow
 def test_an_override_is_charged_whichever_candidate_wins():
     data = ce.collect(make("Bandit", epsilon=0.9), 600, 1)
     free, costly = (agents.SuperAgent(override_cost=cost).fit(data) for cost in (0.0, 0.3))

@@ -37,11 +37,13 @@ def test_a_maze_from_300_episodes(problem):
     assert gain_share(agents.SuperAgent().fit(ce.collect(env, 300, 0)), env, 3000) > 0.5
 
 
+@pytest.mark.slow
 def test_the_cliff_is_crossed_without_slips():
     env = make("CliffWalking")
     assert ce.evaluate(agents.SuperAgent().fit(ce.collect(env, 200, 0)), env, 30, 0).value > -22
 
 
+@pytest.mark.slow
 def test_a_final_reward_is_not_extrapolated_past_where_episodes_ended():
     env = make("Process", problem=109, final_reward=True, horizon=20, bias=1.4)
     assert gain_share(agents.SuperAgent().fit(ce.collect(env, 400, 0)), env, 2000) > -0.1
@@ -59,7 +61,7 @@ def test_a_pooled_q_does_not_lead_the_policy_out_of_an_experts_log(problem, argu
     assert gain_share(agents.SuperAgent().fit(ce.collect(env, episodes, seed)), env, 1000) > 0
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [1, 3])
 def test_critics_that_do_not_fit_keep_the_policy_near_the_log(seed):
     env = make("Pendulum")

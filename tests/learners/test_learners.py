@@ -214,7 +214,7 @@ def test_latent_classes_escape_a_local_optimum(seed):
     assert ce.exact_value(agent, env) == pytest.approx(0.2)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_confidence_keeps_an_optimal_expert_despite_weak_proxies():
     env = make("Bandit", epsilon=0.1)
     datasets = [ce.collect(env, 5000, seed) for seed in range(10)]
@@ -247,7 +247,7 @@ def test_super_agent_says_what_it_chose():
     assert set(found["steps"][0]["bridges"]) == {"0", "1"}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_errors_of_later_steps_do_not_pass_for_a_gain_at_earlier_ones():
     env = make("CartPole", horizon=30)
     fitted = [agents.ProximalFQI(shrink=True).fit(ce.collect(env, 120, seed)) for seed in range(2)]

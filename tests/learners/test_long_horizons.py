@@ -10,7 +10,7 @@ import confounded_envs as ce
 pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_slips_are_removed_from_a_good_experts_advice():
     env = make("Sepsis", skill=0.7)
     agent = agents.SuperAgent().fit(ce.collect(env, 1500, 0))
@@ -74,7 +74,7 @@ def test_the_operators_value_any_policy_exactly_with_infinite_data(name, has_w):
         ("TabularPOMDP", 12, 3000, "operators", 3),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_sequential_intervals_are_near_the_truth_and_narrow(name, horizon, episodes, method, width):
     env = make(name, horizon=horizon)
     found = [agents.estimate_value(ce.optimal_policy(env), ce.collect(env, episodes, seed)) for seed in range(7)]
@@ -93,7 +93,7 @@ def test_the_report_finds_the_gain_over_a_slipping_expert():
     assert found.estimate.versus_behavior.value == pytest.approx(true_gain(agent, env, 4000), rel=0.4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_gain_by_counts_does_not_lean_towards_the_model_where_cells_are_thin():
     # Most slips on Taxi are seen once, and the model takes a move that it has not seen for a bad one.
     env = make("Taxi")

@@ -68,6 +68,7 @@ def test_more_columns_than_rows_get_an_answer_or_a_refusal():
         agents.ProximalBandit().fit(wide)
 
 
+@pytest.mark.slow
 def test_a_confounded_log_gives_the_trials_answer():
     frame = pd.read_csv(real_data("wsc.csv")).query("mathSel == mathGrp")
     data = ce.Dataset.from_table(

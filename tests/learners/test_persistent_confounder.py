@@ -58,6 +58,7 @@ def test_algorithm_2_is_optimal_when_u_is_memoryless():
 
 
 @pytest.mark.parametrize("name", ["TabularPOMDP", "MisleadingAdviser"])
+@pytest.mark.slow
 def test_the_planner_from_samples(name):
     env = make(name)
     with no_warnings():

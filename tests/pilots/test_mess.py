@@ -110,6 +110,7 @@ def trial_with_no_adviser(n=3000):
     return pd.DataFrame({"x": x, "arm": np.where(mailed, "mail", "none"), **outcomes})
 
 
+@pytest.mark.slow
 def test_with_no_adviser_the_control_is_the_incumbent_and_a_harmed_guard_withdraws_the_verdict(superrl):
     trial_with_no_adviser().to_csv("trial.csv", index=False)
     roles = ["--state", "x", "--action", "arm", "--reward", "sale", "--randomized", "--control", "none"]
@@ -168,6 +169,7 @@ def final_report(superrl, agent, table, *flags):
     return json.loads(superrl("value", "policy", "pilot.csv", *flags, "--json").stdout)
 
 
+@pytest.mark.slow
 def test_a_guard_counts_the_dead_who_have_no_outcome(agent, superrl):
     table = pilot_study.piloted(TIDY, 1500, pilot_study.EFFECT, 0.2, seed=0)
     found = final_report(
@@ -178,6 +180,7 @@ def test_a_guard_counts_the_dead_who_have_no_outcome(agent, superrl):
     assert "wrong propensity" not in found["warnings"]
 
 
+@pytest.mark.slow
 def test_a_guard_with_no_event_follows_the_rule_of_three(agent, pilot, superrl):
     (guard,) = final_report(superrl, agent, pilot.assign(died="Alive"), "--guard", "died:lower:0.001")["guards"]
     overridden = (pilot.action != pilot.advice).sum()

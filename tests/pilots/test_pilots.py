@@ -91,6 +91,7 @@ def test_a_useless_policy_is_seldom_adopted_however_often_one_looks():
     assert sum(adopted(np.random.default_rng(seed)) for seed in range(60)) <= 3
 
 
+@pytest.mark.slow
 def test_the_whole_path_on_the_command_line(fitted, superrl):
     fitted[0].save("policy")
     cases(2000, 0).to_csv("log.csv", index=False)
@@ -111,6 +112,7 @@ def test_the_whole_path_on_the_command_line(fitted, superrl):
     assert "randomised rows" in refit.stdout
 
 
+@pytest.mark.slow
 def test_a_teams_own_rule_and_whom_it_harms(superrl):
     table = cases(2500, 0).assign(mine=1)
     table.to_csv("log.csv", index=False)
@@ -123,6 +125,7 @@ def test_a_teams_own_rule_and_whom_it_harms(superrl):
     assert found["subgroups"][1]["gain"]["high"] < 0
 
 
+@pytest.mark.slow
 def test_a_rule_that_reads_an_unnamed_column_gets_no_verdict(superrl):
     cases(1000, 0).assign(mine=lambda rows: (rows.u > 0) * 1).to_csv("log.csv", index=False)
     assert "unexplained rule" in superrl("value", "log.csv", "--proposed", "mine", *ROLES).stdout

@@ -23,6 +23,7 @@ def test_the_design_covers_every_pair():
 
 
 @pytest.mark.parametrize("switches", FRAGILE, ids=str)
+@pytest.mark.slow
 def test_a_fragile_pair_finds_a_true_gain(switches):
     found = analysed(PLAIN | switches, has_gain=True, seed=0)
     stderr = (found.high - found.low) / (2 * 1.96)
@@ -33,7 +34,7 @@ def test_a_fragile_pair_finds_a_true_gain(switches):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("part", range(2))
+@pytest.mark.parametrize("part", [pytest.param(0, marks=pytest.mark.long), 1])
 def test_a_part_of_the_audit(part):
     """At the rates that are promised, each of these bounds would be passed less than once in 50."""
     settings = covering(np.random.default_rng(0))[part:20:2]

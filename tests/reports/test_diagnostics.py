@@ -46,12 +46,14 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(healthy, tmp_path):
     assert "ASSUMPTIONS THAT NO DATA CAN TEST" in str(healthy)
 
 
+@pytest.mark.slow
 def test_weak_proxies():
     found = diagnosed(clinic(800, proxy=0.05))
     assert "weak proxies" in found.warnings
     assert found.verdict == "no evidence of a gain"
 
 
+@pytest.mark.slow
 def test_an_expert_who_reads_only_the_state():
     frame = clinic(800)
     found = diagnosed(frame.assign(arm=np.where(frame.age > 60, "drug", "watch")))
@@ -59,10 +61,12 @@ def test_an_expert_who_reads_only_the_state():
     assert found.state_accuracy > 0.98
 
 
+@pytest.mark.slow
 def test_a_random_expert_is_uninformative_but_overlaps():
     assert set(diagnosed(clinic(800, skill=0.5)).warnings) == {"uninformative recommendation"}
 
 
+@pytest.mark.slow
 def test_no_gain_is_claimed_over_a_nearly_perfect_expert():
     data = ce.collect(make("ContinuousBandit", epsilon=0.97, proxy_noise=1.5), 1500, 0)
     found = agents.diagnose(agents.SuperAgent().fit(data), data)
@@ -128,6 +132,7 @@ def test_two_rows_of_a_third_action_change_no_verdict():
     assert diagnosed(frame).verdict == "gain"
 
 
+@pytest.mark.slow
 def test_a_copied_proxy_is_named_and_forbids_a_verdict():
     frame = clinic(400).assign(score=lambda rows: 32 + 1.8 * rows.lab)
     with pytest.warns(ce.DataWarning, match="'score' in Z is a copy of 'lab'"):

@@ -23,6 +23,7 @@ def found():
     return agents.diagnose(agents.SuperAgent(depth=2).fit(data), data)
 
 
+@pytest.mark.slow
 def test_with_a_report_the_terminal_gets_little(superrl, tmp_path):
     clinic(1500).to_csv("log.csv", index=False)
     roles = ["--state", "age,ward", "--action", "arm", "--reward", "outcome", "--z", "score", "--w", "lab"]

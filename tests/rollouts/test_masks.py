@@ -42,6 +42,7 @@ def test_no_learner_takes_a_forbidden_action(learner, taxi):
 
 
 @pytest.mark.parametrize("settings", [{}, {"depth": 2}, {"budget": 0.3}, {"use_recommendation": False}])
+@pytest.mark.slow
 def test_a_contraindication_binds_the_policy_and_its_value(settings):
     frame = clinic(900).assign(may=lambda rows: (rows.arm == "drug") | (rows.index % 2 == 0))
     frame = frame.assign(outcome=frame.outcome + 3 * (frame.arm == "drug"))

@@ -57,6 +57,7 @@ def test_unequal_follow_up_makes_no_gain():
     assert abs(estimate.value - table.death.clip(upper=365).mean()) < 3 * estimate.stderr < 15
 
 
+@pytest.mark.slow
 def test_the_report_plots_survival(tmp_path):
     table = followed(1200, effect=0.8)
     data = ce.Dataset.from_table(table, state="x", **CENSORED, randomized=True, recommendation="advice")

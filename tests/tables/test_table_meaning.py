@@ -206,6 +206,7 @@ def test_the_effect_is_measured_from_the_control_and_names_both(arm, options):
     assert (effect.treatment, effect.control) == (labels[treated == 1][0], labels[treated == 0][0])
 
 
+@pytest.mark.slow
 def test_lower_is_better_and_yes_is_one():
     frame = clinic(600)
     up, down = read(frame), read(frame.assign(outcome=-frame.outcome), minimize=True)

@@ -62,6 +62,7 @@ def test_gaps_make_no_gain(name, gaps):
     assert abs(gain.value) < 3 * gain.stderr
 
 
+@pytest.mark.slow
 def test_a_refuted_way_overrides_nothing_and_the_report_lists_the_test():
     data = dataset("a Z with an effect", 0.6)[1]
     found = agents.diagnose(agents.SuperAgent().fit(data), data)
@@ -119,6 +120,7 @@ def test_an_interval_over_half_the_outcomes_range_is_not_trusted():
     assert "over half the range" in " ".join(estimate.caveats)
 
 
+@pytest.mark.slow
 def test_a_report_with_gaps_gives_one_interval_for_the_policy():
     data = dataset("gaps in the state", 0.6, 1500)[1]
     found = agents.diagnose(agents.SuperAgent().fit(data), data)

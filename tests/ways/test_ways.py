@@ -38,6 +38,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_each_way_learns_values_tests_and_saves(case, tmp_path):
     way, env, collect = CASES[case]
     data = collect()
@@ -82,6 +83,7 @@ def test_a_trial_alone_with_no_advice_gives_an_ordinary_policy():
     assert "use this policy" in str(agents.diagnose(agent, data))
 
 
+@pytest.mark.slow
 def test_randomised_steps_of_a_sequential_log():
     env = make("Investment", horizon=3)
     data = ce.collect(env, 3000, 0, randomize=0.3).replace(w=None, schema=None)
