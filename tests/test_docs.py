@@ -15,7 +15,7 @@ import agents
 import confounded_envs as ce
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-LONG_PAGES = ("analyst.md", "decisions.md", "own-environment.md", "researcher.md")
+LONG_PAGES = ("analyst.md", "decisions.md", "learners.md", "own-environment.md", "researcher.md", "tables.md")
 pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 
 
@@ -122,7 +122,7 @@ def test_the_d3rlpy_export(monkeypatch, capsys, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["icu", "rhc"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_real_data_examples(name, monkeypatch, capsys):
     assert "WHAT EACH POLICY WOULD GAIN" in run_example(
         f"{name}.py", monkeypatch, capsys, real_data(f"{name}.csv"), 500

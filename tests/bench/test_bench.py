@@ -58,7 +58,7 @@ def test_results_do_not_depend_on_the_workers(small, tmp_path):
     pd.testing.assert_frame_equal(results(again), results(small[1]), check_exact=True)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_results_do_not_depend_on_the_engine(small, tmp_path):
     distributed = pytest.importorskip("distributed")
     with distributed.LocalCluster(
@@ -98,7 +98,7 @@ def running(pid):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
-@pytest.mark.slow
+@pytest.mark.long
 def test_resuming_after_a_real_kill(stop, tmp_path):
     (tmp_path / "hold").touch()
     (tmp_path / "grid.toml").write_text(
@@ -222,7 +222,7 @@ def test_what_fit_returns_is_scored_and_any_function_is_a_policy(tmp_path):
     assert fitted == one != zero
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_torch_is_seeded_even_if_it_is_imported_late(tmp_path):
     pytest.importorskip("torch")
     config = {**TOY, "seeds": 2, "agents": {"net": "bench_agents:Torchy"}}
@@ -260,7 +260,7 @@ def test_a_folder_grows_and_only_what_was_edited_runs_again(tmp_path, monkeypatc
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.parametrize("killed", [False, True])
-@pytest.mark.slow
+@pytest.mark.long
 def test_no_process_is_left_behind(killed, tmp_path):
     (tmp_path / "grid.toml").write_text(
         f"seeds = 1\nsizes = [10]\ntime_limit = {100 if killed else 2}\n"

@@ -69,7 +69,7 @@ def test_a_mistake_exits_with_status_2_and_one_message(arguments, message, super
     assert result.stdout == ""
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_reproduce(superrl, monkeypatch):
     suite = load_config("paper")
     for block in suite["environments"]:

@@ -78,7 +78,7 @@ def test_a_users_own_bridge():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_units_do_not_change_the_policy():
     data = ce.collect(make("NonlinearBandit"), 2000, 0)
     other = data.replace(
@@ -196,7 +196,7 @@ def test_latent_classes_with_discrete_proxies(inputs):
     assert ce.exact_value(agent, env) == pytest.approx(ce.optimal_value(env, *inputs))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_second_class_is_found_in_a_small_sample_only_if_there_is_one():
     data = [ce.collect(make("Bandit"), 1000, seed) for seed in range(5)]
     assert sum(agents.LatentClassAgent().fit(each).n_classes_ == 2 for each in data) >= 4

@@ -17,7 +17,7 @@ def test_slips_are_removed_from_a_good_experts_advice():
     assert ce.evaluate(agent, env, 10_000, 0).value > 0.45  # Following earns 0.04.
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_bias_is_corrected_where_imitation_keeps_it():
     env = make("Dosing", horizon=10)
     data = ce.collect(env, 2500, 0)
@@ -83,7 +83,7 @@ def test_sequential_intervals_are_near_the_truth_and_narrow(name, horizon, episo
     assert np.median([each.high - each.low for each in found]) < width
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_report_finds_the_gain_over_a_slipping_expert():
     env = make("Sepsis", horizon=8, skill=0.8)
     data = ce.collect(env, 1000, 0)

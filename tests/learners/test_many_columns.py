@@ -58,7 +58,7 @@ def test_confidence_keeps_most_of_a_clear_gain():
     assert gain_share(agents.SuperAgent(confidence=0.95).fit(ce.collect(env, 3000, 0)), env, 10_000) > 0.7
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_more_columns_than_rows_get_an_answer_or_a_refusal():
     rng = np.random.default_rng(0)
     data = ce.collect(make("ContinuousBandit", epsilon=0.2), 400, 0)

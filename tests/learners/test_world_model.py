@@ -165,7 +165,7 @@ def test_the_forward_pass_gives_the_likelihood_and_the_posterior_of_a_chain_of_k
     assert np.asarray(kinds[0].T @ kinds[1]) / copies == pytest.approx(paths / paths.sum(), abs=0.025)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_u_of_three_kinds_is_not_laid_to_the_action_and_cut_episodes_are_completed():
     """The matching action earns 1, and the kinds add 2, 0 and 1. Half of the episodes are cut after four steps."""
     rng = np.random.default_rng(0)

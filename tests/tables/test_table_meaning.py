@@ -179,7 +179,7 @@ def test_one_action_has_many_spellings(advice):
 
 @pytest.mark.parametrize("learner", [agents.SuperAgent, agents.ProximalBandit])
 @pytest.mark.parametrize("residue", [0.1 + 0.2 - 0.3, 1e-8])
-@pytest.mark.slow
+@pytest.mark.long
 def test_rounding_residue_changes_no_decision(learner, residue):
     rng, frame = np.random.default_rng(0), clinic(600)
     change = np.where(rng.random(600) < 0.2, rng.uniform(0, 10, 600), 0)
