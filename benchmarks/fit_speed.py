@@ -16,6 +16,11 @@ def seconds(agent: agents.SuperAgent, logs: list[ce.Dataset]) -> str:
     return ", ".join(f"{len(data.action):,} rows {time:.1f} s" for data, time in zip(logs, times, strict=True))
 
 
+def with_actions(data: ce.Dataset, count: int, columns: int) -> ce.Dataset:
+    action = np.random.default_rng(0).integers(count, size=len(data))
+    return ce.Dataset(data.observation[:, :columns], action, data.reward, z=data.z, w=data.w)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ce.DataWarning)
     clinic = gym.make("ConfoundedClinic-v0")
@@ -33,16 +38,13 @@ if __name__ == "__main__":
     for depth in (2, 3):
         print(f"depth {depth}:", seconds(agents.SuperAgent(depth=depth), [ce.collect(clinic, 10_000, 0)]))
 
-    rng = np.random.default_rng(0)
     many = ce.collect(clinic, 10_000, 0)
-    logs = [
-        ce.Dataset(many.observation, rng.integers(count, size=len(many)), many.reward, z=many.z, w=many.w)
-        for count in (5, 20, 34)
-    ]
-    print("5, 20 and 34 actions:", seconds(agents.SuperAgent(), logs))
-    agent = agents.SuperAgent().fit(logs[-1])
-    (reporting,) = best_times(partial(agents.diagnose, agent, logs[-1]), repeats=1)
-    print(f"a report on 34 actions: {reporting:.0f} s (target 60)")
+    for columns in (3, 20):
+        logs = [with_actions(many, count, columns) for count in (5, 20, 34)]
+        agent = agents.SuperAgent()
+        print(f"5, 20 and 34 actions, with {columns} columns:", seconds(agent, logs))
+        (reporting,) = best_times(partial(agents.diagnose, agent, logs[-1]), repeats=1)
+        print(f"a report on 34 actions: {reporting:.0f} s (target 60)")
 
     logs = [ce.collect(sepsis, episodes, 0) for episodes in (1000, 4000)]
     print("Sepsis:", seconds(agents.SuperAgent(), logs))

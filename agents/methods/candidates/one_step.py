@@ -35,6 +35,9 @@ from confounded_envs.support import Array, one_hot
 FOLDS = 4  # Each tree sees three quarters of the rows. More folds cost time in proportion.
 WEIGHED_ROWS = 2000
 LEAST_ROWS = 200  # Fewer leave a fold too few rows to grow a tree on.
+#: So many actions get trees of their own. Each adds two columns that every action may use, so more would take time in
+#: proportion to the square of the actions.
+MAX_BOOSTED_ACTIONS = 5
 
 
 def has_model(evidence: Evidence) -> bool:
@@ -130,12 +133,18 @@ def _own_rewards(data: Dataset, rows: Array) -> Array:
     return data.reward[rows] - slopes @ fitted
 
 
+def _boosted_actions(action: Array, count: int) -> Array:
+    """The commonest, apart from action 0, which the effects are measured from."""
+    rows = np.bincount(action, minlength=count)[1:]
+    return 1 + np.sort(np.argsort(-rows, kind="stable")[:MAX_BOOSTED_ACTIONS])
+
+
 def _boosted(data: Dataset, rows: Array, fold: Array, evidence: Evidence) -> list[tuple[BoostedTrees, Array]]:
-    """Trees for each action's chance, for the reward, and for each effect as in the R-learner."""
+    """Trees for the reward, and for each common action's chance and its effect, as in the R-learner."""
     X = data.observation[rows]
     weight = sample_of(data, rows).weight
     y = _own_rewards(data, rows)
-    taken = one_hot(data.action[rows], data.n_actions).T[1:]
+    taken = one_hot(data.action[rows], data.n_actions).T[_boosted_actions(data.action[rows], data.n_actions)]
     found = [BoostedTrees.cross_fit(X, target, weight, fold) for target in (*taken, y)]
     left = y - found[-1][1]
     for own, (_, chance) in zip(taken, found[:-1], strict=True):
