@@ -35,8 +35,7 @@ from confounded_envs.support import Array, one_hot
 FOLDS = 4  # Each tree sees three quarters of the rows. More folds cost time in proportion.
 WEIGHED_ROWS = 2000
 LEAST_ROWS = 200  # Fewer leave a fold too few rows to grow a tree on.
-#: So many actions get trees of their own. Each adds two columns that every action may use, so more would take time in
-#: proportion to the square of the actions.
+#: So many actions get trees of their own. Each costs two boosted models, and a rarer action's would add little.
 MAX_BOOSTED_ACTIONS = 5
 
 
