@@ -87,6 +87,7 @@ def test_the_demo_shows_the_idea(monkeypatch, capsys, tmp_path):
     assert len(others) == 3 and default < 0.8 * min(others) and (tmp_path / "demo.png").stat().st_size
 
 
+@pytest.mark.slow
 def test_quickstart(monkeypatch, capsys):
     behavior, common, best = map(float, re.findall(r"regret (\S+)", run_example("quickstart.py", monkeypatch, capsys)))
     assert best < common < behavior

@@ -79,6 +79,7 @@ def test_d3rlpy_gets_each_image_and_then_the_other_columns():
 @every_space
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("with_env", [False, True])
+@pytest.mark.slow
 def test_minari_keeps_images(name, with_env, tmp_path, monkeypatch):
     pytest.importorskip("minari")
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))

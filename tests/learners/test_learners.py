@@ -148,6 +148,7 @@ def test_learning_from_a_log_with_overrides():
 @pytest.mark.parametrize(
     "learner", [agents.SuperAgent, agents.ProximalHistoryFQI, agents.NaiveFQI, agents.BehaviorCloning]
 )
+@pytest.mark.slow
 def test_episodes_of_unequal_length(learner):
     env = make("Sepsis", horizon=2, skill=0.5)
     data = ce.collect(env, 1500, 0)
@@ -190,6 +191,7 @@ def test_latent_classes_with_gaussian_proxies():
 
 
 @pytest.mark.parametrize("inputs", [(True, True), (True, False), (False, True)])
+@pytest.mark.slow
 def test_latent_classes_with_discrete_proxies(inputs):
     env = make("Bandit", epsilon=0.7)
     agent = agents.LatentClassAgent(use_recommendation=inputs[0], use_z=inputs[1]).fit(ce.collect(env, 5000, 0))

@@ -18,6 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
     [({}, 0.9), ({"columns": 60}, 0.8), ({"proxy_noise": 2.5}, 0.75), ({"skill": 4}, 0.7)],
     ids=str,
 )
+@pytest.mark.slow
 def test_most_of_the_gain_is_found_among_many_columns(arguments, share):
     env = make("Clinic", **arguments)
     assert gain_share(agents.SuperAgent().fit(ce.collect(env, 3000, 0)), env, 10_000) > share

@@ -101,6 +101,7 @@ DIALS = {"confounding": 0.6, "proxy_noise": 1.5, "z_to_reward": -0.8, "recommend
         ("Sepsis", {"skill": 0.8, "diabetes": 0.5}),
     ],
 )
+@pytest.mark.slow
 def test_values_agree_with_their_own_rollouts(name, arguments):
     env = make(name, **arguments)
     pairs = [

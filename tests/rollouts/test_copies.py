@@ -138,6 +138,7 @@ def first_door_at_times(history):
 
 @pytest.mark.parametrize("task", [Fragile, Unlucky, Schooled])
 @pytest.mark.parametrize("copies", [None, 10])
+@pytest.mark.slow
 def test_a_mark_that_is_rare_or_shared_or_the_policys_doing_is_found(task, copies):
     def log(copies):
         Schooled.lessons = 0

@@ -27,6 +27,7 @@ def test_the_log_keeps_to_the_mask_and_saves_it(taxi, tmp_path):
 
 
 @pytest.mark.parametrize("learner", LEARNERS)
+@pytest.mark.slow
 def test_no_learner_takes_a_forbidden_action(learner, taxi):
     env, data = taxi
     agent, forbidden = learner().fit(data), []

@@ -57,6 +57,7 @@ def test_sound_data_are_trusted_in_silence(name):
 
 @pytest.mark.parametrize("gaps", ["impute", "complete"])
 @pytest.mark.parametrize("name", ["gaps in the state", "gaps in W", "gaps in the instrument"])
+@pytest.mark.slow
 def test_gaps_make_no_gain(name, gaps):
     gain = gain_of(dataset(name, gaps=gaps)[1]).versus_behavior
     assert abs(gain.value) < 3 * gain.stderr
