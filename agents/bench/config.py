@@ -115,7 +115,7 @@ def expand(
         check_choice("agent", name, specs)
     described = {name: _agent(name, spec) for name, spec in specs.items() if name in only or not only}
     wanted = None if problems is None else read_span(problems)
-    call = CALLS[config.get("task", "policy")]
+    call = CALLS[task_of(config)]
     for name, entrant in described.items():
         check_entrant(name, entrant["spec"], estimates=call == CALLS["estimation"])
 
@@ -142,6 +142,10 @@ def expand(
     return list(runs.values())
 
 
+def task_of(config: dict[str, Any]) -> str:
+    return config.get("task", "policy")
+
+
 def slot_of(run: Run) -> tuple[str, ...]:
     """Its place in the grid. The first three entries are its setting."""
     return tuple(digest(run.get(key)) for key in ("env", "parameters", "size", "seed", "agent"))
@@ -150,7 +154,7 @@ def slot_of(run: Run) -> tuple[str, ...]:
 def _check_settings(config: dict[str, Any]) -> None:
     _table("the configuration", config, KEYS)
     check_int("version", version_of(config), 1)
-    check_choice("task", config.get("task", "policy"), CALLS)
+    check_choice("task", task_of(config), CALLS)
     check_time_limit(config.get("time_limit", 1))
 
 

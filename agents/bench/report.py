@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from agents.bench import provenance, results, sections
-from agents.bench.config import CALLS, SUITES, expand, load_config
+from agents.bench.config import CALLS, SUITES, expand, load_config, task_of
 from agents.bench.estimation import report as estimation
 from agents.bench.store import Store
 from agents.bench.stored_runs import Record, StoredRuns, stored_runs_for
@@ -60,7 +60,7 @@ def stored_table(
     for name in only:
         check_choice("stored agent", name, dict.fromkeys(record["run"]["agent"] for record in stored.records))
     config = load_config(suite)
-    anyone = {"anyone": PLAIN_ENTRANTS[config.get("task", "policy")]}
+    anyone = {"anyone": PLAIN_ENTRANTS[task_of(config)]}
     cells = expand(config, anyone, quick, seeds, list(anyone), problems)
     records = [record for record in stored.in_cells_of(cells) if record["run"]["agent"] in only or not only]
     if not records:

@@ -54,10 +54,13 @@ class World:
         fitting = training("fitting")
         rows = forms[0].logged(data)
         held_out_rows = forms[0].logged(held_out)
-        fits = [(prepared, fitting.fit_laws(prepared, rows, held_out_rows, rng)) for prepared in forms]
+        fits = []
+        for prepared in forms:
+            laws, schedule = fitting.fit_laws(prepared, rows, held_out_rows, rng)
+            fits.append((laws, schedule, prepared))
         if len(fits) > 1:
-            fits.sort(key=lambda fit: fitting.misfit_of(fit[1][0], held_out_rows))
-        prepared, (laws, schedule) = fits[0]
+            fits.sort(key=lambda fit: fitting.misfit_of(fit[0], held_out_rows))
+        laws, schedule, prepared = fits[0]
         return cls._of(prepared, laws, schedule, data, rng)
 
     def refitted(self, data: Dataset, rng: np.random.Generator) -> World:
