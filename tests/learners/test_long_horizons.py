@@ -29,6 +29,13 @@ def test_a_bias_is_corrected_where_imitation_keeps_it():
     assert true_gain(agent, make("Dosing", horizon=20), 500) > 0  # It acts beyond the longest logged episode.
 
 
+@pytest.mark.long
+def test_a_persistent_confounder_is_remembered():
+    env = make("Dosing", horizon=6, persistence=0.8)
+    agent = agents.SuperAgent().fit(ce.collect(env, 1500, 0))
+    assert agent.explain()["uses_history"] and true_gain(agent, env, 2000) > 0
+
+
 def test_a_persistent_confounder_is_a_caveat_for_a_method_that_takes_it_to_be_fresh():
     data = ce.collect(make("Dosing", horizon=6, persistence=0.8), 1500, 0)
     estimate = agents.estimate_value(lambda history: 0 * history.recommendation, data, method="doubly_robust")

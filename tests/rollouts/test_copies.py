@@ -324,6 +324,7 @@ def replaying(policy):
     ("name", "options", "learner"),
     [
         ("Maze", {"persistence": 0.9, "horizon": 12}, agents.SuperAgent),
+        pytest.param("Trading", {"problem": 2, "horizon": 8}, agents.SuperAgent, marks=pytest.mark.long),
         ("TabularPOMDP", {"horizon": 5}, agents.OperatorPlanner),
         ("TabularPOMDP", {"horizon": 5}, None),
         ("Maze", {"persistence": 0.9, "horizon": 12}, None),
