@@ -15,8 +15,8 @@ import confounded_envs as ce
 
 SAVED = ROOT / "tests" / "saved"
 V1 = SAVED / "v1"
-#: The names, flags and ids of commits 78e10c2, ac976eb and ee85a2d.
-SURFACES = {version: json.loads((SAVED / version / "surface.json").read_text()) for version in ("v1", "v2", "v3")}
+#: The names, flags and ids of commits 78e10c2, ac976eb, ee85a2d and a2fc1cb.
+SURFACES = {path.parent.name: json.loads(path.read_text()) for path in sorted(SAVED.glob("v*/surface.json"))}
 every_release = pytest.mark.parametrize("version", SURFACES)
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 #: A pilot's seed of 0 let anyone foresee its draws, which was a wrong result. An explicit seed still repeats them.
@@ -112,6 +112,14 @@ def test_a_saved_dataset_of_version_4_opens_whole():
     assert (view.dtype, view.shape, view.ravel().tolist()) == (np.uint8, (3, 2, 2, 1), list(range(0, 240, 20)))
     assert (data.observation["floor"].tolist(), data.final["observation"]["floor"].tolist()) == ([1, 2, 300], [1, 2])
     assert (data.propensity.tolist(), data.randomized.tolist()) == ([1, 0.25, 0.5], [False, False, True])
+
+
+def test_a_pilot_file_is_read_as_it_was(superrl):
+    folder = SAVED / "v4"
+    before = json.loads((folder / "pilot.json").read_text())
+    today = json.loads(superrl("value", folder / "rule.policy", folder / "pilot.csv", "--running", "--json").stdout)
+    for key in ("decision", "cases", "drawn", "gain", "low", "high"):
+        assert today[key] == pytest.approx(before[key]), key
 
 
 @every_release
