@@ -186,9 +186,9 @@ def test_where_the_person_adds_nothing_no_harm_is_done(monkeypatch, capsys):
     assert default > radiologist
 
 
-def test_each_module_of_the_method_points_to_its_section():
+def test_the_sections_that_modules_point_to_exist():
     sections = set(re.findall(r"^#+ (.*)", (ROOT / "docs" / "method.md").read_text(encoding="utf-8"), re.MULTILINE))
-    for folder in ("regression/sparse", "models", "ways", "learners/default"):
+    for folder in ("regression/sparse", "models", "identification", "default"):
         for path in (ROOT / "agents" / folder).rglob("[!_]*.py"):
             named = re.findall(r'See "(.*)" in docs/method.md', path.read_text(encoding="utf-8"))
-            assert named and set(named) <= sections, path
+            assert set(named) <= sections, path

@@ -8,9 +8,9 @@ import numpy as np
 from sklearn.linear_model import LinearRegression
 
 from agents.bench.config import Run
-from agents.bridges.kernel import KernelBridge
-from agents.learners.paper.fqi import ProximalBandit
-from agents.ways.proxies.requirements import memoryless_problem
+from agents.identification.proxies.requirements import memoryless_problem
+from agents.paper.bridges.kernel import KernelBridge
+from agents.paper.learners.fqi import ProximalBandit
 from confounded_envs import Dataset
 
 ROLES: dict[str, Any] = {

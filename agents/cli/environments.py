@@ -13,9 +13,9 @@ import gymnasium as gym
 import numpy as np
 
 import confounded_envs as ce
+from agents.baselines.fixed import FollowRecommendation
 from agents.cli.shared import check_outputs, json_option, seed_option, show
-from agents.learners.agent import load
-from agents.learners.baselines.fixed import FollowRecommendation
+from agents.loading import load
 from agents.reports.pages import Table
 from confounded_envs.support import suggest
 from confounded_envs.tables.write_file import SUFFIXES, write_table

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 import agents
+from agents.agent.base import Agent
+from agents.agent.given import GivenRule
 from agents.cli.options import role_options
 from agents.cli.progress import showing_progress
 from agents.cli.reading import is_saved_dataset, missing_codes, pieces_of, read_dataset, reading_of
 from agents.cli.shared import check_outputs, json_option, seed_option, show
-from agents.learners.agent import Agent
-from agents.learners.given import GivenRule
 from agents.pilots.files import COLUMNS, PilotFile
 from agents.pilots.outcomes import OUTCOME, is_own_outcome
 from agents.pilots.pages import plan_page

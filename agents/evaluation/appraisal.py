@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from agents.bridges.per_action import resolve_parts
 from agents.core.imputation import completed, has_gaps
 from agents.core.memo import memoised
 from agents.evaluation.doubts import (
@@ -28,14 +27,15 @@ from agents.evaluation.probing import inputs_read
 from agents.evaluation.saved import UNLIKE, Likeness, unshared
 from agents.evaluation.sequential import Valued, sequential_scores
 from agents.evaluation.valuing import Valuer
-from agents.methods.base import Method, logged_chances
-from agents.models.strength import Strength
-from agents.ways.catalogue import PROXIES, TRIAL, WAYS, Way, allowed_ways, choose_way
-from agents.ways.checks import Check, Scrutiny
-from agents.ways.proxies.model import with_outcome_bridge
-from agents.ways.scores import Choices, Scores, repeats_for
-from agents.ways.support import Support
-from agents.ways.trial.model import PilotScorer
+from agents.identification.catalogue import PROXIES, TRIAL, WAYS, Way, allowed_ways, choose_way
+from agents.identification.checks import Check, Scrutiny
+from agents.identification.scores import Choices, Scores, repeats_for
+from agents.identification.support import Support
+from agents.identification.trial.model import PilotScorer
+from agents.models.base import Method, logged_chances
+from agents.paper.bridges.per_action import resolve_parts
+from agents.paper.estimators.outcome_bridge import with_outcome_bridge
+from agents.regression.strength import Strength
 from confounded_envs import Dataset
 from confounded_envs.support import Array, progress
 

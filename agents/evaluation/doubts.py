@@ -10,8 +10,8 @@ import numpy as np
 from agents.core.inputs import Rows
 from agents.core.ranges import return_range
 from agents.evaluation.intervals import Draws, Interval
+from agents.identification.support import Support
 from agents.regression.cells import is_discrete
-from agents.ways.support import Support
 from confounded_envs import Dataset
 from confounded_envs.support import Array, counted, one_hot
 from confounded_envs.tables.follow_up import UNEVEN_ENDINGS, has_uneven_endings

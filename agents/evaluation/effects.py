@@ -15,12 +15,12 @@ from agents.core.inputs import action_codes
 from agents.core.rare_actions import MAX_UNSUPPORTED
 from agents.evaluation.intervals import Interval
 from agents.evaluation.valuing import Valuer
+from agents.identification.overlap import RARE
+from agents.identification.scores import Choices, Scores
 from agents.regression.sample import sample_of, subsample
 from agents.regression.sparse.chances import mean_of
 from agents.regression.sparse.column_basis import ColumnBasis, Factors, Kind
 from agents.regression.sparse.search import lines_of, products, regress
-from agents.ways.overlap import RARE
-from agents.ways.scores import Choices, Scores
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 

@@ -13,8 +13,8 @@ import numpy as np
 from agents.core.imputation import completed
 from agents.evaluation.intervals import Interval
 from agents.evaluation.valuing import REDRAWS, Valuer
-from agents.ways.catalogue import Way
-from agents.ways.scores import Choices, Fold, Scores
+from agents.identification.catalogue import Way
+from agents.identification.scores import Choices, Fold, Scores
 from confounded_envs import Dataset
 from confounded_envs.support import Array, quietly, warn
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from agents.core.costs import Costs
-from agents.methods.catalogue import REPORTING
-from agents.methods.evidence import Evidence
-from agents.ways.catalogue import WAYS
+from agents.evaluation.route import REPORTING
+from agents.identification.catalogue import WAYS
+from agents.models.evidence import Evidence
 from confounded_envs import Dataset
 from confounded_envs.support import check_choice, check_int, check_range, quietly
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from agents.core.costs import Costs
 from agents.evaluation.valuing import Valuer
-from agents.ways.scores import ByAdvice, Choices, Fold, Model, Scores
+from agents.identification.scores import ByAdvice, Choices, Fold, Model, Scores
 from confounded_envs import Dataset
 from confounded_envs.support import Array, check_range
 

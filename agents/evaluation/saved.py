@@ -11,7 +11,7 @@ import numpy as np
 
 from agents.evaluation.intervals import Interval
 from agents.evaluation.valuing import Scored, Valuer
-from agents.ways.scores import Choices
+from agents.identification.scores import Choices
 from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
 

@@ -13,11 +13,11 @@ from agents.core.costs import Costs
 from agents.core.folds import next_seed
 from agents.evaluation.options import Options, Refit
 from agents.evaluation.probing import inputs_read
-from agents.methods.base import EpisodeScores, Folds, Method, logged_chances
-from agents.methods.catalogue import REPORTING, reporter
-from agents.methods.evidence import Evidence, Request
-from agents.methods.recursion import RECURSIONS, Recursion
-from agents.ways.catalogue import WAYS, allowed_ways, choose_way, has_roles
+from agents.evaluation.route import REPORTING, reporter
+from agents.identification.catalogue import WAYS, allowed_ways, choose_way, has_roles
+from agents.models.base import EpisodeScores, Folds, Method, logged_chances
+from agents.models.evidence import Evidence, Request
+from agents.paper.estimators.recursion import RECURSIONS, Recursion
 from confounded_envs import Dataset
 from confounded_envs.rollouts.policy import follow
 from confounded_envs.support import Array, progress

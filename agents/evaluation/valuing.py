@@ -15,7 +15,7 @@ import numpy as np
 from agents.core.costs import Costs
 from agents.core.rare_actions import check_support
 from agents.evaluation.intervals import Draws, Interval, excess
-from agents.ways.scores import Choices, Scores
+from agents.identification.scores import Choices, Scores
 from confounded_envs.support import Array, one_hot
 
 REDRAWS = 6  # Of the gaps. Each costs a scoring of the whole table.

@@ -1,1 +1,1 @@
-"""The nuisance models that the ways and the default's candidates share."""
+"""A folder for each model of a log, with its fit, its plans and its scores."""

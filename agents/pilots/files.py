@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from agents.agent.base import Agent
 from agents.core.inputs import dummies
 from agents.core.record import UNDRAWN, Record, records_in
-from agents.learners.agent import Agent
 from agents.pilots.ages import Ages
 from agents.pilots.cases import Outcome, PilotCases, unsorted_order
 from agents.pilots.running import MAX_COLUMNS

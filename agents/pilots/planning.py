@@ -18,9 +18,9 @@ import numpy as np
 from scipy import optimize, stats
 from sklearn.linear_model import RidgeCV
 
+from agents.agent.base import Agent
 from agents.core.incumbent import as_read, with_incumbent
 from agents.core.inputs import dummies
-from agents.learners.agent import Agent
 from agents.pilots.cases import Outcome
 from agents.pilots.effects import FIRST_LOOK, LEAST_ARM
 from agents.pilots.sequences import MOST_STAKED, draws_to_bear, normal_reach

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from agents.agent.base import Agent
 from agents.core.costs import Costs
 from agents.core.record import COLUMN
-from agents.learners.agent import Agent
 from agents.pilots.ages import Ages
 from agents.pilots.files import COLUMNS, PilotFile
 from agents.pilots.outcomes import is_own_outcome, with_outcome

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from agents.agent.base import terms_of
 from agents.core.costs import Costs
 from agents.core.inputs import dummies
 from agents.evaluation.intervals import Interval
 from agents.evaluation.options import Options
-from agents.learners.agent import terms_of
 from agents.pilots.cases import Outcome, PilotCases, unsorted_order
 from agents.pilots.effects import Effect, effect_of, no_effect_yet, restricted
 from agents.pilots.sequences import normal_reach

@@ -13,24 +13,24 @@ from agents.core.cases import Cases
 from agents.core.costs import Costs
 from agents.core.imputation import as_recorded, completed
 from agents.core.inputs import Rows
+from agents.default.budget import Cap, overriding
+from agents.default.decision import Decision
 from agents.evaluation.appraisal import Appraisal
 from agents.evaluation.effects import constant_actions, constant_policy
 from agents.evaluation.intervals import Interval
 from agents.evaluation.options import Options
 from agents.evaluation.overrides import MIN_GROUP
 from agents.evaluation.valuing import Valuer
-from agents.learners.default.budget import Cap, overriding
-from agents.learners.default.decision import Decision
-from agents.methods.candidates.gain_rule import GainRule
-from agents.models.sparse_q import SparseQ
+from agents.identification.bounds.model import BoundModel, at_bound
+from agents.identification.catalogue import PROXIES, allowed_ways
+from agents.identification.proxies.model import leak_slopes
+from agents.identification.scores import ByAdvice, Choices, Scores
+from agents.models.one_step.gain_rule import GainRule
 from agents.regression.sample import sample_of, subsample
 from agents.regression.sparse.column_basis import ColumnBasis
 from agents.regression.sparse.views import View, starting_pool
+from agents.regression.sparse_q import SparseQ
 from agents.reports.findings import Fifth, Sensitivity
-from agents.ways.bounds.model import BoundModel, at_bound
-from agents.ways.catalogue import PROXIES, allowed_ways
-from agents.ways.proxies.model import leak_slopes
-from agents.ways.scores import ByAdvice, Choices, Scores
 from confounded_envs import Dataset
 from confounded_envs.support import Array, progress
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from agents.agent.base import terms_of
 from agents.core.incumbent import lacks_adviser
 from agents.evaluation.appraisal import Estimate
 from agents.evaluation.options import Options
-from agents.learners.agent import terms_of
 from agents.reports.analyses import POLICY
 from agents.reports.findings import NO_EVIDENCE, Findings
 from agents.reports.pages import quoted

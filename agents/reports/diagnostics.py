@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from agents.agent.base import Agent, terms_of
 from agents.core.imputation import has_gaps
 from agents.core.incumbent import as_read, lacks_adviser, with_incumbent
 from agents.core.inputs import dummies
@@ -21,9 +22,11 @@ from agents.evaluation.effects import average_effects, improvement_conditions, s
 from agents.evaluation.intervals import Interval
 from agents.evaluation.options import Options, Refit
 from agents.evaluation.valuing import Valuer
-from agents.learners.agent import Agent, terms_of
-from agents.models.strength import proxy_strength
+from agents.identification.catalogue import PROXIES, STABLE_EXPERT, TRIAL, Way, allowed_ways
+from agents.identification.overlap import Overlap, overlap_of
+from agents.identification.trial.scrutiny import Imbalance, imbalances
 from agents.regression.cells import is_discrete
+from agents.regression.strength import proxy_strength
 from agents.reports.analyses import Analyses
 from agents.reports.estimate import entries_for
 from agents.reports.findings import NO_EVIDENCE, Findings
@@ -31,9 +34,6 @@ from agents.reports.fit_json import fit_json
 from agents.reports.fit_page import fit_page
 from agents.reports.guards import guard_effects, guard_warnings
 from agents.reports.subgroups import subgroup_labels, subgroups
-from agents.ways.catalogue import PROXIES, STABLE_EXPERT, TRIAL, Way, allowed_ways
-from agents.ways.overlap import Overlap, overlap_of
-from agents.ways.trial.scrutiny import Imbalance, imbalances
 from confounded_envs import Dataset, DataWarning
 from confounded_envs.support import Array, PathLike, cell_index, long_job, one_hot, progress, quietly
 

@@ -7,12 +7,12 @@ from typing import Any
 
 from sklearn.base import clone
 
+from agents.agent.base import Agent, terms_of
 from agents.core.incumbent import as_read, lacks_adviser, with_incumbent
+from agents.default.super_agent import SuperAgent
 from agents.evaluation.appraisal import Estimate, appraise
 from agents.evaluation.doubts import QUALIFYING
 from agents.evaluation.options import Options
-from agents.learners.agent import Agent, terms_of
-from agents.learners.super_agent import SuperAgent
 from confounded_envs import Dataset
 from confounded_envs.envs.model import real_box
 from confounded_envs.rollouts.sb3 import as_policy

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from agents.agent.base import Agent
 from agents.evaluation.appraisal import Estimate
 from agents.evaluation.intervals import Interval
-from agents.learners.agent import Agent
-from agents.models.strength import Strength
+from agents.identification.checks import Check
+from agents.identification.trial.scrutiny import Imbalance
+from agents.regression.strength import Strength
 from agents.reports.guards import GuardEffect
-from agents.ways.checks import Check
-from agents.ways.trial.scrutiny import Imbalance
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 

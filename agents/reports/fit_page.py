@@ -6,7 +6,9 @@ from dataclasses import replace
 
 from agents.core.incumbent import lacks_adviser
 from agents.evaluation.intervals import Interval
-from agents.models.strength import WEAK_F
+from agents.identification.catalogue import INSTRUMENT, MEDIATOR, PROXIES
+from agents.identification.overlap import RARE
+from agents.regression.strength import WEAK_F
 from agents.reports.analyses import POLICY, UNRESTRICTED
 from agents.reports.answer import answer, gain_name, has_costs, outcome_name, rival
 from agents.reports.cases import cases_section
@@ -25,8 +27,6 @@ from agents.reports.fit_plots import (
 from agents.reports.guards import guards_section
 from agents.reports.pages import Page, Section, Table, quoted
 from agents.reports.rounding import figure, span
-from agents.ways.catalogue import INSTRUMENT, MEDIATOR, PROXIES
-from agents.ways.overlap import RARE
 from confounded_envs import Dataset
 
 CONDITIONS = {

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from agents.core.tree import FOLLOWING, Answer
 from agents.evaluation.intervals import Interval
-from agents.learners.default.trees.tree import FOLLOWING, Answer
-from agents.models.strength import WEAK_F, Strength
+from agents.regression.strength import WEAK_F, Strength
 from agents.reports.findings import Findings, Sensitivity
 from agents.reports.pages import interval_plot, new_axes, wrapped
 

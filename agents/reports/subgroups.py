@@ -12,8 +12,8 @@ import pandas as pd
 from agents.evaluation.appraisal import Appraisal
 from agents.evaluation.intervals import Draws, Interval
 from agents.evaluation.valuing import Valuer
+from agents.identification.scores import Choices
 from agents.reports.findings import Subgroup
-from agents.ways.scores import Choices
 from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
 

@@ -266,7 +266,7 @@ class EpisodeArrays:
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        settings, arrays = read_archive(path, "dataset", FORMAT_VERSION)
+        settings, arrays, _ = read_archive(path, "dataset", FORMAT_VERSION)
         try:
             return cls._assemble(arrays, settings)
         except (KeyError, TypeError, AttributeError, IndexError, ValueError) as error:

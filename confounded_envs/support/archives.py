@@ -9,7 +9,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import IO, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,6 +17,12 @@ from confounded_envs.support.arrays import Array
 
 PathLike: TypeAlias = str | os.PathLike[str]
 MAX_UNPACKED_BYTES = 16 * 2**30
+
+
+class Archive(NamedTuple):
+    content: Any
+    arrays: dict[str, Array]
+    version: int
 
 
 def check_writable(path: PathLike) -> None:
@@ -54,8 +60,7 @@ def write_archive(path: PathLike, kind: str, version: int, content: Any, arrays:
         np.savez_compressed(file, **members)
 
 
-def read_archive(path: PathLike, kind: str, newest: int) -> tuple[Any, dict[str, Array]]:
-    """Return the header's content and the arrays of a file of this ``kind``."""
+def read_archive(path: PathLike, kind: str, newest: int) -> Archive:
     with open(path, "rb") as file:
         try:
             size = sum(member.file_size for member in zipfile.ZipFile(file).infolist())
@@ -76,4 +81,4 @@ def read_archive(path: PathLike, kind: str, newest: int) -> tuple[Any, dict[str,
         raise ValueError(f"{path} holds a {found}, not a {kind}")
     if version > newest:
         raise ValueError(f"{path} has format version {version}, and this release reads up to {newest}: upgrade it")
-    return content, arrays
+    return Archive(content, arrays, version)

@@ -20,6 +20,7 @@ import agents
 import confounded_envs as ce
 from agents.core import foreign
 from agents.core.saving import SAVED_CLASSES
+from agents.migrations.names import CLASSES
 from agents.regression import boosting
 from agents.regression.boosting import BoostedTrees
 from confounded_envs.support import read_archive, write_archive
@@ -74,8 +75,9 @@ def test_code_is_neither_saved_nor_loaded(tmp_path):
 
 
 def test_the_released_files_cover_every_saved_class():
-    headers = "".join(json.dumps(read_archive(path, "policy", 99)[0]) for path in SAVED.glob("v*/*.policy"))
-    assert [name for name in SAVED_CLASSES if f'"class": "{name}"' not in headers] == []
+    headers = "".join(json.dumps(read_archive(path, "policy", 99).content) for path in SAVED.glob("v*/*.policy"))
+    covered = {CLASSES.get(name, name) for name in re.findall(r'"class": "(\w+)"', headers)}
+    assert set(SAVED_CLASSES) - covered == set()
 
 
 def test_only_listed_names_are_trusted_whatever_a_trusted_module_imports():

@@ -10,8 +10,8 @@ from sklearn.model_selection import GridSearchCV
 
 import agents
 import confounded_envs as ce
-from agents.learners.default.trees.search import SPLIT_PRICE, best_tree
-from agents.learners.default.trees.tree import Question
+from agents.core.tree import Question
+from agents.default.trees.search import SPLIT_PRICE, best_tree
 
 pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 ENV = make("Mediator")

@@ -9,7 +9,7 @@ import agents
 import confounded_envs as ce
 from agents.encoding.encoding import Encoding
 from agents.encoding.variables import Category, Number, find_variables
-from agents.ways.trial.recall import Recall
+from agents.models.fitted_q.recall import Recall
 
 pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 #: The environment's name and arguments, and the episodes that are logged and rolled out.

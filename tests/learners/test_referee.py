@@ -7,8 +7,8 @@ from sklearn.linear_model import Ridge
 
 import agents
 import confounded_envs as ce
-from agents.methods.one_step import OneStep
-from agents.models import steps
+from agents.models.fitted_q import steps
+from agents.models.one_step.scores import OneStep
 
 quiet = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 

@@ -6,11 +6,11 @@ from helpers import make, no_warnings
 
 import agents
 import confounded_envs as ce
+from agents.default.referee import Entry, _best, _inflation, _judges_are_blind
 from agents.evaluation.intervals import Draws
-from agents.learners.default.referee import Entry, _best, _inflation, _judges_are_blind
-from agents.methods.candidates.base import Candidate, Weighed
-from agents.methods.catalogue import METHODS
-from agents.methods.evidence import Evidence
+from agents.evaluation.route import METHODS
+from agents.models.evidence import Evidence
+from agents.models.proposal import Candidate, Weighed
 from confounded_envs.support import one_hot
 
 EPISODES = 101

@@ -9,8 +9,8 @@ import pytest
 
 import agents
 import confounded_envs as ce
+from agents.identification.trial.scrutiny import imbalances
 from agents.pilots.sequences import betting_bound
-from agents.ways.trial.scrutiny import imbalances
 
 pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 TIDY = frozenset()

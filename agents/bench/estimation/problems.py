@@ -45,7 +45,7 @@ class Problem:
 
     @classmethod
     def load(cls, path: Path) -> Problem:
-        content, weights = read_archive(path, "problem", FORMAT_VERSION)
+        content, weights, _ = read_archive(path, "problem", FORMAT_VERSION)
         policies = [FrozenPolicy(weights=weights[str(place)], **rule) for place, rule in enumerate(content["policies"])]
         return cls(**{**content, "policies": policies})
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from agents.models.strength import controls_for
 from agents.regression.ridge import residuals_after
 from agents.regression.sample import TESTED_ROWS, subsample
 from agents.regression.scaling import KNEE, Scaling
+from agents.regression.strength import controls_for
 from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
 

@@ -18,10 +18,10 @@ from agents.models.world.laws import Laws
 from agents.models.world.networks import Network, Tensor, network
 from agents.models.world.preparation import Preparation
 from agents.models.world.training.bound import bound
+from agents.models.world.training.gradients import QUICK_COMPILE, Layout
 from agents.models.world.training.kinds import likelihood
 from agents.models.world.training.penalties import Penalties, Strengths, penalty
 from agents.models.world.world import Schedule
-from agents.regression.gradients import QUICK_COMPILE, Layout
 from confounded_envs.support import Array
 
 STRETCH = 24  # Rows. The log is read as one stream, so no episode's length matters.

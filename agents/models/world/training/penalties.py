@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from agents.models.world.networks import Network, Tensor
-from agents.regression.gradients import Layout
+from agents.models.world.training.gradients import Layout
 from confounded_envs.support import Array
 
 #: The reading is no part of the model.

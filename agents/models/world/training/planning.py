@@ -21,8 +21,8 @@ from agents.models.world.laws import Laws
 from agents.models.world.networks import Network, Tensor, forward, joined, network
 from agents.models.world.plan import Plan, Terms
 from agents.models.world.stepping import Luck, Outcome, outcome, show
+from agents.models.world.training.gradients import QUICK_COMPILE
 from agents.models.world.world import World
-from agents.regression.gradients import QUICK_COMPILE
 from confounded_envs.support import Array
 
 ROUNDS = 14

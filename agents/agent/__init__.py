@@ -1,0 +1,1 @@
+"""What every agent shares: predicting in the user's labels, piloting and saving."""

@@ -1,0 +1,310 @@
+"""What every agent shares: checks, predictions in the user's labels, and saving."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, clone
+
+from agents.agent.drawing import arms_of, chances_for, order_of
+from agents.core.costs import Costs
+from agents.core.fingerprints import Fingerprint, row_uniforms
+from agents.core.folds import resampled
+from agents.core.imputation import completed
+from agents.core.incumbent import as_read, lacks_adviser, with_incumbent
+from agents.core.inputs import Rows, dummies
+from agents.core.ranges import Ranges
+from agents.core.record import COLUMN, UNDRAWN, Record, digest, records_in
+from agents.core.saving import obstacle_to_saving, write_policy
+from agents.core.tree import Tree
+from agents.evaluation.appraisal import appraise
+from agents.evaluation.options import Options, Refit
+from agents.identification.catalogue import Way
+from agents.regression.baseline import Baseline
+from confounded_envs import Dataset, History
+from confounded_envs.support import Array, PathLike, check_int, check_range, counted, draw, long_job, one_hot, warn
+from confounded_envs.tables.build_inputs import Inputs, import_inputs
+from confounded_envs.tables.stages import STAGE
+from confounded_envs.tables.table import Table
+
+
+class Agent(BaseEstimator):
+    """A policy learned from a :class:`~confounded_envs.Dataset`.
+
+    Attributes:
+        schema_: the columns and action labels of the training data.
+        n_actions_, horizon_: its number of actions and the most steps in an episode.
+        predicted_gain_: its held-out gain over the expert on its log, where that is known. A pilot is compared with it.
+    """
+
+    seed: int | None = 0
+    use_recommendation: bool = True
+    use_z: bool = True
+    ranges_: Ranges | None = None
+    predicted_gain_: float | None = None
+    baseline_: Baseline | None = None
+    #: The action that stands for the advice, if its trial had no adviser.
+    incumbent_: int | None = None
+    open_ended_ = draws_by_row_ = False
+    #: Whether ``_fit`` uses sampling weights. If not, it gets a sample that is drawn by them.
+    _takes_weights = False
+    #: Whether ``_fit`` allows for rows whose advice was not recorded.
+    _takes_unadvised = False
+    #: Whether it may read more of a history than its last step.
+    _reads_past = True
+
+    @property
+    def _reads_advice(self) -> bool:
+        return self.use_recommendation
+
+    def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
+        raise NotImplementedError
+
+    def _act(self, history: History) -> Array:
+        raise NotImplementedError
+
+    def _choices(self) -> dict[str, Any]:
+        """What a report says of how it was learned."""
+        return {"learner": type(self).__name__}
+
+    def _settled(self) -> dict[str, Any]:
+        """What it chose from the data, for ``SuperAgent.explain``."""
+        return {}
+
+    def _refit(self, data: Dataset) -> Refit:
+        """How to learn a copy of it on each fold of ``data``."""
+        return Refit(lambda training: clone(self).fit(training))
+
+    def _unrestricted(self) -> Agent | None:
+        """The same without its limits, if it has any."""
+        return None
+
+    def _doubts(self, way: Way) -> dict[str, str]:
+        """Its own reasons not to trust a value that is found in this way."""
+        return {}
+
+    @property
+    def _tree(self) -> Tree | None:
+        return None
+
+    def _columns(self, history: History) -> Array:
+        """All that a policy without memory reads."""
+        z = [history.z] if self.use_z else []
+        advice = [dummies(history.recommendation, self.n_actions_)] if self.use_recommendation else []
+        return np.hstack([history.observation, *z, *advice])
+
+    @long_job()
+    def fit(self, data: Dataset) -> Self:
+        if not isinstance(data, Dataset):
+            raise TypeError(f"fit takes a Dataset, from collect or Dataset.from_table, not a {type(data).__name__}")
+        if self.seed is not None:
+            check_int("seed", self.seed, 0)
+        for name in ("regressor", "projection"):
+            if hasattr(part := getattr(self, name, None), "fit") and (cause := obstacle_to_saving(part)):
+                warn(f"a policy that uses this {name} can be fitted, but not saved: {cause}")
+        data = as_read(data)
+        self.__dict__.pop("schema_", None)
+        self.predicted_gain_ = None
+        self.n_actions_ = data.n_actions
+        self.horizon_ = data.horizon
+        if self.use_recommendation and not self._takes_unadvised and not data.advised.all():
+            raise ValueError(f"{type(self).__name__} needs the recommendation on every row: use SuperAgent")
+        rng = np.random.default_rng(self.seed)
+        self.incumbent_ = data.schema.control_action if lacks_adviser(data) else None
+        whole = completed(with_incumbent(data), rng)
+        self._fit(whole if data.weight is None or self._takes_weights else resampled(whole, rng), rng)
+        self.ranges_ = Ranges.of(data)
+        self.open_ended_ = data.open_ended
+        self.draws_by_row_ = True
+        self.baseline_ = Baseline.fit(with_incumbent(data), self.use_z) if data.lengths.max() == 1 else None
+        self.fingerprint_ = Fingerprint.of(data)
+        self.schema_ = data.schema
+        self.widths_ = data.observation.shape[1], data.z.shape[1]
+        return self
+
+    def act(self, history: History) -> Array:
+        """An action for each episode of a :class:`~confounded_envs.History`, or a row of probabilities.
+
+        In a task with no limit, past the longest logged episode, it follows the advice or else keeps to its last step.
+        """
+        self._check_fitted()
+        name = type(self).__name__
+        if history.t >= self.horizon_ and self.open_ended_:
+            if self._reads_advice:
+                return history.recommendation
+            steps = slice(history.t + 1 - self.horizon_, None)
+            recent = ("observations", "zs", "recommendations", "actions")
+            history = replace(history, **{name: getattr(history, name)[:, steps] for name in recent})
+        if history.t >= self.horizon_:
+            raise ValueError(
+                f"this {name} was fitted for {counted(self.horizon_, 'step')}, but was asked for step {history.t + 1}"
+            )
+        inputs = [("observation", history.observation)]
+        if self.use_z:
+            inputs.append(("Z", history.z))
+        for (label, values), width in zip(inputs, self.widths_, strict=False):
+            if values.shape != (len(history), width):
+                raise ValueError(
+                    f"the {label} has shape {values.shape}, but this {name} was fitted on {counted(width, 'column')}"
+                )
+            if not np.isfinite(values).all():
+                raise ValueError(f"the {label} has a NaN or an infinity")
+        if self.incumbent_ is not None:
+            history = replace(history, recommendations=np.full_like(history.recommendations, self.incumbent_))
+        advice = history.recommendation
+        if self._reads_advice and ((advice < 0) | (advice >= self.n_actions_)).any():
+            raise ValueError(f"a recommendation is not one of the {self.n_actions_} actions that this {name} knows")
+        return _within(self._act(history), history)
+
+    def predict(self, table: Any, **options: Any) -> Array:
+        """An action for each row of a DataFrame, a file or a Dataset, in the user's labels and the table's order.
+
+        It needs only the columns that the policy reads: no W and no reward. The recommendation comes from its own
+        column, or else from the action column. A sequential table must hold each episode from its first step.
+        A wide one gives (cases, stages), with ``None`` for a stage that a case has not reached.
+        ``options`` are those of ``Dataset.from_table`` for reading a file, ``missing``, and ``recommendation`` to name
+        another column of advice.
+        """
+        inputs = self._inputs_of(table, options)
+        return inputs.by_case(np.array(self.schema_.labels)[self._actions(inputs)])
+
+    def pilot(
+        self, table: Any, share: float = 0.5, seed: int | None = None, *, id: str | None = None, **options: Any
+    ) -> pd.DataFrame:
+        """Draw between the policy and the advice, where they differ. The other arguments are those of ``predict``.
+
+        It returns, for each row, the ``action`` to take, whether it was ``drawn``, its ``propensity``, and the
+        ``pilot_record`` that :func:`read_pilot` reads. A row that already has a record keeps it.
+
+        Args:
+            share: the chance of the policy's action in a draw.
+            seed: whoever knows it can foresee the draws. By default nobody can.
+            id: a column that names each case, so that one which is drawn twice is noticed. With a seed, a draw then
+                depends only on that id and the step.
+        """
+        check_range("share", share, 0.01, 0.99)
+        if seed is not None:
+            check_int("seed", seed, 0)
+        inputs = data, order, rows = self._inputs_of(table, options, needs_advice=self.incumbent_ is None)
+        if rows.matches(STAGE):
+            raise ValueError("a pilot takes a table with a row for each decision, and this one is wide")
+        back = np.argsort(order)
+        advice = data.recommendation[back]
+        proposed = self._actions(inputs)
+        drawn = proposed != advice
+        if data.allowed is not None:
+            drawn &= data.allowed[back, advice]
+        uniforms, cases = chances_for(rows, data.t[back], id, seed)
+        time, places = order_of(table, len(back), seed)
+        forecasts = (self.baseline_(Rows.of(data, back)) if self.baseline_ else np.zeros(len(back))).round(2) + 0.0
+        fields = {"time": time, "place": places, "case": cases, "agent": self._digest, "advice": advice}
+        fields |= {"proposed": proposed, "arm": arms_of(drawn, uniforms, share), "share": float(share)}
+        records = [Record(*row) for row in pd.DataFrame(fields | {"forecast": forecasts}).itertuples(index=False)]
+        records = [old or new for old, new in zip(records_in(rows) or records, records, strict=True)]
+        columns = {
+            "action": np.array(self.schema_.labels)[[each.action for each in records]],
+            "drawn": [each.arm != UNDRAWN for each in records],
+            "propensity": [each.propensity for each in records],
+            COLUMN: list(map(str, records)),
+        }
+        return pd.DataFrame(columns, table.index if isinstance(table, pd.DataFrame) else None)
+
+    @property
+    def _digest(self) -> str:
+        """Enough to notice that a pilot was drawn by another agent."""
+        limits = [getattr(self, name, None) for name in ("depth", "budget", "confidence", "seed")]
+        return digest(repr((type(self).__name__, self.fingerprint_.total, [x and float(x) for x in limits])), 4)
+
+    def _actions(self, inputs: Inputs) -> Array:
+        """In the table's order. A row's own cells fix its draw, so that it gets the same alone as in a batch."""
+        data, order, table = inputs
+        rng = np.random.default_rng(self.seed)
+        actions = np.empty(len(order), dtype=np.int64)
+        uniforms = None
+        for t in range(data.lengths.max()):
+            answer = self.act(data.history(t))
+            places = order[data.rows_at(t)]
+            if answer.ndim == 2 and self.draws_by_row_ and len(table.frame.columns):
+                uniforms = row_uniforms(table.frame, self.seed) if uniforms is None else uniforms
+                answer = draw(answer, uniforms[places])
+            actions[places] = draw(answer, rng.random(len(answer))) if answer.ndim == 2 else answer
+        return actions
+
+    def _inputs_of(self, table: Any, options: dict[str, Any], needs_advice: bool = False) -> Inputs:
+        """What the policy reads of a table."""
+        self._check_fitted()
+        if isinstance(table, Dataset):
+            self.check_compatible(table)
+            inputs = Inputs(table.flattened(), np.arange(len(table.action)), Table(pd.DataFrame()))
+        else:
+            reads_advice = needs_advice or (self._reads_advice and self.incumbent_ is None)
+            inputs = import_inputs(table, self.schema_, self.horizon_ > 1, self.use_z, reads_advice, options)
+        if self.incumbent_ is not None:
+            advice = np.full(len(inputs.order), self.incumbent_)
+            inputs = inputs._replace(data=inputs.data.replace(recommendation=advice))
+        if self.ranges_:
+            names = self.schema_.features("state") + (self.schema_.features("z") if self.use_z else [])
+            self.ranges_.warn_of_strays(inputs.data, names)
+        return inputs
+
+    def score(self, data: Dataset, y: None = None) -> float:
+        """The estimated value on episodes that it was not fitted on, net of its costs. Higher is better.
+
+        So scikit-learn's ``cross_val_score`` and ``GridSearchCV`` take an agent and a Dataset.
+        """
+        if not isinstance(data, Dataset):
+            raise TypeError(f"score takes a Dataset, not a {type(data).__name__}")
+        self.check_compatible(data)
+        data = as_read(data)
+        if data.probability is None and self.fingerprint_.overlaps(data):
+            warn("this agent was fitted on some of these episodes, so the score is too high: estimate_value refits it")
+        return appraise({"policy": self}, with_incumbent(data), terms_of(self, data, Options(folds=3))).estimate.value
+
+    def save(self, path: PathLike) -> None:
+        """Write the fitted agent, with its preprocessing. :func:`agents.load` reads it."""
+        self._check_fitted()
+        write_policy(self, path)
+
+    def check_compatible(self, data: Dataset) -> None:
+        """Refuse data whose columns or labels mean something else than they did in training."""
+        self._check_fitted()
+        meanings = [
+            ("action labels", self.schema_.labels, data.schema.labels),
+            ("state features", self.schema_.features("state"), data.schema.features("state")),
+        ]
+        if self.use_z:
+            meanings.append(("Z features", self.schema_.features("z"), data.schema.features("z")))
+        for what, mine, theirs in meanings:
+            if list(mine) != list(theirs):
+                raise ValueError(
+                    f"the data's {what} {list(theirs)[:8]} are not the agent's {list(mine)[:8]}: read the table with "
+                    "Dataset.from_table(table, like=agent.schema_)"
+                )
+
+    def _check_fitted(self) -> None:
+        if not hasattr(self, "schema_"):
+            raise ValueError(f"this {type(self).__name__} is not fitted: call fit(data) first")
+
+
+def _within(answer: Array, history: History) -> Array:
+    """A forbidden action gives way to the advice or, if that is forbidden too, to the first that is allowed."""
+    if (allowed := history.allowed) is None:
+        return answer
+    each = np.arange(len(answer))
+    count = allowed.shape[1]
+    fallback = np.where(allowed[each, history.recommendation], history.recommendation, allowed.argmax(axis=1))
+    if answer.ndim == 1:
+        return np.where(allowed[each, answer], answer, fallback)
+    return answer * allowed + (answer * ~allowed).sum(axis=1, keepdims=True) * one_hot(fallback, count)
+
+
+def terms_of(policy: Any, data: Dataset, options: Options) -> Options:
+    """The options, with an agent's own costs and, unless they name a method or a bound, its bound on confounding."""
+    settings = policy.get_params(deep=False) if isinstance(policy, Agent) else {}
+    costs = Costs.of(data.schema.labels, settings.get("action_costs"), settings.get("override_cost", 0.0))
+    if options.sensitivity is None and options.method in ("auto", "bounds"):
+        options = replace(options, sensitivity=settings.get("sensitivity"))
+    return replace(options, costs=costs)

@@ -1,0 +1,1 @@
+"""Rivals to the default, from fixed rules to offline RL."""

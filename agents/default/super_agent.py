@@ -1,0 +1,313 @@
+"""The front door."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from sklearn.base import clone
+
+from agents.agent.base import Agent
+from agents.core.cases import Cases
+from agents.core.costs import Costs
+from agents.core.imputation import completed
+from agents.core.saving import is_ours, obstacle_to_saving, saveable, write_policy
+from agents.core.tree import Tree
+from agents.default.contest import decide, guarded, learn, presumed
+from agents.default.decision import Decision
+from agents.default.referee import Outcome
+from agents.default.trees.search import MAX_DEPTH
+from agents.default.users import UsersAgent, check_candidates
+from agents.evaluation.options import Refit
+from agents.evaluation.overrides import check_confidence
+from agents.evaluation.route import entrants
+from agents.identification.catalogue import PROXIES, TRIAL, WAYS, Way, allowed_ways, choose_way, has_roles
+from agents.identification.proxies.requirements import copied_proxy, suits_operators
+from agents.models.base import PAST
+from agents.models.evidence import Evidence, Request
+from agents.models.one_step.candidates import fit_model
+from confounded_envs import Dataset, History
+from confounded_envs.rollouts.play import MAX_EPISODE_STEPS
+from confounded_envs.support import Array, PathLike, check_choice, check_int, check_range, counted, one_hot, warn
+
+
+@saveable
+@dataclass(eq=False, repr=False)
+class SuperAgent(Agent):
+    """Learns when to override the expert. Candidates propose, and a referee on held-out episodes decides.
+
+    The way of identification is the first that the data allow: randomised rows, the proxies Z and W, an instrument, a
+    mediator. Where the way's checks fail, the policy follows the advice, with a warning. ``docs/method.md`` has the
+    candidates and the equations, and :meth:`explain` says what won.
+
+    Args:
+        use_recommendation, use_z: what the policy may read.
+        confidence: such as 0.95. Keep the recommendation unless held-out episodes establish a gain: for one step from
+            each kind of override, and for several from the whole policy.
+        sensitivity: such as 2. Use no proxies, and override only where the gain survives hidden confounding that
+            changes the odds of one advice against another by this factor. For one step.
+        depth: 1 to 3. The policy is then a tree of that depth, which ``explain()["rule"]`` prints.
+        budget: override at most this share of the decisions, where it pays most.
+        override_cost: what any override costs, in units of the reward.
+        action_costs: a dictionary from actions' labels to what they cost, in units of the reward.
+        regressor: a scikit-learn-compatible regressor, which enters as one more candidate.
+        discount: what a reward is worth for each step that it is delayed. Reports still give plain totals.
+        rule_columns: with ``depth``, the only columns that the tree may ask about, besides the advice and the step.
+        min_leaf: with ``depth``, the fewest training rows in a leaf.
+        candidates: agents of your own, each with ``fit(data)`` and ``act(history)``. Copies of each are fitted and
+            judged like any other candidate.
+
+    Attributes:
+        learner_: the winner, fitted. It is one of the public learners if such a one won.
+        reason_: why it was picked.
+        way_: the way of identification.
+
+    >>> import gymnasium as gym, confounded_envs as ce
+    >>> data = ce.collect(gym.make("ConfoundedMaze-v0"), 300, seed=0)
+    >>> SuperAgent().fit(data).explain()["winner"]
+    'latent counts'
+    """
+
+    use_recommendation: bool = True
+    use_z: bool = True
+    confidence: float | None = None
+    seed: int | None = 0
+    _: KW_ONLY
+    sensitivity: float | None = None
+    depth: int | None = None
+    budget: float | None = None
+    override_cost: float = 0.0
+    action_costs: Mapping[Any, float] | None = None
+    regressor: Any = None
+    discount: float = 1.0
+    rule_columns: Sequence[str] | None = None
+    min_leaf: int = 1
+    candidates: Sequence[Any] = ()
+
+    # A policy saved before these existed takes them from here, as it does the arguments above.
+    outcome_: Outcome | None = field(default=None, init=False)
+    way_ = "proxies"
+    _takes_weights = _takes_unadvised = True
+
+    def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
+        data = data.replace(u=None, final={})
+        request = self._request(data)
+        sequential = data.lengths.max() > 1
+        if request.way is PROXIES and (problem := copied_proxy(data)):
+            warn(problem)
+        self.decision_, self.outcome_ = learn(_net_of_costs(data, request), request, self.confidence, rng)
+        if self.incumbent_ is not None and self.decision_.tree:
+            self.decision_ = replace(self.decision_, tree=self.decision_.tree.under(self.incumbent_, data.n_actions))
+        self.reason_ = self.outcome_.reason
+        self.way_ = (request.way or PROXIES).name
+        self.predicted_gain_ = self.outcome_.gain
+        if sequential and self.decision_.rule.any_horizon:
+            self.horizon_ = MAX_EPISODE_STEPS
+
+    def _request(self, data: Dataset) -> Request:
+        """The arguments, checked against the data."""
+        way = self._way(data)
+        reads_advice = self.use_recommendation and bool(data.advised.any())
+        if self.depth is not None:
+            check_int("depth", self.depth, 1, MAX_DEPTH)
+        if self.budget is not None:
+            check_range("budget", self.budget, 0, 1)
+        check_range("discount", self.discount, 0.01, 1)
+        check_int("min_leaf", self.min_leaf, 1)
+        columns = [self.rule_columns] if isinstance(self.rule_columns, str) else self.rule_columns
+        for name in columns or ():
+            check_choice("column in rule_columns", name, [each.name for each in (*data.schema.state, *data.schema.z)])
+        if self.depth is None and (columns is not None or self.min_leaf > 1):
+            raise ValueError("rule_columns and min_leaf shape a tree, so they need depth")
+        if self.regressor is not None and not all(hasattr(self.regressor, name) for name in ("fit", "predict")):
+            raise TypeError(f"regressor needs fit and predict, and a {type(self.regressor).__name__} lacks them")
+        about_advice = [name for name in ("sensitivity", "budget", "confidence") if getattr(self, name) is not None]
+        if (about_advice or self.override_cost) and not reads_advice:
+            cause = "a recorded recommendation" if self.use_recommendation else "use_recommendation=True"
+            raise ValueError(
+                f"{[*about_advice, 'override_cost'][0]} falls back on the recommendation, so it needs {cause}"
+            )
+        if self.confidence is not None:
+            check_confidence(self.confidence, self.use_recommendation, data, trial=way is TRIAL)
+        costs = Costs.of(data.schema.labels, self.action_costs, self.override_cost)
+        candidates = check_candidates(self.candidates)
+        if candidates and not (self.use_recommendation and self.use_z):
+            raise ValueError(
+                "candidates may read the advice and Z, so they need use_recommendation=True and use_z=True"
+            )
+        return Request(
+            way=way,
+            reads_advice=reads_advice,
+            use_z=self.use_z,
+            costs=costs,
+            discount=self.discount,
+            regressor=self.regressor,
+            depth=self.depth,
+            budget=self.budget,
+            rule_columns=None if columns is None else tuple(columns),
+            min_leaf=self.min_leaf,
+            candidates=candidates,
+        )
+
+    def _way(self, data: Dataset) -> Way | None:
+        if self.sensitivity is not None and data.lengths.max() > 1:
+            raise ValueError(
+                f"sensitivity is for one decision, and these episodes have up to {data.lengths.max()} steps"
+            )
+        if self.sensitivity is None and not allowed_ways(data):
+            if has_roles(PROXIES, data) and data.advised.all():
+                return PROXIES
+            other_roles = any(has_roles(way, data) for way in WAYS.values())
+            has_o0_for_z = data.w.size and data.o0.size and data.advised.all()
+            if has_o0_for_z or (suits_operators(data) and not other_roles):
+                return None
+        return choose_way(data, self.sensitivity)
+
+    def _choices(self) -> dict[str, Any]:
+        return self.explain()
+
+    def save(self, path: PathLike) -> None:
+        """A candidate or a regressor of your own class is code, which no file holds. It is left out, unless it won."""
+        self._check_fitted()
+        kept = copy.copy(self)
+        kept.candidates = tuple(each for each in self.candidates if is_ours(each))
+        kept.regressor = None if obstacle_to_saving(self.regressor) else self.regressor
+        if isinstance(rule := self.decision_.rule, UsersAgent) and not is_ours(rule.agent):
+            raise ValueError(
+                f"the policy is your {type(rule.agent).__name__}, and a saved file holds no code: use pickle, or save "
+                "learner_ in its own way"
+            )
+        write_policy(kept, path)
+
+    def _refit(self, data: Dataset) -> Refit:
+        """A copy keeps the winner that this policy has, so that the verdict describes this policy."""
+        # Over several steps, the rewards that a refit gets already have the action costs taken off.
+        sequential = data.lengths.max() > 1
+        costs = None if sequential else self.action_costs
+        anew = Refit(lambda training: clone(self).set_params(action_costs=costs).fit(training))
+        if type(self) is not SuperAgent or data.probability is not None:  # A subclass may learn in another way.
+            return anew
+        request = self._request(data)
+        outcome = self.outcome_
+        if self.confidence is not None and not sequential:
+            return anew
+        if sequential and outcome is None and request.reads_advice:
+            return anew
+        used = _net_of_costs(completed(data, np.random.default_rng(self.seed)), request)
+        guard, whole = guarded(used, request, 0)
+        whole.for_report = True
+        settled = outcome or presumed(whole)
+
+        def from_data(training: Dataset) -> Decision:
+            return decide(settled, Evidence(training, request, 0, whole), guard)
+
+        def from_model(training: Dataset, model: Any) -> Decision:
+            evidence = Evidence(training, request, 0, whole)
+            evidence.adopt(fit_model, model)
+            return decide(settled, evidence, guard)
+
+        def from_evidence(training: Evidence) -> Decision:
+            return decide(settled, training.asking(request), guard)
+
+        if not sequential:
+            return Refit(from_data, (request.way or PROXIES).method, from_model)
+        if not any(each.name == settled.candidate for method in entrants(whole) for each in method.candidates):
+            return Refit(from_data)
+        reads_past = outcome is not None and outcome.stands and not self.is_pooled
+        return Refit(from_data, from_evidence=from_evidence, reads=frozenset({"Z"} | (PAST if reads_past else set())))
+
+    def _unrestricted(self) -> Agent | None:
+        if self.depth is None and self.budget is None:
+            return None
+        return copy.copy(self).set_params(depth=None, budget=None, rule_columns=None, min_leaf=1)
+
+    @property
+    def _tree(self) -> Tree | None:
+        return self.decision_.tree
+
+    @property
+    def learner_(self) -> Any:
+        return getattr(self.decision_.rule, "agent", self.decision_)
+
+    @property
+    def _reads_advice(self) -> bool:
+        return self.decision_.rule.reads_advice
+
+    @property
+    def is_pooled(self) -> bool:
+        return hasattr(self, "decision_") and self.horizon_ > 1 and self.decision_.is_pooled
+
+    def _act(self, history: History) -> Array:
+        return self.decision_.act(history)
+
+    def gains(self, table: Any, level: float | None = None, **options: Any) -> pd.DataFrame:
+        """Each action's estimated gain over the advice, net of costs: a row for each row, a column for each action.
+
+        The other arguments are those of ``predict``. A policy that does not read the advice gives gains over the
+        control. With ``sensitivity`` they are worst cases, and over several steps they count the rewards to come. An
+        action that is not allowed, or whose effect the data do not show, gets NaN, with a warning. The policy leaves
+        the advice only for a gain that also clears a margin for its noise.
+
+        With a ``level``, for one step, the columns are ``("gain", action)``, ``("low", action)`` and ``("high",
+        action)``. Such an interval is for the mean gain of cases with these inputs, and not for one case's own. It
+        holds on average over cases, and less often for the most unusual.
+        """
+        data, order, _ = self._inputs_of(table, options)
+        if not self.decision_.rule.has_gains:
+            raise ValueError(f"the policy is {self.explain()['winner']}, which gives actions and no gains")
+        weighed = self.decision_.weigh(Cases(data))
+        back = np.argsort(order)
+        gains = weighed.gain
+        unknown = ~np.isfinite(weighed.worth)
+        if self._reads_advice:
+            unknown &= one_hot(data.recommendation, self.n_actions_) == 0
+        else:
+            gains = gains - gains[:, [self.schema_.control_action]]
+        if unknown.any():
+            warn(
+                f"NaN stands for {counted(unknown.sum(), 'gain')}, because the data do not show that action's effect "
+                "there"
+            )
+        index = table.index if isinstance(table, pd.DataFrame) and len(table) == len(order) else None
+        frame = pd.DataFrame(np.where(unknown, np.nan, gains)[back] + 0.0, index, list(self.schema_.labels))
+        if level is None:
+            return frame
+        check_range("level", level, 0.01, 0.999999)
+        if weighed.stderr is None or not self._reads_advice:
+            raise ValueError("a case's interval needs one step, a policy that reads the advice, and a sparse model")
+        reach = stats.norm.isf((1 - level) / 2) * weighed.stderr[back]
+        return pd.concat({"gain": frame, "low": frame - reach, "high": frame + reach}, axis=1)
+
+    def explain(self) -> dict[str, Any]:
+        """As plain JSON: the way, the winner and why, what it chose from the data, and each candidate's record.
+
+        A candidate's ``gain`` over the advice and its ``stderr`` are from refits on half of the log, scored on the
+        other half. With a depth or a budget, the winner's are within those limits. ``left_out`` gives the cause for
+        each candidate that could not be fitted or judged.
+        """
+        self._check_fitted()
+        described = self.decision_.rule.describe()
+        labels = [str(label) for label in self.schema_.labels]
+        model = described.pop("model")
+        table = self.outcome_.table if self.outcome_ else []
+        winner = self.outcome_.winner if self.outcome_ else model
+        choices = {"learner": winner, "winner": winner, "reason": self.reason_, "way": self.way_, "candidates": table}
+        choices["left_out"] = dict(self.outcome_.left_out) if self.outcome_ else {}
+        choices["estimated_gains"] = {row["name"]: row["gain"] for row in table}
+        choices["steps"] = [{"bridges": dict.fromkeys(labels, model), "projection": "sparse regression"}]
+        if self.decision_.tree:
+            choices["rule"] = self.decision_.text(labels)
+        return choices | described
+
+
+def _net_of_costs(data: Dataset, request: Request) -> Dataset:
+    """The rows that the way uses. Over several steps an action's cost is part of the reward."""
+    data = request.way.part_of(data) if request.way else data
+    if data.lengths.max() == 1:
+        return data
+    return data.replace(reward=data.reward - request.costs.action[data.action]) if request.costs else data

@@ -1,0 +1,62 @@
+"""Trees for one rule: the best at a price for overriding, and the best part of one that fits a budget.
+
+See "Limits" in docs/method.md.
+"""
+
+from __future__ import annotations
+
+import itertools
+from functools import cache, partial
+
+import numpy as np
+
+from agents.core.tree import FOLLOW, HIGHER, LOWER, Tree, ordered
+from agents.default.trees.questions import are_doses, questions_by_column
+from agents.default.trees.search import best_tree
+from agents.models.evidence import Evidence
+from agents.models.proposal import Weighed
+from confounded_envs.support import Array, one_hot
+
+
+class Grower:
+    """Trees for one rule's rows."""
+
+    def __init__(self, inputs: Array, advice: Array, weighed: Weighed, weight: Array, evidence: Evidence) -> None:
+        request = evidence.request
+        count = evidence.data.n_actions
+        self.inputs = inputs
+        self.advice = advice
+        self.weight = weight
+        self.request = request
+        self.overrides = 1 - one_hot(advice, count)
+        judged = np.isfinite(weighed.worth)
+        # Where an action is barred, a leaf that orders it follows the advice.
+        self.worth = np.where(judged, np.maximum(weighed.worth, -10 * np.abs(weighed.gain).max()), 0) * self.overrides
+        self.orders = [FOLLOW] * request.reads_advice + np.flatnonzero(judged.any(axis=0)).tolist()
+        if request.reads_advice and are_doses(evidence.data.schema.labels):
+            self.orders += [LOWER, HIGHER]
+        self.questions = cache(partial(questions_by_column, evidence, inputs))
+
+    def tree(self, price: float) -> Tree:
+        """The best one, if each override costs this much more."""
+        net = (self.worth - price * self.overrides) * self.weight[:, None]
+        scores = np.column_stack([self._under(order, net) for order in self.orders])
+        assert self.request.depth is not None
+        return best_tree(scores, self.inputs, self.questions, self.orders, self.request.depth, self.request.min_leaf)
+
+    def _under(self, orders: Array | int, table: Array) -> Array:
+        return table[np.arange(len(table)), ordered(orders, self.advice, table.shape[1])]
+
+    def _by_leaf(self, tree: Tree, table: Array) -> Array:
+        own = self._under(tree(self.inputs), table)
+        return np.bincount(tree.leaf(self.inputs), own * self.weight, len(tree.leaves())) / self.weight.sum()
+
+    def total(self, tree: Tree) -> float:
+        return float(self._by_leaf(tree, self.worth).sum())
+
+    def within(self, tree: Tree, share: float) -> Tree:
+        """With the best set of its leaves that fits the budget. The others follow the advice."""
+        sets = np.array(list(itertools.product((0, 1), repeat=len(tree.leaves()))))
+        affordable = sets @ self._by_leaf(tree, self.overrides) <= share
+        worth = np.where(affordable, sets @ self._by_leaf(tree, self.worth), -1)
+        return tree.with_leaves(np.where(sets[worth.argmax()], tree.leaves(), FOLLOW).tolist())

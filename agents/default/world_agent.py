@@ -1,0 +1,88 @@
+"""An agent that learns the world from the log, and plans in it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from agents.agent.base import Agent
+from agents.core.cases import Cases
+from agents.core.costs import Costs
+from agents.core.folds import next_seed
+from agents.core.saving import saveable
+from agents.default.decision import Decision
+from agents.identification.support import Support
+from agents.models.evidence import Evidence, Request
+from agents.models.world.proposal import WorldPlan, misfit_of, obstacle, worlds_of
+from agents.models.world.simulator import LearnedModel
+from confounded_envs import Dataset, History
+from confounded_envs.envs.single import ModelEnv
+from confounded_envs.support import Array, check_range, warn
+
+
+@saveable
+@dataclass(eq=False, repr=False)
+class WorldModelAgent(Agent):
+    """Fits a simulator with a hidden state that persists, and learns a super-policy inside it.
+
+    The simulator obeys the proxies' exclusions, and takes the advice as one more reading of U:
+
+        P(U | S) P(W | S, U) P(Z | S, U) P(advice | S, U, Z) P(S', U', R, end | S, U, A).
+
+    The policy filters what it has seen, its own overrides included. It is cautious where two refits disagree, and
+    where the log is thin. No referee checks it: :class:`SuperAgent` enters it as a candidate, and does.
+
+    Fitting uses JAX, and a fitted agent needs only NumPy. It keeps up to 4,000 logged observations for
+    :meth:`environment`, and so does its saved file.
+
+    Args:
+        use_recommendation, use_z: what the policy may read. The simulator learns from both in any case.
+        discount: what a reward is worth for each step that it is delayed.
+
+    Attributes:
+        hidden_size_: how many directions of U it found, or how many kinds.
+    """
+
+    use_recommendation: bool = True
+    use_z: bool = True
+    discount: float = 1.0
+    seed: int | None = 0
+
+    _takes_weights = _takes_unadvised = True
+
+    def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
+        check_range("discount", self.discount, 0.01, 1)
+        reads_advice = self.use_recommendation and bool(data.advised.any())
+        request = Request(None, reads_advice, self.use_z, Costs.of(data.schema.labels, None, 0.0), self.discount)
+        evidence = Evidence(data.replace(u=None, final={}), request, next_seed(rng))
+        if cause := obstacle(evidence):
+            raise ValueError(f"WorldModelAgent cannot learn from this log: {cause}")
+        if misfit := misfit_of(evidence):
+            warn(f"do not rely on this world model, because {misfit}")
+        support = Support.fit(data, None)
+        rare = ~support.anywhere if reads_advice else None
+        self.decision_ = Decision(WorldPlan.fit(evidence), support=support, rare=rare)
+        self.world_ = worlds_of(evidence)[0]
+        self.hidden_size_ = self.world_.prepared.hidden_size
+
+    @property
+    def _reads_advice(self) -> bool:
+        return self.decision_.rule.reads_advice
+
+    def _act(self, history: History) -> Array:
+        return self.decision_(Cases(history))
+
+    def _settled(self) -> dict[str, Any]:
+        return {"hidden_size": self.hidden_size_}
+
+    def environment(self, render_mode: str | None = None) -> gym.Env[Any, Any]:
+        """The learned world, as a Gymnasium environment that keeps the info contract.
+
+        Observations, Z and W have the Dataset's columns, and actions its numbers. A log that is collected in it has
+        the Dataset's names too. ``info["U"]`` is the model's own.
+        """
+        self._check_fitted()
+        return ModelEnv(LearnedModel, render_mode, world=self.world_, horizon=self.world_.steps, schema=self.schema_)

@@ -1,1 +1,0 @@
-"""The agents: the default, the paper's algorithms and the baselines. See docs/learners.md."""

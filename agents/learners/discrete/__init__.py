@@ -1,1 +1,0 @@
-"""Learners for a U of a few kinds: a likelihood for one step, and a planner for several."""

@@ -1,1 +1,0 @@
-"""Code that exists only to replay the policies that earlier releases saved. Nothing here is fitted."""

@@ -1,1 +1,0 @@
-"""The models of a log, behind one interface: each says whether it applies, plans and scores."""

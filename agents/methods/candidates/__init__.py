@@ -1,1 +1,0 @@
-"""Each module offers one family of candidates. ``default/contest.py`` lists them."""

@@ -1,0 +1,7 @@
+"""Brings what every agent holds in format versions 1 to 4 to today's form."""
+
+from collections.abc import Callable
+
+from agents.core.saving import State
+
+CHANGES: dict[str, Callable[[State], State]] = {}

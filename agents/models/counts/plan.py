@@ -1,0 +1,117 @@
+"""Candidates from the latent count model, for finite problems.
+
+See "Latent counts" in docs/method.md.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from agents.core.cases import Cases
+from agents.core.saving import saveable
+from agents.models.counts.model import LatentModel
+from agents.models.counts.planning import Planner
+from agents.models.evidence import Evidence
+from agents.models.proposal import AHEAD, FINITE, UNLESS_REFUTED, Candidate, Proposal, Weighed
+from agents.regression.cells import cell_sums
+from agents.regression.sample import sample_of
+from confounded_envs import History
+from confounded_envs.support import Array
+
+PESSIMISM = 2.0  # Posterior standard deviations.
+BELIEFS = 8000  # Logged rows that stand for what the policy will know of U.
+MAX_TABLE_ENTRIES = 2_000_000  # Of all steps' tables. Steps further from the end share the furthest table.
+
+
+def _belief(cases: Cases, model: LatentModel, reads_advice: bool, use_z: bool) -> tuple[Array, Array]:
+    """Each case's state, and its belief in U."""
+    state = model.states_of(cases.rows.state)
+    source = cases.source
+    if isinstance(source, History):
+        belief = model.belief_before_advice(source, reads_advice, use_z)
+    else:
+        belief = model.logged_beliefs(source, reads_advice, use_z)
+    return state, model.with_advice(belief, state, cases.rows.advice) if reads_advice else belief
+
+
+@saveable
+@dataclass(frozen=True)
+class CountPlan(Proposal):
+    """``values`` and ``cautious`` are ``[steps left, state, action, u]``. The belief in U weighs them."""
+
+    model: LatentModel
+    values: Array
+    cautious: Array
+    horizon: int
+    reads_advice: bool
+    use_z: bool
+    any_horizon = True
+
+    @classmethod
+    def fit(cls, evidence: Evidence) -> CountPlan:
+        """A state's value is what the policy earns from the logged beliefs there, so it does not count on seeing U."""
+        model = counts_of(evidence)
+        request = evidence.request
+        data = evidence.data
+        rows = evidence.rng.permutation(len(data.action))[:BELIEFS]
+        weight = sample_of(data, rows).weight
+        state, belief = (x[rows] for x in evidence.cases.once(_belief, model, request.reads_advice, request.use_z))
+        barred = 0.0 if data.allowed is None else np.where(data.allowed[rows], 0, np.inf)
+        paid = request.costs.of_overriding(data.recommendation[rows])
+        planner = Planner(model, request.discount)
+        states = len(model.start)
+        mass = cell_sums(state, belief, states, weight)
+        value = None
+        values = []
+        cautious = []
+        for _ in range(min(data.horizon, max(MAX_TABLE_ENTRIES // model.counts.size, 20))):
+            backup = planner.backup(value)
+            q = backup.mean - PESSIMISM * backup.spread
+            chosen = (np.einsum("nu,nau->na", belief, q[state]) - barred - paid).argmax(axis=1)
+            earned = q[state, chosen] - paid[np.arange(len(rows)), chosen, None]
+            value = (cell_sums(state, belief * earned, states, weight) + (model.advice * q).sum(axis=1)) / (mass + 1)
+            values.append(backup.mean)
+            cautious.append(q)
+        return cls(model, np.array(values), np.array(cautious), data.horizon, request.reads_advice, request.use_z)
+
+    def weigh(self, cases: Cases) -> Weighed:
+        state, belief = cases.once(_belief, self.model, self.reads_advice, self.use_z)
+        left = np.minimum(self.horizon - 1 - cases.t, len(self.values) - 1)
+        left = np.where(cases.t < self.horizon, left, len(self.values) - 1)
+        values, cautious = (np.einsum("nu,nau->na", belief, each[left, state]) for each in (self.values, self.cautious))
+        known = self.model.counts.sum(axis=2)[state] > 0
+        if self.reads_advice:
+            known[np.arange(len(state)), cases.rows.advice] = True
+        known |= ~known.any(axis=1, keepdims=True)
+        return Weighed.over(self.base(cases.rows.advice), values, np.where(known, cautious, -np.inf))
+
+    def describe(self) -> dict[str, Any]:
+        text = f"counts of the moves between {len(self.model.cells)} states, with {self.model.levels} levels of U"
+        return {"model": text, "classes": self.model.levels, "uses_history": True}
+
+    @property
+    def reads_past(self) -> bool:
+        return True
+
+
+def counts_of(evidence: Evidence) -> LatentModel:
+    return evidence.fitted(_fit)
+
+
+def _fit(evidence: Evidence) -> LatentModel:
+    return LatentModel.fit(evidence.data, evidence.rng)
+
+
+def _stands_alone(evidence: Evidence) -> bool:
+    """Whether no smooth model could do better: the state is one category, or the policy may not read Z."""
+    encoding = evidence.encoding
+    return (not encoding.numbers and len(encoding.categories) < 2) or not evidence.request.use_z
+
+
+CANDIDATES = [
+    Candidate("latent counts", CountPlan.fit, UNLESS_REFUTED, _stands_alone, FINITE),
+    Candidate("latent counts", CountPlan.fit, AHEAD, lambda evidence: not _stands_alone(evidence), FINITE),
+]

@@ -1,0 +1,1 @@
+"""Several steps, with U drawn afresh: a fitted q, through predicted next states."""

@@ -1,0 +1,212 @@
+"""Candidates that plan through the afterstate model.
+
+A plan gains most where the model errs in its favour, and that is where the log is thin. Over many steps such an error
+feeds on itself. So each step is charged some standard errors of a plain least-squares fit at that state and action,
+which is pessimism by counts for a continuous state.
+
+See "Predicted next states" in docs/method.md.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from agents.core.cases import Cases
+from agents.core.saving import saveable
+from agents.identification.catalogue import TRIAL, Way
+from agents.models.evidence import Evidence
+from agents.models.fitted_q.next_states import MAX_COLUMNS, AfterstateModel, Afterstates, Endings, leverages
+from agents.models.fitted_q.pooled_q import StepDesign
+from agents.models.fitted_q.rules import design_of, expectations, log_of
+from agents.models.proposal import AHEAD, NUMERIC, USERS_OWN, Candidate, Proposal, Weighed
+from agents.regression.boosting import BoostedTrees
+from agents.regression.sieves.projections import Projected
+from confounded_envs.support import Array, counted
+
+# Those standard errors.
+CAUTIOUS = 4.0
+BOLD = 1.0
+#: Far from a final reward all actions look alike. So an override is charged at least this share of the later steps'
+#: charge.
+TIE_SHARE = 0.15
+MAX_BACKUPS = 60  # Steps further from the end share the furthest coefficients.
+REGRESSED_ROWS = 20_000
+
+
+def action_features(cases: Cases, design: StepDesign, basis: Afterstates, reads_advice: bool) -> Array:
+    rows, expected = cases.once(expectations, design, reads_advice)
+    return basis.of_each_action(rows, expected.view)
+
+
+def afterstates_of(evidence: Evidence) -> AfterstateModel:
+    return evidence.planned(_model)
+
+
+def _model(evidence: Evidence) -> AfterstateModel:
+    data = evidence.data
+    design = design_of(evidence)
+    basis = (evidence if evidence.for_report else evidence.whole).fitted(
+        _basis, evidence.request.way, evidence.request.use_z
+    )
+    followed = np.array_equal(data.action, data.recommendation) or evidence.request.way is TRIAL
+    features = evidence.cases.once(action_features, design, basis, True) if followed else None
+    return AfterstateModel(basis, log_of(evidence), features)
+
+
+def _basis(evidence: Evidence, way: Way | None, use_z: bool) -> Afterstates:
+    """The design depends on the way and on ``use_z``."""
+    return Afterstates.fit(log_of(evidence), evidence.rng)
+
+
+def _leverages(cases: Cases, design: StepDesign, basis: Afterstates, reads_advice: bool, inverse: Array) -> Array:
+    return leverages(cases.once(action_features, design, basis, reads_advice), inverse)
+
+
+@saveable
+@dataclass(frozen=True)
+class AfterstatePlan(Proposal):
+    """``coefficients`` and ``charges`` are by the steps left. A charge multiplies the root of a leverage."""
+
+    design: StepDesign
+    basis: Afterstates
+    coefficients: Array
+    charges: Array
+    inverse: Array
+    endings: Endings
+    horizon: int
+    reads_advice: bool
+    any_horizon = True
+
+    @classmethod
+    def fit(cls, evidence: Evidence, pessimism: float) -> AfterstatePlan:
+        model = afterstates_of(evidence)
+        data = evidence.data
+        reads_advice = evidence.request.reads_advice
+        seen = design_of(evidence), model.basis, reads_advice
+        features = evidence.cases.once(action_features, *seen)
+        leverage = evidence.cases.once(_leverages, *seen, model.inverse)
+        barred = 0.0 if data.allowed is None else np.where(data.allowed, 0, np.inf)
+        paid = evidence.request.costs.of_overriding(data.recommendation)
+        coefficients = [model.reward.coefficients + model.last_reward.coefficients]
+        charges = [pessimism * np.sqrt(model.last_reward.noise if model.last.sum() > 1 else model.reward.noise)]
+        for left in range(1, min(data.horizon, MAX_BACKUPS)):
+            charge = charges[-1] * (leverage + model.endings(features) if left == 1 else leverage)
+            value = ((features @ coefficients[-1].astype(np.float32)).T - charge - barred - paid).max(axis=1)
+            if left in (1, 4, 16):  # The value changes ever more slowly, and with it the best penalties.
+                penalised = model.onward(value).inverse
+            onward, noise = model.regress(value, penalised)
+            coefficients.append(model.reward.coefficients + onward)
+            charges.append(pessimism * np.sqrt(model.reward.noise + noise))
+        steps = np.array(coefficients), np.array(charges)
+        return cls(*seen[:2], *steps, model.inverse, model.endings, data.horizon, reads_advice)
+
+    def left(self, cases: Cases) -> Array:
+        furthest = len(self.charges) - 1
+        return np.where(cases.t < self.horizon, np.minimum(self.horizon - 1 - cases.t, furthest), furthest)
+
+    def values(self, cases: Cases, left: Array) -> tuple[Array, Array]:
+        """Each action's value and its charge, both (cases, actions)."""
+        seen = self.design, self.basis, self.reads_advice
+        features = cases.once(action_features, *seen)
+        leverage = cases.once(_leverages, *seen, self.inverse).copy()
+        leverage[left == 0] += self.endings(features[:, left == 0])
+        values = np.einsum("anf,nf->na", features, self.coefficients.astype(np.float32)[left])
+        least = TIE_SHARE * np.sqrt(np.cumsum(self.charges**2) / np.arange(1, len(self.charges) + 1))
+        overrides = self.reads_advice & (cases.rows.advice[:, None] != np.arange(values.shape[1]))
+        return values.astype(float), leverage * np.maximum(self.charges[left, None], least[left, None] * overrides)
+
+    def weigh(self, cases: Cases) -> Weighed:
+        values, charge = self.values(cases, self.left(cases))
+        return Weighed.over(self.base(cases.rows.advice), values, values - charge)
+
+    def describe(self) -> dict[str, Any]:
+        text = f"a plan through afterstates in {counted(self.basis.motion.shape[1], 'direction')}"
+        return {"model": text, "uses_history": self.design.uses_history}
+
+
+@saveable
+@dataclass(frozen=True)
+class RegressedPlan(Proposal):
+    """The cautious plan, plus a regression of its errors on the state, the first stage, the step and the action."""
+
+    plan: AfterstatePlan
+    errors: BoostedTrees | Projected
+    reads_advice: bool
+    any_horizon = True
+
+    @classmethod
+    def fit(cls, evidence: Evidence, own: bool) -> RegressedPlan:
+        plan = _cautious(evidence)
+        cases = evidence.cases
+        steps = log_of(evidence).steps
+        values, charge = plan.values(cases, plan.left(cases))
+        paid = evidence.request.costs.of_overriding(steps.rows.advice)
+        target = steps.reward + steps.following((values - charge - paid).max(axis=1))
+        errors = target - values[np.arange(len(target)), steps.rows.action]
+        rows = evidence.rng.permutation(np.flatnonzero(~steps.cut))[:REGRESSED_ROWS]
+        X = _inputs(plan, cases, steps.rows.action)[rows]
+        y = errors[rows]
+        fitted: BoostedTrees | Projected
+        if own:
+            fitted = Projected.fit(evidence.request.regressor, X, y[:, None], evidence.seed, {})
+        else:
+            fitted = BoostedTrees.cross_fit(X, y, steps.sample.weight[rows], np.arange(len(rows)) % 2)[0]
+        return cls(plan, fitted, plan.reads_advice)
+
+    def weigh(self, cases: Cases) -> Weighed:
+        values, charge = self.plan.values(cases, self.plan.left(cases))
+        for action in range(values.shape[1]):
+            values[:, action] += self.errors.predict(_inputs(self.plan, cases, np.full(len(values), action))).ravel()
+        return Weighed.over(self.base(cases.rows.advice), values, values - charge)
+
+    def describe(self) -> dict[str, Any]:
+        described = self.plan.describe()
+        return described | {"model": f"{described['model']}, and a regression of its errors"}
+
+
+def _inputs(plan: AfterstatePlan, cases: Cases, actions: Array) -> Array:
+    rows, expected = cases.once(expectations, plan.design, plan.reads_advice)
+    after = plan.basis.plain(rows, expected.view, actions)[0] @ plan.basis.motion
+    taken = actions[:, None] == np.arange(expected.chances.shape[1])
+    return np.column_stack([plan.basis.inputs(rows, expected.view), after, plan.left(cases), taken])
+
+
+def _cautious_plan(evidence: Evidence) -> AfterstatePlan:
+    return AfterstatePlan.fit(evidence, CAUTIOUS)
+
+
+def _cautious(evidence: Evidence) -> AfterstatePlan:
+    return evidence.planned(_cautious_plan)
+
+
+def too_wide(evidence: Evidence) -> str | None:
+    columns = evidence.data.observation.shape[1] + evidence.data.z.shape[1]
+    cause = f"the state and Z have {columns} columns that matter, and it takes at most {MAX_COLUMNS}"
+    return cause if columns > MAX_COLUMNS else None
+
+
+def _too_bold(evidence: Evidence) -> str | None:
+    """With no reward on the way, every value is the model's own guess, and a judge's too. Only caution then helps."""
+    data = evidence.data
+    goes_on = np.roll(data.t, -1) > 0
+    running = (data.reward[goes_on & (data.action == action)] for action in np.unique(data.action[goes_on]))
+    if not any(np.ptp(rewards) for rewards in running):
+        return "the outcome comes only at the end, so nothing on the way could show its errors"
+    return too_wide(evidence)
+
+
+def _has_regressor(evidence: Evidence) -> bool:
+    return evidence.request.regressor is not None
+
+
+_candidate = partial(Candidate, view=NUMERIC, objection=too_wide)
+CANDIDATES = [
+    _candidate("cautious afterstates", _cautious, AHEAD),
+    _candidate("bold afterstates", partial(AfterstatePlan.fit, pessimism=BOLD), objection=_too_bold),
+    _candidate("boosted trees", partial(RegressedPlan.fit, own=False)),
+    _candidate(USERS_OWN, partial(RegressedPlan.fit, own=True), applies=_has_regressor, is_users=True),
+]

@@ -1,0 +1,1 @@
+"""One decision: a sparse regression, by the way of identification."""

@@ -1,0 +1,107 @@
+"""From one step's estimated gains to a decision.
+
+The rule starts from a simple policy: the advice or, where the data show that it is better, one action for everyone. It
+leaves that for a gain that clears the margin of ``margins.py``.
+
+See "Candidates" in docs/method.md.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from agents.core.cases import Cases
+from agents.core.costs import Costs
+from agents.core.inputs import Rows
+from agents.core.rare_actions import MAX_UNSUPPORTED
+from agents.core.saving import saveable
+from agents.identification.scores import Model
+from agents.models.margins import spread_of
+from agents.models.one_step.projection import ProjectedGains
+from agents.models.proposal import Proposal, Weighed
+from agents.regression.sample import Sample, sample_of, subsample
+from agents.regression.sparse_q import Gains
+from confounded_envs import Dataset
+from confounded_envs.support import Array
+
+PESSIMISM = 2.0  # The multiple of ``v / tau`` that a gain must pass.
+CONSTANT_EVIDENCE = 2.0  # Standard errors by which one action for everyone must beat the advice to be the start.
+
+
+@saveable
+@dataclass(frozen=True)
+class GainRule(Proposal):
+    """``start`` is the action to start from, or ``None`` for the advice. ``spread`` is tau.
+
+    A rule that does not read the advice measures its gains from ``start``. ``inflation`` multiplies the model's
+    variances, which leave out the choice of terms and the first stage.
+    """
+
+    model: Model
+    projected: ProjectedGains | None
+    start: int | None
+    spread: float
+    costs: Costs
+    reads_advice: bool
+    inflation: float = 1.0
+    charges_overrides = True
+
+    @classmethod
+    def fit(cls, model: Model, data: Dataset, costs: Costs, reads_advice: bool = True, use_z: bool = True) -> GainRule:
+        index = subsample(data, np.random.default_rng(0))
+        index = index[data.advised[index]] if data.advised[index].any() else index
+        rows = Rows.of(data, index)
+        sample = sample_of(data, index)
+        if data.randomized.any():  # A drawn action says nothing of U.
+            rows = replace(rows, action=rows.advice)
+        start = None if model.bounds else _best_constant(model, rows, sample, costs, reads_advice)
+        base = rows.advice if start is None else np.full(len(rows), start)
+        gains = model.gains(rows, base)
+        spread = spread_of(gains.mean[:, model.possible.any(axis=0)])
+        projected = None
+        advised = reads_advice or not data.advised.any()
+        if not (advised and use_z) or (rows.action != rows.advice).any():
+            gains = Gains(gains.mean, np.minimum(gains.variance, data.reward.var()))
+            projected = ProjectedGains.fit(gains, base, rows, sample, reads_advice, use_z)
+        return cls(model, projected, start, spread, costs, reads_advice)
+
+    def base(self, advice: Array) -> Array:
+        return advice if self.reads_advice else np.full(len(advice), self.start)
+
+    def inflated(self, factor: float) -> GainRule:
+        return replace(self, inflation=factor)
+
+    def describe(self) -> dict[str, Any]:
+        return {"model": self.model.describe()}
+
+    def weigh(self, cases: Cases) -> Weighed:
+        advice = self.base(cases.rows.advice)
+        possible = self.model.possible
+        rows = replace(cases.rows, advice=advice, action=advice)
+        own = (np.arange(len(advice)), advice)
+        start = advice if self.start is None else np.full(len(rows), self.start)
+        gains = (self.projected or self.model).gains(rows, start)
+        net = gains.mean - self.costs.given(advice)
+        worth = net - PESSIMISM * self.inflation * gains.variance / self.spread
+        net = net - net[own][:, None]
+        worth = worth - worth[own][:, None]
+        worth -= 1e-9 * self.spread  # A tie goes to the advice.
+        worth[own] = 0
+        known = possible[advice] if self.reads_advice else np.broadcast_to(possible.any(axis=0), net.shape)
+        variance = self.inflation * (gains.variance + gains.variance[own][:, None])
+        variance[own] = 0
+        return Weighed(net, np.where(known, worth, -np.inf), np.sqrt(np.maximum(variance, 0)))
+
+
+def _best_constant(model: Model, rows: Rows, sample: Sample, costs: Costs, reads_advice: bool) -> int | None:
+    """The best action for everyone, if it is shown to beat the advice or there is no advice to follow."""
+    overall = model.mean_gains(rows, sample.weight)
+    paid = costs.given(rows.advice)
+    net = overall.mean - np.average(paid - paid[np.arange(len(rows)), rows.advice, None], 0, sample.weight)
+    known = model.possible[rows.advice].mean(axis=0)
+    best = int(np.where(known >= known.max() - MAX_UNSUPPORTED, net, -np.inf).argmax())
+    shown = known[best] > 1 - MAX_UNSUPPORTED and net[best] > CONSTANT_EVIDENCE * np.sqrt(overall.variance[best])
+    return best if shown or not reads_advice else None

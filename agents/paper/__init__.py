@@ -1,0 +1,1 @@
+"""The paper's algorithms, with their bridges and estimators, to be read beside it."""

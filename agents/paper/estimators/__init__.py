@@ -1,0 +1,1 @@
+"""The paper's estimators of a policy's value."""

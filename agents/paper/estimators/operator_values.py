@@ -1,0 +1,155 @@
+"""The value of any policy on discrete data, through the operators that all steps share.
+
+A belief over W is carried down the tree of histories, and weighs each reward. Where the tree grows too wide, a sample
+of its branches is followed. The error comes from the jackknife: the operators are estimated again without each of some
+groups of episodes, and all those models go down the same branches. See "Operators and histories" in docs/method.md.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from agents.core.folds import assign_folds, clusters, next_seed
+from agents.core.rare_actions import check_support
+from agents.encoding.encoding import Encoding
+from agents.identification.proxies.requirements import check_discrete, suits_operators
+from agents.identification.proxies.scrutiny import LatentScrutiny
+from agents.models.base import MARKOV, EpisodeScores, Folds, Judge, Judged, Method, net_of_overrides
+from agents.models.evidence import Evidence
+from agents.paper.estimators.operator_model import ModelBuilder, layouts
+from confounded_envs import Dataset, History
+from confounded_envs.rollouts.policy import action_probabilities, follow
+from confounded_envs.support import Array
+
+GROUPS = 20  # Of the jackknife. With 19 degrees of freedom, an interval is 7% wider than a normal one.
+MAX_PATHS = 20_000
+MAX_ENTRIES = 8_000_000
+
+
+class Operators(Method):
+    name = "operators"
+    cross_fits = False
+    values_the_expert = True
+    scrutiny = LatentScrutiny()
+    assumptions = (MARKOV,)
+    scores_episodes = False
+
+    def obstacle(self, evidence: Evidence) -> str | None:
+        suits = suits_operators(evidence.finite.data) and evidence.is_finite
+        return None if suits else "it takes discrete data, with W or O_0"
+
+    def suits(self, evidence: Evidence) -> bool:
+        return False
+
+    def suits_report(self, evidence: Evidence, reads: set[str]) -> bool:
+        return evidence.sequential and evidence.data.probability is None and bool(evidence.data.advised.all())
+
+    def check(self, evidence: Evidence, reads: set[str]) -> None:
+        """Asked for by name, it tries any discrete log."""
+        if not evidence.data.advised.all():
+            raise ValueError("the method 'operators' needs the recommendation on every row")
+
+    def judge(self, training: Evidence, held_out: Evidence) -> Judge:
+        scores = OperatorScorer(held_out.earned, held_out.encoding, held_out.rng)
+        following = scores(follow)
+        return net_of_overrides(lambda policy: Judged(scores(policy) - following), held_out)
+
+    def values(self, folds: Folds) -> EpisodeScores:
+        data = folds.evidence.data
+        doubt = None
+        scores = {name: np.empty(len(data)) for name in folds.names}
+        cluster = np.full(len(data), -1)
+        for k in folds:
+            scorer = OperatorScorer(folds.parts(k)[1].data, folds.evidence.encoding, folds.rng)
+            cluster[folds.fold == k] = cluster.max() + 1 + scorer.group
+            doubt = doubt or scorer.doubt
+            for name, policy in folds.policies(k).items():
+                scores[name][folds.fold == k] = scorer(policy)
+        doubts = {"weak proxies": f"{doubt[0].upper()}{doubt[1:]}."} if doubt else {}
+        return EpisodeScores(scores, cluster, doubts)
+
+
+class OperatorScorer:
+    """``group`` numbers each episode's group, and ``doubt`` says if the proxies' ranks are too low."""
+
+    def __init__(self, data: Dataset, encoding: Encoding, rng: np.random.Generator) -> None:
+        # A policy may read an idle column. One that cannot be counted too is drawn afresh from the log.
+        encoding = Encoding.fit(data, screens=False) if suits_operators(data) else encoding
+        self.encoding = replace(encoding, as_codes=True)
+        self.examples = data.observation
+        data = self.encoding.log(data)
+        with_w = bool(data.w.size)
+        check_discrete(data, with_w, "the method 'operators'")
+        self.data = data
+        self.seed = next_seed(rng)
+        builder = ModelBuilder(data, np.column_stack([data.observation, data.z, data.recommendation]), with_w)
+        layout, rewards, moves = builder.fit(layouts(with_w))
+        horizon = data.horizon if layout.pooled else int(data.lengths.max())
+        self.signals = builder.signals
+        self.doubt = builder.doubt
+        self.allowed = builder.allowed(layout, horizon)
+        self.models = [builder.build(layout, rewards, moves, horizon)]
+        self.group = np.zeros(len(data), dtype=np.int64)
+        if data.probability is None:
+            self.group = assign_folds(data, int(np.clip(clusters(data).max() + 1, 2, GROUPS)), rng)
+            for kept in (self.group != each for each in range(self.group.max() + 1)):
+                self.models.append(builder.build(layout, *builder.solve_on(layout, kept[data.episode]), horizon, kept))
+
+    def __call__(self, policy: Any) -> Array:
+        """For each episode, its group's pseudo-value, centred on the estimate."""
+        whole, *others = self._values(policy)
+        if not others:
+            return np.full(len(self.data), whole)
+        deviations = ((len(others) - 1) * (np.mean(others) - np.array(others)))[self.group]
+        return whole + deviations - np.average(deviations, weights=self.data.weight)
+
+    def _values(self, policy: Any) -> Array:
+        """Under each model. Beliefs are (models, paths, levels)."""
+        first = self.models[0]
+        rng = np.random.default_rng(self.seed)
+        signals, levels = first.start.shape
+        most = int(np.clip(MAX_ENTRIES // max(levels**2, signals * self.data.n_actions), 500, MAX_PATHS))
+        paths = np.arange(signals)[:, None]
+        actions = np.empty((signals, 0), dtype=np.int64)
+        beliefs = np.array([model.start for model in self.models])
+        values = np.zeros(len(self.models))
+        unsupported = np.zeros(self.data.n_actions)
+        for t, allowed in enumerate(self.allowed):
+            chances = action_probabilities(policy, self._history(paths, actions), self.data.n_actions)
+            context = first.context[paths[:, -1]]
+            unsupported += np.abs(beliefs[0].sum(axis=1)) @ (chances * ~allowed[context])
+            for k, model in enumerate(self.models):
+                values[k] += np.einsum("pl,pal,pa->", beliefs[k], model.reward(t)[context], chances)
+            if t + 1 == len(self.allowed):
+                break
+            parent, action = np.nonzero(chances)
+            held = beliefs[:, parent] * chances[parent, action, None]
+            sizes = np.zeros((len(parent), signals))
+            reach = np.abs(first.operator(t)).sum(axis=-1)
+            for level in range(levels):
+                sizes += np.abs(held[0, :, level, None]) * reach[context[parent], action, :, level]
+            kept = np.minimum(1, most * sizes / sizes.sum()) if np.count_nonzero(sizes) > most else (sizes > 0) * 1.0
+            branch, signal = np.nonzero(rng.random(kept.shape) < kept)
+            if not len(branch):
+                break
+            where = context[parent[branch]], action[branch], signal
+            operators = (model.operator(t)[where] for model in self.models)
+            moved = [np.einsum("pl,plm->pm", held[k, branch], operator) for k, operator in enumerate(operators)]
+            beliefs = np.array(moved) / kept[branch, signal, None]
+            paths = np.column_stack([paths[parent[branch]], signal])
+            actions = np.column_stack([actions[parent[branch]], action[branch]])
+        check_support(self.data, unsupported[None], unsupported == 0, 1)
+        return values
+
+    def _history(self, paths: Array, actions: Array) -> History:
+        seen = self.signals[paths]
+        columns = self.data.observation.shape[1]
+        codes = seen[..., :columns].reshape(paths.size, columns)
+        others = self.examples[np.random.default_rng(self.seed).integers(len(self.examples), size=paths.size)]
+        observations = self.encoding.written(codes, others)
+        return History(
+            observations.reshape(*paths.shape, -1), seen[..., columns:-1], seen[..., -1].astype(np.int64), actions
+        )

@@ -1,0 +1,113 @@
+"""Planning with a persistent confounder. See "Operators and histories" in docs/method.md."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from agents.agent.base import Agent
+from agents.core.rare_actions import warn_of_rare_actions
+from agents.core.saving import saveable
+from agents.identification.proxies.requirements import check_discrete
+from agents.paper.estimators.operator_model import ModelBuilder, layouts
+from agents.regression.cells import find_cells
+from confounded_envs import Dataset, History
+from confounded_envs.oracles.planning import plan, reachable_points
+from confounded_envs.rollouts.filters import since
+from confounded_envs.support import Array, check_int, one_hot, warn
+
+
+@saveable
+@dataclass(eq=False, repr=False)
+class OperatorPlanner(Agent):
+    """The optimal super-policy of a finite POMDP whose U persists, from logged data.
+
+    It estimates operators that carry a belief over W forward under *any* action, so the belief
+    stays right after an override, which Algorithm 2's does not. Point-based backups then cost about the same at each
+    step. It assumes that U and the observation together are Markov, and that W and the instruments each have at least
+    as many levels as U. It warns where the ranks in the data say otherwise. A value that was never logged gets the
+    recommendation or, without one, is read as the commonest.
+
+    Args:
+        use_w: false to do without W, by V-bridges: the observation must then be a mere reading of U, independent of
+            the recommendation given U. By default W is used if the data has one.
+        pool_steps: whether all steps share their operators. By default they do, unless a test rejects that.
+        observation_drives: whether rewards and transitions depend on the observation itself. By default they may,
+            unless a test shows that the data fit the simpler model.
+        points: the most beliefs backed up for each step and observation.
+
+    Attributes:
+        pooled_, observation_drives_: the model chosen.
+        planned_value_: the plan's value under the estimated operators. It is optimistic: use ``estimate_value``.
+    """
+
+    use_recommendation: bool = True
+    use_z: bool = True
+    use_w: bool | None = None
+    pool_steps: bool | None = None
+    observation_drives: bool | None = None
+    points: int = 500
+    seed: int | None = 0
+
+    def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
+        check_int("points", self.points, 1, 100_000)
+        for name in ("use_w", "pool_steps", "observation_drives"):
+            if getattr(self, name) not in (None, True, False):
+                raise ValueError(f"{name} must be True, False or None, not {getattr(self, name)!r}")
+        with_w = bool(data.w.shape[1]) if self.use_w is None else self.use_w
+        check_discrete(data, with_w, "OperatorPlanner")
+        history = History(data.observation[:, None], data.z[:, None], data.recommendation[:, None], np.empty((0, 0)))
+        builder = ModelBuilder(data, self._signal_columns(history)[:, 0], with_w)
+        self.signals_ = builder.signals
+        layout, rewards, moves = builder.fit(layouts(with_w, self.pool_steps, self.observation_drives))
+        if builder.doubt:
+            warn(f"{builder.doubt}. Do not rely on this policy")
+
+        self.horizon_ = int(data.lengths.max()) if not layout.pooled else data.horizon
+        model = builder.build(layout, rewards, moves, self.horizon_)
+        allowed = builder.allowed(layout, self.horizon_)
+        warn_of_rare_actions(data, list(np.any(allowed, axis=1)))
+        self.plan_ = plan(model, reachable_points(model, self.points, rng)[0], allowed)
+        self.commonest_ = int(np.bincount(builder.signal).argmax())
+        self.pooled_ = layout.pooled
+        self.observation_drives_ = layout.by_observation
+        self.planned_value_ = self.plan_.value
+
+    def _signal_columns(self, history: History) -> Array:
+        parts = [history.observations]
+        if self.use_z:
+            parts.append(history.zs)
+        if self.use_recommendation:
+            parts.append(history.recommendations[..., None])
+        return np.concatenate(parts, axis=2)
+
+    def _signals(self, history: History) -> Array:
+        columns = self._signal_columns(history)
+        return np.column_stack([find_cells(self.signals_, columns[:, t]) for t in range(history.t + 1)])
+
+    def _known_signals(self, history: History) -> Array:
+        signals = self._signals(history)
+        return np.where(signals < 0, self.commonest_, signals)
+
+    def _situation(self, history: History) -> tuple[Array, Array, Array]:
+        """The belief, the current signal, and whether that stands in for one that the log never showed."""
+        signal = self._signals(since(history, history.t))[:, 0]
+        belief = self.plan_.model.track(history, self._known_signals)
+        return belief, np.where(signal < 0, self.commonest_, signal), signal < 0
+
+    def _values_at(self, history: History) -> Array:
+        belief, signal, unseen = self._situation(history)
+        values = self.plan_.values(history.t, belief, signal)
+        if self.use_recommendation:
+            values[unseen] = np.where(one_hot(history.recommendation[unseen], self.n_actions_), 0, -np.inf)
+        return values
+
+    def _settled(self) -> dict[str, Any]:
+        return {"pooled_steps": self.pooled_, "observation_drives": self.observation_drives_}
+
+    def _act(self, history: History) -> Array:
+        belief, signal, unseen = self._situation(history)
+        chosen = self.plan_.choose(history.t, belief, signal)
+        return np.where(unseen, history.recommendation, chosen) if self.use_recommendation else chosen
