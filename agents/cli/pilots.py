@@ -13,7 +13,6 @@ import agents
 from agents.agent.base import Agent
 from agents.agent.given import GivenRule
 from agents.cli.options import role_options
-from agents.cli.progress import showing_progress
 from agents.cli.reading import is_saved_dataset, missing_codes, pieces_of, read_dataset, reading_of
 from agents.cli.shared import check_outputs, json_option, seed_option, show
 from agents.pilots.files import COLUMNS, PilotFile
@@ -23,7 +22,7 @@ from agents.pilots.reading import PilotReading, open_pilot, with_pilots_doubts
 from agents.reports.brief import brief
 from confounded_envs import Dataset
 from confounded_envs.data.schema import Schema
-from confounded_envs.support import Array, quietly
+from confounded_envs.support import Array, long_job, quietly
 from confounded_envs.tables.build_inputs import input_names
 from confounded_envs.tables.encode_actions import encode_actions
 from confounded_envs.tables.parse_columns import Parser
@@ -218,7 +217,7 @@ def value(
         if not proposed:
             data, is_recorded = _read_like(agent, files[1], given)
         groups = _subgroups(files[-1], pieces_of(by), data, roles) if by else None
-        with showing_progress():
+        with long_job():
             found = agents.diagnose(agent, data, level, seed, by=groups, sensitivity=sensitivity)
     if is_recorded and found.estimate:
         plain = {name: value for name, value in given.items() if name not in (*GROUPING, "weight")}
@@ -259,7 +258,7 @@ def plan(
     check_outputs([report], [policy, table])
     agent = agents.load(policy)
     data, _ = _read_like(agent, table, _given(roles, table))
-    with showing_progress():
+    with long_job():
         found = agents.plan_pilot(agent, data, power, gain=gain, share=share, level=level, running=running)
     page = plan_page(found, data.schema)
     if report:

@@ -16,7 +16,6 @@ import agents
 from agents.bench.runner import importing_from
 from agents.bench.specs import resolve
 from agents.cli.options import reading_options, role_options
-from agents.cli.progress import showing_progress
 from agents.cli.reading import is_saved_dataset, missing_codes, pieces_of, read_dataset
 from agents.cli.shared import check_outputs, json_option, seed_option, show
 from agents.core.record import COLUMN, Record, records_in
@@ -24,7 +23,7 @@ from agents.core.saving import obstacle_to_saving
 from agents.reports.brief import brief
 from agents.reports.fit_page import columns_table
 from confounded_envs import Dataset
-from confounded_envs.support import Array, check_choice, listing, progress, warn
+from confounded_envs.support import Array, check_choice, listing, long_job, progress, warn
 from confounded_envs.tables.build_inputs import input_names
 from confounded_envs.tables.read_cells import read_table
 from confounded_envs.tables.table import Table
@@ -122,7 +121,7 @@ def fit(
     settings["candidates"] = candidates or None
     settings["action_costs"] = _action_costs(roles.pop("action_costs"))
     agent = _make_agent(learner, seed, not no_z, not no_recommendation, settings)
-    with showing_progress():
+    with long_job():
         progress(f"reading {table}")
         data = read_dataset(table, roles)
         progress(f"fitting {learner} on {len(data.action):,} rows")

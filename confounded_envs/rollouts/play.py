@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from confounded_envs.rollouts.copies import LEAST_EPISODES, CopiesSource, confound_in
-from confounded_envs.rollouts.meter import Meter
 from confounded_envs.rollouts.policy import ask, follow, start_batch
 from confounded_envs.rollouts.sb3 import as_policy
 from confounded_envs.rollouts.sources import Frame, open_source
@@ -18,9 +17,10 @@ from confounded_envs.rollouts.spaces import check_numbers
 from confounded_envs.rollouts.tape import SEEN, Tape, Viewer
 from confounded_envs.rollouts.trust import LEAST_COPIES, Untrusted
 from confounded_envs.rollouts.vetting import vet
-from confounded_envs.support import Array, check_int, draw, warn
+from confounded_envs.support import Array, check_int, draw, long_job, progress, warn
 
 MAX_EPISODES = 100_000_000
+ROLLING_OUT = "rolling out episodes"
 MAX_EPISODE_STEPS = 100_000
 MAX_COPIES = 10_000
 #: A user's policy is tried on a batch of this many episodes, and then alone on about this many of their steps.
@@ -84,6 +84,7 @@ class Player:
     def returns(self, policy: Any) -> Array:
         return self.play(policy, lambda batches: np.concatenate([batch.returns for batch in batches]))
 
+    @long_job()
     def play(
         self,
         policy: Any,
@@ -105,19 +106,22 @@ class Player:
             except Untrusted as reason:
                 why_alone = str(reason)
                 failed = isinstance(reason, BatchFailed)
-        meter = Meter(self.episodes, why_alone and f"They are played one at a time, because {why_alone}")
-        result = gather(self._batches(self.source, policy, record, randomize, meter))
+        doing = f"rolling out episodes one at a time, because {why_alone}" if why_alone else ROLLING_OUT
+        result = gather(self._batches(self.source, policy, record, randomize, doing))
         if failed:  # The error did not recur, so nothing else will show it.
             warn(f"the episodes were played again, one at a time, because {why_alone}. Pass copies=1 to start so")
         return result
 
     def _batches(
-        self, source: Any, policy: Any, record: tuple[str, ...], randomize: float, meter: Meter
+        self, source: Any, policy: Any, record: tuple[str, ...], randomize: float, doing: str
     ) -> Iterator[Batch]:
+        def show_left(episodes: float) -> None:
+            progress(doing, self.episodes - episodes, self.episodes)
+
         seeds = np.random.default_rng(self.seed)
         left = self.episodes
         while left:
-            batch = _play_batch(source, policy, seeds, left, record, randomize, meter)
+            batch = _play_batch(source, policy, seeds, left, record, randomize, show_left)
             left -= len(batch.lengths)
             yield batch
 
@@ -128,7 +132,7 @@ class Player:
         draws = vet(policy, copies.trial.blueprint, partial(self._trial_actions, copies, randomize))
         played = 0
         try:
-            for batch in self._batches(copies, policy, record, randomize, Meter(self.episodes)):
+            for batch in self._batches(copies, policy, record, randomize, ROLLING_OUT):
                 if generator := draws.used():
                     raise Untrusted(f"the policy draws from {generator}: let it return probabilities")
                 is_first = not played
@@ -150,7 +154,7 @@ class Player:
         seeds = np.random.default_rng(self.seed)
         actions = list[Array]()
         for wanted in [count] if together else [1] * count:
-            batch = _play_batch(copies, policy, seeds, wanted, (), randomize, Meter(wanted, silent=True))
+            batch = _play_batch(copies, policy, seeds, wanted, (), randomize, lambda episodes: None)
             actions += [batch.steps["action"][:length, place] for place, length in enumerate(batch.lengths)]
             if len(actions) >= LEAST_COPIES and sum(map(len, actions)) >= TRIAL_STEPS:
                 break
@@ -164,7 +168,7 @@ def _play_batch(
     wanted: int,
     record: tuple[str, ...],
     randomize: float,
-    meter: Meter,
+    show_left: Callable[[float], None],
 ) -> Batch:
     frame, rng = source.start(seeds, wanted)
     o0 = frame["O_0"]
@@ -212,10 +216,10 @@ def _play_batch(
         alive &= ~(terminated | cut)
         if not (going := int(alive.sum())):
             steps = {name: array[: t + 2, :wanted] for name, array in tape.arrays.items()}
-            meter.show(meter.episodes - max(wanted - n, 0))
+            show_left(max(wanted - n, 0))
             return Batch(steps, o0[:wanted], lengths[:wanted], truncated[:wanted], timed_out[:wanted], returns[:wanted])
         still_to_play = going * max(1 - t / source.limit, 0) if source.limit else going
-        meter.show(meter.episodes - max(wanted - n, 0) - still_to_play)
+        show_left(max(wanted - n, 0) + still_to_play)
     raise ValueError(f"an episode passed the limit of {MAX_EPISODE_STEPS:,} steps: give the environment a time limit")
 
 

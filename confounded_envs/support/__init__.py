@@ -1,6 +1,6 @@
 """What both packages use: argument checks, arrays, archives and warnings."""
 
-from confounded_envs.support.alerts import DataWarning, long_job, progress, quietly, warn
+from confounded_envs.support.alerts import DataWarning, quietly, warn
 from confounded_envs.support.archives import (
     PathLike,
     atomic_write,
@@ -20,6 +20,7 @@ from confounded_envs.support.arguments import (
     suggest,
 )
 from confounded_envs.support.arrays import Array, cell_index, draw, one_hot, softmax
+from confounded_envs.support.progress_display import long_job, progress
 
 __all__ = [
     "Array",

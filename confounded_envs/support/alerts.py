@@ -1,17 +1,16 @@
-"""The warnings and the news of progress that both packages give."""
+"""The warnings that both packages give.
+
+``warnings.catch_warnings`` changes the filters of every thread, so warnings are held back by a context variable.
+"""
 
 from __future__ import annotations
 
-import logging
-import sys
-import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
-FIRST_SECONDS = 5.0  # A shorter job says nothing.
-LATER_SECONDS = 15.0
-LOGGER = logging.getLogger("confounded_envs")
+_HELD_BACK: ContextVar[list[str] | None] = ContextVar("held back", default=None)
 
 
 class DataWarning(UserWarning):
@@ -19,52 +18,19 @@ class DataWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=3)
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """Silence the warnings of refits, which would repeat those of the fit that the user asked for."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        yield
-
-
-class OccasionalLines(logging.Handler):
-    """Writes a line to standard error once a job has proved long, and then only now and then."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.due = time.monotonic() + FIRST_SECONDS
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if (now := time.monotonic()) >= self.due:
-            self.due = now + LATER_SECONDS
-            print(record.getMessage(), file=sys.stderr, flush=True)
-
-
-@contextmanager
-def progress_to(handler: logging.Handler) -> Iterator[None]:
-    level = LOGGER.level
-    LOGGER.setLevel(logging.INFO)
-    LOGGER.addHandler(handler)
-    try:
-        yield
-    finally:
-        LOGGER.removeHandler(handler)
-        LOGGER.setLevel(level)
-
-
-@contextmanager
-def long_job() -> Iterator[None]:
-    """Shows its progress, unless the logger ``confounded_envs`` has been given a level, or is being listened to."""
-    if LOGGER.level or LOGGER.isEnabledFor(logging.INFO):
-        yield
+    held_back = _HELD_BACK.get()
+    if held_back is None:
+        warnings.warn(message, DataWarning, stacklevel=3)
     else:
-        with progress_to(OccasionalLines()):
-            yield
+        held_back.append(message)
 
 
-def progress(message: str) -> None:
-    """Say how a long job is going."""
-    LOGGER.info(message)
+@contextmanager
+def quietly() -> Iterator[list[str]]:
+    """Hold back this thread's warnings, such as those of refits, and yield the list that they go to."""
+    messages: list[str] = []
+    token = _HELD_BACK.set(messages)
+    try:
+        yield messages
+    finally:
+        _HELD_BACK.reset(token)

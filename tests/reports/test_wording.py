@@ -12,7 +12,7 @@ import agents
 import confounded_envs as ce
 from agents.reports.brief import MAX_LINES, brief
 from agents.reports.rounding import figure
-from confounded_envs.support import alerts
+from confounded_envs.support import progress_display
 
 pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 
@@ -65,7 +65,7 @@ def test_where_an_action_was_never_tried_is_said_in_words():
 
 @pytest.mark.parametrize(("first_seconds", "lines"), [(0, 1), (1000, 0)])
 def test_only_a_long_fit_shows_its_progress(first_seconds, lines, monkeypatch, capsys):
-    monkeypatch.setattr(alerts, "FIRST_SECONDS", first_seconds)
-    monkeypatch.setattr(alerts, "LATER_SECONDS", 1000)
+    monkeypatch.setattr(progress_display, "FIRST_SECONDS", first_seconds)
+    monkeypatch.setattr(progress_display, "LATER_SECONDS", 1000)
     agents.SuperAgent().fit(read(clinic(300)))
     assert len(capsys.readouterr().err.splitlines()) == lines

@@ -14,8 +14,8 @@ from tasks import Doors, Endless, doors, knows
 
 import agents
 import confounded_envs as ce
-from confounded_envs.rollouts import meter
 from confounded_envs.rollouts.filters import filtered
+from confounded_envs.support import progress_display
 
 TASK = Doors()
 
@@ -266,7 +266,7 @@ def writing_to_a_large_array():
     ],
 )
 def test_copies_that_cannot_be_trusted_are_not_used(make_env, reason, monkeypatch, capsys):
-    monkeypatch.setattr(meter, "FIRST_SECONDS", 0)
+    monkeypatch.setattr(progress_display, "FIRST_SECONDS", 0)
     assert largest_batch(make_env()) == (1, 3)
     assert re.search(f"one at a time, because .*({reason})", capsys.readouterr().err)
 
@@ -286,12 +286,13 @@ def test_a_policys_own_error_is_raised():
 def test_only_a_long_rollout_shows_its_progress(monkeypatch, capsys, caplog):
     ce.collect(doors(knows), 20, seed=0)
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr(meter, "FIRST_SECONDS", 0)
+    monkeypatch.setattr(progress_display, "FIRST_SECONDS", 0)
+    monkeypatch.setattr(progress_display, "LATER_SECONDS", 0)
     ce.collect(doors(knows), 20, seed=0)
-    assert "of 20 episodes" in capsys.readouterr().err
+    assert "20 of 20" in capsys.readouterr().err
     with caplog.at_level(logging.INFO, "confounded_envs"):
         ce.collect(doors(knows), 20, seed=0)
-    assert "of 20 episodes" in caplog.text and capsys.readouterr().err == ""
+    assert "20 of 20" in caplog.text and capsys.readouterr().err == ""
 
 
 def test_a_filter_reads_each_step_once_unless_the_history_was_changed():
