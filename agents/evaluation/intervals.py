@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
+from agents.core.errors import NotApplicable
 from agents.core.folds import clusters
 from agents.regression.sample import sample_of
 from confounded_envs import Dataset
@@ -53,7 +54,7 @@ class Draws:
         totals = np.array([np.bincount(self.cluster, self.weight * (each - self.mean(each))) for each in scores])
         count = totals.shape[1]
         if count < 2:
-            raise ValueError("an interval needs at least two episodes, or groups")
+            raise NotApplicable("an interval needs at least two episodes, or groups")
         return totals @ totals.T * count / (count - 1) / self.weight.sum() ** 2
 
     @property

@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from agents.core.errors import NotApplicable
 from agents.core.imputation import as_recorded, has_gaps
 from agents.identification.bounds.model import BoundModel
 from agents.identification.checks import Scrutiny
@@ -198,7 +199,7 @@ def choose_way(data: Dataset, sensitivity: float | None = None, method: str = "a
     else:
         asked = allowed_ways(data) or [way for way in WAYS.values() if has_roles(way, data)]
     if not asked:
-        raise ValueError(WHAT_IDENTIFIES)
+        raise NotApplicable(WHAT_IDENTIFIES)
     if reason := obstacle(asked[0], data):
-        raise ValueError(reason)
+        raise NotApplicable(reason)
     return asked[0]

@@ -21,6 +21,7 @@ from typing import Any
 import numpy as np
 
 from agents.core.chunks import in_parts
+from agents.core.errors import NotApplicable
 from agents.core.inputs import Rows, dummies
 from agents.core.rare_actions import supported
 from agents.core.saving import saveable
@@ -128,7 +129,7 @@ class MediatorModel(Model):
         unreached = cell_sums(taken, far * 1.0, count).T / np.maximum(np.bincount(taken, minlength=count), 1)
         reached = (unreached <= MAX_UNREACHED) & supported(data.action, count)
         if not (reached & ~np.eye(count, dtype=bool)).any():
-            raise ValueError(
+            raise NotApplicable(
                 "the mediator all but reveals the action, so no override is identified. It needs values that occur "
                 "under every action, such as some uptake without an offer and some refusal with one"
             )

@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import stats
 
+from agents.core.errors import NotApplicable
 from agents.core.folds import details_of
 from agents.core.inputs import dummies
 from agents.core.rare_actions import MIN_ROWS
@@ -26,7 +27,7 @@ def require_proxies(who: str, data: Dataset, *roles: str, advice: str = "") -> N
     for role in roles:
         if not getattr(data, role).shape[1]:
             name = {"w": "the reward proxy W", "z": "the action proxy Z", "o0": "the initial proxy O_0"}[role]
-            raise ValueError(f"{who} needs {name}, and the data has none{advice}")
+            raise NotApplicable(f"{who} needs {name}, and the data has none{advice}")
 
 
 def all_discrete(data: Dataset) -> bool:
@@ -80,12 +81,12 @@ def copied_proxy(data: Dataset) -> str | None:
 
 def check_discrete(data: Dataset, with_w: bool, who: str) -> None:
     if with_w and not data.w.shape[1]:
-        raise ValueError("use_w is true, but the data has no reward proxy W")
+        raise NotApplicable("use_w is true, but the data has no reward proxy W")
     if not with_w and (data.action != data.recommendation).any():
-        raise ValueError(f"without W, {who} needs a log in which the recommendation was always followed")
+        raise NotApplicable(f"without W, {who} needs a log in which the recommendation was always followed")
     for name, values in (("observation", data.observation), ("Z", data.z), ("W", data.w * with_w), ("O_0", data.o0)):
         if not is_discrete(values, MAX_VALUES):
-            raise ValueError(
+            raise NotApplicable(
                 f"{who} needs discrete data, and the {name} takes more than {MAX_VALUES} values: group its "
                 "values, or use ProximalFQI"
             )
