@@ -58,6 +58,8 @@ class Dataset(EpisodeArrays):
             points up to ``schema.until``.
         guard: (steps, columns) second outcomes, as ``schema.guards`` lists them, each signed so that higher is better.
         intake: for a table, how many rows it had, and how many of each action's had no outcome.
+        unfamiliar: (steps,), for a table that was read ``like`` another: true from an episode's first step whose state
+            or Z holds a category, or a gap, that the other never had; or ``None``.
 
     >>> Dataset(observation=[0.5, 1.5], action=[0, 1], reward=[1.0, 0.0], z=[0, 1], w=[1, 1])
     Dataset(episodes=2, steps=2, actions=2, state=1, z=1, w=1, o0=1)

@@ -24,9 +24,10 @@ from confounded_envs.rollouts.policy import History
 from confounded_envs.rollouts.spaces import check_actions
 from confounded_envs.support import Array, PathLike, check_int, read_archive, warn, write_archive
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 STEP_FIELDS: tuple[str, ...] = ("observation", "action", "reward", "z", "w", "recommendation", "u")
 STEP_FIELDS += ("instrument", "mediator", "randomized", "propensity", "advised", "allowed", "blank", "guard")
+STEP_FIELDS += ("unfamiliar",)
 EPISODE_FIELDS = ("lengths", "o0", "truncated", "group", "probability", "weight", "timed_out", "survival")
 #: A Dataset, or any other subclass.
 Log = TypeVar("Log", bound="EpisodeArrays")
@@ -90,6 +91,7 @@ class EpisodeArrays:
         survival: Any = None,
         guard: Any = None,
         intake: Any = None,
+        unfamiliar: Any = None,
     ) -> None:
         steps = len(np.atleast_1d(action))
         if not steps:
@@ -147,6 +149,7 @@ class EpisodeArrays:
         if len(self.schema.guards) != (0 if self.guard is None else self.guard.shape[1]):
             raise ValueError("guard needs a column for each of the schema's guards: from_table makes both")
         self.intake = None if intake is None else Intake(intake[0], tuple(intake[1]), intake[2])
+        self.unfamiliar = None if unfamiliar is None else flag_array("unfamiliar", unfamiliar, steps)
         self.notes = tuple(notes)
         self.open_ended = bool(open_ended)
         if categorical is not None:

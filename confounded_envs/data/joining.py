@@ -14,7 +14,7 @@ from confounded_envs.data.schema import FEATURE_ROLES, Intake, Schema
 from confounded_envs.support import Array, warn
 
 #: What a log's lack of a field says of each of its rows. Any other field must be in all the logs or in none.
-STANDING_FOR = {"propensity": 0.0, "allowed": True, "blank": False}
+STANDING_FOR = {"propensity": 0.0, "allowed": True, "blank": False, "unfamiliar": False}
 #: Parts of a schema that change what the numbers mean.
 MEANINGS = ("labels", "minimize", "good", "event", "until", "visits", "offered", "guards")
 COLUMN_NAMES = ("recommendation", "randomized", "propensity")

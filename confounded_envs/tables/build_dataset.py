@@ -13,7 +13,7 @@ from confounded_envs.data.schema import FEATURE_ROLES, Column, Guard, Intake, Sc
 from confounded_envs.support import Array, counted, listing, warn
 from confounded_envs.tables.censoring import Followed, restricted_times
 from confounded_envs.tables.encode_actions import encode_actions, is_blank, learn_labels, offered_actions, read_allowed
-from confounded_envs.tables.encode_features import Block, encode_features, joined, learn_features
+from confounded_envs.tables.encode_features import Block, encode_features, joined, learn_features, unfamiliar_steps
 from confounded_envs.tables.episodes import Order, arrange, read_episodes, read_groups
 from confounded_envs.tables.events import implied_event_value, read_events, read_guard
 from confounded_envs.tables.follow_up import UNEVEN_ENDINGS, has_uneven_endings, note_missed_visits, read_outcomes
@@ -211,6 +211,7 @@ def _arguments(
         "group": read_groups(table, group, group_identical, order),
         "allowed": allowed,
         "blank": _blank(blocks) if roles.gaps == "impute" else None,
+        "unfamiliar": unfamiliar_steps(blocks["state"] + blocks["z"], order),
         "survival": survival,
         "schema": schema,
         "notes": parser.notes,

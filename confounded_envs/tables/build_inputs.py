@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from confounded_envs.data.dataset import Dataset
-from confounded_envs.data.schema import Column, Schema
+from confounded_envs.data.schema import Schema
 from confounded_envs.support import Array, warn
 from confounded_envs.tables.encode_actions import encode_actions, read_allowed
-from confounded_envs.tables.encode_features import encode_features, joined
+from confounded_envs.tables.encode_features import encode_features, joined, unfamiliar_steps
 from confounded_envs.tables.episodes import arrange, read_episodes
 from confounded_envs.tables.parse_columns import Parser
 from confounded_envs.tables.read_cells import read_table
@@ -31,6 +31,11 @@ class Inputs(NamedTuple):
     data: Dataset
     order: Array
     table: Table
+
+    @property
+    def unfamiliar(self) -> Array:
+        """For each of the Dataset's rows, whether the policy would read something that training never saw."""
+        return np.zeros(len(self.order), dtype=bool) if self.data.unfamiliar is None else self.data.unfamiliar
 
     def by_case(self, values: Array) -> Array:
         """Values in the table's order as they are or, for a wide table, as (cases, stages) with ``None`` for none."""
@@ -86,9 +91,6 @@ def import_inputs(
             raise ValueError(f"column {name!r} is empty at {table.place(order.rows[empty.argmax()])}")
         return np.maximum(actions, 0)
 
-    def features(columns: tuple[Column, ...], role: str) -> Array:
-        return joined([block.values for block in encode_features(parser, columns, role, order)], len(order.rows))
-
     advice = executed = np.zeros(len(order.rows), dtype=np.int64)
     several_steps = order.lengths.max() > 1
     if use_recommendation:
@@ -96,11 +98,14 @@ def import_inputs(
     if several_steps and (table.matches(schema.action) or not use_recommendation):
         executed = actions_in(schema.action, optional=order.last)
 
+    state = encode_features(parser, schema.state, "state", order)
+    z = encode_features(parser, schema.z if use_z else (), "z", order)
     data = Dataset(
-        features(schema.state, "state"),
+        joined([block.values for block in state], len(order.rows)),
         executed,
         np.zeros(len(order.rows)),
-        z=features(schema.z if use_z else (), "z"),
+        z=joined([block.values for block in z], len(order.rows)),
+        unfamiliar=unfamiliar_steps(state + z, order),
         recommendation=advice,
         lengths=order.lengths,
         n_actions=len(schema.labels),

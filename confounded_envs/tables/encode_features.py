@@ -11,7 +11,7 @@ import numpy as np
 
 from confounded_envs.data.schema import MISSING_CATEGORY, Column
 from confounded_envs.support import Array, counted
-from confounded_envs.tables.categories import band_order, meant_by
+from confounded_envs.tables.categories import band_order
 from confounded_envs.tables.episodes import Order
 from confounded_envs.tables.parse_columns import Parser
 from confounded_envs.tables.parse_dates import holds_dates, read_dates
@@ -25,10 +25,11 @@ RESIDUE = 1e-13  # Of a column's largest value. Anything smaller is a zero that 
 
 
 class Block(NamedTuple):
-    """One column's (features, rows), and the rows in which it was missing."""
+    """One column's (features, rows), the rows in which it was missing, and those that hold what training never saw."""
 
     values: Array
     missing: Array
+    unseen: Array
 
 
 def learn_features(parser: Parser, roles: Roles, role: str, order: Order) -> tuple[tuple[Column, ...], list[Block]]:
@@ -108,6 +109,15 @@ def joined(blocks: list[Array], rows: int) -> Array:
     return features.T
 
 
+def unfamiliar_steps(blocks: Sequence[Block], order: Order) -> Array | None:
+    """As ``Dataset.unfamiliar``. A policy reads the whole history, so an episode stays so from its first such step."""
+    if not any(block.unseen.any() for block in blocks):
+        return None
+    unseen = np.any([block.unseen for block in blocks], axis=0)
+    so_far = np.cumsum(unseen)
+    return so_far > np.repeat((so_far - unseen)[order.first], order.lengths)
+
+
 def _carried(
     parser: Parser, name: str, values: Array, missing: Array, order: Order, carry: bool | None
 ) -> tuple[Array, bool]:
@@ -131,14 +141,26 @@ def _values(parser: Parser, name: str, found: Numbers, order: Order, carry: bool
 
 
 def _encode_numbers(parser: Parser, column: Column, values: Array, order: Order) -> Block:
-    if (missing := np.isnan(values)).any():
+    missing = np.isnan(values)
+    unseen = np.zeros(len(values), dtype=bool)
+    if column.is_flag and (unseen := ~missing & (values != 0) & (values != 1)).any():
+        _note_unseen(parser, column, unseen, f"a value other than 0 and 1, such as {values[unseen][0]:g}")
+    if missing.any():
         if column.fill is None:
             raise ValueError(f"column {column.name!r} is empty at {parser.table.place(order.rows[missing.argmax()])}")
-        parser.notes.append(
-            f"{column.name!r}: {missing.sum():,} missing, filled with the median {column.fill:g}{parser.drawn}"
-        )
+        if column.gaps or column.flag_missing:
+            parser.notes.append(
+                f"{column.name!r}: {missing.sum():,} missing, filled with the median {column.fill:g}{parser.drawn}"
+            )
+        else:
+            _note_unseen(parser, column, missing, "a missing value")
+            unseen |= missing
         values = np.where(missing, column.fill, values)
-    return Block(np.vstack([values, missing]) if column.flag_missing else values[None], missing)
+    return Block(np.vstack([values, missing]) if column.flag_missing else values[None], missing, unseen)
+
+
+def _note_unseen(parser: Parser, column: Column, rows: Array, what: str) -> None:
+    parser.notes.append(f"{column.name!r}: {counted(rows.sum(), 'row')} with {what}, which training never saw")
 
 
 def _categories(parser: Parser, name: str, order: Order, carry: bool | None) -> tuple[Array, list[Any], bool]:
@@ -181,17 +203,11 @@ def _encode_categories(parser: Parser, column: Column, places: Array, cells: lis
     index = find_labels(named, categories)
     if MISSING_CATEGORY in categories and (gaps := counts[index == categories.index(MISSING_CATEGORY)].sum()):
         parser.notes.append(f"{column.name!r}: {gaps:,} missing, kept as a category{parser.drawn}")
-    for place in np.flatnonzero((index < 0) & (counts > 0))[:MAX_CATEGORIES].tolist():
-        if meant := meant_by(tidy(named[place]), categories):
-            index[place] = categories.index(meant)
-            parser.notes.append(f"{column.name!r}: the unseen category {tidy(named[place])!r} was read as {meant!r}")
-    if unseen := [tidy(named[i]) for i in np.flatnonzero((index < 0) & (counts > 0))[:20]]:
-        parser.notes.append(
-            f"{column.name!r}: {counted(counts[index < 0].sum(), 'row')} with the unseen category "
-            f"{', '.join(map(repr, unseen))}, read as the commonest, {categories[0]!r}"
-        )
+    unseen = (index < 0)[places]
+    if names := [tidy(named[i]) for i in np.flatnonzero((index < 0) & (counts > 0))[:20]]:
+        _note_unseen(parser, column, unseen, f"the unseen category {', '.join(map(repr, names))}")
     missing = np.array([not text_key(cell) for cell in cells])[places]
     features = index[places] == np.arange(1, len(categories))[:, None]
     if column.bands:
         features = np.vstack([features, np.array([column.place_of(x) for x in categories])[index.clip(0)[places]]])
-    return Block(features, missing)
+    return Block(features, missing, unseen)

@@ -81,7 +81,7 @@ def code_key(cell: Any) -> str:
 def find_labels(cells: Sequence[Any], known: Sequence[Any]) -> Array:
     """Each cell's place among the known labels, or -1. The closest spelling wins, and none of two that tie."""
     found = np.full(len(cells), -1)
-    for key in (text_key, code_key, label_key, _unpadded_key):
+    for key in (text_key, code_key, label_key, _unpadded_key, _unspaced_key):
         keys = [key(label) for label in known]
         places = {each: place for place, each in enumerate(keys) if keys.count(each) == 1}
         for i in np.flatnonzero(found < 0).tolist():
@@ -92,6 +92,11 @@ def find_labels(cells: Sequence[Any], known: Sequence[Any]) -> Array:
 def _unpadded_key(cell: Any) -> str:
     """A spreadsheet drops the leading zeros of a code."""
     return label_key(re.sub(r"^0+(?=\d)", "", text_key(cell)))
+
+
+def _unspaced_key(cell: Any) -> str:
+    """Full-width letters and ligatures are the same letters, and "type 2" is "type2"."""
+    return re.sub(r"(?<!\d) | (?!\d)", "", unicodedata.normalize("NFKC", text_key(cell)))
 
 
 def commonest_spellings(cells: Sequence[Any], counts: Array, key: Callable[[Any], str]) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from helpers import clinic, read
 import agents
 import confounded_envs as ce
 from confounded_envs.support import listing
+from confounded_envs.tables.build_inputs import import_inputs
 from confounded_envs.tables.categories import band_order, meant_by
 
 pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
@@ -19,6 +20,33 @@ pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 )
 def test_a_slip_is_told_from_another_category(name, meant):
     assert meant_by(name, ["Zürich", "north", "stage 2", "HER2+"]) == meant
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "unfamiliar"),
+    [
+        ("pressure", "hypotension", True),
+        ("pressure", None, True),
+        ("pressure", " HYPERTENSION ", False),
+        ("pressure", "\uff4eormal", False),
+        ("ward", 13, True),
+        ("ward", "12.0", False),
+        ("smoker", 2, True),
+        ("age", None, True),
+        ("age", 52.5, False),
+    ],
+)
+def test_what_training_never_saw_is_unfamiliar_for_the_rest_of_its_episode(column, value, unfamiliar):
+    table = pd.DataFrame({"id": np.repeat([1, 2], 3), "day": [0, 1, 2] * 2, "age": range(50, 56), "y": 1.0})
+    table = table.assign(pressure=["hypertension", "normal"] * 3, ward=[11, 12] * 3, smoker=[0, 1] * 3, arm=[0, 1] * 3)
+    roles = {"state": ["pressure", "ward", "smoker"], "z": "age", "action": "arm", "reward": "y"}
+    schema = ce.Dataset.from_table(table, **roles, episode="id", time="day", categorical="ward").schema
+    table = table.astype({column: object})
+    table.loc[1, column] = value
+    expected = [False, unfamiliar, unfamiliar, False, False, False]
+    assert import_inputs(table, schema, True, True, True, {}).unfamiliar.tolist() == expected
+    marks = ce.Dataset.from_table(table, like=schema).unfamiliar
+    assert marks.tolist() == expected if unfamiliar else marks is None
 
 
 def test_a_stray_spelling_is_never_silent():
