@@ -64,7 +64,7 @@ def _row(record: Record) -> dict[str, Any]:
         "family": run.get("family", run["env"]),
         "rollouts": run.get("episodes"),
         "parameters": json.dumps(run["parameters"], sort_keys=True),
-        **{key: record.get(key) for key in ("status", *FIGURES, "reference", "error")},
+        **{key: record.get(key) for key in ("status", *FIGURES, "reference", "winner", "error")},
         "warnings": "; ".join(record.get("warnings", ())),
         "versions": json.dumps(record.get("versions", {}), sort_keys=True),
         "gain_basis": _gain_basis(record),
