@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import json
 import os
+import shutil
+import stat
 import uuid
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeAlias
 
@@ -31,21 +33,54 @@ def check_writable(path: PathLike) -> None:
         raise IsADirectoryError(f"cannot write {path}: it is a folder")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
+    if path.exists() and not os.access(path, os.W_OK):
+        raise PermissionError(f"cannot write {path}: it is read-only")
 
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
-    """Yield a file that replaces ``path`` only once it is complete."""
+    """Yield a file that replaces ``path`` only once it is complete.
+
+    As with ``open``, a link is followed, a file keeps its permissions, and a pipe or a device is written to directly.
+    """
     check_writable(path)
-    partial = Path(path).with_name(f".{uuid.uuid4().hex}.partial")
+    is_stream = os.path.exists(path) and not os.path.isfile(path)
     try:
-        with open(partial, "xb") as file:
+        with open(path, "wb") if is_stream else _replacing(Path(os.path.realpath(path))) as file:
+            yield file
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from error
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[IO[bytes]]:
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    is_new = not path.exists()
+    mode = 0o666 if is_new else 0o600
+    try:
+        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
+        if not is_new:
+            _copy_access(path, partial)
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _copy_access(source: Path, target: Path) -> None:
+    """Only root may give a file away, and only a group's member may give it to that group."""
+    before = source.stat()
+    if os.name == "posix":
+        for owner, group in ((-1, before.st_gid), (before.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(target, owner, group)
+    if target.stat().st_gid == before.st_gid:
+        shutil.copystat(source, target)  # With the mode, it copies an access control list and the times.
+        os.utime(target)
+    else:
+        target.chmod(before.st_mode & stat.S_IRWXU)
 
 
 def write_text(path: PathLike, text: str) -> None:
