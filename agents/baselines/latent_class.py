@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from agents.agent.base import Agent
+from agents.core.errors import NotApplicable
 from agents.core.rare_actions import supported, warn_of_rare_actions
 from agents.core.saving import saveable
 from agents.identification.proxies.requirements import require_proxies
@@ -91,14 +92,16 @@ class LatentClassAgent(Agent):
 
     def _check(self, data: Dataset) -> None:
         if data.lengths.max() > 1 or data.probability is not None:
-            raise ValueError("LatentClassAgent takes a sample of one-step episodes: use OperatorPlanner or ProximalFQI")
+            raise NotApplicable(
+                "LatentClassAgent takes a sample of one-step episodes: use OperatorPlanner or ProximalFQI"
+            )
         require_proxies("LatentClassAgent", data, "w", "z")
         check_int("restarts", self.restarts, 1, 1000)
         if self.n_classes is not None:
             check_int("n_classes", self.n_classes, 1, 20)
         entries = len(data) * data.n_actions * (1 + data.observation.shape[1]) * (self.n_classes or 3) ** 2
         if entries > MAX_DESIGN_ENTRIES:
-            raise ValueError("too many rows x actions x state columns for LatentClassAgent: use ProximalBandit")
+            raise NotApplicable("too many rows x actions x state columns for LatentClassAgent: use ProximalBandit")
 
     def _encode(self, name: str, column: Array) -> Array:
         """A category's number (the nearest, for a value never seen), or a standardised number."""

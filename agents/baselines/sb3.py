@@ -11,6 +11,7 @@ import gymnasium as gym
 import numpy as np
 
 from agents.agent.base import Agent
+from agents.core.errors import NotApplicable
 from agents.core.folds import next_seed
 from agents.core.inputs import current
 from agents.core.saving import saveable
@@ -96,7 +97,7 @@ class OfflineDQN(Agent):
     def _train(self, library: Any, data: Dataset, rng: np.random.Generator) -> None:
         check_int("gradient_steps", self.gradient_steps, 1)
         if data.probability is not None:
-            raise ValueError("OfflineDQN takes a sample, and this Dataset holds exact frequencies")
+            raise NotApplicable("OfflineDQN takes a sample, and this Dataset holds exact frequencies")
         steps = len(data.action)
         inputs = self._inputs(current(data, np.arange(steps)), data.t)
         self.scaling_ = Scaling.fit(inputs, KNEE)

@@ -13,6 +13,7 @@ from scipy.special import expit
 from sklearn.base import BaseEstimator
 
 from agents.core.chunks import chunks
+from agents.core.errors import NotApplicable
 from agents.core.saving import saveable
 from agents.regression.scaling import KNEE, Scaling
 from agents.regression.sieves.arguments import check_fit, check_predict
@@ -93,7 +94,7 @@ class NeuralBridge(BaseEstimator):
                     losses.append(projected_losses(np.sqrt(len(tests)) * tests, errors, self_share=0).sum(axis=1))
                     checkpoints.append([part.numpy().astype(float) for part in average.parameters()])
         if not checkpoints:
-            raise ValueError("the min-max game diverged: lower learning_rate")
+            raise NotApplicable("the min-max game diverged: lower learning_rate")
         until_best = np.column_stack(losses[: np.mean(losses, axis=1).argmin() + 1])
         kept = compress(checkpoints, near_best(until_best, slack=1.0))
         self.weights_ = [np.mean(layers, axis=0) for layers in zip(*kept, strict=True)]

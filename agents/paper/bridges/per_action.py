@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from agents.core.errors import NotApplicable
 from agents.core.folds import next_seed
 from agents.core.saving import saveable
 from agents.paper.bridges.auto import AutoBridge
@@ -24,7 +25,7 @@ def resolve_parts(bridge: Any, projection: Any, data: Dataset, tabular: bool = F
     if not isinstance(bridge, Bridge) or isinstance(bridge, type):
         raise TypeError(f"bridge must be an object with fit(X, y, instruments) and predict(X), not {bridge!r}")
     if data.probability is not None and not isinstance(bridge, TabularBridge):
-        raise ValueError("this Dataset holds exact frequencies, which only TabularBridge can use")
+        raise NotApplicable("this Dataset holds exact frequencies, which only TabularBridge can use")
     if projection is None:
         projection = CellMeans() if isinstance(bridge, TabularBridge) else AutoProjection(seed=None)
     if isinstance(projection, type) or not (hasattr(projection, "fit") and hasattr(projection, "predict")):
@@ -67,5 +68,5 @@ class ActionBridges:
         for action, bridge in enumerate(self.bridges):
             values[..., action] = self.mean if bridge is None else np.reshape(bridge.predict(X), values.shape[:2])
         if not np.isfinite(values).all():
-            raise ValueError("a bridge predicted a value that is not finite")
+            raise NotApplicable("a bridge predicted a value that is not finite")
         return values

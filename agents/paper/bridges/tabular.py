@@ -10,6 +10,7 @@ from scipy import sparse, stats
 from scipy.sparse.csgraph import connected_components
 from sklearn.base import BaseEstimator
 
+from agents.core.errors import NotApplicable
 from agents.core.saving import saveable
 from agents.regression.cells import cell_sums, find_cells, number_cells
 from agents.regression.sieves.arguments import check_fit, check_predict
@@ -35,7 +36,7 @@ def _blocks(cell: Array, test: Array, weight: Array) -> Iterator[tuple[Array, Ar
         rows = nodes[nodes < tests]
         columns = nodes[nodes >= tests] - tests
         if len(rows) * len(columns) > MAX_BLOCK_ENTRIES:
-            raise ValueError("there are too many distinct values for TabularBridge: use AutoBridge")
+            raise NotApplicable("there are too many distinct values for TabularBridge: use AutoBridge")
         table = np.zeros((len(rows), len(columns)))
         places = np.searchsorted(rows, entries.row[inside]), np.searchsorted(columns, entries.col[inside])
         np.add.at(table, places, entries.data[inside])  # SciPy 1.13.0 leaves repeated entries apart.
@@ -66,7 +67,9 @@ class TabularBridge(BaseEstimator):
         (self.cells_, cell) = number_cells(X)
         test = cell_index(instruments)
         if sample_weight is None and len(X) > 500 and len(self.cells_) > 0.9 * len(X):
-            raise ValueError("nearly every row of X is distinct: TabularBridge needs discrete data, so use AutoBridge")
+            raise NotApplicable(
+                "nearly every row of X is distinct: TabularBridge needs discrete data, so use AutoBridge"
+            )
         sums = cell_sums(test, y, test.max() + 1, weight)
         self.values_ = np.empty((len(self.cells_), y.shape[1]))
         self.fallback_ = weight @ y / weight.sum()

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from agents.core.errors import NotApplicable
 from agents.core.inputs import dummies
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array
@@ -21,7 +22,7 @@ def check_size(who: str, data: Dataset, advice: str) -> None:
     horizon = int(data.lengths.max())
     sequences = data.n_actions**horizon
     if sequences > MAX_SEQUENCES or sequences * data.n_actions * len(data) > MAX_TABLE_ENTRIES:
-        raise ValueError(
+        raise NotApplicable(
             f"{who} solves a problem for every sequence of actions: {data.n_actions}^{horizon} of them, on "
             f"{len(data):,} episodes. The limits are {MAX_SEQUENCES:,} sequences, and {MAX_TABLE_ENTRIES:,} for "
             f"sequences x actions x episodes. {advice}"

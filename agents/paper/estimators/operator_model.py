@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from agents.core.errors import NotApplicable
 from agents.core.rare_actions import supported
 from agents.identification.proxies.requirements import MAX_OPERATOR_ENTRIES
 from agents.paper.estimators.operators import Equations, Solved, rank_shown, rejects, solve_groups, split
@@ -46,7 +47,7 @@ def layouts(with_w: bool, pool_steps: bool | None = None, observation_drives: bo
 
 def _check_size(shape: tuple[int, ...], copies: int) -> None:
     if (entries := copies * int(np.prod(shape))) > MAX_OPERATOR_ENTRIES:
-        raise ValueError(
+        raise NotApplicable(
             f"the operators would have {entries:,} entries, and the limit is {MAX_OPERATOR_ENTRIES:,}: group the "
             "values of the observation and the proxies, pool the steps, or use ProximalFQI"
         )

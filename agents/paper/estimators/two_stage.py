@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from agents.core.errors import NotApplicable
 from agents.core.folds import clusters
 from agents.identification.proxies.requirements import require_proxies, warn_of_weak_proxies
 from agents.regression.ridge import column_space
@@ -35,7 +36,7 @@ class Effect:
 def proximal_2sls(data: Dataset) -> Effect:
     """Regress R on (1, A, W, S) with instruments (1, A, Z, S). It assumes a linear bridge and a constant effect."""
     if data.n_actions != 2 or data.lengths.max() > 1 or data.probability is not None:
-        raise ValueError("proximal_2sls takes a sample of one-step episodes with two actions")
+        raise NotApplicable("proximal_2sls takes a sample of one-step episodes with two actions")
     require_proxies("proximal_2sls", data, "w", "z")
     data = data.flattened()
     state, z, w = (Scaling.fit(columns)(columns) for columns in (data.observation, data.z, data.w))
@@ -47,7 +48,7 @@ def proximal_2sls(data: Dataset) -> Effect:
     tests = column_space(np.column_stack([known, treated, z]) * root[:, None])
     projected = tests @ (tests.T @ regressors)
     if np.linalg.matrix_rank(projected, rtol=1e-10) < regressors.shape[1] or len(data) <= regressors.shape[1]:
-        raise ValueError(
+        raise NotApplicable(
             "the effect is not identified: Z needs at least as many columns as W, the action must vary given the "
             "state, and there must be more rows than columns"
         )

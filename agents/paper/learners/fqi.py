@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from agents.agent.base import Agent
+from agents.core.errors import NotApplicable
 from agents.core.folds import assign_folds, details_of, next_seed
 from agents.core.inputs import current
 from agents.core.rare_actions import supported_in, warn_of_rare_actions
@@ -148,5 +149,5 @@ class ProximalBandit(ProximalFQI):
 
     def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
         if data.lengths.max() > 1:
-            raise ValueError(f"ProximalBandit takes one step an episode, not {data.lengths.max()}: use ProximalFQI")
+            raise NotApplicable(f"ProximalBandit takes one step an episode, not {data.lengths.max()}: use ProximalFQI")
         super()._fit(data, rng)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from agents.core.errors import NotApplicable
 from confounded_envs.support import Array
 
 MAX_WIDE_COLUMNS = 1000  # A dense fit takes minutes beyond it, and so few rows cannot determine one.
@@ -26,11 +27,11 @@ def check_fit(model: Any, X: Any, y: Any, instruments: Any) -> tuple[Array, Arra
     """Validate the arguments of ``fit``, and record their shapes on the model."""
     X = as_matrix("X", X)
     if not len(X):
-        raise ValueError(f"{type(model).__name__} needs at least one row")
+        raise NotApplicable(f"{type(model).__name__} needs at least one row")
     targets = as_matrix("y", y, len(X))
     instruments = as_matrix("instruments", instruments, len(X))
     if X.shape[1] > max(len(X), MAX_WIDE_COLUMNS):
-        raise ValueError(
+        raise NotApplicable(
             f"{X.shape[1]:,} columns on {len(X):,} rows pass {type(model).__name__}'s limit of {MAX_WIDE_COLUMNS:,} "
             "where columns outnumber rows: use SuperAgent, which selects among them"
         )

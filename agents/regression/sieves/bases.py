@@ -16,6 +16,7 @@ from scipy.interpolate import BSpline
 from scipy.spatial.distance import pdist
 
 from agents.core.chunks import chunks
+from agents.core.errors import NotApplicable
 from agents.core.saving import saveable
 from agents.regression.scaling import Scaling
 from confounded_envs.support import Array, cell_index
@@ -44,7 +45,7 @@ class Products:
     def fit(cls, scaling: Scaling, degree: int) -> Products:
         columns = len(scaling.scale)
         if cls.count(columns, degree) > MAX_FEATURES:
-            raise ValueError(f"degree {degree} in {columns} columns passes the limit of {MAX_FEATURES:,} features")
+            raise NotApplicable(f"degree {degree} in {columns} columns passes the limit of {MAX_FEATURES:,} features")
         terms = (itertools.combinations_with_replacement(range(columns), d) for d in range(2, degree + 1))
         rows = [np.bincount(term, minlength=columns) for term in itertools.chain(*terms)]
         powers = np.array(rows, dtype=np.int64).reshape(len(rows), columns)
@@ -74,7 +75,7 @@ class Splines:
     def fit(cls, scaled: Array, scaling: Scaling, knots: int) -> Splines:
         columns = [int(column) for column in np.flatnonzero(~scaling.two_valued & np.isfinite(scaling.scale))]
         if len(columns) * (knots + 2) > MAX_FEATURES:
-            raise ValueError(f"{knots} knots in {len(columns)} columns pass the limit of {MAX_FEATURES:,} features")
+            raise NotApplicable(f"{knots} knots in {len(columns)} columns pass the limit of {MAX_FEATURES:,} features")
         return cls(columns, [np.linspace(scaled[:, j].min(), scaled[:, j].max(), knots + 2) for j in columns])
 
     def __call__(self, scaled: Array) -> Array:

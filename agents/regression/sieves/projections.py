@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.utils.validation import has_fit_parameter
 
 from agents.core.chunks import chunks
+from agents.core.errors import NotApplicable
 from agents.core.saving import saveable
 from agents.regression.cells import cell_sums, find_cells, number_cells
 from agents.regression.ridge import PENALTIES, ridge_path
@@ -120,7 +121,7 @@ class Projected:
         X = X if X.shape[1] else np.zeros((len(X), 1))
         values = np.column_stack([model.predict(X) for model in self.models])
         if not np.isfinite(values).all():
-            raise ValueError(f"the projection {type(self.models[0]).__name__} predicted a value that is not finite")
+            raise NotApplicable(f"the projection {type(self.models[0]).__name__} predicted a value that is not finite")
         return values
 
 

@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
+from agents.core.errors import NotApplicable
 from agents.core.saving import saveable
 from agents.regression.indicators import CodeIndicators
 from agents.regression.scaling import KNEE, RESIDUE, Scaling
@@ -217,7 +218,7 @@ class ColumnBasis:
         indicators = CodeIndicators.fit(X, coded)
         X = indicators(X) if indicators else X
         if X.shape[1] > MAX_COLUMNS:
-            raise ValueError(f"there are {X.shape[1]:,} features, and the limit is {MAX_COLUMNS:,}: leave some out")
+            raise NotApplicable(f"there are {X.shape[1]:,} features, and the limit is {MAX_COLUMNS:,}: leave some out")
         return cls([Curves.fit(column, doubled) for column in np.ascontiguousarray(X.T)], indicators)
 
     @property

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
+from agents.core.errors import NotApplicable
 from confounded_envs.support import Array
 
 SCALES = np.array([0.015, 0.05, 0.15, 0.5])  # Of a coefficient, in standard deviations of the target.
@@ -39,7 +40,9 @@ class Posterior:
         scaled.flat[:: len(sd) + 1] += 1
         factor, failed = lapack.dpotrf(scaled.T, lower=True, overwrite_a=True)
         if failed:
-            raise ValueError("the regression is too ill-conditioned to solve: look for extreme values in the columns")
+            raise NotApplicable(
+                "the regression is too ill-conditioned to solve: look for extreme values in the columns"
+            )
         inverse = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
         used = np.clip(1 - np.einsum("ij,ij->j", inverse, inverse), 1e-12, 1 - 1e-12)
         root = inverse * sd
