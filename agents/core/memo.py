@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import hashlib
-import threading
 from collections.abc import Callable, Hashable
 from typing import Any, Generic, TypeVar
 
@@ -46,15 +45,13 @@ def _arrays_of(argument: Array | Rows) -> list[Array]:
 
 
 class Recent(Generic[Fitted]):
-    """The last few fits, by a key that says all that they depend on."""
+    """The last few fits, by a key that says all that they depend on. Threads may at worst lose each other's."""
 
     def __init__(self, size: int) -> None:
         self.size = size
         self.fits: dict[Hashable, Fitted] = {}
-        self.lock = threading.Lock()
 
     def get(self, key: Hashable, fit: Callable[[], Fitted]) -> Fitted:
         found = self.fits.get(key) or fit()
-        with self.lock:
-            self.fits = dict([*self.fits.items(), (key, found)][-self.size :])
+        self.fits = dict([*self.fits.items(), (key, found)][-self.size :])
         return found

@@ -15,7 +15,7 @@ import agents
 import confounded_envs as ce
 from agents.models.world.hidden_size import PERSISTENT, persistence
 from agents.models.world.laws import Normal
-from agents.models.world.world import training
+from agents.models.world.workers import in_worker
 from confounded_envs.envs.model import expit, real_box
 from confounded_envs.envs.single import ModelEnv
 
@@ -148,7 +148,7 @@ def test_the_smoother_gives_the_posterior_mean_of_a_normal_chain():
     expected = np.linalg.solve(steps.T @ steps / 0.6**2 + np.diag(precision), precision * readings)
     columns = (each[:, None].astype(np.float32) for each in (readings, precision, retained))
     nothing = np.zeros((3, 1), dtype=np.float32)
-    path, _ = training("bound")._smoothed(*columns, Normal(nothing, nothing + 0.6), nothing)
+    path, _ = in_worker("training.bound:_smoothed", *columns, Normal(nothing, nothing + 0.6), nothing)
     assert np.ravel(path) == pytest.approx(expected, abs=1e-5)
 
 
@@ -160,12 +160,14 @@ def test_the_forward_pass_gives_the_likelihood_and_the_posterior_of_a_chain_of_k
     copies = 4000
     arrivals = np.repeat(np.array([[start, start], move])[:, None], copies, axis=1)
     noise = np.random.default_rng(0).uniform(-1, 1, (2, copies, 1))
-    logs, kinds = training("kinds").filtered_and_drawn(arrivals, np.log(np.repeat(shown[:, None], copies, 1)), noise)
+    logs, kinds = in_worker(
+        "training.kinds:filtered_and_drawn", arrivals, np.log(np.repeat(shown[:, None], copies, 1)), noise
+    )
     assert float(logs[:, 0].sum()) == pytest.approx(np.log(paths.sum()), abs=1e-5)
     assert np.asarray(kinds[0].T @ kinds[1]) / copies == pytest.approx(paths / paths.sum(), abs=0.025)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_u_of_three_kinds_is_not_laid_to_the_action_and_cut_episodes_are_completed():
     """The matching action earns 1, and the kinds add 2, 0 and 1. Half of the episodes are cut after four steps."""
     rng = np.random.default_rng(0)

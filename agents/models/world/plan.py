@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agents.core.folds import next_seed
 from agents.core.saving import saveable
 from agents.models.world import memory
 from agents.models.world.coding import Coder, clock_of
 from agents.models.world.networks import Network, Tensor
 from agents.models.world.novelty import Coverage
-from agents.models.world.world import World, training
+from agents.models.world.workers import in_worker
+from agents.models.world.world import World
 from confounded_envs import Dataset, History
 from confounded_envs.rollouts.filters import filtered
 from confounded_envs.support import Array, one_hot
@@ -70,7 +72,7 @@ class Plan:
             coverage=world.coverage(rows, rng),
             charge=np.float32(THIN_CHARGE * spread / np.sqrt(data.lengths.mean())),
         )
-        return training("planning").plan(world, terms, rng, earlier)
+        return in_worker("training.planning:plan", world, terms, next_seed(rng), earlier)
 
 
 def _reads(state: Coder, z: Coder, n_actions: int, use_z: bool, reads_advice: bool) -> Array:

@@ -17,7 +17,7 @@ from agents.encoding.encoding import Encoding
 from agents.models.world.coding import Coder, Logged, clock_of
 from agents.models.world.floors import proxy_floors, reward_floors, reward_limits
 from agents.models.world.hidden_size import MAX_SIZE, shared_directions
-from agents.models.world.kinds import guessed_kinds
+from agents.models.world.workers import in_worker
 from agents.regression.sample import sample_of
 from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
@@ -102,7 +102,7 @@ class Preparation:
         if not self.w.size:
             return None
         rows = self.logged(data)
-        kinds = guessed_kinds(rows, is_discrete=not len(self.w.centre))
+        kinds = in_worker("training.clusters:guessed_kinds", rows, not len(self.w.centre))
         if kinds is None:
             return None
         staying = np.average((kinds * np.roll(kinds, -1, axis=0)).sum(axis=1), weights=rows.goes_on)

@@ -5,12 +5,12 @@ See "The world model" in docs/method.md.
 
 from __future__ import annotations
 
-import importlib
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from agents.core.folds import next_seed
 from agents.core.saving import saveable
 from agents.models.world import novelty
 from agents.models.world.coding import Logged
@@ -18,15 +18,11 @@ from agents.models.world.laws import Laws
 from agents.models.world.networks import Network
 from agents.models.world.preparation import Preparation
 from agents.models.world.stepping import hidden_noise
+from agents.models.world.workers import in_worker
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
 KEPT_ROWS = 2000  # Of the first observations, and of any.
-
-
-def training(module: str) -> Any:
-    """One of those that import JAX, which takes a second and much memory."""
-    return importlib.import_module(f"agents.models.world.training.{module}")
 
 
 class Schedule(NamedTuple):
@@ -51,22 +47,21 @@ class World:
     @classmethod
     def fit(cls, forms: list[Preparation], data: Dataset, held_out: Dataset, rng: np.random.Generator) -> World:
         """Of the ``forms`` that U may have, the one under which the held-out episodes are likeliest."""
-        fitting = training("fitting")
         rows = forms[0].logged(data)
         held_out_rows = forms[0].logged(held_out)
         fits = []
         for prepared in forms:
-            laws, schedule = fitting.fit_laws(prepared, rows, held_out_rows, rng)
+            laws, schedule = in_worker("training.fitting:fit_laws", prepared, rows, held_out_rows, next_seed(rng))
             fits.append((laws, schedule, prepared))
         if len(fits) > 1:
-            fits.sort(key=lambda fit: fitting.misfit_of(fit[0], held_out_rows))
+            fits.sort(key=lambda fit: in_worker("training.fitting:misfit_of", fit[0], held_out_rows))
         laws, schedule, prepared = fits[0]
         return cls._of(prepared, laws, schedule, data, rng)
 
     def refitted(self, data: Dataset, rng: np.random.Generator) -> World:
         """Trained on, on a larger log."""
         schedule = Schedule(self.scales, self.blocks)
-        laws = training("fitting").refit_laws(self.laws, schedule, self.prepared.logged(data), rng)
+        laws = in_worker("training.fitting:refit_laws", self.laws, schedule, self.prepared.logged(data), next_seed(rng))
         return self._of(self.prepared, laws, schedule, data, rng)
 
     @classmethod
@@ -90,7 +85,7 @@ class World:
 
     def hidden_draws(self, rows: Logged, rng: np.random.Generator) -> tuple[Array, Array]:
         """Each logged row's U and the next row's, from one path of the posterior."""
-        return training("fitting").hidden_draws(self.laws, rows, rng)
+        return in_worker("training.fitting:hidden_draws", self.laws, rows, next_seed(rng))
 
     def first_states(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         """Coded states, and U."""

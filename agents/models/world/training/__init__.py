@@ -1,1 +1,1 @@
-"""Everything that takes gradients. Importing a module here imports JAX, so only a fit does."""
+"""What only the processes of ``workers.py`` import: above all, everything that takes gradients with JAX."""

@@ -149,8 +149,9 @@ class _Run:
         return Laws(self.layout.nets(np.array(self.state.averaged)), self.fixed)
 
 
-def fit_laws(prepared: Preparation, rows: Logged, held_out: Logged, rng: np.random.Generator) -> tuple[Laws, Schedule]:
+def fit_laws(prepared: Preparation, rows: Logged, held_out: Logged, seed: int) -> tuple[Laws, Schedule]:
     """An output that overreaches on the held-out rows gets a larger penalty, and one that falls short a smaller."""
+    rng = np.random.default_rng(seed)
     run = _Run(Laws(blank_nets(prepared, rows, rng), prepared.fixed), rng)
     scales = np.full(run.penalties.groups, FIRST_SCALE)
     misfits: list[float] = []
@@ -170,8 +171,9 @@ def misfit_of(laws: Laws, rows: Logged) -> float:
     return _Run(laws, np.random.default_rng(0)).check(rows)[0]
 
 
-def refit_laws(laws: Laws, schedule: Schedule, rows: Logged, rng: np.random.Generator) -> Laws:
+def refit_laws(laws: Laws, schedule: Schedule, rows: Logged, seed: int) -> Laws:
     """Trained on, on more rows, for as long again and under the same penalties."""
+    rng = np.random.default_rng(seed)
     run = _Run(laws, rng)
     updates = schedule.blocks * BLOCK
     done = np.arange(updates) / updates
@@ -179,8 +181,9 @@ def refit_laws(laws: Laws, schedule: Schedule, rows: Logged, rng: np.random.Gene
     return run.laws
 
 
-def hidden_draws(laws: Laws, rows: Logged, rng: np.random.Generator) -> tuple[Array, Array]:
+def hidden_draws(laws: Laws, rows: Logged, seed: int) -> tuple[Array, Array]:
     """Each row's U and the next row's, from one path of the posterior. Rows lie in the middle of their stretch."""
+    rng = np.random.default_rng(seed)
     run = _Run(laws, rng)
     count = len(rows.reward)
     margin = STRETCH // 6

@@ -188,8 +188,9 @@ def _blank_plan(world: World, terms: Terms, rng: np.random.Generator) -> Plan:
     return Plan(nets | {"value": network(rng, state + size + 2, 2, [VALUE_WIDTH] * 2)}, 1.0)
 
 
-def plan(world: World, terms: Terms, rng: np.random.Generator, earlier: Plan | None) -> Plan:
+def plan(world: World, terms: Terms, seed: int, earlier: Plan | None) -> Plan:
     """From nothing, or on from an ``earlier`` plan in a like world."""
+    rng = np.random.default_rng(seed)
     steps = world.prepared.steps
     count = max(ROUND_ROWS // steps, 32)
     batch = max(BATCH_ROWS // steps, 4)

@@ -1,6 +1,7 @@
 """Whether U may be one of a few kinds, and a first guess at each row's.
 
 A normal U cannot be sharp about a kind. What it misses would pass for an effect of the action on the next U.
+Only a worker runs this, since scikit-learn's k-means uses OpenMP, which hangs in a fork.
 See "The world model" in docs/method.md.
 """
 
