@@ -14,11 +14,11 @@ from agents.default import public
 from agents.default.decision import Decision, Guard
 from agents.default.referee import Entry, Outcome, judge
 from agents.default.users import users_candidates
+from agents.evaluation.estimators import entrants, judges, overruled
 from agents.evaluation.intervals import Draws
-from agents.evaluation.route import entrants, judges, overruled
 from agents.models.evidence import Evidence, Request
 from agents.models.fitted_q.steps import bounded
-from agents.models.one_step.candidates import has_model, model_of
+from agents.models.one_step.averaging import has_model, model_of
 from agents.models.proposal import USERS_OWN, Candidate
 from confounded_envs import Dataset
 from confounded_envs.support import Array, progress, warn

@@ -16,11 +16,11 @@ from agents.baselines.latent_class import LatentClassAgent
 from agents.core.cases import Cases
 from agents.core.inputs import dummies
 from agents.core.saving import saveable
-from agents.evaluation.route import entrants
+from agents.evaluation.estimators import entrants
 from agents.identification.catalogue import PROXIES
 from agents.identification.proxies.requirements import all_discrete, suits_operators
 from agents.models.evidence import Evidence
-from agents.models.one_step.candidates import has_model
+from agents.models.one_step.averaging import has_model
 from agents.models.proposal import FINITE, NUMERIC, UNLESS_REFUTED, Candidate, Proposal, Weighed
 from agents.paper.learners.fqi import ProximalFQI
 from agents.paper.learners.history_fqi import ProximalHistoryFQI

@@ -23,13 +23,13 @@ from agents.core.ranges import return_range
 from agents.core.saving import saveable
 from agents.core.threads import side_by_side
 from agents.default.decision import Decision, Guard
+from agents.evaluation.estimators import judges
 from agents.evaluation.intervals import Draws
-from agents.evaluation.route import judges
 from agents.identification.proxies.requirements import all_discrete
 from agents.identification.scores import repeats_for
 from agents.models.base import Judged
 from agents.models.evidence import Evidence
-from agents.models.one_step.candidates import has_model, model_of
+from agents.models.one_step.averaging import has_model, model_of
 from agents.models.proposal import AHEAD, ON_EVIDENCE, Candidate, Weighed
 from confounded_envs import Dataset
 from confounded_envs.support import Array, progress, quietly

@@ -23,14 +23,14 @@ from agents.default.decision import Decision
 from agents.default.referee import Outcome
 from agents.default.trees.search import MAX_DEPTH
 from agents.default.users import UsersAgent, check_candidates
+from agents.evaluation.estimators import entrants
 from agents.evaluation.options import Refit
 from agents.evaluation.overrides import check_confidence
-from agents.evaluation.route import entrants
 from agents.identification.catalogue import PROXIES, TRIAL, WAYS, Way, allowed_ways, choose_way, has_roles
 from agents.identification.proxies.requirements import copied_proxy, suits_operators
 from agents.models.base import PAST
 from agents.models.evidence import Evidence, Request
-from agents.models.one_step.candidates import fit_model
+from agents.models.one_step.averaging import fit_model
 from confounded_envs import Dataset, History
 from confounded_envs.rollouts.play import MAX_EPISODE_STEPS
 from confounded_envs.support import Array, PathLike, check_choice, check_int, check_range, counted, one_hot, warn

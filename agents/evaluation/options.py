@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from agents.core.costs import Costs
-from agents.evaluation.route import REPORTING
+from agents.evaluation.estimators import REPORTING
 from agents.identification.catalogue import WAYS
 from agents.models.evidence import Evidence
 from confounded_envs import Dataset

@@ -11,9 +11,9 @@ import numpy as np
 
 from agents.core.costs import Costs
 from agents.core.folds import next_seed
+from agents.evaluation.estimators import REPORTING, reporter
 from agents.evaluation.options import Options, Refit
 from agents.evaluation.probing import inputs_read
-from agents.evaluation.route import REPORTING, reporter
 from agents.identification.catalogue import WAYS, allowed_ways, choose_way, has_roles
 from agents.models.base import EpisodeScores, Folds, Method, logged_chances
 from agents.models.evidence import Evidence, Request

@@ -11,7 +11,7 @@ from agents.core.cases import Cases
 from agents.core.saving import State, saveable
 from agents.default.decision import Decision
 from agents.default.public import AgentValues
-from agents.models.fitted_q.rules import expectations
+from agents.models.fitted_q.imitation import expectations
 from agents.models.proposal import Proposal, Weighed
 from agents.regression.scaling import Scaling
 from confounded_envs import Dataset, History

@@ -8,7 +8,7 @@ from helpers import WSC_STATE, gain_share, make, real_data
 import agents
 import confounded_envs as ce
 from agents.bench.rivals import Lasso2SLS, SharedLasso
-from agents.models.one_step.candidates import _boosted_actions
+from agents.models.one_step.averaging import _boosted_actions
 
 pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 

@@ -8,7 +8,7 @@ from sklearn.linear_model import Ridge
 import agents
 import confounded_envs as ce
 from agents.models.fitted_q import steps
-from agents.models.one_step.scores import OneStep
+from agents.models.one_step.model import OneStep
 
 quiet = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 

@@ -7,8 +7,8 @@ from helpers import make, no_warnings
 import agents
 import confounded_envs as ce
 from agents.default.referee import Entry, _best, _inflation, _judges_are_blind
+from agents.evaluation.estimators import METHODS
 from agents.evaluation.intervals import Draws
-from agents.evaluation.route import METHODS
 from agents.models.evidence import Evidence
 from agents.models.proposal import Candidate, Weighed
 from confounded_envs.support import one_hot

@@ -6,7 +6,7 @@ from helpers import gain_share, make
 
 import agents
 import confounded_envs as ce
-from agents.models.counts.model import LatentModel, effective_counts
+from agents.models.counts.latent import LatentModel, effective_counts
 
 HARD = {"discrete_proxies": True, "proxy_accuracy": 0.72, "skill": 0.92}
 

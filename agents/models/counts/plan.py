@@ -12,7 +12,7 @@ import numpy as np
 
 from agents.core.cases import Cases
 from agents.core.saving import saveable
-from agents.models.counts.model import LatentModel
+from agents.models.counts.latent import LatentModel
 from agents.models.counts.planning import Planner
 from agents.models.evidence import Evidence
 from agents.models.proposal import AHEAD, FINITE, UNLESS_REFUTED, Candidate, Proposal, Weighed

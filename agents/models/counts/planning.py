@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.models.counts.model import LatentModel
+from agents.models.counts.latent import LatentModel
 from agents.regression.cells import cell_sums
 from confounded_envs.support import Array
 

@@ -22,7 +22,7 @@ from agents.models.base import (
     net_of_overrides,
 )
 from agents.models.counts.emissions import has_many_levels, merges_levels
-from agents.models.counts.model import LatentModel, row_weights
+from agents.models.counts.latent import LatentModel, row_weights
 from agents.models.counts.plan import CANDIDATES, counts_of
 from agents.models.counts.planning import Planner
 from agents.models.evidence import Evidence

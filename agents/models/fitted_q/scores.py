@@ -19,8 +19,8 @@ from agents.models.base import (
 )
 from agents.models.evidence import Evidence
 from agents.models.fitted_q.forecast import PERSISTENT, Forecast
+from agents.models.fitted_q.imitation import CANDIDATES, design_of, log_of, q_of
 from agents.models.fitted_q.pooled_q import StepScorer
-from agents.models.fitted_q.rules import CANDIDATES, design_of, log_of, q_of
 from agents.models.fitted_q.steps import bounded, most_rows
 from confounded_envs.support import one_hot, progress
 

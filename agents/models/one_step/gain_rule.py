@@ -19,7 +19,7 @@ from agents.core.inputs import Rows
 from agents.core.rare_actions import MAX_UNSUPPORTED
 from agents.core.saving import saveable
 from agents.identification.scores import Model
-from agents.models.margins import spread_of
+from agents.models.fitted_q.improvement import spread_of
 from agents.models.one_step.projection import ProjectedGains
 from agents.models.proposal import Proposal, Weighed
 from agents.regression.sample import Sample, sample_of, subsample

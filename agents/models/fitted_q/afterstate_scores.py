@@ -20,8 +20,8 @@ from agents.core.chunks import chunks
 from agents.identification.catalogue import TRIAL
 from agents.models.base import Contender, Judge, Judged, Method, net_of_overrides
 from agents.models.evidence import Evidence
-from agents.models.fitted_q.next_states import AfterstateModel
-from agents.models.fitted_q.plan import CANDIDATES, afterstates_of, too_wide
+from agents.models.fitted_q.afterstate_plan import CANDIDATES, afterstates_of, too_wide
+from agents.models.fitted_q.afterstates import AfterstateModel
 from agents.models.fitted_q.pooled_q import CHANCE_FLOOR
 from agents.regression.cells import cell_sums
 from confounded_envs.support import Array, one_hot

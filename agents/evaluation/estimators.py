@@ -6,9 +6,9 @@ from agents.identification.catalogue import PROXIES, TRIAL
 from agents.models.base import Method
 from agents.models.counts.scores import LatentCounts
 from agents.models.evidence import Evidence
-from agents.models.fitted_q.next_state_scores import AfterstateMethod
+from agents.models.fitted_q.afterstate_scores import AfterstateMethod
 from agents.models.fitted_q.scores import PooledQ
-from agents.models.one_step.scores import OneStep
+from agents.models.one_step.model import OneStep
 from agents.models.world.scores import WorldMethod
 from agents.paper.estimators.operator_values import Operators
 from agents.paper.estimators.recursion import Recursion

@@ -19,9 +19,9 @@ from agents.core.cases import Cases
 from agents.core.saving import saveable
 from agents.identification.catalogue import TRIAL, Way
 from agents.models.evidence import Evidence
-from agents.models.fitted_q.next_states import MAX_COLUMNS, AfterstateModel, Afterstates, Endings, leverages
+from agents.models.fitted_q.afterstates import MAX_COLUMNS, AfterstateModel, Afterstates, Endings, leverages
+from agents.models.fitted_q.imitation import design_of, expectations, log_of
 from agents.models.fitted_q.pooled_q import StepDesign
-from agents.models.fitted_q.rules import design_of, expectations, log_of
 from agents.models.proposal import AHEAD, NUMERIC, USERS_OWN, Candidate, Proposal, Weighed
 from agents.regression.boosting import BoostedTrees
 from agents.regression.sieves.projections import Projected

@@ -7,7 +7,7 @@ import numpy as np
 from agents.identification.scores import Choices
 from agents.models.base import Contender, Judge, Judged, Method
 from agents.models.evidence import Evidence
-from agents.models.one_step.candidates import CANDIDATES, has_model, model_of
+from agents.models.one_step.averaging import CANDIDATES, has_model, model_of
 from confounded_envs.support import one_hot
 
 

@@ -16,11 +16,11 @@ from agents.core.inputs import Rows
 from agents.core.saving import saveable
 from agents.identification.catalogue import TRIAL, Way
 from agents.models.evidence import Evidence
+from agents.models.fitted_q.improvement import Improvement
 from agents.models.fitted_q.pooled_q import Expectation, Log, StepDesign
 from agents.models.fitted_q.proxy_design import PooledDesign
 from agents.models.fitted_q.steps import bounded
 from agents.models.fitted_q.trial_design import UnconfoundedDesign
-from agents.models.margins import Improvement
 from agents.models.proposal import NUMERIC, Candidate, Proposal, Weighed
 from agents.regression.sparse_q import SparseQ
 from confounded_envs import Dataset, History
