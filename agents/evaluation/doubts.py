@@ -10,80 +10,76 @@ import numpy as np
 from agents.core.inputs import Rows
 from agents.core.ranges import return_range
 from agents.evaluation.intervals import Draws, Interval
+from agents.identification.doubt import Doubt, Severity
 from agents.identification.support import Support
 from agents.regression.cells import is_discrete
 from confounded_envs import Dataset
 from confounded_envs.support import Array, counted, one_hot
 from confounded_envs.tables.follow_up import UNEVEN_ENDINGS, has_uneven_endings
 
-MATTERS = 0.05  # An action matters if it has this share of the rows, or of a policy's overrides.
 FEW_EPISODES = 0.001  # Of the episodes. With normal scores, so few make about 1% of the variance.
 DOMINANT = 0.5  # Of the variance.
 UNEVEN_LEVEL = 0.01
 LEAST_EFFECTIVE = 100  # Episodes' worth of sampling weights.
 LEAST_EVENTS = 10  # The usual rule for a normal approximation to a count.
 UNSUPPORTED = 0.02  # Of a policy's overrides.
-#: Doubts that only qualify a verdict. Any other forbids it.
-QUALIFYING = ("persistent confounder", "plug-in bias", "cut episodes", "unlike populations")
 
 
-def actions_that_matter(data: Dataset, chosen: Array) -> Array:
-    """``chosen`` is the policy on the logged rows, as (rows, actions) probabilities."""
-    taken = one_hot(data.action, data.n_actions)
-    overrides = (chosen * (1 - taken)).sum(axis=0)
-    return (taken.mean(axis=0) >= MATTERS) | (overrides > MATTERS * overrides.sum())
-
-
-def sequential_doubts(data: Dataset, bridges_cuts: bool) -> dict[str, str]:
-    doubts = {}
-    bridged = bridges_cuts and not (data.truncated & (data.lengths == data.horizon)).any()
-    if data.truncated.any() and not bridged:
-        doubts["cut episodes"] = (
-            "Some episodes were cut short, so the value covers only the steps that they could last."
-        )
+def ending_doubts(data: Dataset, bridges_cuts: bool) -> list[Doubt]:
+    """``bridges_cuts`` says that the estimator stands in for the steps that a cut episode would have had."""
+    doubts = []
+    is_early = data.lengths < data.lengths.max()
+    if (data.truncated & is_early).any() and not bridges_cuts:
+        text = "Some episodes were cut short before others, and this method takes them to have ended there."
+        doubts.append(Doubt("cut episodes", text))
+    elif data.truncated.any() and (not bridges_cuts or (data.truncated & (data.lengths == data.horizon)).any()):
+        text = "Some episodes were cut short, so the value covers only the steps that they could last."
+        doubts.append(Doubt("cut episodes", text, Severity.PRESSING))
     if data.schema.dropout is None and has_uneven_endings(data.action, data.lengths):
-        doubts["unmarked dropout"] = f"{UNEVEN_ENDINGS[0].upper()}{UNEVEN_ENDINGS[1:]}."
+        doubts.append(Doubt("unmarked dropout", f"{UNEVEN_ENDINGS[0].upper()}{UNEVEN_ENDINGS[1:]}."))
     return doubts
 
 
-def lost_outcome_doubts(data: Dataset) -> dict[str, str]:
+def lost_outcome_doubts(data: Dataset) -> list[Doubt]:
     """An action that loses more outcomes than the recorded columns explain may lose them for what they are."""
     if data.intake is None or data.intake.evenness >= UNEVEN_LEVEL:
-        return {}
+        return []
     lost = np.array(data.intake.no_outcome)
     shares = lost / np.maximum(lost + np.bincount(data.action, minlength=data.n_actions), 1)
     most, least = (f"{shares[a]:.0%} under {data.schema.labels[a]!r}" for a in (shares.argmax(), shares.argmin()))
     if np.ptp(shares) < shares.max() / 3:
         least += ", and each action loses other kinds of case"
-    return {
-        "missing outcomes": f"The outcome is missing for {most}, and for {least}. If those that are missing differ "
-        "from the rest, that alone can make a gain."
-    }
+    text = (
+        f"The outcome is missing for {most}, and for {least}. If those that are missing differ from the rest, that "
+        "alone can make a gain."
+    )
+    return [Doubt("missing outcomes", text)]
 
 
-def support_doubts(support: Support, data: Dataset, chosen: Array) -> dict[str, str]:
+def support_doubts(support: Support, data: Dataset, chosen: Array) -> list[Doubt]:
     overrides = chosen * (1 - one_hot(data.recommendation, data.n_actions))
     untried = overrides * (support.untried(Rows.of(data), data.t) & support.anywhere)
-    doubts = {}
+    doubts = []
     if untried.sum() > UNSUPPORTED * overrides.sum():
         share = f"{untried.sum() / overrides.sum():.0%} of the policy's overrides"
-        doubts["no overlap"] = f"The effect of {share} is only extrapolated: {support.describe(data)}."
+        text = f"The effect of {share} is only extrapolated: {support.describe(data)}."
+        doubts.append(Doubt("no overlap", text))
     if data.allowed is not None and (forbidden := (chosen * ~data.allowed).sum(axis=1).mean()):
-        doubts["forbidden action"] = f"The policy takes an action that is not allowed in {forbidden:.1%} of the rows."
+        text = f"The policy takes an action that is not allowed in {forbidden:.1%} of the rows."
+        doubts.append(Doubt("forbidden action", text))
     return doubts
 
 
-def information_doubts(data: Dataset, draws: Draws, gains: Array, matter: Array) -> dict[str, str]:
+def information_doubts(data: Dataset, draws: Draws, gains: Array, matter: Array) -> list[Doubt]:
     """Where an interval rests on too few rows, events or episodes for its normal approximation."""
-    doubts: dict[str, str] = {}
+    doubts: list[Doubt] = []
     if draws.exact:
         return doubts
     unit = "case" if data.lengths.max() == 1 else "episode"
     effective = draws.weight.sum() ** 2 / (draws.weight @ draws.weight)
     if effective < min(LEAST_EFFECTIVE, len(data) / 2):
-        doubts["spread weights"] = (
-            f"A few sampling weights dominate, so the log counts as only {counted(round(effective), unit)}."
-        )
+        text = f"A few sampling weights dominate, so the log counts as only {counted(round(effective), unit)}."
+        doubts.append(Doubt("spread weights", text))
     returns = np.add.reduceat(data.reward, data.starts)
     if gains.any() and is_discrete(returns[:, None], 2):
         rare = (returns != np.median(returns))[data.episode]
@@ -91,23 +87,24 @@ def information_doubts(data: Dataset, draws: Draws, gains: Array, matter: Array)
         if (few := matter & (events < LEAST_EVENTS) & (rare.mean() < 0.1)).any():
             label = data.schema.labels[few.argmax()]
             count = events[few.argmax()]
-            doubts["few events"] = f"The rarer outcome occurs only {counted(count, 'time')} under the action {label!r}."
+            text = f"The rarer outcome occurs only {counted(count, 'time')} under the action {label!r}."
+            doubts.append(Doubt("few events", text))
     squares = np.sort((draws.weight * (gains - draws.mean(gains))) ** 2)[::-1]
     few = max(int(FEW_EPISODES * len(squares)), 1)
     if squares[:few].sum() > DOMINANT * squares.sum() > 0:
-        doubts["few episodes"] = (
-            f"Most of the estimate's variance comes from {counted(few, unit)}, so its error is uncertain."
-        )
+        text = f"Most of the estimate's variance comes from {counted(few, unit)}, so its error is uncertain."
+        doubts.append(Doubt("few episodes", text))
     return doubts
 
 
-def range_doubts(data: Dataset, value: Interval, gain: Interval, costs: float) -> dict[str, str]:
+def range_doubts(data: Dataset, value: Interval, gain: Interval, costs: float) -> list[Doubt]:
     """``costs`` is the most that they can move a value. An estimate may pass a bound by its own error."""
     (least, most) = return_range(data)
     returns = np.add.reduceat(data.reward, data.starts)
     if value.low > most + costs + 1e-9 * abs(most) or value.high < least - costs - 1e-9 * abs(least):
         text = f"The estimate lies outside what the logged rewards allow, {least:.4g} to {most:.4g}"
-        return {"impossible value": f"{text}: the policy leads to where the fit is extrapolated."}
+        return [Doubt("impossible value", f"{text}: the policy leads to where the fit is extrapolated.")]
     if gain.high - gain.low > np.ptp(returns) / 2 + costs > 0:
-        return {"wide interval": "The interval spans over half the range of the outcomes, so the data say little."}
-    return {}
+        text = "The interval spans over half the range of the outcomes, so the data say little."
+        return [Doubt("wide interval", text)]
+    return []

@@ -6,8 +6,8 @@ See "Intervals and the verdict" in docs/method.md.
 from __future__ import annotations
 
 import itertools
+from collections.abc import Hashable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -33,11 +33,11 @@ def _switch(given: int, action: int, advice: Array) -> Array:
     return np.where(advice == given, action, advice)
 
 
-def switching_effects(valuer: Valuer) -> dict[tuple[Any, Any], Interval]:
+def switching_effects(valuer: Valuer) -> dict[tuple[Hashable, Hashable], Interval]:
     """``(c, a)`` -> the mean of ``R(a) - R(c)`` among the rows with advice c."""
     data = valuer.data
     possible = valuer.scores.possible
-    effects = {}
+    effects: dict[tuple[Hashable, Hashable], Interval] = {}
     for c, action in itertools.permutations(np.flatnonzero(np.diag(possible)).tolist(), 2):
         inside = data.advised & (data.recommendation == c)
         if possible[c, action] and inside.any():
@@ -52,13 +52,14 @@ def constant_actions(valuer: Valuer) -> list[int]:
     return np.flatnonzero(unknown.mean(axis=0) <= MAX_UNSUPPORTED).tolist()
 
 
-def average_effects(valuer: Valuer) -> dict[Any, Interval]:
+def average_effects(valuer: Valuer) -> dict[Hashable, Interval]:
     """Each action for everyone, less the control for everyone."""
     data = valuer.data
     scored = {action: valuer.scored(constant_policy(action, data)) for action in constant_actions(valuer)}
     if (control := scored.pop(data.schema.control_action, None)) is None:
         return {}
-    return {data.schema.labels[action]: valuer.interval(each.less(control)) for action, each in scored.items()}
+    labels = data.schema.labels
+    return {labels[action]: valuer.uncertainty.gain(each.less(control)) for action, each in scored.items()}
 
 
 def improvement_conditions(scores: Scores) -> dict[str, float]:

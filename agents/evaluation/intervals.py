@@ -57,6 +57,10 @@ class Draws:
             raise NotApplicable("an interval needs at least two episodes, or groups")
         return totals @ totals.T * count / (count - 1) / self.weight.sum() ** 2
 
+    def variance(self, scores: Array) -> float:
+        """Of their mean."""
+        return 0.0 if self.exact else float(self.covariance(scores)[0, 0])
+
     @property
     def critical(self) -> float:
         return float(stats.t.isf((1 - self.level) / 2, max(self.cluster.max(), 1)))
@@ -70,7 +74,7 @@ class Draws:
 
     def interval(self, scores: Array, extra_variance: float = 0.0, most_freedom: float = np.inf) -> Interval:
         value = self.mean(scores)
-        stderr = 0.0 if self.exact else float(np.sqrt(self.covariance(scores)[0, 0] + extra_variance))
+        stderr = 0.0 if self.exact else float(np.sqrt(self.variance(scores) + extra_variance))
         reach = stderr and stderr * float(
             stats.t.isf((1 - self.level) / 2, 1 / (1 / self.freedom(scores) + 1 / most_freedom))
         )

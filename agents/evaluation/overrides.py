@@ -43,7 +43,7 @@ def established_kinds(
         if own_test and np.ptp(actions[kind]) == 0:
             return own_test(kinds.logged == kind, actions[kind, 0], level)
         taken = Choices.taking(lambda advice: np.where(kinds.at(advice) == kind, actions[kind, advice], advice), data)
-        return Valuer(scores(), 1 - level, costs).gain(taken).low > 0
+        return Valuer.of(scores(), 1 - level, costs).gain(taken).low > 0
 
     counts = np.bincount(kinds.logged + 1, minlength=len(actions) + 1)[1:]
     waiting = np.flatnonzero(counts >= MIN_GROUP).tolist()

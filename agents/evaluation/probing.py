@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from confounded_envs import Dataset
-from confounded_envs.rollouts.policy import action_probabilities
+from confounded_envs.rollouts.policy import PolicyLike, action_probabilities
 
 PROBED_EPISODES = 2000
 
 
-def inputs_read(policy: Any, data: Dataset) -> set[str]:
+def inputs_read(policy: PolicyLike, data: Dataset) -> set[str]:
     """Found by shuffling: any of ``"past"`` (observations, recommendations or actions), ``"past Z"`` and ``"Z"``."""
     if getattr(policy, "is_pooled", False):  # It reads no more of the past than the pooled scores do.
         return {"Z"}

@@ -8,14 +8,16 @@ See "Checks" in docs/method.md.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
 from agents.core.folds import clusters
+from agents.identification.doubt import Doubt
+from agents.identification.overlap import Overlap, poor_overlap
 from agents.regression.cells import cell_sums
 from agents.regression.indicators import spelled_out
 from agents.regression.residuals import hermite
@@ -30,29 +32,53 @@ STRICT_LEVEL = 0.001  # For a test that is made in nearly every fit of its way.
 LEAST_ROWS = 100  # The tests are asymptotic.
 CURVED_DIRECTIONS = 2  # As in the bridge.
 DRAWS_PER_EQUATION = 5  # With fewer, the moments' covariance is too noisy to invert.
+PREDICTABLE = 0.98  # The state then all but fixes the advice, which can tell little of U.
 
 
 @dataclass(frozen=True)
 class Check:
-    """``claim`` is what was tested, and ``failure`` says what it means that the data refute it."""
+    """``claim`` is what was tested, and ``failure`` says what it means that the data refute it.
+
+    One with no ``p_value`` is refuted by a plain fact, which needs no test.
+    """
 
     name: str
     claim: str
-    p_value: float
+    p_value: float | None
     failure: str
     level: float = LEVEL
     bars: bool = True
 
     @property
     def failed(self) -> bool:
-        return self.p_value < self.level
+        return self.p_value is None or self.p_value < self.level
 
     @property
     def message(self) -> str:
+        if self.p_value is None:
+            return f"{self.failure}."
         return f"{self.failure} (p {'< 0.001' if self.p_value < 0.001 else f'= {self.p_value:.2g}'})."
 
 
+class Imbalance(NamedTuple):
+    """``size`` is the widest gap between two of the ``means``, in standard deviations. p allows for all features."""
+
+    feature: str
+    means: dict[str, float]
+    size: float
+    p_value: float
+
+
+class Relevance(NamedTuple):
+    """How a report heads a way's strengths: its ``title``, what they ``measure``, and what each is found ``among``."""
+
+    title: str
+    measure: str
+    among: str = ""
+
+
 Tests = tuple[Callable[[Dataset], Check | None], ...]
+Strengths = dict[Hashable, Strength]
 
 
 class Scrutiny:
@@ -65,6 +91,7 @@ class Scrutiny:
 
     tests: Tests = ()
     weakness = ""
+    relevance: Relevance | None = None
 
     def checks(self, data: Dataset) -> list[Check]:
         if data.probability is not None:
@@ -72,7 +99,7 @@ class Scrutiny:
         data = spelled_out(data)
         return [check for test in self.tests if (check := test(data))]
 
-    def strengths(self, data: Dataset) -> dict[Any, Strength]:
+    def strengths(self, data: Dataset) -> Strengths:
         """Of whatever identifies the value."""
         return {}
 
@@ -80,9 +107,23 @@ class Scrutiny:
         """The actions whose effects the first stage is too weak to show."""
         return np.zeros(data.n_actions, dtype=bool)
 
-    def doubts(self, data: Dataset, strengths: dict[Any, Strength], matter: Array) -> dict[str, str]:
+    def doubts(self, data: Dataset, strengths: Strengths, matter: Array) -> list[Doubt]:
         """About the value of a policy, for which these actions ``matter``."""
-        return {}
+        return []
+
+    def overlap_doubts(self, data: Dataset, overlap: Overlap, actions: Array) -> list[Doubt]:
+        """About a policy that takes these actions on the logged rows."""
+        return poor_overlap(data, overlap, actions)
+
+    def why_uninformative(self, overlap: Overlap, link: Strength | None) -> str | None:
+        """Why the advice may show nothing of U. ``link`` is its association with W, given the state."""
+        if overlap.state_accuracy >= PREDICTABLE:
+            return f"the state predicts {overlap.state_accuracy:.1%} of it"
+        return None
+
+    def balance(self, data: Dataset) -> list[Imbalance]:
+        """Of each feature, between arms that should be alike."""
+        return []
 
 
 def hansen(y: Array, endogenous: Array, instruments: Array, cluster: Array) -> tuple[float, int]:

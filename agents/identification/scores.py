@@ -12,7 +12,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from agents.core.threads import side_by_side
 from agents.regression.sparse.views import View
 from agents.regression.sparse_q import Gains, SparseQ
 from confounded_envs import Dataset
-from confounded_envs.rollouts.policy import action_probabilities
+from confounded_envs.rollouts.policy import PolicyLike, action_probabilities
 from confounded_envs.support import Array, one_hot, progress
 
 REPEATED_ROWS = 5000  # Splits are repeated until about so many rows have been scored.
@@ -67,7 +67,7 @@ class Choices(ByAdvice):
     """A policy on all of a Dataset's rows, as (rows, actions) probabilities."""
 
     @classmethod
-    def of(cls, policy: Any, data: Dataset) -> Choices:
+    def of(cls, policy: PolicyLike, data: Dataset) -> Choices:
         history = as_recorded(data).history(0)
 
         def chances(advice: Array) -> Array:
@@ -228,8 +228,9 @@ class Scores:
     def denominators(self) -> Array | None:
         return self._optional([fold.scorer.denominators for fold in self.folds])
 
-    def _optional(self, parts: list[Any]) -> Array | None:
-        return None if parts[0] is None else self.gather(parts)
+    def _optional(self, parts: list[Array | None]) -> Array | None:
+        given = [part for part in parts if part is not None]
+        return self.gather(given) if given else None
 
     def gather(self, parts: list[Array]) -> Array:
         """From each fold's held-out rows to all the rows."""

@@ -16,7 +16,7 @@ from sklearn.tree import DecisionTreeRegressor
 from agents.core.inputs import Rows
 from agents.core.rare_actions import supported_in
 from agents.core.saving import saveable
-from agents.identification.catalogue import TRIAL, Way
+from agents.identification.way import Way
 from agents.regression.sample import subsample
 from confounded_envs import Dataset
 from confounded_envs.data.schema import Schema
@@ -64,13 +64,14 @@ class Support:
         rng = np.random.default_rng(0)
         rows = rng.permutation(subsample(data, rng))
         X = _columns(Rows.of(data, rows), data.t[rows])
+        drawn = way is not None and way.is_unconfounded  # Only a draw then counts as a try.
         boxes = []
         for action in np.flatnonzero(anywhere).tolist():
-            tried = (data.action[rows] == action) & (data.randomized[rows] | (way is not TRIAL))
+            tried = (data.action[rows] == action) & (data.randomized[rows] | (not drawn))
             asked = np.ones(len(rows), dtype=bool) if data.allowed is None else data.allowed[rows, action]
-            if way is TRIAL and data.advised.all():
+            if drawn and data.advised.all():
                 asked = asked & (data.recommendation[rows] != action)
-            boxes += _empty_boxes(X[asked], tried[asked], action, drawn=way is TRIAL)
+            boxes += _empty_boxes(X[asked], tried[asked], action, drawn)
         return cls(anywhere, boxes)
 
     @property

@@ -11,6 +11,7 @@ from scipy import optimize
 
 from agents.core.cases import Cases
 from agents.core.costs import Costs
+from agents.core.errors import NotApplicable
 from agents.core.imputation import as_recorded, completed
 from agents.core.inputs import Rows
 from agents.default.budget import Cap, overriding
@@ -18,12 +19,12 @@ from agents.default.decision import Decision
 from agents.evaluation.appraisal import Appraisal
 from agents.evaluation.effects import constant_actions, constant_policy
 from agents.evaluation.intervals import Interval
+from agents.evaluation.one_step import FOLDS
 from agents.evaluation.options import Options
 from agents.evaluation.overrides import MIN_GROUP
+from agents.evaluation.valuation import CrossFit
 from agents.evaluation.valuing import Valuer
-from agents.identification.bounds.model import BoundModel, at_bound
-from agents.identification.catalogue import PROXIES, allowed_ways
-from agents.identification.proxies.model import leak_slopes
+from agents.identification.catalogue import allowed_ways
 from agents.identification.scores import ByAdvice, Choices, Scores
 from agents.models.one_step.gain_rule import GainRule
 from agents.regression.sample import sample_of, subsample
@@ -46,15 +47,17 @@ WORTH = 2
 
 
 class Analyses:
-    def __init__(self, appraisal: Appraisal, options: Options) -> None:
-        assert appraisal.valuer is not None
-        self.appraisal = appraisal
+    def __init__(self, appraisal: Appraisal, cross_fit: CrossFit, options: Options) -> None:
+        self.gain = appraisal.estimate.versus_behavior
+        self.way = appraisal.valuation.way
         self.options = options
-        self.valuer = appraisal.valuer
-        self.data = appraisal.data
-        self.scores = appraisal.valuer.scores
-        self.policy = appraisal.choices["policy"]
-        self.folds = options.folds or 5
+        self.valuer = cross_fit.valuer
+        self.data = cross_fit.valuer.data
+        self.scores = cross_fit.valuer.scores
+        self.choices = cross_fit.choices
+        self.policy = cross_fit.choices["policy"]
+        self.refits = cross_fit.policies["policy"]
+        self.folds = options.folds or FOLDS
         #: The fold that holds each row out, in the first split.
         self.owner = np.argmax([fold.held_out for fold in self.scores.folds[: self.folds]], axis=0)
 
@@ -75,10 +78,10 @@ class Analyses:
             gains[name] = constants[best]
             tables[name] = constant_policy(best, data).logged
         for entry, name in ENTRY_NAMES.items():
-            if choices := self.appraisal.choices.get(entry):
-                gains[name] = valuer.gain(choices if len(set(map(id, choices))) > 1 else choices[0])
+            if choices := self.choices.get(entry):
+                gains[name] = valuer.gain(choices)
                 tables[name] = valuer.held_out([each.logged for each in choices])
-        gains[POLICY] = self.appraisal.estimate.versus_behavior
+        gains[POLICY] = self.gain
         return gains, self._naive(tables)
 
     def _naive(self, tables: dict[str, Array]) -> dict[str, float]:
@@ -110,7 +113,7 @@ class Analyses:
             return np.column_stack(decision.weigh(cases).alternative(advice))
 
         found = []
-        for fold, policy in zip(self.scores.folds, self.appraisal.policies["policy"], strict=True):
+        for fold, policy in zip(self.scores.folds, self.refits, strict=True):
             shared = isinstance(policy, Decision) and policy.rule.reads_advice
             costs = self.valuer.costs or Costs.of(data.schema.labels, None, 0.0)
             own = policy if shared else Decision(GainRule.fit(fold.model, data.select(~fold.held_out), costs))
@@ -157,14 +160,14 @@ class Analyses:
         return found
 
     def sensitivity(self) -> Sensitivity | None:
-        model = self.scores.folds[0].model
-        if not isinstance(model, BoundModel):
+        model = self.way.sensitivity_model(self.scores)
+        if model is None:
             return None
 
         def at(bound: float) -> tuple[float, float, Interval]:
-            valuer = Valuer(at_bound(self.scores, bound), self.options.level, self.valuer.costs)
-            gain = valuer.scored(self.policy).less(valuer.following)
-            return valuer.draws.mean(gain.lower), valuer.draws.mean(gain.upper), valuer.interval(gain)
+            valuer = Valuer.of(model.scores_at(bound), self.options.level, self.valuer.costs)
+            gains = valuer.gains(self.policy)
+            return *valuer.uncertainty.bounds(gains), valuer.uncertainty.gain(gains)
 
         turns_at: float | None = 1.0
         if at(1.0)[2].low > 0:
@@ -172,53 +175,52 @@ class Analyses:
             turns_at = None if survives else optimize.brentq(lambda g: at(g)[2].low, 1, MAX_BOUND, xtol=1e-3)
         widest = max(1.5 * model.bound, 1.5 * (turns_at or MAX_BOUND / 1.5), 3)
         bounds = sorted({model.bound, *(float(f"{bound:.2g}") for bound in np.geomspace(1, widest, 8))})
-        return Sensitivity({bound: at(bound) for bound in bounds}, turns_at, model.column_strengths(self.data))
+        return Sensitivity({bound: at(bound) for bound in bounds}, turns_at, model.columns)
 
     def leak(self) -> dict[str, float]:
         """Left out where it passes the reward's own spread: an even effect then says nothing of an uneven one."""
-        gain = self.appraisal.estimate.versus_behavior
-        if self.appraisal.way is not PROXIES or gain.low <= 0 <= gain.high:
+        gain = self.gain
+        if gain.low <= 0 <= gain.high:
             return {}
-        slopes = leak_slopes(self.scores, self.policy)
         room = gain.low if gain.low > 0 else gain.high
-        pairs = zip(self.data.schema.features("z"), slopes, strict=True)
-        found = {name: float(room / slope) for name, slope in pairs if abs(room) < abs(slope) * self.data.reward.std()}
+        slopes = self.way.leak_slopes(self.scores, self.policy)
+        spread = self.data.reward.std()
+        found = {name: float(room / slope) for name, slope in slopes.items() if abs(room) < abs(slope) * spread}
         return dict(sorted(found.items(), key=lambda item: abs(item[1])))
 
     def survival(self) -> dict[float, tuple[Interval, Interval]]:
         """Surviving to each time is valued as a reward of its own, with each row's held-out policy."""
         data = self.data
-        way = self.appraisal.way
         until = self.data.schema.until
-        if data.survival is None or way is None or until is None:
+        if data.survival is None or until is None:
             return {}
         policy = Choices(partial(_mixed, self.policy[: self.folds], self.owner), data.recommendation)
         found = {}
         for point, alive in enumerate(data.survival.T, start=1):
             progress(f"valuing survival: {point} of {data.survival.shape[1]}")
-            valuer = Valuer(Scores.cross_fit(way.fit, data.replace(reward=alive), 2, 1, self.rng), self.options.level)
-            both = (valuer.interval(each, is_gain=False) for each in (valuer.following, valuer.scored(policy)))
-            found[until * point / data.survival.shape[1]] = next(both), next(both)
+            scores = Scores.cross_fit(self.way.fit, data.replace(reward=alive), 2, 1, self.rng)
+            valuer = Valuer.of(scores, self.options.level)
+            value = valuer.uncertainty.value
+            found[until * point / data.survival.shape[1]] = value(valuer.following), value(valuer.scored(policy))
         return found
 
     def other_ways(self, whole: Dataset) -> dict[str, Interval]:
-        """Each row keeps a policy that has not seen it. A way that fails on these data is left out."""
-        assert self.appraisal.way is not None
-        others = [way for way in allowed_ways(whole) if way is not self.appraisal.way]
+        """Each row keeps a policy that has not seen it. A way that these data do not suit is left out."""
+        others = [way for way in allowed_ways(whole) if way is not self.way]
         found = {}
         if not others:
             return {}
         owner = np.zeros(len(whole), dtype=np.int64)
-        owner[self.appraisal.way.rows_of(whole)] = self.owner
+        owner[self.way.rows_of(whole)] = self.owner
         for way in others:
             progress(f"valuing the policy by {way.name}")
             part = way.prepared(way.part_of(completed(whole, self.rng)))
             own = owner[way.rows_of(whole)]
-            copies = [Choices.of(policy, part) for policy in self.appraisal.policies["policy"][: self.folds]]
-            with contextlib.suppress(ValueError):
-                scores = Scores.cross_fit(way.fit, part, 5, 1, self.rng)
+            copies = [Choices.of(policy, part) for policy in self.refits[: self.folds]]
+            with contextlib.suppress(NotApplicable):
+                scores = Scores.cross_fit(way.fit, part, FOLDS, 1, self.rng)
                 mixed = Choices(partial(_mixed, copies, own), part.recommendation)
-                found[way.name] = Valuer(scores, self.options.level, self.valuer.costs).gain(mixed)
+                found[way.name] = Valuer.of(scores, self.options.level, self.valuer.costs).gain(mixed)
         return found
 
 

@@ -8,8 +8,10 @@ from agents.agent.base import terms_of
 from agents.core.incumbent import lacks_adviser
 from agents.evaluation.appraisal import Estimate
 from agents.evaluation.options import Options
+from agents.evaluation.verdict import GAIN, LOSS, NO_EVIDENCE, verdict_of
 from agents.reports.analyses import POLICY
-from agents.reports.findings import NO_EVIDENCE, Findings
+from agents.reports.findings import Findings
+from agents.reports.guards import HARMED
 from agents.reports.pages import quoted
 from agents.reports.rounding import figure, span
 from confounded_envs.data.schema import Schema
@@ -62,12 +64,12 @@ def _is_withdrawn(found: Findings) -> bool:
         return False
     if found.verdict != NO_EVIDENCE or not found.warnings:
         return False
-    return found.estimate.versus_behavior.low > 0 or found.estimate.versus_behavior.high < 0
+    return verdict_of(found.estimate.versus_behavior) != NO_EVIDENCE
 
 
 def _other_gains(found: Findings) -> list[str]:
     """Why the table of policies may show a gain where the verdict does not."""
-    ahead = [name for name, gain in found.comparisons.items() if gain.low > 0 and name != POLICY]
+    ahead = [name for name, gain in found.comparisons.items() if verdict_of(gain) == GAIN and name != POLICY]
     if found.verdict != NO_EVIDENCE or not ahead or _is_withdrawn(found):
         return []
     best = max(ahead, key=lambda name: found.comparisons[name].low)
@@ -79,19 +81,19 @@ def _other_gains(found: Findings) -> list[str]:
 
 
 def _what_to_do(found: Findings) -> str:
-    if "harmed guard" in found.warnings:
+    if any(effect.status == HARMED for effect in found.guards):
         return f"Do not use this policy in place of {rival(found)}: it harms a guard."
+    if found.verdict == LOSS:
+        return f"Evidence of a loss: follow {rival(found)}, and not this policy."
     labels = found.data.schema.labels
     changes = found.overrides * (1 - np.eye(len(found.overrides)))
     if not found.data.advised.any():
         best = found.overrides.sum(axis=0)
         policy = f"this policy, which takes {quoted(labels[best.argmax()])} in {best.max() / best.sum():.0%} of cases"
         over = f" over {rival(found)}" * lacks_adviser(found.data)
-        lead = f"Evidence of a gain{over}: use" if found.verdict == "gain" else f"No evidence of a gain{over} from"
+        lead = f"Evidence of a gain{over}: use" if found.verdict == GAIN else f"No evidence of a gain{over} from"
         return f"{lead} {policy}."
-    if found.verdict == "loss":
-        return f"Evidence of a loss: follow {rival(found)}, and not this policy."
-    if found.verdict != "gain":
+    if found.verdict != GAIN:
         why = "these data do not show that this policy does better" if changes.any() else "this policy never overrides"
         return f"No evidence of a gain: keep following {rival(found)}, as {why}."
     advice, action = np.unravel_index(changes.argmax(), changes.shape)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,14 +14,22 @@ BALANCE_ROWS = 10
 MAX_ARMS = 8
 
 
-def arms_of(found: Findings) -> list[dict[str, Any]]:
+class Arm(NamedTuple):
+    """An action's rows: those ``used``, those of them that were ``randomized``, and those left out."""
+
+    action: Hashable
+    used: int
+    randomized: int
+    no_outcome: int
+
+
+def arms_of(found: Findings) -> list[Arm]:
     data = found.data
     lost = data.intake.no_outcome if data.intake else (0,) * data.n_actions
     used, drawn = (
         np.bincount(x, minlength=data.n_actions).tolist() for x in (data.action, data.action[data.randomized])
     )
-    rows = zip(data.schema.labels, used, drawn, lost, strict=True)
-    return [dict(zip(("action", "used", "randomized", "no_outcome"), row, strict=True)) for row in rows]
+    return [Arm(*row) for row in zip(data.schema.labels, used, drawn, lost, strict=True)]
 
 
 def cases_section(found: Findings) -> Section | None:
@@ -33,8 +42,8 @@ def cases_section(found: Findings) -> Section | None:
     header = ["action", "rows used", "of them drawn at random", "left out, with no outcome"]
     body = []
     for arm in arms_of(found):
-        lost = f"{arm['no_outcome']:,} ({arm['no_outcome'] / max(arm['no_outcome'] + arm['used'], 1):.1%})"
-        body.append([str(arm["action"]), f"{arm['used']:,}", f"{arm['randomized']:,}", lost])
+        lost = f"{arm.no_outcome:,} ({arm.no_outcome / max(arm.no_outcome + arm.used, 1):.1%})"
+        body.append([str(arm.action), f"{arm.used:,}", f"{arm.randomized:,}", lost])
     tables = [Table(header, body)]
     if found.balance and len(arms := list(found.balance[0].means)) <= MAX_ARMS:
         header = ["at baseline", *(f"mean if {a}" for a in arms), "gap, in standard deviations"]

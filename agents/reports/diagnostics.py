@@ -5,45 +5,40 @@ See "Intervals and the verdict" in docs/method.md.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from agents.agent.base import Agent, terms_of
-from agents.core.imputation import has_gaps
+from agents.core.errors import NotApplicable
 from agents.core.incumbent import as_read, lacks_adviser, with_incumbent
 from agents.core.inputs import dummies
-from agents.evaluation.appraisal import Appraisal, appraise
-from agents.evaluation.doubts import QUALIFYING, actions_that_matter
+from agents.evaluation.appraisal import Appraisal
 from agents.evaluation.effects import average_effects, improvement_conditions, switching_effects
 from agents.evaluation.intervals import Interval
-from agents.evaluation.options import Options, Refit
-from agents.evaluation.valuing import Valuer
-from agents.identification.catalogue import PROXIES, STABLE_EXPERT, TRIAL, Way, allowed_ways
-from agents.identification.overlap import Overlap, overlap_of
-from agents.identification.trial.scrutiny import Imbalance, imbalances
-from agents.regression.cells import is_discrete
+from agents.evaluation.options import Options
+from agents.evaluation.verdict import NO_EVIDENCE, verdict_of
+from agents.identification.catalogue import PROXIES, allowed_ways
+from agents.identification.doubt import Doubt, Severity
+from agents.identification.overlap import overlap_of
+from agents.identification.way import Way
 from agents.regression.strength import proxy_strength
 from agents.reports.analyses import Analyses
-from agents.reports.estimate import entries_for
-from agents.reports.findings import NO_EVIDENCE, Findings
+from agents.reports.estimate import appraise_policy
+from agents.reports.findings import Findings
 from agents.reports.fit_json import fit_json
 from agents.reports.fit_page import fit_page
-from agents.reports.guards import guard_effects, guard_warnings
+from agents.reports.guards import guard_doubts, guard_effects
 from agents.reports.subgroups import subgroup_labels, subgroups
-from confounded_envs import Dataset, DataWarning
-from confounded_envs.support import Array, PathLike, cell_index, long_job, one_hot, progress, quietly
+from confounded_envs import Dataset
+from confounded_envs.support import Array, PathLike, long_job, progress, quietly
 
-MAX_RARE_SHARE = 0.1  # Of the overrides. Past it, the gain rests visibly on extrapolation.
-PREDICTABLE = 0.98  # The state then all but fixes the advice, which can tell little of U.
 MAX_EFFECT_ACTIONS = 8
-UNBALANCED = (0.001, 0.1)  # The level, and the least gap in standard deviations.
-#: Warnings that leave the verdict, and are still the first thing to know.
-PRESSING = ("ways disagree", "unbalanced arms", "unsettled guard", "unlike populations")
-MANY_LOST = 0.02
+Part = TypeVar("Part")
 
 
 class Diagnostics(Findings):
@@ -71,7 +66,7 @@ def diagnose(
     level: float = 0.95,
     seed: int | None = 0,
     *,
-    by: Mapping[str, Any] | None = None,
+    by: Mapping[str, ArrayLike] | None = None,
     sensitivity: float | None = None,
 ) -> Diagnostics:
     """Estimate a fitted agent's value, check what can be checked, and give a verdict.
@@ -89,198 +84,148 @@ def diagnose(
         raise ValueError("diagnose takes a sample, and this Dataset holds exact frequencies")
     recorded = as_read(data)
     data = with_incumbent(recorded)
-    rng = np.random.default_rng(seed)
     labels = data.schema.labels
-    chosen = (agent.predict(data)[:, None] == np.array(labels)).argmax(axis=1)
-    advised = data.advised if data.advised.any() else ~data.advised
-    overrides = np.zeros((data.n_actions, data.n_actions), dtype=int)
-    np.add.at(overrides, (data.recommendation[advised], chosen[advised]), 1)
-
+    actions = (agent.predict(data)[:, None] == np.array(labels)).argmax(axis=1)
+    overridden = actions != data.recommendation
     options = terms_of(agent, data, Options(level, seed=seed, sensitivity=sensitivity))
     groups = subgroup_labels(by or {}, len(data))
-    appraisal, found = _appraise(agent, data, options, not lacks_adviser(recorded))
-    estimate, way = (appraisal.estimate, appraisal.way) if appraisal else (None, None)
-    way = way or next(iter(allowed_ways(data)), PROXIES)
-    details = _details(appraisal, data, options) if appraisal and appraisal.valuer else {}
-    if estimate and (apart := _disagreeing(estimate.versus_behavior, details.get("other_ways", {}))):
-        found["ways disagree"] = (
-            f"The gain found by {way.name} differs beyond chance from that by {' and by '.join(apart)}, so the "
-            "assumptions of at least one of them fail."
-        )
+
+    appraisal, doubts = _appraise(agent, data, options, has_adviser=not lacks_adviser(recorded))
+    valuation = appraisal.valuation if appraisal else None
+    way = valuation.way if valuation else next(iter(allowed_ways(data)), PROXIES)
+    guards = guard_effects(agent, recorded, options)
+    doubts += guard_doubts(guards)
 
     progress("checking the overlap")
-    overlap = overlap_of(recorded, rng)
+    overlap = overlap_of(recorded, np.random.default_rng(seed))
+    if not (valuation and valuation.counts_thin_logs):
+        doubts += way.scrutiny.overlap_doubts(data, overlap, actions)
     advice_codes = dummies(data.recommendation, data.n_actions)
-    advice = proxy_strength(data.w, advice_codes, data.observation) if data.w.size else None
-    found |= agent._doubts(way)
-    decisive = found.keys() - {*QUALIFYING, "fallbacks", "ways disagree"}
-    method = appraisal.method if appraisal else None
-    counted = method is not None and method.counts_thin_logs
-    if way is not TRIAL and not counted and (thin := _thin_actions(data, overlap, chosen)):
-        found["poor overlap"] = f"The expert hardly ever takes {thin}, so its effect there is extrapolated."
-        overridden = (chosen != data.action)[overlap.rows]
-        if overlap.rare[overridden, chosen[overlap.rows][overridden]].sum() > MAX_RARE_SHARE * overridden.sum():
-            decisive.add("poor overlap")
-    balance = imbalances(data) if way is TRIAL else []
-    found |= _imbalance_warning(balance, data) | _refit_warning(appraisal)
-    decisive |= {"unbalanced arms"} & found.keys() if data.propensity is not None else set()
-    guards = guard_effects(agent, recorded, options) if estimate else []
-    found |= guard_warnings(guards)
-    decisive |= {"harmed guard"} & found.keys()
-    predictable = overlap.state_accuracy >= PREDICTABLE
-    is_unlinked = way is PROXIES and advice is not None and advice.rank == 0
-    if recorded.advised.any() and agent.incumbent_ is None and (predictable or is_unlinked):
-        why = f"the state predicts {overlap.state_accuracy:.1%} of it" if predictable else "its link to W is not clear"
-        found["uninformative recommendation"] = f"The recommendation may show nothing that the state does not: {why}."
+    link = proxy_strength(data.w, advice_codes, data.observation) if data.w.size else None
+    has_expert = recorded.advised.any() and agent.incumbent_ is None
+    if has_expert and (why := way.scrutiny.why_uninformative(overlap, link)):
+        text = f"The recommendation may show nothing that the state does not: {why}."
+        doubts.append(Doubt("uninformative recommendation", text, Severity.NOTE))
 
-    verdict = NO_EVIDENCE
-    if estimate and not decisive and (chosen != data.recommendation).any():
-        gain = estimate.versus_behavior
-        verdict = "gain" if gain.low > 0 else "loss" if gain.high < 0 else verdict
-    if lacks_adviser(recorded):
-        details |= {"effects": {}, "conditions": {}}
-    return Diagnostics(
-        verdict=verdict,
-        warnings=dict(sorted(found.items(), key=lambda item: item[0] not in {*decisive, *PRESSING})),
-        estimate=estimate,
-        strength=appraisal.strength if appraisal else way.scrutiny.strengths(data),
+    advised = data.advised if data.advised.any() else ~data.advised
+    overrides = np.zeros((data.n_actions, data.n_actions), dtype=int)
+    np.add.at(overrides, (data.recommendation[advised], actions[advised]), 1)
+    found = Diagnostics(
+        estimate=appraisal.estimate if appraisal else None,
+        strength=valuation.strength if valuation else way.scrutiny.strengths(data),
+        relevance=way.scrutiny.relevance,
         rare_share=dict(zip(labels, overlap.rare.mean(axis=0).tolist(), strict=True)),
         state_accuracy=overlap.state_accuracy,
-        advice_f=advice.f_statistic if advice else None,
+        advice_f=link.f_statistic if link else None,
         overrides=overrides,
-        balance=balance,
-        weighted_share=_weighted_share(data, chosen, advised),
-        override_profile=_profile(data, advised & (chosen != data.recommendation)) if data.advised.any() else [],
+        balance=way.scrutiny.balance(data),
+        weighted_share=_weighted_share(data, overridden, advised),
+        override_profile=_profile(data, advised & overridden) if data.advised.any() else [],
         propensities=overlap.chances,
         agent=agent,
         data=recorded,
         guards=guards,
         way=way.name,
-        assumptions=_assumptions(way, recorded) + (method.assumptions if method and data.lengths.max() > 1 else ()),
-        checks=appraisal.checks if appraisal else [],
-        subgroups=subgroups(groups, appraisal, data, chosen != data.recommendation, level) if appraisal else [],
-        **{"effects": {}, "conditions": {}, **details},
+        assumptions=(*way.assumptions(recorded), *(valuation.assumptions if valuation else ())),
+        checks=valuation.checks if valuation else [],
+    )
+    if appraisal is None:
+        return replace(found, warnings=_warnings(doubts))
+
+    gain = appraisal.estimate.versus_behavior
+    by_group = partial(subgroups, groups, appraisal.valuation, data, overridden)
+    found = replace(found, subgroups=_attempt(found, "subgroups", by_group) or [])
+    if cross_fit := appraisal.valuation.cross_fit:
+        with quietly():
+            found = _with_analyses(found, Analyses(appraisal, cross_fit, options), data)
+    doubts += _disagreement(way, gain, found.other_ways)
+    verdict = verdict_of(gain, doubts) if overridden.any() else NO_EVIDENCE
+    return replace(found, verdict=verdict, warnings=_warnings(doubts))
+
+
+def _warnings(doubts: list[Doubt]) -> dict[str, str]:
+    """By name, the gravest first."""
+    texts: dict[str, list[str]] = {}
+    for doubt in sorted(doubts, key=lambda each: -each.severity):
+        texts.setdefault(doubt.name, []).append(doubt.text)
+    return {name: " ".join(own) for name, own in texts.items()}
+
+
+def _appraise(agent: Agent, data: Dataset, options: Options, has_adviser: bool) -> tuple[Appraisal | None, list[Doubt]]:
+    """The value, and whatever is in doubt or kept it from being estimated."""
+    with quietly() as messages:
+        try:
+            appraisal = appraise_policy(agent, data, options, common=None if has_adviser else False, unrestricted=True)
+        except NotApplicable as error:
+            return None, [Doubt("estimate", f"The value could not be estimated: {error}.")]
+    doubts = list(appraisal.doubts)
+    if messages:
+        text = f"In estimating the value: {'; '.join(sorted(set(messages)))}."
+        doubts.append(Doubt("fallbacks", text, Severity.NOTE))
+    return appraisal, doubts
+
+
+def _attempt(found: Diagnostics, name: str, part: Callable[[], Part]) -> Part | None:
+    """A part that these data cannot support is listed, with the cause."""
+    try:
+        return part()
+    except NotApplicable as error:
+        found.left_out[name] = str(error)
+        return None
+
+
+def _with_analyses(found: Diagnostics, analyses: Analyses, whole: Dataset) -> Diagnostics:
+    """The further findings of one step."""
+    progress("comparing policies, and checking the gains")
+    data = analyses.data
+    has_adviser = not lacks_adviser(found.data)
+    comparisons, naive = analyses.comparisons()
+    found = replace(
+        found,
+        comparisons=comparisons,
+        naive=naive,
+        conditions=improvement_conditions(analyses.scores) if has_adviser else {},
+        sensitivity=analyses.sensitivity(),
+        leak=analyses.leak(),
+        survival=_attempt(found, "survival", analyses.survival) or {},
+    )
+    if data.n_actions <= MAX_EFFECT_ACTIONS:
+        gross = analyses.valuer.without_costs()
+        effects = _attempt(found, "effects", partial(switching_effects, gross)) if has_adviser else None
+        averages = _attempt(found, "average effects", partial(average_effects, gross))
+        found = replace(found, effects=effects or {}, average_effects=averages or {})
+    if not data.advised.any():
+        return found
+    return replace(
+        found,
+        budget_curve=_attempt(found, "budget curve", analyses.budget_curve) or {},
+        fifths=_attempt(found, "fifths", analyses.fifths) or [],
+        other_ways=analyses.other_ways(whole),
     )
 
 
-def _weighted_share(data: Dataset, chosen: Array, advised: Array) -> float | None:
-    if data.weight is None:
-        return None
-    return float(np.average((chosen != data.recommendation)[advised], weights=data.weight[data.episode][advised]))
+def _disagreement(way: Way, gain: Interval, others: dict[str, Interval]) -> list[Doubt]:
+    """Nothing says which way fails, unless one rests on draws. So the verdict stands only if it is the same by each."""
 
-
-def _imbalance_warning(balance: list[Imbalance], data: Dataset) -> dict[str, str]:
-    worst = next((each for each in balance if each.p_value < UNBALANCED[0] and each.size > UNBALANCED[1]), None)
-    if worst is None:
-        return {}
-    upshot = "The stated propensity does not explain that, so the actions were not drawn as stated."
-    if data.propensity is None:
-        upshot = (
-            "If the chances of the draw were set from recorded columns, that is allowed for, and they can be given as "
-            "the propensity. If not, this is no trial."
-        )
-    feature = data.schema.spoken(worst.feature)
-    gap = f"differ in {feature!r} by {worst.size:.2f} standard deviations before any action, far beyond chance"
-    return {"unbalanced arms": f"The arms {gap}. {upshot}"}
-
-
-def _refit_warning(appraisal: Appraisal | None) -> dict[str, str]:
-    """Why a policy can look clearly good on its own rows, and still get no verdict."""
-    if appraisal is None or appraisal.likeness is None:
-        return {}
-    own = appraisal.estimate.versus_behavior
-    likeness = appraisal.likeness
-    if not own.low <= 0 < likeness.gain.low:
-        return {}
-    return {
-        "chosen on these rows": f"On the rows that chose it, the policy gains {likeness.gain}, which flatters it. "
-        "Refits on part of the rows do not always choose alike, and the estimate is theirs. New cases would settle it."
-    }
-
-
-def _assumptions(way: Way, data: Dataset) -> tuple[str, ...]:
-    found = [each for each in way.assumptions if data.advised.any() or each != STABLE_EXPERT]
-    if data.randomized.all():
-        found = [each.replace("as the rest, and as future", "as future") for each in found]
-    if not data.advised.any():
-        found = [each.replace("after the advice was given, ", "") for each in found if "or chosen" not in each]
-    few = [int(cell_index(proxy).max()) + 1 for proxy in (data.z, data.w) if proxy.size and is_discrete(proxy)]
-    if way is PROXIES and few:
-        limit = f"What is hidden has at most {min(few)} levels: a proxy with so few values can stand for no more."
-        found.insert(0, limit)
-    own = []
-    if data.intake and (lost := sum(data.intake.no_outcome)) > MANY_LOST * data.intake.rows:
-        own.append(f"The {lost:,} missing outcomes are like those of similar rows that have one.")
-    if data.survival is not None or (data.truncated.any() and data.schema.dropout is not False):
-        own.append("Whether a case stays under observation depends only on what is recorded of it.")
-    if has_gaps(data) and way is not TRIAL:
-        own.append("Whether a value is missing depends only on what is recorded.")
-    # A draw leaves little else to doubt, so there what this table lacks comes first.
-    return (*own, *found) if way is TRIAL else (*found, *own)
-
-
-def _appraise(
-    agent: Agent, data: Dataset, options: Options, has_adviser: bool
-) -> tuple[Appraisal | None, dict[str, str]]:
-    """The value, and whatever went wrong or is in doubt."""
-    with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
-        try:
-            entries = entries_for(agent, data, options, common=None if has_adviser else False)
-            if isinstance(entries["policy"], Refit) and (unrestricted := agent._unrestricted()):
-                entries["unrestricted"] = unrestricted._refit(data)
-            appraisal = appraise(entries, data, options)
-        except ValueError as error:
-            return None, {"estimate": f"The value could not be estimated: {error}."}
-    found = dict(appraisal.doubts)
-    if messages := sorted({str(each.message) for each in caught or () if each.category is DataWarning}):
-        found["fallbacks"] = f"In estimating the value: {'; '.join(messages)}."
-    return appraisal, found
-
-
-def _details(appraisal: Appraisal, whole: Dataset, options: Options) -> dict[str, Any]:
-    """The further findings of one step. Any that these data cannot support is listed, with the cause."""
-    progress("comparing policies, and checking the gains")
-    analyses = Analyses(appraisal, options)
-    found = dict[str, Any]()
-    gross = Valuer(analyses.scores, options.level, None, analyses.valuer.gap_share)
-    data = appraisal.data
-    parts: dict[str, Callable[[], Any]] = {
-        "conditions": partial(improvement_conditions, analyses.scores),
-        "sensitivity": analyses.sensitivity,
-        "leak": analyses.leak,
-        "survival": analyses.survival,
-    }
-    if data.n_actions <= MAX_EFFECT_ACTIONS:
-        parts |= {"effects": partial(switching_effects, gross), "average_effects": partial(average_effects, gross)}
-    if data.advised.any():
-        parts |= {"budget_curve": analyses.budget_curve, "fifths": analyses.fifths}
-        parts["other_ways"] = partial(analyses.other_ways, whole)
-    left_out = {}
-    with quietly():
-        found["comparisons"], found["naive"] = analyses.comparisons()
-        for name, part in parts.items():
-            try:
-                found[name] = part()
-            except ValueError as error:
-                left_out[name.replace("_", " ")] = str(error)
-    return found | {"left_out": left_out}
-
-
-def _disagreeing(gain: Interval, others: dict[str, Interval]) -> list[str]:
-    """By the distance between the estimates, against the parts of their intervals that face each other."""
-
-    def apart(lower: Interval, upper: Interval) -> bool:
+    def lies_below(lower: Interval, upper: Interval) -> bool:
+        """By more than the parts of their intervals that face each other allow."""
         return bool(upper.value - lower.value > np.hypot(lower.high - lower.value, upper.value - upper.low))
 
-    return [name for name, other in others.items() if apart(gain, other) or apart(other, gain)]
+    apart = {name: other for name, other in others.items() if lies_below(gain, other) or lies_below(other, gain)}
+    if not apart:
+        return []
+    text = (
+        f"The gain found by {way.name} differs beyond chance from that by {' and by '.join(apart)}, so the "
+        "assumptions of at least one of them fail."
+    )
+    stands = way.is_unconfounded or all(verdict_of(other) == verdict_of(gain) for other in apart.values())
+    return [Doubt("ways disagree", text, Severity.PRESSING if stands else Severity.BARS_VERDICT)]
 
 
-def _thin_actions(data: Dataset, overlap: Overlap, chosen: Array) -> str:
-    """Those that matter, and that the expert hardly ever takes in many rows."""
-    shares = overlap.rare.mean(axis=0)
-    matter = actions_that_matter(data, one_hot(chosen, data.n_actions))
-    thin = np.flatnonzero(matter & (shares > MAX_RARE_SHARE))
-    return ", ".join(f"{data.schema.labels[action]!r} ({shares[action]:.0%} of rows)" for action in thin)
+def _weighted_share(data: Dataset, overridden: Array, advised: Array) -> float | None:
+    if data.weight is None:
+        return None
+    return float(np.average(overridden[advised], weights=data.weight[data.episode][advised]))
 
 
 def _profile(data: Dataset, overridden: Array) -> list[tuple[str, float, float]]:

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
+import gymnasium as gym
 from sklearn.base import clone
 
 from agents.agent.base import Agent, terms_of
 from agents.core.incumbent import as_read, lacks_adviser, with_incumbent
 from agents.default.super_agent import SuperAgent
-from agents.evaluation.appraisal import Estimate, appraise
-from agents.evaluation.doubts import QUALIFYING
+from agents.evaluation.appraisal import Appraisal, Estimate, appraise
 from agents.evaluation.options import Options
+from agents.evaluation.valuation import Entries
+from agents.identification.doubt import Doubt, Severity
 from confounded_envs import Dataset
 from confounded_envs.envs.model import real_box
+from confounded_envs.rollouts.policy import PolicyLike
 from confounded_envs.rollouts.sb3 import as_policy
 from confounded_envs.rollouts.sources import observation_space_of
 from confounded_envs.support import long_job, warn
@@ -22,18 +24,18 @@ from confounded_envs.support import long_job, warn
 
 @long_job()
 def estimate_value(
-    policy: Any,
+    policy: object,
     data: Dataset,
     level: float = 0.95,
     *,
     method: str = "auto",
-    bridge: Any = None,
+    bridge: object = None,
     folds: int | None = None,
     refit: bool | None = None,
     common: bool | None = None,
     seed: int | None = 0,
     sensitivity: float | None = None,
-    env: Any = None,
+    env: gym.Env | None = None,
 ) -> Estimate:
     """Estimate a policy's value, with an interval, from logged data.
 
@@ -79,46 +81,60 @@ def estimate_value(
     data = as_read(data)
     common = False if common is None and lacks_adviser(data) else common
     data = with_incumbent(data)
-    policy = as_policy(policy, real_box(data.observation.shape[1]) if env is None else observation_space_of(env))
-    options = terms_of(policy, data, Options(level, method, bridge, folds, seed, sensitivity))
-    found = appraise(entries_for(policy, data, options, refit, common), data, options)
-    for name in (each for each in found.doubts if each not in QUALIFYING or each == "cut episodes"):
-        warn(f"{name}: {found.doubts[name]}")
+    valued = as_policy(policy, real_box(data.observation.shape[1]) if env is None else observation_space_of(env))
+    options = terms_of(valued, data, Options(level, method, bridge, folds, seed, sensitivity))
+    found = appraise_policy(valued, data, options, refit, common)
+    for doubt in found.doubts:
+        if doubt.severity > Severity.NOTE:
+            warn(f"{doubt.name}: {doubt.text}")
     return found.estimate
 
 
-def entries_for(
-    policy: Any, data: Dataset, options: Options, refit: bool | None = None, common: bool | None = None
-) -> dict[str, Any]:
-    """The policy and, if it is wanted, the common one, as ``appraise`` takes them."""
-    entries = {"policy": policy}
-    learns = False
-    if isinstance(policy, Agent):
-        refit = _must_refit(policy, data) if refit is None else refit
-        learns = bool(policy.get_params().get("use_recommendation"))
+def appraise_policy(
+    policy: PolicyLike,
+    data: Dataset,
+    options: Options,
+    refit: bool | None = None,
+    common: bool | None = None,
+    unrestricted: bool = False,
+) -> Appraisal:
+    """An agent is refitted where it must be. ``unrestricted`` then also values it without its limits."""
+    if not isinstance(policy, Agent):
         if refit:
-            is_saved = hasattr(policy, "schema_") and policy.fingerprint_.overlaps(data)
-            entries["policy"] = replace(policy._refit(data), saved=policy if is_saved else None)
-        else:
-            policy.check_compatible(data)
-            if options.costs and policy.schema_.reward != data.schema.reward:
-                warn(
-                    f"the costs were stated for {policy.schema_.reward!r}, and are taken off {data.schema.reward!r} too"
-                )
-    elif refit:
-        raise ValueError("only one of this package's agents can be refitted")
+            raise ValueError("only one of this package's agents can be refitted")
+        return appraise({"policy": policy} | _common(SuperAgent(), data, bool(common)), data, options)
+
+    learns = bool(policy.get_params().get("use_recommendation"))
+    refit = _must_refit(policy, data) if refit is None else refit
     if common is None:
         common = refit and learns and options.sensitivity is None and bool(data.advised.any())
-    if common:
-        entries["common"] = _without_advice(policy if learns else SuperAgent())._refit(data)
-    return entries
+    entries: Entries = {"policy": policy}
+    doubts = []
+    if refit:
+        is_saved = hasattr(policy, "schema_") and policy.fingerprint_.overlaps(data)
+        entries["policy"] = replace(policy._refit(data), saved=policy if is_saved else None)
+    else:
+        policy.check_compatible(data)
+        _check_costs(policy, data, options)
+        doubts = _in_sample_doubts(policy, data)
+    entries |= _common(policy if learns else SuperAgent(), data, common)
+    if refit and unrestricted and (free := policy._unrestricted()):
+        entries["unrestricted"] = free._refit(data)
+    found = appraise(entries, data, options)
+    if not found.valuation.gains.lower.any():  # It keeps the advice, so nothing has flattered it.
+        doubts = []
+    doubts += [Doubt(name, text) for name, text in policy._doubts(found.valuation.way).items()]
+    return found.doubting(doubts)
 
 
-def _without_advice(agent: Agent) -> Agent:
-    changes = {"use_recommendation": False, "override_cost": 0, "candidates": ()} | dict.fromkeys(
-        ("confidence", "sensitivity", "budget")
-    )
-    return clone(agent).set_params(**{name: value for name, value in changes.items() if name in agent.get_params()})
+def _common(agent: Agent, data: Dataset, is_wanted: bool) -> Entries:
+    """The same learner without the advice."""
+    if not is_wanted:
+        return {}
+    changes = {"use_recommendation": False, "override_cost": 0, "candidates": ()}
+    changes |= dict.fromkeys(("confidence", "sensitivity", "budget"))
+    own = {name: value for name, value in changes.items() if name in agent.get_params()}
+    return {"common": clone(agent).set_params(**own)._refit(data)}
 
 
 def _must_refit(agent: Agent, data: Dataset) -> bool:
@@ -127,15 +143,36 @@ def _must_refit(agent: Agent, data: Dataset) -> bool:
         return True
     if data.probability is not None:
         return False
-    has_changed = agent.fingerprint_.has_other_rewards(data)
-    is_renamed = agent.schema_.reward != data.schema.reward
-    if has_changed and not is_renamed and data.intake is not None:  # The same column of a table, corrected.
-        return True
-    is_seen = agent.fingerprint_.overlaps(data)
-    is_other = has_changed or (is_renamed and not agent.fingerprint_.is_of(data))
-    if has_changed or (is_seen and is_other):
-        warn(
-            "the policy was learned from these same cases, for another outcome. As far as the two outcomes go "
-            "together, its gain is too high"
+    if agent.fingerprint_.has_other_rewards(data):  # The same column of a table, corrected, is no other outcome.
+        return agent.schema_.reward == data.schema.reward and data.intake is not None
+    return agent.fingerprint_.overlaps(data) and not _is_other_outcome(agent, data)
+
+
+def _is_other_outcome(agent: Agent, data: Dataset) -> bool:
+    return agent.schema_.reward != data.schema.reward and not agent.fingerprint_.is_of(data)
+
+
+def _check_costs(agent: Agent, data: Dataset, options: Options) -> None:
+    if options.costs and _is_other_outcome(agent, data):
+        raise ValueError(
+            f"the costs are in the units of {agent.schema_.reward!r}, and this outcome is {data.schema.reward!r}. If "
+            "it is the same outcome, give it the same name. If not, leave the costs out: "
+            "agent.set_params(action_costs=None, override_cost=0)"
         )
-    return is_seen and not is_other
+
+
+def _in_sample_doubts(agent: Agent, data: Dataset) -> list[Doubt]:
+    """Of an agent that is valued as it is."""
+    if data.probability is not None:
+        return []
+    is_seen = agent.fingerprint_.overlaps(data)
+    if agent.fingerprint_.has_other_rewards(data) or (is_seen and _is_other_outcome(agent, data)):
+        text = (
+            "The policy was learned from these same cases, for another outcome. As far as the two outcomes go "
+            "together, its gain is too high. Value it on other cases."
+        )
+        return [Doubt("in sample", text)]
+    if is_seen:
+        text = "The policy was learned from some of these episodes and is not refitted, so its gain is too high."
+        return [Doubt("in sample", text, Severity.BARS_GAIN)]
+    return []

@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from agents.agent.base import Agent
 from agents.evaluation.appraisal import Estimate
 from agents.evaluation.intervals import Interval
-from agents.identification.checks import Check
-from agents.identification.trial.scrutiny import Imbalance
-from agents.regression.strength import Strength
+from agents.evaluation.verdict import NO_EVIDENCE
+from agents.identification.checks import Check, Imbalance, Relevance, Strengths
 from agents.reports.guards import GuardEffect
 from confounded_envs import Dataset
 from confounded_envs.support import Array
-
-NO_EVIDENCE = "no evidence of a gain"
 
 
 @dataclass(frozen=True)
@@ -63,6 +60,7 @@ class Findings:
         warnings: the checks that failed, by name, each with its explanation.
         estimate: the policy's value, or ``None`` if it could not be estimated.
         strength: the proxies' association among the rows of each action; or the instrument's or the mediator's.
+        relevance: what that strength measures.
         rare_share: for each action, the share of rows where the expert hardly ever takes it.
         state_accuracy: how often the state alone predicts the recommendation, on held-out rows.
         advice_f: the F statistic of the recommendation's association with W, given the state.
@@ -89,25 +87,26 @@ class Findings:
         left_out: the parts of a report that these data could not support, each with the cause.
     """
 
-    verdict: str
-    warnings: dict[str, str]
     estimate: Estimate | None
-    strength: dict[Any, Strength]
-    rare_share: dict[Any, float]
+    strength: Strengths
+    rare_share: dict[Hashable, float]
     state_accuracy: float
     advice_f: float | None
     overrides: Array
     override_profile: list[tuple[str, float, float]]
-    effects: dict[tuple[Any, Any], Interval]
-    conditions: dict[str, float]
     propensities: Array
     agent: Agent
     data: Dataset
-    way: str = "proxies"
-    assumptions: tuple[str, ...] = ()
+    way: str
+    assumptions: tuple[str, ...]
+    relevance: Relevance | None
+    verdict: str = NO_EVIDENCE
+    warnings: dict[str, str] = field(default_factory=dict)
+    effects: dict[tuple[Hashable, Hashable], Interval] = field(default_factory=dict)
+    conditions: dict[str, float] = field(default_factory=dict)
     comparisons: dict[str, Interval] = field(default_factory=dict)
     naive: dict[str, float] = field(default_factory=dict)
-    average_effects: dict[Any, Interval] = field(default_factory=dict)
+    average_effects: dict[Hashable, Interval] = field(default_factory=dict)
     budget_curve: dict[float, Interval] = field(default_factory=dict)
     fifths: list[Fifth] = field(default_factory=list)
     other_ways: dict[str, Interval] = field(default_factory=dict)

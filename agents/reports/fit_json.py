@@ -18,7 +18,7 @@ def fit_json(found: Findings) -> dict[str, Any]:
         "episodes": len(data),
         "steps": len(data.action),
         "rows_read": data.intake.rows if data.intake else len(data.action),
-        "arms": arms_of(found),
+        "arms": [arm._asdict() for arm in arms_of(found)],
         "balance": [each._asdict() | {"means": list(each.means.values())} for each in found.balance],
         "actions": list(data.schema.labels),
         "notes": list(data.notes),

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 from agents.core.incumbent import lacks_adviser
 from agents.evaluation.intervals import Interval
-from agents.identification.catalogue import INSTRUMENT, MEDIATOR, PROXIES
+from agents.evaluation.verdict import LOSS, NO_EVIDENCE, verdict_of
 from agents.identification.overlap import RARE
 from agents.regression.strength import WEAK_F
 from agents.reports.analyses import POLICY, UNRESTRICTED
 from agents.reports.answer import answer, gain_name, has_costs, outcome_name, rival
 from agents.reports.cases import cases_section
-from agents.reports.findings import NO_EVIDENCE, Findings
+from agents.reports.findings import Findings
 from agents.reports.fit_plots import (
     budget_plot,
     comparison_plot,
@@ -32,11 +32,6 @@ from confounded_envs import Dataset
 CONDITIONS = {
     "beats the common policy": ("beats ignoring it", "the action helps those advised one way and harms the others"),
     "beats the expert": ("beats following it", "the advice is wrong on average for those advised one way"),
-}
-STRENGTHS = {
-    PROXIES.name: ("Proxy strength", "How well one proxy predicts the other", "action"),
-    INSTRUMENT.name: ("Instrument strength", "How well the instrument predicts the action", ""),
-    MEDIATOR.name: ("Mediator strength", "How well the action predicts the mediator", ""),
 }
 PROFILE_ROWS = 8
 COLUMN_ROWS = 100
@@ -118,6 +113,10 @@ def _survival(found: Findings) -> Section | None:
     return Section("Survival", [text], [table], [lambda: survival_plot(found, rival(found))])
 
 
+def _is_loss(gain: Interval | None) -> bool:
+    return gain is not None and verdict_of(gain) == LOSS
+
+
 def _subgroups(found: Findings) -> Section | None:
     if not found.subgroups or found.estimate is None:
         return None
@@ -128,7 +127,7 @@ def _subgroups(found: Findings) -> Section | None:
     ]
     level = 100 * found.estimate.level
     text = [f"The intervals hold for all {len(rows)} subgroups at once, with {level:g}% confidence."]
-    harmed = [f"{quoted(x.label)} in {quoted(x.column)}" for x in found.subgroups if x.gain and x.gain.high < 0]
+    harmed = [f"{quoted(x.label)} in {quoted(x.column)}" for x in found.subgroups if _is_loss(x.gain)]
     shown = {f"{x.column}: {x.label}": x.gain for x in found.subgroups if x.gain}
     table = Table(["subgroup", "cases", "overridden", "gain", "interval"], rows)
     plots = [lambda: gains_plot(shown, gain_name(found.data.schema))] if shown else []
@@ -140,7 +139,10 @@ def _checks(found: Findings) -> Section:
     title = "Assumptions that were tested"
     if not found.checks:
         return Section(title, ["None could be: that takes a spare proxy or instrument, or a stated propensity."])
-    rows = [[x.claim, f"{x.p_value:.3f}", "refuted" if x.failed else "not refuted"] for x in found.checks]
+    rows = [
+        [x.claim, "" if x.p_value is None else f"{x.p_value:.3f}", "refuted" if x.failed else "not refuted"]
+        for x in found.checks
+    ]
     return Section(
         title, ["A test can refute an assumption, and cannot prove it."], [Table(["assumption", "p", "result"], rows)]
     )
@@ -255,9 +257,9 @@ def _other_ways(found: Findings) -> Section | None:
 
 
 def _strength(found: Findings) -> Section | None:
-    if not found.strength:
+    if not found.strength or found.relevance is None:
         return None
-    title, text, first = STRENGTHS.get(found.way, STRENGTHS[PROXIES.name])
+    title, text, first = found.relevance
     body = [
         [str(label), f"{each.rows:,}", f"{each.f_statistic:,.1f}", f"{each.rank} of {each.directions}"]
         for label, each in found.strength.items()
@@ -315,9 +317,9 @@ def _models(found: Findings) -> Section:
     reason = choices.get("reason", "as asked")
     if found.data.lengths.max() == 1:
         reason = reason.replace("episodes", "cases")
-    items = [f"Learner: {choices['learner']} ({reason})."]
-    if steps := choices.get("steps"):
-        items.append(f"Model: {next(iter(steps[0]['bridges'].values()))}.")
+    items = [f"Learner: {choices.get('winner', type(found.agent).__name__)} ({reason})."]
+    if model := choices.get("model"):
+        items.append(f"Model: {model}.")
     if found.estimate:
         items.append(f"Values: by the method {found.estimate.method!r}.")
     items += [f"Left out of this report: the {name}, because {cause}." for name, cause in found.left_out.items()]

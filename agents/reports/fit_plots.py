@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from matplotlib.figure import Figure
 
 from agents.core.tree import FOLLOWING, Answer
 from agents.evaluation.intervals import Interval
-from agents.regression.strength import WEAK_F, Strength
+from agents.identification.checks import Strengths
+from agents.regression.strength import WEAK_F
 from agents.reports.findings import Findings, Sensitivity
 from agents.reports.pages import interval_plot, new_axes, wrapped
 
@@ -103,7 +102,7 @@ def tree_plot(answers: list[Answer]) -> Figure:
     return figure
 
 
-def strength_plot(strength: dict[Any, Strength]) -> Figure:
+def strength_plot(strength: Strengths) -> Figure:
     figure, axes = new_axes(height=0.9 + 0.35 * len(strength))
     axes.barh(range(len(strength)), [each.f_statistic for each in strength.values()])
     axes.set_yticks(range(len(strength)), [wrapped(label) for label in strength])

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from agents.core.errors import NotApplicable
 from agents.core.incumbent import with_incumbent
 from agents.evaluation.appraisal import appraise
 from agents.evaluation.intervals import Interval
 from agents.evaluation.options import Options
+from agents.identification.doubt import Doubt, Severity
 from agents.models.base import logged_chances
 from agents.regression.cells import is_discrete
 from agents.reports.pages import Section, Table, quoted
 from agents.reports.rounding import figure, span
 from confounded_envs import Dataset
 from confounded_envs.data.schema import Guard
+from confounded_envs.rollouts.policy import PolicyLike
 from confounded_envs.support import Array, one_hot, progress
 
 WITHIN = "within its margin"
@@ -52,10 +54,10 @@ class GuardEffect:
     def is_bounded(self) -> bool:
         return self.gain.high - self.gain.low < float("inf")
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         ends = (self.change.low, self.change.high) if self.is_bounded else (None, None)
         return asdict(self.guard) | {
-            "change": self.change.value,
+            "change": None if np.isnan(self.change.value) else self.change.value,
             "low": ends[0],
             "high": ends[1],
             "status": self.status,
@@ -71,24 +73,31 @@ class GuardEffect:
         return f"{text}. {self.caveat or ''}".strip()
 
 
-def guard_effects(policy: Any, data: Dataset, options: Options) -> list[GuardEffect]:
+def guard_effects(policy: PolicyLike, data: Dataset, options: Options) -> list[GuardEffect]:
     """The policy was not learned from these outcomes, so it is valued as it is, and with no costs."""
+    lost_rows = bool(not data.guard_logs and data.intake and any(data.intake.no_outcome))
     found = []
     for place, guard in enumerate(data.schema.guards):
         assert data.guard is not None
         progress(f"valuing the guard {guard.name}")
         log = data.guard_logs[place] if data.guard_logs else data.replace(reward=data.guard[:, place], survival=None)
-        log = with_incumbent(log)
-        estimate = appraise({"policy": policy}, log, replace(options, costs=None)).estimate
-        caveats = list(estimate.caveats)
-        if not data.guard_logs and data.intake and any(data.intake.no_outcome):
-            caveats.append("Rows with no outcome were left out, and their guards with them: read the table itself.")
-        gain = _allowing_for_unseen_events(estimate.versus_behavior, policy, log)
-        found.append(GuardEffect(guard, gain, next(iter(caveats), None), is_worst_case=bool(estimate.bounds)))
+        found.append(_effect(guard, policy, with_incumbent(log), replace(options, costs=None), lost_rows))
     return found
 
 
-def _allowing_for_unseen_events(gain: Interval, policy: Any, log: Dataset) -> Interval:
+def _effect(guard: Guard, policy: PolicyLike, log: Dataset, options: Options, lost_rows: bool) -> GuardEffect:
+    try:
+        estimate = appraise({"policy": policy}, log, options).estimate
+    except NotApplicable as error:
+        return GuardEffect(guard, Interval(np.nan, np.inf, -np.inf, np.inf), f"It could not be valued: {error}.")
+    caveats = list(estimate.caveats)
+    if lost_rows:
+        caveats.append("Rows with no outcome were left out, and their guards with them: read the table itself.")
+    gain = _allowing_for_unseen_events(estimate.versus_behavior, policy, log)
+    return GuardEffect(guard, gain, next(iter(caveats), None), is_worst_case=bool(estimate.bounds))
+
+
+def _allowing_for_unseen_events(gain: Interval, policy: PolicyLike, log: Dataset) -> Interval:
     """By the rule of three: an event that n cases have not shown may still befall 3 in n."""
     if not is_discrete(log.reward[:, None], 2):
         return gain
@@ -104,10 +113,12 @@ def _allowing_for_unseen_events(gain: Interval, policy: Any, log: Dataset) -> In
     return Interval(gain.value, max(gain.stderr, reach / 3), float(low), float(high))
 
 
-def guard_warnings(effects: list[GuardEffect]) -> dict[str, str]:
-    names = {HARMED: "harmed guard", UNSETTLED: "unsettled guard"}
-    texts = {name: " ".join(f"The guard {x}" for x in effects if x.status == status) for status, name in names.items()}
-    return {name: text for name, text in texts.items() if text}
+def guard_doubts(effects: list[GuardEffect]) -> list[Doubt]:
+    """Harm to a guard is no reason to doubt a loss."""
+    return [
+        *(Doubt("harmed guard", f"The guard {x}", Severity.BARS_GAIN) for x in effects if x.status == HARMED),
+        *(Doubt("unsettled guard", f"The guard {x}", Severity.PRESSING) for x in effects if x.status == UNSETTLED),
+    ]
 
 
 def guards_section(effects: list[GuardEffect]) -> Section | None:
@@ -117,7 +128,7 @@ def guards_section(effects: list[GuardEffect]) -> Section | None:
             x.guard.better,
             x.status,
             f"{x.guard.margin:g}",
-            f"{x.change.value:.3g}",
+            "" if np.isnan(x.change.value) else f"{x.change.value:.3g}",
             span(x.change) if x.is_bounded else "",
         ]
         for x in effects

@@ -5,24 +5,24 @@ Whatever a user named stays text in each of them.
 
 from __future__ import annotations
 
-import base64
-import io
 import re
 import textwrap
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib import resources
-from typing import Any
 
 import jinja2
-import matplotlib
+import rich.table
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from rich.console import Console
+from rich.rule import Rule
+from rich.text import Text
 
+from agents.reports.pictures import data_address
 from confounded_envs.support import PathLike, write_text
 
-STYLE: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False, "font.size": 10}
-STYLE |= {"svg.fonttype": "none", "svg.hashsalt": ""}
+NEVER_WRAPS = 100_000  # Columns of text.
 LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}"}
 LATEX |= {">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
 
@@ -39,12 +39,14 @@ class Table:
         return [[escape(" ".join(cell.split())) for cell in row] for row in (self.header, *self.rows)]
 
     def to_text(self) -> str:
-        cells = self._cells(str)
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        cells.insert(1, ["-" * width for width in widths])
-        pads = [str.ljust if i < self.left else str.rjust for i in range(len(widths))]
-        lines = ("  ".join(pad(c, w) for pad, c, w in zip(pads, row, widths, strict=True)) for row in cells)
-        return "\n".join(line.rstrip() for line in lines)
+        header, *rows = ([Text(cell) for cell in row] for row in self._cells(str))
+        grid = rich.table.Table.grid(padding=(0, 2))
+        for place in range(len(header)):
+            grid.add_column(justify="left" if place < self.left else "right")
+        for row in (header, [Rule(characters="-")] * len(header), *rows):
+            grid.add_row(*row)
+        lines = Console(width=NEVER_WRAPS, legacy_windows=False).render_lines(grid, pad=False)
+        return "\n".join("".join(part.text for part in line).rstrip() for line in lines)
 
     def to_markdown(self) -> str:
         cells = self._cells(escape_markdown)
@@ -121,20 +123,20 @@ class Page:
     def write_html(self, path: PathLike) -> None:
         source = resources.files("agents.reports").joinpath("page.html").read_text(encoding="utf-8")
         template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
-        write_text(path, template.render(page=self, picture=_picture))
+        write_text(path, template.render(page=self, picture=lambda plot: data_address(plot())))
 
 
-def quoted(name: Any) -> str:
+def quoted(name: object) -> str:
     """A user's name or label, set apart from the prose around it."""
     return f"'{name}'"
 
 
-def new_axes(height: float, width: float = 4.8) -> tuple[Figure, Any]:
+def new_axes(height: float, width: float = 4.8) -> tuple[Figure, Axes]:
     figure = Figure(figsize=(width, height), layout="constrained")
     return figure, figure.subplots()
 
 
-def wrapped(name: Any, width: int = 20) -> str:
+def wrapped(name: object, width: int = 20) -> str:
     """A label for a plot, on at most two lines."""
     return textwrap.fill(str(name), width, max_lines=2, placeholder="...")
 
@@ -151,32 +153,3 @@ def interval_plot(rows: dict[str, tuple[float, float, float]], label: str, log: 
         axes.axvline(0, color="gray", linewidth=1)
     axes.grid(axis="x", alpha=0.3)
     return figure
-
-
-def _drawn(plot: Callable[[], Figure], kind: str) -> bytes:
-    """Draw a plot in the house style, in which a dollar sign is only a dollar sign."""
-    with matplotlib.rc_context(STYLE):
-        figure = plot()
-        image = io.BytesIO()
-        for axes in figure.axes:
-            for axis in (axes.xaxis, axes.yaxis):
-                if axis.get_scale() != "linear":
-                    axis.set_major_formatter("{x:g}")
-                    axis.set_minor_formatter("")
-        figure.savefig(image, format=kind, dpi=150)
-    return image.getvalue()
-
-
-def to_png(plot: Callable[[], Figure]) -> bytes:
-    return _drawn(plot, "png")
-
-
-def _picture(plot: Callable[[], Figure]) -> str:
-    """As a data address. Where our font lacks a label's letters, it is an SVG, whose text the browser draws."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        kind = "png"
-        content = to_png(plot)
-        if any("Glyph" in str(each.message) for each in caught or ()):
-            kind = "svg+xml"
-            content = _drawn(plot, "svg")
-    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"

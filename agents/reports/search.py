@@ -11,6 +11,7 @@ from scipy import optimize
 
 from agents.reports.estimate import estimate_value
 from confounded_envs import Dataset
+from confounded_envs.rollouts.policy import PolicyLike
 from confounded_envs.support import Array, check_int
 
 
@@ -25,14 +26,14 @@ class Search:
         values: every estimate, in the order tried.
     """
 
-    policy: Any
+    policy: PolicyLike
     value: float
     choice: int | Array
     values: Array = field(repr=False)
 
 
 def search_policies(
-    policies: Iterable[Any] | Callable[[Array], Any],
+    policies: Iterable[PolicyLike] | Callable[[Array], PolicyLike],
     data: Dataset,
     *,
     bounds: Sequence[tuple[float, float]] | None = None,
@@ -46,9 +47,9 @@ def search_policies(
         bounds: the lowest and highest value of each parameter. DIRECT searches that box, and needs no gradient.
         evaluations: about how many members of a family to try.
     """
-    tried: list[tuple[Any, Any, float]] = []
+    tried: list[tuple[PolicyLike, int | Array, float]] = []
 
-    def loss(policy: Any, choice: Any) -> float:
+    def loss(policy: PolicyLike, choice: int | Array) -> float:
         tried.append((policy, choice, estimate_value(policy, data, **{"common": False, **options}).value))
         return -tried[-1][2]
 

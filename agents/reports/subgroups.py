@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from agents.evaluation.appraisal import Appraisal
-from agents.evaluation.intervals import Draws, Interval
-from agents.evaluation.valuing import Valuer
+from agents.core.errors import NotApplicable
+from agents.evaluation.intervals import Interval
+from agents.evaluation.uncertainty import Scored
+from agents.evaluation.valuation import Valuation
 from agents.identification.scores import Choices
 from agents.reports.findings import Subgroup
 from confounded_envs import Dataset
@@ -22,7 +24,7 @@ FEW_NUMBERS = 8
 LEAST_EPISODES = 20  # Fewer give no usable standard error.
 
 
-def subgroup_labels(by: Mapping[str, Any], episodes: int) -> dict[str, pd.Series]:
+def subgroup_labels(by: Mapping[str, ArrayLike], episodes: int) -> dict[str, pd.Series]:
     """Each episode's label. Numbers with many values are cut at their quartiles."""
     if not isinstance(by, Mapping):
         raise TypeError("by takes a dictionary from a name to a label for each episode")
@@ -47,31 +49,30 @@ def subgroup_labels(by: Mapping[str, Any], episodes: int) -> dict[str, pd.Series
     return found
 
 
-def subgroups(
-    labels: dict[str, pd.Series], appraisal: Appraisal, whole: Dataset, overridden: Array, level: float
-) -> list[Subgroup]:
+def subgroups(labels: dict[str, pd.Series], valuation: Valuation, whole: Dataset, overridden: Array) -> list[Subgroup]:
     """``overridden`` marks the rows of ``whole``. A subgroup of too few episodes gets no interval."""
-    used = appraisal.way.rows_of(whole) if appraisal.valuer and appraisal.way else np.ones(len(whole), dtype=bool)
+    if labels and not valuation.scores_episodes:
+        raise NotApplicable(f"the method {valuation.method!r} scores batches of episodes, and not each one")
+    used = valuation.way.rows_of(whole) if valuation.cross_fit else np.ones(len(whole), dtype=bool)
     masks = {(name, label): (own == label).to_numpy() for name, own in labels.items() for label in own.cat.categories}
-    joint = 1 - (1 - level) / max(len(masks), 1)
+    joint = 1 - (1 - valuation.uncertainty.draws.level) / max(len(masks), 1)
     found = []
     for (name, label), inside in masks.items():
         enough = inside[used].sum() >= LEAST_EPISODES
-        gain = _gain_among(appraisal, inside[used], joint) if enough else None
+        gain = _gain_among(valuation, inside[used], joint) if enough else None
         found.append(Subgroup(name, label, int(inside.sum()), float(overridden[inside[whole.episode]].mean()), gain))
     return found
 
 
-def _gain_among(appraisal: Appraisal, inside: Array, level: float) -> Interval:
-    data = appraisal.data
-    if appraisal.valuer is None or not data.advised.any():
-        draws = Draws.of(data, level)
-        mean = draws.mean(appraisal.gains * inside) / draws.mean(inside)
-        return draws.interval(mean + (appraisal.gains - mean) * inside / draws.mean(inside))
+def _gain_among(valuation: Valuation, inside: Array, level: float) -> Interval:
+    data = valuation.data
+    uncertainty = valuation.uncertainty.at_level(level)
+    if valuation.cross_fit is None or not data.advised.any():
+        return uncertainty.gain_among(Scored(valuation.gains.lower * inside), inside)
 
     def only_inside(policy: Choices, advice: Array) -> Array:
         return np.where(inside[:, None], policy.at(advice), one_hot(advice, data.n_actions))
 
-    valuer = Valuer(appraisal.valuer.scores, level, appraisal.valuer.costs, appraisal.valuer.gap_share)
-    own = [Choices(partial(only_inside, each), data.recommendation) for each in appraisal.choices["policy"]]
-    return valuer.gain_among(own, inside)
+    valuer, _, choices = valuation.cross_fit
+    own = [Choices(partial(only_inside, each), data.recommendation) for each in choices["policy"]]
+    return replace(valuer, uncertainty=uncertainty).gain_among(own, inside)

@@ -15,7 +15,7 @@ See "A bound" in docs/method.md.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, cast
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -26,7 +26,7 @@ from agents.core.rare_actions import supported_in
 from agents.core.saving import saveable
 from agents.identification.bounds.reward_laws import CellRewards, FittedRewards, Laws, LocationScale, has_full_cells
 from agents.identification.propensity import MIN_CHANCE, Propensity
-from agents.identification.scores import Choices, Model, Scorer, Scores, any_advice
+from agents.identification.scores import Choices, Model, Scorer, any_advice
 from agents.regression.sample import subsample
 from agents.regression.sparse_q import Gains
 from confounded_envs import Dataset
@@ -144,9 +144,3 @@ class BoundScorer(Scorer):
         weight = (self.chances * to_taken).sum(axis=1) / np.maximum(self.chances[own], MIN_CHANCE)
         worst[own] = reward
         return (choices.logged[self.rows] * worst).sum(axis=1) + weight * residuals
-
-
-def at_bound(scores: Scores, bound: float) -> Scores:
-    """The same scores under another G. Nothing is fitted again."""
-    folds = [replace(fold, scorer=replace(cast(BoundScorer, fold.scorer), bound=bound)) for fold in scores.folds]
-    return Scores(scores.data, folds)

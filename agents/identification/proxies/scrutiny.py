@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy import stats
 
@@ -13,12 +11,16 @@ from agents.identification.checks import (
     LEAST_ROWS,
     STRICT_LEVEL,
     Check,
+    Relevance,
     Scrutiny,
+    Strengths,
     Tests,
     equations,
     summed,
     tested_rows,
 )
+from agents.identification.doubt import Doubt
+from agents.identification.overlap import Overlap
 from agents.identification.proxies.requirements import copied_proxy
 from agents.regression.cells import is_discrete
 from agents.regression.indicators import spelled_out
@@ -114,6 +116,13 @@ class ProxyScrutiny(Scrutiny):
 
     tests: Tests = (_spare_z, _spare_w, _coarse_proxies)
     weakness = "weak proxies: they are barely related to each other, so their rank may be too low"
+    relevance = Relevance("Proxy strength", "How well one proxy predicts the other", among="action")
+
+    def checks(self, data: Dataset) -> list[Check]:
+        """The other tests mean nothing of a proxy that was given twice."""
+        if copy := copied_proxy(data):
+            return [Check("copied proxy", "Z and W have independent errors", None, copy)]
+        return super().checks(data)
 
     def _sides(self, data: Dataset) -> tuple[Array, Array, Array, Array]:
         """Some rows, and for each the proxy, its instruments, and what is given."""
@@ -121,10 +130,10 @@ class ProxyScrutiny(Scrutiny):
             return np.arange(len(data.action)), data.w, data.z, data.observation
         return _first_steps(data)
 
-    def strengths(self, data: Dataset) -> dict[Any, Strength]:
+    def strengths(self, data: Dataset) -> Strengths:
         """Among the rows of each action."""
         rows, proxy, instruments, given = self._sides(spelled_out(data))
-        found = {}
+        found: Strengths = {}
         for action, label in enumerate(data.schema.labels):
             taken = data.action[rows] == action
             weight = None if data.probability is None else data.probability[data.episode[rows[taken]]]
@@ -157,19 +166,21 @@ class ProxyScrutiny(Scrutiny):
     def _excuses_weak_actions(self, data: Dataset) -> bool:
         return bool(data.lengths.max() > 1 and not self.weak_actions(data).any())
 
-    def doubts(self, data: Dataset, strengths: dict[Any, Strength], matter: Array) -> dict[str, str]:
+    def doubts(self, data: Dataset, strengths: Strengths, matter: Array) -> list[Doubt]:
         pairs = zip(strengths.items(), matter, strict=True)
         weak = [repr(label) for (label, each), matters in pairs if each.weak and matters]
-        doubts = {}
-        if weak and not self._excuses_weak_actions(data):
-            doubts["weak proxies"] = (
-                f"The proxies are barely related (F < {WEAK_F:g}) among the rows with action {', '.join(weak)}. The "
-                "correction for confounding may then lack the rank that it needs, and the intervals may be far too "
-                "narrow."
-            )
-        if copy := copied_proxy(data):
-            doubts["copied proxy"] = f"{copy}."
-        return doubts
+        if not weak or self._excuses_weak_actions(data):
+            return []
+        text = (
+            f"The proxies are barely related (F < {WEAK_F:g}) among the rows with action {', '.join(weak)}. The "
+            "correction for confounding may then lack the rank that it needs, and the intervals may be far too narrow."
+        )
+        return [Doubt("weak proxies", text)]
+
+    def why_uninformative(self, overlap: Overlap, link: Strength | None) -> str | None:
+        """W reflects all that is hidden, so advice that knows any of it goes with W."""
+        unlinked = "its link to W is not clear" if link is not None and link.rank == 0 else None
+        return super().why_uninformative(overlap, link) or unlinked
 
 
 class CountScrutiny(ProxyScrutiny):

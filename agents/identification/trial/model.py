@@ -48,25 +48,6 @@ def unconfounded_rows(data: Dataset) -> Array:
     return data.randomized if overridden.any() else np.ones(len(data.action), dtype=bool)
 
 
-def trial_obstacle(data: Dataset) -> str | None:
-    drawn = data.randomized
-    tried = np.bincount(data.action[drawn], minlength=1) >= MIN_ROWS
-    overrides = (data.action != data.recommendation)[drawn].sum()
-    if tried.sum() < 2 and overrides < MIN_ROWS:
-        return f"there are {drawn.sum()} randomised rows, and at least two actions need {MIN_ROWS} each"
-    if data.advised.any() and (data.advised & drawn).sum() < MIN_ROWS:
-        if data.n_actions > 2:
-            return (
-                "a trial that did not record the advice identifies overrides only between two actions: record the "
-                "recommendation on the randomised rows, or give the trial's rows alone to learn an ordinary policy"
-            )
-        if not unconfounded_rows(data).all():
-            return (
-                "the log's advice was overridden at will, so the recommendation must be recorded on the randomised rows"
-            )
-    return None
-
-
 @saveable
 @dataclass(frozen=True)
 class TrialModel(SparseModel):

@@ -2,29 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
-
 import numpy as np
 from scipy import stats
 
 from agents.core.folds import clusters
-from agents.identification.checks import STRICT_LEVEL, Check, Scrutiny
+from agents.identification.checks import STRICT_LEVEL, Check, Imbalance, Scrutiny, Strengths
+from agents.identification.doubt import Doubt, Severity
+from agents.identification.overlap import Overlap
 from agents.regression.cells import cell_sums
 from agents.regression.sample import sample_of
-from agents.regression.strength import Strength
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
 LEAST_ARM = 10
-
-
-class Imbalance(NamedTuple):
-    """``size`` is the widest gap between two of the ``means``, in standard deviations. p allows for all features."""
-
-    feature: str
-    means: dict[str, float]
-    size: float
-    p_value: float
+UNBALANCED = 0.1  # The least gap between arms that counts, in standard deviations.
 
 
 def _propensities(data: Dataset) -> Check | None:
@@ -109,20 +100,46 @@ def imbalances(data: Dataset) -> list[Imbalance]:
     return sorted(found, key=lambda each: -each.size)
 
 
+def _unbalanced_arms(data: Dataset) -> list[Doubt]:
+    worst = next((each for each in imbalances(data) if each.p_value < STRICT_LEVEL and each.size > UNBALANCED), None)
+    if worst is None:
+        return []
+    feature = data.schema.spoken(worst.feature)
+    gap = f"The arms differ in {feature!r} by {worst.size:.2f} standard deviations before any action, far beyond chance"
+    if data.propensity is not None:
+        upshot = "The stated propensity does not explain that, so the actions were not drawn as stated."
+        return [Doubt("unbalanced arms", f"{gap}. {upshot}")]
+    upshot = (
+        "If the chances of the draw were set from recorded columns, that is allowed for, and they can be given as the "
+        "propensity. If not, this is no trial."
+    )
+    return [Doubt("unbalanced arms", f"{gap}. {upshot}", Severity.NOTE)]
+
+
+def _unlike_populations(data: Dataset) -> list[Doubt]:
+    """With no advice in the trial, its cases' being better off would pass for the expert's being wrong."""
+    logged = data.reward[~data.randomized]
+    arms = [data.reward[data.randomized & ~data.advised & (data.action == each)] for each in range(data.n_actions)]
+    if min(map(len, [logged, *arms])) < LEAST_ARM:
+        return []
+    if any(stats.ttest_ind(arm, logged, equal_var=False, alternative="greater").pvalue > STRICT_LEVEL for arm in arms):
+        return []
+    text = (
+        "Every arm of the trial does better than the log. Either the expert is worse than any one action for everyone, "
+        "or the trial's cases differ from the log's, and then the gain is false. A pilot would tell which."
+    )
+    return [Doubt("unlike populations", text, Severity.BARS_GAIN)]
+
+
 class TrialScrutiny(Scrutiny):
     tests = (_propensities,)
 
-    def doubts(self, data: Dataset, strengths: dict[Any, Strength], matter: Array) -> dict[str, str]:
-        """With no advice in the trial, its cases' being better off would pass for the expert's being wrong."""
-        logged = data.reward[~data.randomized]
-        arms = [data.reward[data.randomized & ~data.advised & (data.action == each)] for each in range(data.n_actions)]
-        if min(map(len, [logged, *arms])) < LEAST_ARM:
-            return {}
-        if any(
-            stats.ttest_ind(arm, logged, equal_var=False, alternative="greater").pvalue > STRICT_LEVEL for arm in arms
-        ):
-            return {}
-        return {
-            "unlike populations": "Every arm of the trial does better than the log. Either the expert is worse than "
-            "any one action for everyone, or the trial's cases differ from the log's, and then the gain is false."
-        }
+    def doubts(self, data: Dataset, strengths: Strengths, matter: Array) -> list[Doubt]:
+        return [*_unlike_populations(data), *_unbalanced_arms(data)]
+
+    def overlap_doubts(self, data: Dataset, overlap: Overlap, actions: Array) -> list[Doubt]:
+        """The draws try what the expert would not."""
+        return []
+
+    def balance(self, data: Dataset) -> list[Imbalance]:
+        return imbalances(data)

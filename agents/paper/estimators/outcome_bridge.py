@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -12,12 +11,15 @@ from agents.identification.proxies.balancing import BalancingScorer
 from agents.identification.proxies.model import ProxyModel
 from agents.identification.proxies.requirements import memoryless_problem
 from agents.identification.scores import Scores
-from agents.paper.bridges.per_action import ActionBridges
+from agents.paper.bridges.per_action import ActionBridges, resolve_parts
 
 
-def with_outcome_bridge(scores: Scores, bridge: Any, rng: np.random.Generator) -> Scores:
+def with_outcome_bridge(scores: Scores, bridge: object, rng: np.random.Generator) -> Scores:
     """The same folds and weights, with a user's bridge, fitted for each action, as q."""
     data = scores.data
+    if not isinstance(scores.folds[0].model, ProxyModel) or data.weight is not None:
+        raise ValueError("a bridge of your own goes only with proxies, and without sampling weights")
+    bridge = resolve_parts(bridge, None, data)[0]
     folds = []
     X, instruments = memoryless_problem(data, np.arange(len(data)))
     for fold in scores.folds:

@@ -49,15 +49,6 @@ LEAST_UPTAKE = 0.03  # The model divides by p (1 - p).
 SHAPE_RANGE = (0.3, 3.0)  # How far the instrument's strength may vary with the state, as a multiple of its mean.
 
 
-def instrument_obstacle(data: Dataset) -> str | None:
-    if data.n_actions != 2:
-        return (
-            f"an instrument identifies overrides between two actions, and there are {data.n_actions}: keep two, or use "
-            "proxies, a mediator, or randomised rows with the advice recorded"
-        )
-    return None
-
-
 def with_leniency(data: Dataset) -> Dataset:
     """Many instruments, such as judges, as one: the shift that they predict for each row from all the other groups.
 

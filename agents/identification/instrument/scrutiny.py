@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy import stats
 
 from agents.core.folds import clusters
 from agents.core.inputs import Rows
-from agents.identification.checks import LEAST_ROWS, Check, Scrutiny, equations, summed, tested_rows
-from agents.identification.instrument import with_leniency
+from agents.identification.checks import (
+    LEAST_ROWS,
+    Check,
+    Relevance,
+    Scrutiny,
+    Strengths,
+    equations,
+    summed,
+    tested_rows,
+)
+from agents.identification.doubt import Doubt
+from agents.identification.instrument.model import with_leniency
 from agents.regression.indicators import spelled_out
 from agents.regression.ridge import residuals_after
 from agents.regression.sample import sample_of
-from agents.regression.strength import Strength, controls_for, features_of, proxy_strength
+from agents.regression.strength import controls_for, features_of, proxy_strength
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
@@ -73,8 +81,9 @@ def _even_pull(data: Dataset) -> Check | None:
 class InstrumentScrutiny(Scrutiny):
     tests = (_spare_instruments, _even_pull)
     weakness = "weak instrument: it barely moves the expert"
+    relevance = Relevance("Instrument strength", "How well the instrument predicts the action")
 
-    def strengths(self, data: Dataset) -> dict[Any, Strength]:
+    def strengths(self, data: Dataset) -> Strengths:
         data = with_leniency(spelled_out(data))
         taken = data.action[:, None] * 1.0
         sample = sample_of(data, data.starts)
@@ -83,10 +92,11 @@ class InstrumentScrutiny(Scrutiny):
     def weak_actions(self, data: Dataset) -> Array:
         return np.full(data.n_actions, self.strengths(data)["instrument"].weak)
 
-    def doubts(self, data: Dataset, strengths: dict[Any, Strength], matter: Array) -> dict[str, str]:
+    def doubts(self, data: Dataset, strengths: Strengths, matter: Array) -> list[Doubt]:
         if not (found := strengths["instrument"]).weak:
-            return {}
-        return {
-            "weak instrument": f"The instrument barely moves the expert (F = {found.f_statistic:.1f}). The "
-            "intervals allow for that, but a slight direct effect of the instrument would swamp the estimate."
-        }
+            return []
+        text = (
+            f"The instrument barely moves the expert (F = {found.f_statistic:.1f}). The intervals allow for that, but "
+            "a slight direct effect of the instrument would swamp the estimate."
+        )
+        return [Doubt("weak instrument", text)]

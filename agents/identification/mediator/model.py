@@ -16,28 +16,23 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from agents.core.chunks import in_parts
 from agents.core.errors import NotApplicable
-from agents.core.inputs import Rows, dummies
+from agents.core.inputs import Rows
 from agents.core.rare_actions import supported
 from agents.core.saving import saveable
-from agents.identification.checks import Check, Scrutiny, equations, summed, tested_rows
 from agents.identification.propensity import MIN_CHANCE, Propensity
 from agents.identification.scores import Choices, Model, Scorer
 from agents.regression.cells import cell_sums, is_discrete, number_cells
-from agents.regression.indicators import spelled_out
 from agents.regression.residuals import as_columns, hermite
-from agents.regression.ridge import column_space
 from agents.regression.sample import sample_of, subsample
 from agents.regression.sparse.chances import Chances
 from agents.regression.sparse.column_basis import Factors, Kind, Line
 from agents.regression.sparse.views import View, starting_pool
 from agents.regression.sparse_q import Gains, SparseQ
-from agents.regression.strength import Strength, features_of, proxy_strength
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
@@ -45,28 +40,6 @@ MAX_RATIO = 50.0  # A value of M that is this much likelier under a than under c
 MAX_UNREACHED = 0.1  # Of an action's rows. Past it, its effect under that advice would be extrapolated.
 WAVES = (1.5, 2.25, 3.0)  # Radians to a standard deviation. Powers alone miss an effect that rises and falls.
 MAX_WAVED = 2  # Columns. Each wave costs a regression.
-
-
-def _clean_mediator(data: Dataset) -> Check | None:
-    """W and an instrument come before the action, so given the action they may not predict the mediator."""
-    earlier = np.hstack([data.w, data.instrument])
-    rows = tested_rows(data)
-    if not earlier.size:
-        return None
-    given = np.hstack([dummies(data.action, data.n_actions), data.observation, data.z])[rows]
-    mediator = features_of(data.mediator[rows])
-    spread = column_space(mediator - mediator.mean(axis=0), 1.0).T[:5]
-    parts = [equations(data, rows, given, y, mediator[:, :0], features_of(earlier[rows])) for y in spread]
-    failure = "Given the action, the mediator still goes with an earlier sign of what is hidden"
-    return summed("refuted mediator", "Nothing hidden bears on the mediator", failure, parts)
-
-
-class MediatorScrutiny(Scrutiny):
-    tests = (_clean_mediator,)
-
-    def strengths(self, data: Dataset) -> dict[Any, Strength]:
-        given = Rows.of(spelled_out(data)).columns
-        return {"mediator": proxy_strength(data.mediator, dummies(data.action, data.n_actions), given)}
 
 
 @saveable

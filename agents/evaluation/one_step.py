@@ -1,0 +1,96 @@
+"""The scores of one step. One model for each fold serves them, and every learner that can read it.
+
+See "Intervals and the verdict" in docs/method.md.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from agents.core.errors import NotApplicable
+from agents.core.imputation import has_gaps
+from agents.core.memo import memoised
+from agents.evaluation.gaps import complete_rows_doubts, with_imputation
+from agents.evaluation.options import Options, Refit
+from agents.evaluation.probing import inputs_read
+from agents.evaluation.saved import Likeness
+from agents.evaluation.valuation import CrossFit, Entries, Valuation
+from agents.evaluation.valuing import Valuer
+from agents.identification.scores import Choices, Scores, repeats_for
+from agents.identification.way import Way
+from agents.paper.estimators.outcome_bridge import with_outcome_bridge
+from confounded_envs import Dataset
+from confounded_envs.support import progress
+
+FOLDS = 5
+
+
+def value_one_step(entries: Entries, raw: Dataset, way: Way, options: Options) -> Valuation:
+    """``raw`` is the way's part of the log, not yet prepared."""
+    if raw.probability is not None:
+        raise NotApplicable("bounds on a value take a sample, and this Dataset holds exact frequencies")
+    rng = np.random.default_rng(options.seed)
+    data = way.prepared(raw)
+    valuer, policies, choices = _cross_fit(entries, data, way, options, rng)
+
+    entry = entries["policy"]
+    refitted = isinstance(entry, Refit)
+    own = valuer.scored(choices["policy"])
+    likeness = None
+    if isinstance(entry, Refit) and entry.saved is not None:
+        likeness = Likeness.of(Choices.of(entry.saved, data), choices["policy"], own, valuer)
+        own = likeness.widened(own)
+        if likeness.replaces(valuer.draws.mean(own.less(valuer.following).lower)):
+            refitted = False
+            own = likeness.scored
+            choices["policy"] = [likeness.choices] * len(valuer.scores.folds)
+
+    gains = own.less(valuer.following)
+    doubts = []
+    if has_gaps(raw):
+        if options.bridge is None and gains.lower.any():
+            valuer = replace(valuer, uncertainty=with_imputation(valuer, choices["policy"], gains, way, raw, rng))
+        doubts += complete_rows_doubts(valuer, choices["policy"], gains, way, raw)
+    if likeness:
+        doubts += likeness.doubts(valuer.uncertainty.gain(gains))
+    return Valuation(
+        data=data,
+        way=way,
+        method=way.method,
+        refitted=refitted,
+        policy=own,
+        behavior=valuer.following,
+        common=valuer.scored(choices["common"]) if "common" in choices else None,
+        uncertainty=valuer.uncertainty,
+        chosen=valuer.held_out([each.logged for each in choices["policy"]]),
+        scrutiny=way.scrutiny,
+        checks=way.scrutiny.checks(raw),
+        strength=way.scrutiny.strengths(data),
+        doubts=doubts,
+        cross_fit=CrossFit(valuer, policies, choices),
+    )
+
+
+def _cross_fit(entries: Entries, data: Dataset, way: Way, options: Options, rng: np.random.Generator) -> CrossFit:
+    refits = {name: each for name, each in entries.items() if isinstance(each, Refit)}
+    given = {name: each for name, each in entries.items() if not isinstance(each, Refit)}
+    for policy in given.values():
+        inputs_read(policy, data)  # It refuses one that answers at random.
+    share_models = all(each.shares == way.method for each in refits.values())
+    is_cheap = options.folds is None and options.bridge is None and share_models
+    scores = Scores.cross_fit(way.fit, data, options.folds or FOLDS, repeats_for(data) if is_cheap else 1, rng)
+    if options.bridge is not None:
+        scores = with_outcome_bridge(scores, options.bridge, rng)
+
+    policies = {name: [policy] * len(scores.folds) for name, policy in given.items()}
+    choices = {name: [Choices.of(policy, data)] * len(scores.folds) for name, policy in given.items()}
+    if not refits:
+        scores = way.scores_for(choices["policy"][0], scores)
+    learned = [(fold.held_out, memoised(fold.model, "gains", "mean_gains")) for fold in scores.folds]
+    for name, refit in refits.items():
+        progress(f"scoring: {name}")
+        policies[name] = [refit(data.select(~held_out), way.method, model) for held_out, model in learned]
+        choices[name] = [Choices.of(policy, data) for policy in policies[name]]
+    return CrossFit(Valuer.of(scores, options.level, options.costs), policies, choices)

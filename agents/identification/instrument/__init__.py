@@ -1,0 +1,1 @@
+"""Identification by an instrument."""

@@ -1,0 +1,67 @@
+"""What the proxies Z and W identify, and what they need. See "Proxies" in docs/method.md."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from agents.identification.checks import Scrutiny
+from agents.identification.proxies.balancing import BalancingScorer
+from agents.identification.proxies.bridge import SharedBridge
+from agents.identification.proxies.model import ProxyModel
+from agents.identification.proxies.scrutiny import ProxyScrutiny
+from agents.identification.scores import Choices, Scores
+from agents.identification.way import Way
+from agents.regression.cells import is_discrete
+from confounded_envs import Dataset
+from confounded_envs.support import cell_index
+
+
+class ProxyWay(Way):
+    method = "doubly_robust"
+    name = "proxies"
+    scrutiny = ProxyScrutiny()
+    covers_steps = True
+
+    def has_roles(self, data: Dataset) -> bool:
+        return bool(data.z.size and data.w.size)
+
+    def fit(self, data: Dataset, rng: np.random.Generator) -> ProxyModel:
+        return ProxyModel(SharedBridge.fit(data, rng))
+
+    def assumptions(self, data: Dataset) -> list[str]:
+        found = [
+            "Z affects the reward only through the hidden state, the recorded state and the action.",
+            "W is affected by neither the action, the recommendation nor Z, given the hidden and the recorded state.",
+            "The proxies reflect everything hidden that drives both the expert and the reward.",
+            *super().assumptions(data),
+        ]
+        levels = [int(cell_index(proxy).max()) + 1 for proxy in (data.z, data.w) if proxy.size and is_discrete(proxy)]
+        if not levels:
+            return found
+        limit = f"What is hidden has at most {min(levels)} levels: a proxy with so few values can stand for no more."
+        return [limit, *found]
+
+    def _obstacle_in_rows(self, data: Dataset) -> str | None:
+        """The advice need not have been followed."""
+        if data.lengths.max() == 1:
+            return self._too_few_rows(data)
+        if not data.advised.all():
+            return "over several steps, the recommendation must be recorded on the randomised rows too"
+        return None
+
+    def scrutiny_under(self, estimators: Scrutiny) -> Scrutiny:
+        """Each estimator asks something else of the proxies."""
+        return estimators
+
+    def leak_slopes(self, scores: Scores, policies: Sequence[Choices]) -> dict[str, float]:
+        """No policy changes Z, so its effect would reach the estimate only through the weights on the residuals."""
+        data = scores.data
+        weights = []
+        for fold, policy in zip(scores.folds, policies, strict=True):
+            assert isinstance(fold.scorer, BalancingScorer)
+            weights.append(fold.scorer.weights(policy))
+        z = (data.z - data.z.mean(axis=0)) / np.maximum(data.z.std(axis=0), 1e-300)
+        slopes = np.average(scores.gather(weights)[:, None] * z, axis=0, weights=data.weight)
+        return dict(zip(data.schema.features("z"), slopes.tolist(), strict=True))
