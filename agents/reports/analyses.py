@@ -114,10 +114,10 @@ class Analyses:
 
         found = []
         for fold, policy in zip(self.scores.folds, self.refits, strict=True):
-            shared = isinstance(policy, Decision) and policy.rule.reads_advice
-            costs = self.valuer.costs or Costs.of(data.schema.labels, None, 0.0)
-            own = policy if shared else Decision(GainRule.fit(fold.model, data.select(~fold.held_out), costs))
-            found.append(ByAdvice(partial(alternatives, own), data.recommendation))
+            if not (isinstance(policy, Decision) and policy.rule.reads_advice):
+                costs = self.valuer.costs or Costs.of(data.schema.labels, None, 0.0)
+                policy = Decision(GainRule.fit(fold.model, data.select(~fold.held_out), costs))
+            found.append(ByAdvice(partial(alternatives, policy), data.recommendation))
         return found
 
     def budget_curve(self) -> dict[float, Interval]:

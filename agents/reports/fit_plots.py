@@ -115,7 +115,8 @@ def strength_plot(strength: Strengths) -> Figure:
 
 def overlap_plot(found: Findings) -> Figure:
     figure, axes = new_axes(height=2.6)
-    lines = [axes.hist(chances, np.linspace(0, 1, 41), histtype="step")[2][0] for chances in found.propensities.T[:10]]
+    counts = [np.histogram(chances, 40, (0, 1)) for chances in found.propensities.T[:10]]
+    lines = [axes.stairs(*each) for each in counts]
     axes.legend(lines, [f" {label}"[:24] for label in found.rare_share][:10], frameon=False, ncols=1 + len(lines) // 4)
     axes.set(xlabel="chance of the action, given the recorded columns", ylabel="held-out rows")
     return figure

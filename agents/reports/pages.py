@@ -43,7 +43,9 @@ class Table:
         grid = rich.table.Table.grid(padding=(0, 2))
         for place in range(len(header)):
             grid.add_column(justify="left" if place < self.left else "right")
-        for row in (header, [Rule(characters="-")] * len(header), *rows):
+        grid.add_row(*header)
+        grid.add_row(*[Rule(characters="-")] * len(header))
+        for row in rows:
             grid.add_row(*row)
         lines = Console(width=NEVER_WRAPS, legacy_windows=False).render_lines(grid, pad=False)
         return "\n".join("".join(part.text for part in line).rstrip() for line in lines)

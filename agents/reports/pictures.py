@@ -18,7 +18,8 @@ def data_address(figure: Figure) -> str:
     """A PNG. Where our font lacks a label's letters, it lies in an SVG, and the browser draws that label over it."""
     figure.set_dpi(DPI)
     _style(figure)
-    foreign = {text: text.get_text() for text in figure.findobj(Text) if _drawable(text) != text.get_text()}
+    shown = [text for text in figure.findobj(Text) if text.get_visible()]
+    foreign = {text: text.get_text() for text in shown if _drawable(text) != text.get_text()}
     _leave_room(figure, list(foreign))
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=DPI)

@@ -45,7 +45,7 @@ def test_a_paired_difference_cancels_shared_noise():
     ("name", "method"),
     [("Toy", "doubly_robust"), ("Toy", "plug_in"), ("TabularPOMDP", "q_bridge"), ("TabularPOMDP", "v_bridge")],
 )
-@pytest.mark.long
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_over_datasets(name, method):
     env = make(name, epsilon=0.7) if name == "Toy" else make(name, **STICKY)
 

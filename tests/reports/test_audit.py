@@ -34,7 +34,7 @@ def test_a_fragile_pair_finds_a_true_gain(switches):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("part", [pytest.param(0, marks=pytest.mark.long), 1])
+@pytest.mark.parametrize("part", [0, 1])
 def test_a_part_of_the_audit(part):
     """At the rates that are promised, each of these bounds would be passed less than once in 50."""
     settings = covering(np.random.default_rng(0))[part:20:2]

@@ -130,11 +130,3 @@ def test_two_rows_of_a_third_action_change_no_verdict():
     frame = clinic(800)
     frame.loc[:1, "arm"] = "surgery"
     assert diagnosed(frame).verdict == "gain"
-
-
-@pytest.mark.slow
-def test_a_copied_proxy_is_named_and_forbids_a_verdict():
-    frame = clinic(400).assign(score=lambda rows: 32 + 1.8 * rows.lab)
-    with pytest.warns(ce.DataWarning, match="'score' in Z is a copy of 'lab'"):
-        found = diagnosed(frame)
-    assert (found.verdict, next(iter(found.warnings))) == ("no evidence of a gain", "copied proxy")

@@ -1,0 +1,114 @@
+"""A doubt that the estimate is biased withdraws a gain, and a loss is not lost."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import clinic, read
+
+import agents
+import confounded_envs as ce
+
+pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
+NO_EVIDENCE = "no evidence of a gain"
+
+
+def trial(effect, rows=600, seed=0):
+    """The expert always advises 0, and the drawn action 1 adds ``effect``."""
+    rng = np.random.default_rng(seed)
+    state, noise = rng.normal(size=(2, rows))
+    action = rng.integers(2, size=rows)
+    return pd.DataFrame(
+        {"x": state, "advice": 0, "a": action, "y": effect * action + noise, "harm": action + noise / 3}
+    )
+
+
+def as_trial(table, **roles):
+    usual = {"state": "x", "action": "a", "recommendation": "advice", "reward": "y", "randomized": True}
+    return ce.Dataset.from_table(table, **usual | roles)
+
+
+@pytest.fixture(scope="module")
+def treats():
+    return agents.SuperAgent().fit(as_trial(trial(1)))
+
+
+@pytest.mark.parametrize(("effect", "verdict"), [(1, NO_EVIDENCE), (-1, "loss")])
+def test_a_harmed_guard_withdraws_a_gain_and_leaves_a_loss(treats, effect, verdict):
+    found = agents.diagnose(treats, as_trial(trial(effect, seed=1), guard="harm:lower:0.1"))
+    assert found.verdict == verdict
+    assert found.to_dict()["answer"][0].startswith("Do not use")
+
+
+def test_a_loss_is_said_where_a_trial_had_no_adviser():
+    agent = agents.SuperAgent().fit(as_trial(trial(1), recommendation=None))
+    found = agents.diagnose(agent, as_trial(trial(-1, seed=1), recommendation=None))
+    assert found.verdict == "loss"
+    assert found.to_dict()["answer"][0].startswith("Evidence of a loss")
+
+
+def test_a_value_on_the_rows_that_chose_the_policy_is_not_trusted(treats):
+    assert "not refitted" in agents.estimate_value(treats, as_trial(trial(1)), refit=False).caveats[0]
+    assert agents.estimate_value(treats, as_trial(trial(1, seed=1)), refit=False).trusted
+
+
+def test_another_outcome_of_the_same_cases_gives_no_verdict(treats):
+    found = agents.diagnose(treats, as_trial(trial(1).eval("twin = 2 * y"), reward="twin"))
+    assert found.estimate.versus_behavior.low > 0
+    assert (found.verdict, next(iter(found.warnings))) == (NO_EVIDENCE, "in sample")
+
+
+def test_costs_are_not_taken_off_an_outcome_in_other_units():
+    agent = agents.SuperAgent(override_cost=0.1).fit(as_trial(trial(1)))
+    with pytest.raises(ValueError, match="units of 'y', and this outcome is 'harm'"):
+        agents.estimate_value(agent, as_trial(trial(1, seed=1), reward="harm"))
+
+
+def test_a_healthier_trial_beside_a_log_makes_no_gain():
+    """No action does anything, and the trial's cases are better off by 1."""
+    table = trial(0, rows=1600).assign(drawn=np.arange(1600) < 800)
+    table = table.assign(y=table.y + table.drawn, advice=table.a.where(~table.drawn))
+    found = agents.diagnose(agents.SuperAgent().fit(data := as_trial(table, randomized="drawn")), data)
+    assert found.estimate.versus_behavior.low > 0
+    assert (found.verdict, next(iter(found.warnings))) == (NO_EVIDENCE, "unlike populations")
+
+
+def test_arms_that_the_stated_chances_cannot_explain_reach_the_estimate():
+    table = trial(0).assign(p=0.5)
+    estimate = agents.estimate_value(lambda history: 1, as_trial(table.assign(x=table.x + table.a), propensity="p"))
+    assert "not drawn as stated" in " ".join(estimate.caveats)
+
+
+def test_a_copied_proxy_keeps_the_advice_and_gives_no_verdict():
+    table = clinic(400).assign(score=lambda rows: 32 + 1.8 * rows.lab)
+    with pytest.warns(ce.DataWarning, match="'score' in Z is a copy of 'lab'"):
+        agent = agents.SuperAgent().fit(read(table))
+    assert (agent.predict(table) == table.arm).all()
+    found = agents.diagnose(agent, read(table))
+    assert (found.verdict, next(iter(found.warnings))) == (NO_EVIDENCE, "copied proxy")
+    assert "independent errors" in str(found)
+
+
+@pytest.mark.slow
+def test_a_gain_that_another_way_denies_is_withdrawn():
+    """The action works only through the mediator, and does nothing. Z adds to the reward, which fools the proxies."""
+    rng = np.random.default_rng(0)
+    u, x, z_noise, w_noise, a_noise, m_noise, noise = rng.normal(size=(7, 3000))
+    action = (u + z_noise + a_noise > 0) * 1
+    table = pd.DataFrame({"x": x, "z": u + z_noise, "w": u + w_noise / 2, "a": action, "m": action + m_noise})
+    roles = {"state": "x", "action": "a", "reward": "y", "z": "z", "w": "w", "mediator": "m"}
+    data = ce.Dataset.from_table(table.assign(y=u + 2 * z_noise + noise / 2), **roles)
+    found = agents.diagnose(agents.SuperAgent().fit(data), data)
+    assert found.estimate.versus_behavior.low > 0
+    assert (found.verdict, next(iter(found.warnings))) == (NO_EVIDENCE, "ways disagree")
+
+
+def test_a_bug_in_a_valuation_is_not_reported_as_a_fact_about_the_log():
+    class Broken(agents.SuperAgent):
+        def fit(self, data):
+            if len(data) < 600:
+                raise ValueError("shapes do not match")
+            return super().fit(data)
+
+    data = as_trial(trial(1))
+    with pytest.raises(ValueError, match="shapes do not match"):
+        agents.diagnose(Broken().fit(data), data)
