@@ -12,7 +12,9 @@ from click.testing import CliRunner
 
 import agents
 import confounded_envs as ce
+from agents.agent.base import Agent
 from agents.cli import main
+from agents.core.errors import NotApplicable
 from audit.design import Setting
 from audit.problems import arguments_of, problem, roles_of
 
@@ -43,7 +45,7 @@ def analysed(setting: Setting, has_gain: bool, seed: int, rows: int = ROWS) -> R
     with tempfile.TemporaryDirectory() as folder:
         try:
             estimate = (_own_rule if is_own else route)(setting, table, later, Path(folder))
-        except ValueError as error:
+        except NotApplicable as error:
             return Result(np.nan, doubt=f"refused: {error}")
         truth, error = _true_gain(None if is_own else agents.load(Path(folder, "policy")), setting, size, rng)
     gain = estimate["versus_behavior"]
@@ -54,16 +56,20 @@ def analysed(setting: Setting, has_gain: bool, seed: int, rows: int = ROWS) -> R
     return Result(truth, gain["low"], gain["high"], covers, not caveats, refuted, next(iter(caveats), ""))
 
 
-def _true_gain(agent: Any, setting: Setting, size: float, rng: np.random.Generator) -> tuple[float, float]:
+def _true_gain(agent: Agent | None, setting: Setting, size: float, rng: np.random.Generator) -> tuple[float, float]:
     """With its standard error. A step does not bear on the next, so an episode's gain is the sum of its steps'."""
     table, means, advice = problem(setting, size, TRUE_ROWS, rng, is_sampled=False)
-    chosen = _proposed(table.x2, advice) if agent is None else agent.predict(table.assign(advice=advice)).astype(int)
+    if agent is None:
+        chosen = _proposed(table.x2.to_numpy(), advice)
+    else:
+        agent.verdict_ = None  # The estimate is of what the policy would do, whatever the verdict.
+        chosen = agent.predict(table.assign(advice=advice)).astype(int)
     each = np.arange(len(table))
     gains = means[each, chosen] - means[each, advice] - getattr(agent, "override_cost", 0) * (chosen != advice)
     return setting["horizon"] * gains.mean(), setting["horizon"] * gains.std() / np.sqrt(len(gains))
 
 
-def _proposed(x2: Any, advice: np.ndarray) -> np.ndarray:
+def _proposed(x2: np.ndarray, advice: np.ndarray) -> np.ndarray:
     """A learned policy seldom overrides where nothing can be gained. This one does, and is always allowed."""
     return np.where(x2 < 0, 0, advice)
 
@@ -101,20 +107,20 @@ def _by_command(setting: Setting, table: pd.DataFrame, later: pd.DataFrame, fold
     return _estimate(_superrl("value", folder / "policy", log))
 
 
-def _flag(name: str, value: Any) -> str:
+def _flag(name: str, value: object) -> str:
     if isinstance(value, dict):
         value = [f"{key}={each}" for key, each in value.items()]
     return f"--{name.replace('_', '-')}={','.join(value) if isinstance(value, list) else value}"
 
 
-def _superrl(*arguments: Any) -> dict[str, Any]:
+def _superrl(*arguments: object) -> dict[str, Any]:
     result = CliRunner().invoke(main, [*map(str, arguments), "--json"], catch_exceptions=False)
     if result.exit_code:
-        raise ValueError(result.stderr.splitlines()[-1])
+        raise NotApplicable(result.stderr.splitlines()[-1])
     return json.loads(result.stdout)
 
 
 def _estimate(report: dict[str, Any]) -> dict[str, Any]:
     if report["estimate"] is None:
-        raise ValueError(report["warnings"]["estimate"])
+        raise NotApplicable(report["warnings"]["estimate"])
     return report["estimate"]

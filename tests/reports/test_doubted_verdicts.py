@@ -17,9 +17,8 @@ def trial(effect, rows=600, seed=0):
     rng = np.random.default_rng(seed)
     state, noise = rng.normal(size=(2, rows))
     action = rng.integers(2, size=rows)
-    return pd.DataFrame(
-        {"x": state, "advice": 0, "a": action, "y": effect * action + noise, "harm": action + noise / 3}
-    )
+    outcomes = {"y": effect * action + noise, "harm": action + noise / 3}
+    return pd.DataFrame({"x": state, "advice": 0, "a": action, **outcomes})
 
 
 def as_trial(table, **roles):
@@ -88,15 +87,14 @@ def test_a_copied_proxy_keeps_the_advice_and_gives_no_verdict():
     assert "independent errors" in str(found)
 
 
-@pytest.mark.slow
 def test_a_gain_that_another_way_denies_is_withdrawn():
-    """The action works only through the mediator, and does nothing. Z adds to the reward, which fools the proxies."""
+    """The action does nothing to the reward. It adds to W, which fools the proxies, and not the mediator."""
     rng = np.random.default_rng(0)
     u, x, z_noise, w_noise, a_noise, m_noise, noise = rng.normal(size=(7, 3000))
-    action = (u + z_noise + a_noise > 0) * 1
+    action = (u + 2 * a_noise > 0) * 1
     table = pd.DataFrame({"x": x, "z": u + z_noise, "w": u + w_noise / 2, "a": action, "m": action + m_noise})
     roles = {"state": "x", "action": "a", "reward": "y", "z": "z", "w": "w", "mediator": "m"}
-    data = ce.Dataset.from_table(table.assign(y=u + 2 * z_noise + noise / 2), **roles)
+    data = ce.Dataset.from_table(table.assign(w=table.w + action, y=u + noise / 2), **roles)
     found = agents.diagnose(agents.SuperAgent().fit(data), data)
     assert found.estimate.versus_behavior.low > 0
     assert (found.verdict, next(iter(found.warnings))) == (NO_EVIDENCE, "ways disagree")
