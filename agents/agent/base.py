@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
 
-from agents.agent.drawing import arms_of, chances_for, order_of
+from agents.agent.drawing import drawn_records
+from agents.agent.identity import identity_of
+from agents.agent.withholding import NO_ADVICE, NO_EVIDENCE, handed_out, refuse_rejected, with_far_cases
 from agents.core.costs import Costs
 from agents.core.fingerprints import Fingerprint, row_uniforms
 from agents.core.folds import resampled
@@ -17,7 +19,7 @@ from agents.core.imputation import completed
 from agents.core.incumbent import as_read, lacks_adviser, with_incumbent
 from agents.core.inputs import Rows, dummies
 from agents.core.ranges import Ranges
-from agents.core.record import COLUMN, UNDRAWN, Record, digest, records_in
+from agents.core.record import COLUMN, UNDRAWN
 from agents.core.saving import obstacle_to_saving, write_policy
 from agents.core.tree import Tree
 from agents.evaluation.appraisal import appraise
@@ -25,7 +27,19 @@ from agents.evaluation.options import Options, Refit
 from agents.identification.catalogue import Way
 from agents.regression.baseline import Baseline
 from confounded_envs import Dataset, History
-from confounded_envs.support import Array, PathLike, check_int, check_range, counted, draw, long_job, one_hot, warn
+from confounded_envs.support import (
+    Array,
+    PathLike,
+    check_flag,
+    check_int,
+    check_range,
+    counted,
+    draw,
+    long_job,
+    one_hot,
+    quietly,
+    warn,
+)
 from confounded_envs.tables.build_inputs import Inputs, import_inputs
 from confounded_envs.tables.stages import STAGE
 from confounded_envs.tables.table import Table
@@ -38,6 +52,9 @@ class Agent(BaseEstimator):
         schema_: the columns and action labels of the training data.
         n_actions_, horizon_: its number of actions and the most steps in an episode.
         predicted_gain_: its held-out gain over the expert on its log, where that is known. A pilot is compared with it.
+        verdict_: what ``superrl fit`` found: ``"gain"``, ``"no evidence of a gain"``, ``"loss"`` or ``"harmed guard"``.
+            :meth:`predict` obeys it. It is ``None`` after any other fit.
+        identity_: what names this very fit in a pilot's records.
     """
 
     seed: int | None = 0
@@ -45,6 +62,9 @@ class Agent(BaseEstimator):
     use_z: bool = True
     ranges_: Ranges | None = None
     predicted_gain_: float | None = None
+    verdict_: str | None = None
+    identity_ = ""
+    had_adviser_ = True
     baseline_: Baseline | None = None
     #: The action that stands for the advice, if its trial had no adviser.
     incumbent_: int | None = None
@@ -106,7 +126,8 @@ class Agent(BaseEstimator):
             if hasattr(part := getattr(self, name, None), "fit") and (cause := obstacle_to_saving(part)):
                 warn(f"a policy that uses this {name} can be fitted, but not saved: {cause}")
         data = as_read(data)
-        self.__dict__.pop("schema_", None)
+        for name in ("schema_", "fingerprint_", "identity_", "verdict_"):
+            vars(self).pop(name, None)
         self.predicted_gain_ = None
         self.n_actions_ = data.n_actions
         self.horizon_ = data.horizon
@@ -120,15 +141,19 @@ class Agent(BaseEstimator):
         self.open_ended_ = data.open_ended
         self.draws_by_row_ = True
         self.baseline_ = Baseline.fit(with_incumbent(data), self.use_z) if data.lengths.max() == 1 else None
-        self.fingerprint_ = Fingerprint.of(data)
+        self.had_adviser_ = bool(data.advised.any())
         self.schema_ = data.schema
         self.widths_ = data.observation.shape[1], data.z.shape[1]
+        self.identity_ = identity_of(self)
+        self.fingerprint_ = Fingerprint.of(data)
         return self
 
     def act(self, history: History) -> Array:
         """An action for each episode of a :class:`~confounded_envs.History`, or a row of probabilities.
 
         In a task with no limit, past the longest logged episode, it follows the advice or else keeps to its last step.
+        A policy that reads the advice also follows it at a first step that lies far outside its log. No verdict
+        holds it back here, so that it can be valued and rolled out.
         """
         self._check_fitted()
         name = type(self).__name__
@@ -157,27 +182,51 @@ class Agent(BaseEstimator):
         advice = history.recommendation
         if self._reads_advice and ((advice < 0) | (advice >= self.n_actions_)).any():
             raise ValueError(f"a recommendation is not one of the {self.n_actions_} actions that this {name} knows")
-        return _within(self._act(history), history)
+        return _within(self._unless_far(self._act(history), history), history)
 
-    def predict(self, table: Any, **options: Any) -> Array:
+    def _unless_far(self, answer: Array, history: History) -> Array:
+        """Later steps are left alone: a policy that does better than its log reaches states that the log did not."""
+        if history.t or self.ranges_ is None or not (self._reads_advice or self.incumbent_ is not None):
+            return answer
+        far = self.ranges_.outside(self._features(history)).any(axis=1)
+        if answer.ndim == 1:
+            return np.where(far, history.recommendation, answer)
+        return np.where(far[:, None], one_hot(history.recommendation, self.n_actions_), answer)
+
+    def _features(self, seen: History | Dataset) -> Array:
+        return np.hstack([seen.observation, seen.z]) if self.use_z else seen.observation
+
+    def predict(self, table: object, *, unproven: bool = False, **options: Any) -> Array:
         """An action for each row of a DataFrame, a file or a Dataset, in the user's labels and the table's order.
 
         It needs only the columns that the policy reads: no W and no reward. The recommendation comes from its own
         column, or else from the action column. A sequential table must hold each episode from its first step.
         A wide one gives (cases, stages), with ``None`` for a stage that a case has not reached.
-        ``options`` are those of ``Dataset.from_table`` for reading a file, ``missing``, and ``recommendation`` to name
-        another column of advice.
+
+        A case unlike any in the log keeps the advice, and is refused if it has none. So is every case, if the
+        policy's ``verdict_`` found no evidence of a gain. After a loss or a harmed guard, the policy is refused.
+
+        Args:
+            unproven: override even with no evidence of a gain, as after a pilot that says to adopt.
+            options: those of ``Dataset.from_table`` for reading a file, ``missing``, and ``recommendation`` to name
+                another column of advice.
         """
+        check_flag("unproven", unproven)
         inputs = self._inputs_of(table, options)
-        return inputs.by_case(np.array(self.schema_.labels)[self._actions(inputs)])
+        actions = self._actions(inputs)
+        is_unproven = self.verdict_ == NO_EVIDENCE and not unproven
+        if is_unproven or inputs.unfamiliar.any():
+            actions = handed_out(actions, self._advice(table, inputs, options), inputs, is_unproven)
+        return inputs.by_case(np.array(self.schema_.labels)[actions])
 
     def pilot(
-        self, table: Any, share: float = 0.5, seed: int | None = None, *, id: str | None = None, **options: Any
+        self, table: object, share: float = 0.5, seed: int | None = None, *, id: str | None = None, **options: Any
     ) -> pd.DataFrame:
         """Draw between the policy and the advice, where they differ. The other arguments are those of ``predict``.
 
         It returns, for each row, the ``action`` to take, whether it was ``drawn``, its ``propensity``, and the
         ``pilot_record`` that :func:`read_pilot` reads. A row that already has a record keeps it.
+        A policy with no evidence of a gain may be piloted. A case unlike any in its log is not drawn.
 
         Args:
             share: the chance of the policy's action in a draw.
@@ -188,22 +237,13 @@ class Agent(BaseEstimator):
         check_range("share", share, 0.01, 0.99)
         if seed is not None:
             check_int("seed", seed, 0)
-        inputs = data, order, rows = self._inputs_of(table, options, needs_advice=self.incumbent_ is None)
-        if rows.matches(STAGE):
+        inputs = self._inputs_of(table, options, needs_advice=self.incumbent_ is None)
+        if inputs.table.matches(STAGE):
             raise ValueError("a pilot takes a table with a row for each decision, and this one is wide")
-        back = np.argsort(order)
-        advice = data.recommendation[back]
-        proposed = self._actions(inputs)
-        drawn = proposed != advice
-        if data.allowed is not None:
-            drawn &= data.allowed[back, advice]
-        uniforms, cases = chances_for(rows, data.t[back], id, seed)
-        time, places = order_of(table, len(back), seed)
-        forecasts = (self.baseline_(Rows.of(data, back)) if self.baseline_ else np.zeros(len(back))).round(2) + 0.0
-        fields = {"time": time, "place": places, "case": cases, "agent": self._digest, "advice": advice}
-        fields |= {"proposed": proposed, "arm": arms_of(drawn, uniforms, share), "share": float(share)}
-        records = [Record(*row) for row in pd.DataFrame(fields | {"forecast": forecasts}).itertuples(index=False)]
-        records = [old or new for old, new in zip(records_in(rows) or records, records, strict=True)]
+        back = np.argsort(inputs.order)
+        proposed = handed_out(self._actions(inputs), inputs.data.recommendation[back], inputs, is_unproven=False)
+        forecasts = self.baseline_(Rows.of(inputs.data, back)) if self.baseline_ else np.zeros(len(back))
+        records = drawn_records(table, inputs, self.identity_, proposed, forecasts, share, id, seed)
         columns = {
             "action": np.array(self.schema_.labels)[[each.action for each in records]],
             "drawn": [each.arm != UNDRAWN for each in records],
@@ -212,11 +252,9 @@ class Agent(BaseEstimator):
         }
         return pd.DataFrame(columns, table.index if isinstance(table, pd.DataFrame) else None)
 
-    @property
-    def _digest(self) -> str:
-        """Enough to notice that a pilot was drawn by another agent."""
-        limits = [getattr(self, name, None) for name in ("depth", "budget", "confidence", "seed")]
-        return digest(repr((type(self).__name__, self.fingerprint_.total, [x and float(x) for x in limits])), 4)
+    def _own_actions(self, data: Dataset) -> Array:
+        """The number of the action that ``act`` takes in each row, whatever the verdict."""
+        return self._actions(self._read(data, {}))
 
     def _actions(self, inputs: Inputs) -> Array:
         """In the table's order. A row's own cells fix its draw, so that it gets the same alone as in a batch."""
@@ -233,8 +271,24 @@ class Agent(BaseEstimator):
             actions[places] = draw(answer, rng.random(len(answer))) if answer.ndim == 2 else answer
         return actions
 
-    def _inputs_of(self, table: Any, options: dict[str, Any], needs_advice: bool = False) -> Inputs:
-        """What the policy reads of a table."""
+    def _advice(self, table: object, inputs: Inputs, options: dict[str, Any]) -> Array:
+        """In the table's order. A policy that does not read the advice can still keep it, if the table has it."""
+        schema = self.schema_
+        if not (self._reads_advice or self.incumbent_ is not None or isinstance(table, Dataset)):
+            names = (schema.recommendation or schema.action, "recommendation") if self.had_adviser_ else ()
+            if not options.get("recommendation") and not any(map(inputs.table.matches, names)):
+                return np.full(len(inputs.order), NO_ADVICE)
+            with quietly():
+                inputs = self._read(inputs.table, options, needs_advice=True)
+        return np.where(inputs.data.advised, inputs.data.recommendation, NO_ADVICE)[np.argsort(inputs.order)]
+
+    def _inputs_of(self, table: object, options: dict[str, Any], needs_advice: bool = False) -> Inputs:
+        """The cases of a table that it is to be used on. A policy whose verdict bars that is refused."""
+        refuse_rejected(self.verdict_)
+        return self._read(table, options, needs_advice)
+
+    def _read(self, table: object, options: dict[str, Any], needs_advice: bool = False) -> Inputs:
+        """What the policy reads of a table. Its ``unfamiliar`` rows have an unseen value, or a far number."""
         self._check_fitted()
         if isinstance(table, Dataset):
             self.check_compatible(table)
@@ -244,14 +298,14 @@ class Agent(BaseEstimator):
             inputs = import_inputs(table, self.schema_, self.horizon_ > 1, self.use_z, reads_advice, options)
         if self.incumbent_ is not None:
             advice = np.full(len(inputs.order), self.incumbent_)
-            inputs = inputs._replace(data=inputs.data.replace(recommendation=advice))
-        if self.ranges_:
-            names = self.schema_.features("state") + (self.schema_.features("z") if self.use_z else [])
-            self.ranges_.warn_of_strays(inputs.data, names)
-        return inputs
+            inputs = inputs._replace(data=inputs.data.replace(recommendation=advice, advised=True))
+        if self.ranges_ is None:
+            return inputs
+        names = self.schema_.features("state") + self.schema_.features("z")
+        return with_far_cases(inputs, self.ranges_, self._features(inputs.data), names)
 
     def score(self, data: Dataset, y: None = None) -> float:
-        """The estimated value on episodes that it was not fitted on, net of its costs. Higher is better.
+        """The estimated value, net of its costs. Higher is better. No episode scores a policy that was fitted on it.
 
         So scikit-learn's ``cross_val_score`` and ``GridSearchCV`` take an agent and a Dataset.
         """
@@ -259,9 +313,14 @@ class Agent(BaseEstimator):
             raise TypeError(f"score takes a Dataset, not a {type(data).__name__}")
         self.check_compatible(data)
         data = as_read(data)
-        if data.probability is None and self.fingerprint_.overlaps(data):
-            warn("this agent was fitted on some of these episodes, so the score is too high: estimate_value refits it")
-        return appraise({"policy": self}, with_incumbent(data), terms_of(self, data, Options(folds=3))).estimate.value
+        is_seen = data.probability is None and self.fingerprint_.overlaps(data)
+        data = with_incumbent(data)
+        if is_seen:
+            warn(
+                "this agent was fitted on some of these episodes, so the score is that of its refits without each fold"
+            )
+        policy = self._refit(data) if is_seen else self
+        return appraise({"policy": policy}, data, terms_of(self, data, Options(folds=3))).estimate.value
 
     def save(self, path: PathLike) -> None:
         """Write the fitted agent, with its preprocessing. :func:`agents.load` reads it."""
@@ -301,7 +360,7 @@ def _within(answer: Array, history: History) -> Array:
     return answer * allowed + (answer * ~allowed).sum(axis=1, keepdims=True) * one_hot(fallback, count)
 
 
-def terms_of(policy: Any, data: Dataset, options: Options) -> Options:
+def terms_of(policy: object, data: Dataset, options: Options) -> Options:
     """The options, with an agent's own costs and, unless they name a method or a bound, its bound on confounding."""
     settings = policy.get_params(deep=False) if isinstance(policy, Agent) else {}
     costs = Costs.of(data.schema.labels, settings.get("action_costs"), settings.get("override_cost", 0.0))

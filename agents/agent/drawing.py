@@ -8,15 +8,50 @@ import numpy as np
 import pandas as pd
 
 from agents.core.fingerprints import case_keys, keyed_uniforms, row_uniforms
-from agents.core.record import ADVICE, POLICY, UNDRAWN, digest
+from agents.core.record import ADVICE, POLICY, UNDRAWN, Record, digest, records_in
 from confounded_envs.support import Array, warn
+from confounded_envs.tables.build_inputs import Inputs
 from confounded_envs.tables.table import Table
 
 FEW_ROWS = 20
 WHOLE_PILOT = 1000  # Rows. A batch this large evens out its own draws, however alike its cases are.
 
 
-def chances_for(table: Table, t: Array, case_id: str | None, seed: int | None) -> tuple[Array, list[str]]:
+def drawn_records(
+    source: object,
+    inputs: Inputs,
+    identity: str,
+    proposed: Array,
+    forecasts: Array,
+    share: float,
+    case_id: str | None,
+    seed: int | None,
+) -> list[Record]:
+    """For each row of the table, the record that it has, or else a new one. Arrays are in the table's order."""
+    data, order, table = inputs
+    earlier = records_in(table) or [None] * len(order)
+    for row, record in enumerate(earlier):
+        if record and record.identity != identity:
+            raise ValueError(f"another policy drew the case at {table.place(row)}: start a new pilot without it")
+    back = np.argsort(order)
+    advice = data.recommendation[back]
+    drawn = proposed != advice
+    if data.allowed is not None:
+        drawn &= data.allowed[back, advice]
+    uniforms, cases = _uniforms(table, data.t[back], case_id, seed)
+    when, places = _order_of(source, len(order), seed)
+    arms = np.where(drawn, np.where(uniforms < share, POLICY, ADVICE), UNDRAWN)
+    rows = zip(
+        places, cases, *(each.tolist() for each in (advice, proposed, arms, forecasts.round(2) + 0.0)), strict=True
+    )
+    new = (
+        Record(when, place, case, identity, advised, action, arm, float(share), forecast)
+        for place, case, advised, action, arm, forecast in rows
+    )
+    return [old or record for old, record in zip(earlier, new, strict=True)]
+
+
+def _uniforms(table: Table, t: Array, case_id: str | None, seed: int | None) -> tuple[Array, list[str]]:
     """For each row, a uniform number, and a digest that names its case."""
     if case_id is not None:
         keys = case_keys(table, case_id, t)
@@ -37,12 +72,8 @@ def _may_recur(frame: pd.DataFrame) -> bool:
     return len(frame) < FEW_ROWS or bool(frame.astype(str).duplicated().any())
 
 
-def order_of(source: object, rows: int, seed: int | None) -> tuple[int, list[int]]:
+def _order_of(source: object, rows: int, seed: int | None) -> tuple[int, list[int]]:
     """The batch's time, and each row's place. With a seed, a frame's index serves, so that calls repeat."""
     if seed is not None and isinstance(source, pd.DataFrame) and pd.api.types.is_integer_dtype(source.index):
         return 0, source.index.tolist()
     return time.time_ns() // 1000, list(range(rows))
-
-
-def arms_of(drawn: Array, uniforms: Array, share: float) -> list[str]:
-    return np.where(drawn, np.where(uniforms < share, POLICY, ADVICE), UNDRAWN).tolist()

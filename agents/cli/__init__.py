@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import io
 import sys
 import warnings
-from typing import Any
 
 import click
 import gymnasium as gym
@@ -16,7 +16,9 @@ from agents.cli import benchmarks, environments, pilots, tables
 class _Commands(click.Group):
     """Turns a user's mistake into one line and status 2."""
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
+        if isinstance(sys.stdout, io.TextIOWrapper):  # Redirected on Windows, its encoding lacks most characters.
+            sys.stdout.reconfigure(errors="backslashreplace")
         with warnings.catch_warnings():
             warnings.simplefilter("default", confounded_envs.DataWarning)
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)

@@ -14,7 +14,8 @@ import numpy as np
 
 import confounded_envs as ce
 from agents.baselines.fixed import FollowRecommendation
-from agents.cli.shared import check_outputs, json_option, seed_option, show
+from agents.cli.outputs import check_outputs
+from agents.cli.shared import json_option, seed_option, show
 from agents.loading import load
 from agents.reports.pages import Table
 from confounded_envs.support import suggest

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import click
@@ -13,16 +13,18 @@ import agents
 from agents.agent.base import Agent
 from agents.agent.given import GivenRule
 from agents.cli.options import role_options
+from agents.cli.outputs import check_outputs
 from agents.cli.reading import is_saved_dataset, missing_codes, pieces_of, read_dataset, reading_of
-from agents.cli.shared import check_outputs, json_option, seed_option, show
+from agents.cli.shared import json_option, seed_option, show
+from agents.pilots.ages import Ages
 from agents.pilots.files import COLUMNS, PilotFile
-from agents.pilots.outcomes import OUTCOME, is_own_outcome
+from agents.pilots.outcomes import StatedOutcome, is_own_outcome
 from agents.pilots.pages import plan_page
-from agents.pilots.reading import PilotReading, open_pilot, with_pilots_doubts
+from agents.pilots.reading import PilotReading, open_pilot, read_file, with_pilots_doubts
 from agents.reports.brief import brief
 from confounded_envs import Dataset
 from confounded_envs.data.schema import Schema
-from confounded_envs.support import Array, long_job, quietly
+from confounded_envs.support import Array, long_job, one_hot, quietly
 from confounded_envs.tables.build_inputs import input_names
 from confounded_envs.tables.encode_actions import encode_actions
 from confounded_envs.tables.parse_columns import Parser
@@ -31,8 +33,10 @@ from confounded_envs.tables.roles import declared_codes
 from confounded_envs.tables.table import Table
 
 #: The roles that a new table may give to other columns than the policy's own table did.
-MOVABLE = ("action", "recommendation", "randomized", "propensity", "weight")
+DRAW_ROLES = ("action", "recommendation", "randomized", "propensity")
+MOVABLE = (*DRAW_ROLES, "weight")
 FILE_OPTIONS = ("encoding", "delimiter", "sheet", "decimal", "date_format", "missing")
+OUTCOME = tuple(each.name for each in fields(StatedOutcome))
 GROUPING = ("group", "group_identical")
 
 
@@ -93,23 +97,39 @@ def _drop_costs(agent: Agent) -> None:
     agent.set_params(**{name: value for name, value in free.items() if name in agent.get_params()})
 
 
-def _read_like(agent: Agent, path: str, given: dict[str, Any]) -> tuple[Dataset, bool]:
-    """The table, and whether it is a pilot with a record."""
+def _read_like(agent: Agent, path: str, given: dict[str, Any]) -> tuple[Dataset, PilotFile | None]:
+    """The table, and its file if that is a pilot of one decision with a record."""
     if is_saved_dataset(path):
-        return read_dataset(path, given), False
-    pilot = open_pilot(agent, path, given, _options(given, (*FILE_OPTIONS, *MOVABLE[:4])))
-    if not is_own_outcome(pilot.schema, agent.schema_, pilot.table):
+        return read_dataset(path, given), None
+    stated = StatedOutcome(**{name: given[name] for name in OUTCOME if name in given})
+    pilot = open_pilot(agent, path, stated, _options(given, (*FILE_OPTIONS, *DRAW_ROLES)))
+    options = _options(given, (*FILE_OPTIONS, *GROUPING))
+    if not is_own_outcome(pilot.schema, agent.schema_):
         _drop_costs(agent)
     if pilot.records is None or agent.horizon_ > 1:
-        table = pilot.table
         schema = _with_draws(_schema_for(pilot.schema, pilot.table), pilot, given)
-    else:
-        table, schema = pilot.as_trial(pilot.outcome(None))
-        schema = replace(_schema_for(schema, table), w=(), instrument=(), mediator=(), weight=given.get("weight"))
-    data = Dataset.from_table(table, like=schema, **_options(given, (*FILE_OPTIONS, *GROUPING)))
-    if pilot.records is not None and agent.horizon_ == 1 and data.table_rows is not None:
-        data.table_rows = pilot.rows[data.table_rows]
-    return data, pilot.records is not None and agent.horizon_ == 1
+        return Dataset.from_table(pilot.table, like=schema, **options), None
+    table, schema = pilot.as_trial(pilot.outcome(None))
+    schema = _schema_for(schema, table)
+    schema = replace(schema, w=(), instrument=(), mediator=(), weight=given.get("weight", schema.weight))
+    data = Dataset.from_table(table, like=schema, **options)
+    rows = data.table_rows
+    data = _bound_to_advice(data)
+    data.table_rows = None if rows is None else pilot.rows[rows]
+    return data, pilot
+
+
+def _bound_to_advice(data: Dataset) -> Dataset:
+    """A case that was not drawn because it is unlike the log keeps the advice, so no gain may be counted for it."""
+    if data.unfamiliar is None:
+        return data
+    is_bound = data.unfamiliar & ~data.randomized & (data.action == data.recommendation)
+    allowed = np.where(
+        is_bound[:, None],
+        one_hot(data.recommendation, data.n_actions) > 0,
+        True if data.allowed is None else data.allowed,
+    )
+    return data.replace(allowed=allowed)
 
 
 def _read_pilot(agent: Agent, path: str, level: float, given: dict[str, Any], ages: dict[str, Any]) -> PilotReading:
@@ -117,7 +137,7 @@ def _read_pilot(agent: Agent, path: str, level: float, given: dict[str, Any], ag
         return agents.read_pilot(agent, read_dataset(path, given), level, **ages)
     if unused := [name for name in (*GROUPING, "weight") if name in given]:
         raise ValueError(f"a running interval takes independent cases, so it does not go with --{unused[0]}")
-    return agents.read_pilot(agent, path, level, **ages, **_options(given, (*FILE_OPTIONS, *OUTCOME, *MOVABLE[:4])))
+    return agents.read_pilot(agent, path, level, **ages, **_options(given, (*FILE_OPTIONS, *OUTCOME, *DRAW_ROLES)))
 
 
 def _cap(text: str | None) -> float | tuple[float, ...] | None:
@@ -146,7 +166,7 @@ def _given_rule(path: str, name: str, data: Dataset, roles: dict[str, Any]) -> G
     return GivenRule(proposed).fit(data)
 
 
-def _subgroups(path: str, names: list[str], data: Dataset, roles: dict[str, Any]) -> dict[str, Any]:
+def _subgroups(path: str, names: list[str], data: Dataset, roles: dict[str, Any]) -> dict[str, pd.Series]:
     """From each episode's first row."""
     parser, rows = _parser(path, names, data, roles)
     found = {}
@@ -197,35 +217,35 @@ def value(
     if not running and any(each is not None for each in ages.values()):
         raise ValueError("--cap, --entered, --takes and --now go with --running")
     check_outputs([report], list(files))
-    agent: Agent
-    found: Any
-    is_recorded = False
+    pilot = None
     if proposed:
         roles.pop("maximize")
         data = read_dataset(files[0], roles)
-        agent = _given_rule(files[0], proposed, data, roles)
+        agent: Agent = _given_rule(files[0], proposed, data, roles)
     else:
         agent = agents.load(files[0])
+        agent.verdict_ = None  # It is being valued anew.
         given = _given(roles, files[1])
     if running:
-        found = (
+        so_far = (
             agents.read_pilot(agent, data, level, **ages)
             if proposed
             else _read_pilot(agent, files[1], level, given, ages)
         )
-    else:
-        if not proposed:
-            data, is_recorded = _read_like(agent, files[1], given)
-        groups = _subgroups(files[-1], pieces_of(by), data, roles) if by else None
-        with long_job():
-            found = agents.diagnose(agent, data, level, seed, by=groups, sensitivity=sensitivity)
-    if is_recorded and found.estimate:
-        plain = {name: value for name, value in given.items() if name not in (*GROUPING, "weight")}
-        with quietly():
-            found = with_pilots_doubts(found, _read_pilot(agent, files[1], level, plain, {}))
+        if report:
+            so_far.to_html(report)
+        return show(as_json, so_far.to_dict(), str(so_far))
+    if not proposed:
+        data, pilot = _read_like(agent, files[1], given)
+    with quietly():
+        checked = read_file(pilot, level, Ages(), None) if pilot else None
+    groups = _subgroups(files[-1], pieces_of(by), data, roles) if by else None
+    found = agents.diagnose(agent, data, level, seed, by=groups, sensitivity=sensitivity)
+    if checked and found.estimate:
+        found = with_pilots_doubts(found, checked)
     if report:
         found.to_html(report)
-    show(as_json, found.to_dict(), brief(found, report) if report and not running else str(found))
+    show(as_json, found.to_dict(), brief(found, report) if report else str(found))
 
 
 @click.command()

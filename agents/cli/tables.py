@@ -11,15 +11,20 @@ from typing import Any
 
 import click
 import numpy as np
+import pandas as pd
 
 import agents
+from agents.agent.base import Agent
+from agents.agent.withholding import HARMED_GUARD, refuse_rejected
 from agents.bench.runner import importing_from
 from agents.bench.specs import resolve
 from agents.cli.options import reading_options, role_options
+from agents.cli.outputs import check_outputs, keep_piloted_policy
 from agents.cli.reading import is_saved_dataset, missing_codes, pieces_of, read_dataset
-from agents.cli.shared import check_outputs, json_option, seed_option, show
-from agents.core.record import COLUMN, Record, records_in
+from agents.cli.shared import json_option, seed_option, show
+from agents.core.record import COLUMN, records_in
 from agents.core.saving import obstacle_to_saving
+from agents.pilots.files import COLUMNS
 from agents.reports.brief import brief
 from agents.reports.fit_page import columns_table
 from confounded_envs import Dataset
@@ -43,7 +48,7 @@ def _action_costs(values: Sequence[str]) -> dict[str, float] | None:
         raise ValueError(f"--action-costs takes ACTION=COST, such as {example}, not {','.join(values)!r}") from error
 
 
-def _made(flag: str, name: str, methods: tuple[str, str]) -> Any:
+def _made(flag: str, name: str, methods: tuple[str, str]) -> object:
     if ":" not in name and "act" in methods:
         check_choice("candidate", name, LEARNERS)
     with importing_from([str(Path.cwd())]):
@@ -59,15 +64,16 @@ def _made(flag: str, name: str, methods: tuple[str, str]) -> Any:
     return made
 
 
-def _make_agent(learner: str, seed: int, use_z: bool, use_recommendation: bool, settings: dict[str, Any]) -> Any:
-    agent = getattr(agents, learner)(seed=seed, use_z=use_z)
+def _make_agent(learner: str, seed: int, use_z: bool, use_recommendation: bool, settings: dict[str, object]) -> Agent:
+    agent: Agent = getattr(agents, learner)(seed=seed, use_z=use_z)
     settings = {name: value for name, value in settings.items() if value is not None}
     for name in settings.keys() - agent.get_params().keys():
         others = ", ProximalBandit or ProximalFQI" if name == "confidence" else ""
         raise ValueError(f"{learner} has no --{name.replace('_', '-')}: use SuperAgent{others}")
     if "use_recommendation" in agent.get_params():
         settings["use_recommendation"] = use_recommendation
-    return agent.set_params(**settings)
+    agent.set_params(**settings)
+    return agent
 
 
 @click.command()
@@ -109,7 +115,7 @@ def fit(
     **roles: Any,
 ) -> None:
     """Learn a policy from a TABLE or a saved Dataset, estimate its value, and give the reasons to doubt it."""
-    check_outputs([out, report], [table])
+    check_outputs([report], [table], policy=out)
     if report and no_diagnostics:
         raise ValueError("--report needs the diagnostics: leave out --no-diagnostics")
     names = ("confidence", "sensitivity", "depth", "budget", "override_cost", "discount", "min_leaf")
@@ -125,8 +131,13 @@ def fit(
         progress(f"reading {table}")
         data = read_dataset(table, roles)
         progress(f"fitting {learner} on {len(data.action):,} rows")
-        agent.fit(data).save(out)
+        agent.fit(data)
         found = None if no_diagnostics else agents.diagnose(agent, data, seed=seed)
+    if found is not None:
+        agent.verdict_ = HARMED_GUARD if "harmed guard" in found.warnings else found.verdict
+        agent.predicted_gain_ = found.estimate.versus_behavior.value if found.estimate else agent.predicted_gain_
+    keep_piloted_policy(out, agent, table)
+    agent.save(out)  # Only now, so that a fit that is cut short leaves no policy without its verdict.
     if found is None:
         choices = agent._choices()
         result = {"out": out, "steps": len(data.action), "notes": list(data.notes), "choices": choices}
@@ -134,20 +145,47 @@ def fit(
         blocks = [columns_table(data).to_text(), choices.get("rule"), f"saved the policy{way} to {out}"]
         result["columns"] = data.describe().to_dict("records")
         return show(as_json, result, "\n\n".join(filter(None, blocks)))
-    if found.estimate:
-        agent.predicted_gain_ = found.estimate.versus_behavior.value
-        agent.save(out)
     if report:
         found.to_html(report)
     show(as_json, {"out": out, **found.to_dict()}, brief(found, report) if report else str(found))
 
 
-def _with_given(drawn: Array, rows: Table, records: list[Record | None]) -> Array:
-    if not rows.matches("action"):
-        return drawn
-    return np.where(
-        [each is None for each in records], drawn.astype(object), rows.column("action").to_numpy(dtype=object)
-    )
+def _drawn(
+    agent: Agent, rows: Table, share: float, seed: int | None, case_id: str | None, options: dict[str, Any]
+) -> tuple[Table, dict[str, Array]]:
+    """The table, and a pilot's columns. A row that has a record keeps its action, which may be what was given."""
+    drawn = agent.pilot(rows, share, seed, id=case_id, **options)
+    columns = {str(name): column.to_numpy() for name, column in drawn.items()}
+    if records := records_in(rows):
+        if rows.matches("action"):
+            given = rows.column("action").to_numpy(dtype=object)
+            columns["action"] = np.where([each is None for each in records], columns["action"].astype(object), given)
+        return rows, columns
+    advice_column = options["recommendation"] or agent.schema_.recommendation or agent.schema_.action
+    if advice_column == "action" and agent.incumbent_ is None:
+        rows = _with_advice_renamed(rows)
+    if taken := [name for name in COLUMNS.values() if rows.matches(name)]:
+        raise ValueError(f"the table already has a column {taken[0]}, and no pilot's record: rename it")
+    return rows, columns
+
+
+def _gain_columns(agent: Agent, rows: Table, out: str, options: dict[str, Any]) -> dict[str, Array]:
+    if not isinstance(agent, agents.SuperAgent):
+        raise ValueError(f"--gains needs a SuperAgent, and this policy is a {type(agent).__name__}")
+    gains = {f"gain_{label}": column.to_numpy() for label, column in agent.gains(rows, **options).items()}
+    if Path(out).suffix.lower() in (".dta", ".sav"):  # Their names allow only letters, digits and _.
+        return {re.sub(r"\W", "_", name): column for name, column in gains.items()}
+    return gains
+
+
+def _with_columns(rows: Table, added: dict[str, Array], path: str) -> pd.DataFrame:
+    """Only the columns of an earlier prediction give way to those that are added."""
+    if taken := [name for name in added if rows.matches(name)]:
+        if not (rows.matches(OUTPUT_COLUMN) or rows.matches(COLUMN)):
+            raise ValueError(f"{path} already has a column {taken[0]}: rename it")
+        warn(f"{path} has the results of an earlier prediction, which the new ones replace in the output")
+    earlier = [place for name in taken for place in rows.matches(name)]
+    return rows.frame.iloc[:, [place for place in range(rows.frame.shape[1]) if place not in earlier]].assign(**added)
 
 
 def _with_advice_renamed(rows: Table) -> Table:
@@ -164,6 +202,7 @@ def _with_advice_renamed(rows: Table) -> Table:
 @click.argument("table")
 @click.option("--out", required=True, help="CSV, or by its ending .tsv, .parquet, .xlsx, .dta or .sav.")
 @click.option("--gains", is_flag=True, help="Also write each action's estimated gain over the advice.")
+@click.option("--unproven", is_flag=True, help="Override even though the policy's report found no evidence of a gain.")
 @click.option(
     "--pilot",
     is_flag=True,
@@ -182,6 +221,7 @@ def predict(
     table: str,
     out: str,
     gains: bool,
+    unproven: bool,
     pilot: bool,
     share: float | None,
     case_id: str | None,
@@ -196,13 +236,12 @@ def predict(
     check_format(out)
     if not pilot and (share, case_id, seed) != (None, None, None):
         raise ValueError("--share, --id and --seed go with --pilot")
-    agent: Any = agents.load(policy)
-    if gains and not hasattr(agent, "gains"):
-        raise ValueError(f"--gains needs a SuperAgent, and {policy} holds a {type(agent).__name__}")
+    agent = agents.load(policy)
+    refuse_rejected(agent.verdict_)
     source = Dataset.load(table).to_frame() if is_saved_dataset(table) else table
     rows = read_table(source, input_names(agent.schema_), options)
     options |= {"recommendation": recommendation, "missing": missing_codes(missing)}
-    actions = agent.predict(rows, **options)
+    actions = agent.predict(rows, unproven=unproven or pilot, **options)
     added = {OUTPUT_COLUMN: actions}
     if actions.ndim == 2:
         if gains or pilot:
@@ -210,27 +249,12 @@ def predict(
         stages = zip(agent.schema_.stages or (), actions.T, strict=False)
         added = {f"{OUTPUT_COLUMN}_{stage}": own for stage, own in stages}
         actions = actions[np.not_equal(actions, np.array(None))]
+    gain_columns = _gain_columns(agent, rows, out, options) if gains else {}
     if pilot:
-        drawn = agent.pilot(rows, 0.5 if share is None else share, seed, id=case_id, **options)
-        added |= {str(name): column.to_numpy() for name, column in drawn.items()}
-        if records := records_in(rows):  # Its action may since have been changed to the one that was given.
-            added["action"] = _with_given(added["action"], rows, records)
-        actions = added["action"]
-        advice_column = recommendation or agent.schema_.recommendation or agent.schema_.action
-        if advice_column == "action" and agent.incumbent_ is None and not records:
-            rows = _with_advice_renamed(rows)
-    if gains:
-        labelled = Path(out).suffix.lower() in (".dta", ".sav")  # Their names allow only letters, digits and _.
-        for label, column in agent.gains(rows, **options).items():
-            added[re.sub(r"\W", "_", f"gain_{label}") if labelled else f"gain_{label}"] = column.to_numpy()
-    is_our_own_output = rows.matches(OUTPUT_COLUMN) or rows.matches(COLUMN)
-    taken = [name for name in added if rows.matches(name)]
-    if taken and not is_our_own_output:
-        raise ValueError(f"{table} already has a column {taken[0]}: rename it")
-    if earlier := [place for name in added for place in rows.matches(name)]:
-        warn(f"{table} has the results of an earlier prediction, which {out} replaces")
-    kept = rows.frame.iloc[:, [place for place in range(rows.frame.shape[1]) if place not in earlier]]
-    write_table(kept.assign(**added), out, rows)
+        rows, drawn = _drawn(agent, rows, 0.5 if share is None else share, seed, case_id, options)
+        added |= drawn
+        actions = drawn["action"]
+    write_table(_with_columns(rows, added | gain_columns, table), out, rows)
     counts = Counter(map(str, actions.tolist()))
     text = ", ".join(f"{listing([label])}: {count:,}" for label, count in sorted(counts.items()))
     result = {"out": out, "rows": len(actions), "actions": counts}

@@ -6,7 +6,7 @@ It is found by its form, so its column may be renamed. It starts with a letter, 
 from __future__ import annotations
 
 import hashlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -24,7 +24,8 @@ class Record(NamedTuple):
 
     Attributes:
         time, place: when its batch was drawn, in microseconds, and where it stood in the batch.
-        case, agent: digests of its id, and of the agent that drew.
+        case: a digest of its id.
+        identity: the ``identity_`` of the policy that drew.
         advice, proposed: the two actions.
         arm: which of them it was given. One that was not drawn has the proposed one.
         share: its chance of the proposed action.
@@ -34,7 +35,7 @@ class Record(NamedTuple):
     time: int
     place: int
     case: str
-    agent: str
+    identity: str
     advice: int
     proposed: int
     arm: str
@@ -58,7 +59,7 @@ def digest(text: str, length: int) -> str:
     return hashlib.blake2b(text.encode(errors="replace"), digest_size=length // 2).hexdigest()
 
 
-def _is_record(cell: Any) -> bool:
+def _is_record(cell: object) -> bool:
     return isinstance(cell, str) and cell.strip().lower().startswith(PREFIX)
 
 
@@ -66,8 +67,10 @@ def _parsed(cell: str, place: str) -> Record:
     text, _, check = cell.strip().lower().removeprefix(PREFIX).rpartition("_")
     if digest(text, 4) != check:
         raise ValueError(f"the pilot's record at {place} has been changed: restore it from the file that was drawn")
-    time, position, case, agent, advice, proposed, arm, share, forecast = text.split("_")
-    return Record(int(time), int(position), case, agent, int(advice), int(proposed), arm, float(share), float(forecast))
+    time, position, case, identity, advice, proposed, arm, share, forecast = text.split("_")
+    return Record(
+        int(time), int(position), case, identity, int(advice), int(proposed), arm, float(share), float(forecast)
+    )
 
 
 def records_in(table: Table) -> list[Record | None] | None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from datetime import date, datetime
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +22,7 @@ class Ages:
 
     entered: str | None = None
     takes: float | None = None
-    now: Any = None
+    now: float | str | date | None = None
     date_format: str | None = None
 
     def __post_init__(self) -> None:
@@ -35,7 +34,7 @@ class Ages:
             check_range("takes", self.takes, 0, 1e100)
 
     def due(self, parser: Parser, rows: Array) -> Array | None:
-        if self.entered is None:
+        if self.entered is None or self.takes is None:
             return None
         entered, is_dated = _times(parser, self.entered)
         entered = entered[rows]
@@ -44,7 +43,7 @@ class Ages:
             raise ValueError(f"column {self.entered!r} is empty at {place}")
         if self.now is None:
             return entered + self.takes <= entered.max()
-        return entered + self.takes <= (self._day() if is_dated else float(self.now))
+        return entered + self.takes <= (self._day() if is_dated else float(str(self.now)))
 
     def _day(self) -> float:
         """Of ``now``, from 1970. Whether the day or the month comes first is never guessed."""

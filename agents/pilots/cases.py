@@ -3,19 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import stats
 
+from agents.agent.base import Agent
+from agents.core.inputs import dummies
+from confounded_envs import Dataset
+from confounded_envs.rollouts.policy import action_probabilities
 from confounded_envs.support import Array, warn
 
 CHECK_LEVEL = 1e-4  # A pilot with no record is tested again at every look.
 SORTED = 0.3  # A rank correlation of the outcome with the order.
+MAX_COLUMNS = 100
+#: A few cases, and this share of those drawn, may have had their inputs corrected since the draw.
+CORRECTED_CASES = 2
+CORRECTED_SHARE = 0.05
+ANOTHER_POLICY = "this pilot was drawn by another policy, and says nothing of this one: give that policy"
 
 
 @dataclass(frozen=True)
-class Outcome:
+class PilotOutcome:
     """``values`` are signed so that higher is better, and NaN where missing. Any ``bounds`` are known beforehand.
 
     For a censored time, ``events`` marks those that were seen, and ``until`` is the time that counts.
@@ -27,18 +35,18 @@ class Outcome:
     until: float | None = None
 
     @classmethod
-    def of(cls, values: Array) -> Outcome:
+    def of(cls, values: Array) -> PilotOutcome:
         """Values that are all 0 or 1, with either sign, are taken to be a yes or no."""
         known = values[~np.isnan(values)]
         ranges = (ends for ends in ((0.0, 1.0), (-1.0, 0.0)) if np.isin(known, ends).all())
         return cls(values, next(ranges, None))
 
-    def less(self, costs: Array, most: tuple[float, float]) -> Outcome:
+    def less(self, costs: Array, most: tuple[float, float]) -> PilotOutcome:
         """``most`` has the least and the most that any case could cost."""
         bounds = self.bounds and (self.bounds[0] - most[1], self.bounds[1] - most[0])
         return replace(self, values=self.values - costs, bounds=bounds)
 
-    def __getitem__(self, index: Any) -> Outcome:
+    def __getitem__(self, index: Array) -> PilotOutcome:
         return replace(self, values=self.values[index], events=None if self.events is None else self.events[index])
 
 
@@ -83,6 +91,19 @@ class PilotCases:
             )
         return cls(drawn, advice, action, share, np.full(len(drawn), -1), np.where(overridden, action, -1), inputs)
 
+    def check_drawn_by(self, agent: Agent, data: Dataset) -> None:
+        """Refuse draws that the agent's own actions do not explain. ``data`` has the same cases, in the same order."""
+        chances = action_probabilities(agent, data.history(0), data.n_actions)
+        each = np.arange(len(self))
+        follows = chances[each, self.advice]
+        if_drawn = np.where(self.proposed < 0, follows < 1, chances[each, self.proposed] > 0)
+        if_undrawn = (follows > 0) | (chances[each, self.action] > 0)
+        unexplained = ~np.where(self.drawn, if_drawn, if_undrawn)
+        if data.unfamiliar is not None:
+            unexplained &= ~data.unfamiliar
+        if unexplained.sum() > CORRECTED_CASES + CORRECTED_SHARE * self.drawn.sum():
+            raise ValueError(f"{ANOTHER_POLICY}. This one would have proposed otherwise in {unexplained.sum():,} cases")
+
     @property
     def to_policy(self) -> Array:
         return self.drawn & (self.action != self.advice)
@@ -90,12 +111,17 @@ class PilotCases:
     def __len__(self) -> int:
         return len(self.drawn)
 
-    def __getitem__(self, index: Any) -> PilotCases:
-        arrays: dict[str, Any] = {name: None if x is None else x[index] for name, x in vars(self).items()}
-        return PilotCases(**arrays)
+    def __getitem__(self, index: Array) -> PilotCases:
+        return replace(self, **{name: values[index] for name, values in vars(self).items() if values is not None})
 
 
-def unsorted_order(cases: PilotCases, outcome: Outcome) -> Array:
+def forecast_inputs(data: Dataset) -> Array:
+    """For a pilot with no record, and so no forecast of its own."""
+    features = np.hstack([data.observation, data.z])[:, :MAX_COLUMNS]
+    return np.hstack([features, dummies(data.recommendation, data.n_actions)])
+
+
+def unsorted_order(cases: PilotCases, outcome: PilotOutcome) -> Array:
     """For a pilot with no record: the table's order or, if that follows the outcome or the draw, a shuffle."""
     order = np.arange(len(cases))
     known = np.flatnonzero(~np.isnan(outcome.values))

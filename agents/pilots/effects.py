@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agents.pilots.cases import Outcome, PilotCases
+from agents.pilots.cases import PilotCases, PilotOutcome
 from agents.pilots.sequences import asymptotic_bound, betting_bound, draws_to_bear, running_moments
 from agents.regression.scaling import KNEE, Scaling
 from confounded_envs.support import Array
@@ -43,7 +43,7 @@ class Effect:
     wait: str | None
 
 
-def restricted(cases: PilotCases, outcome: Outcome) -> Outcome | None:
+def restricted(cases: PilotCases, outcome: PilotOutcome) -> PilotOutcome | None:
     """A censored time as the time survived, by each arm's own curves. ``None`` if too few were followed so long."""
     if outcome.events is None or outcome.until is None:
         return outcome
@@ -56,14 +56,14 @@ def restricted(cases: PilotCases, outcome: Outcome) -> Outcome | None:
     followed = Followed(sign * outcome.values[known], outcome.events[known], cases.inputs[known], arm, arm >= 0)
     survived, _, staying = restricted_times(followed, outcome.until)
     values[known] = sign * survived
-    return Outcome(values) if staying.min() >= LEAST_FOLLOWED else None
+    return PilotOutcome(values) if staying.min() >= LEAST_FOLLOWED else None
 
 
 def no_effect_yet(count: int, wait: str) -> Effect:
     return Effect(np.zeros(count), np.full(count, -np.inf), np.full(count, np.inf), np.zeros(count), wait)
 
 
-def effect_of(cases: PilotCases, outcome: Outcome, level: float, margin: float = 0.0) -> Effect:
+def effect_of(cases: PilotCases, outcome: PilotOutcome, level: float, margin: float = 0.0) -> Effect:
     """A missing outcome scores 0, and widens the interval."""
     drawn = np.flatnonzero(cases.drawn)
     values = outcome.values[drawn]

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from agents.agent.base import Agent
+from agents.agent.identity import IDENTITY_LENGTH
 from agents.core.inputs import dummies
 from agents.core.record import UNDRAWN, Record, records_in
 from agents.pilots.ages import Ages
-from agents.pilots.cases import Outcome, PilotCases, unsorted_order
-from agents.pilots.running import MAX_COLUMNS
+from agents.pilots.cases import ANOTHER_POLICY, PilotCases, PilotOutcome, forecast_inputs, unsorted_order
+from confounded_envs import Dataset
 from confounded_envs.data.schema import Schema
-from confounded_envs.support import Array, check_range, counted, warn
+from confounded_envs.support import Array, check_range, counted, quietly, warn
 from confounded_envs.tables.encode_actions import encode_actions
 from confounded_envs.tables.events import read_events, read_guard
 from confounded_envs.tables.parse_columns import ANSWERS, Parser
@@ -27,7 +29,10 @@ from confounded_envs.tables.table import Table
 
 #: By role, the columns that a pilot writes.
 COLUMNS = {"action": "action", "randomized": "drawn", "propensity": "propensity"}
+ADVICE = "(advice)"
 MISPLACED = 0.1  # Of the drawn cases.
+#: The highest outcome that counts, or the lowest and the highest.
+Cap: TypeAlias = float | Sequence[float] | None
 
 
 class PilotFile:
@@ -37,7 +42,7 @@ class PilotFile:
     """
 
     def __init__(
-        self, agent: Agent, table: Table, schema: Schema, roles: dict[str, Any], options: dict[str, Any]
+        self, agent: Agent, table: Table, schema: Schema, roles: dict[str, str | None], options: dict[str, Any]
     ) -> None:
         self.agent = agent
         self.schema = schema
@@ -60,15 +65,16 @@ class PilotFile:
         if self.records is None:
             self.rows = np.arange(len(table.frame))
         else:
-            self._warn_of_misplaced_records(self.records)
+            self._check_places(self.records)
 
-    def _warn_of_misplaced_records(self, records: list[Record]) -> None:
+    def _check_places(self, records: list[Record]) -> None:
         if not self.table.matches(name := self.names["randomized"]):
             return
-        marked = np.array([ANSWERS.get(label_key(cell)) == 1 for cell in self.table.column(name).iloc[self.rows]])
+        marked = np.array([ANSWERS.get(label_key(cell)) == 1 for cell in self.table.column(name)])
         is_drawn = np.array([each.arm != UNDRAWN for each in records])
-        if (differing := min((marked & ~is_drawn).sum(), (is_drawn & ~marked).sum())) > MISPLACED * is_drawn.sum():
-            warn(
+        differing = min((marked[self.rows] & ~is_drawn).sum(), (is_drawn & ~marked[self.rows]).sum())
+        if differing > MISPLACED * is_drawn.sum():
+            self.obstacles.append(
                 f"the records disagree with {name!r} in {counted(2 * differing, 'row')} or more. If a column was "
                 "sorted on its own, outcomes now lie beside the wrong draws: restore the file"
             )
@@ -94,9 +100,9 @@ class PilotFile:
                 f"a case is repeated in {counted(len(self.copies), 'row')}{again}, first {first}. Each case counts "
                 "once, by its first draw"
             )
-        others = sum(record.agent != self.agent._digest for record, _ in kept)
+        others = sum(record.identity != self.agent.identity_ for record, _ in kept)
         if others == len(kept):
-            raise ValueError("this pilot was drawn by another policy, and says nothing of this one: give that policy")
+            raise ValueError(ANOTHER_POLICY)
         if others:
             self.obstacles.append(f"another policy than this one drew {counted(others, 'case')}. Leave those out")
         if max(max(record.advice, record.proposed) for record, _ in kept) >= len(self.schema.labels):
@@ -118,39 +124,39 @@ class PilotFile:
         found[list(disputed)] = np.nan
         return found
 
-    def outcome(self, cap: Any) -> Outcome:
+    def outcome(self, cap: Cap) -> PilotOutcome:
         schema = self.schema
         parser = self.parser
         sign = -1 if schema.minimize else 1
         if schema.good is not None:
-            return Outcome(self.by_case(parser.indicator(schema.reward, schema.good, schema.bad)), (0.0, 1.0))
+            return PilotOutcome(self.by_case(parser.indicator(schema.reward, schema.good, schema.bad)), (0.0, 1.0))
         values = self.by_case(parser.numbers_or_answers(schema.reward, "name its good value with good, "))
         self._check_for_codes(values, cap)
         if schema.event:
             if cap is not None or (values < 0).any():
                 raise ValueError("a censored time is capped by until alone, and cannot be negative")
             events = self.by_case(read_events(parser, schema.event, schema.event_value))
-            return Outcome(np.where(np.isnan(events), np.nan, sign * values), None, events == 1, schema.until)
+            return PilotOutcome(np.where(np.isnan(events), np.nan, sign * values), None, events == 1, schema.until)
         if cap is None:
-            return _signed(Outcome.of(values), sign)
+            return _signed(PilotOutcome.of(values), sign)
         low, high = (0.0, cap) if np.ndim(cap) == 0 else cap
         check_range("cap", high, low + 1e-100, 1e100)
         if np.ndim(cap) == 0 and (values < 0).any():
             raise ValueError(f"{schema.reward!r} has negative values, so its cap needs a low end and a high one")
-        return _signed(Outcome(values.clip(low, high), (low, high)), sign)
+        return _signed(PilotOutcome(values.clip(low, high), (low, high)), sign)
 
-    def _check_for_codes(self, values: Array, cap: Any) -> None:
+    def _check_for_codes(self, values: Array, cap: Cap) -> None:
         """A few of -99 would decide a pilot. With a cap, they still count as outcomes."""
         notes = self.parser.notes
         before = len(notes)
-        if not Outcome.of(values).bounds:
+        if not PilotOutcome.of(values).bounds:
             note_odd_numbers(self.parser, self.schema.reward, values)
         for note in notes[before:] if cap is None else ():
             self.obstacles.append(f"{note}. If it is a true outcome, give a cap")
 
-    def guards(self) -> list[Outcome]:
+    def guards(self) -> list[PilotOutcome]:
         found = ((self.by_case(read_guard(self.parser, each.name)), each.better) for each in self.schema.guards)
-        return [_signed(Outcome.of(values), 1 if better == "higher" else -1) for values, better in found]
+        return [_signed(PilotOutcome.of(values), 1 if better == "higher" else -1) for values, better in found]
 
     def cases(self, ages: Ages) -> PilotCases:
         if self.records is None:
@@ -160,7 +166,7 @@ class PilotFile:
         draws = pd.DataFrame(self.records)
         advice = draws.advice.to_numpy()
         action = np.array([each.action for each in self.records])
-        return PilotCases(
+        cases = PilotCases(
             drawn=(draws.arm != UNDRAWN).to_numpy(),
             advice=advice,
             action=action,
@@ -170,6 +176,21 @@ class PilotFile:
             inputs=np.column_stack([draws.forecast, dummies(advice, len(self.schema.labels))]),
             is_due=ages.due(self.parser, self.rows),
         )
+        if len(self.agent.identity_) < IDENTITY_LENGTH and self._has_inputs():  # Another policy may share a short one.
+            cases.check_drawn_by(self.agent, self._inputs(self.rows, advice))
+        return cases
+
+    def _has_inputs(self) -> bool:
+        columns = (*self.schema.state, *(self.schema.z if self.agent.use_z else ()))
+        names = [column.name for column in columns] + [name for _, name in self.schema.allowed]
+        return all(map(self.table.matches, names))
+
+    def _inputs(self, rows: Array, advice: Array) -> Dataset:
+        """What the policy read of the cases in these rows."""
+        frame = self.table.frame.iloc[rows].assign(**{ADVICE: np.array(self.schema.labels, dtype=object)[advice]})
+        with quietly():
+            inputs = self.agent._read(replace(self.table, frame=frame), self.options | {"recommendation": ADVICE}, True)
+        return inputs.data.select(np.argsort(inputs.order))
 
     def _given(self) -> Array:
         """Staff may have given something that is none of the actions."""
@@ -185,7 +206,6 @@ class PilotFile:
         return self.names.get("recommendation") or ("recommendation" if trained == "action" else trained)
 
     def _unrecorded(self) -> PilotCases:
-        """As the releases before the record wrote it."""
         parser = self.parser
         labels = self.schema.labels
         if lacking := [self.names[role] for role in COLUMNS if not self.table.matches(self.names[role])]:
@@ -198,15 +218,13 @@ class PilotFile:
         drawn = parser.numbers_or_answers(self.names["randomized"]) == 1
         if (blank := drawn & (np.minimum(action, advice) < 0)).any():
             raise ValueError(f"the drawn case at {self.table.place(blank.argmax())} has no action, or no advice")
-        reading = self.options | {"recommendation": self.advice_column()}
-        data, order, _ = self.agent._inputs_of(self.table, reading)
-        inputs = np.hstack([data.observation, data.z])[np.argsort(order), :MAX_COLUMNS]
-        inputs = np.hstack([inputs, dummies(advice.clip(0), len(labels))])
-        return PilotCases.unrecorded(
-            drawn, advice.clip(0), action.clip(0), parser.numbers(self.names["propensity"]), inputs
-        )
+        data = self._inputs(self.rows, advice.clip(0))
+        propensity = parser.numbers(self.names["propensity"])
+        cases = PilotCases.unrecorded(drawn, advice.clip(0), action.clip(0), propensity, forecast_inputs(data))
+        cases.check_drawn_by(self.agent, data)
+        return cases
 
-    def as_trial(self, outcome: Outcome) -> tuple[Table, Schema]:
+    def as_trial(self, outcome: PilotOutcome) -> tuple[Table, Schema]:
         """For a report: a row for each case, with the record's own draws in columns of their own."""
         assert self.records is not None
         labels = np.array(self.schema.labels, dtype=object)
@@ -218,7 +236,7 @@ class PilotFile:
         drawn = np.array([each.arm != UNDRAWN for each in self.records])
         columns = {
             "action": ("(drawn action)", labels[[each.action for each in self.records]]),
-            "recommendation": ("(advice)", labels[[each.advice for each in self.records]]),
+            "recommendation": (ADVICE, labels[[each.advice for each in self.records]]),
             "randomized": ("(drawn)", drawn),
             "propensity": ("(propensity)", [each.propensity for each in self.records]),
         }
@@ -233,7 +251,7 @@ class PilotFile:
         return replace(self.table, frame=frame.iloc[: known.max(initial=0) + 1]), replace(self.schema, **roles)
 
 
-def _signed(outcome: Outcome, sign: int) -> Outcome:
+def _signed(outcome: PilotOutcome, sign: int) -> PilotOutcome:
     if sign > 0:
         return outcome
-    return Outcome(0.0 - outcome.values, outcome.bounds and (-outcome.bounds[1], -outcome.bounds[0]))
+    return PilotOutcome(0.0 - outcome.values, outcome.bounds and (-outcome.bounds[1], -outcome.bounds[0]))

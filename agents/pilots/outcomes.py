@@ -2,55 +2,67 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 from confounded_envs.data.schema import Schema
-from confounded_envs.support import warn
 from confounded_envs.tables.roles import guards_of, split_event
 from confounded_envs.tables.spelling import header_key, plain
 from confounded_envs.tables.table import Table
 
-#: The arguments that say what the outcome is.
-OUTCOME = ("reward", "minimize", "good", "event", "until", "guard")
 
+@dataclass(frozen=True)
+class StatedOutcome:
+    """What the user has said of it, in the arguments of ``Dataset.from_table``. The rest is as the policy's own."""
 
-def with_outcome(schema: Schema, table: Table, given: dict[str, Any]) -> Schema:
-    """What is said of the policy's own outcome does not carry over to another. ``given`` has what the user has said."""
-    given = {name: given[name] for name in OUTCOME if given.get(name) not in (None, (), [])}
-    reward = given.get("reward", schema.reward)
-    if header_key(reward) != header_key(schema.reward):
-        is_stated = "minimize" in given or "good" in given
-        if table.matches(schema.reward):
-            if schema.minimize and not is_stated:
+    reward: str | None = None
+    minimize: bool | None = None
+    good: object = None
+    event: str | None = None
+    until: float | None = None
+    guard: str | Sequence[str] = ()
+
+    def applied_to(self, schema: Schema, table: Table) -> Schema:
+        if self.reward is not None and header_key(self.reward) != header_key(schema.reward):
+            schema = self._with_other_reward(schema, table, self.reward)
+        if self.good is not None:
+            schema = replace(schema, good=plain(self.good), bad=None, minimize=False)
+        if self.event is not None:
+            event, value = split_event(self.event, table)
+            schema = replace(schema, event=event, event_value=value)
+        if self.minimize is not None:
+            schema = replace(schema, minimize=self.minimize)
+        if self.until is not None:
+            schema = replace(schema, until=self.until)
+        if schema.minimize and schema.good is not None:
+            raise ValueError(f"{schema.good!r} is the good value of {schema.reward!r}, so leave out minimize")
+        if bool(schema.event) != (schema.until is not None):
+            raise ValueError("a censored time needs both event, its column, and until, the time to count up to")
+        added = guards_of(self.guard)
+        names = {header_key(each.name) for each in added}
+        return replace(schema, guards=(*(each for each in schema.guards if header_key(each.name) not in names), *added))
+
+    def _with_other_reward(self, schema: Schema, table: Table, reward: str) -> Schema:
+        """Nothing that is known of the policy's own outcome carries over to a column of another name."""
+        table.column(reward)  # A misspelt name is the first thing to put right.
+        if self.minimize is None and self.good is None:
+            raise ValueError(
+                f"the policy was fitted for {schema.reward!r}, so say which way is better for {reward!r}: give "
+                "--minimize or --maximize (in Python, minimize=True or False), or name its good value"
+            )
+        if schema.event and self.event is None and table.matches(schema.event) and not table.matches(schema.reward):
+            is_event_itself = header_key(reward) == header_key(schema.event)
+            if not is_event_itself and self.good is None:
                 raise ValueError(
-                    f"lower is better for the policy's own {schema.reward!r}: say whether it is for {reward!r} too, "
-                    "with minimize or maximize"
+                    f"if {reward!r} is the censored time {schema.reward!r}, give it that name. If it is not censored, "
+                    f"take the column {schema.event!r} out of the table"
                 )
-            if not is_stated:
-                warn(f"higher {reward!r} is taken to be better: say which with minimize or maximize")
-            schema = replace(schema, minimize=False, good=None, bad=None, event=None, until=None, event_value=None)
-        elif schema.minimize and not is_stated:
-            warn(f"{reward!r} is taken to be the policy's {schema.reward!r} by another name, so lower is better")
         guards = tuple(each for each in schema.guards if header_key(each.name) != header_key(reward))
-        schema = replace(schema, reward=reward, guards=guards)
-    if "good" in given:
-        schema = replace(schema, good=plain(given["good"]), bad=None, minimize=False)
-    if "event" in given:
-        event, value = split_event(given["event"], table)
-        schema = replace(schema, event=event, event_value=value)
-    schema = replace(schema, **{name: given[name] for name in ("minimize", "until") if name in given})
-    if bool(schema.event) != (schema.until is not None):
-        raise ValueError("a censored time needs both event, its column, and until, the time to count up to")
-    added = guards_of(given.get("guard", ()))
-    kept = (each for each in schema.guards if header_key(each.name) not in (header_key(x.name) for x in added))
-    return replace(schema, guards=(*kept, *added))
+        schema = replace(schema, reward=reward, guards=guards, minimize=False, good=None, bad=None)
+        return replace(schema, event=None, until=None, event_value=None)
 
 
-def is_own_outcome(schema: Schema, fitted: Schema, table: Table) -> bool:
-    """Whether it is the one that the policy was fitted for, perhaps by another name. Its costs are in those units."""
-    return _is_same_outcome(schema, fitted) or not table.matches(fitted.reward)
-
-
-def _is_same_outcome(first: Schema, second: Schema) -> bool:
-    return all(getattr(first, name) == getattr(second, name) for name in ("reward", "minimize", "good"))
+def is_own_outcome(schema: Schema, fitted: Schema) -> bool:
+    """Whether it is the one that the policy was fitted for. Its costs and its predicted gain are in those units."""
+    is_same_column = header_key(schema.reward) == header_key(fitted.reward)
+    return is_same_column and (schema.minimize, schema.good) == (fitted.minimize, fitted.good)

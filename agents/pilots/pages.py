@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.figure import Figure
 
-from agents.pilots.planning import Plan
+from agents.pilots.planning import PilotPlan
 from agents.pilots.running import Running
 from agents.reports.answer import gain_name
 from agents.reports.guards import HARMED, WITHIN, guards_section
@@ -26,7 +26,7 @@ AGAINST_LOG = {
 }
 
 
-def plan_page(plan: Plan, schema: Schema) -> Page:
+def plan_page(plan: PilotPlan, schema: Schema) -> Page:
     text = [
         f"The pilot needs {plan.cases:,} cases, for a power of {plan.power:.0%} if the true {gain_name(schema)} is "
         f"{plan.gain:.3g} a case. About {plan.drawn:,} of them would be drawn, and {plan.overridden:,} overridden.",
@@ -46,7 +46,7 @@ def plan_page(plan: Plan, schema: Schema) -> Page:
     return Page("How large a pilot?", [Section("Plan", text, [table], [lambda: _power_plot(plan)])], narrow=True)
 
 
-def _power_plot(plan: Plan) -> Figure:
+def _power_plot(plan: PilotPlan) -> Figure:
     figure, axes = new_axes(height=2.9)
     sizes = np.linspace(0, 2.2 * plan.cases, 100)
     axes.plot(sizes, 100 * plan.power_at(sizes))

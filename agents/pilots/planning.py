@@ -21,7 +21,7 @@ from sklearn.linear_model import RidgeCV
 from agents.agent.base import Agent
 from agents.core.incumbent import as_read, with_incumbent
 from agents.core.inputs import dummies
-from agents.pilots.cases import Outcome
+from agents.pilots.cases import PilotOutcome
 from agents.pilots.effects import FIRST_LOOK, LEAST_ARM
 from agents.pilots.sequences import MOST_STAKED, draws_to_bear, normal_reach
 from agents.regression.sample import sample_of, subsample
@@ -51,7 +51,7 @@ class _Aim(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plan:
+class PilotPlan:
     """The result of :func:`plan_pilot`.
 
     Attributes:
@@ -95,7 +95,7 @@ def plan_pilot(
     share: float = 0.5,
     level: float = 0.95,
     running: bool = False,
-) -> Plan:
+) -> PilotPlan:
     """Size a pilot of a fitted one-step agent, from a log of like cases. It is large enough for each guard too.
 
     Args:
@@ -171,12 +171,12 @@ def plan_pilot(
     everyone = max(needed(main._replace(variance=variance + agreeing)), cases)
     sizes = cases, round(drawn), round(drawn * share)
     variance = _felt_variance(main, share)
-    return Plan(*sizes, gain, gain * cases * share, everyone, power, level, share, variance, running, guard_cases)
+    return PilotPlan(*sizes, gain, gain * cases * share, everyone, power, level, share, variance, running, guard_cases)
 
 
 def _felt_variance(aim: _Aim, share: float) -> float:
     """With unequal arms one event costs a bet much of its capital. This is the cubic term of that logarithm."""
-    if not (aim.looks and Outcome.of(aim.values).bounds):
+    if not (aim.looks and PilotOutcome.of(aim.values).bounds):
         return aim.variance
     lopsidedness = abs(1 / share - 1 / (1 - share))
     stake = min(lopsidedness * aim.effect / (aim.variance + 1e-300), MOST_STAKED)
@@ -187,7 +187,7 @@ def _least_cases(aim: _Aim, differing: float, share: float) -> float:
     """Before which no reading could show it, however large the effect."""
     smaller_arm = min(share, 1 - share)
     least = max(LEAST_DRAWN, 2 * LEAST_ARM / smaller_arm) / differing
-    if Outcome.of(aim.values).bounds:
+    if PilotOutcome.of(aim.values).bounds:
         return max(least, UNSEEN_EVENTS / (smaller_arm * aim.effect))
     if not aim.looks or not np.ptp(aim.values):
         return least

@@ -4,20 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from datetime import date
 from typing import Any
 
+import numpy as np
+
 from agents.agent.base import Agent
+from agents.agent.withholding import NO_EVIDENCE
 from agents.core.costs import Costs
 from agents.core.record import COLUMN
 from agents.pilots.ages import Ages
-from agents.pilots.files import COLUMNS, PilotFile
-from agents.pilots.outcomes import is_own_outcome, with_outcome
+from agents.pilots.cases import PilotCases, PilotOutcome, forecast_inputs, unsorted_order
+from agents.pilots.files import COLUMNS, Cap, PilotFile
+from agents.pilots.outcomes import StatedOutcome, is_own_outcome
 from agents.pilots.pages import running_page
-from agents.pilots.running import Running, read_running, reading
+from agents.pilots.running import Running, reading
 from agents.reports.diagnostics import Diagnostics
-from agents.reports.findings import NO_EVIDENCE
 from confounded_envs import Dataset
-from confounded_envs.support import PathLike, warn
+from confounded_envs.data.schema import Schema
+from confounded_envs.support import PathLike, quietly, warn
 from confounded_envs.tables.build_inputs import input_names
 from confounded_envs.tables.read_cells import read_table
 
@@ -38,17 +43,17 @@ class PilotReading(Running):
 
 def read_pilot(
     agent: Agent,
-    table: Any,
+    table: object,
     level: float = 0.95,
     *,
     guard: str | Sequence[str] = (),
     cap: float | tuple[float, float] | None = None,
     entered: str | None = None,
     takes: float | None = None,
-    now: Any = None,
+    now: float | str | date | None = None,
     reward: str | None = None,
     minimize: bool | None = None,
-    good: Any = None,
+    good: object = None,
     event: str | None = None,
     until: float | None = None,
     **options: Any,
@@ -66,6 +71,7 @@ def read_pilot(
             most, in those units or in days. Only cases that are old enough then count.
         now: when the outcomes were last brought up to date. By default when the last case came in.
         reward, minimize, good, event, until: as in ``Dataset.from_table``, where they are not the agent's own.
+            Another ``reward`` needs ``minimize``, true or false, or ``good``.
         options: those of ``predict``; and ``action``, the column of what was given, if it has another name.
 
     >>> import gymnasium as gym, confounded_envs as ce, agents
@@ -80,42 +86,69 @@ def read_pilot(
     agent._check_fitted()
     if agent.horizon_ > 1:
         raise ValueError("a running interval takes cases of one decision each")
-    stated = {"reward": reward, "minimize": minimize, "good": good, "event": event, "until": until, "guard": guard}
+    stated = StatedOutcome(reward, minimize, good, event, until, guard or ())
     ages = Ages(entered, takes, now, options.get("date_format"))
-    if isinstance(table, Dataset):
-        if options or any(each not in (None, ()) for each in (*stated.values(), cap, entered)):
-            raise ValueError("a Dataset's columns already have their roles, so it takes only the level")
-        return PilotReading(**vars(read_running(agent, table, level)))
-    pilot = open_pilot(agent, table, stated, options)
+    if not isinstance(table, Dataset):
+        return read_file(open_pilot(agent, table, stated, options), level, ages, cap)
+    if options or stated != StatedOutcome() or cap is not None or entered is not None:
+        raise ValueError("a Dataset's columns already have their roles, so it takes only the level")
+    return _read_dataset(agent, table, level)
+
+
+def open_pilot(agent: Agent, source: object, stated: StatedOutcome, options: dict[str, Any]) -> PilotFile:
+    options = dict(options)
+    roles = {role: options.pop(role, None) for role in (*COLUMNS, "recommendation")}
+    wanted = [*input_names(agent.schema_), *COLUMNS.values(), COLUMN, stated.reward or ""]
+    table = read_table(source, wanted, {name: value for name, value in options.items() if name != "missing"})
+    return PilotFile(agent, table, stated.applied_to(agent.schema_, table), roles, options)
+
+
+def read_file(pilot: PilotFile, level: float, ages: Ages, cap: Cap) -> PilotReading:
     schema = pilot.schema
     if schema.group and pilot.table.matches(schema.group) and pilot.table.column(schema.group).duplicated().any():
         warn(
             f"cases share a {schema.group!r}. Each was drawn alone, so the reading holds for these groups, not for "
             "others"
         )
+    if schema.weight and pilot.table.matches(schema.weight):
+        warn(f"the pilot's cases count alike, and {schema.weight!r} is not used. The final report uses it")
     cases = pilot.cases(ages)
     outcome = pilot.outcome(cap)
     guards = pilot.guards()
     for note in pilot.parser.notes:
         warn(note)
-    costs = Costs.of(schema.labels, getattr(agent, "action_costs", None), getattr(agent, "override_cost", 0.0))
-    is_own = is_own_outcome(schema, agent.schema_, pilot.table)
-    predicted = agent.predicted_gain_ if is_own and cap is None and schema.until == agent.schema_.until else None
-    found = reading(cases, outcome, guards, schema, level, costs if is_own else None, predicted)
+    costs, predicted = _in_its_units(pilot.agent, schema)
+    found = reading(cases, outcome, guards, schema, level, costs, predicted if cap is None else None)
     obstacles = (*dict.fromkeys(pilot.obstacles), *found.obstacles)
     return PilotReading(**vars(replace(found, obstacles=obstacles, is_capped=cap is not None)))
 
 
-def open_pilot(agent: Agent, source: Any, stated: dict[str, Any], options: dict[str, Any]) -> PilotFile:
-    options = dict(options)
-    roles = {role: options.pop(role, None) for role in (*COLUMNS, "recommendation")}
-    wanted = [*input_names(agent.schema_), *COLUMNS.values(), COLUMN, stated.get("reward") or ""]
-    table = read_table(source, wanted, {name: value for name, value in options.items() if name != "missing"})
-    pilot = PilotFile(agent, table, with_outcome(agent.schema_, table, stated), roles, options)
-    weight = pilot.schema.weight
-    if pilot.records and weight and table.matches(weight) and not stated.get("weight"):
-        warn(f"the pilot's cases count alike, and {weight!r} is not used. The final report takes it as weight")
-    return pilot
+def _read_dataset(agent: Agent, data: Dataset, level: float) -> PilotReading:
+    """It has no record."""
+    if data.lengths.max() > 1 or data.group is not None:
+        raise ValueError("a running interval takes independent cases of one decision each, with no groups")
+    if data.weight is not None or (data.intake and any(data.intake.no_outcome)):
+        raise ValueError(
+            "a running interval takes no weights, and must see the cases with no outcome: give the table itself"
+        )
+    with quietly():
+        data = agent._read(data, {}).data
+    propensity = np.zeros(len(data)) if data.propensity is None else data.propensity
+    cases = PilotCases.unrecorded(data.randomized, data.recommendation, data.action, propensity, forecast_inputs(data))
+    cases.check_drawn_by(agent, data)
+    outcome = PilotOutcome.of(data.reward)
+    order = unsorted_order(cases, outcome)
+    guards = [] if data.guard is None else [PilotOutcome.of(values[order]) for values in data.guard.T]
+    found = reading(cases[order], outcome[order], guards, data.schema, level, *_in_its_units(agent, data.schema))
+    return PilotReading(**vars(found))
+
+
+def _in_its_units(agent: Agent, schema: Schema) -> tuple[Costs | None, float | None]:
+    """The agent's costs and its predicted gain, where they are in the units of this outcome."""
+    if not is_own_outcome(schema, agent.schema_):
+        return None, None
+    costs = Costs.of(schema.labels, getattr(agent, "action_costs", None), getattr(agent, "override_cost", 0.0))
+    return costs, agent.predicted_gain_ if schema.until == agent.schema_.until else None
 
 
 def with_pilots_doubts(report: Diagnostics, found: Running) -> Diagnostics:

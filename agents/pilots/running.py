@@ -10,20 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.agent.base import terms_of
 from agents.core.costs import Costs
-from agents.core.inputs import dummies
 from agents.evaluation.intervals import Interval
-from agents.evaluation.options import Options
-from agents.pilots.cases import Outcome, PilotCases, unsorted_order
+from agents.pilots.cases import PilotCases, PilotOutcome
 from agents.pilots.effects import Effect, effect_of, no_effect_yet, restricted
 from agents.pilots.sequences import normal_reach
 from agents.reports.guards import HARMED, WITHIN, GuardEffect
-from confounded_envs import Dataset
 from confounded_envs.data.schema import Schema
 from confounded_envs.support import Array, check_range
 
-MAX_COLUMNS = 100
 LEAST_COMPLIANCE = 0.1
 FULL_COMPLIANCE = 0.95
 EVEN_ARMS = 0.99  # The confidence with which arms must differ from their chances, however often one looks.
@@ -138,8 +133,8 @@ def _interval(value: float, low: float, high: float) -> Interval:
 
 def reading(
     everyone: PilotCases,
-    outcome: Outcome,
-    guards: list[Outcome],
+    outcome: PilotOutcome,
+    guards: list[PilotOutcome],
     schema: Schema,
     level: float,
     costs: Costs | None,
@@ -210,14 +205,14 @@ def _needs_missing(effect: Effect) -> bool:
     return bool(low <= 0 < low + doubt or high - doubt < 0 <= high)
 
 
-def _counted(cases: PilotCases, outcome: Outcome) -> Array:
+def _counted(cases: PilotCases, outcome: PilotOutcome) -> Array:
     """Those that are old enough. Without ages, all up to the last one that has an outcome."""
     if cases.is_due is not None:
         return cases.is_due
     return np.arange(len(cases)) <= np.flatnonzero(~np.isnan(outcome.values)).max(initial=0)
 
 
-def _arms(cases: PilotCases, outcome: Outcome, schema: Schema) -> tuple[Arm, ...]:
+def _arms(cases: PilotCases, outcome: PilotOutcome, schema: Schema) -> tuple[Arm, ...]:
     missing = np.isnan(outcome.values)
     pending = missing if cases.is_due is None else ~cases.is_due
     arms = []
@@ -239,24 +234,3 @@ def _compliance(cases: PilotCases) -> float | None:
         for x in (True, False)
     ]
     return float(took[0].mean() - took[1].mean()) if all(map(len, took)) else None
-
-
-def read_running(policy: Any, data: Dataset, level: float = 0.95) -> Running:
-    """Of a pilot that is already a Dataset, and so has no record."""
-    if data.lengths.max() > 1 or data.group is not None:
-        raise ValueError("a running interval takes independent cases of one decision each, with no groups")
-    if data.weight is not None or (data.intake and any(data.intake.no_outcome)):
-        raise ValueError(
-            "a running interval takes no weights, and must see the cases with no outcome: give the table itself"
-        )
-    inputs = np.hstack(
-        [np.hstack([data.observation, data.z])[:, :MAX_COLUMNS], dummies(data.recommendation, data.n_actions)]
-    )
-    propensity = np.zeros(len(data)) if data.propensity is None else data.propensity
-    cases = PilotCases.unrecorded(data.randomized, data.recommendation, data.action, propensity, inputs)
-    outcome = Outcome.of(data.reward)
-    order = unsorted_order(cases, outcome)
-    guards = [] if data.guard is None else [Outcome.of(values[order]) for values in data.guard.T]
-    costs = terms_of(policy, data, Options()).costs
-    predicted = getattr(policy, "predicted_gain_", None)
-    return reading(cases[order], outcome[order], guards, data.schema, level, costs, predicted)

@@ -2,11 +2,13 @@ import json
 
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 from helpers import clinic, real_data
 
 import confounded_envs as ce
 from agents.bench import icu, reproduce
 from agents.bench.config import load_config
+from agents.cli import main
 
 ROLES = ["--state", "age,ward", "--action", "arm", "--reward", "outcome", "--z", "score", "--w", "lab"]
 
@@ -69,7 +71,7 @@ def test_a_mistake_exits_with_status_2_and_one_message(arguments, message, super
     assert result.stdout == ""
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_reproduce(superrl, monkeypatch):
     suite = load_config("paper")
     for block in suite["environments"]:
@@ -98,3 +100,16 @@ def test_the_icu_file(superrl):
     superrl("fit", path, *roles, "--z", "news_score", "--w", "periarrest", "--out", "p", "--no-diagnostics")
     assert json.loads(superrl("predict", "p", path, "--out", "a.csv", "--json").stdout)["rows"] == 13_011
     assert ce.Dataset.from_table(path, **icu.ROLES, group_identical=True).group.max() + 1 == 8222
+
+
+def test_output_that_its_encoding_cannot_hold_is_escaped(tmp_path, monkeypatch):
+    """As it is on Windows, once it is redirected."""
+    monkeypatch.chdir(tmp_path)
+    clinic(200).replace({"drug": "dose ≥ 5"}).to_csv("in.csv", index=False)
+    for arguments in (
+        ["fit", "in.csv", *ROLES, "--agent", "BehaviorCloning", "--out", "≥", "--no-diagnostics"],
+        ["predict", "≥", "in.csv", "--out", "out.csv"],
+    ):
+        result = CliRunner(charset="cp1252").invoke(main, arguments)
+        assert result.exit_code == 0 and r"\u2265" in result.stdout
+    assert "dose ≥ 5" in set(pd.read_csv("out.csv").policy_action)

@@ -10,7 +10,6 @@ from scipy import stats
 
 import agents
 import confounded_envs as ce
-from agents.pilots.running import read_running
 
 pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 ROLES = ["--state", "x1,x2", "--action", "a", "--reward", "y", "--z", "z", "--w", "w"]
@@ -81,12 +80,14 @@ def test_a_running_pilot_is_read(size, decision, against, fitted, superrl):
 
 
 def test_a_useless_policy_is_seldom_adopted_however_often_one_looks():
+    ones = np.ones(20, dtype=int)
+    always = agents.BehaviorCloning().fit(ce.Dataset(0 * ones, ones, 0.0 * ones, n_actions=2))
+
     def adopted(rng):
         action = rng.integers(2, size=600)
         roles = {"recommendation": 0 * action, "propensity": np.full(600, 0.5), "n_actions": 2}
-        return (
-            read_running(lambda history: 1, ce.Dataset(action * 0, action, rng.exponential(size=600), **roles)).low > 0
-        ).any()
+        pilot = ce.Dataset(action * 0, action, rng.exponential(size=600), **roles)
+        return (agents.read_pilot(always, pilot).low > 0).any()
 
     assert sum(adopted(np.random.default_rng(seed)) for seed in range(60)) <= 3
 
