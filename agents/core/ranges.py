@@ -10,11 +10,12 @@ from agents.core.saving import saveable
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
-TAIL = 0.1  # The share of the rows that make a tail.
-TAIL_LENGTHS = 2.0  # Then even a tail as heavy as Cauchy's passes its bound only once in three logs' worth of rows.
-LEAST_MARGIN = 0.5  # Of the logged range.
+TAIL_ROWS = 10
+#: For a log of n rows, an exponential tail then passes its bound once in 28 n new rows, and Cauchy's in 2.5 n.
+TAIL_LENGTHS = 1.5
+LEAST_MARGIN = 0.25  # Of the logged range.
 ROUNDING = 1e-6  # A number that was stored in single precision is still the same number.
-QUANTILE_ROWS = 2000
+RANKED_ROWS = 2000
 
 
 @saveable
@@ -31,14 +32,17 @@ class Ranges:
         parts = data.observation, data.z
         least = np.concatenate([part.min(axis=0) for part in parts])
         most = np.concatenate([part.max(axis=0) for part in parts])
-        rows = np.random.default_rng(0).choice(len(data.z), min(len(data.z), QUANTILE_ROWS), replace=False)
-        lower, upper = np.quantile(np.hstack([part[rows] for part in parts]), [TAIL, 1 - TAIL], axis=0)
-        return cls.around(least, most, lower, upper)
+        rows = np.random.default_rng(0).choice(len(data.z), min(len(data.z), RANKED_ROWS), replace=False)
+        ranked = np.sort(np.hstack([part[rows] for part in parts]), axis=0)
+        tail = min(TAIL_ROWS, len(rows) - 1)
+        return cls.around(least, most, ranked[tail], ranked[-1 - tail])
 
     @classmethod
     def around(cls, least: Array, most: Array, lower: Array, upper: Array) -> Ranges:
         """The tails run from ``lower`` down to ``least``, and from ``upper`` up to ``most``."""
         margin = np.maximum(LEAST_MARGIN * (most - least), ROUNDING * np.maximum(np.abs(most), ROUNDING))
+        is_count = (least < most) & (least % 1 == 0) & (most % 1 == 0)
+        margin = np.where(is_count, np.maximum(margin, 1), margin)
         return cls(
             least - np.maximum(margin, TAIL_LENGTHS * (lower - least)),
             most + np.maximum(margin, TAIL_LENGTHS * (most - upper)),

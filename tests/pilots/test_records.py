@@ -115,6 +115,7 @@ def test_a_record_belongs_to_one_fit(log, pilot, tmp_path):
             other.pilot(table)
 
 
+@pytest.mark.slow
 def test_fits_differ_even_where_only_compiled_code_holds_the_difference(log):
     first, second = (agents.NaiveFQI(DecisionTreeRegressor(splitter="random")).fit(log) for _ in range(2))
     assert first.identity_ != second.identity_
