@@ -6,6 +6,7 @@ CLASSES = {
     "CellSpreads": "CellRewards",
     "DirectDesign": "UnconfoundedDesign",
     "FittedSpreads": "FittedRewards",
+    "Plan": "NetworkPlan",
     "Push": "InstrumentIndex",
     "Readings": "FirstStageMeans",
     "Setting": "Propensity",

@@ -1,7 +1,99 @@
-"""Brings the world models of format version 4 to today's form."""
+"""Brings the world models of format version 4 to today's form, and takes the logged rows out of them."""
 
-from collections.abc import Callable
+from __future__ import annotations
 
+import numpy as np
+
+from agents.core.folds import LEAST_CLUSTERS
 from agents.core.saving import State
+from agents.encoding.variables import find_variables
+from agents.models.world.floors import NO_LIMIT
+from agents.models.world.memory import PlanParams
+from agents.models.world.networks import Network, single
+from agents.models.world.parameters import (
+    HiddenConstants,
+    LawConstants,
+    LawParams,
+    MoveConstants,
+    ProxyConstants,
+    RewardConstants,
+)
+from agents.models.world.population import Population
+from confounded_envs.support import Array
 
-CHANGES: dict[str, Callable[[State], State]] = {}
+
+def _network(parts: dict[str, Array]) -> Network:
+    depths = range(sum(name.startswith("hidden") for name in parts))
+    hidden = [(parts[f"hidden {depth}"], parts[f"bias {depth}"]) for depth in depths]
+    return Network(parts["line"], parts["bias"], parts.get("slopes"), hidden, parts.get("out"))
+
+
+def _plan(state: State) -> State:
+    return {"params": PlanParams(**{name: _network(net) for name, net in state["nets"].items()}), "unit": state["unit"]}
+
+
+def _coder(state: State) -> State:
+    """Its bounds were the logged extremes. They are rounded outwards, to a few hundredths of the range."""
+    low, high = state["low"], state["high"]
+    is_constant = low == high
+    is_number = np.isin(np.arange(len(low)), [each.column for each in state["encoding"].numbers])
+    grid = 10 ** np.floor(np.log10(high - low + is_constant) - 1)
+    state["low"] = np.where(is_constant, low, is_number * np.floor(low / grid) * grid)
+    state["high"] = np.where(is_constant, high, is_number * np.ceil(high / grid) * grid)
+    del state["example"]
+    return state
+
+
+def _preparation(state: State) -> State:
+    fixed = state.pop("fixed")
+    has_tail = len(fixed["reward limits"]) > 0
+    limits = fixed["reward limits"] if has_tail else [[-NO_LIMIT, NO_LIMIT]] * 2
+    w, z = (ProxyConstants(*(fixed[f"{role} {part}"] for part in ("groups", "loadings", "floors"))) for role in "wz")
+    running, last = (
+        RewardConstants(*map(single, (*fixed[name], fixed["reward floors"][place], *limits[place])))
+        for place, name in enumerate(("running reward", "last reward"))
+    )
+    move = [fixed[name] for name in ("state groups", "trend", "step", "uncoupling", "coupling")]
+    state["constants"] = LawConstants(
+        hidden=HiddenConstants(fixed["retention"], fixed["drift"], fixed.get("kinds")),
+        w=w,
+        z=z,
+        move=MoveConstants(*move, *state["state"].coded_bounds),
+        ending_logit=fixed["ending logit"],
+        running_reward=running,
+        last_reward=last,
+        reward_values=fixed["reward values"],
+        tail_spread=fixed["tail"] if has_tail else None,
+    )
+    return state
+
+
+def _params(nets: dict[str, dict[str, Array]]) -> LawParams:
+    same = ("start", "w", "z", "allowed", "advice", "ending", "move", "drift")
+    return LawParams(
+        **{name: _network(nets[name]) for name in same},
+        slip_logit=single(2 * nets["slips"]["bias"] - 3),
+        retention_shift=nets["retention"]["bias"],
+        running_reward=_network(nets["reward"]),
+        last_reward=_network(nets["last reward"]),
+        tail=_network(nets["tail"]) if "tail" in nets else None,
+        reading=_network(nets["reading"]) if "reading" in nets else None,
+    )
+
+
+def _world(state: State) -> State:
+    """The file does not say whose each row was. Copies of a varied first observation are taken for one person's."""
+    starts, examples = state.pop("starts"), state.pop("examples")
+    encoding = state["prepared"].state.encoding
+    person = np.unique(starts, axis=0, return_inverse=True)[1].ravel()
+    if person.max() + 1 < LEAST_CLUSTERS:
+        person = np.arange(len(starts))
+    idle = find_variables(examples * np.isin(np.arange(encoding.width), encoding.idle))
+    state["starts"] = Population.fit(starts, encoding.variables, person, np.ones(len(starts)))
+    anyone = np.arange(len(examples)) % (person.max() + 1)
+    state["idle"] = Population.fit(examples, idle, anyone, np.ones(len(examples)))
+    state["params"] = _params(state.pop("nets"))
+    return state
+
+
+CHANGES = {"NetworkPlan": _plan, "Coder": _coder, "Preparation": _preparation, "World": _world}

@@ -33,8 +33,9 @@ def _lightgbm() -> Any:
 
 @lru_cache(maxsize=64)
 def _booster(text: str) -> Any:
+    """Without the trees' sizes LightGBM reads them on one thread. More would hang in a fork, as OpenMP's do."""
     _check_trees(text)
-    return _lightgbm().Booster(model_str=text)
+    return _lightgbm().Booster(model_str=re.sub(r"^tree_sizes=.*\n", "", text, flags=re.MULTILINE))
 
 
 def _check_trees(text: str) -> None:

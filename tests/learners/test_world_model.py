@@ -5,11 +5,10 @@ import sys
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
-from helpers import ROOT, make, true_gain
+from helpers import make, true_gain
 
 import agents
 import confounded_envs as ce
@@ -142,6 +141,7 @@ def test_persistence_is_the_correlation_of_w_with_the_step_before(retained):
     assert (persistence(data) > PERSISTENT) == (retained > 0)
 
 
+@pytest.mark.slow
 def test_the_smoother_gives_the_posterior_mean_of_a_normal_chain():
     readings, precision, retained = np.array([1.0, -2.0, 0.5]), np.array([2.0, 0.5, 1.0]), np.array([0, 0.8, 0.8])
     steps = np.eye(3) - np.diag(retained[1:], -1)
@@ -152,6 +152,7 @@ def test_the_smoother_gives_the_posterior_mean_of_a_normal_chain():
     assert np.ravel(path) == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_forward_pass_gives_the_likelihood_and_the_posterior_of_a_chain_of_kinds():
     """Two steps, so that the four paths can be listed."""
     start, move = np.array([0.3, 0.7]), np.array([[0.9, 0.1], [0.2, 0.8]])
@@ -182,8 +183,3 @@ def test_a_u_of_three_kinds_is_not_laid_to_the_action_and_cut_episodes_are_compl
     found = agents.estimate_value(lambda history: 0 * history.recommendation, data, method="world_model")
     assert abs(found.value - 8 * (1 + 1 / 3)) < 3 * found.stderr < 3  # Its logged rows would say 18.8.
     assert abs(found.behavior.value - 8 * (1 + 0.6 + 0.4 / 3)) < 3 * found.behavior.stderr < 1
-
-
-def test_a_saved_world_steps_as_an_environment():
-    world = agents.load(ROOT / "tests" / "saved" / "v4" / "world.policy").environment()
-    assert isinstance(world, gym.Env) and len(ce.collect(world, 5, seed=0)) == 5

@@ -13,7 +13,7 @@ import numpy as np
 from agents.core.saving import saveable
 from agents.encoding.encoding import Encoding
 from agents.encoding.variables import find_variables
-from agents.models.world.networks import Tensor
+from agents.models.world.population import bounds_of
 from agents.regression.cells import is_discrete
 from confounded_envs.support import Array, one_hot
 
@@ -24,28 +24,36 @@ REACH = 8.0  # Standard deviations, past which a network has nothing to go on.
 @saveable
 @dataclass(frozen=True)
 class Coder:
-    """Of one role: the state, Z or W. ``example`` has a value for each column that never varies."""
+    """Of one role: the state, Z or W.
+
+    Attributes:
+        centre, scale: of each number.
+        low, high: for each column, the bounds of a number, the value of a constant, and otherwise 0.
+        is_whole: whether each column holds only whole numbers.
+    """
 
     encoding: Encoding
     centre: Array
     scale: Array
-    example: Array
     low: Array
     high: Array
     is_whole: Array
 
     @classmethod
-    def fit(cls, X: Array, encoding: Encoding) -> Coder:
+    def fit(cls, X: Array, encoding: Encoding, person: Array) -> Coder:
         numbers = _numbers(encoding, X)
         scale = np.where(np.ptp(numbers, axis=0) > 0, numbers.std(axis=0), 1)
-        is_whole = (X.round() == X).all(axis=0)
-        return cls(encoding, numbers.mean(axis=0), scale, np.median(X, axis=0), X.min(axis=0), X.max(axis=0), is_whole)
+        is_bounded = np.ptp(X, axis=0) == 0
+        is_bounded[[each.column for each in encoding.numbers]] = True
+        low, high = np.zeros((2, X.shape[1]))
+        low[is_bounded], high[is_bounded] = bounds_of(X[:, is_bounded], person)
+        return cls(encoding, numbers.mean(axis=0), scale, low, high, is_whole=(X.round() == X).all(axis=0))
 
     @classmethod
-    def of_proxy(cls, X: Array) -> Coder:
+    def of_proxy(cls, X: Array, person: Array) -> Coder:
         """A column with few values is a category, as no normal law could stand for it."""
         coded = [is_discrete(column[:, None], FEW_VALUES) for column in X.T]
-        return cls.fit(X, Encoding(X.shape[1], find_variables(X, coded)))
+        return cls.fit(X, Encoding(X.shape[1], find_variables(X, coded)), person)
 
     @property
     def groups(self) -> Array:
@@ -57,22 +65,31 @@ class Coder:
     def size(self) -> int:
         return len(self.centre) + len(self.groups)
 
+    @property
+    def coded_bounds(self) -> Array:
+        """(2, numbers)."""
+        return self(np.array([self.low, self.high]))[:, : len(self.centre)]
+
     def __call__(self, X: Array) -> Array:
         numbers = ((_numbers(self.encoding, X) - self.centre) / self.scale).clip(-REACH, REACH)
         levels = [one_hot(each.read(X), each.levels) for each in self.encoding.categories]
         return np.hstack([numbers, *levels]).astype(np.float32)
 
-    def written(self, coded: Array, others: Array) -> Array:
+    def constants(self, count: int) -> Array:
+        """Rows in the log's own columns, of which only the constant ones are filled in."""
+        return np.tile(self.low, (count, 1))
+
+    def written(self, coded: Array, others: Array | None = None) -> Array:
         """In the log's own columns and ranges. Those that the encoding leaves out are copied from ``others``."""
-        X = others.copy()
+        X = self.constants(len(coded)) if others is None else others.copy()
         place = len(self.centre)
         numbers = coded[:, :place] * self.scale + self.centre
         for number, values in zip(self.encoding.numbers, numbers.T, strict=True):
-            X[:, number.columns] = number.written(values)
+            X[:, number.columns] = number.written(values).clip(self.low[number.column], self.high[number.column])
         for category in self.encoding.categories:
             X[:, category.columns] = category.written(coded[:, place : place + category.levels].argmax(axis=1))
             place += category.levels
-        return np.where(self.is_whole, X.round(), X).clip(self.low, self.high)
+        return np.where(self.is_whole, X.round(), X)
 
 
 def _numbers(encoding: Encoding, X: Array) -> Array:
@@ -90,24 +107,24 @@ class Logged(NamedTuple):
             last, nor one that ``goes_on``.
     """
 
-    state: Tensor
-    z: Tensor
-    w: Tensor
-    advice: Tensor
-    action: Tensor
-    allowed: Tensor
-    move: Tensor
-    reading: Tensor
-    clock: Tensor
-    reward: Tensor
-    advised: Tensor
-    first: Tensor
-    goes_on: Tensor
-    ended: Tensor
-    last: Tensor
-    weight: Tensor
+    state: Array
+    z: Array
+    w: Array
+    advice: Array
+    action: Array
+    allowed: Array
+    move: Array
+    reading: Array
+    clock: Array
+    reward: Array
+    advised: Array
+    first: Array
+    goes_on: Array
+    ended: Array
+    last: Array
+    weight: Array
 
 
-def clock_of(t: Tensor, horizon: Tensor) -> Tensor:
+def clock_of(t: Array, horizon: Array | int) -> Array:
     """(rows, 2): how far the episode has come, and how near its end is."""
     return t.__array_namespace__().stack([2 * t / horizon - 1, 2 / (horizon - t).clip(1)], axis=-1)

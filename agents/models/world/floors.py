@@ -33,19 +33,21 @@ def proxy_floors(numbers: Array, others: Array) -> Array:
 
 
 def reward_limits(data: Dataset, reward: Array, seen: Array) -> Array:
-    """``[running or last, low or high]``. It is empty unless rare rewards, on one side, make most of the noise.
+    """``[running or last, low or high]``. There are none unless rare rewards, on one side, make most of the noise.
 
     U would become those too, and an action's rare disasters would be laid to it. So U is told only of what lies within
     these limits, and the mean of the rest is a regression of its own.
     """
     limits = np.array([[-NO_LIMIT, NO_LIMIT]] * 2)
+    if len(np.unique(reward)) <= 2:
+        return limits
     for place, (rows, left) in enumerate(_unexplained(data, reward, seen)):
         if len(rows) and abs(stats.skew(left)) > LOPSIDED:
             low, high = np.quantile(reward[rows], [0.1, 0.9])
             ends = low - REACH * (high - low), high + REACH * (high - low)
             if (reward[rows] - reward[rows].clip(*ends)).var() > left.var() / 2:
                 limits[place] = ends
-    return limits if (np.abs(limits) < NO_LIMIT).any() else limits[:0]
+    return limits
 
 
 def reward_floors(data: Dataset, reward: Array, seen: Array) -> Array:

@@ -7,33 +7,54 @@ advice and the action taken as two things. See "The world model" in docs/method.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from agents.models.world.networks import Network, Tensor, forward, joined, network, sigmoid
+from agents.core.saving import saveable
+from agents.models.world.networks import Network, joined, sigmoid
+from confounded_envs.support import Array
 
 CELLS = 16
 WIDTH = 48
+VALUE_WIDTH = 32
 GATES = (-2.8, 0.5)  # The logits that the gates start from: memories of 17 steps down to 1.6.
 
 
-def blank_memory(rng: np.random.Generator, seen: int, state: int, actions: int, hidden: int) -> dict[str, Network]:
-    """``seen`` is the width of what a step shows. The head also learns U's mean, which teaches the memory faster."""
-    reader = network(rng, seen + state + actions, 2 * CELLS, [WIDTH])
-    reader["out"] *= 5
-    reader["bias"][:CELLS] = np.linspace(*GATES, CELLS)
-    return {"reader": reader, "head": network(rng, seen + CELLS + 2, actions + hidden, [WIDTH, WIDTH])}
+@saveable
+@dataclass(frozen=True)
+class PlanParams:
+    """What gradients learn of a plan.
+
+    Attributes:
+        reader: from a step to its gates and its evidence.
+        head: from a step and the memory to each action's value. It also learns U's mean, which teaches the memory.
+        value: the value of a state and a U. Only training reads it.
+    """
+
+    reader: Network
+    head: Network
+    value: Network
+
+    @classmethod
+    def blank(cls, rng: np.random.Generator, seen: int, state: int, actions: int, hidden: int) -> PlanParams:
+        """``seen`` is the width of what a step shows."""
+        reader = Network.blank(rng, seen + state + actions, 2 * CELLS, [WIDTH])
+        assert reader.out is not None
+        reader.out[:] *= 5
+        reader.bias[:CELLS] = np.linspace(*GATES, CELLS)
+        head = Network.blank(rng, seen + CELLS + 2, actions + hidden, [WIDTH, WIDTH])
+        return cls(reader, head, Network.blank(rng, state + hidden + 2, 2, [VALUE_WIDTH, VALUE_WIDTH]))
+
+    def evidence(self, seen: Array, before: Array) -> tuple[Array, Array]:
+        """The gates and the evidence. ``before`` is the last state and action, and 0 at the first step."""
+        out = self.reader(joined(seen, before))
+        return sigmoid(out[:, :CELLS]), 2 * out[:, CELLS:]
+
+    def readout(self, seen: Array, memory: Array, clock: Array) -> Array:
+        """Each action's value, up to a constant and a unit, and then U's mean."""
+        return self.head(joined(seen, memory, clock))
 
 
-def evidence(nets: dict[str, Network], seen: Tensor, before: Tensor) -> tuple[Tensor, Tensor]:
-    """The gates and the evidence. ``before`` is the last state and action, and 0 at the first step."""
-    out = forward(nets["reader"], joined(seen, before))
-    return sigmoid(out[:, :CELLS]), 2 * out[:, CELLS:]
-
-
-def remember(memory: Tensor, gates: Tensor, new: Tensor) -> Tensor:
+def remember(memory: Array, gates: Array, new: Array) -> Array:
     return memory + gates * (new - memory)
-
-
-def readout(nets: dict[str, Network], seen: Tensor, memory: Tensor, clock: Tensor) -> Tensor:
-    """Each action's value, up to a constant and a unit, and then U's mean."""
-    return forward(nets["head"], joined(seen, memory, clock))

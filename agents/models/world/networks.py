@@ -1,56 +1,76 @@
-"""Small networks as dictionaries of arrays. The same code runs on NumPy's arrays and on JAX's.
-
-See "The world model" in docs/method.md.
-"""
+"""Small networks. The same code runs on NumPy's arrays and on JAX's. See "The world model" in docs/method.md."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-#: A NumPy array or a JAX one.
-Tensor: TypeAlias = Any
-Network: TypeAlias = dict[str, Tensor]
-
-
-def network(rng: np.random.Generator, inputs: int, outputs: int, widths: list[int], actions: int = 0) -> Network:
-    """A line, plus a line for each action, plus hidden layers that also read the action. It starts near zero."""
-    parts = {"line": np.zeros((inputs + actions, outputs)), "bias": np.zeros(outputs)}
-    if actions:
-        parts["slopes"] = np.zeros((inputs, actions * outputs))
-    for depth, (before, after) in enumerate(pairwise([inputs + actions, *widths])):
-        parts[f"hidden {depth}"] = rng.standard_normal((before, after)) / np.sqrt(max(before, 1))
-        parts[f"bias {depth}"] = 0.5 * rng.standard_normal(after)
-    if widths:
-        parts["out"] = 0.1 * rng.standard_normal((widths[-1], outputs)) / np.sqrt(widths[-1])
-    return {name: part.astype(np.float32) for name, part in parts.items()}
+from agents.core.saving import saveable
+from confounded_envs.support import Array
 
 
-def joined(*parts: Tensor) -> Tensor:
+def single(values: ArrayLike) -> Array:
+    """In the precision that the networks use."""
+    return np.asarray(values, dtype=np.float32)
+
+
+def joined(*parts: Array) -> Array:
     return parts[0].__array_namespace__().concatenate(parts, axis=-1)
 
 
-def sigmoid(x: Tensor) -> Tensor:
+def sigmoid(x: Array) -> Array:
     return 0.5 + 0.5 * x.__array_namespace__().tanh(x / 2)
 
 
-def softplus(x: Tensor) -> Tensor:
+def softplus(x: Array) -> Array:
     """A smooth positive part that needs no exponential."""
     return (x + (x * x + 1) ** 0.5) / 2
 
 
-def forward(net: Network, x: Tensor, action: Tensor = None) -> Tensor:
-    """``x`` is (rows, inputs), and ``action`` is (rows, actions) indicators."""
-    hidden = x if action is None else joined(x, action)
-    out = hidden @ net["line"] + net["bias"]
-    if action is not None:
-        each = (x @ net["slopes"]).reshape(len(x), action.shape[1], out.shape[1])
-        out = out + (each * action[..., None]).sum(axis=1)
-    depth = 0
-    while f"hidden {depth}" in net:
-        hidden = hidden @ net[f"hidden {depth}"] + net[f"bias {depth}"]
-        hidden = hidden * sigmoid(hidden)
-        depth += 1
-    return out + hidden @ net["out"] if depth else out
+@saveable
+@dataclass(frozen=True)
+class Network:
+    """A line, plus a line for each action, plus hidden layers that also read the action.
+
+    Attributes:
+        line: (inputs + actions, outputs).
+        slopes: (inputs, actions * outputs), if it reads an action.
+        hidden: each hidden layer's weights and bias.
+        out: from the last hidden layer to the outputs, if there is one.
+    """
+
+    line: Array
+    bias: Array
+    slopes: Array | None
+    hidden: list[tuple[Array, Array]]
+    out: Array | None
+
+    @classmethod
+    def blank(cls, rng: np.random.Generator, inputs: int, outputs: int, widths: list[int], actions: int = 0) -> Network:
+        """Its outputs start near zero."""
+        hidden = []
+        for before, after in pairwise([inputs + actions, *widths]):
+            weights = rng.standard_normal((before, after)) / np.sqrt(max(before, 1))
+            hidden.append((single(weights), single(0.5 * rng.standard_normal(after))))
+        return cls(
+            line=single(np.zeros((inputs + actions, outputs))),
+            bias=single(np.zeros(outputs)),
+            slopes=single(np.zeros((inputs, actions * outputs))) if actions else None,
+            hidden=hidden,
+            out=single(0.1 * rng.standard_normal((widths[-1], outputs)) / np.sqrt(widths[-1])) if widths else None,
+        )
+
+    def __call__(self, x: Array, action: Array | None = None) -> Array:
+        """``x`` is (rows, inputs), and ``action`` is (rows, actions) indicators."""
+        units = x if action is None else joined(x, action)
+        total = units @ self.line + self.bias
+        if action is not None and self.slopes is not None:
+            each = (x @ self.slopes).reshape(len(x), action.shape[1], len(self.bias))
+            total = total + (each * action[..., None]).sum(axis=1)
+        for weights, bias in self.hidden:
+            units = units @ weights + bias
+            units = units * sigmoid(units)
+        return total if self.out is None else total + units @ self.out

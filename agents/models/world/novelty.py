@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.models.world.coding import Logged
-from agents.models.world.networks import Tensor, joined, sigmoid
+from agents.models.world.networks import joined, sigmoid, single
 from confounded_envs.support import Array
 
 BENDS = 24
@@ -24,7 +24,7 @@ def random_bends(rng: np.random.Generator, inputs: int) -> Array:
     return np.vstack([2 * slopes, 2 * rng.standard_normal(BENDS)]).astype(np.float32)
 
 
-def features(bends: Tensor, state: Tensor, u: Tensor, clock: Tensor) -> Tensor:
+def features(bends: Array, state: Array, u: Array, clock: Array) -> Array:
     x = joined(state, u)
     bent = x @ bends[:-1] + bends[-1]
     return joined(0 * clock[:, :1] + 1, clock, x, bent * sigmoid(bent) / 2)
@@ -40,9 +40,9 @@ def inverse_grams(X: Array, action: Array, weight: Array) -> Array:
 class Coverage(NamedTuple):
     """``usual`` is the leverage from which the log counts as thin."""
 
-    bends: Tensor
-    inverses: Tensor
-    usual: Tensor
+    bends: Array
+    inverses: Array
+    usual: Array
 
     @classmethod
     def fit(cls, rows: Logged, u: Array, rng: np.random.Generator) -> Coverage:
@@ -51,13 +51,13 @@ class Coverage(NamedTuple):
         inverses = inverse_grams(X, rows.action, rows.weight).astype(np.float32)
         some = rng.permutation(len(X))[:5000]
         own = (_leverages(X[some], inverses) * rows.action[some]).sum(axis=1)
-        return cls(bends, inverses, np.float32(np.quantile(own, USUAL)))
+        return cls(bends, inverses, single(np.quantile(own, USUAL)))
 
-    def excess(self, state: Tensor, u: Tensor, clock: Tensor) -> Tensor:
+    def excess(self, state: Array, u: Array, clock: Array) -> Array:
         """(rows, actions)."""
         return (_leverages(features(self.bends, state, u, clock), self.inverses) - self.usual).clip(0)
 
 
-def _leverages(X: Tensor, inverses: Tensor) -> Tensor:
+def _leverages(X: Array, inverses: Array) -> Array:
     """(rows, actions): the standard error of a least-squares fit there, in standard deviations of the noise."""
     return ((X @ inverses) * X).sum(axis=2).T.clip(0) ** 0.5

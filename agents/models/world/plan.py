@@ -11,7 +11,7 @@ from agents.core.folds import next_seed
 from agents.core.saving import saveable
 from agents.models.world import memory
 from agents.models.world.coding import Coder, clock_of
-from agents.models.world.networks import Network, Tensor
+from agents.models.world.networks import single
 from agents.models.world.novelty import Coverage
 from agents.models.world.workers import in_worker
 from agents.models.world.world import World
@@ -36,41 +36,45 @@ class Terms(NamedTuple):
 
     Attributes:
         reads: 1 for each column of a step that the policy may see.
-        value_scale: the spread and the mean of the logged returns.
+        return_mean, return_spread: of the logged returns.
         charge: what a unit of leverage costs.
     """
 
-    reads: Tensor
-    override_cost: Tensor
-    discount: Tensor
-    horizon: Tensor
-    value_scale: Tensor
+    reads: Array
+    override_cost: Array
+    discount: Array
+    horizon: Array
+    return_mean: Array
+    return_spread: Array
     coverage: Coverage
-    charge: Tensor
+    charge: Array
 
 
 @saveable
 @dataclass(frozen=True)
-class Plan:
-    """The networks of ``memory.py``, and the one that values a state. Their values are in multiples of ``unit``."""
+class NetworkPlan:
+    """The networks of ``memory.py``, whose values are in multiples of ``unit``."""
 
-    nets: dict[str, Network]
+    params: memory.PlanParams
     unit: float
 
     @classmethod
-    def fit(cls, world: World, data: Dataset, aim: Aim, rng: np.random.Generator, earlier: Plan | None = None) -> Plan:
+    def fit(
+        cls, world: World, data: Dataset, aim: Aim, rng: np.random.Generator, earlier: NetworkPlan | None = None
+    ) -> NetworkPlan:
         prepared = world.prepared
         rows = world.prepared.logged(data)
         returns = np.add.reduceat(rows.reward, data.starts)
         spread = max(returns.std(), 0.1)
         terms = Terms(
             reads=_reads(prepared.state, prepared.z, prepared.n_actions, aim.use_z, aim.reads_advice),
-            override_cost=np.float32(aim.override_cost / prepared.reward_unit),
-            discount=np.float32(aim.discount),
-            horizon=np.float32(prepared.horizon),
-            value_scale=np.array([spread, returns.mean()], dtype=np.float32),
+            override_cost=single(aim.override_cost / prepared.reward_unit),
+            discount=single(aim.discount),
+            horizon=single(prepared.horizon),
+            return_mean=single(returns.mean()),
+            return_spread=single(spread),
             coverage=world.coverage(rows, rng),
-            charge=np.float32(THIN_CHARGE * spread / np.sqrt(data.lengths.mean())),
+            charge=single(THIN_CHARGE * spread / np.sqrt(data.lengths.mean())),
         )
         return in_worker("training.planning:plan", world, terms, next_seed(rng), earlier)
 
@@ -84,7 +88,7 @@ def _reads(state: Coder, z: Coder, n_actions: int, use_z: bool, reads_advice: bo
 class Planners:
     """Plans from refits of one world, and all that they need to act."""
 
-    plans: list[Plan]
+    plans: list[NetworkPlan]
     state: Coder
     z: Coder
     reward_unit: float
@@ -94,7 +98,7 @@ class Planners:
     reads_advice: bool
 
     @classmethod
-    def of(cls, world: World, plans: list[Plan], aim: Aim) -> Planners:
+    def of(cls, world: World, plans: list[NetworkPlan], aim: Aim) -> Planners:
         found = world.prepared
         return cls(
             plans, found.state, found.z, found.reward_unit, found.horizon, found.n_actions, aim.use_z, aim.reads_advice
@@ -111,7 +115,7 @@ class Planners:
             t = source.t
         # Past the horizon, the log's end was evidently not the task's.
         clock = clock_of(np.where(t < self.horizon, t, self.horizon // 2).astype(np.float32), self.horizon)
-        found = [plan.unit * memory.readout(plan.nets, seen, cells[:, k], clock) for k, plan in enumerate(self.plans)]
+        found = [plan.unit * plan.params.readout(seen, cells[:, k], clock) for k, plan in enumerate(self.plans)]
         return self.reward_unit * np.array(found, dtype=float)[..., : self.n_actions]
 
     def _seen(self, observation: Array, z: Array, advice: Array) -> Array:
@@ -127,9 +131,7 @@ class Planners:
         if cells is None or before is None:
             cells = np.zeros((len(seen), len(self.plans), memory.CELLS), dtype=np.float32)
             before = np.zeros((len(seen), self.state.size + self.n_actions), dtype=np.float32)
-        each = [
-            memory.remember(cells[:, k], *memory.evidence(plan.nets, seen, before)) for k, plan in enumerate(self.plans)
-        ]
+        each = [memory.remember(cells[:, k], *plan.params.evidence(seen, before)) for k, plan in enumerate(self.plans)]
         return np.stack(each, axis=1)
 
     def _advance(self, cells: Array | None, history: History) -> Array:

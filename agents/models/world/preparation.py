@@ -7,16 +7,18 @@ See "The world model" in docs/method.md.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.special import logit
 
+from agents.core.folds import clusters
 from agents.core.saving import saveable
 from agents.encoding.encoding import Encoding
 from agents.models.world.coding import Coder, Logged, clock_of
-from agents.models.world.floors import proxy_floors, reward_floors, reward_limits
+from agents.models.world.floors import NO_LIMIT, proxy_floors, reward_floors, reward_limits
 from agents.models.world.hidden_size import MAX_SIZE, shared_directions
+from agents.models.world.networks import single
+from agents.models.world.parameters import HiddenConstants, LawConstants, MoveConstants, ProxyConstants, RewardConstants
 from agents.models.world.workers import in_worker
 from agents.regression.sample import sample_of
 from confounded_envs import Dataset
@@ -31,17 +33,21 @@ MAX_RETENTION = 0.97  # To start from.
 @saveable
 @dataclass(frozen=True)
 class Preparation:
-    """``fixed`` is the laws' own. A reward is ``reward_unit`` times the model's. ``directions`` give the readings.
+    """How a log becomes the model's rows, and the model's rewards a log's.
 
-    ``steps`` is the length of the longest episode, and ``reward_shape`` has quantiles of a reward's standardised noise.
-    ``reward_values`` has the rewards if there are only two.
+    Attributes:
+        directions: from W to the readings of U.
+        reward_unit: a reward is this times the model's.
+        steps: the length of the longest episode.
+        reward_shape: quantiles of a reward's standardised noise.
+        reward_values: the rewards if there are only two, and otherwise empty.
     """
 
     state: Coder
     z: Coder
     w: Coder
     directions: Array
-    fixed: dict[str, Array]
+    constants: LawConstants
     reward_unit: float
     horizon: int
     n_actions: int
@@ -51,51 +57,51 @@ class Preparation:
 
     @classmethod
     def fit(cls, data: Dataset, encoding: Encoding) -> Preparation:
-        coders = Coder.fit(data.observation, encoding), Coder.of_proxy(data.z), Coder.of_proxy(data.w)
-        state, z, w = (
-            coder(x).astype(float) for coder, x in zip(coders, (data.observation, data.z, data.w), strict=True)
-        )
+        person = clusters(data)[data.episode]
+        state_coder = Coder.fit(data.observation, encoding, person)
+        z_coder = Coder.of_proxy(data.z, person)
+        w_coder = Coder.of_proxy(data.w, person)
+        state = state_coder(data.observation).astype(float)
+        z = z_coder(data.z).astype(float)
+        w = w_coder(data.w).astype(float)
         clues = np.hstack([z, np.roll(np.hstack([w, z]), 1, axis=0) * (data.t > 0)[:, None]])
         directions = _directions(data, state, w, clues)
         reading = w @ directions
+
         unit = float(data.reward.std() or np.abs(data.reward).max() or 1.0)
-        seen = np.hstack([state, z, w])
-        reward = data.reward / unit
-        limits = reward_limits(data, reward, seen) if len(np.unique(reward)) > 2 else np.empty((0, 2))
-        core = reward.clip(*limits[(np.roll(data.t, -1) == 0) * 1].T) if len(limits) else reward
-        fixed = (
-            _moves(data, state, len(coders[0].centre), reading, clues)
-            | _rewards(data, reward, core)
-            | _drift(data, reading)
-        )
-        fixed |= {f"{role} groups": coder.groups for role, coder in zip(("state", "z", "w"), coders, strict=True)}
-        fixed["z loadings"] = _loadings(z, len(coders[1].centre), reading)
-        fixed["w loadings"] = _loadings(w, len(coders[2].centre), reading)
-        fixed["z floors"] = proxy_floors(z[:, : len(coders[1].centre)], np.hstack([state, w]))
-        fixed["w floors"] = proxy_floors(w[:, : len(coders[2].centre)], np.hstack([state, z]))
-        fixed["reward floors"] = reward_floors(data, core, seen)
-        fixed["reward limits"] = limits
-        fixed["tail"] = np.array((reward - core).std())
-        ends = (data.shows_next & (np.roll(data.t, -1) == 0))[data.shows_next]
-        fixed["ending logit"] = np.array(logit(ends.mean().clip(1e-9, 1 - 1e-4)))
-        fixed = {name: np.asarray(value, dtype=np.float32) for name, value in fixed.items()}
         values = np.unique(data.reward)
+        values = values if len(values) == 2 else values[:0]
+        running_reward, last_reward, tail_spread = _rewards(data, data.reward / unit, np.hstack([state, z, w]))
+        ends = (np.roll(data.t, -1) == 0)[data.shows_next]
+        constants = LawConstants(
+            hidden=_hidden(data, reading),
+            w=_proxy(w_coder, w, reading, others=np.hstack([state, z])),
+            z=_proxy(z_coder, z, reading, others=np.hstack([state, w])),
+            move=_move(data, state_coder, state, reading, clues),
+            ending_logit=single(logit(ends.mean().clip(1e-9, 1 - 1e-4))),
+            running_reward=running_reward,
+            last_reward=last_reward,
+            reward_values=single(values / unit),
+            tail_spread=tail_spread,
+        )
         return cls(
-            *coders,
-            directions,
-            fixed,
-            unit,
-            data.horizon,
-            data.n_actions,
-            int(data.lengths.max()),
-            _shape(data),
-            values if len(values) == 2 else values[:0],
+            state=state_coder,
+            z=z_coder,
+            w=w_coder,
+            directions=directions,
+            constants=constants,
+            reward_unit=unit,
+            horizon=data.horizon,
+            n_actions=data.n_actions,
+            steps=int(data.lengths.max()),
+            reward_shape=_shape(data),
+            reward_values=values,
         )
 
     @property
     def hidden_size(self) -> int:
         """U's directions, or its kinds."""
-        return len(self.fixed["drift"])
+        return len(self.constants.hidden.drift_scale)
 
     def with_kinds(self, data: Dataset) -> Preparation | None:
         """The same for a U that is one of a few kinds, unless the log shows no sign of that."""
@@ -107,16 +113,16 @@ class Preparation:
             return None
         staying = np.average((kinds * np.roll(kinds, -1, axis=0)).sum(axis=1), weights=rows.goes_on)
         count = kinds.shape[1]
-        own = {
-            "kinds": np.log(kinds.mean(axis=0) + 1e-3),
-            "retention": np.full(count, logit(staying.clip(0.5, MAX_RETENTION)) + np.log(count - 1)),
-            "drift": np.ones(count),
-            "z loadings": _loadings(rows.z, len(self.z.centre), kinds),
-            "w loadings": _loadings(rows.w, len(self.w.centre), kinds),
-        }
-        return replace(self, fixed=self.fixed | {name: value.astype(np.float32) for name, value in own.items()})
+        hidden = HiddenConstants(
+            retention=single(np.full(count, logit(staying.clip(0.5, MAX_RETENTION)) + np.log(count - 1))),
+            drift_scale=single(np.ones(count)),
+            kind_logits=single(np.log(kinds.mean(axis=0) + 1e-3)),
+        )
+        w = replace(self.constants.w, loadings=_loadings(rows.w, len(self.w.centre), kinds))
+        z = replace(self.constants.z, loadings=_loadings(rows.z, len(self.z.centre), kinds))
+        return replace(self, constants=replace(self.constants, hidden=hidden, w=w, z=z))
 
-    def clock(self, t: Any, count: int) -> Array:
+    def clock(self, t: Array | int, count: int) -> Array:
         return clock_of(np.broadcast_to(t, count).astype(np.float32), self.horizon)
 
     def drawn_rewards(self, mean: Array, spread: Array, rng: np.random.Generator) -> Array:
@@ -135,8 +141,8 @@ class Preparation:
         goes_on = np.roll(data.t, -1) > 0
         move = np.roll(state, -1, axis=0)
         count = len(self.state.centre)
-        move[:, :count] -= np.hstack([state, action]) @ self.fixed["trend"]
-        move[:, :count] /= self.fixed["step"]
+        move[:, :count] -= np.hstack([state, action]) @ self.constants.move.trend
+        move[:, :count] /= self.constants.move.step
         ended = data.shows_next & ~goes_on
         rows = Logged(
             state=state,
@@ -174,15 +180,22 @@ def _line(X: Array, y: Array) -> Array:
     return np.linalg.solve(X.T @ X + 1e-4 * np.eye(X.shape[1]), X.T @ y)
 
 
+def _proxy(coder: Coder, coded: Array, reading: Array, others: Array) -> ProxyConstants:
+    count = len(coder.centre)
+    floors = proxy_floors(coded[:, :count], others)
+    return ProxyConstants(coder.groups, _loadings(coded, count, reading), single(floors))
+
+
 def _loadings(proxy: Array, count: int, reading: Array) -> Array:
     """From U to the proxy's means, spreads and logits, to start from."""
     slopes = _line(reading - reading.mean(axis=0), proxy)
     logits = slopes[:, count:] / (proxy[:, count:].var(axis=0) + 1e-3) / 4
-    return np.hstack([slopes[:, :count], 0 * slopes[:, :count], logits.clip(-1, 1)])
+    return single(np.hstack([slopes[:, :count], 0 * slopes[:, :count], logits.clip(-1, 1)]))
 
 
-def _moves(data: Dataset, state: Array, count: int, reading: Array, clues: Array) -> dict[str, Array]:
+def _move(data: Dataset, coder: Coder, state: Array, reading: Array, clues: Array) -> MoveConstants:
     """The networks are shrunk towards the trend, so it comes from two-stage least squares, free of confounding."""
+    count = len(coder.centre)
     rows = np.flatnonzero(np.roll(data.t, -1) > 0)
     X = np.hstack([state[rows], one_hot(data.action[rows], data.n_actions)])
     instruments = np.hstack([X, clues[rows]])
@@ -193,17 +206,10 @@ def _moves(data: Dataset, state: Array, count: int, reading: Array, clues: Array
     step = np.maximum(left.std(axis=0), LEAST_STEP)
     known = np.column_stack([np.ones(len(rows)), state[rows], reading[rows]])
     takes = (data.action[rows] == action for action in range(data.n_actions))
-    uncoupling = np.array([_uncoupling(left[own] / step, known[own]) for own in takes]).reshape(
-        data.n_actions, count, count
-    )
-    return {
-        "trend": trend,
-        "step": step,
-        "uncoupling": uncoupling,
-        "coupling": np.linalg.inv(uncoupling),
-        "low": state[:, :count].min(axis=0),
-        "high": state[:, :count].max(axis=0),
-    }
+    uncoupling = np.stack([_uncoupling(left[own] / step, known[own]) for own in takes])
+    coupling = np.linalg.inv(uncoupling)
+    low, high = coder.coded_bounds
+    return MoveConstants(coder.groups, single(trend), single(step), single(uncoupling), single(coupling), low, high)
 
 
 def _clear_line(X: Array, hidden: Array, y: Array, actions: int) -> Array:
@@ -241,19 +247,23 @@ def _uncoupling(moves: Array, known: Array) -> Array:
     return matrix
 
 
-def _rewards(data: Dataset, reward: Array, core: Array) -> dict[str, Array]:
-    """The centre and the scale of the running rewards and of the last ones: in logits, if there are two values."""
+def _rewards(data: Dataset, reward: Array, seen: Array) -> tuple[RewardConstants, RewardConstants, Array | None]:
+    """Of the running rewards and of the last ones, and the spread of what lies outside their limits."""
     goes_on = np.roll(data.t, -1) > 0
-    last = ~goes_on & (data.shows_next | (data.t + 1 == data.horizon))
+    is_last = ~goes_on & (data.shows_next | (data.t + 1 == data.horizon))
+    limits = reward_limits(data, reward, seen)
+    core = np.where(goes_on, reward.clip(*limits[0]), reward.clip(*limits[1]))
     values = np.unique(reward)
-    found = {"reward values": values if len(values) == 2 else values[:0]}
-    for name, rows in (("running reward", goes_on), ("last reward", last)):
+    found = []
+    for rows, floor, (low, high) in zip((goes_on, is_last), reward_floors(data, core, seen), limits, strict=True):
         own = core[rows] if rows.any() else core
-        found[name] = np.array([own.mean(), own.std()])
+        centre, scale = own.mean(), own.std()
         if len(values) == 2:
             share = (own == values[1]).mean()
-            found[name] = np.array([logit(share.clip(1e-6, 1 - 1e-6)), 2.0 * (0 < share < 1)])
-    return found
+            centre, scale = logit(share.clip(1e-6, 1 - 1e-6)), 2.0 * (0 < share < 1)
+        found.append(RewardConstants(*map(single, (centre, scale, floor, low, high))))
+    running, last = found
+    return running, last, single((reward - core).std()) if (np.abs(limits) < NO_LIMIT).any() else None
 
 
 def _shape(data: Dataset) -> Array:
@@ -267,14 +277,14 @@ def _shape(data: Dataset) -> Array:
     return (quantiles - quantiles.mean()) / (quantiles.std() + 1e-300)
 
 
-def _drift(data: Dataset, reading: Array) -> dict[str, Array]:
+def _hidden(data: Dataset, reading: Array) -> HiddenConstants:
     """Noise in a reading weakens its covariances at one step and at two alike, so their ratio is U's own retention."""
     centred = reading - reading.mean(axis=0)
     near, far = (_lagged(centred, data, lag) for lag in (1, 2))
     retention = np.where(near > 0.05, np.maximum(far / np.maximum(near, 0.05), near), 0).clip(0, MAX_RETENTION)
     if not reading.any():
         retention += 0.9
-    return {"retention": retention, "drift": 0.8 * np.sqrt(1 - retention**2)}
+    return HiddenConstants(single(retention), single(0.8 * np.sqrt(1 - retention**2)))
 
 
 def _lagged(values: Array, data: Dataset, lag: int) -> Array:

@@ -23,7 +23,7 @@ from agents.identification.trial.model import unconfounded_rows
 from agents.models.evidence import Evidence
 from agents.models.proposal import AHEAD, Candidate, Proposal, Weighed
 from agents.models.world.hidden_size import PERSISTENT, persistence
-from agents.models.world.plan import Aim, Plan, Planners
+from agents.models.world.plan import Aim, NetworkPlan, Planners
 from agents.models.world.preparation import Preparation
 from agents.models.world.trial import Trial
 from agents.models.world.world import World
@@ -143,7 +143,7 @@ def _aim(evidence: Evidence) -> Aim:
     return Aim(request.reads_advice, request.use_z, request.costs.override, request.discount)
 
 
-def _plans(evidence: Evidence) -> list[Plan]:
+def _plans(evidence: Evidence) -> list[NetworkPlan]:
     worlds = worlds_of(evidence)
     aim = _aim(evidence)
     if evidence.other:
@@ -151,16 +151,16 @@ def _plans(evidence: Evidence) -> list[Plan]:
         return [evidence.fitted(_first_plan, aim)]
     halves = _halves(evidence)
 
-    def replan(k: int) -> Plan:
+    def replan(k: int) -> NetworkPlan:
         earlier = halves[k].fitted(_first_plan, aim)
         progress(f"planning in the learned world: {k + 1} of 2")
-        return Plan.fit(worlds[k], evidence.data, aim, halves[k].rng, earlier)
+        return NetworkPlan.fit(worlds[k], evidence.data, aim, halves[k].rng, earlier)
 
     return _both(evidence, replan)
 
 
-def _first_plan(evidence: Evidence, aim: Aim) -> Plan:
-    return Plan.fit(worlds_of(evidence)[0], evidence.data, aim, evidence.rng)
+def _first_plan(evidence: Evidence, aim: Aim) -> NetworkPlan:
+    return NetworkPlan.fit(worlds_of(evidence)[0], evidence.data, aim, evidence.rng)
 
 
 def trial_of(evidence: Evidence) -> Trial:

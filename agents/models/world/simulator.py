@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from agents.models.world.coding import Coder
-from agents.models.world.stepping import Luck, noise_for, outcome, show
+from agents.models.world.stepping import Luck, proxy_noise, show, transition
 from agents.models.world.world import World
 from confounded_envs import Model
 from confounded_envs.data.schema import Schema
@@ -55,7 +54,7 @@ class LearnedModel(Model):
 
     @property
     def _has_mask(self) -> bool:
-        return bool(self.world.nets["allowed"]["bias"].size)
+        return bool(self.world.params.allowed.bias.size)
 
     @property
     def hidden_names(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -63,7 +62,7 @@ class LearnedModel(Model):
 
     @property
     def observation_space(self) -> gym.Space[Any]:
-        return real_box(self.world.starts.shape[1], 1e30)
+        return real_box(self.world.prepared.state.encoding.width, 1e30)
 
     def reset(self, rng: np.random.Generator, n: int) -> Any:
         state, u = self.world.first_states(rng, n)
@@ -76,7 +75,7 @@ class LearnedModel(Model):
         luck = Luck.draw(rng, laws, (count,))
         taken = one_hot(action, self.n_actions).astype(np.float32)
         at_horizon = (now.t + 1 >= prepared.horizon).astype(np.float32)
-        found = outcome(
+        found = transition(
             laws, now.state, now.U.astype(np.float32), taken, prepared.clock(now.t, count), at_horizon, luck
         )
         is_last = luck.ending >= found.goes_on
@@ -92,14 +91,9 @@ class LearnedModel(Model):
         laws = self.world.laws
         count = len(u)
         shown = show(laws, state, u, prepared.clock(t, count), Luck.draw(rng, laws, (count,)))
-        w = laws.proxy("w", state, u).draw(noise_for(rng, laws, "w", (count,)))
-        others = self.world.examples[rng.integers(len(self.world.examples), size=count)]
-        observation = prepared.state.written(state, others)
-        proxies = _written(prepared.w, w), _written(prepared.z, shown.z)
+        w = laws.w(state, u).draw(proxy_noise(rng, laws.constants.w, (count,)))
+        observation = prepared.state.written(state, self.world.examples(rng, count))
+        proxies = prepared.w.written(w), prepared.z.written(shown.z)
         return Simulated(
             observation, u.astype(float), *proxies, shown.advice, shown.allowed.astype(np.int8), state, t, ended
         )
-
-
-def _written(coder: Coder, coded: Array) -> Array:
-    return coder.written(coded, np.tile(coder.example, (len(coded), 1)))

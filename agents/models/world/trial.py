@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.models.world import novelty
-from agents.models.world.stepping import Luck, Outcome, outcome, show
+from agents.models.world.stepping import Luck, Transition, show, transition
 from agents.models.world.world import World
 from confounded_envs import Dataset
 from confounded_envs.rollouts.filters import Filters, LiveHistory
@@ -20,6 +20,7 @@ from confounded_envs.support import Array, draw, one_hot
 
 SIMULATED_ROWS = 30_000
 LEAST_EPISODES = 200
+EXAMPLES = 2000  # Observations that supply the idle columns.
 DRAWS = 4  # Of U's path.
 LEAST_SHOWN = 0.25  # The least share of the information that is taken to survive U's being hidden.
 #: The expert's simulated return may miss the logged one by this many standard errors, and this share of its spread.
@@ -33,7 +34,7 @@ class _Visits(NamedTuple):
     action: Array
     overridden: Array
     alive: Array
-    outcomes: list[tuple[Outcome, Outcome]]
+    outcomes: list[tuple[Transition, Transition]]
 
 
 @dataclass
@@ -56,7 +57,8 @@ class Trial:
         self.start = world.first_states(rng, self.count)
         self.luck = [Luck.draw(rng, world.laws, (self.count,)) for _ in range(world.steps)]
         self.uniforms = rng.random((world.steps, self.count))
-        self.others = rng.integers(len(world.examples), size=(world.steps, self.count))
+        self.examples = world.examples(rng, EXAMPLES)
+        self.others = rng.integers(EXAMPLES, size=(world.steps, self.count))
         self.bends = novelty.random_bends(rng, self.prepared.state.size + self.prepared.hidden_size)
         self.expert = self._simulate(follow)
         self.value = self._fit_value()
@@ -76,17 +78,17 @@ class Trial:
     def _value_features(self, features: Array) -> Array:
         return np.hstack([features, features * features[:, 1:2]])
 
-    def _worth(self, found: Outcome, t: Any, discount: float = 1.0) -> Array:
+    def _worth(self, found: Transition, t: Any, discount: float = 1.0) -> Array:
         """The reward, and the value of what follows."""
         onward = self._value_features(self._features(found.state, found.u, t + 1)) @ self.value
         return found.reward + discount * found.goes_on * onward
 
-    def _outcomes(self, state: Array, u: Array, action: Array, t: Any, luck: Luck) -> tuple[Outcome, Outcome]:
+    def _outcomes(self, state: Array, u: Array, action: Array, t: Any, luck: Luck) -> tuple[Transition, Transition]:
         clock = self.prepared.clock(t, len(u))
         taken = one_hot(action, self.prepared.n_actions).astype(np.float32)
         at_horizon = np.broadcast_to(t + 1 >= self.prepared.horizon, len(u)).astype(np.float32)
         first, second = (
-            outcome(self.world.laws, state, u, taken, clock, at_horizon, x) for x in (luck, luck.mirrored())
+            transition(self.world.laws, state, u, taken, clock, at_horizon, x) for x in (luck, luck.mirrored())
         )
         return first, second
 
@@ -94,8 +96,8 @@ class Trial:
         prepared = self.prepared
         steps = self.world.steps
         count = self.count
-        observations = np.empty((count, steps, self.world.starts.shape[1]))
-        zs = np.empty((count, steps, len(prepared.z.example)))
+        observations = np.empty((count, steps, prepared.state.encoding.width))
+        zs = np.empty((count, steps, prepared.z.encoding.width))
         advice, actions = np.empty((2, count, steps), dtype=np.int64)
         (state, u) = self.start
         alive = np.ones((steps, count))
@@ -105,8 +107,8 @@ class Trial:
         start_batch(policy, count)
         for t, luck in enumerate(self.luck):
             shown = show(self.world.laws, state, u, prepared.clock(t, count), luck)
-            observations[:, t] = prepared.state.written(state, self.world.examples[self.others[t]])
-            zs[:, t] = prepared.z.written(shown.z, np.tile(prepared.z.example, (count, 1)))
+            observations[:, t] = prepared.state.written(state, self.examples[self.others[t]])
+            zs[:, t] = prepared.z.written(shown.z)
             advice[:, t] = shown.advice
             allowed = None if self.data.allowed is None else shown.allowed > 0
             seen = observations[:, : t + 1], zs[:, : t + 1], advice[:, : t + 1], actions[:, :t]

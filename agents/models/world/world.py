@@ -5,24 +5,24 @@ See "The world model" in docs/method.md.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from agents.core.folds import next_seed
+from agents.core.folds import clusters, next_seed
 from agents.core.saving import saveable
+from agents.encoding.variables import find_variables
 from agents.models.world import novelty
 from agents.models.world.coding import Logged
 from agents.models.world.laws import Laws
-from agents.models.world.networks import Network
+from agents.models.world.parameters import LawParams
+from agents.models.world.population import Population
 from agents.models.world.preparation import Preparation
 from agents.models.world.stepping import hidden_noise
 from agents.models.world.workers import in_worker
 from confounded_envs import Dataset
 from confounded_envs.support import Array
-
-KEPT_ROWS = 2000  # Of the first observations, and of any.
 
 
 class Schedule(NamedTuple):
@@ -35,14 +35,20 @@ class Schedule(NamedTuple):
 @saveable
 @dataclass(frozen=True)
 class World:
-    """``starts`` are logged first observations, drawn by their weights. ``examples`` supply the idle columns."""
+    """The laws, with what they need to start an episode and to show its observations.
+
+    Attributes:
+        scales, blocks: its :class:`Schedule`.
+        starts: the law of a first observation, in the columns that the model reads.
+        idle: the law of the other columns, at any step.
+    """
 
     prepared: Preparation
-    nets: dict[str, Network]
+    params: LawParams
     scales: Array
     blocks: int
-    starts: Array
-    examples: Array
+    starts: Population
+    idle: Population
 
     @classmethod
     def fit(cls, forms: list[Preparation], data: Dataset, held_out: Dataset, rng: np.random.Generator) -> World:
@@ -56,28 +62,17 @@ class World:
         if len(fits) > 1:
             fits.sort(key=lambda fit: in_worker("training.fitting:misfit_of", fit[0], held_out_rows))
         laws, schedule, prepared = fits[0]
-        return cls._of(prepared, laws, schedule, data, rng)
+        return cls(prepared, laws.params, *schedule, _starts(prepared, data), _idle(prepared, data))
 
     def refitted(self, data: Dataset, rng: np.random.Generator) -> World:
         """Trained on, on a larger log."""
         schedule = Schedule(self.scales, self.blocks)
         laws = in_worker("training.fitting:refit_laws", self.laws, schedule, self.prepared.logged(data), next_seed(rng))
-        return self._of(self.prepared, laws, schedule, data, rng)
-
-    @classmethod
-    def _of(
-        cls, prepared: Preparation, laws: Laws, schedule: Schedule, data: Dataset, rng: np.random.Generator
-    ) -> World:
-        weight = np.ones(len(data)) if data.weight is None else data.weight
-        count = min(len(data), KEPT_ROWS) if data.weight is None else KEPT_ROWS
-        first = rng.choice(data.starts, count, replace=data.weight is not None, p=weight / weight.sum())
-        examples = rng.choice(len(data.action), KEPT_ROWS if prepared.state.encoding.idle else 1)
-        rows = data.observation[first], data.observation[examples]
-        return cls(prepared, laws.nets, *schedule, *rows)
+        return replace(self, params=laws.params, starts=_starts(self.prepared, data))
 
     @property
     def laws(self) -> Laws:
-        return Laws(self.nets, self.prepared.fixed)
+        return Laws(self.params, self.prepared.constants)
 
     @property
     def steps(self) -> int:
@@ -89,9 +84,26 @@ class World:
 
     def first_states(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         """Coded states, and U."""
-        state = self.prepared.state(self.starts[rng.integers(len(self.starts), size=count)])
+        coder = self.prepared.state
+        state = coder(self.starts.draw(rng, coder.constants(count)))
         noise = hidden_noise(rng, self.laws, (count,))
         return state, self.laws.first_u(state, self.prepared.clock(0, count), noise)
 
+    def examples(self, rng: np.random.Generator, count: int) -> Array:
+        """Observations that supply the columns that the model does not read."""
+        return self.idle.draw(rng, self.prepared.state.constants(count))
+
     def coverage(self, rows: Logged, rng: np.random.Generator) -> novelty.Coverage:
         return novelty.Coverage.fit(rows, self.hidden_draws(rows, rng)[0], rng)
+
+
+def _starts(prepared: Preparation, data: Dataset) -> Population:
+    weight = np.ones(len(data)) if data.weight is None else data.weight
+    return Population.fit(data.observation[data.starts], prepared.state.encoding.variables, clusters(data), weight)
+
+
+def _idle(prepared: Preparation, data: Dataset) -> Population:
+    X = data.observation
+    is_idle = np.isin(np.arange(X.shape[1]), prepared.state.encoding.idle)
+    variables = find_variables(X * is_idle, data.categorical)
+    return Population.fit(X, variables, clusters(data)[data.episode], np.ones(len(X)))

@@ -11,15 +11,16 @@ import jax.numpy as jnp
 
 from agents.models.world.coding import Logged
 from agents.models.world.laws import Laws, Normal
-from agents.models.world.networks import Tensor, forward, joined
+from agents.models.world.networks import joined
+from confounded_envs.support import Array
 
 
-def bound(laws: Laws, stretches: Logged, noise: Tensor) -> tuple[Tensor, Tensor]:
+def bound(laws: Laws, stretches: Logged, noise: Array) -> tuple[Array, Array]:
     """Each row's part of the bound, and its U. Arrays are (steps, stretches, ...), and episodes may end within one."""
     steps, count = stretches.reward.shape
     rows = Logged(*(each.reshape(steps * count, *each.shape[2:]) for each in stretches))
 
-    def by_step(x: Tensor) -> Tensor:
+    def by_step(x: Array) -> Array:
         return x.reshape(steps, count, *x.shape[1:])
 
     def arriving(start: Normal, drift: Normal) -> Normal:
@@ -40,30 +41,27 @@ def bound(laws: Laws, stretches: Logged, noise: Tensor) -> tuple[Tensor, Tensor]
     return by_step(log_chances(laws, rows, flat_u)) - _divergence(posterior, prior).sum(axis=2), u
 
 
-def _reading(laws: Laws, rows: Logged) -> tuple[Tensor, Tensor]:
+def _reading(laws: Laws, rows: Logged) -> tuple[Array, Array]:
     """What a row alone says of its U: a mean and a precision."""
     flags = jnp.stack([laws.core(rows.reward, rows.last).clip(-8, 8), rows.ended, rows.last], axis=1)
     seen = joined(rows.state, rows.z, rows.w, rows.move, flags, rows.advice)
-    out = forward(laws.nets["reading"], seen, rows.action)
+    assert laws.params.reading is not None
+    out = laws.params.reading(seen, rows.action)
     size = rows.reading.shape[1]
     return rows.reading + out[:, :size], jnp.exp((out[:, size:] + 1).clip(-6, 7))
 
 
-def _smoothed(
-    reading: Tensor, precision: Tensor, retained: Tensor, step: Normal, noise: Tensor
-) -> tuple[Tensor, Normal]:
+def _smoothed(reading: Array, precision: Array, retained: Array, step: Normal, noise: Array) -> tuple[Array, Normal]:
     """A path of U, and each step's law given the step before."""
 
-    def backward(
-        later: tuple[Tensor, Tensor], row: tuple[Tensor, ...]
-    ) -> tuple[tuple[Tensor, Tensor], tuple[Tensor, Tensor]]:
+    def backward(later: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         own_information, own_precision, kept, shift, variance = row
         information = later[0] + own_information
         total = later[1] + own_precision
         damping = kept / (1 + variance * total)
         return (damping * (information - total * shift), damping * kept * total), (information, total)
 
-    def onward(before: Tensor, row: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    def onward(before: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         u = row[0] * before + row[1]
         return u, u
 
@@ -78,20 +76,20 @@ def _smoothed(
     return u, Normal(u - spread * noise, spread)
 
 
-def _divergence(first: Normal, second: Normal) -> Tensor:
+def _divergence(first: Normal, second: Normal) -> Array:
     ratio = first.spread / second.spread
     return (ratio**2 + ((first.mean - second.mean) / second.spread) ** 2 - 1) / 2 - jnp.log(ratio)
 
 
-def _flag_log_chance(logit: Tensor, flag: Tensor) -> Tensor:
+def _flag_log_chance(logit: Array, flag: Array) -> Array:
     return flag * logit - jax.nn.softplus(logit)
 
 
-def log_chances(laws: Laws, rows: Logged, u: Tensor) -> Tensor:
+def log_chances(laws: Laws, rows: Logged, u: Array) -> Array:
     """Of all that each row shows, given its U."""
     state = rows.state
     action = rows.action
-    total = laws.proxy("w", state, u).log_chance(rows.w) + laws.proxy("z", state, u).log_chance(rows.z)
+    total = laws.w(state, u).log_chance(rows.w) + laws.z(state, u).log_chance(rows.z)
     advice = laws.advice_chances(state, u, rows.z, rows.clock, rows.allowed)
     total += (rows.advice * jnp.log(advice + 1e-9)).sum(axis=1)
     total += _flag_log_chance(laws.allowed_logits(state, rows.clock), rows.allowed).sum(axis=1)
@@ -101,14 +99,14 @@ def log_chances(laws: Laws, rows: Logged, u: Tensor) -> Tensor:
 
     expected = jax.lax.stop_gradient(laws.coupled(law.mean, action))
     move = jnp.where(rows.goes_on[:, None] > 0, rows.move, expected)
-    running = laws.running_reward(state, u, action, move, rows.clock)
-    reward = laws.reward(running, laws.last_reward(state, u, action, rows.ended), rows.last)
-    if len(values := laws.fixed["reward values"]):
-        other = jnp.where(rows.reward > values.mean(), values[0], values[1])
-        earned = jnp.log(jnp.abs(reward.mean - other) / (values[1] - values[0]))
+    reward = laws.reward(state, u, action, move, rows.clock, rows.ended, rows.last)
+    if len(laws.constants.reward_values):
+        low, high = laws.constants.reward_values
+        other = jnp.where(rows.reward > (low + high) / 2, low, high)
+        earned = jnp.log(jnp.abs(reward.mean - other) / (high - low))
     else:
         core = laws.core(rows.reward, rows.last)
         earned = reward.log_chance(core)
-        if laws.has_tail:
-            earned += laws.tail(state, jax.lax.stop_gradient(u), action, rows.last).log_chance(rows.reward - core)
+        if (tail := laws.tail(state, jax.lax.stop_gradient(u), action, rows.last)) is not None:
+            earned += tail.log_chance(rows.reward - core)
     return total + (rows.goes_on + rows.last) * earned

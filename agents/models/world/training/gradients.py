@@ -1,35 +1,34 @@
-"""What the fits that take gradients share. They use JAX, which only they import."""
+"""What the fits that take gradients share."""
 
 from __future__ import annotations
 
-import math
-from typing import Any, NamedTuple
-
+import jax
 import numpy as np
+import optax
 
+from agents.models.world import parameters
+from agents.models.world.memory import PlanParams
+from agents.models.world.networks import Network
 from confounded_envs.support import Array
 
 #: For networks this small, compiling takes longer than training, and the costly optimisations gain nothing.
 QUICK_COMPILE = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+ADAM = optax.chain(optax.clip_by_global_norm(2.0), optax.scale_by_adam(b2=0.99))
+
+for each in (
+    Network,
+    PlanParams,
+    parameters.LawParams,
+    parameters.LawConstants,
+    parameters.HiddenConstants,
+    parameters.ProxyConstants,
+    parameters.MoveConstants,
+    parameters.RewardConstants,
+):
+    jax.tree_util.register_dataclass(each)
 
 
-class Layout(NamedTuple):
-    """Where each network's arrays lie in one vector. An optimiser that sees only that vector compiles far sooner."""
-
-    parts: tuple[tuple[str, str, tuple[int, ...]], ...]
-
-    @classmethod
-    def of(cls, nets: dict[str, dict[str, Any]]) -> Layout:
-        return cls(tuple(sorted((name, part, np.shape(nets[name][part])) for name in nets for part in nets[name])))
-
-    def flat(self, nets: dict[str, dict[str, Any]]) -> Array:
-        return np.concatenate([np.ravel(nets[name][part]) for name, part, _ in self.parts])
-
-    def nets(self, flat: Any) -> dict[str, dict[str, Any]]:
-        edges = np.cumsum([math.prod(shape) for _, _, shape in self.parts])
-        found: dict[str, dict[str, Any]] = {}
-        for (name, part, shape), piece in zip(
-            self.parts, flat.__array_namespace__().split(flat, edges[:-1]), strict=True
-        ):
-            found.setdefault(name, {})[part] = piece.reshape(shape)
-        return found
+def learning_rates(peak: float, rise: int, hold: int, fall: int) -> Array:
+    """One for each update: so many rise from 0 to the peak, stay there, and fall to 0."""
+    pieces = [optax.linear_schedule(0.0, peak, rise), optax.linear_schedule(peak, 0.0, fall, transition_begin=hold)]
+    return np.asarray(jax.jit(optax.join_schedules(pieces, [rise]))(np.arange(rise + hold + fall)))

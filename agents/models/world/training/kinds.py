@@ -10,14 +10,14 @@ import jax.numpy as jnp
 
 from agents.models.world.coding import Logged
 from agents.models.world.laws import Laws, drawn_kind
-from agents.models.world.networks import Tensor
 from agents.models.world.training.bound import log_chances
+from confounded_envs.support import Array
 
 
-def likelihood(laws: Laws, stretches: Logged, noise: Tensor) -> tuple[Tensor, Tensor]:
+def likelihood(laws: Laws, stretches: Logged, noise: Array) -> tuple[Array, Array]:
     """As ``bound``: each row's log chance given those before it, and its U."""
     steps, count = stretches.reward.shape
-    kinds = len(laws.fixed["kinds"])
+    kinds = len(laws.constants.hidden.retention)
     rows = Logged(*(each.reshape(steps * count, *each.shape[2:]) for each in stretches))
     copies = Logged(*(jnp.repeat(each, kinds, axis=0) for each in rows))
     u = jnp.tile(jnp.eye(kinds), (steps * count, 1))
@@ -30,15 +30,15 @@ def likelihood(laws: Laws, stretches: Logged, noise: Tensor) -> tuple[Tensor, Te
     return filtered_and_drawn(jnp.where(is_fresh, starts, moves), shown, jax.lax.erf(noise / 2**0.5))
 
 
-def filtered_and_drawn(arrivals: Tensor, shown: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+def filtered_and_drawn(arrivals: Array, shown: Array, noise: Array) -> tuple[Array, Array]:
     """``arrivals`` is (steps, stretches, kind before, kind), and ``shown`` has a row's log chance by its kind."""
 
-    def forward(belief: Tensor, row: tuple[Tensor, Tensor]) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+    def forward(belief: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         joint = jnp.log((belief[..., None] * row[0]).sum(axis=1) + 1e-12) + row[1]
         belief = jax.nn.softmax(joint)
         return belief, (belief, jax.nn.logsumexp(joint, axis=1))
 
-    def backward(fit_to_next: Tensor, row: tuple[Tensor, Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    def backward(fit_to_next: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         belief, arrival, own_noise = row
         kind = drawn_kind(jnp.log(belief * fit_to_next + 1e-30), own_noise)
         return (arrival * kind[:, None]).sum(axis=2), kind

@@ -8,19 +8,21 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
-from agents.models.world.networks import Network, Tensor
-from agents.models.world.training.gradients import Layout
+from agents.models.world.networks import Network, single
+from agents.models.world.parameters import LawParams
 from confounded_envs.support import Array
 
-#: The reading is no part of the model.
-FREE = ("reading",)
 #: Over the root of the number of rows. For a slope, 1 switches off what is within about a standard error of 0.
-SPARSITY = {"line": 0.05, "slopes": 0.4, "out": 0.2}
+LINE_SPARSITY = 0.05
+SLOPES_SPARSITY = 0.4
+OUT_SPARSITY = 0.2
 #: U's drift is seen only through noisy readings, so its gradients are that much smaller for the same evidence.
-LIGHTER = {"drift": 0.3}
+DRIFT_SHARE = 0.3
 HIDDEN = 1.2  # Over the number of rows.
 CLEAR = 0.1  # A weight much larger than this is hardly shrunk further.
 
@@ -28,39 +30,47 @@ CLEAR = 0.1  # A weight much larger than this is hardly shrunk further.
 class Strengths(NamedTuple):
     """One for each weight, and one for the hidden layers."""
 
-    sparsity: Tensor
-    hidden: Tensor
+    sparsity: Array
+    hidden: Array
 
 
-def penalty(weights: Tensor, nets: dict[str, Network], strengths: Strengths) -> Tensor:
+def _penalised(params: LawParams) -> list[Network]:
+    """The reading is no part of the model."""
+    return [each for each in vars(params).values() if isinstance(each, Network) and each is not params.reading]
+
+
+def penalty(weights: Array, params: LawParams, strengths: Strengths) -> Array:
     """A logarithmic lasso on the outputs' weights, a ridge on the hidden layers, and a lasso on their whole inputs."""
     sizes = CLEAR * jnp.log1p(jnp.sqrt(weights**2 + 1e-5) / CLEAR)
-    hidden: Tensor = 0.0
-    for net in (net for name, net in nets.items() if name not in FREE and "out" in net):
-        hidden += 3 * jnp.sqrt((net["hidden 0"] ** 2).sum(axis=1) + 1e-4).sum()
-        hidden += sum((layer**2).sum() for part, layer in net.items() if part.startswith("hidden"))
+    hidden = 0.0
+    for network in _penalised(params):
+        for depth, (layer, _) in enumerate(network.hidden):
+            hidden += (layer**2).sum()
+            if depth == 0:
+                hidden += 3 * jnp.sqrt((layer**2).sum(axis=1) + 1e-4).sum()
     return sizes @ strengths.sparsity + strengths.hidden * hidden
 
 
 class Penalties:
     """A group is the weights of one kind that lead to one output. Group 0 holds those that are free."""
 
-    def __init__(self, layout: Layout) -> None:
-        outputs = {name: shape[1] for name, part, shape in layout.parts if part == "line"}
-        group = []
-        base = []
-        self.groups = 1
-        for name, part, shape in layout.parts:
-            size = int(np.prod(shape))
-            is_sparse = size and name not in FREE and part in SPARSITY
-            group.append(self.groups + np.arange(size) % outputs[name] if is_sparse else np.zeros(size, dtype=int))
-            base.append(np.full(size, SPARSITY[part] * LIGHTER.get(name, 1) if is_sparse else 0))
-            self.groups += outputs[name] if is_sparse else 0
-        self.group = np.concatenate(group)
-        self.base = np.concatenate(base)
+    def __init__(self, params: LawParams) -> None:
+        labels = jax.tree.map(np.zeros_like, params)
+        sparsities = [0.0]
+        for network in _penalised(labels):
+            share = DRIFT_SHARE if network is labels.drift else 1
+            outputs = len(network.bias)
+            kinds = (network.line, LINE_SPARSITY), (network.slopes, SLOPES_SPARSITY), (network.out, OUT_SPARSITY)
+            for weights, sparsity in kinds:
+                if weights is not None and weights.size:
+                    weights.flat = len(sparsities) + np.arange(weights.size) % outputs
+                    sparsities += [share * sparsity] * outputs
+        self.groups = len(sparsities)
+        self.group = np.asarray(ravel_pytree(labels)[0], dtype=int)
+        self.base = np.array(sparsities)[self.group]
 
     def strengths(self, scales: Array, rows: float) -> Strengths:
-        return Strengths((self.base * scales[self.group] / rows**0.5).astype(np.float32), np.float32(HIDDEN / rows))
+        return Strengths(single(self.base * scales[self.group] / rows**0.5), single(HIDDEN / rows))
 
     def by_group(self, values: Array) -> Array:
         return np.bincount(self.group, values, self.groups)
