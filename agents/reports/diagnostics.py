@@ -180,11 +180,12 @@ def _with_analyses(found: Diagnostics, analyses: Analyses, whole: Dataset) -> Di
     data = analyses.data
     has_adviser = not lacks_adviser(found.data)
     comparisons, naive = analyses.comparisons()
+    conditions = _attempt(found, "conditions", partial(improvement_conditions, analyses.scores)) if has_adviser else {}
     found = replace(
         found,
         comparisons=comparisons,
         naive=naive,
-        conditions=improvement_conditions(analyses.scores) if has_adviser else {},
+        conditions=conditions or {},
         sensitivity=analyses.sensitivity(),
         leak=analyses.leak(),
         survival=_attempt(found, "survival", analyses.survival) or {},

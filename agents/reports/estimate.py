@@ -5,21 +5,24 @@ from __future__ import annotations
 from dataclasses import replace
 
 import gymnasium as gym
+import numpy as np
 from sklearn.base import clone
 
 from agents.agent.base import Agent, terms_of
+from agents.core.costs import Costs
 from agents.core.incumbent import as_read, lacks_adviser, with_incumbent
 from agents.default.super_agent import SuperAgent
 from agents.evaluation.appraisal import Appraisal, Estimate, appraise
 from agents.evaluation.options import Options
 from agents.evaluation.valuation import Entries
+from agents.evaluation.verdict import verdict_of
 from agents.identification.doubt import Doubt, Severity
 from confounded_envs import Dataset
 from confounded_envs.envs.model import real_box
 from confounded_envs.rollouts.policy import PolicyLike
 from confounded_envs.rollouts.sb3 import as_policy
 from confounded_envs.rollouts.sources import observation_space_of
-from confounded_envs.support import long_job, warn
+from confounded_envs.support import long_job, one_hot, warn
 
 
 @long_job()
@@ -109,21 +112,20 @@ def appraise_policy(
     if common is None:
         common = refit and learns and options.sensitivity is None and bool(data.advised.any())
     entries: Entries = {"policy": policy}
-    doubts = []
     if refit:
         is_saved = hasattr(policy, "schema_") and policy.fingerprint_.overlaps(data)
         entries["policy"] = replace(policy._refit(data), saved=policy if is_saved else None)
     else:
         policy.check_compatible(data)
-        _check_costs(policy, data, options)
-        doubts = _in_sample_doubts(policy, data)
     entries |= _common(policy if learns else SuperAgent(), data, common)
     if refit and unrestricted and (free := policy._unrestricted()):
         entries["unrestricted"] = free._refit(data)
     found = appraise(entries, data, options)
-    if not found.valuation.gains.lower.any():  # It keeps the advice, so nothing has flattered it.
-        doubts = []
-    doubts += [Doubt(name, text) for name, text in policy._doubts(found.valuation.way).items()]
+    doubts = [Doubt(name, text) for name, text in policy._doubts(found.valuation.way).items()]
+    if not refit and found.valuation.gains.lower.any():
+        doubts += _in_sample_doubts(policy, data)
+        if options.costs and _is_other_outcome(policy, data):
+            doubts.append(_units_doubt(found, options.costs, policy.schema_.reward))
     return found.doubting(doubts)
 
 
@@ -152,13 +154,20 @@ def _is_other_outcome(agent: Agent, data: Dataset) -> bool:
     return agent.schema_.reward != data.schema.reward and not agent.fingerprint_.is_of(data)
 
 
-def _check_costs(agent: Agent, data: Dataset, options: Options) -> None:
-    if options.costs and _is_other_outcome(agent, data):
-        raise ValueError(
-            f"the costs are in the units of {agent.schema_.reward!r}, and this outcome is {data.schema.reward!r}. If "
-            "it is the same outcome, give it the same name. If not, leave the costs out: "
-            "agent.set_params(action_costs=None, override_cost=0)"
-        )
+def _units_doubt(found: Appraisal, costs: Costs, fitted_for: str) -> Doubt:
+    """The outcome may be the policy's own by another name, or not. The verdict stands if that makes no difference."""
+    data = found.valuation.data
+    changes = found.valuation.chosen - one_hot(data.recommendation, data.n_actions)
+    by_row = (changes * costs.given(data.recommendation)).sum(axis=1)
+    paid = found.valuation.uncertainty.draws.mean(np.add.reduceat(by_row, data.starts))
+    net = found.estimate.versus_behavior
+    gross = replace(net, value=net.value + paid, low=net.low + paid, high=net.high + paid)
+    text = (
+        f"The costs were stated for {fitted_for!r}, and are taken off {data.schema.reward!r} too. Without them the "
+        f"gain is about {gross}. If it is the same outcome, give it the same name."
+    )
+    stands = verdict_of(net) == verdict_of(gross)
+    return Doubt("units of the costs", text, Severity.PRESSING if stands else Severity.BARS_VERDICT)
 
 
 def _in_sample_doubts(agent: Agent, data: Dataset) -> list[Doubt]:

@@ -126,3 +126,12 @@ def test_two_stage_least_squares_on_rhc():
     )
     effect = agents.proximal_2sls(data)
     assert [effect.estimate, effect.stderr, effect.robust_stderr] == pytest.approx([-1.7984, 0.4309, 0.4355], abs=6e-5)
+
+
+@pytest.mark.parametrize(("cut_early", "message"), [(False, "covers only the steps"), (True, "before others")])
+def test_a_method_that_cannot_bridge_cut_episodes_says_what_they_do(cut_early, message):
+    rows = ce.collect(make("TabularPOMDP", horizon=2), 300, 0)
+    lengths = np.array([1, 1] + [2] * 299) if cut_early else rows.lengths
+    arrays = {"z": rows.z, "w": rows.w, "o0": np.resize(rows.o0, (len(lengths), 1)), "lengths": lengths}
+    data = ce.Dataset(rows.observation, rows.action, rows.reward, truncated=np.ones(len(lengths), bool), **arrays)
+    assert message in " ".join(agents.estimate_value(lambda history: 1, data, method="q_bridge").caveats)

@@ -56,10 +56,12 @@ def test_another_outcome_of_the_same_cases_gives_no_verdict(treats):
     assert (found.verdict, next(iter(found.warnings))) == (NO_EVIDENCE, "in sample")
 
 
-def test_costs_are_not_taken_off_an_outcome_in_other_units():
-    agent = agents.SuperAgent(override_cost=0.1).fit(as_trial(trial(1)))
-    with pytest.raises(ValueError, match="units of 'y', and this outcome is 'harm'"):
-        agents.estimate_value(agent, as_trial(trial(1, seed=1), reward="harm"))
+@pytest.mark.parametrize(("scale", "verdict"), [(10, "gain"), (0.1, NO_EVIDENCE)])
+def test_costs_in_other_units_decide_no_verdict(scale, verdict):
+    """Overrides gain ``scale`` in the other outcome. Less their cost of 0.3, a gain of 0.1 would pass for a loss."""
+    agent = agents.SuperAgent(override_cost=0.3).fit(as_trial(trial(1)))
+    found = agents.diagnose(agent, as_trial(trial(1, seed=1).eval(f"other = {scale} * y"), reward="other"))
+    assert (found.verdict, next(iter(found.warnings))) == (verdict, "units of the costs")
 
 
 def test_a_healthier_trial_beside_a_log_makes_no_gain():
@@ -85,6 +87,13 @@ def test_a_copied_proxy_keeps_the_advice_and_gives_no_verdict():
     found = agents.diagnose(agent, read(table))
     assert (found.verdict, next(iter(found.warnings))) == (NO_EVIDENCE, "copied proxy")
     assert "independent errors" in str(found)
+
+
+def test_proxies_that_are_missing_together_are_no_copies():
+    table = clinic(1000)
+    table["score"], table["lab"] = (pd.qcut(table[name], 4, labels=list("abcd")) for name in ("score", "lab"))
+    table.loc[:99, ["score", "lab"]] = None
+    assert "copy" not in " ".join(agents.estimate_value(lambda history: 1, read(table), folds=2).caveats)
 
 
 def test_a_gain_that_another_way_denies_is_withdrawn():

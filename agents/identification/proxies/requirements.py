@@ -16,6 +16,7 @@ from agents.regression.cells import is_discrete
 from agents.regression.sample import subsample
 from agents.regression.strength import WEAK_F, proxy_strength
 from confounded_envs import Dataset
+from confounded_envs.data.schema import MISSING_CATEGORY
 from confounded_envs.support import Array, cell_index, warn
 
 MAX_VALUES = 40  # Of a column, for the operators.
@@ -70,12 +71,14 @@ def copied_proxy(data: Dataset) -> str | None:
     rows = subsample(data, np.random.default_rng(0), 5000)
     z, w = (stats.rankdata(proxy[rows, :200], axis=0) - (len(rows) + 1) / 2 for proxy in (data.z, data.w))
     links = np.abs(z.T @ w) / (np.outer(np.linalg.norm(z, axis=0), np.linalg.norm(w, axis=0)) + 1e-300)
+    z_names, w_names = (data.schema.features(role)[:200] for role in ("z", "w"))
+    links[[name.endswith((" is missing", MISSING_CATEGORY)) for name in z_names]] = 0  # One lost sample blanks both.
     if links.max() < COPY:
         return None
     first, second = np.unravel_index(links.argmax(), links.shape)
     return (
-        f"The proxy {data.schema.features('z')[first]!r} in Z is a copy of {data.schema.features('w')[second]!r} in W. "
-        "Their errors must be independent, so unless it measures the hidden state exactly, confounding remains"
+        f"The proxy {z_names[first]!r} in Z is a copy of {w_names[second]!r} in W, and their errors must be "
+        "independent. If it measures the hidden state exactly, give it as state, with sensitivity=1"
     )
 
 
