@@ -85,7 +85,7 @@ def diagnose(
     recorded = as_read(data)
     data = with_incumbent(recorded)
     labels = data.schema.labels
-    actions = (agent.predict(data)[:, None] == np.array(labels)).argmax(axis=1)
+    actions = agent._own_actions(data)
     overridden = actions != data.recommendation
     options = terms_of(agent, data, Options(level, seed=seed, sensitivity=sensitivity))
     groups = subgroup_labels(by or {}, len(data))
