@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import importlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from types import ModuleType
 from typing import Any
 
@@ -42,7 +42,7 @@ NAMES = {
 TRUSTED = frozenset(f"{module}.{name}" for module, names in NAMES.items() for name in names.split())
 
 
-def dumped(value: Any) -> bytes:
+def dumped(value: object) -> bytes:
     try:
         content = _skops().dumps(value)
         _trusted_in(content)
@@ -53,7 +53,7 @@ def dumped(value: Any) -> bytes:
 
 def loaded(content: bytes) -> Any:
     value = _skops().loads(content, trusted=_trusted_in(content))
-    for owner, part in _parts(value, None, set()):
+    for owner, part in parts_of(value):
         if not _is_sound(owner, part):
             raise ValueError(f"the file is damaged: a {type(part).__name__} in it points outside itself")
     return value
@@ -68,13 +68,14 @@ def _trusted_in(content: bytes) -> list[str]:
     return list(names)
 
 
-def _parts(value: Any, owner: Any, seen: set[int]) -> Iterator[tuple[Any, Any]]:
-    """Everything within it, and the nearest estimator that holds each."""
+def parts_of(value: object, owner: object = None, seen: set[int] | None = None) -> Iterator[tuple[object, Any]]:
+    """Everything within it, after the nearest estimator that holds each."""
+    seen = set() if seen is None else seen
     if id(value) in seen or isinstance(value, (type, str, int, float)):
         return
     seen.add(id(value))
     yield owner, value
-    inside: Any = vars(value).values() if hasattr(value, "__dict__") else ()
+    inside: Iterable[object] = vars(value).values() if hasattr(value, "__dict__") else ()
     if isinstance(value, dict):
         inside = value.values()
     elif isinstance(value, (list, tuple)):
@@ -82,10 +83,10 @@ def _parts(value: Any, owner: Any, seen: set[int]) -> Iterator[tuple[Any, Any]]:
     elif isinstance(value, np.ndarray) and value.dtype == object:
         inside = value.ravel()
     for part in inside:
-        yield from _parts(part, value if hasattr(value, "n_features_in_") else owner, seen)
+        yield from parts_of(part, value if hasattr(value, "n_features_in_") else owner, seen)
 
 
-def _is_sound(owner: Any, part: Any) -> bool:
+def _is_sound(owner: object, part: Any) -> bool:
     """Compiled code follows these indices without checking them."""
     kind = type(part).__name__
     columns = getattr(owner, "n_features_in_", 0)

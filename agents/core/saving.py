@@ -2,6 +2,8 @@
 
 A file names classes only from those marked ``saveable``, and sets their attributes without calling anything. A user's
 scikit-learn regressor is stored by ``foreign.py``.
+
+A file holds nobody's row. An object that holds some has a method ``as_saved``, which gives what is stored in its place.
 """
 
 from __future__ import annotations
@@ -11,6 +13,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+from sklearn.base import BaseEstimator, clone
 
 from agents.core.foreign import dumped, loaded
 from confounded_envs.data.schema import Column, Guard, Schema
@@ -42,7 +45,15 @@ def built(name: str, state: State) -> object:
     return value
 
 
-def _encode(value: Any, arrays: dict[str, Array]) -> Any:
+def _state_of(value: object) -> State:
+    """An estimator that was given as an argument may have been fitted elsewhere, and only its settings matter."""
+    arguments = value.get_params(deep=False) if isinstance(value, BaseEstimator) else {}
+    return {name: clone(part, safe=False) if name in arguments else part for name, part in vars(value).items()}
+
+
+def _encode(value: object, arrays: dict[str, Array]) -> object:
+    if hasattr(value, "as_saved"):
+        value = value.as_saved()
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
@@ -59,11 +70,11 @@ def _encode(value: Any, arrays: dict[str, Array]) -> Any:
     if isinstance(value, dict):
         return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
     if is_ours(value):
-        return {"class": type(value).__name__, "state": _encode(vars(value), arrays)}
+        return {"class": type(value).__name__, "state": _encode(_state_of(value), arrays)}
     return {"sklearn": _encode(np.frombuffer(dumped(value), dtype=np.uint8), arrays)}
 
 
-def decoded(saved: Any, arrays: dict[str, Array], build: Callable[[str, State], object] = built) -> Any:
+def decoded(saved: object, arrays: dict[str, Array], build: Callable[[str, State], object] = built) -> Any:
     """``build`` makes each object from its class's name and its attributes, the innermost first."""
     match saved:
         case list():
@@ -83,7 +94,7 @@ def decoded(saved: Any, arrays: dict[str, Array], build: Callable[[str, State], 
     return saved
 
 
-def obstacle_to_saving(value: Any) -> str | None:
+def obstacle_to_saving(value: object) -> str | None:
     try:
         _encode(value, {})
     except ValueError as error:
@@ -91,6 +102,6 @@ def obstacle_to_saving(value: Any) -> str | None:
     return None
 
 
-def write_policy(agent: Any, path: PathLike) -> None:
+def write_policy(agent: object, path: PathLike) -> None:
     arrays: dict[str, Array] = {}
     write_archive(path, "policy", FORMAT_VERSION, _encode(agent, arrays), arrays)

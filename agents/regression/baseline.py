@@ -8,6 +8,7 @@ import numpy as np
 
 from agents.core.inputs import Rows, dummies
 from agents.core.saving import saveable
+from agents.regression.cells import CROWD
 from agents.regression.sample import subsample
 from agents.regression.scaling import KNEE, Scaling
 from confounded_envs import Dataset
@@ -36,6 +37,9 @@ class Baseline:
         y = (reward - reward.mean()) / (reward.std() or 1.0)
         links = np.abs(y @ X) / (X.std(axis=0) + 1e-300) * (np.ptp(X, axis=0) > 0)
         columns = np.argsort(-links, kind="stable")[:MAX_COLUMNS]
+        # The slope of a column in which only a few rows stand out would be their rewards.
+        differing = (X[:, columns] != np.median(X[:, columns], axis=0)).sum(axis=0)
+        columns = columns[differing >= CROWD]
         blank = cls(columns, Scaling.fit(X[:, columns], KNEE), np.empty(0), data.n_actions)
         design = blank._design(rows)
         slopes = np.linalg.solve(design.T @ design + RIDGE * np.eye(design.shape[1]), design.T @ y)

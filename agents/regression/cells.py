@@ -8,6 +8,7 @@ from scipy import sparse
 from confounded_envs.support import Array, cell_index
 
 MAX_LEVELS = 12  # Up to so many distinct rows get an indicator each.
+CROWD = 5  # A policy keeps nothing that rests on fewer rows, as it would give them away.
 
 
 def is_discrete(columns: Array, levels: int = MAX_LEVELS) -> bool:
@@ -19,6 +20,12 @@ def number_cells(X: Array) -> tuple[Array, Array]:
     """The distinct rows of X, and each row's place among them."""
     index = cell_index(X)
     return X[np.unique(index, return_index=True)[1]], index
+
+
+def crowded_cells(X: Array) -> Array:
+    """The distinct rows that a crowd shares."""
+    cells, cell = number_cells(X)
+    return cells[np.bincount(cell) >= CROWD]
 
 
 def find_cells(cells: Array, X: Array) -> Array:

@@ -55,7 +55,7 @@ class AutoBridge(MinMaxBridge):
         flexible = flexible_trials(X, lambda basis: attempt(basis, judge, PENALTIES))
         if flexible and X.shape[1] > 1 and not is_discrete(X):
             scaling = Scaling.fit(X)
-            local = Basis(LOCAL, scaling, (Gaussians.fit(scaling(X), budget(len(X))),), linear=False)
+            local = Basis(LOCAL, scaling, (Gaussians.on_rows(scaling(X), budget(len(X))),), linear=False)
             flexible.append(attempt(local, judge, PENALTIES))
         return linear + partial + flexible
 

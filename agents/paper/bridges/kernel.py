@@ -50,7 +50,7 @@ class KernelBridge(MinMaxBridge):
         scaling = Scaling.fit(X)
         scaled = scaling(X)
         return [
-            Basis(f"kernel, bandwidth {width:.3g}", scaling, (Gaussians.fit(scaled, count, width),), linear=False)
+            Basis(f"kernel, bandwidth {width:.3g}", scaling, (Gaussians.on_rows(scaled, count, width),), linear=False)
             for width in bandwidths
         ]
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,10 @@ class Step:
     margins: Array | None
     overrides: Array | None
 
+    def as_saved(self) -> Step:
+        """Acting needs no bridge, and one may hold rows."""
+        return replace(self, bridges=replace(self.bridges, bridges=[]))
+
     def choose(self, inputs: Array, recommendation: Array) -> Array:
         values = self.rule.values(inputs)[:, 0]
         best = (values if self.margins is None else values - self.margins[recommendation]).argmax(axis=1)
@@ -66,7 +70,7 @@ class ProximalFQI(Agent):
             the paper, a seldom logged action often wins by chance.
 
     Attributes:
-        steps_: a :class:`Step` for each step.
+        steps_: a :class:`Step` for each step. A saved file leaves out its bridges.
 
     >>> import gymnasium as gym, confounded_envs as ce
     >>> env = gym.make("ConfoundedPOMDP-v0", horizon=2)

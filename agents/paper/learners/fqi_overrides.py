@@ -100,7 +100,7 @@ def _models(X: Array, instruments: Array, state: Array, learned: Array, guide: A
     """
     learned, guide = (Scaling.fit(column[:, None])(column[:, None]) for column in (learned, guide))
     scaled = Scaling.fit(state, KNEE)(state)
-    curves = Gaussians.fit(scaled, int(np.clip(room / 4, 1, 40)), bandwidth=0.75)(scaled)
+    curves = Gaussians.on_rows(scaled, int(np.clip(room / 4, 1, 40)), bandwidth=0.75)(scaled)
     for degree in (1, 2, 3):
         features = _polynomials(X, degree, room)
         tests = _polynomials(instruments, degree, room)

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from agents.agent.base import Agent
+from agents.core.errors import NotApplicable
 from agents.core.rare_actions import warn_of_rare_actions
 from agents.core.saving import saveable
 from agents.identification.proxies.requirements import check_discrete
 from agents.paper.estimators.operator_model import ModelBuilder, layouts
-from agents.regression.cells import find_cells
+from agents.regression.cells import CROWD, find_cells
 from confounded_envs import Dataset, History
-from confounded_envs.oracles.planning import plan, reachable_points
+from confounded_envs.oracles.planning import BeliefModel, plan, reachable_points
 from confounded_envs.rollouts.filters import since
 from confounded_envs.support import Array, check_int, one_hot, warn
 
@@ -27,8 +28,8 @@ class OperatorPlanner(Agent):
     It estimates operators that carry a belief over W forward under *any* action, so the belief
     stays right after an override, which Algorithm 2's does not. Point-based backups then cost about the same at each
     step. It assumes that U and the observation together are Markov, and that W and the instruments each have at least
-    as many levels as U. It warns where the ranks in the data say otherwise. A value that was never logged gets the
-    recommendation or, without one, is read as the commonest.
+    as many levels as U. It warns where the ranks in the data say otherwise. What fewer than five rows showed gets
+    the recommendation or, without one, is read as the commonest.
 
     Args:
         use_w: false to do without W, by V-bridges: the observation must then be a mere reading of U, independent of
@@ -60,7 +61,6 @@ class OperatorPlanner(Agent):
         check_discrete(data, with_w, "OperatorPlanner")
         history = History(data.observation[:, None], data.z[:, None], data.recommendation[:, None], np.empty((0, 0)))
         builder = ModelBuilder(data, self._signal_columns(history)[:, 0], with_w)
-        self.signals_ = builder.signals
         layout, rewards, moves = builder.fit(layouts(with_w, self.pool_steps, self.observation_drives))
         if builder.doubt:
             warn(f"{builder.doubt}. Do not rely on this policy")
@@ -69,11 +69,17 @@ class OperatorPlanner(Agent):
         model = builder.build(layout, rewards, moves, self.horizon_)
         allowed = builder.allowed(layout, self.horizon_)
         warn_of_rare_actions(data, list(np.any(allowed, axis=1)))
-        self.plan_ = plan(model, reachable_points(model, self.points, rng)[0], allowed)
-        self.commonest_ = int(np.bincount(builder.signal).argmax())
+        planned = plan(model, reachable_points(model, self.points, rng)[0], allowed)
+        counts = np.bincount(builder.signal)
+        is_known = counts >= (1 if builder.exact else CROWD)
+        if not is_known.any():
+            raise NotApplicable(f"OperatorPlanner needs values that recur, and no {CROWD} rows look the same")
+        self.plan_ = replace(planned, model=_merge_rare_signals(model, is_known))
+        self.signals_ = builder.signals[is_known]
+        self.commonest_ = int(counts[is_known].argmax())
         self.pooled_ = layout.pooled
         self.observation_drives_ = layout.by_observation
-        self.planned_value_ = self.plan_.value
+        self.planned_value_ = planned.value
 
     def _signal_columns(self, history: History) -> Array:
         parts = [history.observations]
@@ -111,3 +117,17 @@ class OperatorPlanner(Agent):
         belief, signal, unseen = self._situation(history)
         chosen = self.plan_.choose(history.t, belief, signal)
         return np.where(unseen, history.recommendation, chosen) if self.use_recommendation else chosen
+
+
+def _merge_rare_signals(model: BeliefModel, is_known: Array) -> BeliefModel:
+    """The known signals in their order, and then one for all the others of each observation, which names nobody."""
+    keys = np.where(is_known, np.arange(len(is_known)), len(is_known) + model.context)
+    _, first, merged = np.unique(keys, return_index=True, return_inverse=True)
+    order = np.argsort(merged, kind="stable")
+    starts = np.searchsorted(merged[order], np.arange(len(first)))
+    return replace(
+        model,
+        start=np.add.reduceat(model.start[order], starts),
+        context=model.context[first],
+        operators=[np.add.reduceat(each[:, :, order], starts, axis=2) for each in model.operators],
+    )

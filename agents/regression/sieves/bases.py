@@ -18,7 +18,9 @@ from scipy.spatial.distance import pdist
 from agents.core.chunks import chunks
 from agents.core.errors import NotApplicable
 from agents.core.saving import saveable
+from agents.regression.cells import crowded_cells
 from agents.regression.scaling import Scaling
+from agents.regression.synthetic import synthetic_rows
 from confounded_envs.support import Array, cell_index
 
 MAX_FEATURES = 3000
@@ -100,14 +102,22 @@ class Gaussians:
 
     @classmethod
     def fit(cls, scaled: Array, count: int, bandwidth: float = 1.0, relevance: Array | None = None) -> Gaussians:
-        """``scaled`` must be in random order. The bandwidth is a multiple of the median distance."""
-        stretch = np.ones(scaled.shape[1]) if relevance is None else relevance
-        distances = pdist(scaled[:SUBSAMPLE] * stretch) if scaled.shape[1] else np.empty(0)
-        median = np.median(distances[distances > 0]) if distances.any() else 1.0
-        stretch = stretch / (bandwidth * median)
-        landmarks = distinct_rows(scaled[: 10 * count])[:count]
+        """On synthetic landmarks. ``scaled`` is in random order. The bandwidth is a multiple of the median distance."""
+        return cls.near(scaled, count, _stretch(scaled, bandwidth, relevance))
+
+    @classmethod
+    def near(cls, scaled: Array, count: int, stretch: Array) -> Gaussians:
+        return cls.on(distinct_rows(synthetic_rows(scaled, 10 * count))[:count], stretch)
+
+    @classmethod
+    def on_rows(cls, scaled: Array, count: int, bandwidth: float = 1.0, relevance: Array | None = None) -> Gaussians:
+        """As ``fit``, with the first rows as landmarks, for what is never saved."""
+        return cls.on(distinct_rows(scaled[: 10 * count])[:count], _stretch(scaled, bandwidth, relevance))
+
+    @classmethod
+    def on(cls, landmarks: Array, stretch: Array, cutoff: float = 1e-8) -> Gaussians:
         values, vectors = np.linalg.eigh(cls(landmarks, stretch, np.empty(0)).kernel(landmarks))
-        keep = values > 1e-8 * values[-1]
+        keep = values > cutoff * values[-1]
         return cls(landmarks, stretch, vectors[:, keep] / np.sqrt(values[keep]))
 
     def kernel(self, scaled: Array) -> Array:
@@ -120,6 +130,13 @@ class Gaussians:
 
     def __call__(self, scaled: Array) -> Array:
         return self.kernel(scaled) @ self.mixing
+
+
+def _stretch(scaled: Array, bandwidth: float, relevance: Array | None) -> Array:
+    stretch = np.ones(scaled.shape[1]) if relevance is None else relevance
+    distances = pdist(scaled[:SUBSAMPLE] * stretch) if scaled.shape[1] else np.empty(0)
+    median = np.median(distances[distances > 0]) if distances.any() else 1.0
+    return stretch / (bandwidth * median)
 
 
 @saveable
@@ -169,6 +186,15 @@ class Basis:
         if self.linear:
             blocks.append(scaled)
         return np.hstack(blocks + [part(scaled) for part in self.parts])
+
+    def without_rows(self, X: Array) -> Basis:
+        """With no row of X as a landmark, or as a cell that few share."""
+        match self.parts:
+            case [Gaussians() as kernel]:
+                return replace(self, parts=(Gaussians.near(self.scaling(X), len(kernel.landmarks), kernel.stretch),))
+            case [Indicators()]:
+                return replace(self, parts=(Indicators(crowded_cells(self.scaling(X))),))
+        return self
 
     def evaluate(self, X: Array, coefficients: Array) -> Array:
         """``self(X) @ coefficients``, in bounded memory."""

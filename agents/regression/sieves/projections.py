@@ -13,7 +13,7 @@ from sklearn.utils.validation import has_fit_parameter
 from agents.core.chunks import chunks
 from agents.core.errors import NotApplicable
 from agents.core.saving import saveable
-from agents.regression.cells import cell_sums, find_cells, number_cells
+from agents.regression.cells import CROWD, cell_sums, find_cells, number_cells
 from agents.regression.ridge import PENALTIES, ridge_path
 from agents.regression.sieves.arguments import check_fit, check_predict
 from agents.regression.sieves.bases import Basis
@@ -27,6 +27,7 @@ from agents.regression.sieves.selection import (
     selection_sample,
 )
 from agents.regression.sieves.trial_bases import flexible_trials, linear_bases
+from agents.regression.stand_in import Regressor, fit_without_rows
 from confounded_envs.support import Array, cell_index, check_int
 
 ROWS_PER_FULL_CELL = 200  # So many give a cell's mean an error of 0.07 standard deviations.
@@ -50,7 +51,7 @@ class AutoProjection(RegressorMixin, BaseEstimator):
         y = y - self.offset_
         rows, folds = selection_sample(len(X), self.folds, np.random.default_rng(self.seed), groups)
         winner, self.selection_ = _select(X[rows], leading_targets(y[rows]), folds)
-        self.basis_ = winner.basis
+        self.basis_ = winner.basis.without_rows(X)
         self.penalty_ = winner.penalty
         sums: Any = 0
         for part in chunks(len(X)):
@@ -88,13 +89,16 @@ def _select(X: Array, y: Array, folds: list[slice]) -> tuple[Trial, list[dict[st
 
 @saveable
 class CellMeans(RegressorMixin, BaseEstimator):
-    """The mean of y in each distinct row of X, and the overall mean for a row never seen."""
+    """The mean of y in each distinct row of X, and the overall mean for a row that was seen fewer than five times."""
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """``sample_weight`` marks the rows as exact frequencies, and then every cell is kept."""
         X, y, _ = check_fit(self, X, y, X)
-        self.cells_, cell = number_cells(X)
-        sums = cell_sums(cell, np.column_stack([np.ones(len(y)), y]), len(self.cells_), sample_weight)
-        sums = np.vstack([sums, sums.sum(axis=0)])
+        cells, cell = number_cells(X)
+        sums = cell_sums(cell, np.column_stack([np.ones(len(y)), y]), len(cells), sample_weight)
+        kept = np.bincount(cell) >= (CROWD if sample_weight is None else 1)
+        self.cells_ = cells[kept]
+        sums = np.vstack([sums[kept], sums.sum(axis=0)])
         self.means_ = sums[:, 1:] / sums[:, :1]
         return self
 
@@ -108,14 +112,15 @@ class CellMeans(RegressorMixin, BaseEstimator):
 class Projected:
     """Any scikit-learn regressor fitted to many targets: at once if it is one of ours, else a copy for each."""
 
-    models: list[Any]
+    models: list[Regressor]
 
     @classmethod
-    def fit(cls, regressor: Any, X: Array, targets: Array, seed: int, details: dict[str, Array]) -> Projected:
+    def fit(cls, regressor: Regressor, X: Array, targets: Array, seed: int, details: dict[str, Array]) -> Projected:
         X = X if X.shape[1] else np.zeros((len(X), 1))
         extra = fit_options(regressor, details, slice(None))
-        together = isinstance(regressor, (AutoProjection, CellMeans))
-        return cls([seeded(regressor, seed).fit(X, y, **extra) for y in ([targets] if together else targets.T)])
+        if isinstance(regressor, (AutoProjection, CellMeans)):
+            return cls([seeded(regressor, seed).fit(X, targets, **extra)])
+        return cls([fit_without_rows(seeded(regressor, seed), X, y, extra) for y in targets.T])
 
     def predict(self, X: Array) -> Array:
         X = X if X.shape[1] else np.zeros((len(X), 1))

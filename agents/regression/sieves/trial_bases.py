@@ -59,7 +59,7 @@ def rich_basis(X: Array) -> Basis:
         return Basis("linear", scaling)
     if (cells := few_cells(scaled)) is not None:
         return Basis("cells", scaling, (Indicators(cells),))
-    return Basis("rich", scaling, (Gaussians.fit(scaled, size), *_additive(scaled, scaling, 2 * size)))
+    return Basis("rich", scaling, (Gaussians.on_rows(scaled, size), *_additive(scaled, scaling, 2 * size)))
 
 
 def flexible_trials(
@@ -83,12 +83,12 @@ def flexible_trials(
         if 0 < Products.count(X.shape[1], degree) <= 2 * size:
             bases.append(Basis(f"polynomial, degree {degree}", scaling, (Products.fit(scaling, degree),)))
     for width in (1.5, 0.75):
-        bases.append(Basis(f"kernel, bandwidth {width}", scaling, (Gaussians.fit(scaled, size, width),)))
+        bases.append(Basis(f"kernel, bandwidth {width}", scaling, (Gaussians.on_rows(scaled, size, width),)))
     trials = [attempt(basis) for basis in bases]
     if X.shape[1] > 2 and cells is None:
         relevance = _relevance(min(trials, key=lambda trial: trial.score), X if whole is None else whole, columns)
         for width in (1.5, 0.75):
-            kernel = Gaussians.fit(scaled, size, width, relevance)
+            kernel = Gaussians.on_rows(scaled, size, width, relevance)
             trials.append(attempt(Basis(f"weighted kernel, bandwidth {width}", scaling, (kernel,))))
     return trials
 
