@@ -12,25 +12,24 @@ import itertools
 import json
 import sys
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from planned_policy import PlannedPolicy
 
-import agents
 import confounded_envs as ce
 from agents.bench.config import expand, load_config
 from agents.bench.problems import FIRST_REPORTED
-from agents.bench.results import LEAST_ROOM
+from agents.bench.records import Json
+from agents.bench.reporting.results import LEAST_ROOM
+from agents.bench.stored import FOLDER
 from confounded_envs.envs.lasting import Lasting
 from confounded_envs.oracles.policy_iteration import best_known_plan
 from confounded_envs.oracles.viewpoints import WholeHistory
 from confounded_envs.rollouts.evaluate import rollout_returns
 from confounded_envs.rollouts.policy import follow
 
-STORE = Path(agents.__file__).parent / "bench" / "published" / "references.json"
+STORE = FOLDER / "references.json"
 MOST_WITHOUT_ADVICE = 0.5
 MOST_WITHOUT_MEMORY = 0.6  # Asked only of the families with a continuous U: a maze's moves give U away too soon.
 LEAST_STANDARD_ERRORS = 10  # The attainable gain, in standard errors of the suite's paired rollouts.
@@ -68,7 +67,7 @@ def is_admitted(env: gym.Env, episodes: int) -> bool:
     return needs_advice and needs_memory and gain >= least_gain(env, episodes)
 
 
-def admitted_from(block: dict[str, Any], first: int) -> Iterator[int]:
+def admitted_from(block: Json, first: int) -> Iterator[int]:
     for problem in itertools.count(first):
         parameters = {**block.get("fixed", {}), "problem": problem}
         if is_admitted(gym.make(block["id"], **parameters), block["episodes"]):
@@ -76,7 +75,7 @@ def admitted_from(block: dict[str, Any], first: int) -> Iterator[int]:
             yield problem
 
 
-def store(env_id: str, parameters: dict[str, Any]) -> None:
+def store(env_id: str, parameters: Json) -> None:
     values = dataclasses.asdict(ce.reference_values(gym.make(env_id, **parameters)))
     for value in filter(None, values.values()):
         value.update(value=round(value["value"], 6), stderr=round(value["stderr"], 6))
@@ -101,7 +100,7 @@ def admit_to_blessing() -> None:
 
 def store_wide() -> None:
     runs = expand(load_config("wide"), {}, False, None)
-    for env_id, parameters in dict.fromkeys((run["env"], json.dumps(run["parameters"])) for run in runs):
+    for env_id, parameters in dict.fromkeys((run.env, json.dumps(run.parameters)) for run in runs):
         store(env_id, json.loads(parameters))
 
 

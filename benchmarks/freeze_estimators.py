@@ -3,13 +3,12 @@
 python benchmarks/freeze_estimators.py [ID ...]
 
 It prints each block's `admitted` list, with as many problems as the block has now. They are the first from 1,000 up
-whose best policy clearly beats the expert. No entrant is run. A problem that is stored already stays as it is.
+whose best policy clearly beats the expert. No estimator is run. A problem that is stored already stays as it is.
 """
 
 import itertools
 import sys
 from collections import defaultdict
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -18,6 +17,7 @@ from agents.bench.config import load_config
 from agents.bench.estimation.policies import FrozenPolicy
 from agents.bench.estimation.problems import FROZEN, build_policies, build_problem, file_name
 from agents.bench.problems import FIRST_REPORTED
+from agents.bench.records import Json
 from confounded_envs.rollouts.evaluate import rollout_returns
 from confounded_envs.rollouts.policy import follow
 
@@ -31,7 +31,7 @@ def best_gain(env: gym.Env, policies: list[FrozenPolicy], size: int) -> float:
     return (max(map(np.mean, returns)) - expert.mean()) / (expert.std() / np.sqrt(size))
 
 
-def admit(env_id: str, parameters: dict[str, Any], size: int) -> bool:
+def admit(env_id: str, parameters: Json, size: int) -> bool:
     """Stores the problem if it is admitted."""
     path = FROZEN / file_name(env_id, parameters)
     if path.exists():

@@ -9,7 +9,6 @@ only at decision time share a fit.
 import itertools
 import time
 from collections.abc import Iterator
-from typing import Any
 
 import pandas as pd
 import torch
@@ -37,11 +36,11 @@ GRIDS = {
 }
 
 
-def combinations(grid: dict[str, list[Any]]) -> list[dict[str, Any]]:
+def combinations(grid: dict[str, list[float]]) -> list[dict[str, float]]:
     return [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
 
 
-def trials(family: str, parameters: dict[str, Any], size: int) -> Iterator[dict[str, Any]]:
+def scored_settings(family: str, parameters: dict[str, object], size: int) -> Iterator[dict[str, object]]:
     env = make(family, **parameters)
     data = ce.collect(env, size, seed=0)
     expert = ce.evaluate(follow, env, ROLLOUTS, seed=1)
@@ -69,7 +68,7 @@ def main() -> None:
     torch.set_num_threads(1)
     rows = []
     for (family, parameters), size in zip(PROBLEMS, itertools.cycle(SIZES)):
-        rows += trials(family, parameters, size)
+        rows += scored_settings(family, parameters, size)
     print(summary(pd.DataFrame(rows)).round(3).to_string())
 
 

@@ -1,10 +1,9 @@
 """What the statistical studies share."""
 
-import warnings
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import click
 import gymnasium as gym
@@ -12,14 +11,15 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-import confounded_envs as ce
+from confounded_envs import support
 
 RESULTS = Path(__file__).parent / "results"
+Result = TypeVar("Result")
 store_option = click.option("--store", "is_stored", is_flag=True, help="Replace the published result.")
 
 
 @cache
-def make(name: str, **arguments: Any) -> gym.Env:
+def make(name: str, **arguments: object) -> gym.Env:
     return gym.make(f"Confounded{name}-v0", **arguments)
 
 
@@ -28,12 +28,12 @@ def store(name: str, table: pd.DataFrame) -> None:
     table.to_csv(RESULTS / f"{name}.csv", index=False, float_format="%.5g")
 
 
-def quietly(job: Callable[[int], Any], seed: int) -> Any:
-    with warnings.catch_warnings(action="ignore", category=ce.DataWarning):
+def quietly(job: Callable[[int], Result], seed: int) -> Result:
+    with support.quietly():
         return job(seed)
 
 
-def over_datasets(job: Callable[[int], Any], count: int, first: int = 1000) -> np.ndarray:
+def over_datasets(job: Callable[[int], object], count: int, first: int = 1000) -> np.ndarray:
     """``job(seed)`` on every core. Seeds and problems below 1,000 are for development, so these start there."""
     return np.array(
         Parallel(n_jobs=-1)(delayed(quietly)(job, seed) for seed in range(first, first + count)), dtype=float

@@ -11,9 +11,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from agents.bench.intervals import resampled_mean
 from agents.bench.report import stored_table
-from agents.bench.results import HARM, harm_rate, ranked_scores, worst_tenth
+from agents.bench.reporting.intervals import resampled_mean
+from agents.bench.reporting.plots import short_name
+from agents.bench.reporting.results import HARM, harm_rate, ranked_scores, worst_tenth
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "docs" / "results.md"]
@@ -27,17 +28,13 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1
     return "".join(f"| {' | '.join(row)} |\n" for row in (header, rule, *rows))
 
 
-def short(name: str) -> str:
-    return name.removeprefix("Confounded").removesuffix("-v0")
-
-
 def decimal(value: float) -> str:
     return "" if pd.isna(value) else f"{round(value, 2) + 0.0:.2f}"
 
 
 @cache
 def shares(suite: str) -> pd.DataFrame:
-    return ranked_scores(stored_table(suite), "gain_share").assign(family=lambda runs: runs.family.map(short))
+    return ranked_scores(stored_table(suite), "gain_share").assign(family=lambda runs: runs.family.map(short_name))
 
 
 def by_agent(runs: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
@@ -93,7 +90,7 @@ def study(name: str) -> pd.DataFrame:
 def core() -> str:
     runs = study("core")
     means = runs.pivot_table("gain_share", "env", "agent", sort=False)
-    rows = [[short(env), *map(decimal, row)] for env, row in means.iterrows()]
+    rows = [[short_name(env), *map(decimal, row)] for env, row in means.iterrows()]
     totals = runs.groupby("agent")[["gain_share", "harm"]].mean().loc[means.columns]
     rows += [["**mean**", *map(decimal, totals.gain_share)], ["**harm rate**", *(f"{x:.0%}" for x in totals.harm)]]
     return markdown(["environment", *means.columns], rows)

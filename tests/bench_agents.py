@@ -1,10 +1,10 @@
 """Agents that the benchmark tests load by name."""
 
 import dataclasses
+import multiprocessing
 import os
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -23,16 +23,6 @@ class Raises:
         raise RuntimeError("<img src=x onerror=\"document.title='hacked'\">")
 
 
-class Hangs:
-    def fit(self, data):
-        time.sleep(600)
-
-
-class Crashes:
-    def fit(self, data):
-        os._exit(3)
-
-
 class Noisy:
     """Prints, and draws from the global generator."""
 
@@ -42,16 +32,17 @@ class Noisy:
 
 
 class Logs:
-    """Notes each fit, and holds at seed 3 for as long as the file ``hold`` exists."""
+    """Notes each fit in the current folder. The first time that it has seed 3, it starts processes and hangs."""
 
-    def __init__(self, folder, seed):
-        self.folder, self.seed = Path(folder), seed
+    def __init__(self, seed):
+        self.seed = seed
 
     def fit(self, data):
-        with open(self.folder / "log", "a") as file:
-            print(self.seed, os.getpid(), os.environ["OPENBLAS_NUM_THREADS"], file=file)
-        while self.seed == 3 and (self.folder / "hold").exists():
-            time.sleep(0.05)
+        for name, word in (("seeds", self.seed), ("threads", os.environ["OPENBLAS_NUM_THREADS"])):
+            with open(name, "a") as file:
+                print(word, file=file)
+        if self.seed == 3 and not Path("pids").exists():
+            Spawns("pids", "hang").fit(data)
 
     act = staticmethod(follow)
 
@@ -87,13 +78,30 @@ class Torchy:
 
 
 class Spawns:
-    """Starts a process in a session of its own, and one in the same, and then holds the interpreter's lock."""
+    """Starts a plain process, one in a session of its own, and one without the worker's variables."""
 
-    def __init__(self, folder):
-        self.folder = Path(folder)
+    def __init__(self, pids, ending):
+        self.pids, self.ending = Path(pids), ending
 
     def fit(self, data):
-        sleeper = [sys.executable, "-c", "import time; time.sleep(120)"]
-        pids = [os.getpid(), *(subprocess.Popen(sleeper, start_new_session=own).pid for own in (False, True))]
-        (self.folder / "pids").write_text(" ".join(map(str, pids)))
-        sum(range(10**11))
+        sleeper = [sys.executable, "-S", "-c", "import time; time.sleep(200)"]
+        children = [subprocess.Popen(sleeper, **each) for each in ({}, {"start_new_session": True}, {"env": {}})]
+        self.pids.write_text(" ".join(map(str, [os.getpid(), *(child.pid for child in children)])))
+        if self.ending == "crash":
+            os._exit(3)
+        if self.ending == "hang":
+            sum(range(10**10))  # It holds the interpreter's lock, as compiled code may.
+
+    act = staticmethod(follow)
+
+
+class Forks:
+    """Does its work in a process of its own, as ``multiprocessing`` starts one anywhere else."""
+
+    def fit(self, data):
+        assert multiprocessing.get_start_method() == multiprocessing.get_all_start_methods()[0]
+        with multiprocessing.Pool(1) as pool:
+            self.action = pool.apply(abs, (-1,))
+
+    def act(self, history):
+        return self.action

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import inspect
 import itertools
 import json
@@ -10,23 +9,19 @@ import os
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import gymnasium as gym
 
-from agents.bench.problems import problems_of, read_span
-from agents.bench.specs import check_entrant, check_spec
-from agents.bench.user_code import named_files
+from agents.bench.problems import Span, problems_of, read_span
+from agents.bench.records import CALLS, Json, Run, digest
+from agents.bench.running.user_code import named_files
+from agents.bench.specs import check_role, check_spec, missing_extra
 from confounded_envs import ENV_IDS
 from confounded_envs.support import check_choice, check_int, check_range, suggest
 
-#: Plain JSON. ``call`` names the function that takes it.
-Run: TypeAlias = dict[str, Any]
-
 SUITES = ("blessing", "core", "estimators", "paper", "robustness", "tables", "wide")
 SUITE_FOLDER = Path(__file__).with_name("suites")
-#: By a configuration's ``task``, the function that does a run.
-CALLS = {"policy": "agents.bench.jobs:simulate", "estimation": "agents.bench.estimation.job:estimate"}
 DEFAULTS = {"seeds": 10, "sizes": [2000], "episodes": 10_000}
 KEYS = [*DEFAULTS, "version", "task", "time_limit", "quick", "agents", "environments"]
 QUICK_KEYS = [*DEFAULTS, "problems", "admitted"]
@@ -34,11 +29,7 @@ BLOCK_KEYS = [*QUICK_KEYS, "development", "id", "parameters", "fixed", "agents",
 MAX_RUNS = 1_000_000
 
 
-def digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:20]
-
-
-def load_config(source: str | os.PathLike[str] | Mapping[str, Any]) -> dict[str, Any]:
+def load_config(source: str | os.PathLike[str] | Mapping[str, object]) -> Json:
     if isinstance(source, Mapping):
         return dict(source)
     path = SUITE_FOLDER / f"{source}.toml" if source in SUITES else Path(source)
@@ -50,11 +41,11 @@ def load_config(source: str | os.PathLike[str] | Mapping[str, Any]) -> dict[str,
         raise ValueError(f"{source} is not valid TOML: {error}") from error
 
 
-def version_of(config: Mapping[str, Any]) -> int:
+def version_of(config: Json) -> int:
     return config.get("version", 1)
 
 
-def _table(what: str, value: Any, keys: list[str] | None = None) -> dict[str, Any]:
+def _table(what: str, value: object, keys: list[str] | None = None) -> Json:
     if not isinstance(value, Mapping):
         raise ValueError(f"{what} must be a table, not {value!r}")
     for key in value if keys else ():
@@ -62,23 +53,26 @@ def _table(what: str, value: Any, keys: list[str] | None = None) -> dict[str, An
     return dict(value)
 
 
-def _listed(value: Any) -> list[Any]:
+def _listed(value: object) -> list[Any]:
     return list(value) if isinstance(value, (list, tuple)) else [value]
 
 
-def _agent(name: str, spec: Any) -> dict[str, Any]:
-    spec = dict(spec) if isinstance(spec, Mapping) else {"class": spec}
+def _checked_spec(name: str, given: object, task: str) -> Json:
+    """An agent that lacks its extra is left to the runner, which may have its stored runs."""
+    spec = dict(given) if isinstance(given, Mapping) else {"class": given}
     if inspect.isclass(made := spec.get("class")) or inspect.isfunction(made):
         if made.__module__ == "__main__" or "<" in made.__qualname__:
             raise ValueError(f"workers must be able to import the agent {name!r}: define it at the top of a module")
         spec["class"] = f"{made.__module__}:{made.__qualname__}"
     if not isinstance(spec.get("class"), str):
         raise ValueError(f'the agent {name!r} needs a class, such as "SuperAgent" or "module:name"')
-    check_spec(name, spec)
-    return {"agent": name, "spec": spec}
+    if not missing_extra(spec):
+        check_spec(name, spec)
+        check_role(name, spec, estimates=task == "estimation")
+    return spec
 
 
-def _check_environment(env_id: Any, parameters: dict[str, Any]) -> None:
+def _check_environment(env_id: str, parameters: Json) -> None:
     try:
         gym.make(env_id, **parameters).close()
     except (gym.error.Error, TypeError, ValueError, AssertionError) as error:
@@ -90,12 +84,12 @@ def _check_environment(env_id: Any, parameters: dict[str, Any]) -> None:
 
 
 def expand(
-    config: dict[str, Any],
-    extra_agents: Mapping[str, Any],
+    config: Json,
+    extra_agents: Mapping[str, object],
     quick: bool,
     seeds: int | None,
     only: Sequence[str] = (),
-    problems: Any = None,
+    problems: Span | None = None,
 ) -> list[Run]:
     """Every run of the grid, once.
 
@@ -113,13 +107,11 @@ def expand(
         raise ValueError("a benchmark needs an [agents] table and at least one [[environments]] block")
     for name in only:
         check_choice("agent", name, specs)
-    described = {name: _agent(name, spec) for name, spec in specs.items() if name in only or not only}
+    task = task_of(config)
+    chosen = {name: _checked_spec(name, spec, task) for name, spec in specs.items() if name in only or not only}
     wanted = None if problems is None else read_span(problems)
-    call = CALLS[task_of(config)]
-    for name, entrant in described.items():
-        check_entrant(name, entrant["spec"], estimates=call == CALLS["estimation"])
 
-    runs: dict[str, Run] = {}
+    runs: dict[tuple[str, int, str], Run] = {}
     for block in _listed(config["environments"]):
         block = _table("environments", block, BLOCK_KEYS)
         shortcuts = _quick_settings(config, block, quick)
@@ -128,41 +120,36 @@ def expand(
             settings["seeds"] = seeds
         names = [*_listed(block.get("agents", list(specs))), *extra_agents]
         _check_block(settings, names, specs)
-        entrants = [described[name] for name in names if name in described]
-        if not entrants:
+        agents = {name: chosen[name] for name in names if name in chosen}
+        if not agents:
             continue
         for parameters in _combinations(block, shortcuts, wanted):
             _check_environment(block["id"], parameters)
-            if len(runs) + settings["seeds"] * len(_listed(settings["sizes"])) * len(entrants) > MAX_RUNS:
+            if len(runs) + settings["seeds"] * len(_listed(settings["sizes"])) * len(agents) > MAX_RUNS:
                 raise ValueError(f"the grid has more than the limit of {MAX_RUNS:,} runs")
-            for run in _runs_of(call, settings, parameters, entrants):
-                runs.setdefault(digest(slot_of(run)), run)
+            for run in _runs_of(CALLS[task], settings, parameters, agents):
+                runs.setdefault(run.slot, run)
     if not runs:
         raise ValueError(_why_no_runs(only, wanted))
     return list(runs.values())
 
 
-def task_of(config: dict[str, Any]) -> str:
+def task_of(config: Json) -> str:
     return config.get("task", "policy")
 
 
-def slot_of(run: Run) -> tuple[str, ...]:
-    """Its place in the grid. The first three entries are its setting."""
-    return tuple(digest(run.get(key)) for key in ("env", "parameters", "size", "seed", "agent"))
-
-
-def _check_settings(config: dict[str, Any]) -> None:
+def _check_settings(config: Json) -> None:
     _table("the configuration", config, KEYS)
     check_int("version", version_of(config), 1)
     check_choice("task", task_of(config), CALLS)
     check_time_limit(config.get("time_limit", 1))
 
 
-def check_time_limit(seconds: Any) -> None:
+def check_time_limit(seconds: float) -> None:
     check_range("time_limit", seconds, 0.01, 1e6)
 
 
-def _quick_settings(config: dict[str, Any], block: dict[str, Any], quick: bool) -> dict[str, Any]:
+def _quick_settings(config: Json, block: Json, quick: bool) -> Json:
     """They are checked even when they are not in force. A block's own come before the configuration's."""
     general = _table("quick", config.get("quick", {}), QUICK_KEYS)
     own = _table("quick", block.get("quick", {}), QUICK_KEYS)
@@ -171,7 +158,7 @@ def _quick_settings(config: dict[str, Any], block: dict[str, Any], quick: bool) 
     return general | own if quick else {}
 
 
-def _check_block(settings: dict[str, Any], names: list[str], specs: Mapping[str, Any]) -> None:
+def _check_block(settings: Json, names: list[str], specs: Mapping[str, object]) -> None:
     sizes = _listed(settings["sizes"])
     check_int("seeds", settings["seeds"], 1)
     check_int("episodes", settings["episodes"], 2)
@@ -186,7 +173,7 @@ def _check_block(settings: dict[str, Any], names: list[str], specs: Mapping[str,
         raise ValueError("each [[environments]] block needs an id, and none of its lists may be empty")
 
 
-def _combinations(block: dict[str, Any], shortcuts: dict[str, Any], wanted: range | None) -> Iterator[dict[str, Any]]:
+def _combinations(block: Json, shortcuts: Json, wanted: range | None) -> Iterator[Json]:
     """The arguments of each of the block's environments."""
     swept = {key: _listed(values) for key, values in block.get("parameters", {}).items()}
     problems = problems_of(block, shortcuts, wanted)
@@ -196,20 +183,27 @@ def _combinations(block: dict[str, Any], shortcuts: dict[str, Any], wanted: rang
         yield {**block.get("fixed", {}), **dict(zip(swept, values, strict=True))}
 
 
-def _runs_of(
-    call: str, settings: dict[str, Any], parameters: dict[str, Any], entrants: list[dict[str, Any]]
-) -> Iterator[Run]:
+def _runs_of(call: str, settings: Json, parameters: Json, agents: dict[str, Json]) -> Iterator[Run]:
     """The runs of one environment. Its seeds depend on the cell alone, so every agent has the same ones."""
-    entrants = [{**entrant, "source": named_files(parameters, entrant["spec"])} for entrant in entrants]
-    optional = {key: settings[key] for key in ("copies", "family") if key in settings}
-    for size, seed, entrant in itertools.product(_listed(settings["sizes"]), range(settings["seeds"]), entrants):
-        cell = {"env": settings["id"], "parameters": parameters, "size": size, "seed": seed}
-        try:
-            seeds = {f"{use}_seed": int(digest([use, cell])[:12], 16) for use in ("data", "rollout")}
-            text = json.dumps({"call": call, **cell, **entrant, "episodes": settings["episodes"], **optional, **seeds})
-        except TypeError as error:
-            raise ValueError(f"a benchmark's arguments must be numbers, text, lists or tables: {error}") from error
-        yield json.loads(text)
+    try:
+        parameters, agents = json.loads(json.dumps([parameters, agents]))  # As they will be read from a file.
+    except TypeError as error:
+        raise ValueError(f"a benchmark's arguments must be numbers, text, lists or tables: {error}") from error
+    sources = {name: named_files(parameters, spec) for name, spec in agents.items()}
+    for size, seed, name in itertools.product(_listed(settings["sizes"]), range(settings["seeds"]), agents):
+        cell = {"env": settings["id"], "parameters": parameters, "size": int(size), "seed": seed}
+        yield Run(
+            call=call,
+            **cell,
+            agent=name,
+            spec=agents[name],
+            source=sources[name],
+            episodes=int(settings["episodes"]),
+            copies=settings.get("copies"),
+            family=settings.get("family"),
+            data_seed=int(digest(["data", cell])[:12], 16),
+            rollout_seed=int(digest(["rollout", cell])[:12], 16),
+        )
 
 
 def _why_no_runs(only: Sequence[str], wanted: range | None) -> str:

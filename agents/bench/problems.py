@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
+from agents.bench.records import Json
 from confounded_envs.support import check_int
 
 FIRST_REPORTED = 1000  # Problems with lower numbers are for development.
 MAX_PROBLEMS = 1_000_000
+#: The first and the last problem, as a pair or as ``"FIRST:LAST"``.
+Span: TypeAlias = str | Sequence[int]
 
 
-def read_span(span: Any) -> range:
-    """From ``[FIRST, LAST]`` or ``"FIRST:LAST"``. The last is included."""
+def read_span(span: Span) -> range:
+    """The last problem is included."""
     if isinstance(span, str) and (ends := re.fullmatch(r"(\d+):(\d+)", span)):
         span = [int(end) for end in ends.groups()]
     if not isinstance(span, (list, tuple)) or len(span) != 2:
@@ -24,7 +27,7 @@ def read_span(span: Any) -> range:
     return range(first, last + 1)
 
 
-def problems_of(block: Mapping[str, Any], quick: Mapping[str, Any], wanted: range | None) -> Sequence[int] | None:
+def problems_of(block: Json, quick: Json, wanted: range | None) -> Sequence[int] | None:
     """The block's problems, or ``None`` if it names none.
 
     Args:
@@ -49,7 +52,7 @@ def _within(wanted: range, own: Sequence[int], development: Sequence[int]) -> li
     return [problem for problem in development if problem in wanted] + reported
 
 
-def _named(table: Mapping[str, Any]) -> Sequence[int] | None:
+def _named(table: Json) -> Sequence[int] | None:
     if "problems" in table and "admitted" in table:
         raise ValueError("a block takes either problems, as a range, or admitted, as a list, but not both")
     if "problems" in table:
@@ -63,7 +66,7 @@ def _named(table: Mapping[str, Any]) -> Sequence[int] | None:
     return None
 
 
-def _development(block: Mapping[str, Any]) -> Sequence[int]:
+def _development(block: Json) -> Sequence[int]:
     if "development" not in block:
         return range(FIRST_REPORTED)
     problems = _numbers("development", block["development"])
@@ -71,7 +74,7 @@ def _development(block: Mapping[str, Any]) -> Sequence[int]:
     return problems
 
 
-def _numbers(key: str, problems: Any) -> list[int]:
+def _numbers(key: str, problems: object) -> list[int]:
     if not isinstance(problems, (list, tuple)) or not problems:
         raise ValueError(f"{key} takes a list of problems, such as [3, 4, 7], not {problems!r}")
     for problem in problems:

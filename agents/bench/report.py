@@ -3,54 +3,42 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import pandas as pd
 
-from agents.bench import provenance, results, sections
-from agents.bench.config import CALLS, SUITES, expand, load_config, task_of
+from agents.bench.config import SUITES, expand, load_config, task_of
 from agents.bench.estimation import report as estimation
-from agents.bench.store import Store
-from agents.bench.stored_runs import Record, StoredRuns, stored_runs_for
-from agents.reports.pages import Page, Section
+from agents.bench.problems import Span
+from agents.bench.records import Record
+from agents.bench.reporting import provenance, results, sections
+from agents.bench.running.folder import ResultsFolder
+from agents.bench.stored import stored_runs_for
+from agents.reports.pages import Page
 from confounded_envs.support import PathLike, check_choice, write_text
 from confounded_envs.tables.write_file import write_table
 
-
-class Reporter(NamedTuple):
-    """How one task's records become a table, and that a short and a full report."""
-
-    tidy: Callable[[list[Record]], pd.DataFrame]
-    summary: Callable[[pd.DataFrame], list[Section]]
-    sections: Callable[[pd.DataFrame], list[Section]]
-
-
-REPORTERS = {
-    "policy": Reporter(results.tidy, sections.summary, sections.sections),
-    "estimation": Reporter(estimation.tidy, estimation.summary, estimation.sections),
-}
-#: For each task, an entrant that enters every cell and needs no extra.
-PLAIN_ENTRANTS = {"policy": "FollowRecommendation", "estimation": "agents.bench.estimation.entrants:EstimateValue"}
+#: For each task, an agent that can enter every cell and needs no extra.
+PLAIN_AGENTS = {"policy": "FollowRecommendation", "estimation": "agents.bench.estimation.entrants:EstimateValue"}
 
 
 def table_of(records: list[Record]) -> pd.DataFrame:
     """A row for each record."""
-    task = "estimation" if records[0]["run"]["call"] == CALLS["estimation"] else "policy"
-    return provenance.with_provenance(REPORTERS[task].tidy(records), records).assign(task=task)
+    return estimation.tidy(records) if records[0].run.task == "estimation" else results.tidy(records)
 
 
 def page_of(frame: pd.DataFrame, full: bool, alerts: Sequence[str] = ()) -> Page:
-    reporter = REPORTERS[frame["task"].iloc[0]]
-    first, *others = (reporter.sections if full else reporter.summary)(provenance.with_marked_names(frame))
+    writer = estimation if frame["task"].iloc[0] == "estimation" else sections
+    named = provenance.with_marked_names(frame)
+    first, *others = writer.sections(named) if full else writer.summary(named)
     first = dataclasses.replace(first, alerts=[*first.alerts, *provenance.alerts(frame), *alerts])
     found = [first, *others, provenance.stored_section(frame)]
     return Page("Benchmark results", [section for section in found if section])
 
 
 def stored_table(
-    suite: str, quick: bool = False, seeds: int | None = None, only: Sequence[str] = (), problems: Any = None
+    suite: str, quick: bool = False, seeds: int | None = None, only: Sequence[str] = (), problems: Span | None = None
 ) -> pd.DataFrame:
     """A suite's published runs. The other arguments choose among them, as they would choose what to run."""
     stored = stored_runs_for(suite)
@@ -58,11 +46,11 @@ def stored_table(
         published = [name for name in SUITES if stored_runs_for(name)]
         raise ValueError(f"{suite} has no stored runs. These suites do: {', '.join(published) or 'none'}")
     for name in only:
-        check_choice("stored agent", name, dict.fromkeys(record["run"]["agent"] for record in stored.records))
+        check_choice("stored agent", name, dict.fromkeys(record.run.agent for record in stored.records))
     config = load_config(suite)
-    anyone = {"anyone": PLAIN_ENTRANTS[task_of(config)]}
+    anyone = {"anyone": PLAIN_AGENTS[task_of(config)]}
     cells = expand(config, anyone, quick, seeds, list(anyone), problems)
-    records = [record for record in stored.in_cells_of(cells) if record["run"]["agent"] in only or not only]
+    records = [record for record in stored.in_cells_of(cells) if record.run.agent in only or not only]
     if not records:
         raise ValueError(f"{suite} has no stored runs with these settings")
     return table_of(records)
@@ -80,7 +68,7 @@ def write_report(results: PathLike, out: PathLike | None = None) -> list[Path]:
         alerts = list[str]()
         folder = Path(f"results/{results}-stored" if out is None else out)
     else:
-        frame, alerts = _folder_table(Store(results))
+        frame, alerts = _folder_table(ResultsFolder.open(results))
         folder = Path(results if out is None else out)
     page = page_of(frame, full=True, alerts=alerts)
     folder.mkdir(parents=True, exist_ok=True)
@@ -92,21 +80,21 @@ def write_report(results: PathLike, out: PathLike | None = None) -> list[Path]:
     return paths
 
 
-def _folder_table(store: Store) -> tuple[pd.DataFrame, list[str]]:
+def _folder_table(folder: ResultsFolder) -> tuple[pd.DataFrame, list[str]]:
     """The folder's runs with the stored ones that belong beside them, and what to say if those are gone."""
-    records = store.records()
+    records = folder.records()
     alerts = []
-    if len(store.suites) > 1:
-        alerts.append(f"These figures pool the suites {' and '.join(store.suites)}. Keep each in a folder of its own.")
-    for suite, entry in store.suites.items():
-        if not entry["paired"]:
+    if len(folder.suites) > 1:
+        alerts.append(f"These figures pool the suites {' and '.join(folder.suites)}. Keep each in a folder of its own.")
+    for suite, use in folder.suites.items():
+        if not (use.paired or use.borrowed):
             continue
-        stored = StoredRuns.load(suite) if suite in SUITES else None
-        if stored and stored.version == entry["version"]:
-            records = stored.paired_with(records)
+        stored = stored_runs_for(suite)
+        if stored and stored.version == use.version:
+            records = (stored if use.paired else stored.of_agents(use.borrowed)).paired_with(records)
         else:
             alerts.append(
-                f"These runs are of version {entry['version']} of {suite}. This release has no stored runs of that "
+                f"These runs are of version {use.version} of {suite}. This release has no stored runs of that "
                 "version, so none are shown beside them."
             )
     return table_of(records), alerts

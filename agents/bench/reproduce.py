@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import hashlib
 from pathlib import Path
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -12,10 +10,11 @@ import numpy as np
 import confounded_envs as ce
 from agents.bench import icu
 from agents.bench.config import expand, load_config
-from agents.bench.runner import TIME_LIMIT, execute
-from agents.bench.store import Store
+from agents.bench.records import Json, Record
+from agents.bench.runner import execute, failures_in
+from agents.bench.running.folder import ResultsFolder
 from agents.reports.pages import Page, Section, Table
-from confounded_envs.support import PathLike, counted
+from confounded_envs.support import PathLike
 
 #: The paper's figures, by environment, dial value and this suite's agents.
 PAPER: dict[str, dict[float, dict[str, float]]] = {
@@ -50,42 +49,36 @@ ICU_CAVEATS = [
     "This protocol scores each policy with a bridge fitted on its own training rows too, which flatters it. "
     "superrl fit --group-identical gives a cross-fitted estimate.",
 ]
-Entries = list[dict[str, Any]]
 
 
 def reproduce(
     out: PathLike, quick: bool, seeds: int | None, icu_data: PathLike | None, workers: int | None
-) -> dict[str, Entries]:
+) -> dict[str, list[Json]]:
     """Run the ``paper`` suite, and the ICU splits if their data is given. Returns each table's rows."""
     runs = expand(load_config("paper"), {}, quick, seeds)
     if icu_data is not None:
         ce.Dataset.from_table(icu_data, **icu.ROLES)
-        path = Path(icu_data).resolve()
-        job = {"call": "agents.bench.icu:split_values", "env": "icu", "path": str(path)}
-        job["source"] = hashlib.sha256(path.read_bytes()).hexdigest()
-        runs += [{**job, "seed": seed} for seed in range(20)]
-    store = Store.open_for(out, runs, TIME_LIMIT)
-    execute(store, workers, None, retry_failed=True, progress=True)
-    records = store.records()
-    if failed := [record for record in records if record["status"] != "ok"]:
-        raise OSError(f"{counted(len(failed), 'run')} failed, the first with: {failed[0].get('error')}")
-    tables = {"toy": _toy()} | {env: _study([r for r in records if r["run"]["env"] == env], env) for env in PAPER}
-    if splits := [record for record in records if record["run"]["env"] == "icu"]:
+        runs += icu.split_runs(str(Path(icu_data).resolve()))
+    records = execute(runs, ResultsFolder.with_runs(out, runs, {}), workers=workers, retry_failed=True, progress=True)
+    if complaint := failures_in(records):
+        raise OSError(complaint)
+    tables = {"toy": _toy()} | {env: _study([r for r in records if r.run.env == env], env) for env in PAPER}
+    if splits := [record for record in records if record.run.env == "icu"]:
         tables["icu"] = [_icu_row(name, splits) for name in PAPER_ICU]
     return tables
 
 
-def _spread(values: list[float]) -> dict[str, Any]:
+def _spread(values: list[float]) -> Json:
     sd = float(np.std(values, ddof=1)) if values[1:] else None
     return {"runs": len(values), "ours": float(np.mean(values)), "sd": sd}
 
 
-def _icu_row(policy: str, splits: Entries) -> dict[str, Any]:
-    measured = _spread([split["values"][policy] for split in splits])
-    return {"policy": policy, **measured, "paper": PAPER_ICU[policy], "observed": splits[0]["observed"]}
+def _icu_row(policy: str, splits: list[Record]) -> Json:
+    measured = _spread([split.result["values"][policy] for split in splits])
+    return {"policy": policy, **measured, "paper": PAPER_ICU[policy], "observed": splits[0].result["observed"]}
 
 
-def _toy() -> Entries:
+def _toy() -> list[Json]:
     rows = []
     for epsilon, paper in PAPER_TOY.items():
         env = gym.make("ConfoundedToy-v0", epsilon=epsilon)
@@ -95,24 +88,25 @@ def _toy() -> Entries:
     return rows
 
 
-def _study(records: list[dict[str, Any]], env_id: str) -> Entries:
-    groups: dict[tuple[Any, ...], list[dict[str, Any]]] = {}
+def _study(records: list[Record], env_id: str) -> list[Json]:
+    groups: dict[tuple[str, float, str], list[Record]] = {}
     for record in records:
-        groups.setdefault((*next(iter(record["run"]["parameters"].items())), record["run"]["agent"]), []).append(record)
+        [(dial, value)] = record.run.parameters.items()
+        groups.setdefault((dial, value, record.run.agent), []).append(record)
     rows = []
     for (dial, value, agent), group in groups.items():
         env = gym.make(env_id, **{dial: value})
-        run = group[0]["run"]
-        reads = (run["spec"].get(name, True) for name in ("use_recommendation", "use_z"))
+        run = group[0].run
+        reads = (run.spec.get(name, True) for name in ("use_recommendation", "use_z"))
         least = ce.oracle_value(env) - ce.optimal_value(env, *reads)
-        measured = _spread([record["oracle_regret"] for record in group])
-        row = {dial: value, "policy": agent, "n": run["size"], **measured}
+        measured = _spread([record.result["oracle_regret"] for record in group])
+        row = {dial: value, "policy": agent, "n": run.size, **measured}
         rows.append({**row, "paper": PAPER[env_id][value].get(agent), "least possible": least})
     return rows
 
 
-def as_page(tables: dict[str, Entries]) -> Page:
-    def shown(column: str, value: Any) -> str:
+def as_page(tables: dict[str, list[Json]]) -> Page:
+    def shown(column: str, value: object) -> str:
         if isinstance(value, float) and column not in ("epsilon", "paper"):
             return f"{value:.2f}" if abs(value) > 20 else f"{value:.4f}"
         return "-" if value is None else str(value)

@@ -1,42 +1,39 @@
-"""Executes a benchmark through joblib or on a Dask cluster."""
+"""Chooses a benchmark's runs, and has those done that its folder lacks."""
 
 from __future__ import annotations
 
 import os
 import shlex
 import sys
-import uuid
-import warnings
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import joblib
 import pandas as pd
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
 
-from agents.bench.config import SUITES, Run, check_time_limit, expand, load_config, version_of
-from agents.bench.problems import read_span
-from agents.bench.provenance import differing_logs
+from agents.bench.config import SUITES, check_time_limit, expand, load_config, version_of
+from agents.bench.problems import Span, read_span
+from agents.bench.records import FAILED, Record, Run
 from agents.bench.report import table_of
-from agents.bench.store import Store
-from agents.bench.stored_runs import stored_runs_for
-from agents.bench.user_code import Files, named_modules
-from agents.bench.workers import end_session, perform
-from confounded_envs.support import PathLike, check_int, require, warn
+from agents.bench.reporting.provenance import differing_logs
+from agents.bench.running.engines import on_dask, on_this_machine
+from agents.bench.running.folder import ResultsFolder, SuiteUse
+from agents.bench.running.user_code import named_modules
+from agents.bench.specs import missing_extra
+from agents.bench.stored import StoredRuns, stored_runs_for
+from confounded_envs import support
+from confounded_envs.support import PathLike, check_int, counted, warn
 
 TIME_LIMIT = 600.0
-Records = Generator[dict[str, Any], None, None]
 
 
 def run_benchmark(
-    config: PathLike | Mapping[str, Any],
+    config: PathLike | Mapping[str, object],
     out: PathLike,
     *,
-    agents: Mapping[str, Any] | None = None,
+    agents: Mapping[str, object] | None = None,
     quick: bool = False,
     seeds: int | None = None,
     workers: int | None = None,
@@ -44,14 +41,15 @@ def run_benchmark(
     retry_failed: bool = False,
     progress: bool = False,
     only: str | Sequence[str] = (),
-    problems: str | Sequence[int] | None = None,
+    problems: Span | None = None,
     time_limit: float | None = None,
 ) -> pd.DataFrame:
     """Run environments by parameters by sample sizes by agents by seeds, and return a row for each run.
 
     Each finished run is stored in ``out`` at once. A later call does only the runs that are new, or whose code has
     changed. On a suite with published runs, ``agents`` or ``only`` runs just those agents. The published runs of the
-    same cells are then returned too, with ``stored`` true. See ``docs/benchmark.md``.
+    same cells are then returned too, with ``stored`` true. So are those of the suite's agents that need an extra which
+    is not installed. A run that fails gives a warning, and its row says why. See ``docs/benchmark.md``.
 
     Args:
         config: ``"blessing"``, ``"core"``, ``"estimators"``, ``"paper"``, ``"robustness"``, ``"tables"`` or
@@ -74,28 +72,68 @@ def run_benchmark(
         check_time_limit(time_limit)
     own = dict(agents or {})
     only = [only] if isinstance(only, str) else list(only)
-    stored = stored_runs_for(config) if own or only else None
-    suites = {str(config): {"version": version_of(settings), "paired": bool(stored)}} if config in SUITES else {}
-    # As released, wide gives every agent a row in every cell. So it runs its own agents where none is stored.
-    fills_gaps = config == "wide" and problems is None and not only
-    chosen = _chosen(own, only, alone=stored is not None and not fills_gaps)
+    stored = stored_runs_for(config)
+    paired = bool(stored and (own or only))
+    # On wide every agent has a row in every cell, so its own agents run where none is stored.
+    fills_gaps = paired and config == "wide" and problems is None and not only
 
     nearby = [os.getcwd()] + ([] if isinstance(config, Mapping) else [str(Path(config).resolve().parent)])
     with importing_from(nearby):
-        runs = expand(settings, own, quick, seeds, chosen, problems)
+        runs = expand(settings, own, quick, seeds, _chosen(own, only, alone=paired and not fills_gaps), problems)
         if stored and fills_gaps:
-            runs = [run for run in runs if run["agent"] in own or not stored.has(run)]
-        store = Store.open_for(out, runs, time_limit or settings.get("time_limit", TIME_LIMIT), suites)
-        command = _command(config, own, only, quick, seeds, problems, time_limit)
-        execute(store, workers, scheduler, retry_failed, progress, command)
+            runs = [run for run in runs if run.agent in own or run.key not in stored.keys]
+        borrowed = _borrowed_agents(runs, None if paired else stored)
+        runs = [run for run in runs if run.agent not in borrowed]
+        suites = {str(config): SuiteUse(version_of(settings), paired, borrowed)} if config in SUITES else {}
+        records = execute(
+            runs,
+            ResultsFolder.with_runs(out, runs, suites),
+            time_limit=time_limit or settings.get("time_limit", TIME_LIMIT),
+            workers=workers,
+            scheduler=scheduler,
+            retry_failed=retry_failed,
+            progress=progress,
+            command=_command(config, own, only, quick, seeds, problems, time_limit),
+        )
 
-    frame = table_of(stored.paired_with(store.records()) if stored else store.records())
+    if complaint := failures_in(records):
+        warn(complaint)
+    if stored and (paired or borrowed):
+        records = (stored if paired else stored.of_agents(borrowed)).paired_with(records)
+    frame = table_of(records)
     if complaint := differing_logs(frame):
         warn(complaint)
     return frame
 
 
-def _chosen(own: Mapping[str, Any], only: list[str], alone: bool) -> list[str]:
+def failures_in(records: list[Record]) -> str | None:
+    failed = [record for record in records if record.status in FAILED]
+    if not failed:
+        return None
+    first = failed[0]
+    return f"{len(failed):,} of {counted(len(records), 'run')} failed. The first is {first.run.agent}'s: {first.error}"
+
+
+def _borrowed_agents(runs: list[Run], stored: StoredRuns | None) -> list[str]:
+    """Those that lack an extra here. Every run of theirs must be stored."""
+    specs = {run.agent: run.spec for run in runs}
+    lacking = {name: advice for name, spec in specs.items() if (advice := missing_extra(spec))}
+    if not lacking:
+        return []
+    cause = f"{', '.join(lacking)} cannot run here, as {next(iter(lacking.values()))}"
+    if stored is None:
+        raise ValueError(cause)
+    if unstored := sum(run.agent in lacking and run.key not in stored.keys for run in runs):
+        others = shlex.join(word for name in specs if name not in lacking for word in ("--only", name))
+        raise ValueError(
+            f"{cause}. No stored run fits {unstored:,} of their runs, whose problems or seeds are not the published "
+            f"ones. To run the other agents, add {others}"
+        )
+    warn(f"{cause}. Their results are taken from the stored runs")
+    return list(lacking)
+
+
+def _chosen(own: Mapping[str, object], only: list[str], alone: bool) -> list[str]:
     """The agents to run, or none for all. The user's own are run unless ``only`` chooses among them."""
     if any(name in own for name in only):
         return only
@@ -103,12 +141,12 @@ def _chosen(own: Mapping[str, Any], only: list[str], alone: bool) -> list[str]:
 
 
 def _command(
-    config: Any,
-    own: Mapping[str, Any],
+    config: PathLike | Mapping[str, object],
+    own: Mapping[str, object],
     only: list[str],
     quick: bool,
     seeds: int | None,
-    problems: Any,
+    problems: Span | None,
     time_limit: float | None,
 ) -> str | None:
     """The command line that does the same, where there is one."""
@@ -142,67 +180,27 @@ def importing_from(folders: list[str]) -> Iterator[None]:
 
 
 def execute(
-    store: Store,
+    runs: list[Run],
+    folder: ResultsFolder,
+    *,
+    time_limit: float = TIME_LIMIT,
     workers: int | None,
-    scheduler: str | None,
+    scheduler: str | None = None,
     retry_failed: bool,
     progress: bool,
     command: str | None = None,
-) -> None:
-    """Do the store's unfinished runs. Each record notes the ``command``."""
+) -> list[Record]:
+    """Do those of the runs that the folder lacks, and return the records of all. Each new one notes the ``command``."""
     workers = joblib.cpu_count() if workers is None else workers
     check_int("workers", workers, 1, 4096)
-    again = {"missing", "error", "timeout", "crashed"} if retry_failed else {"missing"}
-    pending = [record["run"] for record in store.records() if record["status"] in again]
-    pending.sort(key=named_modules)  # A worker serves one set of modules at a time.
-    session = uuid.uuid4().hex
-    task = partial(perform, session=session, paths=list(sys.path), time_limit=store.plan["time_limit"])
-    records = _on_dask(task, pending, session, scheduler) if scheduler else _on_joblib(task, pending, session, workers)
-    files = Files()
-    console = Console(stderr=True, quiet=not progress)
-    total = len(store.runs)
-    console.print(f"{len(pending):,} of {total:,} runs to do", highlight=False)
-    bar = Progress(
-        *Progress.get_default_columns(), MofNCompleteColumn(), console=console, disable=not console.is_terminal
-    )
-    with bar, closing(records):
-        shown = bar.add_task("running", total=total, completed=total - len(pending))
-        for done, record in enumerate(records, start=total - len(pending) + 1):
-            if scheduler and (differing := files.changed(record["code"])):
-                raise ValueError(
-                    f"a worker of the cluster has another copy of {', '.join(differing)} than this machine: give it "
-                    "the same one. The runs that finished before are kept"
-                )
-            store.put(record | {"command": command})
-            bar.advance(shown)
-            if not console.is_terminal and done * 10 // total > (done - 1) * 10 // total:
-                console.print(f"{done:,} of {total:,} runs done", highlight=False)
-
-
-def _on_joblib(task: Callable[[Run], Any], runs: list[Run], session: str, workers: int) -> Records:
-    """Threads suffice here: each only waits for a child process."""
-    parallel = joblib.Parallel(workers, backend="threading", batch_size=1, return_as="generator_unordered")
-    results = parallel(joblib.delayed(task)(run) for run in runs)
-    try:
-        for record in results:  # noqa: UP028  "yield from" would close the results before the children are ended.
-            yield record
-    finally:
-        end_session(session)
-        with warnings.catch_warnings(action="ignore"):
-            results.close()
-
-
-def _on_dask(task: Callable[[Run], Any], runs: list[Run], session: str, scheduler: str) -> Records:
-    distributed = require("distributed", "dask")
-    try:
-        client = distributed.Client(scheduler, timeout=15, set_as_default=False)
-    except OSError as error:
-        raise OSError(f"no Dask scheduler answers at {scheduler}") from error
-    with client:
-        futures = client.map(task, runs, pure=False)
-        try:
-            for _, record in distributed.as_completed(futures, with_results=True, loop=client.loop):
-                yield record
-        finally:
-            client.cancel(futures)
-            client.run(end_session, session)
+    again = ("missing", *FAILED) if retry_failed else ("missing",)
+    pending = [run for run in runs if folder.record_of(run).status in again]
+    pending.sort(key=named_modules)  # A worker serves one set of modules.
+    if progress:
+        print(f"{len(pending):,} of {len(runs):,} runs to do", file=sys.stderr)
+    records = on_dask(pending, time_limit, scheduler) if scheduler else on_this_machine(pending, time_limit, workers)
+    with support.long_job() if progress else nullcontext(), closing(records):
+        for done, record in enumerate(records, start=len(runs) - len(pending) + 1):
+            folder.put(replace(record, command=command))
+            support.progress("runs done", done, len(runs))
+    return [folder.record_of(run) for run in runs]

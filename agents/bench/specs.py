@@ -6,13 +6,14 @@ import copy
 import importlib
 import inspect
 import sys
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from operator import attrgetter
+from typing import Any, TypeGuard
 
-from agents.bench.user_code import named_modules
+from agents.bench.records import STORED_MARK, Json
+from agents.bench.running.user_code import OURS, modules_in
 from confounded_envs.support import suggest
-
-STORED_MARK = " (stored)"
 
 
 def resolve(name: str) -> Any:
@@ -25,23 +26,20 @@ def resolve(name: str) -> Any:
         return getattr(agents, name)
     module, _, path = name.partition(":")
     try:
-        found: Any = importlib.import_module(module)
-        for part in path.split("."):
-            found = getattr(found, part)
+        return attrgetter(path)(importlib.import_module(module))
     except Exception as error:
         raise ValueError(f"cannot import {name!r}: {type(error).__name__}: {error}") from error
-    return found
 
 
-def is_spec(value: Any) -> bool:
+def is_spec(value: object) -> TypeGuard[Json]:
     return isinstance(value, dict) and "class" in value
 
 
-def _is_maker(made: Any) -> bool:
+def _is_maker(made: object) -> TypeGuard[Callable]:
     return inspect.isclass(made) or inspect.isroutine(made) or isinstance(made, partial)
 
 
-def _is_policy_function(made: Any, arguments: dict[str, Any]) -> bool:
+def _is_policy_function(made: Callable, arguments: Json) -> bool:
     """A function whose first parameter nothing fills is a policy. Any other makes an agent."""
     first = next(iter(inspect.signature(made).parameters.values()), None)
     if inspect.isclass(made) or first is None or first.name in (*arguments, "seed"):
@@ -50,13 +48,13 @@ def _is_policy_function(made: Any, arguments: dict[str, Any]) -> bool:
     return first.name == "history" or (positional and first.default is first.empty)
 
 
-def _with_seed(made: Any, arguments: dict[str, Any], seed: int) -> dict[str, Any]:
+def _with_seed(made: Callable, arguments: Json, seed: int) -> Json:
     taken = inspect.signature(made).parameters.get("seed")
     wanted = taken is not None and (taken.default is taken.empty or not _is_policy_function(made, arguments))
     return {"seed": seed, **arguments} if wanted else arguments
 
 
-def build(spec: Any, seed: int) -> Any:
+def build(spec: object, seed: int) -> Any:
     """An argument of the same form is made too, and ``seed`` is passed if it is taken."""
     if isinstance(spec, list):
         return [build(item, seed) for item in spec]
@@ -71,35 +69,48 @@ def build(spec: Any, seed: int) -> Any:
     return made(**_with_seed(made, arguments, seed))
 
 
-def specs_in(value: Any) -> list[dict[str, Any]]:
+def specs_in(value: object) -> list[Json]:
     if isinstance(value, list):
         return [spec for item in value for spec in specs_in(item)]
     return [value, *specs_in(list(value.values()))] if is_spec(value) else []
 
 
-def check_spec(agent: str, whole: dict[str, Any]) -> None:
+def missing_extra(spec: Json) -> str | None:
+    """If the agent is one of ours that needs an extra which is not installed: how to install that."""
+    if spec["class"].partition(".")[0] not in OURS:
+        return None
+    try:
+        resolve(spec["class"])
+    except ValueError as error:
+        if type(error.__cause__) is ImportError:  # A misspelt module gives its subclass ModuleNotFoundError.
+            return str(error.__cause__)
+        raise
+    return None
+
+
+def check_spec(agent: str, whole: Json) -> None:
     for spec in specs_in(whole):
         if not isinstance(spec["class"], str):
             raise ValueError(f'the agent {agent!r} needs a class, such as "SuperAgent" or "module:name"')
-        if _misfit(spec) and (module := named_modules({"spec": spec["class"]})):
+        if _misfit(spec) and (module := modules_in(spec["class"])):
             importlib.reload(sys.modules[module[0]])  # This process may hold it as it was before an edit.
         if problem := _misfit(spec):
             raise ValueError(f"the agent {agent!r}: {problem}")
 
 
-def check_entrant(agent: str, spec: dict[str, Any], estimates: bool) -> None:
+def check_role(agent: str, spec: Json, estimates: bool) -> None:
     """Refuse a name that would pass for a stored agent's, and a class that is plainly meant for the other task."""
     if agent.endswith(STORED_MARK):
         raise ValueError(f"the name {agent!r} is kept for stored runs: give the agent another")
     made = resolve(spec["class"])
     if inspect.isclass(made) and estimates and not hasattr(made, "estimate"):
-        raise ValueError(f"the entrant {agent!r} needs the methods fit(data) and estimate(policy)")
+        raise ValueError(f"the estimator {agent!r} needs the methods fit(data) and estimate(policy)")
     acts = any(name in dir(made) for name in ("act", "__call__", "predict"))
     if inspect.isclass(made) and not estimates and hasattr(made, "estimate") and not acts:
         raise ValueError(f"the agent {agent!r} has estimate but no act(history): enter it in the suite estimators")
 
 
-def _misfit(spec: dict[str, Any]) -> str | None:
+def _misfit(spec: Json) -> str | None:
     made = resolve(spec["class"])
     arguments = {name: value for name, value in spec.items() if name != "class"}
     if not _is_maker(made):

@@ -11,9 +11,10 @@ import click
 
 from agents.bench import reproduce as paper
 from agents.bench.problems import FIRST_REPORTED, read_span
+from agents.bench.records import FAILED
 from agents.bench.report import page_of, stored_table, write_report
 from agents.bench.runner import run_benchmark
-from agents.bench.stored_runs import stored_runs_for
+from agents.bench.stored import stored_runs_for
 from agents.cli.shared import json_option, show
 
 workers_option = click.option("--workers", type=click.IntRange(min=1), help="Parallel runs. By default one a core.")
@@ -54,6 +55,7 @@ def bench(config: str, out: str | None, extra: tuple[str, ...], stored: bool, as
     """Run a benchmark: a TOML file, or the suite blessing, core, estimators, paper, robustness, tables or wide.
 
     Only new runs are done. On a suite with published runs, --agent runs only your agent and pairs it with them.
+    The status is 1 if any of your runs failed.
     """
     if stored and (extra or out):
         raise ValueError("--stored runs and writes nothing, so it takes no --agent and no --out")
@@ -68,6 +70,8 @@ def bench(config: str, out: str | None, extra: tuple[str, ...], stored: bool, as
         click.echo(f"the runs are in {out}; for the full report: superrl report {out}", err=True)
     rows = json.loads(frame.to_json(orient="records", double_precision=15))
     show(as_json, rows, "" if as_json else page_of(frame, full=False).to_text())
+    if (frame["status"].isin(FAILED) & ~frame["stored"]).any():
+        click.get_current_context().exit(1)
 
 
 def _usual_folder(config: str, quick: bool, problems: str | None) -> str:

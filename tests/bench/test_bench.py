@@ -1,23 +1,19 @@
 import json
 import os
 import shutil
-import signal
 import subprocess
-import sys
-import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT
 from scipy import stats
 
 import agents
 from agents.bench.config import SUITES, expand, load_config
-from agents.bench.intervals import mean_interval
-from agents.bench.results import improvement, interquartile_mean, ranked_scores
+from agents.bench.reporting.intervals import mean_interval
+from agents.bench.reporting.results import improvement, interquartile_mean, ranked_scores
 
+pytestmark = pytest.mark.filterwarnings("ignore:.* runs failed")
 MARKUP = "=<script>document.title='hacked'</script> $x^$ & |_b_|"
 SMALL = {
     "seeds": 2,
@@ -54,15 +50,15 @@ def test_agents_in_a_cell_share_data_and_noise(small):
 
 @pytest.mark.slow
 def test_results_do_not_depend_on_the_workers(small, tmp_path):
-    again = agents.run_benchmark(SMALL, tmp_path, agents={"raises": "bench_agents:Raises"}, workers=3)
+    again = agents.run_benchmark(SMALL, tmp_path, agents={"raises": "bench_agents:Raises"}, workers=2)
     pd.testing.assert_frame_equal(results(again), results(small[1]), check_exact=True)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_engine(small, tmp_path):
     distributed = pytest.importorskip("distributed")
     with distributed.LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     ) as cluster:
         again = agents.run_benchmark(
             SMALL, tmp_path, agents={"raises": "bench_agents:Raises"}, scheduler=cluster.scheduler_address
@@ -73,65 +69,6 @@ def test_results_do_not_depend_on_the_engine(small, tmp_path):
 def test_a_changed_configuration_is_refused(small):
     with pytest.raises(ValueError, match=r"another configuration .* episodes"):
         agents.run_benchmark({**SMALL, "episodes": 3000}, small[0], agents={"raises": "bench_agents:Raises"})
-
-
-@pytest.mark.slow
-def test_failures_are_recorded_and_the_rest_go_on(tmp_path):
-    names = ["Raises", "Hangs", "Crashes", "illegal", "follow"]
-    config = {"seeds": 1, "time_limit": 3, "sizes": [10], "environments": [{"id": "ConfoundedToy-v0"}]}
-    frame = agents.run_benchmark(config, tmp_path, agents={name: f"bench_agents:{name}" for name in names}, workers=2)
-    assert list(frame.status) == ["error", "timeout", "crashed", "error", "ok"]
-    assert "illegal action 99" in frame.error[3]
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 90
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
-
-
-def running(pid):
-    status = Path(f"/proc/{pid}/status")
-    return status.exists() and "zombie" not in status.read_text()
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
-@pytest.mark.long
-def test_resuming_after_a_real_kill(stop, tmp_path):
-    (tmp_path / "hold").touch()
-    (tmp_path / "grid.toml").write_text(
-        f'seeds = 6\nsizes = [10]\nagents.mine = {{ class = "bench_agents:Logs", folder = "{tmp_path}" }}\n'
-        '[[environments]]\nid = "ConfoundedToy-v0"\n'
-    )
-    command = [sys.executable, "-m", "agents.cli", "bench", "grid.toml", "--out", "out", "--workers", "1"]
-    options = {"cwd": tmp_path, "env": {**os.environ, "PYTHONPATH": str(ROOT / "tests"), "TMPDIR": str(tmp_path)}}
-
-    def log():
-        return (
-            [line.split() for line in (tmp_path / "log").read_text().splitlines()]
-            if (tmp_path / "log").exists()
-            else []
-        )
-
-    with subprocess.Popen(
-        command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL), **options
-    ) as process:
-        try:
-            wait_for(lambda: len(log()) == 4 and len(list(tmp_path.glob("out/runs/*.json"))) == 3)
-            assert list(tmp_path.glob("superrl-*/*.pickle"))
-            process.send_signal(stop)
-            assert process.wait(60) == (130 if stop == signal.SIGINT else -stop)
-        finally:
-            process.kill()
-    wait_for(lambda: not running(log()[-1][1]))
-    wait_for(lambda: not list(tmp_path.glob("superrl-*")))  # No log is left behind.
-    (tmp_path / "hold").unlink()
-    finished = subprocess.run([*command, "--json"], capture_output=True, check=True, **options)
-    assert [row["status"] for row in json.loads(finished.stdout)] == ["ok"] * 6
-    assert [seed for seed, _, _ in log()] == list("0123345")
-    assert {threads for _, _, threads in log()} == {"1"}
 
 
 @pytest.mark.parametrize(
@@ -160,7 +97,7 @@ def test_the_suites_load_and_core_wide_and_blessing_have_every_environment():
     import confounded_envs as ce
 
     runs = {name: expand(load_config(name), {}, True, None) for name in SUITES}
-    assert {run["env"] for run in runs["core"] + runs["wide"] + runs["blessing"]} == set(ce.ENV_IDS)
+    assert {run.env for run in runs["core"] + runs["wide"] + runs["blessing"]} == set(ce.ENV_IDS)
 
 
 def frame_of(values, agent="a", env="e"):
@@ -222,7 +159,7 @@ def test_what_fit_returns_is_scored_and_any_function_is_a_policy(tmp_path):
     assert fitted == one != zero
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_torch_is_seeded_even_if_it_is_imported_late(tmp_path):
     pytest.importorskip("torch")
     config = {**TOY, "seeds": 2, "agents": {"net": "bench_agents:Torchy"}}
@@ -256,21 +193,3 @@ def test_a_folder_grows_and_only_what_was_edited_runs_again(tmp_path, monkeypatc
     table, markdown, *_ = agents.write_report("out")
     assert len(pd.read_csv(table)) == 4
     assert f"mix versions: numpy 1.0 and {np.__version__}" in markdown.read_text()
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-@pytest.mark.parametrize("killed", [False, True])
-@pytest.mark.long
-def test_no_process_is_left_behind(killed, tmp_path):
-    (tmp_path / "grid.toml").write_text(
-        f"seeds = 1\nsizes = [10]\ntime_limit = {100 if killed else 2}\n"
-        f'agents.mine = {{ class = "bench_agents:Spawns", folder = "{tmp_path}" }}\n'
-        '[[environments]]\nid = "ConfoundedToy-v0"\n'
-    )
-    command = [sys.executable, "-m", "agents.cli", "bench", "grid.toml"]
-    with subprocess.Popen(command, cwd=tmp_path, env={**os.environ, "PYTHONPATH": str(ROOT / "tests")}) as process:
-        wait_for(lambda: (tmp_path / "pids").exists() and (tmp_path / "pids").read_text())
-        if killed:
-            process.kill()
-    wait_for(lambda: not any(map(running, (tmp_path / "pids").read_text().split())))
-    assert process.returncode == (-signal.SIGKILL if killed else 0)

@@ -1,19 +1,23 @@
 import itertools
 import json
+from dataclasses import replace
 from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
 import pytest
+from bench_records import run_of
 
 import agents
 import confounded_envs as ce
 from agents.bench.config import expand, load_config
-from agents.bench.estimation import job, ladder, problems, report
-from agents.bench.estimation.answers import Answer, ask_entrant, read_answer
+from agents.bench.estimation import job, ladder, problems
+from agents.bench.estimation.answers import Answer, ask_estimator, read_answer
 from agents.bench.estimation.entrants import EstimateValue, FittedQEvaluation, WeightedImportanceSampling
 from agents.bench.estimation.policies import KINDS, FrozenPolicy
 from agents.bench.estimation.scoring import WORST_FIGURES, score
+from agents.bench.records import Record
+from agents.bench.report import page_of, table_of
 
 STANDARD = [FittedQEvaluation, WeightedImportanceSampling]
 REFUSED = Answer(refusal="no")
@@ -108,20 +112,20 @@ def test_the_forms_of_an_answer(given, read):
     ],
 )
 def test_a_malformed_answer_fails_the_run_and_is_no_refusal(given, message):
-    entrant = SimpleNamespace(fit=lambda data: None, estimate=lambda policy: given)
+    estimator = SimpleNamespace(fit=lambda data: None, estimate=lambda policy: given)
     with pytest.raises((TypeError, ValueError), match=message):
-        ask_entrant(entrant, None, [None])
+        ask_estimator(estimator, None, [None])
 
 
 def test_only_a_value_error_is_a_refusal():
-    entrant = SimpleNamespace(fit=lambda data: None, estimate=float)
-    first, second = ask_entrant(entrant, None, ["1", "one"])
+    estimator = SimpleNamespace(fit=lambda data: None, estimate=float)
+    first, second = ask_estimator(estimator, None, ["1", "one"])
     assert first == Answer(1.0)
     assert second.value is None and "could not convert" in second.refusal
     with pytest.raises(TypeError):
-        ask_entrant(entrant, None, [None])
+        ask_estimator(estimator, None, [None])
     with pytest.raises(TypeError, match=r"fit\(data\) and estimate\(policy\)"):
-        ask_entrant(agents.SuperAgent(), None, [])
+        ask_estimator(agents.SuperAgent(), None, [])
 
 
 @pytest.fixture(scope="module")
@@ -139,29 +143,29 @@ def contrary_and_then_late(history):
     return history.recommendations[:, 0] if history.t else contrary(history)
 
 
-@pytest.mark.parametrize("entrant", STANDARD)
-def test_policies_that_read_the_advice(entrant, coins):
+@pytest.mark.parametrize("estimator", STANDARD)
+def test_policies_that_read_the_advice(estimator, coins):
     # An estimator that remembered the logged advice would give the last 0.2 + 0.2.
     worth = {(lambda history: 1): 2, contrary: 0.2 + 0.2, contrary_and_then_late: 0.2 + 0.8}
-    answers = ask_entrant(entrant(), coins, list(worth))
+    answers = ask_estimator(estimator(), coins, list(worth))
     assert [answer.value for answer in answers] == pytest.approx(list(worth.values()), abs=0.02)
 
 
-@pytest.mark.parametrize("entrant", STANDARD)
-def test_following_the_advice_has_the_logs_mean_and_its_interval(entrant, coins):
-    (answer,) = ask_entrant(entrant(), coins, [lambda history: history.recommendation])
+@pytest.mark.parametrize("estimator", STANDARD)
+def test_following_the_advice_has_the_logs_mean_and_its_interval(estimator, coins):
+    (answer,) = ask_estimator(estimator(), coins, [lambda history: history.recommendation])
     assert answer.value == pytest.approx(1.6, abs=0.002)
     assert answer.high - answer.low == pytest.approx(2 * 1.96 * np.sqrt(2 * 0.8 * 0.2 / 5000), rel=0.15)
     assert answer.trusted
 
 
-@pytest.mark.parametrize("entrant", STANDARD)
-def test_an_action_that_ends_the_episode(entrant):
+@pytest.mark.parametrize("estimator", STANDARD)
+def test_an_action_that_ends_the_episode(estimator):
     # Action 0 stops with 1. Action 1 earns nothing, and leads to a step that pays 3 or 5. The expert is uniform.
     episodes = [([0], [1]), ([1, 0], [0, 3]), ([0], [1]), ([1, 1], [0, 5])] * 500
     action, reward = (np.concatenate(column) for column in zip(*episodes, strict=True))
     data = ce.Dataset(np.zeros(len(action)), action, reward, lengths=[len(each) for each, _ in episodes])
-    (answer,) = ask_entrant(entrant(), data, [lambda history: np.tile([0.25, 0.75], (len(history), 1))])
+    (answer,) = ask_estimator(estimator(), data, [lambda history: np.tile([0.25, 0.75], (len(history), 1))])
     assert answer.value == pytest.approx(0.25 * 1 + 0.75 * (0.25 * 3 + 0.75 * 5), abs=0.02)
 
 
@@ -170,20 +174,20 @@ def test_the_interval_of_fitted_q_evaluation_counts_the_noise_of_later_steps():
     action = np.tile([[0, 0], [0, 1], [1, 0], [1, 1]], (500, 1))
     reward = np.column_stack([np.zeros(2000), np.repeat([1, -1], 1000)])
     data = ce.Dataset(np.zeros(4000), action.ravel(), reward.ravel(), lengths=np.full(2000, 2))
-    (answer,) = ask_entrant(FittedQEvaluation(), data, [lambda history: 1])
+    (answer,) = ask_estimator(FittedQEvaluation(), data, [lambda history: 1])
     # Its state remembers the first action, so only the 500 episodes with both count.
     assert (answer.value, answer.high) == pytest.approx((0, 1.96 / np.sqrt(500)), abs=0.003)
 
 
 def test_importance_sampling_distrusts_few_episodes_and_refuses_none(coins):
-    entrant = WeightedImportanceSampling()
-    assert not ask_entrant(entrant, coins[::10], [lambda history: 0])[0].trusted  # 20 episodes took 0 twice.
-    assert "none of the logged episodes" in ask_entrant(entrant, coins[:4800], [lambda history: 0])[0].refusal
+    estimator = WeightedImportanceSampling()
+    assert not ask_estimator(estimator, coins[::10], [lambda history: 0])[0].trusted  # 20 episodes took 0 twice.
+    assert "none of the logged episodes" in ask_estimator(estimator, coins[:4800], [lambda history: 0])[0].refusal
 
 
-def test_the_toolkits_entrant_corrects_for_confounding():
+def test_the_toolkits_estimator_corrects_for_confounding():
     data = ce.collect(gym.make("ConfoundedContinuousBandit-v0"), 1000, seed=0)
-    (answer,) = ask_entrant(EstimateValue(), data, [lambda history: 1])
+    (answer,) = ask_estimator(EstimateValue(), data, [lambda history: 1])
     assert answer.low < 0 < answer.high < data.reward[data.action == 1].mean()  # Action 1 earns U, whose mean is 0.
 
 
@@ -191,17 +195,17 @@ def test_the_toolkits_entrant_corrects_for_confounding():
 def test_the_suites_problems_are_frozen_and_still_true():
     runs = suite_runs()
     assert {path.name for path in problems.FROZEN.iterdir()} == {
-        problems.file_name(run["env"], run["parameters"]) for run in runs
+        problems.file_name(run.env, run.parameters) for run in runs
     }
     for run in runs:
-        env = gym.make(run["env"], **run["parameters"])
+        env = gym.make(run.env, **run.parameters)
         problem = job.problem_for(run)
         persists = not ce.assumptions(env)["memoryless"]
-        assert run["parameters"]["problem"] >= 1000
-        assert persists == (run["family"] == "U persists")
+        assert run.parameters["problem"] >= 1000
+        assert persists == (run.family == "U persists")
         assert {policy.kind for policy in problem.policies} == set(KINDS if persists else KINDS[:2])
 
-        log_error = problem.return_spread / np.sqrt(run["size"])
+        log_error = problem.return_spread / np.sqrt(run.size)
         assert min(problem.values) + 3 * log_error < problem.expert_value < max(problem.values) - 3 * log_error
         assert max(problem.stderrs) < 0.02 * np.ptp(problem.values)
         for place in (np.argmin(problem.values), np.argmax(problem.values)):
@@ -221,24 +225,25 @@ class Spy:
 
 
 @pytest.mark.slow
-def test_a_problem_for_development_is_built_and_hidden_from_the_entrant(monkeypatch):
-    monkeypatch.setattr(ladder, "STEPS_PER_TRIAL", 6000)
+def test_a_problem_for_development_is_built_and_hidden_from_the_estimator(monkeypatch):
+    monkeypatch.setattr(ladder, "STEPS_PER_VALUE", 6000)
     monkeypatch.setattr(problems, "TRUE_EPISODES", 2000)
-    run = next(run for run in suite_runs(problems="0:0") if "Process" in run["env"])
-    record = job.estimate(run | {"spec": {"class": f"{__name__}:Spy"}})
+    run = next(run for run in suite_runs(problems="0:0") if "Process" in run.env)
+    record = job.estimate(replace(run, spec={"class": f"{__name__}:Spy"}))()
     data, *policies = Spy.seen
-    values = record["true_values"]
+    values = record.true_values
     assert data.u is None
     assert [set(vars(policy)) for policy in policies] == [{"kind", "weights", "states"}] * 10
     assert values not in (sorted(values), sorted(values, reverse=True))
-    best = ce.optimal_value(gym.make(run["env"], **run["parameters"]))
-    assert min(values) < record["behavior_value"] < max(values) < best + 3 * max(record["true_stderrs"])
+    best = ce.optimal_value(gym.make(run.env, **run.parameters))
+    assert min(values) < record.behavior_value < max(values) < best + 3 * max(record.true_stderrs)
 
 
 def record_of(agent, problem, family, answers=None, status="ok"):
-    run = {"env": "E", "parameters": {"problem": problem}, "size": 1, "seed": 0, "data_seed": 0, "agent": agent}
-    outcome = {"answers": [vars(answer) for answer in answers], "true_values": TRUTH} if answers else {"error": "why"}
-    return {"run": run | {"family": family}, "status": status, **outcome}
+    run = run_of(agent, problem, task="estimation", family=family)
+    if answers is None:
+        return Record(run=run, status=status, error="why")
+    return Record(run=run, status=status, result={"answers": list(map(vars, answers)), "true_values": TRUTH})
 
 
 def test_the_report_counts_failures_and_pools_trusted_intervals():
@@ -251,7 +256,7 @@ def test_the_report_counts_failures_and_pools_trusted_intervals():
         record_of("a", 3, "fresh", status="missing"),
         record_of("plain", 0, "lasting", [Answer(value) for value in TRUTH]),
     ]
-    leaderboard, failures, *_ = report.sections(report.tidy(records))
+    leaderboard, failures, *_ = page_of(table_of(records), full=True).sections
     estimates, intervals = (
         {tuple(row[:2]): [cell.split()[0] for cell in row[2:]] for row in table.rows} for table in leaderboard.tables
     )
@@ -261,11 +266,11 @@ def test_the_report_counts_failures_and_pools_trusted_intervals():
     assert intervals["lasting", "plain"] == ["-"] * 4
     assert failures.tables[0].rows == [["a", "timeout", "why", "1"]]
     assert "1 of 5 runs have not finished" in leaderboard.alerts[0]
-    assert "have not finished" in report.sections(report.tidy(records[3:4]))[0].alerts[0]
+    assert "have not finished" in page_of(table_of(records[3:4]), full=True).sections[0].alerts[0]
 
 
 @pytest.mark.slow
-def test_a_users_entrant_beside_the_stored_ones(tmp_path, monkeypatch):
+def test_a_users_estimator_beside_the_stored_ones(tmp_path, monkeypatch):
     (tmp_path / "my_estimator.py").write_text(
         "class Zero:\n    def fit(self, data): pass\n    def estimate(self, policy): return 0\n"
     )

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from agents.bench import intervals
-from agents.bench.intervals import resampled_mean, shown
+from agents.bench.reporting import intervals
+from agents.bench.reporting.intervals import resampled_mean, shown
 
 
 def runs(values, family="f"):

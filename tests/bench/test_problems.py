@@ -14,7 +14,7 @@ def runs(block=CLINIC, quick=False, settings=None, **choices):
 
 
 def problems(*arguments, **choices):
-    return [run["parameters"].get("problem") for run in runs(*arguments, only=["follow"], **choices)]
+    return [run.parameters.get("problem") for run in runs(*arguments, only=["follow"], **choices)]
 
 
 def test_a_block_lists_its_problems():

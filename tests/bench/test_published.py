@@ -5,12 +5,11 @@ import numpy as np
 import pytest
 
 import confounded_envs as ce
-from agents.bench.config import digest, expand, load_config
+from agents.bench.cells.fingerprint import fingerprint_of, same_log
+from agents.bench.cells.logs import log_for
+from agents.bench.config import expand, load_config
 from agents.bench.jobs import simulate
-from agents.bench.log_fingerprint import fingerprint_of, same_log
-from agents.bench.logs import log_for
-from agents.bench.shipped import shipped_facts
-from agents.bench.stored_runs import stored_runs_for
+from agents.bench.stored import stored_facts, stored_runs_for
 
 PUBLISHED = ("blessing", "wide", "estimators")
 
@@ -25,10 +24,10 @@ def share(references, name):
 
 
 def test_blessing_needs_the_advice_and_memory():
-    problems = {(run["env"], run["parameters"]["problem"]): run for run in runs_of("blessing")}
+    problems = {(run.env, run.parameters["problem"]): run for run in runs_of("blessing")}
     assert len(problems) >= 60 and len(runs_of("blessing")) == 2 * len(problems)
     assert min(number for _, number in problems) >= 1000
-    references = {key: shipped_facts("references", run) for key, run in problems.items()}
+    references = {key: stored_facts("references", run) for key, run in problems.items()}
     assert max(share(each, "without_advice") for each in references.values()) <= 0.5
     sequential = [each for (env, _), each in references.items() if "Clinic" not in env]
     assert np.median([share(each, "without_memory") for each in sequential]) <= 0.6
@@ -36,44 +35,43 @@ def test_blessing_needs_the_advice_and_memory():
 
 @pytest.mark.parametrize("family", ["Clinic", pytest.param("Trading", marks=pytest.mark.slow)])
 def test_stored_references_are_those_of_todays_environments(family):
-    run = next(run for run in runs_of("blessing") if family in run["env"])
-    today = ce.reference_values(gym.make(run["env"], **run["parameters"]))
-    for name, stored in shipped_facts("references", run).items():
+    run = next(run for run in runs_of("blessing") if family in run.env)
+    today = ce.reference_values(gym.make(run.env, **run.parameters))
+    for name, stored in stored_facts("references", run).items():
         assert getattr(today, name).value == pytest.approx(stored["value"], abs=1e-5 + 2 * stored["stderr"])
 
 
 @pytest.mark.parametrize("suite", PUBLISHED)
 def test_every_run_of_a_suite_is_stored_with_its_provenance(suite):
-    pytest.importorskip("torch")
     records = stored_runs_for(suite).records
-    planned = {digest(run) for quick in (False, True) for run in expand(load_config(suite), {}, quick, None)}
-    assert {digest(record["run"]) for record in records} == planned
+    planned = {run.key for quick in (False, True) for run in expand(load_config(suite), {}, quick, None)}
+    assert {record.run.key for record in records} == planned
     for record in records:
-        assert record["command"].startswith(f"superrl bench {suite}") and "numpy" in record["versions"]
-        assert "log" in record or record["status"] != "ok"
+        assert record.command.startswith(f"superrl bench {suite}") and "numpy" in record.versions
+        assert record.log or record.status != "ok"
 
 
 def smallest_of_each_family(records):
-    by_size = sorted(records, key=lambda record: -record["run"]["size"])
-    return {record["run"]["env"]: record for record in by_size if record["status"] == "ok"}.values()
+    by_size = sorted(records, key=lambda record: -record.run.size)
+    return {record.run.env: record for record in by_size if record.status == "ok"}.values()
 
 
 @pytest.mark.parametrize("suite", [pytest.param("wide", marks=pytest.mark.slow), "blessing", "estimators"])
 def test_todays_logs_have_the_stored_fingerprints(suite):
     for record in smallest_of_each_family(stored_runs_for(suite).records):
-        assert same_log(record["log"], fingerprint_of(log_for(record["run"]))), record["run"]["env"]
+        assert same_log(record.log, fingerprint_of(log_for(record.run))), record.run.env
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 def test_the_stored_default_is_todays():
     """When this fails, the default has changed: publish its runs again."""
-    own = [record for record in stored_runs_for("blessing").records if record["run"]["agent"] == "SuperAgent"]
-    for record in smallest_of_each_family(each for each in own if each["run"]["env"][10:-3] in ("Maze", "Clinic")):
-        assert simulate(record["run"])["value"] == pytest.approx(record["value"], abs=record["stderr"])
+    own = [record for record in stored_runs_for("blessing").records if record.run.agent == "SuperAgent"]
+    for record in smallest_of_each_family(each for each in own if each.run.env[10:-3] in ("Maze", "Clinic")):
+        assert simulate(record.run)().value == pytest.approx(record.result["value"], abs=record.result["stderr"])
 
 
 @pytest.mark.parametrize("suite", PUBLISHED)
 def test_each_suites_stored_runs_are_printed(suite, superrl):
-    entrant = next(iter(load_config(suite)["agents"]))
-    assert entrant in superrl("bench", suite, "--stored", "--only", entrant).stdout
+    name = next(iter(load_config(suite)["agents"]))
+    assert name in superrl("bench", suite, "--stored", "--only", name).stdout

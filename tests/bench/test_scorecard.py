@@ -6,7 +6,7 @@ import pytest
 from bench_records import failure, record
 
 import confounded_envs as ce
-from agents.bench.challenges import measure, measure_log
+from agents.bench.cells.challenges import measure, measure_log
 from agents.bench.report import page_of, table_of
 
 

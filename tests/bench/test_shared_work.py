@@ -1,5 +1,6 @@
 """A user's own task in the runner, and the work that agents share."""
 
+import json
 import os
 import warnings
 
@@ -7,10 +8,10 @@ import numpy as np
 import pytest
 
 import agents
-from agents.bench import jobs, sharing
+from agents.bench import jobs
 from agents.bench.config import expand
-from agents.bench.user_code import file_digest
-from agents.bench.workers import Clock
+from agents.bench.running import sharing
+from agents.bench.running.user_code import file_digest
 
 DOORS = '''
 import gymnasium as gym
@@ -73,21 +74,21 @@ def doors(tmp_path_factory):
         def simulate(skill, copies):
             block = {"id": "own_doors:Doors-v0", "fixed": {"skill": skill}, "copies": copies}
             grid = {"seeds": 1, "sizes": [5], "episodes": 600, "environments": [block]}
-            return jobs.simulate(expand(grid, {"follow": "FollowRecommendation"}, False, None)[0])
+            return jobs.simulate(expand(grid, {"follow": "FollowRecommendation"}, False, None)[0])()
 
         yield simulate
 
 
 def test_each_copy_of_a_users_task_has_its_own_expert(doors):
-    assert doors(skill=1, copies=10)["value"] == 1
+    assert doors(skill=1, copies=10).value == 1
 
 
 @pytest.mark.parametrize("copies", [1, 10])
 def test_a_users_task_gets_the_gain_of_its_expert_without_slips(doors, copies):
     """Half the time the expert guesses, and two guesses in three are wrong."""
     figures = doors(skill=0.5, copies=copies)
-    assert figures["possible_gain"] == pytest.approx(1 / 3, abs=0.06)
-    assert figures["gain_basis"] == "expert without slips"
+    assert figures.possible_gain == pytest.approx(1 / 3, abs=0.06)
+    assert figures.gain_basis == "expert without slips"
 
 
 @pytest.mark.slow
@@ -103,41 +104,31 @@ def test_a_log_is_collected_once_off_the_clock_and_cannot_be_spoiled(tmp_path, m
 
 
 @pytest.fixture
-def workplace(tmp_path, monkeypatch):
-    monkeypatch.setattr(sharing, "_workplace", sharing.Workplace(tmp_path, {}, lambda busy: None))
-    return sharing._workplace
+def journal(tmp_path, monkeypatch):
+    """This process shares work as a worker does."""
+    (tmp_path / "journal").touch()
+    monkeypatch.setattr(sharing, "_journal", tmp_path / "journal")
+    return tmp_path / "journal"
 
 
-def test_work_is_done_again_after_an_edit_to_the_users_code(workplace, tmp_path):
+def test_work_is_done_again_after_an_edit_to_the_users_code(journal, tmp_path):
     source = tmp_path / "own_task.py"
     source.write_text("REWARD = 1")
-    workplace.loaded["own_task"] = [str(source), file_digest(source)]
+    journal.write_text(json.dumps(["own_task", [str(source), file_digest(source)]]))
     assert [sharing.once("log", lambda: 1), sharing.once("log", lambda: 2)] == [1, 1]
     source.write_text("REWARD = 2")
     assert sharing.once("log", lambda: 2) == 2
 
 
-def test_every_caller_gets_the_warnings_of_shared_work(workplace):
+def test_every_caller_gets_the_warnings_of_shared_work(journal):
     for _ in range(2):
         with pytest.warns(UserWarning, match="odd task"):
             sharing.once("log", lambda: warnings.warn("odd task", stacklevel=1))
 
 
-def test_logs_do_not_pile_up(workplace, monkeypatch):
+def test_logs_do_not_pile_up(journal, monkeypatch):
     monkeypatch.setattr(sharing, "MAX_BYTES", 20_000)
     for key, length in enumerate([1000] * 5 + [5000]):
         assert len(sharing.once(key, lambda length=length: np.zeros(length))) == length
-    assert len(list(workplace.folder.glob("*.pickle"))) == 2
-    assert sum(map(os.path.getsize, workplace.folder.iterdir())) <= 20_000
-
-
-def test_shared_work_has_a_limit_of_its_own(monkeypatch):
-    now = [0]
-    monkeypatch.setattr("agents.bench.workers.time", type("time", (), {"monotonic": lambda: now[0]}))
-    clock = Clock(time_limit=10)
-    now[0] = 4
-    clock.switch(sharing=True)
-    now[0] = 104
-    assert clock.left() == 200
-    clock.switch(sharing=False)
-    assert clock.left() == 6
+    assert len(list(journal.parent.glob("*.pickle"))) == 2
+    assert sum(map(os.path.getsize, journal.parent.iterdir())) <= 20_000

@@ -1,18 +1,20 @@
 """Publishing a suite's runs, and pairing a user's with them."""
 
-import dataclasses
+import importlib
 import json
 import shutil
+from dataclasses import replace
 
 import pandas as pd
 import pytest
+from publish import publish_runs
 
 import agents
 import confounded_envs as ce
-from agents.bench import config, jobs, runner, shipped
-from agents.bench.publishing import publish_runs
+from agents.bench import config, jobs, rivals, runner, stored
+from agents.bench.records import Record
 from agents.bench.specs import resolve
-from agents.bench.stored_runs import StoredRuns, path_of
+from agents.bench.stored import path_of, stored_runs_for
 
 SUITE = """
 version = 1
@@ -38,15 +40,18 @@ def done(tmp_path, monkeypatch):
     """Stands small published suites in for blessing and wide. It lists the agents of the runs done since."""
     agents_run = []
 
-    def perform(run, **_):
-        agents_run.append(run["agent"])
-        return {"run": run, "status": "ok", **resolve(run["call"])(run), "versions": dict(versions), "code": {}}
+    def in_this_process(runs, *_):
+        """It is much quicker."""
+        for run in runs:
+            agents_run.append(run.agent)
+            yield Record(run=run, status="ok", result=vars(resolve(run.call)(run)()), versions=versions, code={})
 
-    monkeypatch.setattr(runner, "perform", perform)  # In this process, which is much quicker.
+    monkeypatch.setattr(runner, "on_this_machine", in_this_process)
     monkeypatch.setattr(jobs, "challenges_for", lambda run: {})
-    monkeypatch.setattr(agents.reports.pages.Page, "write_html", lambda page, path: None)
+    monkeypatch.setattr("agents.bench.report.Page.write_html", lambda page, path: None)
     monkeypatch.setattr(config, "SUITE_FOLDER", tmp_path)
-    monkeypatch.setattr(shipped, "FOLDER", tmp_path / "published")
+    shutil.copytree(stored.FOLDER, tmp_path / "published", ignore=shutil.ignore_patterns("*.gz"))
+    monkeypatch.setattr(stored, "FOLDER", tmp_path / "published")
     for suite in ("blessing", "wide"):
         (tmp_path / f"{suite}.toml").write_text(SUITE)
     versions = {"numpy": "1.0"}
@@ -107,7 +112,7 @@ def test_wide_still_gives_every_agent_a_row_in_every_cell(done, tmp_path):
 
 def test_a_log_that_differs_is_said_to(done, superrl, monkeypatch, tmp_path):
     usual = jobs.log_for
-    monkeypatch.setattr(jobs, "log_for", lambda run: usual(run | {"data_seed": 1} if not run["parameters"] else run))
+    monkeypatch.setattr(jobs, "log_for", lambda run: usual(run if run.parameters else replace(run, data_seed=1)))
     printed, report, table = bench(superrl, "--agent", MINE)
     assert table[~table.stored].same_log.tolist() == [True, True, False]
     for text in (printed, report):
@@ -118,8 +123,8 @@ def test_a_log_that_differs_is_said_to(done, superrl, monkeypatch, tmp_path):
 
 def test_another_version_of_the_suite_is_not_paired(done, superrl, tmp_path):
     bench(superrl, "--agent", MINE)
+    path_of("blessing").write_bytes(replace(stored_runs_for("blessing"), version=2).to_bytes())
     (tmp_path / "blessing.toml").write_text(SUITE.replace("version = 1", "version = 2"))
-    path_of("blessing").write_bytes(dataclasses.replace(StoredRuns.load("blessing"), version=2).to_bytes())
     superrl("report", "out")
     assert "no stored runs of that version" in (tmp_path / "out" / "report.md").read_text()
     assert not pd.read_csv("out/runs.csv").stored.any()
@@ -133,6 +138,51 @@ def test_the_published_leaderboard_needs_no_run(done, superrl):
     superrl("report", "blessing")
     assert len(pd.read_csv("results/blessing-stored/runs.csv")) == 6
     assert done == []
+
+
+@pytest.fixture
+def without_torch(done, tmp_path, monkeypatch):
+    """The small blessing gains a rival with stored runs, and then torch goes."""
+    (tmp_path / "blessing.toml").write_text(SUITE.replace('"RandomPolicy"', '"agents.bench.rivals:CQL"'))
+    with monkeypatch.context() as patch:
+        patch.setitem(vars(rivals), "CQL", agents.RandomPolicy)
+        agents.run_benchmark("blessing", tmp_path / "rival", only="random")
+        publish_runs("blessing", [tmp_path / "rival"])
+    usual = importlib.import_module
+
+    def import_module(name, *arguments):
+        return usual("no_torch_here" if name == "torch" else name, *arguments)
+
+    monkeypatch.setattr(importlib, "import_module", import_module)
+    done.clear()
+    return done
+
+
+def test_a_rival_that_needs_torch_is_taken_from_the_stored_runs(without_torch, superrl):
+    result = superrl("bench", "blessing", "--out", "out")
+    assert without_torch == ["follow"] * 3
+    assert "random cannot run here, as this needs torch" in result.stderr
+    assert "taken from the stored runs" in result.stderr
+    assert "random (stored)" in result.stdout and "follow (stored)" not in result.stdout
+    superrl("report", "out")
+    with pytest.warns(ce.DataWarning, match="taken from the stored runs"):
+        frame = agents.run_benchmark("blessing", "out")
+    for table in (frame, pd.read_csv("out/runs.csv")):
+        assert table.groupby("agent").stored.sum().to_dict() == {"follow": 0, "random": 3}
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["blessing", "--seeds", 2], "No stored run fits 3 of their runs"),
+        (["blessing", "--problems", "0:1"], "add --only follow"),
+        (["blessing", "--only", "random"], 'pip install ".[torch]"'),
+        (["blessing.toml"], 'pip install ".[torch]"'),
+    ],
+)
+def test_with_no_torch_and_no_stored_run_that_fits_nothing_runs(without_torch, superrl, words, message):
+    assert message in superrl("bench", *words, status=2).stderr
+    assert without_torch == []
 
 
 def test_publishing_refuses_what_is_unfinished_foreign_or_from_another_log(done, tmp_path):

@@ -7,17 +7,13 @@ from helpers import gain_share, make
 import confounded_envs as ce
 from agents.bench.config import expand, load_config
 from agents.bench.report import page_of, table_of
-from agents.bench.results import harm_rate, ranked_scores, tidy, worst_tenth
+from agents.bench.reporting.results import harm_rate, ranked_scores, tidy, worst_tenth
 from agents.bench.rivals import CloneWithAdvice, LatentCounts
 
 
 def summary(gains, possible=2.0, error=0.01):
-    def one(problem, gain):
-        run = {"env": "E", "parameters": {"problem": problem}, "size": 1, "agent": "A", "seed": 0, "episodes": 100}
-        figures = {"behavior_value": 5, "possible_gain": possible, "stderr": 0.1, "gain_stderr": error}
-        return {"run": run | {"data_seed": 0, "rollout_seed": 0}, "status": "ok", "value": 5 + gain, **figures}
-
-    shares = ranked_scores(tidy([one(*each) for each in enumerate(gains)]), "gain_share")
+    records = [record("A", k, gain, possible_gain=possible, gain_stderr=error) for k, gain in enumerate(gains)]
+    shares = ranked_scores(tidy(records), "gain_share")
     return {"mean": shares.score.mean(), "worst tenth": worst_tenth(shares), "harm rate": harm_rate(shares)}
 
 
@@ -49,21 +45,21 @@ def test_an_agent_that_only_fails_comes_last_and_its_mean_is_doubted():
 
 
 @pytest.mark.parametrize(
-    ("suite", "entrants", "complaint"),
+    ("suite", "given", "complaint"),
     [
         ("blessing", {"IQL (stored)": "RandomPolicy"}, "kept for stored runs"),
         ("estimators", {"mine": "RandomPolicy"}, "needs the methods"),
         ("blessing", {"mine": "agents.bench.estimation.entrants:EstimateValue"}, "the suite estimators"),
     ],
 )
-def test_an_entrant_that_does_not_belong_is_refused_before_any_run(suite, entrants, complaint):
+def test_an_agent_that_does_not_belong_is_refused_before_any_run(suite, given, complaint):
     with pytest.raises(ValueError, match=complaint):
-        expand(load_config(suite), entrants, True, None, list(entrants))
+        expand(load_config(suite), given, True, None, list(given))
 
 
 def test_wide_has_200_problems_and_none_for_development():
     runs = expand(load_config("wide"), {}, False, None)
-    problems = {(run["env"], run["parameters"].get("problem", 1000)) for run in runs}
+    problems = {(run.env, run.parameters.get("problem", 1000)) for run in runs}
     assert len(problems) >= 200 and min(number for _, number in problems) >= 1000
 
 

@@ -1,1 +1,1 @@
-"""The benchmark of off-policy evaluation: entrants value frozen policies from a log. See docs/estimators.md."""
+"""The benchmark of off-policy evaluation: estimators value frozen policies from a log. See docs/estimators.md."""

@@ -1,4 +1,4 @@
-"""What an entrant is asked, and what it may answer."""
+"""What an estimator is asked, and what it may answer."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -15,13 +15,19 @@ from confounded_envs import Dataset, Policy
 FORMS = "a number, a tuple (value, low, high), or an object with value, low and high"
 
 
+class Estimator(Protocol):
+    def fit(self, data: Dataset) -> object: ...
+
+    def estimate(self, policy: Policy) -> object: ...
+
+
 @dataclass(frozen=True)
 class Answer:
-    """An estimate of one policy's value, or else the entrant's reason to give none.
+    """An estimate of one policy's value, or else the estimator's reason to give none.
 
     Attributes:
         low, high: a 95% interval, or ``None``.
-        trusted: whether the entrant stands by that interval.
+        trusted: whether the estimator stands by that interval.
     """
 
     value: float | None = None
@@ -31,17 +37,17 @@ class Answer:
     refusal: str | None = None
 
 
-def ask_entrant(entrant: Any, data: Dataset, policies: Sequence[Policy]) -> list[Answer]:
+def ask_estimator(estimator: Estimator, data: Dataset, policies: Sequence[Policy]) -> list[Answer]:
     """A ``ValueError`` from ``estimate`` refuses that policy. Any other error, or a malformed answer, fails the run."""
-    if not all(callable(getattr(entrant, method, None)) for method in ("fit", "estimate")):
+    if not all(callable(getattr(estimator, method, None)) for method in ("fit", "estimate")):
         raise TypeError(
-            f"an entrant needs the methods fit(data) and estimate(policy), and {type(entrant).__name__} lacks one"
+            f"an estimator needs the methods fit(data) and estimate(policy), and {type(estimator).__name__} lacks one"
         )
-    entrant.fit(data)
+    estimator.fit(data)
     answers = []
     for policy in policies:
         try:
-            given = entrant.estimate(policy)
+            given = estimator.estimate(policy)
         except ValueError as error:
             answers.append(Answer(refusal=f"{type(error).__name__}: {error}"))
         else:

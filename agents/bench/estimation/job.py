@@ -1,49 +1,62 @@
-"""What a worker does for one run of an estimation benchmark."""
+"""What a worker does for one run of an estimator."""
 
 from __future__ import annotations
 
 import time
-from dataclasses import asdict
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
 
-from agents.bench.config import Run
-from agents.bench.estimation.answers import ask_entrant
-from agents.bench.estimation.problems import FROZEN, Problem, build_problem, file_name
-from agents.bench.log_fingerprint import fingerprint_of
-from agents.bench.logs import log_for, task_key
-from agents.bench.seeding import GlobalSeed
-from agents.bench.sharing import once
-from agents.bench.specs import build, resolve, specs_in
+from agents.bench.cells.fingerprint import fingerprint_of
+from agents.bench.cells.logs import log_for, task_key
+from agents.bench.estimation.answers import Answer, ask_estimator
+from agents.bench.estimation.problems import FROZEN, FrozenProblem, build_problem, file_name
+from agents.bench.records import Json, Run
+from agents.bench.running.seeding import seed_globals
+from agents.bench.running.sharing import once
+from agents.bench.specs import build
 
 
-def problem_for(run: Run) -> Problem:
-    """One that is not frozen is built once for all entrants."""
-    path = FROZEN / file_name(run["env"], run["parameters"])
+@dataclass(frozen=True, kw_only=True)
+class EstimatorResult:
+    """Each list has an entry for each of the problem's policies. The report scores the answers."""
+
+    answers: list[Answer]
+    kinds: list[str]
+    true_values: list[float]
+    true_stderrs: list[float]
+    behavior_value: float
+    fit_seconds: float
+    log: Json
+
+
+def problem_for(run: Run) -> FrozenProblem:
+    """One that the package does not ship is built once for all estimators."""
+    path = FROZEN / file_name(run.env, run.parameters)
     if path.exists():
-        return Problem.load(path)
-    return once(["problem", task_key(run)], lambda: build_problem(run["env"], run["parameters"]))
+        return FrozenProblem.load(path)
+    return once(["problem", task_key(run)], lambda: build_problem(run.env, run.parameters))
 
 
-def estimate(run: Run) -> dict[str, Any]:
-    """The entrant gets the log and the policies, and nothing else. Its answers are kept, and scored by the report."""
-    GlobalSeed.set(0)  # Whatever is drawn on import must not depend on which run comes first.
-    for spec in specs_in(run["spec"]):
-        resolve(spec["class"])
+def estimate(run: Run) -> Callable[[], EstimatorResult]:
+    """Do the work that a cell's estimators share, and return the estimator's own part, which the time limit is for."""
     problem = problem_for(run)
     kinds = [policy.kind for policy in problem.policies]
     data = log_for(run)
     log = fingerprint_of(data)
 
-    GlobalSeed.set(run["seed"])
-    entrant = build(run["spec"], run["seed"])
-    started = time.perf_counter()
-    answers = ask_entrant(entrant, data, problem.policies)
-    return {
-        "fit_seconds": time.perf_counter() - started,
-        "answers": [asdict(answer) for answer in answers],
-        "kinds": kinds,
-        "true_values": problem.values,
-        "true_stderrs": problem.stderrs,
-        "behavior_value": problem.expert_value,
-        "log": log,
-    }
+    def fit_and_estimate() -> EstimatorResult:
+        seed_globals(run.seed)
+        estimator = build(run.spec, run.seed)
+        started = time.perf_counter()
+        answers = ask_estimator(estimator, data, problem.policies)
+        return EstimatorResult(
+            answers=answers,
+            kinds=kinds,
+            true_values=problem.values,
+            true_stderrs=problem.stderrs,
+            behavior_value=problem.expert_value,
+            fit_seconds=time.perf_counter() - started,
+            log=log,
+        )
+
+    return fit_and_estimate

@@ -9,8 +9,8 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 import confounded_envs as ce
@@ -21,31 +21,31 @@ from confounded_envs.rollouts.policy import follow
 from confounded_envs.support import Array
 
 RUNGS = 10
-STEPS_PER_TRIAL = 30_000
+STEPS_PER_VALUE = 30_000
 BISECTIONS = 6
 LEAST_DEPTH = 0.3  # Of the lowest rung below the expert, in standard deviations of an episode's return.
 DIGITS = 4
 
 
-def horizon_of(env: Any) -> int:
+def horizon_of(env: gym.Env) -> int:
     return ce.collect(env, 1, seed=0).horizon
 
 
-def build_ladder(env: Any, rng: np.random.Generator) -> list[FrozenPolicy]:
+def build_ladder(env: gym.Env, rng: np.random.Generator) -> list[FrozenPolicy]:
     """In a random order. Only where U is not known to be memoryless do some of them have a memory."""
-    episodes = max(STEPS_PER_TRIAL // horizon_of(env), 500)
+    episodes = max(STEPS_PER_VALUE // horizon_of(env), 500)
     kinds = KINDS[:2] if ce.assumptions(env)["memoryless"] else KINDS
     trained = {kind: train(kind, env, episodes, rng) for kind in kinds}
-    trial_seed = int(rng.integers(2**62))
+    seed = int(rng.integers(2**62))
 
     def value_of(policy: FrozenPolicy) -> float:
-        return float(rollout_returns(policy, env, episodes, trial_seed).mean())
+        return float(rollout_returns(policy, env, episodes, seed).mean())
 
-    log = ce.collect(env, episodes, trial_seed)
+    log = ce.collect(env, episodes, seed)
     ceilings = {kind: value_of(policy) for kind, policy in trained.items()}
     used: Counter[str] = Counter()
     ladder = []
-    for rung in _rungs(list(ceilings.values()), rollout_returns(follow, env, episodes, trial_seed)):
+    for rung in _rungs(list(ceilings.values()), rollout_returns(follow, env, episodes, seed)):
         kind = min((kind for kind in kinds if ceilings[kind] >= rung), key=used.__getitem__)
         used[kind] += 1
         policy = trained[kind]

@@ -1,4 +1,4 @@
-"""The policies that entrants value: softmax rules whose scores are linear in what they read.
+"""The policies that estimators value: softmax rules whose scores are linear in what they read.
 
 A stored problem holds only their weights, so a change to this file changes the suite.
 """

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import hashlib
-import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from agents.bench.estimation.ladder import build_ladder, horizon_of
 from agents.bench.estimation.policies import FrozenPolicy
+from agents.bench.records import Json, digest
 from confounded_envs.rollouts.evaluate import rollout_returns
 from confounded_envs.rollouts.policy import follow
 from confounded_envs.support import read_archive, write_archive
@@ -24,7 +22,7 @@ TRUE_EPISODES_OF_ONE_STEP = 200_000
 
 
 @dataclass(frozen=True)
-class Problem:
+class FrozenProblem:
     """What only the benchmark sees, but for ``policies``.
 
     Attributes:
@@ -44,29 +42,29 @@ class Problem:
         write_archive(path, "problem", FORMAT_VERSION, {**vars(self), "policies": rules}, weights)
 
     @classmethod
-    def load(cls, path: Path) -> Problem:
+    def load(cls, path: Path) -> FrozenProblem:
         content, weights, _ = read_archive(path, "problem", FORMAT_VERSION)
         policies = [FrozenPolicy(weights=weights[str(place)], **rule) for place, rule in enumerate(content["policies"])]
         return cls(**{**content, "policies": policies})
 
 
-def _key(env_id: str, parameters: dict[str, Any]) -> str:
-    return hashlib.sha256(json.dumps([env_id, parameters], sort_keys=True).encode()).hexdigest()[:12]
+def _key(env_id: str, parameters: Json) -> str:
+    return digest([env_id, parameters])[:12]
 
 
-def file_name(env_id: str, parameters: dict[str, Any]) -> str:
+def file_name(env_id: str, parameters: Json) -> str:
     return f"{_key(env_id, parameters)}.npz"
 
 
-def _rng(env_id: str, parameters: dict[str, Any], use: int) -> np.random.Generator:
+def _rng(env_id: str, parameters: Json, use: int) -> np.random.Generator:
     return np.random.default_rng([int(_key(env_id, parameters), 16), use])
 
 
-def build_policies(env_id: str, parameters: dict[str, Any]) -> list[FrozenPolicy]:
+def build_policies(env_id: str, parameters: Json) -> list[FrozenPolicy]:
     return build_ladder(gym.make(env_id, **parameters), _rng(env_id, parameters, 0))
 
 
-def build_problem(env_id: str, parameters: dict[str, Any], policies: list[FrozenPolicy] | None = None) -> Problem:
+def build_problem(env_id: str, parameters: Json, policies: list[FrozenPolicy] | None = None) -> FrozenProblem:
     """It takes about ten seconds. The true values come from other episodes than those that chose the policies."""
     env = gym.make(env_id, **parameters)
     if policies is None:
@@ -74,7 +72,7 @@ def build_problem(env_id: str, parameters: dict[str, Any], policies: list[Frozen
     episodes = TRUE_EPISODES_OF_ONE_STEP if horizon_of(env) == 1 else TRUE_EPISODES
     seed = int(_rng(env_id, parameters, 1).integers(2**62))
     expert, *returns = (rollout_returns(policy, env, episodes, seed) for policy in (follow, *policies))
-    return Problem(
+    return FrozenProblem(
         policies,
         values=[float(each.mean()) for each in returns],
         stderrs=[float(each.std(ddof=1) / np.sqrt(episodes)) for each in returns],

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import json
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from agents.bench.estimation.answers import Answer
 from agents.bench.estimation.scoring import WORST_FIGURES, score
-from agents.bench.intervals import PROBLEM, SETTING, Estimate, resampled, resampled_mean, shown
-from agents.bench.plots import short_name
-from agents.bench.results import FAILED
+from agents.bench.records import FAILED, Json, Record
+from agents.bench.reporting.intervals import PROBLEM, SETTING, IntervalEstimate, resampled, resampled_mean, shown
+from agents.bench.reporting.plots import short_name
 from agents.reports.pages import Section, Table
 from confounded_envs.support import Array
 
@@ -21,43 +18,31 @@ DEFINITIONS = (
     "one, and counts as at most 1 for any policy. The rank correlation is Kendall's tau. The regret is how far the "
     "policy with the highest estimate falls short of the best.",
     "Coverage is the share of true values that lie in their 95% intervals, and the width is the median over runs "
-    "of their median. Trusted is the share of all policies whose interval the entrant stands by, and the next column "
+    "of their median. Trusted is the share of all policies whose interval the estimator stands by, and the next column "
     "is the coverage of those alone.",
     "A refused policy scores as the worst answer that it could have been: an error of 1, the wrong order in every "
     "pair, the first choice if that is worse, and no interval. A missing interval covers nothing and has no finite "
     "width. A failed run refuses every policy. Only the error where answered leaves refusals out.",
-    "Brackets are 95% intervals, from resamples of each family's problems and of their logs. Compare only entrants "
+    "Brackets are 95% intervals, from resamples of each family's problems and of their logs. Compare only estimators "
     "that entered the same problems.",
 )
 
 
-def tidy(records: list[dict[str, Any]]) -> pd.DataFrame:
+def tidy(records: list[Record]) -> pd.DataFrame:
     """A row for each run. One that failed has the worst figures, and one that has not finished has none."""
     return pd.DataFrame([_row(record) for record in records]).astype({"fit_seconds": float})
 
 
-def _row(record: dict[str, Any]) -> dict[str, Any]:
-    run = record["run"]
-    answers = [Answer(**answer) for answer in record.get("answers", ())]
-    if record["status"] == "ok":
-        figures = score(answers, record["true_values"])
-    elif record["status"] in FAILED:
+def _row(record: Record) -> Json:
+    answers = [Answer(**answer) for answer in record.result.get("answers", ())]
+    if record.status == "ok":
+        figures = score(answers, record.result["true_values"])
+    elif record.status in FAILED:
         figures = WORST_FIGURES
     else:
         figures = dict.fromkeys(WORST_FIGURES, np.nan)
-    return {
-        "env": run["env"],
-        "parameters": json.dumps(run["parameters"], sort_keys=True),
-        **{key: run[key] for key in ("size", "agent", "seed", "data_seed")},
-        "family": run.get("family", run["env"]),
-        "status": record["status"],
-        **figures,
-        "fit_seconds": record.get("fit_seconds"),
-        "first_refusal": next((answer.refusal for answer in answers if answer.refusal), ""),
-        "error": record.get("error"),
-        "warnings": "; ".join(record.get("warnings", ())),
-        "versions": json.dumps(record.get("versions", {}), sort_keys=True),
-    }
+    refusal = next((answer.refusal for answer in answers if answer.refusal), "")
+    return {**record.columns(), **figures, "fit_seconds": record.result.get("fit_seconds"), "first_refusal": refusal}
 
 
 def summary(frame: pd.DataFrame) -> list[Section]:
@@ -79,18 +64,18 @@ def _families(frame: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
     return [("all", frame), *families] if len(families) > 1 else families
 
 
-def _entrants(runs: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
-    """Each entrant's runs. Of those with the most runs, the one with the least error comes first."""
-    return sorted(runs.groupby("agent"), key=lambda entrant: (-len(entrant[1]), entrant[1]["abs_error"].mean()))
+def _estimators(runs: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
+    """Each estimator's runs. Of those with the most runs, the one with the least error comes first."""
+    return sorted(runs.groupby("agent"), key=lambda estimator: (-len(estimator[1]), estimator[1]["abs_error"].mean()))
 
 
-def _decimal(estimate: Estimate, least: float = 0.0) -> str:
+def _decimal(estimate: IntervalEstimate, least: float = 0.0) -> str:
     """Every figure shown in this way lies between ``least`` and 1."""
     value, low, high = np.clip(estimate, least, 1)
     return "-" if np.isnan(value) else shown((value, low, high), 2)
 
 
-def _percent(estimate: Estimate) -> str:
+def _percent(estimate: IntervalEstimate) -> str:
     value, low, high = np.clip(estimate, 0, 1)
     if np.isnan(value):
         return "-"
@@ -98,7 +83,7 @@ def _percent(estimate: Estimate) -> str:
     return f"{value:.0%}" if np.isnan(low) else f"{value:.0%} [{low:.0%}, {high:.0%}]"
 
 
-def _ratio(runs: pd.DataFrame, part: str, whole: str) -> Estimate:
+def _ratio(runs: pd.DataFrame, part: str, whole: str) -> IntervalEstimate:
     """Of two columns' sums. It has no interval if some resample leaves nothing of the whole."""
 
     def ratio(parts: Array, weights: Array) -> Array:
@@ -131,22 +116,19 @@ def _interval_cells(runs: pd.DataFrame) -> dict[str, str]:
 
 
 def _tables(parts: list[tuple[str, pd.DataFrame]], heading: str) -> list[Table]:
-    """One of the estimates and one of the intervals, with a row for each part and entrant."""
-    entries = [(part, name, own) for part, runs in parts for name, own in _entrants(runs)]
+    """One of the estimates and one of the intervals, with a row for each part and estimator."""
+    entries = [(part, name, own) for part, runs in parts for name, own in _estimators(runs)]
     tables = []
     for cells_of in (_estimate_cells, _interval_cells):
-        rows = [{heading: part, "entrant": name, **cells_of(own)} for part, name, own in entries]
+        rows = [{heading: part, "estimator": name, **cells_of(own)} for part, name, own in entries]
         if rows:
             tables.append(Table(list(rows[0]), [list(row.values()) for row in rows], left=2))
     return tables
 
 
 def _leaderboard(frame: pd.DataFrame) -> Section:
-    alerts = []
-    if missing := (frame["status"] == "missing").sum():
-        alerts.append(f"{missing} of {len(frame)} runs have not finished: run the same benchmark again to resume.")
     tables = _tables(_families(_finished(frame)), "family")
-    return Section("Leaderboard", tables=tables, alerts=alerts, notes=DEFINITIONS)
+    return Section("Leaderboard", tables=tables, notes=DEFINITIONS)
 
 
 def _refusals(frame: pd.DataFrame) -> Section | None:
@@ -155,20 +137,20 @@ def _refusals(frame: pd.DataFrame) -> Section | None:
     marked["reason"] = frame["error"].where(failed, frame["first_refusal"])
     groups = marked[marked["reason"] != ""].groupby(["agent", "kind"], sort=False)
     rows = [[name, kind, runs["reason"].iloc[0][:200], str(len(runs))] for (name, kind), runs in groups]
-    table = Table(["entrant", "kind", "first reason", "runs"], rows, left=3)
+    table = Table(["estimator", "kind", "first reason", "runs"], rows, left=3)
     return Section("Refusals and failures", tables=[table]) if rows else None
 
 
 def _paired_errors(frame: pd.DataFrame) -> Section | None:
     rows = []
     for family, runs in _families(_finished(frame)):
-        (leader, leading), *others = _entrants(runs)
+        (leader, leading), *others = _estimators(runs)
         for name, own in others:
             pairs = own.merge(leading, on=[*SETTING, "family", "seed"], suffixes=("", "_of_leader"))
             pairs["excess"] = pairs["abs_error"] - pairs["abs_error_of_leader"]
             if len(pairs):
                 rows.append([family, name, leader, _decimal(resampled_mean(pairs, "excess"), least=-1)])
-    table = Table(["family", "entrant", "leader", "error less the leader's"], rows, left=3)
+    table = Table(["family", "estimator", "leader", "error less the leader's"], rows, left=3)
     return Section("Errors, paired by problem", tables=[table]) if rows else None
 
 

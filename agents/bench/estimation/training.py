@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -32,7 +31,7 @@ def score_spread(inputs: Array, weights: Array) -> float:
     return float(np.sqrt((inputs @ weights).var(axis=1).mean()))
 
 
-def train(kind: str, env: Any, episodes: int, rng: np.random.Generator) -> FrozenPolicy:
+def train(kind: str, env: gym.Env, episodes: int, rng: np.random.Generator) -> FrozenPolicy:
     """Each round plays ``episodes`` episodes."""
     policy = _untrained(kind, env)
     for _ in range(ROUNDS):
@@ -46,11 +45,12 @@ def train(kind: str, env: Any, episodes: int, rng: np.random.Generator) -> Froze
     return policy
 
 
-def _untrained(kind: str, env: Any) -> FrozenPolicy:
+def _untrained(kind: str, env: gym.Env) -> FrozenPolicy:
     """It mostly follows the advice if it reads it, and is otherwise uniform."""
-    actions = int(env.action_space.n)
     states = int(env.observation_space.n) if isinstance(env.observation_space, gym.spaces.Discrete) else 0
-    first = ce.collect(env, 1, seed=0).history(0)
+    episode = ce.collect(env, 1, seed=0)
+    actions = episode.n_actions
+    first = episode.history(0)
     shapeless = FrozenPolicy(kind, np.zeros((0, actions)), states)
     weights = np.zeros((shapeless.inputs(first).shape[1], actions))
     if kind != "without advice":

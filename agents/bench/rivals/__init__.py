@@ -4,7 +4,6 @@
 """
 
 import importlib
-from typing import Any
 
 from agents.bench.rivals.cloning import CloneWithAdvice
 from agents.bench.rivals.counts import LatentCounts
@@ -16,7 +15,7 @@ __all__ = ["CloneWithAdvice", "Lasso2SLS", "LatentCounts", "SharedLasso"]
 TORCH_MODULES = {"RecurrentCloning": "recurrent_cloning", "CQL": "cql", "IQL": "iql"}
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> type:
     if name not in TORCH_MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     require("torch", "torch")

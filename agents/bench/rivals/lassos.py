@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Self
 
 import numpy as np
@@ -16,8 +15,7 @@ from confounded_envs.support import Array, one_hot
 
 
 def _lasso(X: Array, y: Array) -> LassoCV:
-    with warnings.catch_warnings(action="ignore"):
-        return LassoCV(cv=5, tol=1e-3).fit(X, y)
+    return LassoCV(cv=5, tol=1e-3).fit(X, y)
 
 
 def _with_constant(*columns: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from agents.bench.rivals.sequences import Batch, Encoding, draw_batches, standard_rewards
+from agents.bench.rivals.sequences import Batch, NetworkInputs, draw_batches, standard_rewards
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array, check_int, check_range
 
@@ -98,7 +98,7 @@ class RecurrentAgent(ABC):
 
     def start(self, data: Dataset, outputs: int, discount: float = 1.0) -> Iterator[Batch]:
         """Make a new network and its optimiser, and return a batch for each update."""
-        self.encoding = Encoding(data)
+        self.encoding = NetworkInputs(data)
         inputs = self.encoding.of_log(data)
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.seed)

@@ -20,7 +20,7 @@ def as_floats(array: Array) -> torch.Tensor:
     return torch.tensor(array, dtype=torch.float32)
 
 
-class Encoding:
+class NetworkInputs:
     """What a network reads at a step: the time, the observation, Z, and the previous step's advice and override.
 
     It never reads the current advice. In a log that is the action, so a network would learn only to repeat it.

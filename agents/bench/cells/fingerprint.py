@@ -8,23 +8,21 @@ from __future__ import annotations
 
 import hashlib
 import math
-from typing import Any, TypeAlias
 
 import numpy as np
 
+from agents.bench.records import Json
 from confounded_envs import Dataset
 from confounded_envs.data.images import as_rows
 from confounded_envs.support import Array
-
-#: Plain JSON: ``hash``, and ``sums`` by field.
-LogFingerprint: TypeAlias = dict[str, Any]
 
 WHOLE_FIELDS = ("lengths", "action", "recommendation")
 REAL_FIELDS = ("observation", "reward", "z", "w")
 TOLERANCE = 1e-9  # Of an array's sum of magnitudes.
 
 
-def fingerprint_of(data: Dataset) -> LogFingerprint:
+def fingerprint_of(data: Dataset) -> Json:
+    """A ``hash``, and ``sums`` by field."""
     exact = hashlib.sha256()
     for name in WHOLE_FIELDS:
         exact.update(getattr(data, name).astype("<i8").tobytes())
@@ -38,7 +36,7 @@ def _sums(array: Array) -> list[float]:
     return [float(f"{total:.12g}") for total in (np.abs(values).sum(), (values * weights).sum())]
 
 
-def same_log(first: LogFingerprint, second: LogFingerprint) -> bool:
+def same_log(first: Json, second: Json) -> bool:
     return first["hash"] == second["hash"] and all(
         math.isclose(ours, theirs, rel_tol=0, abs_tol=TOLERANCE * first["sums"][name][0])
         for name in REAL_FIELDS

@@ -4,49 +4,48 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from typing import Any
 
 import gymnasium as gym
 
 import confounded_envs as ce
-from agents.bench.config import Run
-from agents.bench.seeding import GlobalSeed
-from agents.bench.sharing import once
-from agents.bench.user_code import named_files
+from agents.bench.records import Run
+from agents.bench.running.seeding import seed_globals
+from agents.bench.running.sharing import once
+from agents.bench.running.user_code import named_files
 
 
-def task_for(run: Run) -> Any:
+def task_for(run: Run) -> gym.Env:
     """One new copy of the run's task. Each use needs its own, as a wrapper may keep running statistics."""
-    return gym.make(run["env"], **copy.deepcopy(run["parameters"]))
+    return gym.make(run.env, **copy.deepcopy(run.parameters))
 
 
-def environment_for(run: Run, make: Callable[[Run], Any] = task_for) -> Any:
+def environment_for(run: Run, make: Callable[[Run], gym.Env] = task_for) -> gym.Env | gym.vector.VectorEnv:
     """The run's task, or a vector of its ``copies``.
 
     Each copy of a user's task is made anew. A deep copy would share its functions with the original, and an expert
     that reads its own task would then advise every copy about the first. Our tasks have no such functions, and some
     take long to make.
     """
-    copies = run.get("copies", 1)
+    copies = run.copies or 1
     if copies == 1:
         return make(run)
-    if run["env"] in ce.ENV_IDS:
+    if run.env in ce.ENV_IDS:
         first = make(run)
         return gym.vector.SyncVectorEnv([lambda: copy.deepcopy(first)] * copies)
     return gym.vector.SyncVectorEnv([lambda: make(run)] * copies)
 
 
-def task_key(run: Run) -> list[Any]:
+def task_key(run: Run) -> list[object]:
     """What settles the run's environment, as part of a key for :func:`once`."""
-    return [run["env"], run["parameters"], named_files(run["parameters"]), run.get("copies", 1)]
+    return [run.env, run.parameters, named_files(run.parameters), run.copies or 1]
 
 
 def log_for(run: Run) -> ce.Dataset:
     """The log of the run's cell. It is collected once for all agents, and each gets a copy of its own."""
 
     def collect() -> ce.Dataset:
-        GlobalSeed.set(run["seed"])
-        return ce.collect(environment_for(run), run["size"], run["data_seed"])
+        seed_globals(run.seed)
+        return ce.collect(environment_for(run), run.size, run.data_seed)
 
-    key = ["log", task_key(run), run["size"], run["seed"], run["data_seed"]]
+    key = ["log", task_key(run), run.size, run.seed, run.data_seed]
     return once(key, collect).replace()  # That makes its arrays read-only again.

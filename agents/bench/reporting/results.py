@@ -4,21 +4,27 @@ from __future__ import annotations
 
 import json
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from agents.bench import references
-from agents.bench.intervals import SETTING, Estimate, equal_families, middle_half, resampled, weighted_mean
-from agents.bench.shipped import shipped_facts
-from agents.bench.stored_runs import Record
+from agents.bench.cells import references
+from agents.bench.jobs import PolicyResult
+from agents.bench.records import FAILED, Json, Record
+from agents.bench.reporting.intervals import (
+    SETTING,
+    IntervalEstimate,
+    equal_families,
+    middle_half,
+    resampled,
+    weighted_mean,
+)
+from agents.bench.stored import stored_facts
 
 FIGURES = ["value", "stderr", "oracle_regret", "regret", "reference_value", "random_value", "fit_seconds"]
 FIGURES += ["behavior_value", "behavior_spread", "possible_gain", "gain_stderr"]
 #: What a problem demands. The first two are shares of the gain.
 DEMANDS = ["without_advice", "without_memory", "confounding", "overlap"]
-FAILED = ("error", "timeout", "crashed")
 HARM = 0.1  # Of the attainable gain.
 LEAST_ROOM = 0.02  # Of the standard deviation of the expert's return.
 
@@ -55,19 +61,17 @@ def tidy(records: list[Record]) -> pd.DataFrame:
     return frame.assign(**shared, normalised=normalised, gain_share=gain / room, share_unit=room, harm=harm)
 
 
-def _row(record: Record) -> dict[str, Any]:
-    run = record["run"]
-    known = shipped_facts("references", run) or record.get("references") or {}
-    measures = shipped_facts("challenges", run) or record.get("challenges") or {}
+def _row(record: Record) -> Json:
+    run = record.run
+    result = PolicyResult(**record.result)
+    known = stored_facts("references", run) or result.references or {}
+    measures = stored_facts("challenges", run) or result.challenges or {}
     row = {
-        **{key: run[key] for key in (*SETTING, "agent", "seed", "data_seed", "rollout_seed")},
-        "family": run.get("family", run["env"]),
-        "rollouts": run.get("episodes"),
-        "parameters": json.dumps(run["parameters"], sort_keys=True),
-        **{key: record.get(key) for key in ("status", *FIGURES, "reference", "winner", "error")},
-        "warnings": "; ".join(record.get("warnings", ())),
-        "versions": json.dumps(record.get("versions", {}), sort_keys=True),
-        "gain_basis": _gain_basis(record),
+        **record.columns(),
+        "rollout_seed": run.rollout_seed,
+        "rollouts": run.episodes,
+        **{name: getattr(result, name) for name in (*FIGURES, "reference", "winner")},
+        "gain_basis": _gain_basis(result, run.env),
         "references": json.dumps(known) if any(known.values()) else None,
         "without_advice": _share_of(known, "without_advice"),
         "without_memory": _share_of(known, "without_memory"),
@@ -79,18 +83,18 @@ def _row(record: Record) -> dict[str, Any]:
     return row
 
 
-def _gain_basis(record: Record) -> str | None:
+def _gain_basis(result: PolicyResult, env: str) -> str | None:
     """Earlier releases did not note it, but it follows from what they did note."""
-    if "gain_basis" in record or record.get("possible_gain") is None:
-        return record.get("gain_basis")
-    if record.get("regret") is not None:
+    if result.gain_basis or result.possible_gain is None:
+        return result.gain_basis
+    if result.regret is not None:
         return references.OPTIMAL
-    if record.get("oracle_regret") is not None:
+    if result.oracle_regret is not None:
         return references.ORACLE
-    return references.MOST_POSSIBLE if "CartPole" in record["run"]["env"] else references.FLAWLESS
+    return references.MOST_POSSIBLE if "CartPole" in env else references.FLAWLESS
 
 
-def _share_of(known: references.References, name: str) -> float | None:
+def _share_of(known: Json, name: str) -> float | None:
     """The share of the best super-policy's gain that another reference earns, if that gain is clear of its noise."""
     gain = references.planned_gain(known)
     if gain is None or not known.get(name):
@@ -110,7 +114,7 @@ def ranked_scores(frame: pd.DataFrame, column: str = "normalised") -> pd.DataFra
     return frame.assign(score=frame[column].fillna(worst)).dropna(subset="score")
 
 
-def interquartile_mean(scores: pd.DataFrame) -> Estimate:
+def interquartile_mean(scores: pd.DataFrame) -> IntervalEstimate:
     """The mean of the middle half of one agent's scores, with each family counting the same."""
     return resampled(scores, "score", middle_half, equal_families(scores))
 
@@ -133,7 +137,7 @@ def pairs_of(frame: pd.DataFrame, column: str, first: str, second: str) -> pd.Da
     return ours.merge(theirs, on=cell)
 
 
-def improvement(frame: pd.DataFrame, first: str, second: str) -> Estimate | None:
+def improvement(frame: pd.DataFrame, first: str, second: str) -> IntervalEstimate | None:
     """How often ``first`` beats ``second`` on the same data and noise. A tie counts half, and a failure loses."""
     finished = frame[frame["status"] != "missing"].fillna({"value": -np.inf})
     pairs = pairs_of(finished, "value", first, second)
@@ -141,4 +145,4 @@ def improvement(frame: pd.DataFrame, first: str, second: str) -> Estimate | None
         return None
     wins = (pairs["first"] > pairs["second"]) + 0.5 * (pairs["first"] == pairs["second"])
     chance = resampled(pairs.assign(wins=wins), "wins", weighted_mean, equal_families(pairs))
-    return Estimate(*map(float, np.clip(chance, 0, 1)))
+    return IntervalEstimate(*map(float, np.clip(chance, 0, 1)))

@@ -16,17 +16,17 @@ from __future__ import annotations
 
 import math
 import time
-from typing import Any
 
+import gymnasium as gym
 import lightgbm
 import numpy as np
 
 import confounded_envs as ce
-from agents.bench.config import Run
-from agents.bench.logs import task_for, task_key
-from agents.bench.seeding import GlobalSeed
-from agents.bench.sharing import once
-from agents.bench.shipped import shipped_facts
+from agents.bench.cells.logs import task_for, task_key
+from agents.bench.records import Run
+from agents.bench.running.seeding import seed_globals
+from agents.bench.running.sharing import once
+from agents.bench.stored import stored_facts
 from confounded_envs.data.images import holds_images
 from confounded_envs.rollouts.sources import ModelSource, open_source
 from confounded_envs.support import Array, one_hot
@@ -43,14 +43,14 @@ TREES |= {"num_threads": 1, "deterministic": True, "force_col_wise": True, "verb
 ROUNDS = 40
 
 
-def challenges_for(run: Run) -> dict[str, Any]:
+def challenges_for(run: Run) -> dict[str, float | None]:
     """Those that the package ships, or else they are measured once for the problem."""
-    return shipped_facts("challenges", run) or once(["challenges", task_key(run)], lambda: measure(task_for(run)))
+    return stored_facts("challenges", run) or once(["challenges", task_key(run)], lambda: measure(task_for(run)))
 
 
-def measure(task: Any) -> dict[str, float | None]:
+def measure(task: gym.Env) -> dict[str, float | None]:
     """``confounding`` and ``overlap``. Both are ``None`` for a task that has no U, or is too large or too slow."""
-    GlobalSeed.set(0)
+    seed_globals(0)
     started = time.perf_counter()
     pilot = ce.collect(task, 2, seed=0, keep_hidden=True)
     too_slow = time.perf_counter() - started > 2 + MAX_STEP_SECONDS * len(pilot.action)

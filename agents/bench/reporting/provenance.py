@@ -1,4 +1,4 @@
-"""Where a table's runs came from: which are stored, with what command and versions, and whether the logs agree."""
+"""Where a table's runs came from: which are stored or unfinished, their versions, and whether the logs agree."""
 
 from __future__ import annotations
 
@@ -8,20 +8,8 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from agents.bench.specs import STORED_MARK
-from agents.bench.stored_runs import Record
+from agents.bench.records import STORED_MARK
 from agents.reports.pages import Section, Table
-
-
-def with_provenance(frame: pd.DataFrame, records: list[Record]) -> pd.DataFrame:
-    """The table has a row for each record. ``paired`` and ``same_log`` are empty where nothing was compared."""
-    return frame.assign(
-        command=[record.get("command") for record in records],
-        stored=["stored_in" in record for record in records],
-        stored_in=[record.get("stored_in") for record in records],
-        paired=[record.get("paired") for record in records],
-        same_log=[record.get("same_log") for record in records],
-    )
 
 
 def with_marked_names(frame: pd.DataFrame) -> pd.DataFrame:
@@ -51,6 +39,8 @@ def differing_logs(frame: pd.DataFrame) -> str | None:
 def alerts(frame: pd.DataFrame) -> list[str]:
     """Stored runs have their own versions as a matter of course, so only a mix among the user's is worth an alert."""
     found = [differing_logs(frame)]
+    if missing := (frame["status"] == "missing").sum():
+        found.append(f"{missing} of {len(frame)} runs have not finished: run the same benchmark again to resume.")
     own = frame[~frame["stored"]]
     if unpaired := own["paired"].eq(False).sum():
         found.append(

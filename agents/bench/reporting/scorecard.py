@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import pandas as pd
 
-from agents.bench.intervals import PROBLEM, Estimate, resampled_mean, shown
-from agents.bench.plots import scorecard_plot
-from agents.bench.results import ranked_scores
+from agents.bench.reporting.intervals import PROBLEM, IntervalEstimate, resampled_mean, shown
+from agents.bench.reporting.plots import scorecard_plot
+from agents.bench.reporting.results import ranked_scores
 from agents.reports.pages import Section, Table
 
 MOST_WITHOUT_ADVICE = 0.5
@@ -40,7 +40,7 @@ def scorecard(frame: pd.DataFrame, names: list[str]) -> Section | None:
     shares = ranked_scores(frame, "gain_share")
     header = ["agent"]
     rows = {name: [name] for name in names}
-    panels: dict[str, dict[str, Estimate]] = {}
+    panels: dict[str, dict[str, IntervalEstimate]] = {}
     for challenge, posed in challenges_posed(shares).items():
         total = shares[posed].groupby(PROBLEM).ngroups
         header.append(f"{challenge} ({total})")

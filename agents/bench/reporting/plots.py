@@ -5,15 +5,14 @@ from __future__ import annotations
 import json
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from agents.bench.intervals import Estimate, mean_interval
-from agents.bench.results import HARM
+from agents.bench.reporting.intervals import IntervalEstimate, mean_interval
+from agents.bench.reporting.results import HARM
 
 MARKERS = "osD^vP*X"
 STYLES = ("-", "--", ":")
@@ -25,7 +24,7 @@ def short_name(env: str) -> str:
     return env.split(":")[-1].removeprefix("Confounded").removesuffix("-v0") or env
 
 
-def describe(parameters: dict[str, Any]) -> str:
+def describe(parameters: dict[str, object]) -> str:
     return ", ".join(f"{name}={value}" for name, value in parameters.items())
 
 
@@ -56,9 +55,10 @@ def share_plot(shares: pd.DataFrame, agents: list[str]) -> Figure:
         own = shares[shares["agent"] == agent]
         if own.empty:
             continue
-        style: dict[str, Any] = {"color": colormaps["tab10"](index % 10), "linestyle": STYLES[index // 10 % 3]}
+        colour = colormaps["tab10"](index % 10)
+        style = STYLES[index // 10 % 3]
         percents = np.linspace(0, 100, len(own) + 1)
-        lines[f" {agent[:40]}"] = axes.stairs(np.sort(own["score"]), percents, baseline=None, **style)
+        lines[f" {agent[:40]}"] = axes.stairs(np.sort(own["score"]), percents, baseline=None, color=colour, ls=style)
     axes.axhspan(min(shares["score"].min(), -0.3), -HARM, color="tab:red", alpha=0.07, linewidth=0)
     axes.axhline(0, color="gray", linewidth=1)
     axes.set_yscale("symlog", linthresh=1, linscale=2)
@@ -68,7 +68,7 @@ def share_plot(shares: pd.DataFrame, agents: list[str]) -> Figure:
     return figure
 
 
-def scorecard_plot(panels: dict[str, dict[str, Estimate]], agents: list[str]) -> Figure:
+def scorecard_plot(panels: dict[str, dict[str, IntervalEstimate]], agents: list[str]) -> Figure:
     """A panel for each challenge, all on one scale. A mean that is off the scale is an arrow at its edge."""
     figure = Figure(figsize=(2.4 + 1.7 * len(panels), 1.1 + 0.32 * len(agents)), layout="constrained")
     all_axes = figure.subplots(1, len(panels), sharex=True, sharey=True, squeeze=False)[0]

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import itertools
 import json
-from typing import Any
 
 import pandas as pd
 
-from agents.bench.intervals import PROBLEM, mean_interval, resampled_mean, shown
-from agents.bench.leaderboard import by_family, differences, leaderboard, ranking
-from agents.bench.plots import describe, dial_panels, regret_plots, short_name, size_panels
-from agents.bench.results import FAILED, ranked_scores
-from agents.bench.scorecard import scorecard
+from agents.bench.records import FAILED, Json
+from agents.bench.reporting.intervals import PROBLEM, mean_interval, resampled_mean, shown
+from agents.bench.reporting.leaderboard import by_family, differences, leaderboard, ranking
+from agents.bench.reporting.plots import describe, dial_panels, regret_plots, short_name, size_panels
+from agents.bench.reporting.results import ranked_scores
+from agents.bench.reporting.scorecard import scorecard
 from agents.reports.pages import Section, Table, interval_plot
 
 FIGURES = {"oracle_regret": "oracle regret", "regret": "regret", "normalised": "normalised"}
@@ -44,7 +44,7 @@ def sections(frame: pd.DataFrame) -> list[Section]:
 
 def _mean_shares(frame: pd.DataFrame, names: list[str]) -> Section | None:
     shares = dict(list(ranked_scores(frame, "gain_share").groupby("agent")))
-    means: dict[str, Any] = {name: resampled_mean(shares[name], "score") for name in names if name in shares}
+    means = {name: resampled_mean(shares[name], "score") for name in names if name in shares}
     plots = [lambda: interval_plot(means, "mean share of the gain")]
     return Section("Mean shares", plots=plots) if means else None
 
@@ -67,7 +67,7 @@ def _references(frame: pd.DataFrame) -> Section | None:
     return Section("Reference values", tables=[Table(header, rows, left=2)], notes=[note]) if rows else None
 
 
-def _reference_cell(kind: str, reference: dict[str, Any] | None) -> str:
+def _reference_cell(kind: str, reference: Json | None) -> str:
     if reference is None:
         return "-"
     cell = f"{reference['value']:.3f}"

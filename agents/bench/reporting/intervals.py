@@ -23,7 +23,7 @@ RESAMPLES = 2000
 MOST_DIGITS = 6
 
 
-class Estimate(NamedTuple):
+class IntervalEstimate(NamedTuple):
     """The ends are NaN where the runs show no spread: there is a single draw, or all draws agree."""
 
     value: float
@@ -44,19 +44,21 @@ def _fixed(number: float, places: int) -> str:
     return f"{round(number, places) + 0:.{places}f}"
 
 
-def mean_interval(values: Array | pd.Series) -> Estimate:
+def mean_interval(values: Array | pd.Series) -> IntervalEstimate:
     """The mean over the seeds of one setting."""
     draws = np.asarray(values, dtype=float)
     stderr = stats.sem(draws) if len(draws) > 1 else 0
     return _around(draws.mean(), stderr, len(draws) - 1)
 
 
-def resampled_mean(runs: pd.DataFrame, column: str) -> Estimate:
+def resampled_mean(runs: pd.DataFrame, column: str) -> IntervalEstimate:
     """The mean of a column, with every run counting alike."""
     return resampled(runs, column, weighted_mean, np.ones(len(runs)))
 
 
-def resampled(runs: pd.DataFrame, column: str, statistic: Callable[[Array, Array], Array], weights: Array) -> Estimate:
+def resampled(
+    runs: pd.DataFrame, column: str, statistic: Callable[[Array, Array], Array], weights: Array
+) -> IntervalEstimate:
     """A statistic of one agent's runs.
 
     Args:
@@ -91,11 +93,11 @@ def equal_families(runs: pd.DataFrame) -> Array:
     return share_of_setting / np.bincount(family, share_of_setting)[family]
 
 
-def _around(value: float, stderr: float, freedom: int) -> Estimate:
+def _around(value: float, stderr: float, freedom: int) -> IntervalEstimate:
     if freedom < 1 or stderr <= 1e-12 * max(abs(value), 1):
-        return Estimate(float(value), math.nan, math.nan)
+        return IntervalEstimate(float(value), math.nan, math.nan)
     reach = stats.t.ppf(0.975, freedom) * stderr
-    return Estimate(float(value), float(value - reach), float(value + reach))
+    return IntervalEstimate(float(value), float(value - reach), float(value + reach))
 
 
 def _resample(runs: pd.DataFrame) -> tuple[Array, int]:

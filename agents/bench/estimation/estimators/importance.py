@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from agents.bench.estimation.answers import Answer
-from agents.bench.estimation.entrants.unconfounded import expert_chances, replay, state_features
+from agents.bench.estimation.estimators.unconfounded import expert_chances, replay, state_features
 from confounded_envs import Dataset, Policy
 from confounded_envs.support import Array
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, stats
 
 from agents.bench.estimation.answers import Answer
-from agents.bench.estimation.entrants.unconfounded import expert_chances, memory_of, replay, state_features
+from agents.bench.estimation.estimators.unconfounded import expert_chances, memory_of, replay, state_features
 from confounded_envs import Dataset, Policy
 from confounded_envs.support import Array, one_hot
 

@@ -1,4 +1,4 @@
-"""This package's own estimator, as an entrant."""
+"""This package's own estimator, with the two methods that the suite calls."""
 
 from __future__ import annotations
 

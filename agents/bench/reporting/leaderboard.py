@@ -9,12 +9,12 @@ from collections import Counter
 
 import pandas as pd
 
-from agents.bench import references
-from agents.bench.intervals import PROBLEM, SETTING, resampled_mean, shown
-from agents.bench.plots import share_plot, short_name
+from agents.bench.cells import references
 from agents.bench.problems import FIRST_REPORTED
-from agents.bench.results import (
-    FAILED,
+from agents.bench.records import FAILED
+from agents.bench.reporting.intervals import PROBLEM, SETTING, resampled_mean, shown
+from agents.bench.reporting.plots import share_plot, short_name
+from agents.bench.reporting.results import (
     LEAST_ROOM,
     harm_rate,
     improvement,
@@ -79,7 +79,7 @@ def _tail_cells(runs: pd.DataFrame, shares: pd.DataFrame) -> list[str]:
 def _scale(frame: pd.DataFrame) -> str:
     """Says what a share of 1 stands for, and on how many problems."""
     counts = Counter(frame.dropna(subset="gain_basis").drop_duplicates(PROBLEM)["gain_basis"])
-    ones = [f"the {basis} ({count} problem{'s' * (count > 1)})" for basis, count in counts.most_common()]
+    ones = [f"the {basis} ({counted(count, 'problem')})" for basis, count in counts.most_common()]
     text = f"A share of the gain is 0 for the expert, and 1 for {' or '.join(ones) or 'the best super-policy'}."
     if references.BEST_KNOWN in counts:
         text += " The best known comes from a planner that has the true model. A better policy may exist."
@@ -93,8 +93,6 @@ def _scale(frame: pd.DataFrame) -> str:
 def _alerts(frame: pd.DataFrame, shares: pd.DataFrame) -> list[str]:
     alerts = []
     finished = frame[frame["status"] != "missing"]
-    if missing := len(frame) - len(finished):
-        alerts.append(f"{missing} of {len(frame)} runs have not finished: run the same benchmark again to resume.")
     lone = finished[~(finished["status"] == "ok").groupby([finished[key] for key in SETTING]).transform("any")]
     if len(lone):
         alerts.append(

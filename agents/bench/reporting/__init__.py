@@ -1,0 +1,1 @@
+"""From the records of policies to the figures, tables and plots of a report."""
