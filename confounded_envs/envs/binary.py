@@ -5,13 +5,14 @@ from __future__ import annotations
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import gymnasium as gym
 import numpy as np
 
 from confounded_envs.envs.model import Assumptions, Model, Situation, noisy_reading
 from confounded_envs.support import Array, check_range
+from confounded_envs.support.gym_types import Space
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class BinaryBandit(Model):
         return (action - 0.5) * (self.effect(s, 0.5 + self.confounding * (u - 0.5)) + self.z_to_reward * (2 * z - 1))
 
     @property
-    def observation_space(self) -> gym.Space[Any]:
+    def observation_space(self) -> Space:
         return gym.spaces.Discrete(2)
 
     def reset(self, rng: np.random.Generator, n: int) -> Situation:

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-import gymnasium as gym
 import numpy as np
 from gymnasium.envs.classic_control import CartPoleEnv
 
 from confounded_envs.envs.model import real_box
 from confounded_envs.envs.task import ConfoundedTask
 from confounded_envs.support import Array, check_int, check_range
+from confounded_envs.support.gym_types import Info, StepResult, Wrapper
 from confounded_envs.wrappers.confound import Confound
 
 
-class Windy(gym.Wrapper[Any, Any, Any, Any]):
+class Windy(Wrapper):
     """CartPole whose fifth coordinate is a gust that is about to hit the pole."""
 
     def __init__(self, strength: float) -> None:
@@ -27,11 +25,11 @@ class Windy(gym.Wrapper[Any, Any, Any, Any]):
         self.gust = self.np_random.standard_normal()
         return np.append(np.asarray(self.cart.state), self.gust)
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Array, Info]:
         self.cart.reset(seed=seed)
         return self._with_gust(), {}
 
-    def step(self, action: Any) -> tuple[Array, Any, bool, bool, dict[str, Any]]:
+    def step(self, action: int) -> StepResult:
         self.cart.state = np.add(np.asarray(self.cart.state), [0, 0, 0, self.strength * self.gust])
         _, reward, terminated, truncated, info = self.cart.step(action)
         return self._with_gust(), reward, terminated, truncated, info

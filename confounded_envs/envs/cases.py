@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from confounded_envs.data.episode_arrays import EpisodeArrays
 from confounded_envs.envs.model import Model, Situation, real_box
 from confounded_envs.envs.single import ModelEnv
 from confounded_envs.support import Array
+from confounded_envs.support.gym_types import Space
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +30,7 @@ class Cases(Model):
         return self.rows.n_actions
 
     @property
-    def observation_space(self) -> gym.Space[Any]:
+    def observation_space(self) -> Space:
         return real_box(self.rows.observation.shape[1], 1e150)
 
     def deal(self, rng: np.random.Generator, n: int) -> Array:

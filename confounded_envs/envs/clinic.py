@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from confounded_envs.envs.clinic_problem import Problem
 from confounded_envs.envs.model import Assumptions, Model, Situation, real_box
 from confounded_envs.support import Array, check_choice, check_flag, check_int, check_range, draw, softmax
+from confounded_envs.support.gym_types import Space
 
 SLIPS = 0.04
 
@@ -101,7 +100,7 @@ class Clinic(Model):
         return self.actions
 
     @property
-    def observation_space(self) -> gym.Space[Any]:
+    def observation_space(self) -> Space:
         return real_box(self.columns + max(self.levels - 1, 0))
 
     @property

@@ -1,14 +1,13 @@
 """ConfoundedContinuousBandit-v0."""
 
 from dataclasses import dataclass
-from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from confounded_envs.envs.gaussian import GaussianModel, normal_weights
 from confounded_envs.envs.model import Situation, real_box
 from confounded_envs.support import Array, check_range
+from confounded_envs.support.gym_types import Space
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,7 @@ class ContinuousBandit(GaussianModel):
         check_range("epsilon", self.epsilon, 0, 1)
 
     @property
-    def observation_space(self) -> gym.Space[Any]:
+    def observation_space(self) -> Space:
         return real_box(1)
 
     def reset(self, rng: np.random.Generator, n: int) -> Situation:
@@ -57,7 +56,7 @@ class ContinuousBandit(GaussianModel):
     def step(self, rng: np.random.Generator, now: Situation, action: Array) -> tuple[Situation, Array]:
         return now, self.noisy_reward(rng, now, action, 0.5)
 
-    def mean_reward(self, state: Array, u: Array, action: Any) -> Array:
+    def mean_reward(self, state: Array, u: Array, action: int | Array) -> Array:
         return self.confounding * u * (action - 0.5)
 
     def advice(self, offset: Array) -> Array:

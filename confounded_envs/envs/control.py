@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
@@ -11,6 +12,7 @@ from gymnasium.envs.classic_control import MountainCarEnv, PendulumEnv
 
 from confounded_envs.envs.task import ConfoundedTask
 from confounded_envs.support import Array, check_int
+from confounded_envs.support.gym_types import Env
 from confounded_envs.wrappers.confound import Confound
 
 TORQUES = np.linspace(-1.6, 1.6, 5, dtype=np.float32)  # The centres of five equal bins.
@@ -34,7 +36,7 @@ class _FiveTorques(gym.ActionWrapper[Any, Any, Any]):
         super().__init__(PendulumEnv())
         self.action_space = gym.spaces.Discrete(len(TORQUES))
 
-    def action(self, action: Any) -> Array:
+    def action(self, action: int) -> Array:
         return TORQUES[[action]]
 
 
@@ -90,6 +92,8 @@ class Pendulum(ConfoundedTask):
         super().__init__(_confounded(_FiveTorques(), 2, _swing_up, horizon, skill, proxy_noise), "speed", render_mode)
 
 
-def _confounded(task: Any, hidden: int, expert: Any, horizon: int, skill: float, proxy_noise: float) -> Confound:
+def _confounded(
+    task: Env, hidden: int, expert: Callable[[Array], int], horizon: int, skill: float, proxy_noise: float
+) -> Confound:
     check_int("horizon", horizon, 1, 10_000)
     return Confound(task, [hidden], expert, proxy_noise=proxy_noise, skill=skill, horizon=horizon, relative_noise=True)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import gymnasium as gym
 import numpy as np
 
 from confounded_envs.envs.model import Assumptions, Model, Situation, real_box
 from confounded_envs.support import Array, check_int, check_range, draw, softmax
+from confounded_envs.support.gym_types import Space
 
 DOSES = np.arange(-2.0, 3.0)
 LEVEL_NOISE = 0.3
@@ -70,7 +70,7 @@ class Dosing(Model):
         return len(DOSES)
 
     @property
-    def observation_space(self) -> gym.Space[Any]:
+    def observation_space(self) -> Space:
         return real_box(4)
 
     def advice(self, level: Array, sensitivity: Array, u: Array) -> Array:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import gymnasium as gym
 import numpy as np
 
 from confounded_envs.envs.lasting import Lasting, Moment
-from confounded_envs.envs.model import expit, real_box
+from confounded_envs.envs.model import DRAWN, expit, real_box
 from confounded_envs.support import Array, check_int
+from confounded_envs.support.gym_types import Space
 
 SPEED, BEND, FOG, ROAD = range(4)
 
@@ -73,7 +73,7 @@ class Driving(Lasting):
     No optimum is known exactly. :func:`confounded_envs.reference_values` gives the best known.
     """
 
-    actions: Any = None
+    actions: int = DRAWN
 
     family_seed = 6
     factor_names = ("ice", "traffic", "walkers")
@@ -83,7 +83,7 @@ class Driving(Lasting):
         super().__post_init__()
         check_int("actions", self.actions, 2, 9)
 
-    def draw_settings(self, rng: np.random.Generator) -> dict[str, Any]:
+    def draw_settings(self, rng: np.random.Generator) -> dict[str, float]:
         return {**super().draw_settings(rng), "actions": int(rng.integers(2, 5))}
 
     @cached_property
@@ -102,7 +102,7 @@ class Driving(Lasting):
         return self.actions
 
     @property
-    def observation_space(self) -> gym.Space[Any]:
+    def observation_space(self) -> Space:
         return real_box(4)
 
     def first_observation(self, rng: np.random.Generator, n: int) -> Array:
@@ -129,7 +129,7 @@ class Driving(Lasting):
     def aim(self, observation: Array, level: Array) -> Array:
         return (1 - self.skill) * self.route.haste - level - self.skill * self.route.bend_risk * observation[:, BEND]
 
-    def mean_reward(self, observation: Array, level: Array, dose: Array, t: Any) -> Array:
+    def mean_reward(self, observation: Array, level: Array, dose: Array, t: int | Array) -> Array:
         price = 0.8 if self.early_end else 1.0  # A crash adds its own price.
         return self.pace(observation, dose) - price * self.risk(observation, level, dose)
 
@@ -148,5 +148,5 @@ class Driving(Lasting):
     def draw_z(self, rng: np.random.Generator, observation: Array, u: Array) -> Array:
         return u + self.sensor_noise(observation)[:, None] * rng.standard_normal(u.shape)
 
-    def z_reading(self, observation: Array, z: Array) -> tuple[Array, Any]:
+    def z_reading(self, observation: Array, z: Array) -> tuple[Array, float | Array]:
         return z.T, self.sensor_noise(observation)

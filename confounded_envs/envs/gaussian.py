@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -36,7 +36,7 @@ class GaussianModel(Model):
         check_range("recommendation_to_w", self.recommendation_to_w, -10, 10)
 
     @abstractmethod
-    def mean_reward(self, state: Array, u: Array, action: Any) -> Array:
+    def mean_reward(self, state: Array, u: Array, action: int | Array) -> Array:
         """The expected reward, before any direct effect of Z."""
 
     @abstractmethod
@@ -54,7 +54,7 @@ class GaussianModel(Model):
         """The parts of U and of Z that the state fixes."""
         return np.zeros(state.shape[:-1]), np.zeros(state.shape[:-1])
 
-    def z_signal(self, offset: Array, recommendation: Any) -> Array:
+    def z_signal(self, offset: Array, recommendation: int | Array) -> Array:
         """The mean of Z less its centre."""
         return offset
 
@@ -66,7 +66,7 @@ class GaussianModel(Model):
     def proxy_sd(self) -> float:
         return self.noise_scale * self.proxy_noise
 
-    def z_reward(self, z: Array, action: Any) -> Array:
+    def z_reward(self, z: Array, action: int | Array) -> Array:
         """The violation: what Z adds to the reward directly."""
         return self.z_to_reward * (action / (self.n_actions - 1) - 0.5) * np.tanh(z)
 
@@ -105,7 +105,7 @@ class GaussianProcess(GaussianModel):
     def summary(self, state: Array) -> Array: ...
 
     @abstractmethod
-    def next_summary(self, state: Array, u: Array, action: Any) -> Array:
+    def next_summary(self, state: Array, u: Array, action: int | Array) -> Array:
         """The mean of the next state's summary."""
 
 

@@ -1,14 +1,14 @@
 """ConfoundedInvestment-v0."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import gymnasium as gym
 import numpy as np
 
 from confounded_envs.envs.gaussian import GaussianProcess, normal_weights
 from confounded_envs.envs.model import Situation, real_box
 from confounded_envs.support import Array, check_range
+from confounded_envs.support.gym_types import Space
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Investment(GaussianProcess):
         check_range("skill", self.skill, -5, 5)
 
     @property
-    def observation_space(self) -> gym.Space[Any]:
+    def observation_space(self) -> Space:
         return real_box(1)
 
     def reset(self, rng: np.random.Generator, n: int) -> Situation:
@@ -60,13 +60,13 @@ class Investment(GaussianProcess):
         capital += rng.normal(0, self.summary_noise, len(action))
         return self.situation(rng, capital[:, None]), reward
 
-    def mean_reward(self, state: Array, u: Array, action: Any) -> Array:
+    def mean_reward(self, state: Array, u: Array, action: int | Array) -> Array:
         return 2 * np.sin(state[..., 0] / 2) + self.confounding * u / 2 - 0.6 * action
 
     def summary(self, state: Array) -> Array:
         return state[..., 0]
 
-    def next_summary(self, state: Array, u: Array, action: Any) -> Array:
+    def next_summary(self, state: Array, u: Array, action: int | Array) -> Array:
         return 0.7 * state[..., 0] + action * (0.5 + self.confounding * u)
 
     def advice(self, offset: Array) -> Array:

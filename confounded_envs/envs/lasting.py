@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from confounded_envs.envs.model import Assumptions, Model, fill_open_arguments
+from confounded_envs.envs.model import DRAWN, Assumptions, Model, fill_open_arguments
 from confounded_envs.support import Array, check_flag, check_int, check_range, draw
 
 SLIPS = 0.05
@@ -44,15 +44,15 @@ class Lasting(Model):
     """
 
     problem: int = 0
-    horizon: Any = None
-    factors: Any = None
-    persistence: Any = None
-    impact: Any = None
-    z_noise: Any = None
-    w_noise: Any = None
-    skill: Any = None
-    consistency: Any = None
-    early_end: Any = None
+    horizon: int = DRAWN
+    factors: int = DRAWN
+    persistence: float = DRAWN
+    impact: float = DRAWN
+    z_noise: float = DRAWN
+    w_noise: float = DRAWN
+    skill: float = DRAWN
+    consistency: float = DRAWN
+    early_end: bool = DRAWN
     reaction: float = 0.0
 
     #: With ``problem``, it seeds a family's draws.
@@ -74,7 +74,7 @@ class Lasting(Model):
         check_flag("early_end", self.early_end)
         check_range("reaction", self.reaction, -1, 1)
 
-    def draw_settings(self, rng: np.random.Generator) -> dict[str, Any]:
+    def draw_settings(self, rng: np.random.Generator) -> dict[str, float]:
         """A value for each argument that may be left open."""
         return {
             "horizon": int(rng.integers(14, 25)),
@@ -109,7 +109,7 @@ class Lasting(Model):
         """The dose that the expert would like."""
 
     @abstractmethod
-    def mean_reward(self, observation: Array, level: Array, dose: Array, t: Any) -> Array:
+    def mean_reward(self, observation: Array, level: Array, dose: Array, t: int | Array) -> Array:
         """Over an episode, these have the same expected sum as the rewards, under any policy."""
 
     @abstractmethod
@@ -127,7 +127,7 @@ class Lasting(Model):
     def draw_z(self, rng: np.random.Generator, observation: Array, u: Array) -> Array:
         return u + self.z_noise * rng.standard_normal(u.shape)
 
-    def z_reading(self, observation: Array, z: Array) -> tuple[Array, Any]:
+    def z_reading(self, observation: Array, z: Array) -> tuple[Array, float | Array]:
         """All that Z says: each factor plus normal noise, as (factors, episodes), and that noise's spread."""
         return z.T, self.z_noise
 
@@ -159,7 +159,7 @@ class Lasting(Model):
     def level(self, now: Moment) -> Array:
         return (self.weights(now.observation) * now.U.T).sum(axis=0)
 
-    def survival(self, observation: Array, level: Array, dose: Array) -> Any:
+    def survival(self, observation: Array, level: Array, dose: Array) -> float | Array:
         return 1 - self.ending_chance(observation, level, dose) if self.early_end else 1.0
 
     def shift(self, observation: Array, dose: Array) -> Array:

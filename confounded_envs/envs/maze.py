@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from confounded_envs.envs.maze_problem import MazeTables, draw_settings, draw_tables
-from confounded_envs.envs.model import Assumptions, Model, Situation, fill_open_arguments, noisy_reading
+from confounded_envs.envs.model import DRAWN, Assumptions, Model, Situation, fill_open_arguments, noisy_reading
 from confounded_envs.support import Array, check_flag, check_int, check_range, draw
+from confounded_envs.support.gym_types import Space
 
 
 @dataclass(frozen=True)
@@ -48,16 +48,16 @@ class Maze(Model):
     """
 
     problem: int = 0
-    states: Any = None
-    actions: Any = None
-    horizon: Any = None
-    goal: Any = None
-    levels: Any = None
-    persistence: Any = None
-    discrete_proxies: Any = None
-    proxy_accuracy: Any = None
-    proxy_noise: Any = None
-    skill: Any = None
+    states: int = DRAWN
+    actions: int = DRAWN
+    horizon: int = DRAWN
+    goal: bool = DRAWN
+    levels: int = DRAWN
+    persistence: float = DRAWN
+    discrete_proxies: bool = DRAWN
+    proxy_accuracy: float = DRAWN
+    proxy_noise: float = DRAWN
+    skill: float = DRAWN
 
     def __post_init__(self) -> None:
         check_int("problem", self.problem, 0)
@@ -89,7 +89,7 @@ class Maze(Model):
         return self.actions
 
     @property
-    def observation_space(self) -> gym.Space[Any]:
+    def observation_space(self) -> Space:
         return gym.spaces.Discrete(self.states)
 
     def proxy_likelihood(self, proxy: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class MazeTables(NamedTuple):
         return self.reward + np.einsum("suax,xu->sua", self.moves, onward)
 
 
-def draw_settings(problem: int) -> dict[str, Any]:
+def draw_settings(problem: int) -> dict[str, float]:
     """A value for each argument of the environment that was left open."""
     rng = np.random.default_rng([problem, 1])
     persists = rng.random() < 0.4

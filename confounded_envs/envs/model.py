@@ -4,19 +4,27 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
 from confounded_envs.support import Array
+from confounded_envs.support.gym_types import Space
+
+if TYPE_CHECKING:
+    from confounded_envs.data.schema import Schema
+
+#: The default of an argument that a family draws from its ``problem``. It takes the type of any field.
+DRAWN: Any = None
 
 
 class Situation(NamedTuple):
     """The decision about to be taken in each of n episodes.
 
     ``observation`` is (n,) for a Discrete space and (n, d) otherwise. ``U``, ``W`` and ``Z`` are (n, columns), with no
-    columns for a proxy that the environment lacks. ``recommendation`` is (n,).
+    columns for a proxy that the environment lacks. ``recommendation`` is (n,). A model may return a named tuple of its
+    own that starts with these fields. A further field ``action_mask``, (n, actions), says what is allowed.
     """
 
     observation: Array
@@ -62,14 +70,19 @@ class Model(ABC):
     _unshown: ClassVar[tuple[str, ...]] = ()
 
     @property
-    def _schema(self) -> Any:
+    def _schema(self) -> Schema | None:
         """The names that its logs get, if they are not numbers."""
         return None
 
     @property
     def _has_mask(self) -> bool:
-        """Whether its situations have an ``action_mask``."""
-        return False
+        """Whether an ``action_mask`` in its situations ever forbids anything."""
+        return True
+
+    def _shown_fields(self, now: Situation) -> list[str]:
+        """Those of a situation that go in ``info``."""
+        unshown = ("observation", *self._unshown, *(() if self._has_mask else ("action_mask",)))
+        return [name for name in now._fields if name not in unshown]
 
     @property
     def n_actions(self) -> int:
@@ -77,7 +90,7 @@ class Model(ABC):
 
     @property
     @abstractmethod
-    def observation_space(self) -> gym.Space[Any]: ...
+    def observation_space(self) -> Space: ...
 
     @abstractmethod
     def reset(self, rng: np.random.Generator, n: int) -> Situation:
@@ -114,7 +127,7 @@ def noisy_reading(levels: int, accuracy: float) -> Array:
     return np.where(np.eye(levels, dtype=bool), accuracy, (1 - accuracy) / (levels - 1))
 
 
-def fill_open_arguments(model: Model, drawn: dict[str, Any]) -> None:
+def fill_open_arguments(model: Model, drawn: dict[str, float]) -> None:
     """Give each field of a frozen model that is ``None`` its drawn value."""
     for name, value in drawn.items():
         if getattr(model, name) is None:

@@ -1,14 +1,14 @@
 """ConfoundedNonlinearBandit-v0."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import gymnasium as gym
 import numpy as np
 
 from confounded_envs.envs.gaussian import GaussianModel
 from confounded_envs.envs.model import Situation, real_box
 from confounded_envs.support import Array, check_range
+from confounded_envs.support.gym_types import Space
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class NonlinearBandit(GaussianModel):
         return 3
 
     @property
-    def observation_space(self) -> gym.Space[Any]:
+    def observation_space(self) -> Space:
         return real_box(3, bound=1)
 
     def reset(self, rng: np.random.Generator, n: int) -> Situation:
@@ -66,7 +66,7 @@ class NonlinearBandit(GaussianModel):
     def step(self, rng: np.random.Generator, now: Situation, action: Array) -> tuple[Situation, Array]:
         return now, self.noisy_reward(rng, now, action, 0.5)
 
-    def mean_reward(self, state: Array, u: Array, action: Any) -> Array:
+    def mean_reward(self, state: Array, u: Array, action: int | Array) -> Array:
         s1, s2, s3 = np.moveaxis(state, -1, 0)
         u = self.confounding * u
         swing = 2 * s1 * np.sin(u)

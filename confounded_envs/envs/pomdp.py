@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import gymnasium as gym
 import numpy as np
 
 from confounded_envs.envs.gaussian import GaussianProcess, normal_weights
 from confounded_envs.envs.model import Assumptions, Situation, real_box
 from confounded_envs.support import Array, check_range
+from confounded_envs.support.gym_types import Space
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class POMDP(GaussianProcess):
         check_range("skill", self.skill, -2, 2)
 
     @property
-    def observation_space(self) -> gym.Space[Any]:
+    def observation_space(self) -> Space:
         return real_box(2, bound=1e3 * (2 + self.confounding) ** self.horizon)
 
     @cached_property
@@ -94,13 +94,13 @@ class POMDP(GaussianProcess):
     def _pushes(self) -> Array:
         return self.confounding * np.array([-1.0, 1.0])
 
-    def mean_reward(self, state: Array, u: Array, action: Any) -> Array:
+    def mean_reward(self, state: Array, u: Array, action: int | Array) -> Array:
         return 0.5 + _half_expit_rise(u * self._pushes[action])
 
     def summary(self, state: Array) -> Array:
         return state.mean(axis=-1)
 
-    def next_summary(self, state: Array, u: Array, action: Any) -> Array:
+    def next_summary(self, state: Array, u: Array, action: int | Array) -> Array:
         return self.summary(state) + u * self._pushes[action]
 
     def offset_density(self, offset: Array) -> Array:
@@ -113,7 +113,7 @@ class POMDP(GaussianProcess):
     def centres(self, state: Array) -> tuple[Array, Array]:
         return self.summary(state), self.summary(state)
 
-    def z_signal(self, offset: Array, recommendation: Any) -> Array:
+    def z_signal(self, offset: Array, recommendation: int | Array) -> Array:
         return 0.5 * offset + 0.75 * (2 * recommendation - 1)
 
     def state_nodes(self) -> tuple[Array, Array]:

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import gymnasium as gym
 import numpy as np
 
-from confounded_envs.envs.model import Assumptions, Model, fill_open_arguments, real_box
+from confounded_envs.envs.model import DRAWN, Assumptions, Model, fill_open_arguments, real_box
 from confounded_envs.envs.process_problem import ProcessProblem, draw_settings
 from confounded_envs.support import Array, check_flag, check_int, check_range, draw
+from confounded_envs.support.gym_types import Space
 
 
 class Timed(NamedTuple):
@@ -58,13 +58,13 @@ class Process(Model):
     """
 
     problem: int = 0
-    horizon: Any = None
-    actions: Any = None
-    idle: Any = None
-    final_reward: Any = None
-    bias: Any = None
-    slips: Any = None
-    proxy_noise: Any = None
+    horizon: int = DRAWN
+    actions: int = DRAWN
+    idle: bool = DRAWN
+    final_reward: bool = DRAWN
+    bias: float = DRAWN
+    slips: float = DRAWN
+    proxy_noise: float = DRAWN
 
     def __post_init__(self) -> None:
         check_int("problem", self.problem, 0)
@@ -86,13 +86,13 @@ class Process(Model):
         return self.actions
 
     @property
-    def observation_space(self) -> gym.Space[Any]:
+    def observation_space(self) -> Space:
         return real_box(2 + self.idle)
 
     def level_of(self, observation: Array) -> Array:
         return observation[:, 0] / self.drawn.unit + self.drawn.zero
 
-    def reward_weights(self, t: Any) -> tuple[Any, Any]:
+    def reward_weights(self, t: int | Array) -> tuple[float | Array, float | Array]:
         """What multiplies the running reward at step t, and what multiplies the new level's worth."""
         last = t == self.horizon - 1
         return (1.0 * last, 3.0 * last) if self.final_reward else (1.0, 1.0)

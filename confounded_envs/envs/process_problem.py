@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from confounded_envs.support import Array, softmax
@@ -11,7 +9,7 @@ from confounded_envs.support import Array, softmax
 REACH = 5.0  # The level never leaves plus or minus this.
 
 
-def draw_settings(problem: int) -> dict[str, Any]:
+def draw_settings(problem: int) -> dict[str, float]:
     """A value for each argument of the environment that was left open."""
     rng = np.random.default_rng([problem, 3])
     return {

@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
-import gymnasium as gym
 import numpy as np
 
 from confounded_envs.envs.model import Assumptions, Model, real_box
 from confounded_envs.support import Array, check_int, check_range, draw, softmax
+from confounded_envs.support.gym_types import Space
 
 
 class Referred(NamedTuple):
@@ -47,7 +47,7 @@ class Referral(Model):
         return self.actions
 
     @property
-    def observation_space(self) -> gym.Space[Any]:
+    def observation_space(self) -> Space:
         return real_box(3)
 
     @property

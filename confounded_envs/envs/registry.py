@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
 
 import gymnasium as gym
 
 from confounded_envs.envs.model import Assumptions, Model
+from confounded_envs.support.gym_types import SingleOrVector
 
 MODELS = {
     "ConfoundedToy-v0": "toy:Toy",
@@ -58,7 +58,7 @@ def register_built_in() -> None:
         gym.register(env_id, entry_point=f"confounded_envs.envs.{task}")
 
 
-def assumptions(env: Any) -> dict[str, bool | None]:
+def assumptions(env: SingleOrVector) -> dict[str, bool | None]:
     """Which of the learners' assumptions hold in ``env``, at its arguments. See :class:`Assumptions`.
 
     >>> import gymnasium as gym

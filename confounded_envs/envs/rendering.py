@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from confounded_envs.support import Array, check_choice
+from confounded_envs.support.gym_types import Info
 
 RENDER_METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}
 
@@ -25,12 +26,12 @@ class Trail:
         self.decisions: list[tuple[Array, Array, int]] = []
         self.outcomes: list[tuple[int, float]] = []
 
-    def start(self, observation: Any, info: dict[str, Any]) -> None:
+    def start(self, observation: Array, info: Info) -> None:
         self.decisions = []
         self.outcomes = []
         self._face(observation, info)
 
-    def add(self, action: Any, reward: float, observation: Any, info: dict[str, Any], ended: bool) -> None:
+    def add(self, action: int, reward: float, observation: Array, info: Info, ended: bool) -> None:
         self.outcomes.append((int(action), reward))
         if not ended:
             self._face(observation, info)
@@ -40,7 +41,7 @@ class Trail:
             raise gym.error.ResetNeeded("call reset() before render()")
         return self._text() if self.mode == "ansi" else self._picture()
 
-    def _face(self, observation: Any, info: dict[str, Any]) -> None:
+    def _face(self, observation: Array, info: Info) -> None:
         self.decisions.append((np.array(observation, ndmin=1), info["U"].copy(), info["recommendation"]))
 
     def _text(self) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import gymnasium as gym
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from confounded_envs.envs import sepsis_rules as rules
 from confounded_envs.envs.model import Assumptions, Model, Situation, noisy_reading
 from confounded_envs.support import Array, check_int, check_range, draw
+from confounded_envs.support.gym_types import Space
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class Sepsis(Model):
         return rules.N_ACTIONS
 
     @property
-    def observation_space(self) -> gym.Space[Any]:
+    def observation_space(self) -> Space:
         return gym.spaces.MultiDiscrete([3, 3, 2, 2, 2, 2])
 
     @cached_property

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
@@ -11,32 +12,39 @@ from gymnasium.envs.registration import load_env_creator
 
 from confounded_envs.envs.model import Model, Situation
 from confounded_envs.envs.rendering import RENDER_METADATA, Trail
-from confounded_envs.support import check_choice
+from confounded_envs.support import Array, suggest
+from confounded_envs.support.arguments import signature_of
+from confounded_envs.support.gym_types import Env, Info, ResetResult, StepResult
+
+#: The further fields of a situation that ``info`` shows.
+EXTRAS = ("instrument", "mediator", "action_mask")
+ModelMaker: TypeAlias = Callable[..., Model] | str
 
 
-def build_model(model: Any, arguments: dict[str, Any]) -> Model:
+class UnknownArgument(TypeError, ValueError):
+    """It has Python's own type and words, by which libraries such as TorchRL learn what to leave out."""
+
+
+def build_model(model: ModelMaker, arguments: dict[str, object]) -> Model:
     """Make a model from its class, or from the class's ``module:name``."""
-    creator = load_env_creator(model) if isinstance(model, str) else model
+    creator: Callable[..., Any] = load_env_creator(model) if isinstance(model, str) else model
     if dataclasses.is_dataclass(creator):
-        for name in arguments:
-            check_choice("argument", name, [field.name for field in dataclasses.fields(creator)])
-    made: Any = creator(**arguments)  # type: ignore[operator]
-    return made
+        known = list(signature_of(creator).parameters)
+        if unknown := [name for name in arguments if name not in known]:
+            raise UnknownArgument(f"got an unexpected keyword argument {unknown[0]!r}; {suggest(unknown[0], known)}")
+    return creator(**arguments)
 
 
-class ModelEnv(gym.Env[Any, Any]):
+class ModelEnv(Env):
     """One episode at a time of a :class:`Model`, whose docstring is the environment's manual."""
 
     metadata = RENDER_METADATA
 
-    def __init__(self, model: Any, render_mode: str | None = None, **arguments: Any) -> None:
+    def __init__(self, model: ModelMaker, render_mode: str | None = None, **arguments: object) -> None:
         self.model = build_model(model, arguments)
         self.horizon = self.model.horizon
         self.assumptions = self.model.assumptions
         self.logged_roles = self.model.logged_roles
-        self._extras = ["instrument", "mediator"] if self.logged_roles else []
-        if self.model._has_mask:
-            self._extras.append("action_mask")
         self.observation_space = self.model.observation_space
         self._n_actions = self.model.n_actions
         self.action_space = gym.spaces.Discrete(self._n_actions)
@@ -47,10 +55,11 @@ class ModelEnv(gym.Env[Any, Any]):
         self._batches = [np.array([action]) for action in range(self._n_actions)]
         self._running = False
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> ResetResult:
         super().reset(seed=seed)
         self._now: Situation = self.model.reset(self.np_random, 1)
         self._o0 = self.model.draw_o0(self.np_random, self._now)[0]
+        self._extras = [name for name in self.model._shown_fields(self._now) if name in EXTRAS]
         self._t = 0
         self._running = True
         observation, info = self._show()
@@ -58,7 +67,7 @@ class ModelEnv(gym.Env[Any, Any]):
             self._trail.start(observation, info)
         return observation, info
 
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+    def step(self, action: int) -> StepResult:
         if not self._running:
             raise gym.error.ResetNeeded("the episode has ended or not begun: call reset() before step()")
         plain = isinstance(action, (int, np.integer)) and 0 <= action < self._n_actions
@@ -74,10 +83,10 @@ class ModelEnv(gym.Env[Any, Any]):
             self._trail.add(action, reward, observation, info, ended=not self._running)
         return observation, reward, not self._running, False, info
 
-    def render(self) -> Any:
+    def render(self) -> str | Array | None:
         return self._trail.render() if self._trail else None
 
-    def _show(self) -> tuple[Any, dict[str, Any]]:
+    def _show(self) -> ResetResult:
         observation, u, w, z, recommendation = self._now[:5]
         extras = {name: getattr(self._now, name)[0].copy() for name in self._extras}
         return observation[0].copy(), {

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import gymnasium as gym
 import numpy as np
 
 from confounded_envs.envs.lasting import Lasting, Moment
-from confounded_envs.envs.model import real_box
+from confounded_envs.envs.model import DRAWN, real_box
 from confounded_envs.support import Array, check_flag, check_int
+from confounded_envs.support.gym_types import Space
 
 TOLERANCE, MEDICATION, ACTIVITY = range(3)
 FINAL_WEIGHT = 5.0
@@ -77,9 +77,9 @@ class Stimulation(Lasting):
     No optimum is known exactly. :func:`confounded_envs.reference_values` gives the best known.
     """
 
-    actions: Any = None
-    channels: Any = None
-    final_reward: Any = None
+    actions: int = DRAWN
+    channels: int = DRAWN
+    final_reward: bool = DRAWN
 
     family_seed = 7
     factor_names = ("tremor", "stiffness", "slowness")
@@ -91,7 +91,7 @@ class Stimulation(Lasting):
         check_int("channels", self.channels, self.factors, 256)
         check_flag("final_reward", self.final_reward)
 
-    def draw_settings(self, rng: np.random.Generator) -> dict[str, Any]:
+    def draw_settings(self, rng: np.random.Generator) -> dict[str, float]:
         return {
             **super().draw_settings(rng),
             "actions": int(rng.integers(2, 5)),
@@ -115,7 +115,7 @@ class Stimulation(Lasting):
         return self.actions
 
     @property
-    def observation_space(self) -> gym.Space[Any]:
+    def observation_space(self) -> Space:
         return real_box(3)
 
     def first_observation(self, rng: np.random.Generator, n: int) -> Array:
@@ -142,10 +142,10 @@ class Stimulation(Lasting):
         noticed = self.skill * self.patient.medication_effect * observation[:, MEDICATION]
         return level - noticed + (1 - self.skill) * self.patient.craving
 
-    def reward_weight(self, t: Any) -> Any:
+    def reward_weight(self, t: int | Array) -> float | Array:
         return FINAL_WEIGHT * (t == self.horizon - 1) if self.final_reward else 1.0
 
-    def mean_reward(self, observation: Array, level: Array, dose: Array, t: Any) -> Array:
+    def mean_reward(self, observation: Array, level: Array, dose: Array, t: int | Array) -> Array:
         return self.reward_weight(t) * (self.comfort(observation, level, dose) - 0.1 * level)
 
     def ending_chance(self, observation: Array, level: Array, dose: Array) -> Array:
@@ -160,5 +160,5 @@ class Stimulation(Lasting):
     def draw_z(self, rng: np.random.Generator, observation: Array, u: Array) -> Array:
         return u @ self.patient.loadings.T + self.z_noise * rng.standard_normal((len(u), self.channels))
 
-    def z_reading(self, observation: Array, z: Array) -> tuple[Array, Any]:
+    def z_reading(self, observation: Array, z: Array) -> tuple[Array, float | Array]:
         return (z @ self.patient.loadings).T, self.z_noise

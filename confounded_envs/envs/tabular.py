@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from confounded_envs.envs.model import Assumptions, Model, Situation, noisy_reading
 from confounded_envs.support import Array, check_int, check_range, draw
+from confounded_envs.support.gym_types import Space
 
 MAX_HORIZON = 1000
 AXES = {
@@ -60,13 +62,13 @@ class TabularPOMDP(Model):
     and ``initial_proxy=None`` removes O_0.
     """
 
-    start: Any = (0.5, 0.5)
-    transition: Any = (((0.9, 0.1), (0.05, 0.95)), ((0.95, 0.05), (0.4, 0.6)))
-    reward: Any = ((1, 0.5), (0, -0.1))
-    observation: Any = ((0.7, 0.3), (0.3, 0.7))
-    behavior: Any = ((0.8, 0.2), (0.2, 0.8))
-    reward_proxy: Any = ((0.9, 0.1), (0.1, 0.9))
-    initial_proxy: Any = ((0.9, 0.1), (0.1, 0.9))
+    start: ArrayLike = (0.5, 0.5)
+    transition: ArrayLike = (((0.9, 0.1), (0.05, 0.95)), ((0.95, 0.05), (0.4, 0.6)))
+    reward: ArrayLike = ((1, 0.5), (0, -0.1))
+    observation: ArrayLike = ((0.7, 0.3), (0.3, 0.7))
+    behavior: ArrayLike = ((0.8, 0.2), (0.2, 0.8))
+    reward_proxy: ArrayLike | None = ((0.9, 0.1), (0.1, 0.9))
+    initial_proxy: ArrayLike | None = ((0.9, 0.1), (0.1, 0.9))
     reward_noise: float = 0.1
     horizon: int = 3
 
@@ -91,7 +93,7 @@ class TabularPOMDP(Model):
         return len(self.tables.transition)
 
     @property
-    def observation_space(self) -> gym.Space[Any]:
+    def observation_space(self) -> Space:
         return gym.spaces.Discrete(self.tables.observation.shape[1])
 
     def _emit(self, rng: np.random.Generator, u: Array) -> Situation:
@@ -127,7 +129,7 @@ class TabularPOMDP(Model):
         )
 
 
-def _checked(name: str, value: Any, axes: tuple[str, ...], sizes: dict[str, tuple[int, str]]) -> Array:
+def _checked(name: str, value: ArrayLike, axes: tuple[str, ...], sizes: dict[str, tuple[int, str]]) -> Array:
     label = f"{name}[{', '.join(axes)}]"
     try:
         array = np.array(value, dtype=float)
@@ -158,10 +160,10 @@ class MisleadingAdviser(TabularPOMDP):
     The spaces, info and arguments are those of ConfoundedTabularPOMDP-v0.
     """
 
-    transition: Any = (((0.95, 0.05), (0.1, 0.9)), ((0.9, 0.1), (0.5, 0.5)))
-    reward: Any = ((1, 0.25), (-0.5, -0.5))
-    observation: Any = ((0.6, 0.4), (0.4, 0.6))
-    behavior: Any = ((0.2, 0.8), (0.8, 0.2))
+    transition: ArrayLike = (((0.95, 0.05), (0.1, 0.9)), ((0.9, 0.1), (0.5, 0.5)))
+    reward: ArrayLike = ((1, 0.25), (-0.5, -0.5))
+    observation: ArrayLike = ((0.6, 0.4), (0.4, 0.6))
+    behavior: ArrayLike = ((0.2, 0.8), (0.8, 0.2))
 
 
 _MOVES = np.eye(3)[[[1, 0, 0], [0, 2, 1]]]
@@ -178,10 +180,10 @@ class BennettKallus(TabularPOMDP):
     arguments are those of ConfoundedTabularPOMDP-v0.
     """
 
-    start: Any = field(default_factory=lambda: _FIRST.sum(axis=1))
-    transition: Any = field(default_factory=_MOVES.copy)
-    reward: Any = ((3, 0), (1, -2), (8, -2))
-    observation: Any = field(default_factory=lambda: noisy_reading(3, 0.8))
-    behavior: Any = field(default_factory=_ADVICE.copy)
-    reward_proxy: Any = None
-    initial_proxy: Any = field(default_factory=lambda: _FIRST / _FIRST.sum(axis=1, keepdims=True))
+    start: ArrayLike = field(default_factory=lambda: _FIRST.sum(axis=1))
+    transition: ArrayLike = field(default_factory=_MOVES.copy)
+    reward: ArrayLike = ((3, 0), (1, -2), (8, -2))
+    observation: ArrayLike = field(default_factory=lambda: noisy_reading(3, 0.8))
+    behavior: ArrayLike = field(default_factory=_ADVICE.copy)
+    reward_proxy: ArrayLike | None = None
+    initial_proxy: ArrayLike | None = field(default_factory=lambda: _FIRST / _FIRST.sum(axis=1, keepdims=True))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from gymnasium.envs.toy_text import CliffWalkingEnv, FrozenLakeEnv, TaxiEnv
 from confounded_envs.envs.task import ConfoundedTask
 from confounded_envs.oracles.published import TransitionTable
 from confounded_envs.support import Array, check_flag, check_int
+from confounded_envs.support.gym_types import Space
 from confounded_envs.wrappers.confound import Confound
 
 
@@ -29,7 +31,7 @@ def _best_move(task: type, state: int) -> int:
     return int(_best_moves(task)[state])
 
 
-def _column_and_row(columns: int, square: int) -> tuple[Any, list[int]]:
+def _column_and_row(columns: int, square: int) -> tuple[np.int64, list[int]]:
     return np.int64(square % columns), [square // columns]
 
 
@@ -37,7 +39,9 @@ def _all_but_destination(state: int) -> tuple[Array, list[int]]:
     return np.array([state // 100, state // 20 % 5, state // 4 % 5]), [state % 4]
 
 
-def _confounded(task: type, split: Any, space: Any, horizon: int, **options: Any) -> Confound:
+def _confounded(
+    task: type, split: Callable[[int], tuple[object, list[int]]], space: Space, horizon: int, **options: Any
+) -> Confound:
     check_int("horizon", horizon, 1, 10_000)
     expert = partial(_best_move, task)
     return Confound(task(), split, expert, observation_space=space, horizon=horizon, levels=4, **options)

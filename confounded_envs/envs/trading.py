@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import gymnasium as gym
 import numpy as np
 
 from confounded_envs.envs.lasting import Lasting, Moment
-from confounded_envs.envs.model import expit, real_box
+from confounded_envs.envs.model import DRAWN, expit, real_box
 from confounded_envs.support import Array, check_flag, check_range
+from confounded_envs.support.gym_types import Space
 
 POSITION, LAST_RETURN, SPREAD, CARRY, BOOK = range(5)
 
@@ -76,8 +76,8 @@ class Trading(Lasting):
     No optimum is known exactly. :func:`confounded_envs.reference_values` gives the best known.
     """
 
-    fee: Any = None
-    final_reward: Any = None
+    fee: float = DRAWN
+    final_reward: bool = DRAWN
 
     family_seed = 5
     factor_names = ("value", "flows", "sentiment")
@@ -88,7 +88,7 @@ class Trading(Lasting):
         check_range("fee", self.fee, 0, 1)
         check_flag("final_reward", self.final_reward)
 
-    def draw_settings(self, rng: np.random.Generator) -> dict[str, Any]:
+    def draw_settings(self, rng: np.random.Generator) -> dict[str, float]:
         shared = super().draw_settings(rng)
         return {
             **shared,
@@ -117,7 +117,7 @@ class Trading(Lasting):
         return 3
 
     @property
-    def observation_space(self) -> gym.Space[Any]:
+    def observation_space(self) -> Space:
         return real_box(5)
 
     def first_observation(self, rng: np.random.Generator, n: int) -> Array:
@@ -143,7 +143,7 @@ class Trading(Lasting):
         bias = self.market.chasing * observation[:, LAST_RETURN] + self.market.tilt
         return level + self.market.carry * observation[:, CARRY] + (1 - self.skill) * bias
 
-    def mean_reward(self, observation: Array, level: Array, dose: Array, t: Any) -> Array:
+    def mean_reward(self, observation: Array, level: Array, dose: Array, t: int | Array) -> Array:
         return dose * self.market.edge * level - self.cost(observation, dose)
 
     def ending_chance(self, observation: Array, level: Array, dose: Array) -> Array:

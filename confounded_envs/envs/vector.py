@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from confounded_envs.envs.model import Situation
-from confounded_envs.envs.single import build_model
+from confounded_envs.envs.single import ModelMaker, build_model
 from confounded_envs.support import Array, check_int
+from confounded_envs.support.gym_types import Info, ResetResult
 
 MAX_COPIES = 10_000_000
 
 
-class ModelVectorEnv(VectorEnv[Any, Any, Any]):
+class ModelVectorEnv(VectorEnv):
     """Many episodes of a model in one batch. A copy that has ended starts again on the next step."""
 
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}
@@ -27,11 +26,11 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
 
     def __init__(
         self,
-        model: Any,
+        model: ModelMaker,
         num_envs: int = 1,
         render_mode: str | None = None,
         max_episode_steps: int | None = None,
-        **arguments: Any,
+        **arguments: object,
     ) -> None:
         check_int("num_envs", num_envs, 1, MAX_COPIES)
         if render_mode is not None:
@@ -50,7 +49,7 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
         self.action_space = batch_space(self.single_action_space, num_envs)
         self._started = False
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> ResetResult:
         """Start every copy again, or those in ``options["reset_mask"]``."""
         if seed is not None:
             check_int("seed", seed, 0)
@@ -60,7 +59,7 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
         self._started = True
         return self._show()
 
-    def step(self, actions: Any) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
         if not self._started:
             raise gym.error.ResetNeeded("call reset() before step()")
         actions = np.asarray(actions)
@@ -101,13 +100,11 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
         self._t[mask] = 0
         self._ended[mask] = False
 
-    def _show(self) -> tuple[Array, dict[str, Any]]:
-        fields = {**self._now._asdict(), "O_0": self._o0, "t": self._t}
-        observation = fields.pop("observation").copy()
-        for name in self.model._unshown:
-            del fields[name]
+    def _show(self) -> tuple[Array, Info]:
+        fields = {name: getattr(self._now, name) for name in self.model._shown_fields(self._now)}
+        fields |= {"O_0": self._o0, "t": self._t}
         info = {}
         for key, value in fields.items():
             info[key] = value.copy()
             info[f"_{key}"] = np.ones(self.num_envs, dtype=bool)
-        return observation, info
+        return self._now.observation.copy(), info

@@ -26,7 +26,7 @@ from confounded_envs.oracles.quadrature import QuadratureSolver
 from confounded_envs.oracles.referral import ReferralSolver
 from confounded_envs.oracles.replay import ReplaySolver
 from confounded_envs.oracles.sepsis import SepsisSolver
-from confounded_envs.oracles.solver import NoExactValue, Solver
+from confounded_envs.oracles.solver import NoExactValue, Solver, is_redefined
 
 SOLVERS: dict[type, Callable[[Any], Solver]] = {
     BinaryBandit: lambda model: EnumerationSolver(model.joint, model.mean_reward),
@@ -43,8 +43,10 @@ SOLVERS: dict[type, Callable[[Any], Solver]] = {
 
 
 def solver_for(model: Model) -> Solver:
-    """That of its own class, or else of the nearest that it derives from."""
+    """That of its own class, or else of the nearest that it derives from, if it keeps that one's dynamics."""
     for kind in type(model).__mro__:
         if kind in SOLVERS:
             return SOLVERS[kind](model)
+        if is_redefined(kind):
+            break
     raise NoExactValue(f"no exact solution is known for {type(model).__name__}: evaluate gives values by rollouts")

@@ -39,10 +39,9 @@ class EnumerationSolver:
         return Solution(value, Privileged(rule))
 
     def optimal(self, use_recommendation: bool, use_z: bool) -> Solution:
-        return self._best(unseen=(1,) + (2,) * (not use_z) + (3,) * (not use_recommendation))
+        return Solution(*self._best(unseen=(1,) + (2,) * (not use_z) + (3,) * (not use_recommendation)))
 
-    def _best(self, unseen: tuple[int, ...]) -> Solution:
+    def _best(self, unseen: tuple[int, ...]) -> tuple[float, _Lookup]:
         gain = np.einsum("suzc,suza->suzca", self.joint, self.reward).sum(axis=unseen, keepdims=True)
-        return Solution(
-            float(gain.max(axis=-1).sum()), _Lookup(np.broadcast_to(gain.argmax(axis=-1), self.joint.shape))
-        )
+        best = np.broadcast_to(gain.argmax(axis=-1), self.joint.shape)
+        return float(gain.max(axis=-1).sum()), _Lookup(best)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from confounded_envs.data.dataset import Dataset
@@ -12,15 +10,16 @@ from confounded_envs.envs.model import noisy_reading
 from confounded_envs.envs.tabular import TabularPOMDP
 from confounded_envs.oracles.solver import NoExactValue
 from confounded_envs.oracles.values import model_of
-from confounded_envs.rollouts.policy import History, Privileged, action_probabilities, is_stateful
-from confounded_envs.rollouts.sb3 import as_policy
+from confounded_envs.rollouts.policy import Actor, History, Privileged, action_probabilities, is_stateful
+from confounded_envs.rollouts.sb3 import Playable, as_policy
 from confounded_envs.rollouts.sources import observation_space_of
 from confounded_envs.support import Array
+from confounded_envs.support.gym_types import SingleOrVector
 
 MAX_HISTORIES = 3_000_000
 
 
-def _finite_model(env: Any) -> BinaryBandit | TabularPOMDP:
+def _finite_model(env: SingleOrVector) -> BinaryBandit | TabularPOMDP:
     model = model_of(env, same_observations=True)
     if not isinstance(model, (BinaryBandit, TabularPOMDP)):
         raise NoExactValue("only the tabular POMDPs and the two binary bandits can be enumerated")
@@ -39,7 +38,7 @@ def _branch(paths: Array, weights: Array, emission: Array) -> tuple[Array, Array
     return np.column_stack([paths[parent], *outcome]), weights[parent] * likelihood, parent, likelihood
 
 
-def exact_value(policy: Any, env: Any) -> float:
+def exact_value(policy: Playable, env: SingleOrVector) -> float:
     """The value of any policy that ``evaluate`` takes, on a finite environment, by enumeration.
 
     >>> import gymnasium as gym
@@ -71,7 +70,7 @@ def exact_value(policy: Any, env: Any) -> float:
     return value
 
 
-def _chances(policy: Any, history: History, n_actions: int, u: Array) -> Array:
+def _chances(policy: Actor, history: History, n_actions: int, u: Array) -> Array:
     if not isinstance(policy, Privileged):
         return action_probabilities(policy, history, n_actions)
     if is_stateful(policy):
@@ -79,7 +78,7 @@ def _chances(policy: Any, history: History, n_actions: int, u: Array) -> Array:
     return action_probabilities(lambda seen: policy.rule(seen, u[:, None] * 1.0), history, n_actions)
 
 
-def population(env: Any) -> Dataset:
+def population(env: SingleOrVector) -> Dataset:
     """Infinite data from a finite environment: every episode that the behavior agent can log, with its probability.
 
     Each reward is its mean given everything else in the episode. Tabular bridges, ``OperatorPlanner`` and

@@ -7,7 +7,7 @@ and covariance, which quadrature over the level gives. This is assumed-density f
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,7 +46,7 @@ class Marginal(NamedTuple):
         """(nodes, episodes)."""
         return self.mean + np.sqrt(self.variance) * NODES[:, None]
 
-    def given_reading(self, reading: Array, noise: Any) -> Belief:
+    def given_reading(self, reading: Array, noise: float | Array) -> Belief:
         gain = self.variance / (self.variance + noise**2)
         return self._moved(gain * (reading - self.mean), 1 - gain)
 
@@ -85,7 +85,7 @@ def after_step(model: Lasting, belief: Belief, observation: Array, action: Array
         belief = belief.along(weights).given_reading(*reading)
     if model.early_end:
         level = belief.along(weights)
-        belief = level.given_likelihood(model.survival(observation, level.nodes, dose))
+        belief = level.given_likelihood(1 - model.ending_chance(observation, level.nodes, dose))
     kept = model.retention[:, None]
     innovation = np.diag(1 - model.retention**2)[..., None]
     return Belief(

@@ -103,8 +103,8 @@ def value_inputs(viewpoint: Viewpoint, now: Moment, belief: Belief) -> Array:
 
 
 @dataclass(frozen=True)
-class Plan:
-    """For each step, the regression of each action's value to come. With none, the plan follows the advice."""
+class LookaheadPolicy:
+    """For each step, the regression of each action's value to come. With none, it follows the advice."""
 
     viewpoint: Viewpoint
     futures: tuple[Regression, ...] = ()
@@ -144,16 +144,21 @@ class Plan:
         return returns
 
 
+Plan = LookaheadPolicy  # As benchmarks/planned_policy.py imports it.
+
+
 @lru_cache(maxsize=8)
-def best_known_plan(viewpoint: Viewpoint) -> Plan:
+def best_known_plan(viewpoint: Viewpoint) -> LookaheadPolicy:
     rng = np.random.default_rng(0)
-    plan = Plan(viewpoint)
+    plan = LookaheadPolicy(viewpoint)
     for exploring, n in SWEEPS if viewpoint.sufficient else SWEEPS_WITHOUT_MEMORY:
         plan = _improved(viewpoint, plan.play(rng, n, exploring), rng)
     return plan
 
 
-def _improved(viewpoint: Viewpoint, steps: list[tuple[Moment, Belief, Array]], rng: np.random.Generator) -> Plan:
+def _improved(
+    viewpoint: Viewpoint, steps: list[tuple[Moment, Belief, Array]], rng: np.random.Generator
+) -> LookaheadPolicy:
     model = viewpoint.model
     futures: list[Regression] = []
     value: Regression | None = None
@@ -169,7 +174,7 @@ def _improved(viewpoint: Viewpoint, steps: list[tuple[Moment, Belief, Array]], r
         chosen = (believed.reward + believed.survival * future(inputs)).argmax(axis=0)
         value = Regression(value_inputs(viewpoint, now, belief), earned[chosen, np.arange(len(chosen))])
         futures.insert(0, future)
-    return Plan(viewpoint, tuple(futures))
+    return LookaheadPolicy(viewpoint, tuple(futures))
 
 
 def _onward(viewpoint: Viewpoint, now: Moment, belief: Belief, value: Regression, seed: int) -> Array:

@@ -5,18 +5,21 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import gymnasium as gym
 import numpy as np
 
-from confounded_envs.oracles.solver import NoExactValue, Solution
+from confounded_envs.oracles.solver import NoExactValue, Solution, is_redefined
 from confounded_envs.rollouts.play import MAX_EPISODE_STEPS
 from confounded_envs.rollouts.policy import History, Privileged
 from confounded_envs.rollouts.spaces import to_rows
 from confounded_envs.support import Array, cell_index
+from confounded_envs.support.gym_types import Info
 from confounded_envs.wrappers.confound import Confound, advice_chances, allowed_now
 from confounded_envs.wrappers.layers import only_watches
+
+Reply = TypeVar("Reply")
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class PublishedSolver:
         self.task = task
         self.allowed = np.array([self._in(state, partial(allowed_now, env)) for state in range(len(self.start))])
 
-    def _in(self, state: int, question: Callable[[dict[str, Any]], Any]) -> Any:
+    def _in(self, state: int, question: Callable[[Info], Reply]) -> Reply:
         """Ask with the task in that state, since an expert or a mask may read it there. The question gets the info."""
         before = getattr(self.task, "s", None)
         self.task.s = state
@@ -103,7 +106,7 @@ class PublishedSolver:
 
         return Solution(value, Privileged(rule))
 
-    def _split(self, state: int, info: dict[str, Any]) -> tuple[Any, Array]:
+    def _split(self, state: int, info: Info) -> tuple[object, Array]:
         return self.env.split(state)
 
     def optimal(self, use_recommendation: bool, use_z: bool) -> Solution:
@@ -145,4 +148,7 @@ def _published_task(env: Confound) -> Any:
     published = hasattr(task, "P") and hasattr(task, "initial_state_distrib")
     if not published or getattr(task, "fickle_passenger", False):  # Taxi's table leaves that option out.
         raise NoExactValue(f"no exact solution is known for {type(task).__name__}: it has no full transition table")
+    kinds = type(task).__mro__
+    if any(kind.__module__.startswith("gymnasium.envs") for kind in kinds) and any(map(is_redefined, kinds)):
+        raise NoExactValue(f"{type(task).__name__} has its own step or reset, so its inherited table may not hold")
     return task

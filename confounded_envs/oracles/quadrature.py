@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -123,9 +122,9 @@ class QuadratureSolver:
         """The reward plus the value to come, for each (action, state, value of U)."""
         model = self.model
         states = states[:, None, :]
-        q = np.stack([model.mean_reward(states, u, action) for action in self.actions])
+        q = np.stack([model.mean_reward(states, u, action) for action in self.actions.tolist()])
         if future is not None and isinstance(model, GaussianProcess):
-            q = q + np.stack([future(model.next_summary(states, u, action)) for action in self.actions])
+            q = q + np.stack([future(model.next_summary(states, u, action)) for action in self.actions.tolist()])
         return q
 
     def _direct(self, states: Array, signals: _Signals) -> Array:
@@ -159,6 +158,6 @@ def _smoothed(grid: Array, value: Array, sd: float) -> Callable[[Array], Array]:
     return lambda x: np.interp(x, grid, mean)
 
 
-def normal_on(points: Array, mean: Any, sd: float) -> Array:
+def normal_on(points: Array, mean: float | Array, sd: float) -> Array:
     """A normal law's weights on an even grid, along a new last axis."""
     return softmax(-0.5 * ((points - np.asarray(mean)[..., None]) / sd) ** 2)

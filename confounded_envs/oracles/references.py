@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -13,10 +12,11 @@ from confounded_envs.envs.lasting import Lasting
 from confounded_envs.envs.maze import Maze
 from confounded_envs.envs.model import Model
 from confounded_envs.oracles.maze import MazeSolver
-from confounded_envs.oracles.policy_iteration import Plan, best_known_plan
+from confounded_envs.oracles.policy_iteration import LookaheadPolicy, best_known_plan
 from confounded_envs.oracles.solver import NoExactValue
 from confounded_envs.oracles.values import behavior_value, model_of, optimal_value, oracle_value
 from confounded_envs.oracles.viewpoints import SeesU, WholeHistory, WithoutAdvice, WithoutMemory
+from confounded_envs.support.gym_types import SingleOrVector
 
 BATCHES = 4
 EPISODES_PER_BATCH = 5000
@@ -52,7 +52,7 @@ class ReferenceValues:
     without_memory: Reference | None = None
 
 
-def reference_values(env: Any) -> ReferenceValues:
+def reference_values(env: SingleOrVector) -> ReferenceValues:
     """Five values that say how much the advice and memory are worth in ``env``.
 
     They are exact where they can be. In Trading, Driving and Stimulation they are the best known: a planner that has
@@ -93,7 +93,7 @@ def _exact(solve: Callable[[], float]) -> Reference | None:
 @lru_cache(maxsize=256)
 def _planned(model: Lasting) -> ReferenceValues:
     """A policy that reads less is also open to one that reads more, so each takes the best of those below it."""
-    expert = _rolled_out(Plan(SeesU(model)))
+    expert = _rolled_out(LookaheadPolicy(SeesU(model)))
     without_advice = _rolled_out(best_known_plan(WithoutAdvice(model)))
     without_memory = _best(_rolled_out(best_known_plan(WithoutMemory(model))), expert)
     super_policy = _best(_rolled_out(best_known_plan(WholeHistory(model))), without_advice, without_memory)
@@ -101,7 +101,7 @@ def _planned(model: Lasting) -> ReferenceValues:
     return ReferenceValues(expert, oracle, super_policy, without_advice, without_memory)
 
 
-def _rolled_out(plan: Plan) -> Reference:
+def _rolled_out(plan: LookaheadPolicy) -> Reference:
     seeds = range(1, BATCHES + 1)  # Planning uses seed 0.
     returns = np.concatenate([plan.returns(seed, EPISODES_PER_BATCH) for seed in seeds])
     return Reference(float(returns.mean()), float(returns.std(ddof=1) / np.sqrt(len(returns))), exact=False)

@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
+
+from confounded_envs.rollouts.policy import Actor
+from confounded_envs.wrappers.stateless import library_of
 
 
 class NoExactValue(ValueError):
     """This value cannot be computed exactly for this environment."""
 
 
+def is_redefined(kind: type) -> bool:
+    """Whether a user's subclass has dynamics of its own, which a solver of its base would not see."""
+    return library_of(kind) is None and not {"reset", "step", "is_terminal"}.isdisjoint(vars(kind))
+
+
 class Solution(NamedTuple):
     value: float
-    policy: Any
+    policy: Actor
 
 
 class Solver(Protocol):

@@ -18,6 +18,7 @@ from confounded_envs.oracles.published import PublishedSolver
 from confounded_envs.oracles.solver import NoExactValue, Solver
 from confounded_envs.rollouts.policy import PolicyLike, Privileged
 from confounded_envs.rollouts.sources import open_source
+from confounded_envs.support.gym_types import SingleOrVector
 from confounded_envs.wrappers.confound import Confound
 from confounded_envs.wrappers.info_in_observation import InfoInObservation, VectorInfoInObservation
 from confounded_envs.wrappers.layers import only_watches, step_limit
@@ -85,17 +86,17 @@ def _solve(model: Model | Confound, question: str, *arguments: bool) -> Any:
     return answer
 
 
-def behavior_value(env: Any) -> float:
+def behavior_value(env: SingleOrVector) -> float:
     """The value of always following the recommendation."""
     return float(_solve(model_of(env), "behavior"))
 
 
-def oracle_value(env: Any) -> float:
+def oracle_value(env: SingleOrVector) -> float:
     """The value of the best policy that sees U. Like its siblings, it raises :class:`NoExactValue` if it is unknown."""
     return float(_solve(model_of(env), "oracle").value)
 
 
-def optimal_value(env: Any, use_recommendation: bool = True, use_z: bool = True) -> float:
+def optimal_value(env: SingleOrVector, use_recommendation: bool = True, use_z: bool = True) -> float:
     """The value of the best policy that sees the observations and, as asked, the recommendations and Z.
 
     >>> import gymnasium as gym
@@ -105,11 +106,11 @@ def optimal_value(env: Any, use_recommendation: bool = True, use_z: bool = True)
     return float(_solve(model_of(env), "optimal", bool(use_recommendation), bool(use_z)).value)
 
 
-def oracle_policy(env: Any) -> Privileged:
+def oracle_policy(env: SingleOrVector) -> Privileged:
     """A policy that reaches :func:`oracle_value`."""
     return _solve(model_of(env, same_observations=True), "oracle").policy
 
 
-def optimal_policy(env: Any, use_recommendation: bool = True, use_z: bool = True) -> PolicyLike:
+def optimal_policy(env: SingleOrVector, use_recommendation: bool = True, use_z: bool = True) -> PolicyLike:
     """A policy that reaches :func:`optimal_value`."""
     return _solve(model_of(env, same_observations=True), "optimal", bool(use_recommendation), bool(use_z)).policy

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -12,8 +11,10 @@ from confounded_envs.oracles.values import optimal_value, oracle_value
 from confounded_envs.rollouts.play import Player, choose_seed
 from confounded_envs.rollouts.policy import follow
 from confounded_envs.rollouts.replaying import replay_of, replay_returns
+from confounded_envs.rollouts.sb3 import Playable
 from confounded_envs.rollouts.sources import open_source
 from confounded_envs.support import Array, check_int
+from confounded_envs.support.gym_types import SingleOrVector
 
 
 @dataclass(frozen=True)
@@ -39,14 +40,14 @@ class Score:
     returns: Array = field(repr=False, compare=False)
 
 
-def rollout_returns(policy: Any, env: Any, episodes: int, seed: int) -> Array:
+def rollout_returns(policy: Playable, env: SingleOrVector, episodes: int, seed: int) -> Array:
     if replay := replay_of(env):
         return replay_returns(replay, policy)[0]
     return Player(env, episodes, seed).returns(policy)
 
 
 def evaluate(
-    policy: Any, env: Any, episodes: int = 10_000, seed: int | None = None, *, copies: int | None = None
+    policy: Playable, env: SingleOrVector, episodes: int = 10_000, seed: int | None = None, *, copies: int | None = None
 ) -> Score:
     """Roll a policy out and compare it with the optima.
 

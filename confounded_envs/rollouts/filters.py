@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from dataclasses import fields, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from confounded_envs.support import Array
 
 
 class _Kept(NamedTuple):
-    owner: Any  # Holding it keeps its id from being used again.
+    owner: object  # Holding it keeps its id from being used again.
     t: int
     episodes: Array
     state: Array
@@ -31,7 +31,7 @@ class LiveHistory(History):
     __slots__ = ("filters",)
     filters: Filters
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return History, tuple(getattr(self, field.name) for field in fields(History))
 
 
@@ -50,7 +50,7 @@ def with_observations(history: History, observations: Array) -> History:
     return changed
 
 
-def filtered(history: History, key: tuple[Any, ...], advance: Callable[[Array | None, History], Array]) -> Array:
+def filtered(history: History, key: tuple[object, ...], advance: Callable[[Array | None, History], Array]) -> Array:
     """Each episode's state at the history's last step. In a rollout, no step is read more than twice.
 
     Args:

@@ -4,28 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from confounded_envs.rollouts.copies import LEAST_EPISODES, CopiesSource, confound_in
-from confounded_envs.rollouts.policy import ask, follow, start_batch
-from confounded_envs.rollouts.sb3 import as_policy
-from confounded_envs.rollouts.sources import Frame, open_source
+from confounded_envs.rollouts.copies import CopiesSource, confound_in, copier_of
+from confounded_envs.rollouts.policy import Actor, Privileged, ask, follow, start_batch
+from confounded_envs.rollouts.sb3 import Playable, as_policy
+from confounded_envs.rollouts.sources import SEEDS, Draws, Frame, GymSource, ModelSource, open_source
 from confounded_envs.rollouts.spaces import check_numbers
 from confounded_envs.rollouts.tape import SEEN, Tape, Viewer
-from confounded_envs.rollouts.trust import LEAST_COPIES, Untrusted
-from confounded_envs.rollouts.vetting import vet
-from confounded_envs.support import Array, check_int, draw, long_job, progress, warn
+from confounded_envs.support import Array, check_int, draw, long_job, progress
+from confounded_envs.support.gym_types import Env, SingleOrVector
+from confounded_envs.wrappers.copying import state_of_tables
+from confounded_envs.wrappers.stateless import NotCopyable, is_users_code, tables_of_shared
+from confounded_envs.wrappers.watch import drawn_from, global_generators
 
 MAX_EPISODES = 100_000_000
 ROLLING_OUT = "rolling out episodes"
 MAX_EPISODE_STEPS = 100_000
 MAX_COPIES = 10_000
-#: A user's policy is tried on a batch of this many episodes, and then alone on about this many of their steps.
-TRIAL_BATCH = 32
-TRIAL_STEPS = 300
+LEAST_EPISODES = 8  # Fewer are played sooner than copies are made.
+#: A user's policy may never have met a batch. So this many of its episodes and steps are played both ways.
+LEAST_CHECKED_EPISODES = 4
+MOST_CHECKED_EPISODES = 32
+CHECKED_STEPS = 300
 Result = TypeVar("Result")
 
 
@@ -40,8 +43,34 @@ class Batch:
     timed_out: Array
     returns: Array
 
+    def __len__(self) -> int:
+        return len(self.lengths)
 
-def choose_seed(env: Any, seed: int | None) -> int:
+    def __getitem__(self, episodes: slice) -> Batch:
+        steps = {name: tape[:, episodes] for name, tape in self.steps.items()}
+        per_episode = self.o0, self.lengths, self.truncated, self.timed_out, self.returns
+        return Batch(steps, *(each[episodes] for each in per_episode))
+
+    def course(self, episode: int) -> list[bytes]:
+        """What a policy saw, did and earned in it."""
+        return [self.steps[name][: self.lengths[episode], episode].tobytes() for name in (*SEEN, "action", "reward")]
+
+
+class Rollout(NamedTuple):
+    """How to play.
+
+    Attributes:
+        policy: who acts.
+        record: what a batch keeps besides what a policy sees: entries of a frame, or ``"propensity"``.
+        randomize: the chance, at each step, that the action is drawn uniformly instead.
+    """
+
+    policy: Actor
+    record: tuple[str, ...] = ()
+    randomize: float = 0.0
+
+
+def choose_seed(env: SingleOrVector, seed: int | None) -> int:
     if seed is None:
         own = env.np_random  # Gymnasium's sync and async vector environments have one for each copy.
         if not isinstance(own, tuple):
@@ -50,10 +79,6 @@ def choose_seed(env: Any, seed: int | None) -> int:
         return int(np.random.default_rng([each.integers(2**62) for each in own]).integers(2**62))
     check_int("seed", seed, 0)
     return seed
-
-
-class BatchFailed(Untrusted):
-    """An error that the trials did not meet. It may be the batch's doing, or one that will recur."""
 
 
 class Player:
@@ -65,111 +90,126 @@ class Player:
         copies: of a task under ``Confound``, the most to roll out together. By default as many as pay.
     """
 
-    def __init__(self, env: Any, episodes: int, seed: int, copies: int | None = None) -> None:
+    def __init__(self, env: SingleOrVector, episodes: int, seed: int, copies: int | None = None) -> None:
         check_int("episodes", episodes, 1, MAX_EPISODES)
-        self.episodes = episodes
-        self.seed = seed
-        self.source = open_source(env)
-        check_numbers(self.source.observation_space, "Leave it out with gymnasium.wrappers.FilterObservation")
-        self.copies: CopiesSource | None = None
-        self.why_alone: str | None = None
         if copies is not None:
             check_int("copies", copies, 1, MAX_COPIES)
-        if confound_in(env) is not None and copies != 1 and episodes >= LEAST_EPISODES:
-            try:
-                self.copies = CopiesSource(env, copies, seed, episodes)
-            except Untrusted as reason:
-                self.why_alone = str(reason)
+        self.episodes = episodes
+        self.seed = seed
+        self.most_copies = copies
+        self.source = open_source(env)
+        check_numbers(self.source.observation_space, "Leave it out with gymnasium.wrappers.FilterObservation")
+        self.may_copy = confound_in(env) is not None and copies != 1 and episodes > LEAST_EPISODES
+        self.proven_copies: CopiesSource | None = None
 
-    def returns(self, policy: Any) -> Array:
+    def returns(self, policy: Playable) -> Array:
         return self.play(policy, lambda batches: np.concatenate([batch.returns for batch in batches]))
 
     @long_job()
     def play(
         self,
-        policy: Any,
+        policy: Playable,
         gather: Callable[[Iterator[Batch]], Result],
         record: tuple[str, ...] = (),
         randomize: float = 0.0,
     ) -> Result:
-        """What ``gather`` makes of the batches. It is called again if copies prove unfit on the way.
+        """What ``gather`` makes of the batches. The last two arguments are those of a :class:`Rollout`."""
+        rollout = Rollout(as_policy(policy, self.source.observation_space), record, randomize)
+        return gather(self._batches(rollout, policy.rule if isinstance(policy, Privileged) else policy))
 
-        A batch keeps what a policy sees and the entries named in ``record``: a frame's, or ``"propensity"``. At each
-        step, with chance ``randomize``, the action is drawn uniformly instead.
-        """
-        policy = as_policy(policy, self.source.observation_space)
-        why_alone = self.why_alone
-        failed = False
-        if self.copies:
-            try:
-                return gather(self._together(self.copies, policy, record, randomize))
-            except Untrusted as reason:
-                why_alone = str(reason)
-                failed = isinstance(reason, BatchFailed)
-        doing = f"rolling out episodes one at a time, because {why_alone}" if why_alone else ROLLING_OUT
-        result = gather(self._batches(self.source, policy, record, randomize, doing))
-        if failed:  # The error did not recur, so nothing else will show it.
-            warn(f"the episodes were played again, one at a time, because {why_alone}. Pass copies=1 to start so")
-        return result
-
-    def _batches(
-        self, source: Any, policy: Any, record: tuple[str, ...], randomize: float, doing: str
-    ) -> Iterator[Batch]:
-        def show_left(episodes: float) -> None:
-            progress(doing, self.episodes - episodes, self.episodes)
-
+    def _batches(self, rollout: Rollout, code: object) -> Iterator[Batch]:
+        """On copies for as long as they are shown to be right, and from there on the user's own environment."""
         seeds = np.random.default_rng(self.seed)
         left = self.episodes
+        doing = ROLLING_OUT
+        if self.may_copy and isinstance(self.source, GymSource):
+            try:
+                for batch in self._with_copies(self.source.env, rollout, code):
+                    seeds.integers(SEEDS, size=(len(batch), 2))  # Those that it used.
+                    left -= len(batch)
+                    yield batch
+            except NotCopyable as reason:
+                doing = f"{ROLLING_OUT} one at a time, because {reason}"
         while left:
-            batch = _play_batch(source, policy, seeds, left, record, randomize, show_left)
-            left -= len(batch.lengths)
+            batch = _play_batch(self.source, rollout, seeds, left, self._progress(doing))
+            left -= len(batch)
             yield batch
 
-    def _together(
-        self, copies: CopiesSource, policy: Any, record: tuple[str, ...], randomize: float
-    ) -> Iterator[Batch]:
-        """The copies are examined after the first batch, which finds most marks early, and after the last."""
-        draws = vet(policy, copies.trial.blueprint, partial(self._trial_actions, copies, randomize))
-        played = 0
-        try:
-            for batch in self._batches(copies, policy, record, randomize, ROLLING_OUT):
-                if generator := draws.used():
-                    raise Untrusted(f"the policy draws from {generator}: let it return probabilities")
-                is_first = not played
-                played = played + len(batch.lengths)
-                if is_first or played == self.episodes:
-                    copies.examine()
-                yield batch
-        except Untrusted:
-            draws.undo()
-            raise
-        except Exception as error:
-            draws.undo()
-            raise BatchFailed(f"a batch of them failed ({type(error).__name__}: {error})") from error
+    def _with_copies(self, env: Env, rollout: Rollout, code: object) -> Iterator[Batch]:
+        """The first episodes are played on ``env`` itself, and copies must then play them in the same way."""
+        proven, self.proven_copies = self.proven_copies, None
+        policys_tables = tables_of_shared(code)
+        tables = copier_of(env, policys_tables).tables
+        tables_before = state_of_tables(tables)
+        generators_before = global_generators()
+        first = []
+        for batch in self._first_episodes(rollout, is_users_code(code)):
+            first.append(batch.course(0))
+            yield batch
+        if self.episodes - len(first) < LEAST_EPISODES:
+            return
+        if generator := drawn_from(generators_before):
+            raise NotCopyable(f"the policy or the task draws from {generator}")
+        if state_of_tables(tables) != tables_before:
+            raise NotCopyable("the policy or the task writes to a table outside it")
+        if proven and code is follow:
+            copies = proven
+        else:
+            copies = CopiesSource(copier_of(env, policys_tables), self.most_copies, self.episodes, batch.lengths[0])
+        yield from self._on_copies(copies, rollout, first)
+        if state_of_tables(tables) != tables_before:
+            raise ValueError("the policy or the task wrote to a table that all its copies share: pass copies=1")
         copies.finish()
+        self.proven_copies = copies
 
-    def _trial_actions(self, copies: CopiesSource, randomize: float, policy: Any, together: bool) -> list[Array]:
-        """Those of the rollout's first few episodes. Alone, it stops once there are enough to compare."""
-        count = min(TRIAL_BATCH, copies.most, self.episodes)
+    def _first_episodes(self, rollout: Rollout, is_users_policy: bool) -> Iterator[Batch]:
         seeds = np.random.default_rng(self.seed)
-        actions = list[Array]()
-        for wanted in [count] if together else [1] * count:
-            batch = _play_batch(copies, policy, seeds, wanted, (), randomize, lambda episodes: None)
-            actions += [batch.steps["action"][:length, place] for place, length in enumerate(batch.lengths)]
-            if len(actions) >= LEAST_COPIES and sum(map(len, actions)) >= TRIAL_STEPS:
-                break
-        return actions
+        steps = 0
+        for played in range(min(MOST_CHECKED_EPISODES if is_users_policy else 1, self.episodes)):
+            if played >= LEAST_CHECKED_EPISODES and steps >= CHECKED_STEPS:
+                return
+            batch = _play_batch(self.source, rollout, seeds, self.episodes - played, self._progress(ROLLING_OUT))
+            steps += batch.lengths[0]
+            yield batch
+
+    def _on_copies(self, copies: CopiesSource, rollout: Rollout, first: list[list[bytes]]) -> Iterator[Batch]:
+        """All but the ``first`` episodes, which it compares. A batch is given out only once it has been checked."""
+        if not copies.has_played:  # Most tasks that remember show it at once, which spares them a whole batch.
+            _checked_batch(copies, Rollout(follow), np.random.default_rng(self.seed), 1, lambda left: None)
+        seeds = np.random.default_rng(self.seed)
+        played = 0
+        while played < self.episodes:
+            batch = _checked_batch(copies, rollout, seeds, self.episodes - played, self._progress(ROLLING_OUT))
+            known = first[played : played + len(batch)]
+            if known != [batch.course(episode) for episode in range(len(known))]:
+                raise NotCopyable("the policy or the task acts in another way in a batch")
+            played += len(batch)
+            if len(known) < len(batch):
+                yield batch[len(known) :]
+
+    def _progress(self, doing: str) -> Callable[[float], None]:
+        return lambda left: progress(doing, self.episodes - left, self.episodes)
+
+
+def _checked_batch(
+    copies: CopiesSource, rollout: Rollout, seeds: np.random.Generator, wanted: int, show_left: Callable[[float], None]
+) -> Batch:
+    try:
+        batch = _play_batch(copies, rollout, seeds, wanted, show_left)
+    except Exception as error:  # If the batch is not its cause, the user's own environment will raise it again.
+        raise NotCopyable(f"a batch of them failed ({type(error).__name__}: {error})") from error
+    copies.check_forgetful()
+    return batch
 
 
 def _play_batch(
-    source: Any,
-    policy: Any,
+    source: ModelSource | GymSource,
+    rollout: Rollout,
     seeds: np.random.Generator,
     wanted: int,
-    record: tuple[str, ...],
-    randomize: float,
     show_left: Callable[[float], None],
 ) -> Batch:
+    policy, record, randomize = rollout
     frame, rng = source.start(seeds, wanted)
     o0 = frame["O_0"]
     n = len(frame["recommendation"])
@@ -215,15 +255,16 @@ def _play_batch(
             timed_out |= alive & terminated & source.out_of_time()
         alive &= ~(terminated | cut)
         if not (going := int(alive.sum())):
-            steps = {name: array[: t + 2, :wanted] for name, array in tape.arrays.items()}
+            steps = {name: array[: t + 2] for name, array in tape.arrays.items()}
             show_left(max(wanted - n, 0))
-            return Batch(steps, o0[:wanted], lengths[:wanted], truncated[:wanted], timed_out[:wanted], returns[:wanted])
+            batch = Batch(steps, o0, lengths, truncated, timed_out, returns)
+            return batch if n <= wanted else batch[:wanted]
         still_to_play = going * max(1 - t / source.limit, 0) if source.limit else going
         show_left(max(wanted - n, 0) + still_to_play)
     raise ValueError(f"an episode passed the limit of {MAX_EPISODE_STEPS:,} steps: give the environment a time limit")
 
 
-def _guesses(frame: Frame, n_actions: int, rng: Any) -> Array:
+def _guesses(frame: Frame, n_actions: int, rng: Draws) -> Array:
     """Uniform among the allowed actions."""
     n = len(frame["recommendation"])
     if "allowed" in frame:

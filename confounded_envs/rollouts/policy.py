@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeAlias, runtime_checkable
+from typing import Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from confounded_envs.support import Array, one_hot
+from confounded_envs.support.arguments import signature_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,18 +73,22 @@ class Policy(Protocol):
     then asked for every step in turn, and ``history.episodes`` says which of the n are still going.
     """
 
-    def act(self, history: History) -> Any:
+    def act(self, history: History) -> ArrayLike:
         """Return n actions, or an (n, actions) array of probabilities."""
 
 
-PolicyLike: TypeAlias = Policy | Callable[[History], Any]
+PolicyLike: TypeAlias = Policy | Callable[[History], ArrayLike]
 
 
 @dataclass(frozen=True)
 class Privileged:
     """The one route to U in a rollout: ``Privileged(rule)`` is called as ``rule(history, U)``."""
 
-    rule: Callable[[History, Array], Any]
+    rule: Callable[[History, Array], ArrayLike]
+
+
+#: Whatever a rollout can ask for actions.
+Actor: TypeAlias = PolicyLike | Privileged
 
 
 def follow(history: History) -> Array:
@@ -97,7 +102,9 @@ def uniform(n_actions: int, history: History) -> Array:
     return allowed / allowed.sum(axis=1, keepdims=True)
 
 
-def ask(policy: Any, history: History, n_actions: int, hidden: Array | None = None, one_for_all: bool = True) -> Array:
+def ask(
+    policy: Actor, history: History, n_actions: int, hidden: Array | None = None, one_for_all: bool = True
+) -> Array:
     """Call a policy and check its answer: (n,) integer actions, or (n, n_actions) probabilities.
 
     ``one_for_all`` lets a single number stand for every episode's action.
@@ -105,12 +112,11 @@ def ask(policy: Any, history: History, n_actions: int, hidden: Array | None = No
     if isinstance(policy, Privileged):
         if hidden is None:
             raise ValueError("a Privileged policy needs U, which only a rollout has")
-        answer = policy.rule(history, hidden)
-    elif isinstance(policy, type) or not (hasattr(policy, "act") or callable(policy)):
-        raise TypeError(f"a policy is a function of a History, or an object with act(history); got {policy!r}")
+        answer = np.asarray(policy.rule(history, hidden))
+    elif callable(act := getattr(policy, "act", policy)) and not isinstance(policy, type):
+        answer = np.asarray(act(history))
     else:
-        answer = getattr(policy, "act", policy)(history)
-    answer = np.asarray(answer)
+        raise TypeError(f"a policy is a function of a History, or an object with act(history); got {policy!r}")
     n = len(history)
     if answer.dtype.kind not in "iubf":
         raise ValueError(f"the policy must return numbers, not values of type {answer.dtype}")
@@ -129,25 +135,28 @@ def ask(policy: Any, history: History, n_actions: int, hidden: Array | None = No
     return answer.astype(np.int64)
 
 
-def is_stateful(policy: Any) -> bool:
-    """Whether it has ``reset(n)``. A ``reset`` that takes something else is the policy's own business."""
+def _reset_of(policy: Actor) -> Callable[[int], object] | None:
+    """Its ``reset(n)``. A ``reset`` that takes something else is the policy's own business."""
     reset = getattr(policy.rule if isinstance(policy, Privileged) else policy, "reset", None)
     if not callable(reset):
-        return False
+        return None
     try:
-        inspect.signature(reset).bind(1)
+        signature_of(reset).bind(1)
     except (TypeError, ValueError):
-        return False
-    return True
+        return None
+    return reset
 
 
-def start_batch(policy: Any, episodes: int) -> None:
-    if is_stateful(policy):
-        owner: Any = policy.rule if isinstance(policy, Privileged) else policy
-        owner.reset(episodes)
+def is_stateful(policy: Actor) -> bool:
+    return _reset_of(policy) is not None
 
 
-def action_probabilities(policy: Any, history: History, n_actions: int) -> Array:
+def start_batch(policy: Actor, episodes: int) -> None:
+    if reset := _reset_of(policy):
+        reset(episodes)
+
+
+def action_probabilities(policy: Actor, history: History, n_actions: int) -> Array:
     """After any histories, outside a rollout. A stateful policy is first led through their earlier steps."""
     if is_stateful(policy):
         history = history.numbered()

@@ -9,7 +9,7 @@ import numpy as np
 from confounded_envs.data.episode_arrays import EpisodeArrays
 from confounded_envs.envs.cases import Cases, SplitCases
 from confounded_envs.rollouts.policy import ask, follow, start_batch
-from confounded_envs.rollouts.sb3 import as_policy
+from confounded_envs.rollouts.sb3 import Playable, as_policy
 from confounded_envs.support import Array, draw, one_hot
 from confounded_envs.wrappers.layers import only_watches
 
@@ -27,7 +27,7 @@ def replay_of(env: Any) -> SplitCases | None:
     return task
 
 
-def _chances(policy: Any, cases: Cases, index: Array) -> Array:
+def _chances(policy: Playable, cases: Cases, index: Array) -> Array:
     policy = as_policy(policy, cases.observation_space)
     start_batch(policy, len(index))
     history = cases.rows[index].history(0).numbered()
@@ -36,7 +36,7 @@ def _chances(policy: Any, cases: Cases, index: Array) -> Array:
 
 
 def replay_log(
-    env: SplitCases, policy: Any, episodes: int, seed: int, keep_hidden: bool, randomize: float
+    env: SplitCases, policy: Playable | None, episodes: int, seed: int, keep_hidden: bool, randomize: float
 ) -> EpisodeArrays:
     """Copies of a row form a group, so that no split puts them on both sides."""
     cases = env.logged
@@ -58,7 +58,7 @@ def replay_log(
     )
 
 
-def replay_returns(env: SplitCases, policy: Any) -> tuple[Array, float]:
+def replay_returns(env: SplitCases, policy: Playable) -> tuple[Array, float]:
     """Each scored row's expected reward, and the standard error of their mean, in which a group is one draw."""
     cases = env.scored
     returns = (_chances(policy, cases, np.arange(len(cases.rows))) * cases.rewards).sum(axis=1)

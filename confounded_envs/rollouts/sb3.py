@@ -2,24 +2,33 @@
 
 from __future__ import annotations
 
-import inspect
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import gymnasium as gym
 import numpy as np
 
-from confounded_envs.rollouts.policy import History
-from confounded_envs.rollouts.sb3_models import normaliser_of
+from confounded_envs.rollouts.policy import Actor, History
+from confounded_envs.rollouts.sb3_models import Sb3Model, normaliser_of
 from confounded_envs.rollouts.spaces import from_rows, width
 from confounded_envs.support import Array
+from confounded_envs.support.arguments import signature_of
+from confounded_envs.support.gym_types import Space
 from confounded_envs.wrappers.info_in_observation import merge
 
+if TYPE_CHECKING:
+    from typing_extensions import TypeIs
 
-def is_model(policy: Any) -> bool:
+#: Whatever ``evaluate`` and ``collect`` take as a policy.
+Playable: TypeAlias = Actor | Sb3Model
+#: A recurrent model's memory, or ``None``.
+RecurrentState: TypeAlias = tuple[Array, ...] | None
+
+
+def is_model(policy: object) -> TypeIs[Sb3Model]:
     return hasattr(policy, "predict") and hasattr(policy, "observation_space") and not hasattr(policy, "act")
 
 
-def as_policy(policy: Any, observation_space: gym.Space[Any]) -> Any:
+def as_policy(policy: Playable, observation_space: Space) -> Actor:
     """The policy itself or, for a model, its deterministic policy on an environment with this observation space."""
     return ModelPolicy(policy, observation_space) if is_model(policy) else policy
 
@@ -27,16 +36,17 @@ def as_policy(policy: Any, observation_space: gym.Space[Any]) -> Any:
 class ModelPolicy:
     """Carries a recurrent model's state from step to step in a rollout. Anywhere else it replays the history."""
 
-    def __init__(self, model: Any, shown: gym.Space[Any]) -> None:
+    def __init__(self, model: Sb3Model, shown: Space) -> None:
         self.model = model
         self.normaliser = normaliser_of(model)
-        self.space = space = model.observation_space
-        self.merged = (
-            isinstance(space, gym.spaces.Dict) and "observation" in space.spaces and width(space) != width(shown)
-        )
-        if self.merged and "U" in space.spaces:
-            raise ValueError("this model reads U: evaluate it on the environment wrapped as it was in training")
-        inner = space["observation"] if self.merged else space
+        space = inner = model.observation_space
+        #: The model's space, if it was trained through ``InfoInObservation`` and the environment is not so wrapped.
+        self.merged_space = None
+        if isinstance(space, gym.spaces.Dict) and "observation" in space.spaces and width(space) != width(shown):
+            if "U" in space.spaces:
+                raise ValueError("this model reads U: evaluate it on the environment wrapped as it was in training")
+            self.merged_space = space
+            inner = space["observation"]
         if width(inner) != width(shown):
             raise ValueError(f"the model reads {space}, but the environment shows {shown}: wrap it as trained")
         flat = isinstance(shown, gym.spaces.Box) and len(shown.shape) == 1
@@ -48,13 +58,14 @@ class ModelPolicy:
         # The model itself turns an image's channels to the front, so it must get the environment's layout.
         self.layout = inner if flat else shown
         self.recurrent: bool | None = None
-        self.state: Any = None
+        self.state: RecurrentState = None
+        self.accepted = set(signature_of(model.predict).parameters)
         self.last: History | None = None
 
     def act(self, history: History) -> Array:
         if not history.t or self.recurrent is False:
             actions, state = self._predict(history, history.t, None)
-        elif (rows := self._places(history)) is not None:
+        elif self.state is not None and (rows := self._places(history)) is not None:
             actions, state = self._predict(history, history.t, tuple(part[:, rows] for part in self.state))
         else:
             state = None
@@ -72,18 +83,16 @@ class ModelPolicy:
             return None
         return np.searchsorted(last.episodes, history.episodes)
 
-    def _predict(self, history: History, t: int, state: Any) -> tuple[Array, Any]:
+    def _predict(self, history: History, t: int, state: RecurrentState) -> tuple[Array, RecurrentState]:
         observation = from_rows(self.layout, history.observations[:, t])
         count = len(history)
-        if self.merged:
+        if self.merged_space is not None:
             info = {"recommendation": history.recommendations[:, t], "Z": history.zs[:, t], "t": np.full(count, t)}
-            observation = merge(self.space, observation, info, (count,))
+            observation = merge(self.merged_space, observation, info, (count,))
         if self.normaliser is not None:
             observation = self.normaliser(observation)
         options = {"state": state, "episode_start": np.full(count, t == 0)}
         if history.allowed is not None and t == history.t:
             options["action_masks"] = history.allowed
-        accepted = inspect.signature(self.model.predict).parameters
-        return self.model.predict(
-            observation, deterministic=True, **{k: v for k, v in options.items() if k in accepted}
-        )
+        accepted = {name: value for name, value in options.items() if name in self.accepted}
+        return self.model.predict(observation, deterministic=True, **accepted)

@@ -4,24 +4,34 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
+from typing import Any, Protocol, TypeGuard
 
 import gymnasium as gym
+import numpy as np
 
-from confounded_envs.support import warn
+from confounded_envs.support import Array
+from confounded_envs.support.gym_types import Space
 
 #: Vector wrappers that leave observations as they are, and two whose changes are undone here.
 KNOWN_WRAPPERS = ("VecMonitor", "VecCheckNan", "VecVideoRecorder", "VecTransposeImage", "VecNormalize")
 
 
-def is_sb3(thing: Any) -> bool:
+class Sb3Model(Protocol):
+    """One of the library's algorithms or policies, or anything that is asked as they are."""
+
+    observation_space: Space
+    action_space: Space
+    predict: Callable[..., tuple[Array, tuple[Array, ...] | None]]
+
+
+def is_sb3(thing: object) -> TypeGuard[Sb3Model]:
     """Whether it is one of the library's algorithms, or the policy inside one."""
     return not {"BaseAlgorithm", "BasePolicy"}.isdisjoint(sb3_bases(thing))
 
 
-def sb3_bases(thing: Any) -> tuple[str, ...]:
+def sb3_bases(thing: object) -> tuple[str, ...]:
     """The names of the library's classes that it is an instance of."""
-    kind: Any = type(thing)
+    kind: type = type(thing)
     return _sb3_bases(kind)
 
 
@@ -30,7 +40,7 @@ def _sb3_bases(kind: type) -> tuple[str, ...]:
     return tuple(base.__name__ for base in kind.__mro__ if str(base.__module__).startswith("stable_baselines3"))
 
 
-def normaliser_of(model: Any) -> Callable[[Any], Any] | None:
+def normaliser_of(model: Sb3Model) -> Callable[[object], object] | None:
     """What ``VecNormalize`` did to the observations in training. Any other change to them is refused."""
     env: Any = getattr(model, "env", None)
     found = None
@@ -51,17 +61,20 @@ def normaliser_of(model: Any) -> Callable[[Any], Any] | None:
     return found
 
 
-def _scales_anything(space: gym.Space[Any]) -> bool:
-    """``VecNormalize`` takes only boxes."""
+def _scales_anything(space: Space) -> bool:
+    """``VecNormalize`` takes only boxes, and gives an image a space of floats."""
     parts = space.values() if isinstance(space, gym.spaces.Dict) else [space]
-    return any(isinstance(part, gym.spaces.Box) for part in parts)
+    return any(isinstance(part, gym.spaces.Box) and not _is_image(part) for part in parts)
 
 
-def _check_trained_plainly(model: Any) -> None:
+def _is_image(box: gym.spaces.Box) -> bool:
+    return len(box.shape) == 3 and box.dtype == np.uint8 and not box.low.any() and bool((box.high == 255).all())
+
+
+def _check_trained_plainly(model: Sb3Model) -> None:
     """An on-policy model keeps a raw observation only if it met ``VecNormalize``. An off-policy one always keeps one.
 
-    Such a model still has the environment that it was trained on if it also has its last observation, which loading
-    with an environment clears. Otherwise nothing that is saved shows how it was trained.
+    So an off-policy model's file does not show how it was trained, and only the environment that it is given does.
     """
     if getattr(model, "_last_original_obs", None) is None:
         return
@@ -71,8 +84,8 @@ def _check_trained_plainly(model: Any) -> None:
             f"this model was trained under VecNormalize, which is saved apart from it. {remedy}. If only rewards were "
             "normalised, you can also pass a function that calls its predict"
         )
-    if getattr(model, "env", None) is None or getattr(model, "_last_obs", None) is None:
-        warn(
-            f"a saved {type(model).__name__} does not show whether it was trained under VecNormalize, and is used as "
-            f"if it was not. If it was, its actions are wrong. {remedy}"
+    if getattr(model, "env", None) is None:
+        raise ValueError(
+            f"a saved {type(model).__name__} does not show whether it was trained under VecNormalize. If it was not, "
+            f"say so by loading it with its environment: load(path, env=env). If it was: {remedy}"
         )

@@ -2,26 +2,44 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
-from confounded_envs.envs.model import Model
+from confounded_envs.envs.model import Model, Situation
 from confounded_envs.envs.single import ModelEnv
 from confounded_envs.envs.vector import ModelVectorEnv
 from confounded_envs.rollouts.spaces import count_actions, to_rows
 from confounded_envs.support import Array
-from confounded_envs.wrappers.layers import masks_by_method, stated, step_limit, without_checkers
+from confounded_envs.support.gym_types import Info, SingleOrVector, Space
+from confounded_envs.wrappers.layers import autoreset_mode, masks_by_method, stated, step_limit, without_checkers
 
 #: ``observation``, ``U``, ``W``, ``Z`` and ``O_0`` as (n, columns), and ``recommendation`` as (n,). A task
 #: with an action mask adds ``allowed``, as (n, actions).
 Frame: TypeAlias = dict[str, Array]
-Outcome: TypeAlias = tuple[Frame, Array, Array, Array]
 
 CONTRACT = ("W", "Z", "O_0", "recommendation")
 SEEDS = 2**62
 STEPS_PER_BATCH = 2**18
+
+
+class Stepped(NamedTuple):
+    """What one step did to each episode of a batch."""
+
+    frame: Frame
+    reward: Array
+    terminated: Array
+    truncated: Array
+
+
+class Draws(Protocol):
+    """The chance behind a policy's choices, with an entry for each episode."""
+
+    def random(self, size: int, /) -> Array: ...
+
+    def integers(self, high: int, /, *, size: int) -> Array: ...
 
 
 class ModelSource:
@@ -34,7 +52,7 @@ class ModelSource:
         self.logged_roles = model.logged_roles
         self.limit: int | None = model.horizon
 
-    def start(self, seeds: np.random.Generator, wanted: int) -> tuple[Frame, Any]:
+    def start(self, seeds: np.random.Generator, wanted: int) -> tuple[Frame, Draws]:
         """The first frame of a batch, and the generator of the policy's draws in it."""
         world, choices = seeds.integers(SEEDS, size=2).tolist()
         self.rng = np.random.default_rng(world)
@@ -42,12 +60,13 @@ class ModelSource:
         self.now = self.model.reset(self.rng, min(wanted, max(STEPS_PER_BATCH // self.model.horizon, 1), 2**15))
         return {**self._frame(), "O_0": self.model.draw_o0(self.rng, self.now)}, np.random.default_rng(choices)
 
-    def step(self, actions: Array) -> Outcome:
+    def step(self, actions: Array) -> Stepped:
         self.now, reward = self.model.step(self.rng, self.now, actions)
         self.t += 1
         terminal = self.model.is_terminal(self.now)
         ended = np.full(len(actions), self.t >= self.model.horizon)
-        return self._frame(), reward, ended if terminal is None else ended | terminal, np.zeros_like(ended)
+        terminated = ended if terminal is None else ended | terminal
+        return Stepped(self._frame(), reward, terminated, np.zeros_like(ended))
 
     def out_of_time(self) -> Array:
         """Of the episodes that the last step ended, those that only the horizon did."""
@@ -56,10 +75,19 @@ class ModelSource:
     def _frame(self) -> Frame:
         observation = self.now.observation
         frame = {**self.now._asdict(), "observation": observation.reshape(len(observation), -1)}
-        return frame | ({"allowed": frame["action_mask"] > 0} if self.model._has_mask else {})
+        if "action_mask" in self.model._shown_fields(self.now):
+            frame["allowed"] = _allowed(frame["action_mask"], len(observation), self.n_actions)
+        return frame
 
 
-def _model_out_of_time(model: Model, now: Any, t: Any) -> Array:
+def _allowed(mask: ArrayLike, n: int, n_actions: int) -> Array:
+    allowed = np.array(mask, dtype=bool).reshape(n, -1)
+    if allowed.shape[1] != n_actions:
+        raise ValueError(f"the action mask has {allowed.shape[1]} entries, for {n_actions} actions")
+    return allowed | ~allowed.any(axis=1, keepdims=True)  # An ended episode may allow nothing.
+
+
+def _model_out_of_time(model: Model, now: Situation, t: int | Array) -> Array:
     terminal = model.is_terminal(now)
     return np.asarray((t >= model.horizon) & (model.horizon > 1) & (True if terminal is None else ~terminal))
 
@@ -76,33 +104,32 @@ class GymSource:
         self.logged_roles: tuple[str, ...] = next(iter(stated(env, "logged_roles")), ())
         self.limit = step_limit(env)
         self.masks_by_method = masks_by_method(env)
-        usual = gym.vector.AutoresetMode.NEXT_STEP
-        if self.vector and env.metadata.get("autoreset_mode", usual) != usual:
+        if self.vector and autoreset_mode(env) != gym.vector.AutoresetMode.NEXT_STEP:
             raise ValueError("a vector environment must use next-step autoreset, Gymnasium's default")
         if self.vector and len({id(each.unwrapped) for each in getattr(env.unwrapped, "envs", ())}) not in (0, self.n):
             raise ValueError(
                 "the copies in this vector environment wrap one and the same task: make a new one for each"
             )
 
-    def start(self, seeds: np.random.Generator, wanted: int) -> tuple[Frame, Any]:
+    def start(self, seeds: np.random.Generator, wanted: int) -> tuple[Frame, Draws]:
         world, choices = seeds.integers(SEEDS, size=2).tolist()
         self.ended = np.zeros(self.n, dtype=bool)
         self.t = 0
         return self._frame(*self.env.reset(seed=world)), np.random.default_rng(choices)
 
-    def step(self, actions: Array) -> Outcome:
+    def step(self, actions: Array) -> Stepped:
         observation, reward, terminated, truncated, info = self.env.step(actions if self.vector else int(actions[0]))
         terminated, truncated = (np.array(flag, dtype=bool, ndmin=1) for flag in (terminated, truncated))
         frame = self._frame(observation, info)
         self.ended |= terminated | truncated
         self.t += 1
-        return frame, np.array(reward, dtype=float, ndmin=1), terminated, truncated
+        return Stepped(frame, np.array(reward, dtype=float, ndmin=1), terminated, truncated)
 
     def out_of_time(self) -> Array:
         """Of the episodes that the last step ended, those that only the horizon did."""
         return out_of_time(self.env, self.n, self.t, self.limit)
 
-    def _frame(self, observation: Any, info: dict[str, Any]) -> Frame:
+    def _frame(self, observation: object, info: Info) -> Frame:
         # A vector environment fills in zeros for a copy that gave no value, and says so in a mask.
         lacking = [key for key in CONTRACT if not (np.asarray(info.get(f"_{key}", True)) | self.ended).all()]
         info = {key: value for key, value in info.items() if key not in lacking}
@@ -112,7 +139,7 @@ class GymSource:
             info["action_mask"] = self.env.get_wrapper_attr("action_masks")()
         return self._read(observation, info, self.n)
 
-    def _read(self, observation: Any, info: dict[str, Any], n: int) -> Frame:
+    def _read(self, observation: object, info: Info, n: int) -> Frame:
         """From the observations and infos of n episodes."""
         for key in CONTRACT:
             if key not in info:
@@ -130,29 +157,27 @@ class GymSource:
         frame["recommendation"] = advice.astype(np.int64)
         frame["observation"] = to_rows(self.observation_space, observation, n)
         if (mask := info.get("action_mask")) is not None:
-            allowed = np.array(mask, dtype=bool).reshape(n, -1)
-            if allowed.shape[1] != self.n_actions:
-                raise ValueError(f"the action mask has {allowed.shape[1]} entries, for {self.n_actions} actions")
-            frame["allowed"] = allowed | ~allowed.any(axis=1, keepdims=True)  # An ended episode may allow nothing.
+            frame["allowed"] = _allowed(mask, n, self.n_actions)
         return frame
 
 
-def out_of_time(env: Any, n: int, t: int, limit: int | None) -> Array:
+def out_of_time(env: SingleOrVector, n: int, t: int, limit: int | None) -> Array:
     """For the n episodes of an environment that has taken t steps."""
-    if type(task := env.unwrapped) in (ModelEnv, ModelVectorEnv):
+    if isinstance(task := env.unwrapped, (ModelEnv, ModelVectorEnv)):
         return _model_out_of_time(task.model, task._now, task._t)
     marks = stated(env, "timed_out")
     return np.array(marks if len(marks) == n else t == limit and t > 1)
 
 
-def observation_space_of(env: Any) -> gym.Space[Any]:
+def observation_space_of(env: SingleOrVector) -> Space:
     return open_source(env).observation_space
 
 
-def open_source(env: Any) -> ModelSource | GymSource:
+def open_source(env: SingleOrVector) -> ModelSource | GymSource:
     """The fast source when no wrapper could change anything, else the faithful one."""
     if not isinstance(env, (gym.Env, gym.vector.VectorEnv)):
         raise TypeError(f"expected a Gymnasium environment, such as gym.make(id) returns, not {env!r}")
     inner = without_checkers(env)
-    whole = type(inner) is ModelEnv or (type(inner) is ModelVectorEnv and inner.max_episode_steps is None)
-    return ModelSource(inner.model) if whole else GymSource(env)
+    if type(inner) is ModelEnv or (type(inner) is ModelVectorEnv and inner.max_episode_steps is None):
+        return ModelSource(inner.model)
+    return GymSource(env)

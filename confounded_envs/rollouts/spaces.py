@@ -9,12 +9,13 @@ import numpy as np
 from gymnasium import spaces
 
 from confounded_envs.support import Array
+from confounded_envs.support.gym_types import Space
 
 MAX_ACTIONS = 1000
 _PLAIN = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
-def count_actions(space: spaces.Space[Any]) -> int:
+def count_actions(space: Space) -> int:
     if not isinstance(space, spaces.Discrete) or space.start != 0:
         raise ValueError(f"the action space must be Discrete and start at 0, not {space}")
     return int(space.n)
@@ -25,7 +26,7 @@ def check_actions(count: int) -> None:
         raise ValueError(f"there are {count:,} actions, and a Dataset takes at most {MAX_ACTIONS:,}")
 
 
-def parts_of(space: spaces.Space[Any]) -> list[tuple[Any, spaces.Space[Any]]]:
+def parts_of(space: Space) -> list[tuple[str | int, Space]]:
     if isinstance(space, spaces.Dict):
         return list(space.items())
     if isinstance(space, spaces.Tuple):
@@ -33,7 +34,7 @@ def parts_of(space: spaces.Space[Any]) -> list[tuple[Any, spaces.Space[Any]]]:
     raise ValueError(f"observations in {space} cannot be laid out as numbers")
 
 
-def leaves(space: spaces.Space[Any], name: str = "observation") -> Iterator[tuple[str, spaces.Space[Any]]]:
+def leaves(space: Space, name: str = "observation") -> Iterator[tuple[str, Space]]:
     """Each part that has no parts, with its name."""
     if isinstance(space, (spaces.Dict, spaces.Tuple)):
         for key, part in parts_of(space):
@@ -42,39 +43,39 @@ def leaves(space: spaces.Space[Any], name: str = "observation") -> Iterator[tupl
         yield name, space
 
 
-def not_numbers(name: str, part: spaces.Space[Any]) -> str:
+def not_numbers(name: str, part: Space) -> str:
     """What to say of a part of the observation that has no form as a row of numbers."""
     is_text = part.dtype is not None and part.dtype.kind in "US"
     return f"{name} is {'text' if is_text else 'not a fixed set of numbers'} ({type(part).__name__})"
 
 
-def check_numbers(space: spaces.Space[Any], remedy: str) -> None:
+def check_numbers(space: Space, remedy: str) -> None:
     for name, part in leaves(space):
         if not isinstance(part, _PLAIN):
             raise ValueError(f"{not_numbers(name, part)}, which a log cannot hold. {remedy}")
 
 
-def width(space: spaces.Space[Any]) -> int:
+def width(space: Space) -> int:
     if isinstance(space, _PLAIN):
         return int(np.prod(space.shape or ()))
     return sum(width(part) for _, part in parts_of(space))
 
 
-def categorical_columns(space: spaces.Space[Any]) -> list[bool]:
+def categorical_columns(space: Space) -> list[bool]:
     """For each column, whether it holds the number of a category."""
     if isinstance(space, _PLAIN):
         return [isinstance(space, (spaces.Discrete, spaces.MultiDiscrete))] * width(space)
     return [mark for _, part in parts_of(space) for mark in categorical_columns(part)]
 
 
-def to_rows(space: spaces.Space[Any], value: Any, n: int) -> Array:
+def to_rows(space: Space, value: Any, n: int) -> Array:
     """One observation (n = 1) or a batch of n, as an (n, width) float array."""
     if isinstance(space, _PLAIN):
         return np.array(value, dtype=float).reshape(n, -1)
     return np.hstack([to_rows(part, value[key], n) for key, part in parts_of(space)])
 
 
-def stacked(space: spaces.Space[Any], values: Sequence[Any]) -> Any:
+def stacked(space: Space, values: Sequence[Any]) -> Any:
     """Single observations as one batch, in the form of ``space``."""
     if isinstance(space, _PLAIN):
         return np.array(values).reshape(len(values), *(space.shape or ()))
@@ -82,7 +83,7 @@ def stacked(space: spaces.Space[Any], values: Sequence[Any]) -> Any:
     return parts if isinstance(space, spaces.Dict) else tuple(parts.values())
 
 
-def from_rows(space: spaces.Space[Any], rows: Array) -> Any:
+def from_rows(space: Space, rows: Array) -> Any:
     """The inverse of :func:`to_rows`: a batch in the form of ``space``."""
     if isinstance(space, _PLAIN):
         return rows.reshape(len(rows), *(space.shape or ())).astype(space.dtype)

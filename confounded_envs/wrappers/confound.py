@@ -3,26 +3,34 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice
-from typing import Any, TypeAlias
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec, load_env_creator
+from numpy.typing import ArrayLike
 
 from confounded_envs.rollouts.sb3_models import is_sb3
 from confounded_envs.rollouts.spaces import count_actions
-from confounded_envs.support import Array, check_flag, check_int, check_range, draw, one_hot, warn
-from confounded_envs.wrappers.callbacks import claim, memories_of
+from confounded_envs.support import Array, check_flag, check_int, check_range, draw, one_hot
+from confounded_envs.support.gym_types import Env, Info, ResetResult, Space, StepResult, Wrapper
+from confounded_envs.wrappers.callbacks import Context, claim, memories_of, unreset_objects
 from confounded_envs.wrappers.copying import twin
 from confounded_envs.wrappers.experts import Answer, ModelExpert, Uncopied, expert_from, prepare
 from confounded_envs.wrappers.hiding import hiding_from
-from confounded_envs.wrappers.layers import Boundary, enforced_limit, masks_by_method, step_limit, steps_left
+from confounded_envs.wrappers.layers import (
+    Boundary,
+    enforced_limit,
+    has_reached_time_limit,
+    masks_by_method,
+    step_limit,
+)
+from confounded_envs.wrappers.watch import Watch
 
-Step: TypeAlias = tuple[Any, Any, bool, bool, dict[str, Any]]
-PILOT_STEPS = 2000
+PROBE_STEPS = 2000
 
 
 class _Default(float):
@@ -32,7 +40,7 @@ class _Default(float):
 USUAL_SKILL = _Default(0.9)
 
 
-class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs, Boundary):
+class Confound(Wrapper, gym.utils.RecordConstructorArgs, Boundary):
     """Hide part of an environment's observation from everyone but an expert.
 
     The result keeps the info contract, so ``collect`` and ``evaluate`` work on it. W and Z are independent noisy
@@ -58,7 +66,7 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
             which it may not exceed. With neither, episodes last until the task ends them.
         observation_space: the space of ``visible``. Needed when ``hidden`` is a function.
         relative_noise: measure ``proxy_noise`` in standard deviations of each column of U. Those come from 2,000
-            seeded steps of the expert, on a copy of the environment.
+            seeded steps of the expert, on a copy of the environment where it can be copied.
         proxy_accuracy: makes W and Z discrete. Each column equals U's with this probability, and is otherwise any
             other of its values.
         levels: for ``proxy_accuracy``, how many values each column of U takes, counted from 0: one number, or one for
@@ -79,14 +87,14 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
 
     def __init__(
         self,
-        env: gym.Env[Any, Any],
-        hidden: Sequence[int] | Sequence[str] | Callable[..., tuple[Any, Any]] | str,
-        expert: Any,
+        env: Env,
+        hidden: Sequence[int] | Sequence[str] | Callable[..., tuple[object, ArrayLike]] | str,
+        expert: object,
         *,
         proxy_noise: float | Sequence[float] = 0.5,
         skill: float = USUAL_SKILL,
         horizon: int | None = None,
-        observation_space: gym.Space[Any] | None = None,
+        observation_space: Space | None = None,
         relative_noise: bool = False,
         proxy_accuracy: float | None = None,
         levels: int | Sequence[int] | None = None,
@@ -119,20 +127,22 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
         self.deterministic = deterministic
         self._masks_by_method = masks_by_method(env)
 
-        hidden, expert = claim([_named(hidden), _named(expert)], self)
-        self.memories = memories_of([hidden, expert])
-        self.expert = expert_from(expert, env)
-        self.hiding = hiding_from(hidden, env, observation_space)
+        functions = claim([_named(hidden), _named(expert)], self)
+        self.memories = memories_of(functions)
+        self.expert = expert_from(functions[1], env)
+        self.hiding = hiding_from(functions[0], env, observation_space)
+        self._watch = Watch(unreset_objects(functions, self.memories))
         self.observation_space = self.hiding.space
-        self._wanted = {name for part in (self.expert, self.hiding, *self.memories) for name in part.wants}
-        self._context: dict[str, Any] = {"task": env, "info": {}, "last_action": None, "rng": None, "ended": False}
+        self.wants = {*self.expert.wants, *self.hiding.wants, *(name for each in self.memories for name in each.wants)}
+        self._context = Context(env)
+        self._seeded_by: np.random.Generator | None = None
 
         self._set_proxies(proxy_noise, proxy_accuracy, levels)
         self._set_horizon(horizon)
         if relative_noise:
             self._noise = self._noise * self._spread_of_u()
 
-    def _set_proxies(self, noise: Any, accuracy: float | None, levels: Any) -> None:
+    def _set_proxies(self, noise: ArrayLike, accuracy: float | None, levels: ArrayLike | None) -> None:
         self._noise = self.hiding.by_column(np.array(noise, dtype=float, ndmin=1))
         for sd in self._noise:
             check_range("proxy_noise", float(sd), 0, 1e12)
@@ -146,13 +156,13 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
                 check_int("levels", count, 2, 10**6)
 
     def _set_horizon(self, horizon: int | None) -> None:
-        """An attribute such as ``horizon`` may mean something else, so a copy of the task is tried against it."""
+        """An attribute such as ``horizon`` may mean something else, so the task is tried against it."""
         if horizon is not None:
             check_int("horizon", horizon, 1)
         limit = step_limit(self.env)
         enforced = enforced_limit(self.env)
         if limit is not None and limit != enforced and (horizon is None or horizon > limit):
-            longest, ends = self._longest_episode(2 * limit + PILOT_STEPS)
+            longest, ends = self._longest_episode(2 * limit + PROBE_STEPS)
             if ends or enforced or horizon:
                 limit = step_limit(self.env, reached=longest)
         if horizon is not None and limit is not None and horizon > limit:
@@ -161,19 +171,25 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
                 "a larger max_episode_steps"
             )
         self.horizon = limit if horizon is None else horizon
+        self._horizon_is_given = horizon is not None
         self._horizon_is_a_guess = horizon is None and limit != enforced
 
+    @contextmanager
+    def _stand_in(self) -> Iterator[Confound]:
+        """A copy to try things on or, if none can stand for it, itself with its generator kept."""
+        generator = self.np_random
+        yield twin(self) or self
+        self.np_random = generator
+
     def _longest_episode(self, steps: int) -> tuple[int, bool]:
-        """Among so many steps on a copy, and whether the task ended any episode."""
-        if (pilot := twin(self)) is None:
-            return 0, False
-        times = [t for t, _ in islice(pilot._wander(None), steps)]
+        """Among so many steps, and whether the task ended any episode."""
+        with self._stand_in() as env:
+            times = [t for t, _ in islice(env._wander(None), steps)]
         return max(times) + 1, times.count(0) > 1
 
     def _spread_of_u(self) -> Array:
-        if (pilot := twin(self)) is None:
-            raise ValueError("relative_noise tries a copy of the environment, and this one cannot be copied")
-        spread = np.std([u for _, u in islice(pilot._wander(self.horizon), PILOT_STEPS)], axis=0)
+        with self._stand_in() as env:
+            spread = np.std([u for _, u in islice(env._wander(self.horizon), PROBE_STEPS)], axis=0)
         if not spread.any():
             raise ValueError("U never varied under the expert, so it has no scale for relative_noise")
         if len(self._noise) not in (1, len(spread)):
@@ -187,7 +203,7 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
         t = 0
         while True:
             yield t, self.split(observation)[1]
-            mask = self._mask(self._context["info"])
+            mask = self._mask(self._context.info)
             answer = self._answer(observation, mask)
             if rng.random() >= self._skill_with(answer):
                 answer = int(rng.integers(self.n_actions))
@@ -195,7 +211,8 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
             if mask is not None and self._masks_by_method and not mask[action]:
                 action = int(rng.choice(np.flatnonzero(mask)))
             observation, _, terminated, truncated, info = self.env.step(action)
-            self._context.update(info=info, last_action=action)
+            self._context.info = info
+            self._context.last_action = action
             t += 1
             if terminated or truncated or t == horizon:
                 observation = self._start(None, None)
@@ -209,69 +226,83 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
             spec if spec is None or self.horizon is None else dataclasses.replace(spec, max_episode_steps=self.horizon)
         )
 
-    def intent(self, observation: Any) -> int:
+    def intent(self, observation: object) -> int:
         """The expert's action for the task's full observation. If it has chances, the likeliest."""
         answer = self._answer(observation, None)
         return answer if isinstance(answer, int) else int(answer.argmax())
 
-    def split(self, observation: Any) -> tuple[Any, Array]:
+    def split(self, observation: object) -> tuple[Any, Array]:
         """The visible part of the task's full observation, and U."""
-        visible, hidden = self.hiding(observation, self._context)
+        visible, hidden = self._watch.call(self.hiding, observation, self._context)
         return visible, np.array(hidden, dtype=float).ravel()
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> ResetResult:
         self._t = 0
         self.timed_out = False
         observation = self._start(seed, options)
-        return self._show(observation, self._context["info"])
+        return self._show(observation, self._context.info)
 
-    def _start(self, seed: int | None, options: dict[str, Any] | None) -> Any:
+    def _start(self, seed: int | None, options: Info | None) -> object:
         """Reset the task and every memory, and return the full observation."""
         before = self.np_random
         observation, info = self.env.reset(seed=seed, options=options)
         if seed is not None and self.np_random is before:
             self.np_random = np.random.default_rng([seed, 1])  # The task seeds a generator of its own, or none.
-        self._context.update(task=self.env, info=info, last_action=None, ended=False)
-        self._steps_left = steps_left(self.env)
-        if self._wanted & {"rng", "seed"}:
-            own_seed = int(self.np_random.integers(2**31))
-            self._context.update(seed=own_seed, rng=np.random.default_rng([own_seed, 1]))
+        self._context = Context(self.env, info)
+        if self.wants & {"rng", "seed"}:
+            self._seed_functions()
         self.expert.reset()
         for memory in self.memories:
             memory.reset(observation, self._context)
+        self._watch.start_episode()
         return observation
 
-    def step(self, action: Any) -> Step:
+    def _seed_functions(self) -> None:
+        """Their generator is changed in place, since a memory may hold it."""
+        context = self._context
+        self._seeded_by = self.np_random
+        context.seed = int(self.np_random.integers(2**31))
+        seeded = np.random.default_rng([context.seed, 1])
+        context.rng = context.rng or seeded
+        context.rng.bit_generator.state = seeded.bit_generator.state
+
+    def step(self, action: int) -> StepResult:
         return self._shown_step(action, self.env.step(action))
 
-    def _shown_step(self, action: Any, move: Step) -> Step:
+    def _shown_step(self, action: int, move: StepResult) -> StepResult:
         observation, reward, terminated, truncated, info = move
         self._t += 1
-        if self._t == self.horizon:
-            if self._horizon_is_a_guess and not (terminated or truncated):
-                warn(
-                    f"episodes end after {self.horizon} steps only because the task has an attribute horizon or "
-                    "max_episode_steps of that value. Pass horizon to say how long they are"
-                )
+        if self._is_at_horizon(terminated, truncated):
             self.timed_out = not terminated
             terminated = True
             truncated = False
-        elif self._t == 1 and self.horizon:
-            self._check_pace()
-        self._context.update(info=info, last_action=action, ended=terminated or truncated)
+        context = self._context
+        context.info = info
+        context.last_action = action
+        context.ended = terminated or truncated
+        if context.rng and self._seeded_by is not self.np_random:  # Tree search gives each copy a new generator.
+            self._seed_functions()
         visible, info = self._show(observation, info)
         return visible, reward, terminated, truncated, info
 
-    def _check_pace(self) -> None:
-        """A wrapper that is not known to repeat actions shows it in the first step."""
-        for before, after in zip(self._steps_left, steps_left(self.env), strict=True):
-            if before - after > 1 and (decisions := math.ceil(before / (before - after))) < (self.horizon or 0):
-                warn(
-                    f"a wrapper repeats actions, so the task's time limit will cut episodes after about {decisions} "
-                    f"decisions, short of the horizon of {self.horizon}. Pass a horizon that it can reach"
+    def _is_at_horizon(self, terminated: bool, truncated: bool) -> bool:
+        if self._t == self.horizon:
+            if self._horizon_is_a_guess and not (terminated or truncated):
+                raise ValueError(
+                    f"the task has an attribute horizon or max_episode_steps of {self.horizon}, but goes on after so "
+                    "many steps. Pass horizon to say how long an episode is"
                 )
+            return True
+        # Under a wrapper that repeats actions, a time limit runs out in fewer decisions than it states.
+        is_cut = truncated and not terminated and has_reached_time_limit(self.env)
+        if is_cut and self._horizon_is_given:
+            raise ValueError(
+                f"the horizon is {self.horizon}, but a wrapper repeats actions, and the task stops after {self._t} "
+                "decisions: lower it, or make the task with a larger max_episode_steps"
+            )
+        return is_cut
 
-    def _show(self, observation: Any, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    def _show(self, observation: object, info: Info) -> ResetResult:
         visible, u = self.split(observation)
         rng = self.np_random
         proxies = self._proxies(u, rng)
@@ -301,7 +332,7 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
         right = rng.random((2, len(u))) < self._accuracy
         return np.where(right, u, (u + rng.integers(1, self._levels, (2, len(u)))) % self._levels)
 
-    def _mask(self, info: dict[str, Any]) -> Array | None:
+    def _mask(self, info: Info) -> Array | None:
         """What is allowed, or ``None`` if the task does not say. An ended episode may allow nothing."""
         if not self.use_mask:
             return None
@@ -313,9 +344,9 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
             raise ValueError(f"the action mask has {len(mask)} entries, for {self.n_actions} actions")
         return mask if mask.any() else None
 
-    def _answer(self, observation: Any, mask: Array | None) -> Answer:
+    def _answer(self, observation: object, mask: Array | None) -> Answer:
         """Chances are shared out among the allowed actions, if any of those has some."""
-        answer = self.expert.answer(observation, self._context, mask)
+        answer = self._watch.call(self.expert.answer, observation, self._context, mask)
         if not isinstance(answer, int) and mask is not None and answer[mask].any():
             return answer * mask / answer[mask].sum()
         return answer
@@ -324,7 +355,7 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
         samples = not (isinstance(answer, int) or self.deterministic)
         return 1.0 if samples and isinstance(self.skill, _Default) else self.skill
 
-    def _advise(self, observation: Any, mask: Array | None, rng: np.random.Generator) -> int:
+    def _advise(self, observation: object, mask: Array | None, rng: np.random.Generator) -> int:
         """An intent that the mask forbids gives way to a guess among the allowed actions."""
         answer = self._answer(observation, mask)
         attentive = rng.random() < self._skill_with(answer)
@@ -341,16 +372,16 @@ class Confound(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs,
         return intent if attentive and (mask is None or mask[intent]) else int(guess)
 
 
-def _named(function: Any) -> Any:
+def _named(function: object) -> object:
     return load_env_creator(function) if isinstance(function, str) else function
 
 
-def allowed_now(env: Confound, info: dict[str, Any]) -> Array:
+def allowed_now(env: Confound, info: Info) -> Array:
     mask = env._mask(info)
     return np.ones(env.n_actions, dtype=bool) if mask is None else mask
 
 
-def advice_chances(env: Confound, observation: Any, info: dict[str, Any]) -> Array:
+def advice_chances(env: Confound, observation: object, info: Info) -> Array:
     """Each action's chance of being advised now, by an expert with no memory."""
     allowed = allowed_now(env, info)
     answer = env._answer(observation, allowed)
@@ -361,12 +392,13 @@ def advice_chances(env: Confound, observation: Any, info: dict[str, Any]) -> Arr
     return meant + (1 - meant.sum()) * allowed / allowed.sum()
 
 
-def step_together(copies: Sequence[Any], actions: Sequence[int]) -> list[Step]:
+def step_together(envs: Sequence[Env], actions: Sequence[int]) -> list[StepResult]:
     """As each copy's ``step`` does. If ``Confound`` is outermost, a trained expert's network runs once for them all."""
-    is_bare = type(copies[0]) is Confound and "step" not in vars(copies[0])
-    if not (is_bare and isinstance(copies[0].expert, ModelExpert)):
-        return [copy.step(action) for copy, action in zip(copies, actions, strict=True)]
-    moves: list[Step] = [copy.env.step(action) for copy, action in zip(copies, actions, strict=True)]
+    copies = [env for env in envs if type(env) is Confound and "step" not in vars(env)]
+    experts = [copy.expert for copy in copies if isinstance(copy.expert, ModelExpert)]
+    if not experts:
+        return [env.step(action) for env, action in zip(envs, actions, strict=True)]
+    moves = [copy.env.step(action) for copy, action in zip(copies, actions, strict=True)]
     masks = [copy._mask(move[4]) for copy, move in zip(copies, moves, strict=True)]
-    prepare([copy.expert for copy in copies], [move[0] for move in moves], masks)
+    prepare(experts, [move[0] for move in moves], masks)
     return [copy._shown_step(action, move) for copy, action, move in zip(copies, actions, moves, strict=True)]

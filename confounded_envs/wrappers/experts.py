@@ -3,34 +3,35 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
-from confounded_envs.rollouts.sb3_models import is_sb3, normaliser_of
-from confounded_envs.rollouts.spaces import stacked
-from confounded_envs.support import Array, one_hot, require, warn
-from confounded_envs.wrappers.callbacks import Callback, has_reset
-from confounded_envs.wrappers.inspection import GENERATORS, Bookkeeping, Draws, digest, is_from_a_library, reachable
+from confounded_envs.rollouts.sb3_models import Sb3Model, is_sb3, normaliser_of
+from confounded_envs.rollouts.spaces import count_actions, stacked
+from confounded_envs.support import Array, one_hot, require
+from confounded_envs.support.arguments import signature_of
+from confounded_envs.support.gym_types import Env, Space
+from confounded_envs.wrappers.callbacks import Callback, Context
 
 Answer: TypeAlias = int | Array
-WATCHED_CALLS = 3  # An expert that draws or remembers does so at nearly every step.
 
 
 @dataclass(frozen=True)
 class Uncopied:
     """A model in an environment's spec. Gymnasium copies a spec deeply, which a model may not survive."""
 
-    model: Any
+    model: object
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Uncopied:
+    def __deepcopy__(self, memo: dict[int, object]) -> Uncopied:
         return self
 
 
-def expert_from(expert: Any, task: gym.Env[Any, Any]) -> FunctionExpert | ModelExpert:
+def expert_from(expert: object, task: Env) -> FunctionExpert | ModelExpert:
     if isinstance(expert, Uncopied):
         expert = expert.model
     if inspect.ismethod(expert) and expert.__name__ == "predict" and is_sb3(expert.__self__):
@@ -38,62 +39,20 @@ def expert_from(expert: Any, task: gym.Env[Any, Any]) -> FunctionExpert | ModelE
     return ModelExpert(expert, task) if is_sb3(expert) else FunctionExpert(expert, task)
 
 
-class Watch(Bookkeeping):
-    """Warns if an expert's first calls do something that a seed will not repeat.
-
-    An object that a function merely uses is not reset unasked, since its ``reset`` may erase what it has learned.
-    """
-
-    def __init__(self, function: Any) -> None:
-        self.calls_left = WATCHED_CALLS
-        parts = [] if has_reset(function) else reachable(function, stop_at=gym.Env)
-        self.unreset = [part for part in parts if has_reset(part) and not is_from_a_library(type(part))]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """The original does the watching for its copies."""
-        return Watch, (None,), {"calls_left": 0}
-
-    def call(self, callback: Callback, observation: Any, context: Mapping[str, Any]) -> Any:
-        if not self.calls_left:
-            return callback(observation, context)
-        self.calls_left -= 1
-        draws = Draws()
-        before = self._states()
-        answer = callback(observation, context)
-        if generator := draws.used():
-            self.calls_left = 0
-            warn(
-                f"the expert draws from {generator}, so a seed does not fix its advice. Pass the model itself, return "
-                "each action's chance, or take an argument rng and draw from that"
-            )
-        for part, earlier, now in zip(self.unreset, before, self._states(), strict=True):
-            if earlier != now:
-                self.calls_left = 0
-                warn(
-                    f"the expert changes its {type(part).__name__}, whose reset is never called, so one episode's "
-                    "memory may reach the next. Pass the object itself, callable or with a method act"
-                )
-        return answer
-
-    def _states(self) -> list[bytes]:
-        return [digest(part, (gym.Env, *GENERATORS)) for part in self.unreset]
-
-
 class FunctionExpert:
-    def __init__(self, function: Any, task: gym.Env[Any, Any]) -> None:
+    def __init__(self, function: object, task: Env) -> None:
         self.callback = Callback("expert", function)
         self.wants = self.callback.wants
-        self.actions: Any = task.action_space
-        self.watch = Watch(function)
+        self.actions = gym.spaces.Discrete(count_actions(task.action_space))
 
     def reset(self) -> None:
         """Its own memory, if it has one, is reset with that of ``hidden``."""
 
-    def answer(self, observation: Any, context: Mapping[str, Any], mask: Array | None) -> Answer:
-        answer = self.watch.call(self.callback, observation, context)
+    def answer(self, observation: object, context: Context, mask: Array | None) -> Answer:
+        answer = self.callback(observation, context)
         if type(answer) is int and 0 <= answer < self.actions.n:
             return answer
-        return self._read(answer, context["ended"])
+        return self._read(answer, context.ended)
 
     def _read(self, answer: Any, ended: bool) -> Answer:
         given = answer.detach().cpu().numpy() if hasattr(answer, "detach") else answer
@@ -112,7 +71,7 @@ class FunctionExpert:
         return int(given)
 
 
-def _checked_chances(given: Any) -> Array:
+def _checked_chances(given: ArrayLike) -> Array:
     chances = np.array(given, dtype=float).ravel()
     if not ((chances >= 0).all() and abs(chances.sum() - 1) < 1e-4):
         raise ValueError(
@@ -127,7 +86,7 @@ class ModelExpert:
 
     wants: Sequence[str] = ()
 
-    def __init__(self, model: Any, task: gym.Env[Any, Any]) -> None:
+    def __init__(self, model: Sb3Model, task: Env) -> None:
         if model.action_space != task.action_space:
             raise ValueError(f"the model acts in {model.action_space}, but the task's actions are {task.action_space}")
         if not _reads(model.observation_space, task.observation_space):
@@ -136,11 +95,12 @@ class ModelExpert:
                 "Confound, wrap the task as it was in training"
             )
         self.model = model
-        self.policy = getattr(model, "policy", model)
+        self.policy: Any = getattr(model, "policy", model)
         self.space = task.observation_space
+        self.n_actions = count_actions(task.action_space)
         self.normaliser = normaliser_of(model)
         self.is_recurrent = hasattr(self.policy, "lstm_hidden_state_shape")
-        self.takes_masks = "action_masks" in inspect.signature(self.policy.predict).parameters
+        self.takes_masks = "action_masks" in signature_of(self.policy.predict).parameters
         self.reset()
 
     def reset(self) -> None:
@@ -148,7 +108,7 @@ class ModelExpert:
         self.memory = np.zeros((2, *self.policy.lstm_hidden_state_shape), np.float32) if self.is_recurrent else None
         self.prepared: Array | None = None
 
-    def answer(self, observation: Any, context: Mapping[str, Any], mask: Array | None) -> Answer:
+    def answer(self, observation: object, context: Context, mask: Array | None) -> Answer:
         if self.prepared is None:
             prepare([self], [observation], [mask])
         chances = self.prepared
@@ -156,7 +116,7 @@ class ModelExpert:
         assert chances is not None
         return chances
 
-    def chances(self, observations: Any, masks: Array, memory: Array | None) -> tuple[Array, Array | None]:
+    def chances(self, observations: object, masks: Array, memory: Array | None) -> tuple[Array, Array | None]:
         """For a batch of observations, with the memory after them."""
         torch = require("torch", "sb3")
         policy = self.policy
@@ -178,16 +138,15 @@ class ModelExpert:
 
     def _around_greedy(self, greedy: Array) -> Array:
         """A value-based model samples by exploring at the rate that its training ended on."""
-        count = int(self.model.action_space.n)
         rate = getattr(self.model, "exploration_rate", 0.0)
-        return rate / count + (1 - rate) * one_hot(greedy, count)
+        return rate / self.n_actions + (1 - rate) * one_hot(greedy, self.n_actions)
 
 
-def prepare(experts: Sequence[ModelExpert], observations: Sequence[Any], masks: Sequence[Array | None]) -> None:
+def prepare(experts: Sequence[ModelExpert], observations: Sequence[object], masks: Sequence[Array | None]) -> None:
     """Work out the next answers of copies of one expert, in one pass through the network."""
     first = experts[0]
-    allowed = np.array([np.ones(first.model.action_space.n) if mask is None else mask for mask in masks], dtype=bool)
-    memories: list[Any] = [expert.memory for expert in experts]
+    allowed = np.array([np.ones(first.n_actions) if mask is None else mask for mask in masks], dtype=bool)
+    memories = [expert.memory for expert in experts if expert.memory is not None]
     memory = np.concatenate(memories, axis=2) if first.is_recurrent else None
     chances, memory = first.chances(stacked(first.space, observations), allowed, memory)
     chances /= chances.sum(axis=1, keepdims=True)
@@ -196,7 +155,7 @@ def prepare(experts: Sequence[ModelExpert], observations: Sequence[Any], masks: 
         expert.memory = None if memory is None else memory[:, :, place : place + 1].copy()
 
 
-def _reads(trained: Any, shown: Any) -> bool:
+def _reads(trained: Space, shown: Space) -> bool:
     """Whether a model of the one space can read the other. The library turns an image's channels to the front."""
     if isinstance(trained, gym.spaces.Dict) and isinstance(shown, gym.spaces.Dict):
         return set(trained) == set(shown) and all(_reads(trained[key], shown[key]) for key in trained)

@@ -5,15 +5,17 @@ Each is called with the full observation, and gives what stays visible and U.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from confounded_envs.rollouts.spaces import check_numbers, leaves, not_numbers, to_rows
-from confounded_envs.support import Array, check_choice, check_int, warn
-from confounded_envs.wrappers.callbacks import Callback
+from confounded_envs.support import Array, check_choice, check_int
+from confounded_envs.support.gym_types import Env, Space
+from confounded_envs.wrappers.callbacks import Callback, Context
 
 FILTER_IT = "Leave it out with gymnasium.wrappers.FilterObservation, or give hidden a function"
 
@@ -24,13 +26,13 @@ class Hiding:
     ``order`` gives each column's place among the ``listed`` coordinates, where the user's order is not U's.
     """
 
-    space: gym.Space[Any]
+    space: Space
     levels: Array | None = None
     order: Array | None = None
     listed: int = 0
     wants: Sequence[str] = ()
 
-    def __call__(self, observation: Any, context: Mapping[str, Any]) -> tuple[Any, Any]:
+    def __call__(self, observation: Any, context: Context) -> tuple[object, ArrayLike]:
         raise NotImplementedError
 
     def by_column(self, values: Array) -> Array:
@@ -38,11 +40,13 @@ class Hiding:
         return values[self.order] if self.order is not None and len(values) == self.listed else values
 
 
-def hiding_from(hidden: Any, task: gym.Env[Any, Any], visible_space: gym.Space[Any] | None) -> Hiding:
+def hiding_from(hidden: object, task: Env, visible_space: Space | None) -> Hiding:
     if callable(hidden):
         if visible_space is None:
             raise ValueError("when hidden is a function, pass observation_space: the space of what stays visible")
         return ByFunction(hidden, visible_space)
+    if not isinstance(hidden, Iterable):
+        raise TypeError(f"hidden must be a list of coordinates or of keys, or a function, not {hidden!r:.80}")
     listed = list(hidden)
     if listed and all(isinstance(each, str) for each in listed):
         return ByKeys(listed, task.observation_space)
@@ -50,13 +54,13 @@ def hiding_from(hidden: Any, task: gym.Env[Any, Any], visible_space: gym.Space[A
 
 
 class ByFunction(Hiding):
-    def __init__(self, function: Any, space: gym.Space[Any]) -> None:
+    def __init__(self, function: object, space: Space) -> None:
         check_numbers(space, "Leave it out of observation_space")
         self.callback = Callback("hidden", function)
         self.wants = self.callback.wants
         self.space = space
 
-    def __call__(self, observation: Any, context: Mapping[str, Any]) -> tuple[Any, Any]:
+    def __call__(self, observation: Any, context: Context) -> tuple[object, ArrayLike]:
         visible, hidden = self.callback(observation, context)
         if not _fits(self.space, visible):
             raise ValueError(f"hidden returned {visible!r:.80} as visible, which is not in {self.space}")
@@ -68,7 +72,7 @@ class ByFunction(Hiding):
 class ByKeys(Hiding):
     """The other parts keep their spaces, so an image stays an image."""
 
-    def __init__(self, keys: list[str], space: gym.Space[Any]) -> None:
+    def __init__(self, keys: list[str], space: Space) -> None:
         if not isinstance(space, gym.spaces.Dict):
             raise ValueError(f"hidden lists keys, but the observation is not a Dict: it is {space}")
         check_numbers(space, FILTER_IT)
@@ -82,11 +86,11 @@ class ByKeys(Hiding):
         if all(count is not None for count in counts):
             self.levels = np.concatenate(counts)  # type: ignore[arg-type]
 
-    def __call__(self, observation: Any, context: Mapping[str, Any]) -> tuple[Any, Any]:
+    def __call__(self, observation: Any, context: Context) -> tuple[object, ArrayLike]:
         return {key: observation[key] for key in self.space}, to_rows(self.hidden, observation, 1)
 
 
-def _levels(space: Any) -> Array | None:
+def _levels(space: Space) -> Array | None:
     if isinstance(space, (gym.spaces.Discrete, gym.spaces.MultiDiscrete)) and not np.any(space.start):
         return np.ravel(space.n if isinstance(space, gym.spaces.Discrete) else space.nvec)
     return None
@@ -95,7 +99,7 @@ def _levels(space: Any) -> Array | None:
 class ByCoordinates(Hiding):
     """After ``gymnasium.spaces.flatten``, except that a ``MultiDiscrete`` keeps its coordinates."""
 
-    def __init__(self, hidden: list[int], task: gym.Env[Any, Any]) -> None:
+    def __init__(self, hidden: list[int], task: Env) -> None:
         self.whole = task.observation_space
         self.is_flat = isinstance(self.whole, gym.spaces.MultiDiscrete)
         flat: Any = self.whole if self.is_flat else _flattened(self.whole)
@@ -115,7 +119,7 @@ class ByCoordinates(Hiding):
             _check_indicators(_before_flattening(task), self.hidden)
             self.space = gym.spaces.Box(flat.low[visible], flat.high[visible], dtype=flat.dtype)
 
-    def __call__(self, observation: Any, context: Mapping[str, Any]) -> tuple[Any, Any]:
+    def __call__(self, observation: Any, context: Context) -> tuple[object, ArrayLike]:
         if isinstance(self.whole, gym.spaces.Box):
             flat = np.asarray(observation, dtype=self.whole.dtype).ravel()
         else:
@@ -123,7 +127,7 @@ class ByCoordinates(Hiding):
         return flat[self.visible], flat[self.hidden]
 
 
-def _flattened(space: gym.Space[Any]) -> gym.Space[Any]:
+def _flattened(space: Space) -> Space:
     for name, part in leaves(space):
         try:
             is_flat = isinstance(gym.spaces.flatten_space(part), gym.spaces.Box)
@@ -134,7 +138,7 @@ def _flattened(space: gym.Space[Any]) -> gym.Space[Any]:
     return gym.spaces.flatten_space(space)
 
 
-def _fits(space: Any, value: Any) -> bool:
+def _fits(space: Space, value: Any) -> bool:
     """Whether it has the space's form. A box's bounds and precision are the task's own business."""
     if isinstance(space, gym.spaces.Box):
         return np.shape(value) == space.shape
@@ -146,7 +150,7 @@ def _fits(space: Any, value: Any) -> bool:
     return bool(np.array_equal(whole, value) and space.contains(whole))
 
 
-def _before_flattening(env: Any) -> gym.Space[Any]:
+def _before_flattening(env: Env) -> Space:
     """The observation space, or the one that a ``FlattenObservation`` made it from."""
     layer = env
     while isinstance(layer, gym.Wrapper) and layer.observation_space.shape == env.observation_space.shape:
@@ -156,7 +160,7 @@ def _before_flattening(env: Any) -> gym.Space[Any]:
     return env.observation_space
 
 
-def _indicator_blocks(space: Any, start: int = 0) -> list[range]:
+def _indicator_blocks(space: Space, start: int = 0) -> list[range]:
     """The coordinates that each discrete value becomes when the space is flattened."""
     if isinstance(space, gym.spaces.Discrete):
         return [range(start, start + int(space.n))]
@@ -170,7 +174,7 @@ def _indicator_blocks(space: Any, start: int = 0) -> list[range]:
     return blocks
 
 
-def _check_indicators(space: gym.Space[Any], hidden: Array) -> None:
+def _check_indicators(space: Space, hidden: Array) -> None:
     blocks = _indicator_blocks(space)
     advice = "Give hidden a function that splits the observation into (visible, U)"
     if len(blocks) > 1:
@@ -180,7 +184,7 @@ def _check_indicators(space: gym.Space[Any], hidden: Array) -> None:
         if count == 1 and len(block) > 1:
             raise ValueError(f"this hides one indicator of a discrete value, which the others give away. {advice}")
         if 0 < count < len(block):
-            warn(
+            raise ValueError(
                 f"this hides only {count} of a discrete value's {len(block)} indicators, so it mostly stays visible. "
                 f"{advice}"
             )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import closing
 from typing import Any
 
 import gymnasium as gym
@@ -10,17 +11,17 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
-from confounded_envs.support import check_choice
+from confounded_envs.support import Array, check_choice
+from confounded_envs.support.gym_types import Env, Info, ResetResult, Space, StepResult, Wrapper
 from confounded_envs.wrappers.copying import twin
+from confounded_envs.wrappers.layers import autoreset_mode
 
 DEFAULT_FIELDS = ("recommendation", "Z", "t")
 FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
-def _dict_space(
-    observation: gym.Space[Any], action: gym.Space[Any], fields: Sequence[str], info: dict[str, Any]
-) -> gym.spaces.Dict:
-    spaces: dict[str, gym.Space[Any]] = {"observation": observation}
+def _dict_space(observation: Space, action: Space, fields: Sequence[str], info: Info) -> gym.spaces.Dict:
+    spaces: dict[str, Space] = {"observation": observation}
     for name in [fields] if isinstance(fields, str) else fields:
         check_choice("field", name, (*DEFAULT_FIELDS, "U"))
         if name not in info:
@@ -33,7 +34,21 @@ def _dict_space(
     return gym.spaces.Dict(spaces)
 
 
-def merge(space: Any, observation: Any, info: dict[str, Any], batch: tuple[int, ...] = ()) -> dict[str, Any]:
+def _first_info(env: Env | VectorEnv) -> Info:
+    """That of one episode, from a copy or from the factory where there is one."""
+    inner = env.unwrapped
+    if isinstance(inner, gym.vector.SyncVectorEnv):
+        return _first_info(inner.envs[0])
+    if isinstance(inner, gym.vector.AsyncVectorEnv):
+        with closing(inner.env_fns[0]()) as single:
+            return single.reset()[1]
+    info = (twin(env) or env).reset()[1]
+    if isinstance(env, VectorEnv):
+        return {name: value[0] for name, value in info.items() if not isinstance(value, dict)}
+    return info
+
+
+def merge(space: gym.spaces.Dict, observation: object, info: Info, batch: tuple[int, ...] = ()) -> dict[str, object]:
     """The observation, in the wrappers' ``Dict`` space, of one environment or of a batch."""
     merged = {"observation": observation}
     for name in space:
@@ -44,7 +59,7 @@ def merge(space: Any, observation: Any, info: dict[str, Any], batch: tuple[int, 
     return {name: merged[name] for name in space}
 
 
-class InfoInObservation(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+class InfoInObservation(Wrapper, gym.utils.RecordConstructorArgs):
     """Make the observation a ``Dict`` of ``"observation"`` and the chosen fields.
 
     Use it with Stable-Baselines3's ``"MultiInputPolicy"``. The keys travel with a trained model, so ``evaluate`` can
@@ -60,36 +75,37 @@ class InfoInObservation(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
     ['Z', 'observation', 'recommendation', 't']
     """
 
-    def __init__(self, env: gym.Env[Any, Any], fields: Sequence[str] = DEFAULT_FIELDS) -> None:
+    def __init__(self, env: Env, fields: Sequence[str] = DEFAULT_FIELDS) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, fields=fields)
         gym.Wrapper.__init__(self, env)
-        self.observation_space = _dict_space(
-            env.observation_space, env.action_space, fields, (twin(env) or env).reset()[1]
-        )
+        self._space = _dict_space(env.observation_space, env.action_space, fields, _first_info(env))
+        self.observation_space = self._space
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> ResetResult:
         observation, info = self.env.reset(seed=seed, options=options)
-        return merge(self.observation_space, observation, info), info
+        return merge(self._space, observation, info), info
 
-    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+    def step(self, action: int) -> StepResult:
         observation, reward, terminated, truncated, info = self.env.step(action)
-        return merge(self.observation_space, observation, info), reward, terminated, truncated, info
+        return merge(self._space, observation, info), reward, terminated, truncated, info
 
 
 class VectorInfoInObservation(VectorWrapper):
     """:class:`InfoInObservation` for a Gymnasium vector environment."""
 
-    def __init__(self, env: VectorEnv[Any, Any, Any], fields: Sequence[str] = DEFAULT_FIELDS) -> None:
+    single_observation_space: gym.spaces.Dict
+
+    def __init__(self, env: VectorEnv, fields: Sequence[str] = DEFAULT_FIELDS) -> None:
         super().__init__(env)
-        if env.metadata.get("autoreset_mode") == AutoresetMode.SAME_STEP:
+        if autoreset_mode(env) == AutoresetMode.SAME_STEP:
             raise ValueError("with same-step autoreset, wrap each copy in InfoInObservation instead")
-        info = {name: value[0] for name, value in (twin(env) or env).reset()[1].items() if not isinstance(value, dict)}
+        info = _first_info(env)
         self.single_observation_space = _dict_space(env.single_observation_space, env.single_action_space, fields, info)
         self.observation_space = batch_space(self.single_observation_space, env.num_envs)
         self._fields = [name for name in self.single_observation_space.spaces if name != "observation"]
-        self._latest: dict[str, Any] = {}
+        self._latest: dict[str, Array] = {}
 
-    def _merged(self, observation: Any, info: dict[str, Any]) -> dict[str, Any]:
+    def _merged(self, observation: object, info: Info) -> dict[str, object]:
         """A copy that was not reset gives no info, and keeps what it showed before."""
         for name in self._fields:
             given = np.asarray(info.get(f"_{name}", np.full(self.num_envs, name in info)))
@@ -101,10 +117,10 @@ class VectorInfoInObservation(VectorWrapper):
                 self._latest[name][given] = info[name][given]
         return merge(self.single_observation_space, observation, self._latest, (self.num_envs,))
 
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: Any = None, options: Info | None = None) -> ResetResult:
         observation, info = self.env.reset(seed=seed, options=options)
         return self._merged(observation, info), info
 
-    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+    def step(self, actions: Array) -> tuple[dict[str, object], Array, Array, Array, Info]:
         observation, reward, terminated, truncated, info = self.env.step(actions)
         return self._merged(observation, info), reward, terminated, truncated, info

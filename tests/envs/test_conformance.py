@@ -1,5 +1,6 @@
 """One set of tests over every registered id. Any warning fails them."""
 
+import copy
 import pickle
 import subprocess
 import sys
@@ -169,6 +170,27 @@ def test_no_import_is_needed_and_nothing_heavy_is_loaded():
 def test_bad_arguments(env_id, arguments, message):
     with pytest.raises(ValueError, match=message):
         gym.make(env_id, **arguments)
+
+
+@pytest.mark.parametrize("env_id", ce.ENV_IDS)
+def test_an_unknown_argument_raises_pythons_own_error(env_id):
+    """TorchRL offers ``frameskip``, and leaves it out on just this error."""
+    with pytest.raises(TypeError, match="unexpected keyword argument 'frameskip'"):
+        gym.make(env_id, frameskip=1)
+
+
+@pytest.mark.parametrize("env_id", ce.ENV_IDS)
+def test_a_copy_draws_from_the_generator_that_it_is_given(env_id):
+    env = gym.make(env_id).unwrapped
+    advice = env.reset(seed=0)[1]["recommendation"]
+
+    def future(seed):
+        other = copy.deepcopy(env)
+        other.np_random = np.random.default_rng(seed)
+        return repr(other.step(advice))
+
+    assert future(1) == future(1)
+    assert env.horizon == 1 or any(future(seed) != future(1) for seed in range(2, 30))
 
 
 def test_the_largest_horizon_stays_finite():

@@ -11,7 +11,7 @@ from scipy import stats
 import confounded_envs as ce
 from confounded_envs.envs.trading import CARRY, LAST_RETURN
 from confounded_envs.oracles.maze import MazeSolver
-from confounded_envs.oracles.policy_iteration import Plan, best_known_plan
+from confounded_envs.oracles.policy_iteration import LookaheadPolicy, best_known_plan
 from confounded_envs.oracles.viewpoints import SeesU, WholeHistory, WithoutAdvice, WithoutMemory
 
 FAMILIES = ["ConfoundedTrading-v0", "ConfoundedDriving-v0", "ConfoundedStimulation-v0"]
@@ -104,7 +104,7 @@ def test_memory_is_worth_nothing_where_u_is_drawn_afresh():
     model = gym.make(FAMILIES[1], horizon=4, persistence=0, impact=0, early_end=True).unwrapped.model
     assert model.assumptions.memoryless
     with_memory, without = (best_known_plan(view(model)).returns(1, 4000) for view in (WholeHistory, WithoutMemory))
-    gain = (with_memory - Plan(SeesU(model)).returns(1, 4000)).mean()
+    gain = (with_memory - LookaheadPolicy(SeesU(model)).returns(1, 4000)).mean()
     assert abs((with_memory - without).mean()) < 0.04 * gain
 
 

@@ -1,15 +1,18 @@
 """Copies of a confounded task give what the task gives, or are not used. Filters keep their state."""
 
 import logging
+import random
 import re
 import threading
 from dataclasses import replace
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import ROOT, make
+from sklearn.linear_model import LogisticRegression
 from tasks import Doors, Endless, doors, knows
 
 import agents
@@ -18,18 +21,80 @@ from confounded_envs.rollouts.filters import filtered
 from confounded_envs.support import progress_display
 
 TASK = Doors()
+GAINS = np.array([0, 0, 1, 0.5])
+CALLS = 0
 
 
-def largest_batch(env, episodes=12, **options):
-    """And the value of following the advice."""
-    sizes = []
+def advised(history):
+    return history.recommendation
 
-    def policy(history):
-        sizes.append(len(history))
-        return history.recommendation
 
-    value = ce.evaluate(policy, env, episodes, seed=0, **options).value
-    return max(sizes), value
+def value_of(env, episodes=50):
+    return ce.evaluate(advised, env, episodes, seed=0).value
+
+
+@pytest.fixture
+def why_alone(monkeypatch, capsys):
+    """Plays a rollout, and gives the reason that its progress shows for not using copies, if any."""
+    monkeypatch.setattr(progress_display, "FIRST_SECONDS", 0)
+    monkeypatch.setattr(progress_display, "LATER_SECONDS", 0)
+
+    def play(env, policy=None):
+        ce.collect(env, 45, seed=0, policy=policy)
+        reason = re.search("one at a time, because (.*)", capsys.readouterr().err)
+        return reason and reason[1]
+
+    return play
+
+
+def pole(expert=lambda state: int(state @ GAINS > 0), task=None):
+    return ce.Confound(task or gym.make("CartPole-v1"), [3], expert, horizon=8)
+
+
+class Fading:
+    def reset(self):
+        self.lean = 0.0
+
+    def act(self, state):
+        self.lean = 0.5 * self.lean + state[2]
+        return int(self.lean > 0)
+
+
+class Threshold:
+    def __init__(self, level):
+        self.level = level
+
+    def act(self, history):
+        return history.z[:, 0] > self.level
+
+
+def with_a_table():
+    task = Doors()
+    task.table = pd.DataFrame({"price": [1.0, 2.0], "name": ["a", "b"]})
+    return doors(knows, task)
+
+
+@pytest.mark.parametrize(
+    "make_env",
+    [
+        *(partial(make, name, horizon=5) for name in ("CartPole", "FrozenLake", "Taxi", "MountainCar")),
+        pole,
+        with_a_table,
+        lambda: pole(Fading()),
+        lambda: pole(task=gym.wrappers.FlattenObservation(gym.make("CartPole-v1"))),
+        lambda: gym.wrappers.TransformReward(doors(lambda seen, rng: rng.integers(3)), float),
+    ],
+)
+def test_registered_tasks_and_plain_code_are_played_together(make_env, why_alone):
+    assert why_alone(make_env()) is None
+
+
+def test_plain_policies_and_trained_models_are_asked_together(why_alone):
+    data = ce.collect(pole(), 20, seed=0)
+    model = LogisticRegression().fit(data.z, data.action)
+    agent = agents.NaiveFQI().fit(data)
+    for policy in (agent, Threshold(0.1), lambda seen: agent.act(seen), lambda seen: model.predict(seen.z)):
+        assert why_alone(pole(), policy) is None
 
 
 def wavering(history):
@@ -41,7 +106,7 @@ def wavering(history):
 def test_the_log_is_the_same_for_any_number_of_copies(masked):
     def logs(copies):
         env = make("Taxi", masked=masked, horizon=14)
-        return ce.collect(env, 13, 5, policy=wavering, randomize=0.2, copies=copies), ce.collect(env, 9, copies=copies)
+        return ce.collect(env, 33, 5, policy=wavering, randomize=0.2, copies=copies), ce.collect(env, 9, copies=copies)
 
     assert logs(1) == logs(5) == logs(None)
 
@@ -50,7 +115,7 @@ def test_episodes_that_end_early_keep_their_own_histories():
     def balancing(history):
         return (history.observations[:, :, 2].sum(axis=1) + 0.1 * history.actions.sum(axis=1) > 0.3) * 1
 
-    alone, together = (ce.collect(make("CartPole"), 30, 0, policy=balancing, copies=each) for each in (1, None))
+    alone, together = (ce.collect(make("CartPole"), 50, 0, policy=balancing, copies=each) for each in (1, None))
     assert alone == together and len(set(alone.lengths)) > 3
 
 
@@ -73,8 +138,8 @@ def closing_over():
         lambda: gym.wrappers.TransformReward(closing_over(), float),
     ],
 )
-def test_each_copys_expert_reads_that_copy(make_env):
-    assert largest_batch(make_env()) == (12, 3)
+def test_an_expert_reads_the_task_that_is_played(make_env):
+    assert value_of(make_env()) == 3
 
 
 @pytest.mark.parametrize("engine", [None, threading.Lock])
@@ -87,7 +152,7 @@ def test_a_copy_keeps_the_settings_that_pickling_would_lose(engine):
 
     task = Engine()
     task.worth = 5.0
-    assert largest_batch(doors(knows, task, skill=1)) == (12, 15)
+    assert value_of(doors(knows, task, skill=1)) == 15
 
 
 class Tiring(Doors):
@@ -148,19 +213,9 @@ def test_a_mark_that_is_rare_or_shared_or_the_policys_doing_is_found(task, copie
     assert len(set(log(1).reward[log(1).action == log(1).recommendation])) > 1
 
 
-@pytest.mark.parametrize("steps", [1, 3])
-def test_what_each_episode_overwrites_is_no_mark(steps):
-    class Diarist(Doors):
-        def step(self, action):
-            self.last_prize = self.prize
-            return super().step(action)
-
-    assert largest_batch(doors(knows, Diarist(steps), skill=1), episodes=40) == (40, steps)
-
-
 def test_a_policy_that_reads_the_task_reads_the_one_that_is_played():
     env = doors(knows, skill=0)
-    assert ce.evaluate(lambda history: np.full(len(history), env.unwrapped.prize), env, 20, seed=0).value == 3
+    assert ce.evaluate(lambda history: np.full(len(history), env.unwrapped.prize), env, 50, seed=0).value == 3
 
 
 @pytest.mark.parametrize("scalar", [False, True])
@@ -168,33 +223,122 @@ def test_a_policys_own_generator_gives_the_same_draws(scalar):
     def log(copies):
         rng = np.random.default_rng(0)
         return ce.collect(
-            doors(knows), 20, 0, policy=lambda seen: rng.integers(3, size=None if scalar else len(seen)), copies=copies
+            doors(knows), 50, 0, policy=lambda seen: rng.integers(3, size=None if scalar else len(seen)), copies=copies
         )
 
     assert log(None) == log(1)
 
 
+class Tally:
+    calls = 0
+
+    def __call__(self):
+        self.calls += 1
+        return self.calls
+
+
+def counters():
+    """Functions that return how often they have been called, each with another place for the count."""
+    global CALLS
+    CALLS = count = 0
+    called = []
+    cell = np.zeros(1)
+
+    def by_global():
+        global CALLS
+        CALLS += 1
+        return CALLS
+
+    def by_nonlocal():
+        nonlocal count
+        count += 1
+        return count
+
+    def by_attribute():
+        by_attribute.calls = getattr(by_attribute, "calls", 0) + 1
+        return by_attribute.calls
+
+    class Shared:
+        calls = 0
+
+        def __call__(self):
+            type(self).calls += 1
+            return self.calls
+
+    return {
+        "global": by_global,
+        "nonlocal": by_nonlocal,
+        "function's attribute": by_attribute,
+        "object": Tally(),
+        "class": Shared(),
+        "list": lambda: called.append(1) or len(called),
+        "default": lambda own=[]: own.append(1) or len(own),
+        "array": lambda: np.subtract(cell, -1, cell)[0],
+        "iterator": partial(next, iter(range(10**6))),
+    }
+
+
+@pytest.mark.parametrize("role", ["policy", "expert", "hidden", "reward"])
+@pytest.mark.parametrize("place", counters())
+def test_code_that_changes_only_after_many_calls_is_played_as_it_is_alone(place, role):
+    def log(copies):
+        calls = counters()[place]
+        env = {
+            "policy": doors(knows),
+            "expert": doors(lambda seen, task: task.prize * (calls() > 150)),
+            "hidden": doors(knows, hidden=lambda seen: (seen, [calls() > 150])),
+            "reward": gym.wrappers.TransformReward(doors(knows), lambda reward: reward * (calls() > 150)),
+        }[role]
+        policy = (lambda history: history.recommendation * (calls() > 150)) if role == "policy" else None
+        return ce.collect(env, 60, 0, policy=policy, copies=copies)
+
+    assert log(None) == log(1)
+
+
 class Warming:
-    """Opens the first door for its first 50 calls."""
+    """Opens the first door for its first 150 calls, although it has the ``reset`` of a policy for batches."""
 
     calls = 0
 
+    def reset(self, episodes):
+        self.episodes = episodes
+
     def __call__(self, history):
         self.calls += 1
-        return history.recommendation * (self.calls > 50)
+        return history.recommendation * (self.calls > 150)
+
+
+def startled():
+    shocks = []
+
+    def policy(history):
+        if (history.z > 3).any():
+            shocks.append(1)
+        return history.recommendation * (not shocks)
+
+    return policy
 
 
 @pytest.mark.parametrize(
     "make_policy",
     [
         Warming,
+        startled,
         lambda: lambda history: np.full(len(history), history.recommendation[0]),
         lambda: lambda history: history.recommendation * (history.z > 0).any(),
     ],
 )
 def test_a_policy_that_a_batch_would_change_is_played_alone(make_policy):
-    together, alone = (ce.collect(doors(knows), 40, 0, policy=make_policy(), copies=each) for each in (None, 1))
+    together, alone = (ce.collect(doors(knows), 90, 0, policy=make_policy(), copies=each) for each in (None, 1))
     assert together == alone
+
+
+def test_a_global_generator_is_left_as_it_would_be_alone():
+    def log_and_next_draw(copies):
+        random.seed(0)
+        return ce.collect(doors(knows), 50, 0, policy=lambda seen: random.randrange(3), copies=copies), random.random()
+
+    assert log_and_next_draw(None) == log_and_next_draw(1)
 
 
 def test_a_policy_and_a_task_that_share_a_dictionary_are_played_alone():
@@ -204,25 +348,16 @@ def test_a_policy_and_a_task_that_share_a_dictionary_are_played_alone():
         board["prize"] = task.prize
         return 0
 
-    assert ce.evaluate(lambda history: np.full(len(history), board["prize"]), doors(posting), 20, seed=0).value == 3
+    assert ce.evaluate(lambda history: np.full(len(history), board["prize"]), doors(posting), 50, seed=0).value == 3
 
 
-def test_an_error_that_does_not_recur_is_warned_of():
+def test_a_policy_that_fails_only_on_a_batch_is_played_alone():
     def policy(history):
-        if len(history) == 300:
+        if len(history) > 40:
             raise ValueError("too many")
         return history.recommendation
 
-    with pytest.warns(ce.DataWarning, match="ValueError: too many"):
-        assert ce.evaluate(policy, doors(knows, skill=1), 300, seed=0).value == 3
-
-
-def test_a_table_is_copied_and_a_host_of_objects_is_not():
-    task = Doors()
-    task.table = pd.DataFrame({"price": [1.0, 2.0], "name": ["a", "b"]})
-    assert largest_batch(doors(knows, task, skill=1)) == (12, 3)
-    task.table = [np.zeros(2) for _ in range(10_000)]
-    assert largest_batch(doors(knows, task, skill=1)) == (1, 3)
+    assert ce.evaluate(policy, doors(knows, skill=1), 60, seed=0).value == 3
 
 
 def test_a_wrapper_that_counts_or_records_sees_every_episode_and_no_other():
@@ -246,36 +381,31 @@ def behind_a_class():
     return doors(lambda seen: Registry.task.prize, Registry.task, skill=1)
 
 
-def writing_to_a_large_array():
-    class Scribe(Doors):
-        def hide(self):
-            self.board[0] = super().hide()["prize"]
-            return {}
-
-    task = Scribe()
+def large():
+    task = Doors()
     task.board = np.zeros(2**18)
-    return doors(lambda seen, task: int(task.board[0]), task, skill=1)
+    return doors(knows, task, skill=1)
 
 
 @pytest.mark.parametrize(
     ("make_env", "reason"),
     [
         (locked, "cannot be copied"),
-        (behind_a_class, "do not behave"),
-        (writing_to_a_large_array, "read-only"),
+        (behind_a_class, "reads Doors"),
+        (large, "too large"),
+        (lambda: Counting(doors(knows, skill=1)), "from one episode to the next"),
     ],
 )
-def test_copies_that_cannot_be_trusted_are_not_used(make_env, reason, monkeypatch, capsys):
-    monkeypatch.setattr(progress_display, "FIRST_SECONDS", 0)
-    assert largest_batch(make_env()) == (1, 3)
-    assert re.search(f"one at a time, because .*({reason})", capsys.readouterr().err)
+def test_progress_says_why_copies_are_not_used(make_env, reason, why_alone):
+    assert reason in why_alone(make_env())
+    assert value_of(make_env()) == 3
 
 
 @pytest.mark.parametrize(
     "policy", [lambda seen: int(seen.recommendation[0]), lambda seen: [seen.recommendation.item()]]
 )
 def test_a_policy_for_one_episode_at_a_time_is_still_right(policy):
-    assert ce.evaluate(policy, doors(knows, skill=1), 20, seed=0).value == 3
+    assert ce.evaluate(policy, doors(knows, skill=1), 50, seed=0).value == 3
 
 
 def test_a_policys_own_error_is_raised():
@@ -310,7 +440,7 @@ def test_a_filter_reads_each_step_once_unless_the_history_was_changed():
         policy(history)
         return policy(replace(history, zs=2 * history.zs))
 
-    ce.collect(ce.Confound(Endless(), [0], lambda seen: 0, horizon=40), 10, 0, policy=policy)
+    ce.collect(ce.Confound(Endless(), [0], lambda seen: 0, horizon=40), 1, 0, policy=policy)
     assert sum(read) == 39
     assert len(set(ce.collect(make("CartPole"), 20, 0, policy=doubling).lengths)) > 1
 
@@ -325,7 +455,7 @@ def replaying(policy):
     ("name", "options", "learner"),
     [
         ("Maze", {"persistence": 0.9, "horizon": 12}, agents.SuperAgent),
-        pytest.param("Trading", {"problem": 2, "horizon": 8}, agents.SuperAgent, marks=pytest.mark.long),
+        pytest.param("Trading", {"problem": 2, "horizon": 8}, agents.SuperAgent, marks=pytest.mark.slow),
         ("TabularPOMDP", {"horizon": 5}, agents.OperatorPlanner),
         ("TabularPOMDP", {"horizon": 5}, None),
         ("Maze", {"persistence": 0.9, "horizon": 12}, None),

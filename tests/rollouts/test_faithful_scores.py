@@ -121,6 +121,20 @@ def test_gymnasiums_own_vector_environments(mode):
     env.close()
 
 
+def test_a_vector_environments_own_autoreset_counts_whatever_its_metadata_says():
+    """In Gymnasium 1.1 the metadata is that of the last vector environment that was made."""
+    modes = gym.vector.AutoresetMode
+    same, usual = (
+        gym.vector.SyncVectorEnv([lambda: make("Toy")], autoreset_mode=mode)
+        for mode in (modes.SAME_STEP, modes.NEXT_STEP)
+    )
+    same.metadata, usual.metadata = {"autoreset_mode": modes.NEXT_STEP}, {"autoreset_mode": modes.SAME_STEP}
+    assert len(ce.collect(ce.VectorInfoInObservation(usual), 3, 0)) == 3
+    for use in (lambda env: ce.collect(env, 3, 0), ce.VectorInfoInObservation):
+        with pytest.raises(ValueError, match="-step autoreset"):
+            use(same)
+
+
 def test_a_native_vector_environment_takes_a_time_limit():
     env = gym.make_vec("ConfoundedInvestment-v0", 3, max_episode_steps=2)
     data = ce.collect(env, 7, 0)
@@ -173,6 +187,8 @@ def test_confound_refuses_to_hide_nothing_or_to_cut_the_horizon():
     for name in ("FrozenLake-v1", "Blackjack-v1"):
         with pytest.raises(ValueError, match="hides one indicator"):
             ce.Confound(gym.make(name), [1], lambda state: 0)
+    with pytest.raises(ValueError, match="hides only 2 of"):
+        ce.Confound(gym.make("Blackjack-v1"), [0, 1], lambda state: 0)
     dealer = ce.Confound(gym.make("Blackjack-v1"), range(32, 43), lambda state: int(state[0] < 17))
     assert ce.collect(dealer, 50, 0, keep_hidden=True).u.sum(axis=1).tolist() == [1] * len(ce.collect(dealer, 50, 0).t)
     with pytest.raises(ValueError, match="stops after 200 steps"):

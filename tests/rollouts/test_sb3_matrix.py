@@ -1,10 +1,9 @@
 """Every algorithm of Stable-Baselines3 and sb3-contrib with discrete actions, against its library's own evaluator."""
 
-import warnings
-
 import gymnasium as gym
 import numpy as np
 import pytest
+from helpers import no_warnings
 
 import confounded_envs as ce
 
@@ -69,15 +68,15 @@ def test_our_score_is_the_librarys_or_we_say_why_not(algorithm, normalised, tmp_
     def score(each):
         return ce.evaluate(each, Task(masked), 2, 0).value
 
-    with warnings.catch_warnings(action="error", category=ce.DataWarning):
+    with no_warnings():
         assert score(model) == expected
     model.save(tmp_path / "model")
     assert score(algorithm.load(tmp_path / "model", env=trained_on)) == expected
-    for env in (None, bare):
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            try:
-                found = score(algorithm.load(tmp_path / "model", env=env))
-            except ValueError as error:
-                assert normalised and "VecNormalize" in str(error)
-                continue
-        assert any("VecNormalize" in str(each.message) for each in caught) if normalised else found == expected
+    if normalised or algorithm in (sb3.DQN, contrib.QRDQN):
+        with pytest.raises(ValueError, match="VecNormalize"):
+            score(algorithm.load(tmp_path / "model"))
+    else:
+        assert score(algorithm.load(tmp_path / "model")) == expected
+    if normalised and algorithm not in (sb3.DQN, contrib.QRDQN):
+        with pytest.raises(ValueError, match="VecNormalize"):
+            score(algorithm.load(tmp_path / "model", env=bare))

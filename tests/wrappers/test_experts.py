@@ -1,6 +1,8 @@
 """The kinds of expert that Confound takes, and what it makes of a task's masks, limits and text."""
 
+import copy
 import random
+import sys
 import threading
 from functools import partial
 
@@ -126,9 +128,59 @@ def test_a_memory_is_reset_and_each_copy_has_its_own(make, copies):
 @pytest.mark.parametrize(
     "indirectly", [lambda own: own.act, lambda own: partial(Counter.act, own), lambda own: lambda seen: own.act(seen)]
 )
-def test_a_memory_behind_a_function_is_warned_of(indirectly):
-    with pytest.warns(ce.DataWarning, match="changes its Counter, whose reset is never called"):
-        doors(indirectly(Counter())).reset()
+def test_a_memory_behind_a_function_is_refused(indirectly):
+    with pytest.raises(ValueError, match="changes a Counter whose reset is never called"):
+        ce.collect(doors(indirectly(Counter())), 2, seed=0)
+
+
+def test_a_memory_whose_reset_cannot_be_called_is_refused():
+    class Demanding(Counter):
+        def reset(self, map, goal):
+            self.t = -1
+
+    with pytest.raises(ValueError, match="changes a Demanding whose reset is never called"):
+        ce.collect(doors(Demanding()), 2, seed=0)
+
+
+def test_a_memory_that_its_user_resets_is_taken():
+    own = Counter()
+
+    def resetting(seen, last_action):
+        if last_action is None:
+            own.reset()
+        return own.act(seen)
+
+    class Resetting(Doors):
+        def reset(self, **options):
+            own.reset()
+            return super().reset(**options)
+
+    for env in (doors(resetting, skill=1), doors(own.act, Resetting(), skill=1)):
+        data = ce.collect(env, 12, seed=0)
+        assert np.array_equal(data.recommendation, data.t)
+
+
+@pytest.mark.skipif(sys.version_info < (3, 14), reason="annotations are lazy from Python 3.14")
+def test_annotations_are_not_evaluated():
+    class Typed(Counter):
+        def reset(self, episodes: OnlyForMypy):  # noqa: F821
+            self.t = -1
+
+        def act(self, seen: OnlyForMypy):  # noqa: F821
+            return 2
+
+    assert (ce.collect(doors(Typed(), skill=1), 2, seed=0, policy=Typed()).action == 2).all()
+
+
+def test_a_copy_with_a_new_generator_gives_its_expert_new_draws():
+    env = doors(lambda seen, rng: rng.integers(3), skill=1)
+    env.reset(seed=0)
+    advice = set()
+    for seed in range(30):
+        other = copy.deepcopy(env)
+        other.np_random = np.random.default_rng(seed)
+        advice.add(other.step(0)[4]["recommendation"])
+    assert advice == {0, 1, 2}
 
 
 def test_an_object_that_only_lends_a_method_is_left_alone():
@@ -164,6 +216,12 @@ def test_a_shared_memory_that_cannot_be_copied_is_refused():
         gym.vector.SyncVectorEnv([lambda: doors(expert)] * 2)
 
 
+def test_a_shared_memory_that_hidden_reads_is_refused():
+    expert = Counter()
+    with pytest.raises(ValueError, match="make a new expert for each"):
+        gym.vector.SyncVectorEnv([lambda: doors(expert, hidden=lambda seen: (seen, [expert.t]))] * 2)
+
+
 def test_copies_of_one_and_the_same_task_are_refused():
     task = Doors()
     with pytest.raises(ValueError, match="one and the same task"):
@@ -193,6 +251,16 @@ def test_exact_values_count_an_experts_chances_however_it_reads_the_state():
     for expert in (Counter(), lambda square, last_action: 0):
         with pytest.raises(ce.NoExactValue):
             ce.behavior_value(lake(expert, task))
+
+
+def test_a_subclass_with_its_own_dynamics_has_no_exact_value():
+    class Tolled(gym.envs.toy_text.FrozenLakeEnv):
+        def step(self, action):
+            square, reward, *rest = super().step(action)
+            return square, reward - 1, *rest
+
+    with pytest.raises(ce.NoExactValue, match="its own step"):
+        ce.oracle_value(lake(lambda square: 0, Tolled()))
 
 
 class Shelf(Endless):
@@ -234,14 +302,20 @@ def test_a_limit_is_counted_in_decisions_where_actions_are_repeated():
         ce.Confound(skipping(), [1], lambda seen: 0, horizon=7)
 
 
-def test_an_unknown_wrapper_that_repeats_actions_is_warned_of():
+def test_a_time_limit_is_the_horizon_under_an_unknown_wrapper_that_repeats_actions():
     class Twice(gym.Wrapper):
         def step(self, action):
             self.env.step(action)
             return self.env.step(action)
 
-    with pytest.warns(ce.DataWarning, match="after about 5 decisions"):
-        ce.collect(ce.Confound(Twice(gym.wrappers.TimeLimit(Endless(), 10)), [1], lambda seen: 0), 1, 0)
+    def log(**options):
+        return ce.collect(
+            ce.Confound(Twice(gym.wrappers.TimeLimit(Endless(), 10)), [1], lambda seen: 0, **options), 1, 0
+        )
+
+    assert (log().lengths.tolist(), log().truncated.any(), log().timed_out.all()) == ([5], False, True)
+    with pytest.raises(ValueError, match="stops after 5 decisions"):
+        log(horizon=6)
 
 
 @pytest.mark.parametrize("name", ["horizon", "max_episode_steps"])
@@ -257,8 +331,8 @@ def test_an_attribute_is_a_limit_only_if_the_task_keeps_to_it(name):
         assert log(steps=None, claimed=4, limit=48) == (48, 48, False)
         assert log(steps=9, claimed=4) == (9, 9, True)
         assert log(steps=None, claimed=4, horizon=7) == (7, 7, False)
-    with pytest.warns(ce.DataWarning, match="Pass horizon"):
-        assert log(steps=None, claimed=4) == (4, 4, False)
+    with pytest.raises(ValueError, match="Pass horizon"):
+        log(steps=None, claimed=4)
     with pytest.raises(ValueError, match="stops after 4 steps"):
         log(steps=4, claimed=4, horizon=7)
 
