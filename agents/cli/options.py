@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import click
 
 from confounded_envs.data.schema import GAP_TREATMENTS
+
+EVERY_ROW = "\0"  # No argument can spell this, so no column can be taken for it.
 
 
 def reading_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -19,11 +20,11 @@ def reading_options(command: Callable[..., None]) -> Callable[..., None]:
         ("--encoding", "Such as cp1251. By default detected."),
     ):
         command = click.option(name, help=text)(command)
-    text = "Codes that mean missing, such as --missing=-999,UNK or --missing age=99."
+    text = "Codes that mean missing, such as --missing=-999,UNK or --missing age=99. 'not 99' says it is real."
     return click.option("--missing", multiple=True, metavar="[COLUMN=]A,B", help=text)(command)
 
 
-def _columns(name: str, text: str) -> Any:
+def _columns(name: str, text: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
     return click.option(name, multiple=True, metavar="A,B", help=text)
 
 
@@ -38,7 +39,8 @@ ROLES = [
     click.option(
         "--randomized",
         is_flag=False,
-        flag_value="all",
+        flag_value=EVERY_ROW,
+        callback=lambda context, option, value: value == EVERY_ROW or value,
         metavar="[COLUMN]",
         help="Marks the rows whose action was drawn at random. Alone: all rows.",
     ),

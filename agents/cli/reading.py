@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import re
 import zipfile
 from collections.abc import Sequence
@@ -48,9 +47,11 @@ def missing_codes(values: Sequence[str]) -> dict[str | None, list[str]]:
 def is_saved_dataset(path: str) -> bool:
     if not Path(path).is_file():
         return False
-    with contextlib.suppress(Exception), zipfile.ZipFile(path) as archive:  # Whoever reads it next names the fault.
-        return "header.npy" in archive.namelist()
-    return False
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return "header.npy" in archive.namelist()
+    except (zipfile.BadZipFile, OSError, NotImplementedError, UnicodeDecodeError):
+        return False  # Whoever reads it next names the fault.
 
 
 def reading_of(roles: dict[str, Any]) -> dict[str, Any]:
@@ -62,6 +63,17 @@ def _allowed(values: Sequence[str]) -> dict[str, str]:
     if not all(label and column for label, _, column in pairs):
         raise ValueError(f"--allowed takes ACTION=COLUMN, such as drug=may_take_drug, not {','.join(values)!r}")
     return {label.strip(): column.strip() for label, _, column in pairs}
+
+
+def _is_word(value: object, words: Sequence[str], table: Table) -> bool:
+    """Whether a flag's value is one of its own words, and not the name of a column."""
+    if not isinstance(value, str) or value.lower() not in words:
+        return False
+    if value in words and table.matches(value):
+        raise ValueError(
+            f"{value!r} is both a word of that flag and a column: write {value.upper()} for the column, or rename it"
+        )
+    return not table.matches(value)
 
 
 def read_dataset(path: str, roles: dict[str, Any]) -> Dataset:
@@ -78,9 +90,9 @@ def read_dataset(path: str, roles: dict[str, Any]) -> Dataset:
     tables = [read_table(path, wanted, reading_of(roles))]  # In a list, so that it can be handed over and freed.
     roles |= {name: _names(values, tables[0]) for name, values in lists.items()}
     roles |= {"missing": missing_codes(roles.get("missing", ())), "visits": pieces_of(roles.get("visits", ()))}
-    if roles.get("randomized", "").lower() in ("all", "true") and not tables[0].matches(roles["randomized"]):
+    if _is_word(roles.get("randomized"), ("all", "true"), tables[0]):
         roles["randomized"] = True
-    if roles.get("dropout", "").lower() == "none" and not tables[0].matches("none"):
+    if _is_word(roles.get("dropout"), ("none",), tables[0]):
         roles["dropout"] = False
     roles |= {"allowed": _allowed(roles.get("allowed", ())), "stages": pieces_of(roles.get("stages", ()))}
     return Dataset.from_table(tables.pop(), **roles)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from confounded_envs.data.images import fields_of, holds_images
 from confounded_envs.support import Array
@@ -12,7 +11,7 @@ from confounded_envs.support import Array
 MAX_MAGNITUDE = 1e150
 
 
-def real_array(name: str, value: Any, rows: int | None, ndim: int = 2) -> Array:
+def real_array(name: str, value: ArrayLike | None, rows: int | None, ndim: int = 2) -> Array:
     try:
         array = np.empty((rows or 0, 0)) if value is None and ndim == 2 else np.array(value, dtype=float, order="C")
     except (TypeError, ValueError) as error:
@@ -28,9 +27,9 @@ def real_array(name: str, value: Any, rows: int | None, ndim: int = 2) -> Array:
     return array
 
 
-def observation_array(name: str, value: Any, rows: int) -> Array:
+def observation_array(name: str, value: ArrayLike | None, rows: int) -> Array:
     """Images stay as they are. They are large, so those that nobody can change are not copied."""
-    if not holds_images(value):
+    if not (isinstance(value, np.ndarray) and holds_images(value)):
         return real_array(name, value, rows)
     if len(value) != rows or (value.dtype.names and value.ndim > 1):
         raise ValueError(f"{name} has shape {value.shape}, but must have {rows} rows")
@@ -42,7 +41,7 @@ def observation_array(name: str, value: Any, rows: int) -> Array:
     return array
 
 
-def whole_array(name: str, value: Any, rows: int | None) -> Array:
+def whole_array(name: str, value: ArrayLike | None, rows: int | None) -> Array:
     array = real_array(name, value, rows, ndim=1)
     bad = np.flatnonzero((array < 0) | (array != np.floor(array)) | (array > 2**53))
     if len(bad):
@@ -52,14 +51,14 @@ def whole_array(name: str, value: Any, rows: int | None) -> Array:
     return array
 
 
-def flag_array(name: str, value: Any, rows: int) -> Array:
+def flag_array(name: str, value: ArrayLike, rows: int) -> Array:
     """One value stands for all rows."""
     array = whole_array(name, np.full(rows, value) if np.ndim(value) == 0 else value, rows).astype(bool)
     array.flags.writeable = False
     return array
 
 
-def mask_array(name: str, value: Any, shape: tuple[int, int]) -> Array | None:
+def mask_array(name: str, value: ArrayLike | None, shape: tuple[int, int]) -> Array | None:
     if value is None:
         return None
     if np.shape(value) != shape:
@@ -69,14 +68,14 @@ def mask_array(name: str, value: Any, shape: tuple[int, int]) -> Array | None:
     return array
 
 
-def positive_array(name: str, value: Any, rows: int) -> Array:
+def positive_array(name: str, value: ArrayLike | None, rows: int) -> Array:
     array = real_array(name, value, rows, ndim=1)
     if array.min() <= 0:
         raise ValueError(f"{name} must be positive, and is {array.min():g} in row {array.argmin()}")
     return array
 
 
-def chance_array(name: str, value: Any, rows: int) -> Array:
+def chance_array(name: str, value: ArrayLike, rows: int) -> Array:
     """NaN, like 0, means not known. One value stands for all rows."""
     filled = np.full(rows, value) if np.ndim(value) == 0 else value
     array = real_array(name, np.nan_to_num(filled, nan=0, posinf=np.inf, neginf=-np.inf), rows, ndim=1)

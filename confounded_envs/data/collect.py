@@ -10,7 +10,9 @@ from typing import Any, cast
 import numpy as np
 
 from confounded_envs.data.dataset import Dataset
+from confounded_envs.data.episode_arrays import origins
 from confounded_envs.data.images import image_type, packed
+from confounded_envs.data.tasks import task_of
 from confounded_envs.rollouts.copies import confound_in
 from confounded_envs.rollouts.play import Batch, Player, choose_seed
 from confounded_envs.rollouts.policy import follow
@@ -61,7 +63,8 @@ def collect(
         record += ("propensity",)
     if (images := image_type(source.observation_space)) is not None and policy is None:
         copies = copies or 1  # A batch holds images as floats, and there is no policy to ask less often.
-    player = Player(env, episodes, choose_seed(env, seed), copies)
+    seed = choose_seed(env, seed)
+    player = Player(env, episodes, seed, copies)
     gather = partial(_gather, episodes=episodes, roles=source.logged_roles, images=images)
     arrays = player.play(follow if policy is None else policy, gather, record, randomize)
     arrays.setdefault("randomized", False)
@@ -76,6 +79,8 @@ def collect(
         horizon=max(limit or 0, longest),
         categorical=categorical_columns(source.observation_space),
         open_ended=limit is None,
+        task=task_of(env),
+        origin=origins(str(seed).encode(), episodes),
     )
     if isinstance(source, ModelSource) and (schema := source.model._schema):
         data = data.replace(schema=schema)

@@ -6,11 +6,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from confounded_envs.data.episode_arrays import EpisodeArrays
-from confounded_envs.data.joining import concatenate
-from confounded_envs.data.schema import Schema
+from confounded_envs.data.schema import Codes, Label, Schema
+from confounded_envs.support import Array
 
 if TYPE_CHECKING:
     import pandas as pd
+    from minari import MinariDataset
 
 
 class Dataset(EpisodeArrays):
@@ -60,6 +61,9 @@ class Dataset(EpisodeArrays):
         intake: for a table, how many rows it had, and how many of each action's had no outcome.
         unfamiliar: (steps,), for a table that was read ``like`` another: true from an episode's first step whose state
             or Z holds a category, or a gap, that the other never had; or ``None``.
+        task: the name and arguments of the environment that ``collect`` took it from, or ``None``.
+        origin: (episodes,) numbers that follow episodes into every copy and part of a log, so that ``concatenate``
+            knows them again. 0 is not known. By default they come from a checksum of the log.
 
     >>> Dataset(observation=[0.5, 1.5], action=[0, 1], reward=[1.0, 0.0], z=[0, 1], w=[1, 1])
     Dataset(episodes=2, steps=2, actions=2, state=1, z=1, w=1, o0=1)
@@ -70,22 +74,29 @@ class Dataset(EpisodeArrays):
         return Dataset(**self._arguments(changes))
 
     @classmethod
-    def concatenate(cls, datasets: Iterable[Dataset]) -> Dataset:
+    def concatenate(cls, datasets: Iterable[Dataset], independent: bool = False) -> Dataset:
         """The episodes of several logs of one task, in order.
 
-        Logs whose actions, columns or horizons differ are refused. Sampling weights are kept as they are, so they must
-        be on one scale.
+        Logs whose tasks, actions, columns or horizons differ are refused. So is one that repeats another's episodes,
+        and so are two that have groups. Episodes that one seed drew under different policies form a group. Sampling
+        weights are kept as they are, so they must be on one scale.
 
-        >>> log = Dataset(observation=[0.5, 1.5], action=[0, 1], reward=[1.0, 0.0])
-        >>> Dataset.concatenate([log, log[:1]]).reward.tolist()
-        [1.0, 0.0, 1.0]
+        Args:
+            datasets: the logs.
+            independent: you know that no two logs share a case or a group, so that is not checked.
+
+        >>> first, second = (Dataset(observation=[0.5, x], action=[0, 1], reward=[1.0, x]) for x in (2, 3))
+        >>> Dataset.concatenate([first, second]).reward.tolist()
+        [1.0, 2.0, 1.0, 3.0]
         """
-        return concatenate(datasets)
+        from confounded_envs.data.joining import concatenate
+
+        return concatenate(datasets, independent)
 
     @classmethod
     def from_table(
         cls,
-        table: Any,
+        table: object,
         *,
         state: str | Sequence[str] = (),
         action: str | None = None,
@@ -102,8 +113,8 @@ class Dataset(EpisodeArrays):
         like: Schema | None = None,
         weight: str | None = None,
         minimize: bool = False,
-        control: Any = None,
-        missing: Any = (),
+        control: Label | None = None,
+        missing: Codes | Mapping[str, Codes] = (),
         visits: Sequence[str] | None = None,
         randomized: str | bool | None = None,
         propensity: str | None = None,
@@ -112,12 +123,13 @@ class Dataset(EpisodeArrays):
         gaps: str = "impute",
         event: str | None = None,
         until: float | None = None,
-        good: Any = None,
+        good: Label | None = None,
         dropout: str | bool | None = None,
-        allowed: Mapping[Any, str] | None = None,
-        stages: Sequence[Any] | None = None,
-        guard: Any = (),
-        **options: Any,
+        allowed: Mapping[Label, str] | None = None,
+        stages: Sequence[Label] | None = None,
+        guard: str | Sequence[str] = (),
+        maximize: bool = False,
+        **options: str | None,
     ) -> Dataset:
         """Read a frame or a file, with one row a decision.
 
@@ -139,8 +151,11 @@ class Dataset(EpisodeArrays):
                 replaces the roles.
             weight: a column of sampling weights. Only their ratios matter.
             minimize: lower outcomes are better. The Dataset's reward is then minus the outcome.
+            maximize: higher outcomes are better. Plain numbers are read so unasked, but Yes and No, 1 and 2, and
+                labelled codes need this, ``minimize`` or ``good``.
             control: the action that effects are measured from.
-            missing: codes that mean missing, such as ``[-999, "UNK"]``; or a dictionary of them by column.
+            missing: codes that mean missing, such as ``[-999, "UNK"]``; or a dictionary of them by column. A number
+                that looks like a code is refused until it is listed, or called real with ``"not -999"``.
             visits: the values of ``time`` in order, where their names do not show it.
             randomized: a column that marks the rows whose action was drawn at random, or true if all were. The
                 recommendation may be blank there.
@@ -159,20 +174,30 @@ class Dataset(EpisodeArrays):
             allowed: a dictionary from each action that is not always allowed to the column that says where it is.
             stages: for a wide table, what each stage's columns end in. Numbers, as in ``dose_1``, are found unasked.
             guard: second outcomes that the policy must not harm, each as ``"COLUMN:lower:MARGIN"`` if lower is better,
-                or with ``higher``. The margin is how much worse its mean over all cases may get.
+                or with ``higher``. The margin is how much worse its mean over all cases may get. ``COLUMN=VALUE``
+                counts the rows with that value.
             options: ``encoding``, ``delimiter``, ``decimal``, ``sheet`` and ``date_format``, where a file is ambiguous.
         """
         from confounded_envs.tables.build_dataset import import_table
-        from confounded_envs.tables.roles import Roles, allowed_pairs, declared_codes, guards_of, listed
+        from confounded_envs.tables.roles import Roles, allowed_pairs, declared_codes, guards_of, listed, one_column
 
         features = {"state": state, "z": z, "w": w, "o0": o0, "instrument": instrument, "mediator": mediator}
-        singles = {"action": action, "reward": reward, "recommendation": recommendation, "episode": episode}
-        singles |= {"time": time, "weight": weight, "propensity": propensity, "event": event}
         roles = Roles(
-            columns={role: listed(names) for role, names in (features | singles).items()},
+            features={role: listed(names) for role, names in features.items()},
+            action=one_column("action", action) or "",
+            reward=one_column("reward", reward) or "",
+            recommendation=one_column("recommendation", recommendation),
+            episode=one_column("episode", episode),
+            time=one_column("time", time),
+            weight=one_column("weight", weight),
+            propensity=one_column("propensity", propensity),
+            event=one_column("event", event),
+            group=group,
+            group_identical=group_identical,
             categorical=listed(categorical),
             randomized=randomized,
             minimize=minimize,
+            maximize=maximize,
             control=control,
             missing=declared_codes(missing),
             visits=tuple(listed(visits)) or None,
@@ -184,7 +209,7 @@ class Dataset(EpisodeArrays):
             stages=tuple(listed(stages)) or None,
             guards=guards_of(guard),
         )
-        return import_table(Dataset, table, roles, like, group, group_identical, options)
+        return import_table(Dataset, table, roles, like, options)
 
     def describe(self) -> pd.DataFrame:
         """How each column was read: its role, its kind and range, and how many values were missing."""
@@ -198,13 +223,13 @@ class Dataset(EpisodeArrays):
 
         return to_frame(self)
 
-    def to_d3rlpy(self, use_z: bool = False, use_recommendation: bool = False) -> dict[str, Any]:
+    def to_d3rlpy(self, use_z: bool = False, use_recommendation: bool = False) -> dict[str, Array | list[Array] | int]:
         """The arguments of d3rlpy's ``MDPDataset``. Z and a one-hot recommendation can join the observation."""
         from confounded_envs.data.exports import to_d3rlpy
 
         return to_d3rlpy(self, use_z, use_recommendation)
 
-    def to_minari(self, dataset_id: str, env: Any = None, **details: Any) -> Any:
+    def to_minari(self, dataset_id: str, env: object = None, **details: object) -> MinariDataset:
         """Write a local Minari dataset. ``details`` go to Minari.
 
         ``env`` supplies the spaces, the spec and the reference scores. A normalised score is then 0 for a uniform
@@ -215,7 +240,7 @@ class Dataset(EpisodeArrays):
         return to_minari(self, dataset_id, env, details)
 
     @classmethod
-    def from_minari(cls, dataset: Any) -> Dataset:
+    def from_minari(cls, dataset: MinariDataset | str) -> Dataset:
         """Read a ``MinariDataset``, or a local one by id, whose infos keep the info contract."""
         from confounded_envs.data.minari_io import from_minari
 

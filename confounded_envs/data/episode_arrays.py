@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+import hashlib
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from confounded_envs.data.checks import (
     chance_array,
@@ -29,6 +31,10 @@ STEP_FIELDS: tuple[str, ...] = ("observation", "action", "reward", "z", "w", "re
 STEP_FIELDS += ("instrument", "mediator", "randomized", "propensity", "advised", "allowed", "blank", "guard")
 STEP_FIELDS += ("unfamiliar",)
 EPISODE_FIELDS = ("lengths", "o0", "truncated", "group", "probability", "weight", "timed_out", "survival")
+LEAST_TO_TELL = 20  # Episodes.
+ROWS_IN_CHECKSUM = 500
+#: Indices, a mask or a slice.
+Episodes: TypeAlias = int | slice | Sequence[int] | Array
 #: A Dataset, or any other subclass.
 Log = TypeVar("Log", bound="EpisodeArrays")
 
@@ -43,7 +49,12 @@ class Transitions(NamedTuple):
     done: Array
 
 
-def _final_array(name: str, value: Any, episodes: int) -> Array:
+def origins(source: bytes, episodes: int) -> Array:
+    """As ``Dataset.origin``, for the episodes of a source such as a seed."""
+    return int.from_bytes(hashlib.sha256(source).digest()[:6]) + 1 + np.arange(episodes)
+
+
+def _final_array(name: str, value: ArrayLike, episodes: int) -> Array:
     if holds_images(value):
         return observation_array(f"final {name}", value, episodes)
     return real_array(f"final {name}", value, episodes, np.ndim(value))
@@ -55,43 +66,45 @@ class EpisodeArrays:
     #: Straight from a table, the position there of each step's row.
     table_rows: Array | None = None
     #: Straight from a table that lacks some outcomes: for each guard, a log of all the rows that have that guard.
-    guard_logs: Sequence[Any] = ()
+    guard_logs: Sequence[Self] = ()
 
     def __init__(
         self,
-        observation: Any,
-        action: Any,
-        reward: Any,
+        observation: ArrayLike | None,
+        action: ArrayLike,
+        reward: ArrayLike,
         *,
-        z: Any = None,
-        w: Any = None,
-        recommendation: Any = None,
-        u: Any = None,
-        lengths: Any = None,
-        o0: Any = None,
-        truncated: Any = None,
-        group: Any = None,
-        probability: Any = None,
-        final: dict[str, Any] | None = None,
+        z: ArrayLike | None = None,
+        w: ArrayLike | None = None,
+        recommendation: ArrayLike | None = None,
+        u: ArrayLike | None = None,
+        lengths: ArrayLike | None = None,
+        o0: ArrayLike | None = None,
+        truncated: ArrayLike | None = None,
+        group: ArrayLike | None = None,
+        probability: ArrayLike | None = None,
+        final: Mapping[str, ArrayLike] | None = None,
         n_actions: int | None = None,
         horizon: int | None = None,
         schema: Schema | None = None,
         notes: Sequence[str] = (),
-        weight: Any = None,
-        instrument: Any = None,
-        mediator: Any = None,
-        randomized: Any = None,
-        propensity: Any = None,
-        advised: Any = None,
+        weight: ArrayLike | None = None,
+        instrument: ArrayLike | None = None,
+        mediator: ArrayLike | None = None,
+        randomized: ArrayLike | None = None,
+        propensity: ArrayLike | None = None,
+        advised: ArrayLike | None = None,
         open_ended: bool = False,
         categorical: Sequence[bool] | None = None,
-        allowed: Any = None,
-        timed_out: Any = None,
-        blank: Any = None,
-        survival: Any = None,
-        guard: Any = None,
-        intake: Any = None,
-        unfamiliar: Any = None,
+        allowed: ArrayLike | None = None,
+        timed_out: ArrayLike | None = None,
+        blank: ArrayLike | None = None,
+        survival: ArrayLike | None = None,
+        guard: ArrayLike | None = None,
+        intake: Intake | None = None,
+        unfamiliar: ArrayLike | None = None,
+        task: Mapping[str, str] | None = None,
+        origin: ArrayLike | None = None,
     ) -> None:
         steps = len(np.atleast_1d(action))
         if not steps:
@@ -150,6 +163,8 @@ class EpisodeArrays:
             raise ValueError("guard needs a column for each of the schema's guards: from_table makes both")
         self.intake = None if intake is None else Intake(intake[0], tuple(intake[1]), intake[2])
         self.unfamiliar = None if unfamiliar is None else flag_array("unfamiliar", unfamiliar, steps)
+        self.task = None if task is None else dict(task)
+        self.origin = self._own_origins() if origin is None else whole_array("origin", origin, n)
         self.notes = tuple(notes)
         self.open_ended = bool(open_ended)
         if categorical is not None:
@@ -169,6 +184,15 @@ class EpisodeArrays:
         if self.allowed is not None and not self.allowed.any(axis=1).all():
             raise ValueError(f"no action is allowed in row {self.allowed.any(axis=1).argmin()}")
 
+    def _own_origins(self) -> Array:
+        """From a checksum of the log. A short log could equal another by chance, so its origins are not known."""
+        if len(self) < LEAST_TO_TELL:
+            return np.zeros(len(self), dtype=np.int64)
+        arrays = [self.action, self.reward, self.z, self.w]
+        arrays += [] if holds_images(self.observation) else [self.observation]
+        stride = len(self.action) // ROWS_IN_CHECKSUM + 1
+        return origins(b"".join(array[::stride].tobytes() for array in arrays), len(self))
+
     @property
     def categorical(self) -> tuple[bool, ...]:
         """For each column of the observation, whether its numbers name categories."""
@@ -180,7 +204,9 @@ class EpisodeArrays:
 
     def _arguments(self, changes: dict[str, Any]) -> dict[str, Any]:
         names = (*STEP_FIELDS, *EPISODE_FIELDS, "final", "n_actions", "horizon", "schema", "notes", "open_ended")
-        changes.setdefault("intake", self.intake)
+        names += ("intake", "task")
+        if "lengths" not in changes:
+            changes.setdefault("origin", self.origin)
         if changes.get("schema", self.schema) is None:
             changes.setdefault("guard", None)
         return {name: getattr(self, name) for name in names if name not in changes} | changes
@@ -201,7 +227,7 @@ class EpisodeArrays:
         """``(episodes,)``. With indexing, it lets scikit-learn's cross-validation split a Dataset."""
         return (len(self),)
 
-    def __getitem__(self, episodes: Any) -> Self:
+    def __getitem__(self, episodes: Episodes) -> Self:
         return self.select(episodes)
 
     def __repr__(self) -> str:
@@ -215,8 +241,10 @@ class EpisodeArrays:
             return NotImplemented
         mine = self._arrays()
         theirs = other._arrays()
+        del mine["origin"], theirs["origin"]
         settings = [
-            each._settings() | {"schema": dataclasses.replace(each.schema, value_labels=()).to_json(), "intake": None}
+            each._settings()
+            | {"schema": dataclasses.replace(each.schema, value_labels=()).to_json(), "intake": None, "task": None}
             for each in (self, other)
         ]
         same = settings[0] == settings[1] and mine.keys() == theirs.keys()
@@ -256,7 +284,7 @@ class EpisodeArrays:
         observations = as_rows(observations).reshape(*rows.shape, columns_in(observations))
         return History(observations, self.z[rows], self.recommendation[rows], earlier, allowed=allowed)
 
-    def select(self, episodes: Any) -> Self:
+    def select(self, episodes: Episodes) -> Self:
         """The episodes given by indices, a mask or a slice."""
         episodes = np.atleast_1d(np.arange(len(self))[episodes])
         lengths = self.lengths[episodes]
@@ -277,7 +305,7 @@ class EpisodeArrays:
 
     def _arrays(self) -> dict[str, Array]:
         arrays = {name: getattr(self, name) for name in STEP_FIELDS + EPISODE_FIELDS if getattr(self, name) is not None}
-        return arrays | {f"final.{name}": array for name, array in self.final.items()}
+        return arrays | {"origin": self.origin} | {f"final.{name}": array for name, array in self.final.items()}
 
     def _settings(self) -> dict[str, Any]:
         return {
@@ -287,6 +315,7 @@ class EpisodeArrays:
             "notes": self.notes,
             "open_ended": self.open_ended,
             "intake": self.intake,
+            "task": self.task,
         }
 
     @classmethod

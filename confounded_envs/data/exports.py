@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from confounded_envs.data.episode_arrays import EpisodeArrays
 from confounded_envs.data.images import columns_in, fields_of, holds_images
-from confounded_envs.data.schema import FEATURE_ROLES
+from confounded_envs.data.schema import FEATURE_ROLES, Label
 from confounded_envs.support import Array, listing, one_hot
 
 
@@ -22,7 +21,7 @@ def outcomes(data: EpisodeArrays) -> Array:
 def to_frame(data: EpisodeArrays) -> pd.DataFrame:
     schema = data.schema
     labels = np.array(data.schema.labels)
-    columns: list[tuple[str, Any]] = [(schema.episode or "episode", data.episode), (schema.time or "t", data.t)]
+    columns: list[tuple[str, object]] = [(schema.episode or "episode", data.episode), (schema.time or "t", data.t)]
     state = [column for part in fields_of(data.observation) for column in part.reshape(len(part), columns_in(part)).T]
     columns += zip(schema.features("state"), state, strict=True)
     for role, array in (
@@ -66,7 +65,7 @@ def to_frame(data: EpisodeArrays) -> pd.DataFrame:
     return pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
 
 
-def to_d3rlpy(data: EpisodeArrays, use_z: bool, use_recommendation: bool) -> dict[str, Any]:
+def to_d3rlpy(data: EpisodeArrays, use_z: bool, use_recommendation: bool) -> dict[str, Array | list[Array] | int]:
     if data.probability is not None:
         raise ValueError("d3rlpy takes a sample, and this Dataset holds exact frequencies")
     last = data.t == data.lengths[data.episode] - 1
@@ -151,5 +150,5 @@ def _span(values: Array) -> str:
     return f"numbers from {low:.4g} to {high:.4g}"
 
 
-def _some(names: Sequence[Any]) -> str:
+def _some(names: Sequence[Label]) -> str:
     return listing(names[:5]) + (", ..." if len(names) > 5 else "")

@@ -5,8 +5,6 @@ A ``Dict`` or ``Tuple`` with an image in it becomes a structured array, with a f
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from gymnasium import spaces
 
@@ -14,25 +12,25 @@ from confounded_envs.rollouts.spaces import leaves, parts_of
 from confounded_envs.support import Array
 
 
-def is_image(space: spaces.Space[Any]) -> bool:
+def is_image(space: spaces.Space) -> bool:
     """With only two axes it may be a board, unless its values run to 255."""
     if not isinstance(space, spaces.Box) or space.dtype != np.uint8:
         return False
     return len(space.shape) > 2 or (len(space.shape) == 2 and bool((space.high == 255).all()))
 
 
-def image_type(space: spaces.Space[Any]) -> np.dtype[Any] | None:
+def image_type(space: spaces.Space) -> np.dtype | None:
     """That of one observation, or ``None`` if it has no image and so is kept as a row of floats."""
     return _type_of(space) if any(is_image(part) for _, part in leaves(space)) else None
 
 
-def _type_of(space: spaces.Space[Any]) -> np.dtype[Any]:
+def _type_of(space: spaces.Space) -> np.dtype:
     if isinstance(space, (spaces.Dict, spaces.Tuple)):
         return np.dtype([(str(key), _type_of(part)) for key, part in parts_of(space)])
     return np.dtype((np.uint8 if is_image(space) else float, space.shape or ()))
 
 
-def holds_images(observations: Any) -> bool:
+def holds_images(observations: object) -> bool:
     if not isinstance(observations, np.ndarray):
         return False
     return observations.dtype.names is not None or (observations.dtype == np.uint8 and observations.ndim > 2)
@@ -55,7 +53,7 @@ def as_rows(observations: Array) -> Array:
     return np.hstack([part.reshape(len(part), columns_in(part)) for part in fields_of(observations)], dtype=float)
 
 
-def packed(rows: Array, one: np.dtype[Any]) -> Array:
+def packed(rows: Array, one: np.dtype) -> Array:
     """The inverse of :func:`as_rows`, for observations of this type."""
     observations = np.empty(len(rows), one)
     start = 0

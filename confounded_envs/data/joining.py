@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import combinations
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from confounded_envs.data.episode_arrays import EPISODE_FIELDS, STEP_FIELDS, EpisodeArrays, Log
+from confounded_envs.data.overlaps import refuse_repeats, with_twins
 from confounded_envs.data.schema import FEATURE_ROLES, Intake, Schema
+from confounded_envs.data.tasks import check_same_task
 from confounded_envs.support import Array, warn
 
 #: What a log's lack of a field says of each of its rows. Any other field must be in all the logs or in none.
@@ -18,24 +19,35 @@ STANDING_FOR = {"propensity": 0.0, "allowed": True, "blank": False, "unfamiliar"
 #: Parts of a schema that change what the numbers mean.
 MEANINGS = ("labels", "minimize", "good", "event", "until", "visits", "offered", "guards")
 COLUMN_NAMES = ("recommendation", "randomized", "propensity")
-LEAST_TWINS = 10  # Fewer episodes may start alike by chance.
 
 
-def concatenate(datasets: Iterable[Log]) -> Log:
+def concatenate(datasets: Iterable[Log], independent: bool) -> Log:
     logs: list[Log] = [] if isinstance(datasets, EpisodeArrays) else list(datasets)
     if not logs or not all(isinstance(log, EpisodeArrays) for log in logs):
         raise TypeError("concatenate takes a list of Datasets")
+    task = next((log.task for log in logs if log.task), None)
     for number, log in enumerate(logs, start=1):
         if log.probability is not None:
             raise ValueError(f"log {number} holds exact frequencies, and only samples can be joined")
         for what, ours, theirs, remedy in _comparisons(logs[0], log):
             if ours != theirs:
                 raise ValueError(f"log 1 and log {number} differ in {what}: {ours!r:.120} and {theirs!r:.120}{remedy}")
-    _warn_of_shared_noise(logs)
+        check_same_task(task, log.task, f"log {number} and an earlier one")
     arrays = {name: _joined(name, logs) for name in (*STEP_FIELDS, *EPISODE_FIELDS) if name != "group"}
+    group = _groups(logs)
+    if not independent:
+        refuse_repeats(logs)
+        if sum(log.group is not None for log in logs) > 1:
+            raise ValueError(
+                "these logs may share a group, and a Dataset keeps no labels to tell: join the tables and read that. "
+                "If they share none, pass independent=True"
+            )
+        group = with_twins(logs, group)
     return logs[0].replace(
         **arrays,
-        group=_groups(logs),
+        group=group,
+        task=task,
+        origin=np.concatenate([log.origin for log in logs]),
         final=_finals(logs),
         horizon=max(log.horizon for log in logs),
         schema=_schema([log.schema for log in logs]),
@@ -44,15 +56,13 @@ def concatenate(datasets: Iterable[Log]) -> Log:
     )
 
 
-def _comparisons(first: EpisodeArrays, other: EpisodeArrays) -> Iterator[tuple[str, Any, Any, str]]:
+def _comparisons(first: EpisodeArrays, other: EpisodeArrays) -> Iterator[tuple[str, object, object, str]]:
     """What must agree, each log's answer, and the remedy."""
 
-    def both(read: Callable[[EpisodeArrays], Any]) -> tuple[Any, Any]:
-        return read(first), read(other)
-
+    forms = [(log.observation.dtype, log.observation.shape[1:]) for log in (first, other)]
     like = ". Read a later table with like=first.schema"
     yield "the number of actions", first.n_actions, other.n_actions, ""
-    yield "the form of the observation", *both(lambda log: (log.observation.dtype, log.observation.shape[1:])), ""
+    yield "the form of the observation", forms[0], forms[1], ""
     for role in FEATURE_ROLES:
         yield f"the {role} columns", first.schema.features(role), other.schema.features(role), like
         for pair in zip(getattr(first.schema, role), getattr(other.schema, role), strict=False):
@@ -82,10 +92,8 @@ def _joined(name: str, logs: Sequence[EpisodeArrays]) -> Array | None:
 
 
 def _groups(logs: Sequence[EpisodeArrays]) -> Array | None:
-    """A Dataset numbers its groups and forgets their labels, so those of two logs cannot be matched."""
-    grouped = sum(log.group is not None for log in logs)
-    if grouped > 1:
-        warn("the groups of different logs count as different groups. If they share any, join the tables and read that")
+    """Those of different logs are different groups."""
+    grouped = any(log.group is not None for log in logs)
     parts = [np.arange(len(log)) if log.group is None else log.group for log in logs]
     offsets = np.cumsum([0, *map(len, logs)])
     return np.concatenate([part + offset for part, offset in zip(parts, offsets, strict=False)]) if grouped else None
@@ -115,16 +123,3 @@ def _schema(schemas: list[Schema]) -> Schema:
     if names["randomized"] is True and not all(each.randomized is True for each in schemas):
         names["randomized"] = "randomized"
     return dataclasses.replace(schemas[0], **names)
-
-
-def _warn_of_shared_noise(logs: Sequence[EpisodeArrays]) -> None:
-    openings = [np.hstack([log.z[log.starts], log.w[log.starts]]) for log in logs]
-    for first, second in combinations(range(len(logs)), 2):
-        count = min(len(logs[first]), len(logs[second]))
-        ours = openings[first][:count]
-        theirs = openings[second][:count]
-        if count >= LEAST_TWINS and np.array_equal(ours, theirs) and ours.std(axis=0).any():
-            warn(
-                f"logs {first + 1} and {second + 1} start their episodes alike, as when they are collected with one "
-                "seed. They are not independent, so intervals will be too narrow: give each its own seed"
-            )

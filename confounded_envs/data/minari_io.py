@@ -6,7 +6,8 @@ import inspect
 import json
 import warnings
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
@@ -14,15 +15,19 @@ import numpy as np
 from confounded_envs.data.episode_arrays import EpisodeArrays, Log
 from confounded_envs.data.images import as_rows, columns_in, holds_images, image_type, packed
 from confounded_envs.data.reference_scores import reference_scores
+from confounded_envs.data.tasks import check_same_task
 from confounded_envs.envs.registry import ENV_IDS
 from confounded_envs.rollouts.sources import observation_space_of
 from confounded_envs.rollouts.spaces import categorical_columns, count_actions, from_rows, to_rows, width
 from confounded_envs.support import Array, require, warn
 from confounded_envs.wrappers.layers import step_limit
 
+if TYPE_CHECKING:
+    from minari import EpisodeData, MinariDataset
+
 INFOS = {"W": "w", "Z": "z", "U": "u", "recommendation": "recommendation"}
 #: Fields that are written to the infos only where a Dataset has them.
-FURTHER = ("instrument", "mediator", "randomized", "propensity", "advised", "allowed", "blank", "guard")
+FURTHER = ("instrument", "mediator", "randomized", "propensity", "advised", "allowed", "blank", "guard", "unfamiliar")
 #: Those of a whole episode, repeated in each of its infos. Minari's own operations keep infos, and lose metadata.
 OF_EPISODES = ("truncated", "timed_out", "group", "probability", "weight", "survival")
 FLAT = (
@@ -30,6 +35,7 @@ FLAT = (
     "randomized",
     "propensity",
     "advised",
+    "unfamiliar",
     "truncated",
     "timed_out",
     "group",
@@ -42,7 +48,7 @@ SCORES = ("ref_min_score", "ref_max_score")
 METADATA_KEY = "confounded_envs"
 
 
-def to_minari(data: EpisodeArrays, dataset_id: str, env: Any, details: dict[str, Any]) -> Any:
+def to_minari(data: EpisodeArrays, dataset_id: str, env: object, details: dict[str, Any]) -> MinariDataset:
     minari = require("minari", "minari")
     if not (columns := columns_in(data.observation)):
         raise ValueError("Minari needs an observation, and this Dataset has no state columns")
@@ -112,7 +118,7 @@ def to_minari(data: EpisodeArrays, dataset_id: str, env: Any, details: dict[str,
     return made
 
 
-def _space_of(observations: Array) -> gym.Space[Any]:
+def _space_of(observations: Array) -> gym.Space:
     if observations.dtype.names:
         return gym.spaces.Dict([(name, _space_of(observations[name])) for name in observations.dtype.names])
     if holds_images(observations):
@@ -120,20 +126,20 @@ def _space_of(observations: Array) -> gym.Space[Any]:
     return gym.spaces.Box(-1e150, 1e150, observations.shape[1:], np.float64)
 
 
-def _holds_dict(space: gym.Space[Any]) -> bool:
+def _holds_dict(space: gym.Space) -> bool:
     return isinstance(space, gym.spaces.Dict) or (isinstance(space, gym.spaces.Tuple) and any(map(_holds_dict, space)))
 
 
-def _has_plain_spec(env: Any) -> bool:
+def _has_plain_spec(env: object) -> bool:
     """A spec that holds a function cannot be stored."""
     try:
-        return env is not None and (env.spec is None or bool(env.spec.to_json()))
+        return isinstance(env, gym.Env) and (env.spec is None or bool(env.spec.to_json()))
     except (TypeError, ValueError):
         warn("the environment's spec is not plain JSON, so the dataset is stored without it")
         return False
 
 
-def _in_stored_order(space: gym.Space[Any], stored: dict[str, Any]) -> gym.Space[Any]:
+def _in_stored_order(space: gym.Space, stored: dict[str, Any]) -> gym.Space:
     """Minari sorts a ``Dict``'s keys when it loads one, but stores them in their own order."""
     parts = stored.get("subspaces")
     if isinstance(space, gym.spaces.Dict) and parts:
@@ -143,32 +149,34 @@ def _in_stored_order(space: gym.Space[Any], stored: dict[str, Any]) -> gym.Space
     return space
 
 
-def _sources(minari: Any, dataset: Any) -> list[Any]:
+def _sources(minari: ModuleType, dataset: MinariDataset) -> list[MinariDataset]:
     """The dataset or, for one that Minari combined, those of its parts that are still here."""
     local = minari.list_local_datasets() if (names := dataset.storage.metadata.get("combined_datasets", ())) else ()
     return [dataset, *(each for name in names if name in local for each in _sources(minari, minari.load_dataset(name)))]
 
 
-def _own_metadata(sources: list[Any]) -> dict[str, Any]:
+def _own_metadata(sources: list[MinariDataset]) -> dict[str, Any]:
     found = [
         json.loads(each.storage.metadata[METADATA_KEY]) for each in sources if METADATA_KEY in each.storage.metadata
     ]
     if len({json.dumps(each["settings"]["schema"]) for each in found}) > 1:
         raise ValueError("this Minari dataset combines tables whose columns or labels differ: read each with like=")
+    for each in found[1:]:
+        check_same_task(found[0]["settings"].get("task"), each["settings"].get("task"), "this Minari dataset's parts")
     if len(found) < 2:
         return found[0] if found else {}
     horizon = max(each["settings"]["horizon"] for each in found)
     return {**found[0], "settings": {**found[0]["settings"], "horizon": horizon}, "extras": {}}
 
 
-def _observation_space(sources: list[Any]) -> gym.Space[Any]:
+def _observation_space(sources: list[MinariDataset]) -> gym.Space:
     """In the order of the first dataset that was not combined: combining stores the sorted one."""
     first = next((each for each in sources if not each.storage.metadata.get("combined_datasets")), sources[0])
     stored = json.loads(Path(first.storage.data_path, "metadata.json").read_bytes()).get("observation_space")
     return _in_stored_order(first.observation_space, json.loads(stored) if isinstance(stored, str) else {})
 
 
-def _stated_limit(dataset: Any) -> int | None:
+def _stated_limit(dataset: MinariDataset) -> int | None:
     """From the stored spec's own numbers, or from one of our ids. No other entry point is imported."""
     if (spec := dataset.env_spec) is None:
         return None
@@ -181,7 +189,7 @@ def _stated_limit(dataset: Any) -> int | None:
 
 
 def _episode_arrays(
-    episode: Any, space: gym.Space[Any], final: list[str] | None, images: np.dtype[Any] | None
+    episode: EpisodeData, space: gym.Space, final: list[str] | None, images: np.dtype | None
 ) -> dict[str, Any]:
     length = len(episode)
     infos = episode.infos or {}
@@ -208,7 +216,7 @@ def _episode_arrays(
     return found
 
 
-def from_minari(kind: type[Log], dataset: Any) -> Log:
+def from_minari(kind: type[Log], dataset: MinariDataset | str) -> Log:
     minari = require("minari", "minari")
     dataset = minari.load_dataset(dataset) if isinstance(dataset, str) else dataset
     sources = _sources(minari, dataset)

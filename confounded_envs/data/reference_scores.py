@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,7 @@ MODEL_STEPS = 2_000_000  # For a mean return, where episodes are drawn many at a
 TASK_EPISODES = 200
 
 
-def reference_scores(env: Any, given: dict[str, Any]) -> dict[str, Any]:
+def reference_scores(env: object, given: dict[str, float]) -> dict[str, float | str]:
     """Minari's ``ref_min_score`` and ``ref_max_score``, and whose the second is. Those that are ``given`` stand.
 
     The first is a uniform policy's. The second is that of the first of these that is known: the best super-policy, the
@@ -28,7 +27,7 @@ def reference_scores(env: Any, given: dict[str, Any]) -> dict[str, Any]:
     is_model = isinstance(source, ModelSource)
     episodes = int(np.clip(MODEL_STEPS // (source.limit or 1), TASK_EPISODES, 100_000)) if is_model else TASK_EPISODES
 
-    def mean_return(policy: Any) -> float:
+    def mean_return(policy: object) -> float:
         played = env if is_model else twin(env) or env
         return float(rollout_returns(policy, played, episodes, seed=0).mean())
 

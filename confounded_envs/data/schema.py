@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from datetime import date, timedelta
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 FEATURE_ROLES = ("state", "z", "w", "o0", "instrument", "mediator")
 GAP_TREATMENTS = ("impute", "complete", "fill")
 MISSING_CATEGORY = "(missing)"
+#: An action, a category or a code, as JSON holds it.
+Label: TypeAlias = str | int | float | bool
+Codes: TypeAlias = Label | Sequence[Label]
 
 
 @dataclass(frozen=True)
@@ -105,6 +109,7 @@ class Schema:
         minimize: whether the reward is minus the user's outcome.
         randomized: the column that marks the randomised rows, or true if all are.
         missing: the declared missing codes, as (column, code). The column is ``None`` for a code that holds in all.
+            A code such as ``"not 99"`` says that 99 is a real value.
         gaps: how missing values are treated: one of ``GAP_TREATMENTS``.
         allowed: for each action that is not always allowed, its label and the column that says where it is.
         offered: where stages offer different actions, the numbers of each step's.
@@ -114,7 +119,7 @@ class Schema:
         dropout: the column that marks the episodes that left early; false if none did, and ``None`` if not stated.
         stages: in a wide table, what the columns' names end in.
         group, group_identical: what tied rows together.
-        event_value: the value of ``event`` that marks an event, if the user named it or it was 2.
+        event_value: the value of ``event`` that marks an event, if the user named it.
         guards: the second outcomes.
     """
 
@@ -122,7 +127,7 @@ class Schema:
     z: tuple[Column, ...]
     w: tuple[Column, ...]
     o0: tuple[Column, ...]
-    labels: tuple[Any, ...]
+    labels: tuple[Label, ...]
     action: str = "action"
     reward: str = "reward"
     recommendation: str | None = None
@@ -135,23 +140,23 @@ class Schema:
     randomized: str | bool | None = None
     propensity: str | None = None
     visits: tuple[str, ...] | None = None
-    control: Any = None
+    control: Label | None = None
     minimize: bool = False
     missing: tuple[tuple[str | None, str], ...] = ()
     gaps: str = "fill"
-    allowed: tuple[tuple[Any, str], ...] = ()
+    allowed: tuple[tuple[Label, str], ...] = ()
     offered: tuple[tuple[int, ...], ...] = ()
-    value_labels: tuple[tuple[str, tuple[tuple[Any, str], ...]], ...] = ()
-    good: Any = None
+    value_labels: tuple[tuple[str, tuple[tuple[Label, str], ...]], ...] = ()
+    good: Label | None = None
     event: str | None = None
     until: float | None = None
     dropout: str | bool | None = False
     stages: tuple[str, ...] | None = None
     group: str | None = None
     group_identical: bool = False
-    event_value: Any = None
+    event_value: Label | None = None
     guards: tuple[Guard, ...] = ()
-    bad: Any = None
+    bad: Label | None = None
 
     @property
     def control_action(self) -> int:

@@ -9,21 +9,24 @@ from typing import Any
 import numpy as np
 
 from confounded_envs.data.dataset import Dataset
+from confounded_envs.data.schema import Label
 from confounded_envs.support import Array, one_hot
 from confounded_envs.tables.encode_actions import encode_actions
+from confounded_envs.tables.missing_codes import refuse_missing_codes
 from confounded_envs.tables.parse_columns import Parser
+from confounded_envs.tables.parse_numbers import is_empty
 from confounded_envs.tables.read_cells import read_table
 from confounded_envs.tables.roles import declared_codes, listed
 from confounded_envs.tables.spelling import find_labels, header_key, text_key
 
-PLACE = "(row)"  # A column of our own. It is read as the reward, to learn which rows were kept.
+ANSWER = "(answer)"  # A column of our own. It is read as the reward, so that rows with no answer are left out.
 
 
 def import_cases(
-    source: Any,
+    source: object,
     advice: str,
     truth: str | None,
-    rewards: Mapping[Any, str] | None,
+    rewards: Mapping[Label, str] | None,
     roles: dict[str, Any],
     options: dict[str, Any],
 ) -> tuple[Dataset, Array]:
@@ -40,16 +43,19 @@ def import_cases(
     parser = Parser(table, answers if rewards else [], declared_codes(roles["missing"]), options)
     if rewards is None:
         offered = parser.labelled(answers[0]).drop_duplicates().tolist()
-        known = parser.labelled(answers[0]).map(text_key, "ignore").fillna("").to_numpy() != ""
+        known = ~is_empty(parser.labelled(answers[0]))
     else:
         offered = list(rewards)
         earned = np.column_stack([parser.numbers_or_answers(name) for name in answers])
+        for name, values in zip(answers, earned.T, strict=True):
+            refuse_missing_codes(parser, name, values)
         known = ~np.isnan(earned).any(axis=1)
-    numbered = replace(table, frame=table.frame.assign(**{PLACE: np.where(known, np.arange(len(known)), np.nan)}))
+    marked = replace(table, frame=table.frame.assign(**{ANSWER: np.where(known, 0, np.nan)}))
     if not known.all():
-        numbered.notes = [*table.notes, f"{PLACE!r} below stands for {' or '.join(map(repr, answers))}"]
-    rows = Dataset.from_table(numbered, action=advice, reward=PLACE, **roles, **options)
-    kept = rows.reward.astype(np.int64)
+        marked.notes = [*table.notes, f"{ANSWER!r} below stands for {' or '.join(map(repr, answers))}"]
+    rows = Dataset.from_table(marked, action=advice, reward=ANSWER, **roles, **options)
+    kept = rows.table_rows
+    assert kept is not None
     labels = rows.schema.labels
     places = find_labels(offered, labels)
     unadvised = [label for label, place in zip(offered, places, strict=True) if place < 0 and text_key(label)]

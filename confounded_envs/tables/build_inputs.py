@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from confounded_envs.tables.parse_columns import Parser
 from confounded_envs.tables.read_cells import read_table
 from confounded_envs.tables.roles import Roles, declared_codes
 from confounded_envs.tables.stages import CASE, STAGE, lengthened
-from confounded_envs.tables.table import Table
+from confounded_envs.tables.table import Options, Table
 
 
 def input_names(schema: Schema) -> list[str]:
@@ -48,7 +48,7 @@ class Inputs(NamedTuple):
 
 
 def import_inputs(
-    source: Any, schema: Schema, sequential: bool, use_z: bool, use_recommendation: bool, options: dict[str, Any]
+    source: object, schema: Schema, sequential: bool, use_z: bool, use_recommendation: bool, options: Options
 ) -> Inputs:
     """No row is left out.
 
@@ -63,27 +63,15 @@ def import_inputs(
         names = [name for name in (*input_names(schema), named) if name and name not in (CASE, STAGE, schema.reward)]
         table = lengthened(table, names, schema.stages, schema.reward, names)
     table = table.labelled_like(replace(schema, recommendation=named or schema.recommendation))
-    read = roles.columns["state"] + (roles.columns["z"] if use_z else [])
+    read = roles.features["state"] + (roles.features["z"] if use_z else [])
     parser = Parser(table, [name for name in roles.numeric() if name in read], schema.missing + codes, options)
 
     episode, times = read_episodes(parser, roles, sequential)
     if (lost := (episode < 0) | np.isnan(times.values)).any():
         raise ValueError(f"{table.place(int(lost.argmax()))} has no episode or no time")
     order = arrange(table, episode, times.values, ~lost)
-    starts = order.starts().rows
-    if (
-        sequential
-        and schema.first_time is not None
-        and (late := starts[times.values[starts] != schema.first_time]).size
-    ):
-        own, usual = (
-            schema.visits[int(time)] if schema.visits else f"{time:g}"
-            for time in (times.values[late[0]], schema.first_time)
-        )
-        raise ValueError(
-            f"the episode at {table.place(late[0])} starts at time {own}, but every episode in training started at "
-            f"{usual}: include its earlier rows"
-        )
+    if sequential:
+        _refuse_late_starts(table, schema, times.values, order.starts().rows)
 
     def actions_in(name: str, optional: Array | bool) -> Array:
         actions = encode_actions(parser, name, order.rows, schema.labels)
@@ -98,8 +86,8 @@ def import_inputs(
     if several_steps and (table.matches(schema.action) or not use_recommendation):
         executed = actions_in(schema.action, optional=order.last)
 
-    state = encode_features(parser, schema.state, "state", order)
-    z = encode_features(parser, schema.z if use_z else (), "z", order)
+    state = encode_features(parser, schema.state, "state", order, is_learned_from=False)
+    z = encode_features(parser, schema.z if use_z else (), "z", order, is_learned_from=False)
     data = Dataset(
         joined([block.values for block in state], len(order.rows)),
         executed,
@@ -116,16 +104,26 @@ def import_inputs(
     return Inputs(data, order.rows, table)
 
 
+def _refuse_late_starts(table: Table, schema: Schema, times: Array, starts: Array) -> None:
+    if schema.first_time is None or not (late := starts[times[starts] != schema.first_time]).size:
+        return
+    own, usual = (schema.visits[int(x)] if schema.visits else f"{x:g}" for x in (times[late[0]], schema.first_time))
+    raise ValueError(
+        f"the episode at {table.place(late[0])} starts at time {own}, but every episode in training started at "
+        f"{usual}: include its earlier rows"
+    )
+
+
 def _advice_column(parser: Parser, schema: Schema, several_steps: bool) -> str:
-    """The column that held the advice in training. Any other is read only with a warning."""
+    """The column that held the advice in training. Failing that, one named recommendation."""
     table = parser.table
     trained = schema.recommendation or schema.action
     # Over several steps the action column holds what was done, so the advice may need a column of its own.
     apart = several_steps and schema.recommendation is None and "recommendation" in table.frame.columns
-    names = ["recommendation", trained] if apart else [trained, "recommendation", schema.action]
+    names = ["recommendation", trained] if apart else [trained, "recommendation"]
     found = next((name for name in names if table.matches(name)), None)
     if found is None:
-        raise ValueError(f"this policy reads the recommendation: add the column {trained!r}")
+        raise ValueError(f"this policy reads the recommendation: add the column {trained!r}, or name another")
     if found != trained:
         parser.notes.append(f"{found!r} was read as the recommendation, which was {trained!r} in training")
     elif schema.recommendation is None and "recommendation" in table.frame.columns and trained != "recommendation":

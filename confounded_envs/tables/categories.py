@@ -6,7 +6,7 @@ import difflib
 import itertools
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from confounded_envs.tables.spelling import text_key
 
@@ -22,6 +22,10 @@ ABOVE = re.compile(
 ALONE = re.compile(NUMBER)
 LEAST_LETTERS = 4  # Shorter words differ by a letter on purpose.
 ALIKE = 0.82  # difflib's ratio: one letter dropped from four, or changed in six.
+RARER = 5  # A slip is at least so many times rarer than what was meant.
+#: For a name in so few rows, and so many times rarer than another, one letter changed in three is a slip.
+STRAY_ROWS = 3
+STRAY_RARER = 20
 
 
 def _band(text: str) -> tuple[float, float] | None:
@@ -52,21 +56,37 @@ def _letters(name: str) -> str:
     return re.sub(r"[^\w+<>]|_", "", unicodedata.normalize("NFKD", text_key(name)))
 
 
-def meant_by(name: str, others: Sequence[str]) -> str | None:
-    """The one of the others for which this may be a slip. Names whose digits or last marks differ are never that."""
+def meant_by(name: str, others: Iterable[str], is_stray: bool = False) -> str | None:
+    """One of the others for which this may be a slip. Names whose digits or last marks differ are never that."""
 
     def is_near(other: str) -> bool:
         own = _letters(name)
         theirs = _letters(other)
-        if re.findall(r"[\d+<>]+", name) != re.findall(r"[\d+<>]+", other) or name.endswith("-") != other.endswith("-"):
+        if re.findall(r"(?:^-)?\d+|[+<>]", name) != re.findall(r"(?:^-)?\d+|[+<>]", other):
             return False
         if own == theirs:
-            return bool(own)
+            return bool(own) and (is_stray or name.endswith("-") == other.endswith("-"))
         codes = [[word for word in text_key(each).split() if len(word) < LEAST_LETTERS] for each in (name, other)]
-        is_long = min(len(own), len(theirs)) >= LEAST_LETTERS - 1 and max(len(own), len(theirs)) >= LEAST_LETTERS
+        is_long = max(len(own), len(theirs)) >= LEAST_LETTERS - is_stray
         swapped = sorted(own) == sorted(theirs) and sum(x != y for x, y in zip(own, theirs, strict=True)) == 2
-        is_close = abs(len(own) - len(theirs)) < 2 and difflib.SequenceMatcher(None, own, theirs).ratio() >= ALIKE
+        ratio = difflib.SequenceMatcher(None, own, theirs).ratio()
+        changes = round((1 - ratio) * (len(own) + len(theirs)))
+        is_close = ratio >= ALIKE or (is_stray and changes <= 2)
+        is_close &= abs(len(own) - len(theirs)) < 2
         return is_long and (swapped or is_close) and (codes[0] == codes[1] or " " not in name)
 
-    near = [other for other in others if other != name and is_near(other)]
-    return near[0] if len(near) == 1 else None
+    return next((other for other in others if other != name and is_near(other)), None)
+
+
+def misspellings(counts: Mapping[str, int]) -> dict[str, str]:
+    """Names that differ from a commoner one only in a stray mark, or are rare and spelled nearly as it, with that."""
+    found = {}
+    bare: dict[str, str] = {}
+    for name, count in sorted(counts.items(), key=lambda pair: -pair[1]):
+        twin = bare.setdefault(unicodedata.normalize("NFKC", text_key(name)).strip(".,;:'\"` ") or name, name)
+        meant = twin if twin != name else meant_by(name, (x for x in counts if counts[x] >= RARER * count))
+        if meant is None and count <= STRAY_ROWS:
+            meant = meant_by(name, (x for x in counts if counts[x] >= STRAY_RARER * count), is_stray=True)
+        if meant is not None:
+            found[name] = meant
+    return found

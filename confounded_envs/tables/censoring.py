@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from confounded_envs.data.schema import Label
 from confounded_envs.support import Array
 
 GRID = 400  # Distinct times. With more, they are rounded to this many even steps.
@@ -26,6 +27,10 @@ LEAST_STAYING = 0.02
 EVENTS_PER_COLUMN = 10
 RIDGE = 4.0
 ROWS_AT_ONCE = 5000
+RARELY_FOLLOWED = 0.05  # A chance of staying under observation.
+UNFOLLOWED_OF_ALL = 0.1  # The share of such cases that is too many.
+UNFOLLOWED_OF_ARM = 0.5
+LEAST_ARM = 20
 
 
 class Followed(NamedTuple):
@@ -42,6 +47,23 @@ class Followed(NamedTuple):
         """The rows of each action, with those that were drawn apart: the expert's choice goes with what is hidden."""
         arm = 2 * self.action + self.randomized
         return [np.flatnonzero(arm == each) for each in np.unique(arm)]
+
+
+def censored_rewards(cases: Followed, until: float, labels: tuple[Label, ...]) -> tuple[Array, Array]:
+    """The first two of :func:`restricted_times`, unless too many cases are hardly ever followed for so long."""
+    reward, survival, staying = restricted_times(cases, until)
+    rare = staying < RARELY_FOLLOWED
+    parts = {"of all the cases": (np.arange(len(rare)), UNFOLLOWED_OF_ALL)}
+    for rows in (each for each in cases.arms() if len(each) >= LEAST_ARM):
+        kind = f"of the {'randomised ' * bool(cases.randomized[rows[0]])}cases under {labels[cases.action[rows[0]]]!r}"
+        parts[kind] = rows, UNFOLLOWED_OF_ARM
+    for kind, (rows, most) in parts.items():
+        if (share := rare[rows].mean()) > most:
+            raise ValueError(
+                f"{share:.0%} {kind} are of a kind that is hardly ever still observed at {until:g}, so their survival "
+                "up to then is not known: lower until, or leave such cases out"
+            )
+    return reward, survival
 
 
 def restricted_times(cases: Followed, until: float) -> tuple[Array, Array, Array]:

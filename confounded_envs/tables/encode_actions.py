@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from typing import Any
 
 import numpy as np
 
-from confounded_envs.data.schema import Schema
+from confounded_envs.data.schema import Label, Schema
 from confounded_envs.support import Array, counted
+from confounded_envs.tables.categories import misspellings
 from confounded_envs.tables.episodes import Order
+from confounded_envs.tables.missing_codes import refuse_missing_codes
 from confounded_envs.tables.parse_columns import Parser
 from confounded_envs.tables.parse_numbers import distinct
 from confounded_envs.tables.roles import Roles
@@ -24,13 +25,13 @@ CONTROL_NAMES = re.compile(
 )
 
 
-def learn_labels(parser: Parser, roles: Roles, rows: Array) -> tuple[tuple[Any, ...], Any]:
+def learn_labels(parser: Parser, roles: Roles, rows: Array) -> tuple[tuple[Label, ...], Label | None]:
     """The actions' labels, and the control's if it is not the first. A control that the user names comes first."""
-    action = roles.columns["action"][0]
-    spellings = dict[str, Any]()
+    action = roles.action
+    spellings = dict[str, object]()
     counts = Counter[str]()
     as_codes = roles.is_categorical(action)
-    for name in (action, *roles.columns["recommendation"]):
+    for name in filter(None, (action, roles.recommendation)):
         places, cells = distinct(parser.labelled(name).iloc[rows])
         found = commonest_spellings(cells, np.bincount(places), code_key if as_codes else label_key)
         spellings = found | spellings
@@ -39,22 +40,15 @@ def learn_labels(parser: Parser, roles: Roles, rows: Array) -> tuple[tuple[Any, 
     spellings.pop("", None)
     if not 2 <= len(spellings) <= MAX_ACTION_LABELS:
         raise ValueError(
-            f"the action column {action!r} has {counted(len(spellings), 'distinct value')}, and must have from 2 to "
-            f"{MAX_ACTION_LABELS}{''.join(f'; {note}' for note in parser.notes if note.startswith('left out'))}"
+            f"the action column {action!r} has {counted(len(spellings), 'distinct value')}, "
+            f"and must have from 2 to {MAX_ACTION_LABELS}{parser.left_out()}"
         )
-    parser.note_misspellings(action, {cell: counts[key] for key, cell in spellings.items()})
-    labels = [plain(cell) for cell in spellings.values()]
-    if len(set(labels)) < len(labels):
-        labels = [tidy(cell) for cell in spellings.values()]
-    labels = (
-        sorted(map(str, labels), key=text_key) if any(isinstance(label, str) for label in labels) else sorted(labels)
-    )
+    if not as_codes:
+        _refuse_slips(parser, roles, {tidy(cell): counts[key] for key, cell in spellings.items()})
+    labels = _sorted_labels(list(spellings.values()))
     if roles.control is not None:
-        if (
-            place := find_labels([parser.table.value_labels(action).get(plain(roles.control), roles.control)], labels)[
-                0
-            ]
-        ) < 0:
+        wanted = parser.table.value_labels(action).get(plain(roles.control), roles.control)
+        if (place := find_labels([wanted], labels)[0]) < 0:
             raise ValueError(f"the control {roles.control!r} is not one of the actions {labels}")
         return (labels.pop(place), *labels), None
     named = [label for label in labels if CONTROL_NAMES.fullmatch(text_key(label).replace("_", " "))]
@@ -63,12 +57,31 @@ def learn_labels(parser: Parser, roles: Roles, rows: Array) -> tuple[tuple[Any, 
     return tuple(labels), None if control == labels[0] else control
 
 
-def is_blank(parser: Parser, name: str) -> Array:
-    places, cells = distinct(parser.labelled(name))
-    return np.array([not text_key(cell) for cell in cells])[places]
+def _sorted_labels(cells: list[object]) -> list[Label]:
+    """As numbers if all are, and as they are spelled if two are the same number."""
+    labels = [plain(cell) for cell in cells]
+    if len(set(labels)) < len(labels):
+        labels = [tidy(cell) for cell in cells]
+    if any(isinstance(label, str) for label in labels):
+        return sorted(map(str, labels), key=text_key)
+    return sorted(labels)
 
 
-def encode_actions(parser: Parser, name: str, rows: Array, labels: tuple[Any, ...]) -> Array:
+def _refuse_slips(parser: Parser, roles: Roles, counts: dict[str, int]) -> None:
+    """A misspelling or a missing code would become an action of its own."""
+    action = roles.action
+    slips = misspellings(counts)
+    for name in filter(None, (action, roles.recommendation)):
+        column = parser.labelled(name)
+        places, cells = distinct(column)
+        for slip, meant in slips.items():
+            remedy = f"Correct it or, if it is an action of its own, mark {action!r} categorical"
+            parser.refuse(column, (find_labels(cells, [slip]) == 0)[places], f"may be a slip for {meant!r}. {remedy}")
+        numbers = np.array([np.nan if isinstance(value, str) else value for value in map(plain, cells)], dtype=float)
+        refuse_missing_codes(parser, name, numbers[places], is_measured=False)
+
+
+def encode_actions(parser: Parser, name: str, rows: Array, labels: tuple[Label, ...]) -> Array:
     """Each row's action, and -1 where the cell is blank."""
     column = parser.labelled(name)
     places, cells = distinct(column.iloc[rows])

@@ -5,20 +5,21 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from confounded_envs.data.schema import MISSING_CATEGORY, Column
+from confounded_envs.data.schema import FEATURE_ROLES, MISSING_CATEGORY, Column, Schema
 from confounded_envs.support import Array, counted
-from confounded_envs.tables.categories import band_order
+from confounded_envs.tables.categories import band_order, misspellings
 from confounded_envs.tables.episodes import Order
+from confounded_envs.tables.missing_codes import refuse_missing_codes
 from confounded_envs.tables.parse_columns import Parser
 from confounded_envs.tables.parse_dates import holds_dates, read_dates
 from confounded_envs.tables.parse_numbers import Numbers, distinct
 from confounded_envs.tables.roles import Roles
 from confounded_envs.tables.spelling import code_key, commonest_spellings, find_labels, label_key, plain, text_key, tidy
-from confounded_envs.tables.suspicions import MAX_CATEGORIES, holds_categories, note_odd_numbers
+from confounded_envs.tables.suspicions import MAX_CATEGORIES, holds_categories
 from confounded_envs.tables.table import check_cells
 
 RESIDUE = 1e-13  # Of a column's largest value. Anything smaller is a zero that arithmetic disturbed.
@@ -32,11 +33,46 @@ class Block(NamedTuple):
     unseen: Array
 
 
-def learn_features(parser: Parser, roles: Roles, role: str, order: Order) -> tuple[tuple[Column, ...], list[Block]]:
+def read_features(
+    parser: Parser, roles: Roles, like: Schema | None, order: Order
+) -> tuple[dict[str, tuple[Column, ...]], dict[str, list[Block]]]:
+    """Each feature role's columns, and their blocks."""
+    columns: dict[str, tuple[Column, ...]] = {}
+    blocks = {}
+    for role in FEATURE_ROLES:
+        own = order.starts() if role == "o0" else order
+        if like is None:
+            columns[role], blocks[role] = _learn_features(parser, roles, role, own)
+        else:
+            columns[role] = getattr(like, role)[: len(roles.features[role])]
+            blocks[role] = encode_features(parser, columns[role], role, own)
+        if role in ("state", "o0") or not columns[role]:
+            continue
+        if all((block.values == block.values[:, :1]).all() for block in blocks[role]):
+            what = f"{'proxy' if role in ('z', 'w') else role} {columns[role][0].name!r}"
+            raise ValueError(f"the {what} never varies{parser.left_out()}, so it can identify nothing")
+    # A proxy or an instrument stays valid when two of its categories are merged, and a mediator does not.
+    for column, block in zip(columns["mediator"], blocks["mediator"], strict=True):
+        if column.categories:
+            cells = parser.labelled(column.name)
+            unseen = np.isin(np.arange(len(cells)), order.rows[block.unseen & ~block.missing])
+            parser.refuse(cells, unseen, "is a value of the mediator that training never saw")
+    return columns, blocks
+
+
+def blank_mask(blocks: dict[str, list[Block]]) -> Array | None:
+    """As ``Dataset.blank``."""
+    own = [block for role, some in blocks.items() if role != "o0" for block in some]
+    if not any(block.missing.any() for block in own):
+        return None
+    return np.vstack([np.broadcast_to(block.missing, block.values.shape) for block in own]).T
+
+
+def _learn_features(parser: Parser, roles: Roles, role: str, order: Order) -> tuple[tuple[Column, ...], list[Block]]:
     """The columns in a role, and their blocks."""
     columns = []
     blocks = []
-    for name in roles.columns[role]:
+    for name in roles.features[role]:
         cells = parser.table.column(name)
         header = str(cells.name)
         date_format = None
@@ -61,8 +97,10 @@ def learn_features(parser: Parser, roles: Roles, role: str, order: Order) -> tup
     return tuple(columns), blocks
 
 
-def encode_features(parser: Parser, columns: Sequence[Column], role: str, order: Order) -> list[Block]:
-    """The blocks of columns that were learned from another table."""
+def encode_features(
+    parser: Parser, columns: Sequence[Column], role: str, order: Order, is_learned_from: bool = True
+) -> list[Block]:
+    """The blocks of columns whose encoding came from another table. To predict, odd numbers need not be refused."""
     blocks = []
     for column in columns:
         had_gaps = column.flag_missing or MISSING_CATEGORY in (column.categories or ())
@@ -77,7 +115,8 @@ def encode_features(parser: Parser, columns: Sequence[Column], role: str, order:
             raise ValueError(f"column {column.name!r} holds durations, and held plain numbers in training")
         if found.text.any():
             found = found._replace(values=_answers(parser, column), text=np.zeros_like(found.text))
-        blocks.append(_encode_numbers(parser, column, _values(parser, column.name, found, order, carry)[0], order))
+        values = _values(parser, column.name, found, order, carry, is_learned_from)[0]
+        blocks.append(_encode_numbers(parser, column, values, order))
     return blocks
 
 
@@ -131,12 +170,15 @@ def _carried(
     return values, carry
 
 
-def _values(parser: Parser, name: str, found: Numbers, order: Order, carry: bool | None) -> tuple[Array, bool]:
+def _values(
+    parser: Parser, name: str, found: Numbers, order: Order, carry: bool | None, is_learned_from: bool = True
+) -> tuple[Array, bool]:
     values = parser.checked(parser.table.column(name), found)[order.rows]
     sizes = np.abs(values)
     if np.count_nonzero(tiny := sizes <= min(RESIDUE * np.fmax.reduce(sizes), 1e-9)):
         values[tiny] = 0
-    note_odd_numbers(parser, name, values)
+    if is_learned_from:
+        refuse_missing_codes(parser, name, values, order.rows)
     return _carried(parser, name, values, np.isnan(values), order, carry)
 
 
@@ -163,7 +205,7 @@ def _note_unseen(parser: Parser, column: Column, rows: Array, what: str) -> None
     parser.notes.append(f"{column.name!r}: {counted(rows.sum(), 'row')} with {what}, which training never saw")
 
 
-def _categories(parser: Parser, name: str, order: Order, carry: bool | None) -> tuple[Array, list[Any], bool]:
+def _categories(parser: Parser, name: str, order: Order, carry: bool | None) -> tuple[Array, list[object], bool]:
     places, cells = distinct(parser.labelled(name).iloc[order.rows])
     places, carry = _carried(
         parser, name, places, np.array([not text_key(cell) for cell in cells])[places], order, carry
@@ -171,7 +213,7 @@ def _categories(parser: Parser, name: str, order: Order, carry: bool | None) -> 
     return places, cells, carry
 
 
-def _category_column(parser: Parser, name: str, places: Array, cells: list[Any]) -> Column:
+def _category_column(parser: Parser, name: str, places: Array, cells: list[object]) -> Column:
     counts = np.bincount(places, minlength=len(cells))
     found = commonest_spellings(cells, counts, code_key)
     if len(found) > MAX_CATEGORIES:
@@ -185,9 +227,10 @@ def _category_column(parser: Parser, name: str, places: Array, cells: list[Any])
     totals = Counter[str]()
     for cell, count in zip(cells, counts.tolist(), strict=True):
         totals[code_key(cell)] += count
-    parser.note_misspellings(name, {cell: totals[key] for key, cell in found.items()})
+    for slip, meant in misspellings({tidy(cell): totals[key] for key, cell in found.items() if key}).items():
+        parser.notes.append(f"{name!r} has {slip!r} beside {meant!r}, which were kept apart: correct any misspelling")
 
-    def shown(cell: Any) -> str:
+    def shown(cell: object) -> str:
         whole = isinstance(plain(cell), int) and alike[label_key(cell)] == 1
         return str(plain(cell)) if whole else tidy(cell)
 
@@ -196,7 +239,7 @@ def _category_column(parser: Parser, name: str, places: Array, cells: list[Any])
     return Column(name, categories, gaps=gaps, bands=band_order(categories))
 
 
-def _encode_categories(parser: Parser, column: Column, places: Array, cells: list[Any]) -> Block:
+def _encode_categories(parser: Parser, column: Column, places: Array, cells: list[object]) -> Block:
     categories = column.categories or ()
     counts = np.bincount(places, minlength=len(cells))
     named = [cell if text_key(cell) else MISSING_CATEGORY for cell in cells]

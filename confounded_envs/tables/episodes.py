@@ -57,12 +57,10 @@ def identifiers(column: pd.Series) -> Array:
 
 def read_episodes(parser: Parser, roles: Roles, sequential: bool = True) -> tuple[Array, Times]:
     """Each row's episode, or -1, and its time."""
-    episode = roles.one("episode")
-    time = roles.one("time")
     count = len(parser.table.frame)
-    if not sequential or episode is None or time is None:
+    if not sequential or roles.episode is None or roles.time is None:
         return np.arange(count), Times(np.zeros(count), comparable=False)
-    return identifiers(parser.table.column(episode)), read_times(parser, time, roles.visits)
+    return identifiers(parser.table.column(roles.episode)), read_times(parser, roles.time, roles.visits)
 
 
 def arrange(table: Table, episode: Array, time: Array, keep: Array) -> Order:

@@ -8,7 +8,14 @@ import numpy as np
 from scipy import stats
 from sklearn.linear_model import LogisticRegression
 
-from confounded_envs.support import Array
+from confounded_envs.data.schema import FEATURE_ROLES, Intake, Schema
+from confounded_envs.support import Array, listing
+from confounded_envs.tables.encode_features import encode_features
+from confounded_envs.tables.episodes import Order
+from confounded_envs.tables.parse_columns import Parser
+from confounded_envs.tables.parse_numbers import distinct
+from confounded_envs.tables.read_rows import TableRows
+from confounded_envs.tables.spelling import find_labels
 
 LEAST_LOST = 10
 LOST_PER_COLUMN = 5
@@ -22,6 +29,45 @@ class Losses(NamedTuple):
 
     weight: Array | None
     evenness: float
+
+
+def weigh_for_losses(parser: Parser, schema: Schema, rows: TableRows, kept: Order) -> tuple[Intake, Array | None]:
+    """The counts of lost outcomes, and each kept episode's weight: the user's own, times what it stands in for."""
+    count = len(parser.table.frame)
+    weight = None
+    if rows.weight is not None:
+        weight = kept.per_episode(parser.table, rows.weight, f"the weight {schema.weight!r}")
+    if not rows.no_outcome.any():
+        return Intake(count, (0,) * len(schema.labels)), weight
+
+    everyone = rows.in_order(parser, rows.eligible)
+    places, cells = distinct(parser.labelled(schema.action).iloc[everyone.rows])
+    action = find_labels(cells, schema.labels)[places]
+    lost = rows.no_outcome[everyone.rows]
+    losses = losses_of(lost, _design(parser, schema, everyone, rows.randomized), action)
+    counts = np.bincount(action[lost & (action >= 0)], minlength=len(schema.labels))
+    intake = Intake(count, tuple(counts.tolist()), losses.evenness)
+    if losses.weight is None:
+        return intake, weight
+
+    taken = np.unique(action[action >= 0])[:10]
+    shares = [f"{lost[action == each].mean():.0%} under {listing([schema.labels[each]])}" for each in taken]
+    parser.notes.append(f"the outcome is missing for {', '.join(shares)}, so like rows were weighted up")
+    by_row = np.ones(count)
+    by_row[everyone.rows] = losses.weight
+    standing_in = np.multiply.reduceat(by_row[kept.rows], np.flatnonzero(kept.first))
+    return intake, standing_in if weight is None else standing_in * weight
+
+
+def _design(parser: Parser, schema: Schema, order: Order, randomized: Array) -> Array:
+    """All that is recorded of these rows besides the action."""
+    roles = [role for role in FEATURE_ROLES if role != "o0"]
+    with parser.without_notes():
+        design = [x.values for role in roles for x in encode_features(parser, getattr(schema, role), role, order)]
+    if schema.recommendation:
+        places = distinct(parser.labelled(schema.recommendation).iloc[order.rows])[0]
+        design.append(places == np.arange(min(places.max(), len(schema.labels)))[:, None])
+    return np.vstack([*design, randomized[order.rows]]).T
 
 
 def losses_of(lost: Array, design: Array, action: Array) -> Losses:

@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import re
-import unicodedata
-from collections import defaultdict
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from confounded_envs.data.schema import Label
 from confounded_envs.support import Array
-from confounded_envs.tables.categories import meant_by
 from confounded_envs.tables.parse_numbers import NumberReader, Numbers, arrow_text, distinct
 from confounded_envs.tables.spelling import (
     MISSING_NUMBER,
@@ -26,19 +24,23 @@ from confounded_envs.tables.spelling import (
     text_key,
     tidy,
 )
-from confounded_envs.tables.table import Table
+from confounded_envs.tables.table import Options, Table
 
 ANSWERS = {"yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0, "true": 1.0, "false": 0.0, "t": 1.0, "f": 0.0}
 ANSWERS |= {"1": 1.0, "0": 0.0, "checked": 1.0, "unchecked": 0.0}
-RARER = 5  # A slip is at least so many times rarer than what was meant.
+REAL = re.compile(r"not (-?\d+(?:\.\d+)?)")
 NUMBERING = re.compile(r"^\s*[\[(]?\d+\s*[\]).:=-]?\s*(?=[^\W\d])")  # As in "1. Yes".
+
+
+def answer_key(cell: object) -> str:
+    return label_key(NUMBERING.sub("", cell) if isinstance(cell, str) else cell)
 
 
 class Parser:
     """``numeric`` names the columns that have a role and may be numbers. No other bears on how one is read."""
 
     def __init__(
-        self, table: Table, numeric: list[str], missing: Sequence[tuple[str | None, str]], options: dict[str, Any]
+        self, table: Table, numeric: list[str], missing: Sequence[tuple[str | None, str]], options: Options
     ) -> None:
         self.table = table
         self.missing = missing
@@ -51,26 +53,34 @@ class Parser:
             lambda: (table.column(name) for name in numeric if len(table.matches(name)) == 1),
         )
 
+    @contextmanager
+    def without_notes(self) -> Iterator[None]:
+        """For reading columns that are read again, and noted then."""
+        before = len(self.notes)
+        yield
+        del self.notes[before:]
+
+    def left_out(self) -> str:
+        """For a message whose cause may be the rows that are gone."""
+        notes = [note for note in self.notes if note.startswith("left out")]
+        return f" in the rows kept ({'; '.join(notes)})" if notes else ""
+
     def refuse(self, column: pd.Series, bad: Array, problem: str) -> None:
         if bad.any():
             first = int(bad.argmax())
             shown = column.iloc[first : first + 1].tolist()[0]
             raise ValueError(f"column {column.name!r}, {self.table.place(first)}: {shown!r:.80} {problem}")
 
-    def note_misspellings(self, name: str, counts: dict[Any, int]) -> None:
-        """Values that differ only in a stray mark, and rare ones that are spelled nearly as a common one."""
-        alike = defaultdict(list)
-        names = {tidy(cell): count for cell, count in counts.items() if text_key(cell)}
-        for cell, count in names.items():
-            common = [other for other, more in names.items() if more >= RARER * count]
-            meant = meant_by(cell, common) or cell
-            alike[unicodedata.normalize("NFKC", text_key(meant)).strip(".,;:'\"` ")].append(cell)
-        for first, *others in (each for key, each in alike.items() if key and len(each) > 1):
-            self.notes.append(f"{name!r} has {others} beside {first!r}, which were kept apart: correct any misspelling")
+    def _declared(self, name: str) -> list[str]:
+        return [code for column, code in self.missing if column is None or header_key(column) == header_key(name)]
 
-    def _codes(self, name: str) -> list[Any]:
+    def real_values(self, name: str) -> list[float]:
+        """Those that look like missing codes, and that the user has said are none."""
+        return [float(found[1]) for code in self._declared(name) if (found := REAL.fullmatch(code))]
+
+    def _codes(self, name: str) -> list[Label]:
         """The declared missing codes of a column, and the values that have one as their label."""
-        codes = [code for column, code in self.missing if column is None or header_key(column) == header_key(name)]
+        codes: list[Label] = [code for code in self._declared(name) if not REAL.fullmatch(code)]
         keys = set(map(code_key, codes))
         return codes + [value for value, label in self.table.value_labels(name).items() if code_key(label) in keys]
 
@@ -117,7 +127,7 @@ class Parser:
         """Floats, with NaN where a value is missing."""
         return self.checked(self.table.column(name), self.read(name), "Correct it, or declare it as missing")
 
-    def indicator(self, name: str, good: Any, bad: Any = None) -> Array:
+    def indicator(self, name: str, good: Label, bad: Label | None = None) -> Array:
         """1 where a column of two values has the good one, by its label or its code, and otherwise 0.
 
         If the ``bad`` one is known, either may be absent, and no other may take its place.
@@ -139,12 +149,16 @@ class Parser:
             )
         return np.where(is_known, is_good * 1.0, np.nan)[places]
 
+    def holds_answers(self, name: str) -> bool:
+        """Whether its cells, or their labels, are all such as Yes, No, 1 and 0."""
+        return {answer_key(cell) for cell in distinct(self.labelled(name))[1]} <= ANSWERS.keys() | MISSING_NUMBER
+
     def numbers_or_answers(self, name: str, option: str = "") -> Array:
         """The same, or 1 and 0 for a column of Yes and No."""
         found = self.read(name)
         if found.text.any() or self.is_labelled(name):
             places, cells = distinct(self.labelled(name))
-            keys = [label_key(NUMBERING.sub("", cell) if isinstance(cell, str) else cell) for cell in cells]
+            keys = [answer_key(cell) for cell in cells]
             if all(key in ANSWERS or key in MISSING_NUMBER for key in keys):
                 return np.array([ANSWERS.get(key, np.nan) for key in keys])[places]
             worded = self.is_labelled(name) and {"0", "1"} <= set(keys)
@@ -155,7 +169,7 @@ class Parser:
         return self.checked(self.table.column(name), found, advice)
 
 
-def _blanked(column: pd.Series, codes: list[Any]) -> pd.Series:
+def _blanked(column: pd.Series, codes: list[Label]) -> pd.Series:
     if not codes:
         return column
     if (text := arrow_text(column)) is not None and all(isinstance(plain(code), str) for code in codes):

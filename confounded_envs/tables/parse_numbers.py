@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Iterable
 from datetime import timedelta
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,7 +37,7 @@ class Numbers(NamedTuple):
     unit: str | None = None
 
 
-def distinct(column: pd.Series) -> tuple[Array, list[Any]]:
+def distinct(column: pd.Series) -> tuple[Array, list[object]]:
     """Each cell's place among the distinct cells, and those. A missing one is ``None``."""
     try:
         places, cells = pd.factorize(column.astype(object) if column.dtype == np.float16 else column)
@@ -45,6 +45,11 @@ def distinct(column: pd.Series) -> tuple[Array, list[Any]]:
         raise ValueError(f"column {column.name!r} holds lists or records: give it one value in each cell") from error
     found = list(cells.to_numpy()) if cells.dtype == np.float32 else cells.tolist()
     return (np.where(places < 0, len(found), places), [*found, None]) if (places < 0).any() else (places, found)
+
+
+def is_empty(column: pd.Series) -> Array:
+    places, cells = distinct(column)
+    return np.array([not text_key(cell) for cell in cells])[places]
 
 
 def decimal_marks(texts: Iterable[str]) -> set[str]:
@@ -68,7 +73,7 @@ def to_number(text: str, decimal: str) -> float | None:
     return float(re.sub(rf"[^\de+\-{decimal}]", "", text).replace(",", "."))
 
 
-def _to_days(cell: Any, text: str) -> float | None:
+def _to_days(cell: object, text: str) -> float | None:
     if isinstance(cell, timedelta):
         return cell.total_seconds() / SECONDS_A_DAY
     if text in MISSING_NUMBER:
@@ -79,13 +84,13 @@ def _to_days(cell: Any, text: str) -> float | None:
     return (SECONDS_A_DAY * days + 3600 * hours + 60 * minutes + seconds) / SECONDS_A_DAY
 
 
-def arrow_text(column: pd.Series) -> Any:
+def arrow_text(column: pd.Series) -> pa.Array | None:
     """The column as Arrow strings, if that is how it is held."""
     held = isinstance(column.dtype, pd.ArrowDtype) or getattr(column.dtype, "storage", None) == "pyarrow"
     return pa.array(column) if held and pd.api.types.is_string_dtype(column.dtype) else None
 
 
-def _all_finite(text: Any) -> Array | None:
+def _all_finite(text: pa.Array) -> Array | None:
     """Arrow strings as numbers, if every one that is not null is a finite number."""
     try:
         pc.cast(text[:1000], pa.float64())  # Failing is slow, so it is best done early.

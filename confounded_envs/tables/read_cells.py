@@ -6,7 +6,6 @@ import os
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -17,12 +16,12 @@ from confounded_envs.tables.read_labelled import labelled_kind, read_labelled
 from confounded_envs.tables.read_text import read_text
 from confounded_envs.tables.read_workbook import read_workbook
 from confounded_envs.tables.spelling import header_key
-from confounded_envs.tables.table import Table, check_cells, unreadable
+from confounded_envs.tables.table import Options, Table, check_cells, unreadable
 
 MAX_FILE_BYTES = 2 * 2**30
 
 
-def read_table(source: Any, wanted: Iterable[str], options: dict[str, Any]) -> Table:
+def read_table(source: object, wanted: Iterable[str], options: Options) -> Table:
     """The header is the row that names most of the ``wanted`` columns."""
     for name in options:
         check_choice("option", name, ("encoding", "delimiter", "sheet", "decimal", "date_format"))
@@ -37,14 +36,15 @@ def read_table(source: Any, wanted: Iterable[str], options: dict[str, Any]) -> T
     return table
 
 
-def _as_frame(source: Any) -> pd.DataFrame:
+def _as_frame(source: object) -> pd.DataFrame:
     if isinstance(source, pd.DataFrame):
         return source
-    if type(source).__name__ == "LazyFrame":
+    if type(source).__name__ == "LazyFrame" and hasattr(source, "collect"):
         source = source.collect()
-    if hasattr(source, "with_columns"):  # Arrow has no integers as wide as Polars'. As text they keep every digit.
-        wide = [name for name, kind in source.schema.items() if str(kind).endswith("Int128")]
-        source = source.with_columns([source[name].cast(str) for name in wide])
+    if hasattr(source, "collect_schema") and hasattr(source, "cast"):
+        # Arrow has no integers as wide as Polars'. As text they keep every digit.
+        wide = [name for name, kind in source.collect_schema().items() if str(kind).endswith("Int128")]
+        source = source.cast(dict.fromkeys(wide, str))
     if hasattr(source, "to_arrow"):
         source = source.to_arrow()
     if hasattr(source, "__arrow_c_stream__") and not isinstance(source, pd.Series):
@@ -56,7 +56,7 @@ def _as_frame(source: Any) -> pd.DataFrame:
 def _from_arrow(table: pa.Table) -> pd.DataFrame:
     """Whole numbers stay whole where some are missing."""
 
-    def nullable(kind: pa.DataType) -> Any:
+    def nullable(kind: pa.DataType) -> pd.ArrowDtype | None:
         return pd.ArrowDtype(kind) if pa.types.is_integer(kind) or pa.types.is_boolean(kind) else None
 
     for place, column in enumerate(table.schema):
@@ -84,7 +84,7 @@ def _read_folder(path: Path) -> Table:
         return Table(_flattened(_from_arrow(parts.read())))
 
 
-def _read_file(path: Path, keys: set[str], options: dict[str, Any]) -> Table:
+def _read_file(path: Path, keys: set[str], options: Options) -> Table:
     if path.is_dir():
         return _read_folder(path)
     if path.stat().st_size > MAX_FILE_BYTES:

@@ -9,10 +9,11 @@ import re
 import subprocess
 import sys
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
+from confounded_envs.data.schema import Label
+from confounded_envs.tables.encodings import encoding_of
 from confounded_envs.tables.table import MAX_CELLS, Codebook, Table, unreadable
 
 READERS = {"Stata": "read_dta", "SPSS": "read_sav", "SAS": "read_sas7bdat", "SAS transport": "read_xport"}
@@ -53,7 +54,9 @@ def labelled_kind(path: Path, start: bytes) -> str | None:
 
 def read_labelled(path: Path, kind: str, encoding: str | None) -> Table:
     """SAS keeps its value labels in a catalog, which is read if it lies beside the file."""
-    options: dict[str, Any] = {} if encoding is None or kind == "SPSS portable" else {"encoding": _iconv(encoding)}
+    options: dict[str, str | bool] = (
+        {} if encoding is None or kind == "SPSS portable" else {"encoding": _iconv(encoding)}
+    )
     if kind == "SAS transport" and path.stat().st_size % RECORD:
         raise ValueError(f"{path} is cut off: a SAS transport file is made of whole records of {RECORD} bytes")
     if kind in ("Stata", "SPSS", "SAS"):
@@ -90,12 +93,9 @@ def _iconv(encoding: str) -> str:
     )
 
 
-def _is_garbled(frame: pd.DataFrame, labels: dict[str, dict[Any, str]]) -> bool:
-    """Whether all of its text beyond ASCII is what UTF-8 looks like when it is read as Windows-1252."""
+def _is_garbled(frame: pd.DataFrame, labels: dict[str, dict[Label, str]]) -> bool:
+    """Whether its text is UTF-8, which pyreadstat has read as Windows-1252."""
     texts = [*frame.columns, *(text for own in labels.values() for text in own.values())]
     texts += [cell for _, column in frame.select_dtypes(exclude="number").items() for cell in column.unique()]
-    foreign = [text for text in texts if isinstance(text, str) and not text.isascii()]
-    try:
-        return bool([text.encode("cp1252").decode() for text in foreign])
-    except UnicodeError:
-        return False
+    stored = "\n".join(text for text in texts if isinstance(text, str)).encode("cp1252", errors="replace")
+    return encoding_of(stored) == "utf-8"

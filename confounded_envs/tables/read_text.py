@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import codecs
-import contextlib
 import csv
 import io
 import itertools
@@ -21,19 +20,15 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from confounded_envs.support import Array
+from confounded_envs.tables.encodings import encoding_of
 from confounded_envs.tables.table import FORMATS, HEADER_ROWS, Table, check_cells, find_header, is_filled, skipped_notes
 
 DELIMITERS = ",;\t|"
-BOMS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+BOMS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
 BLOCK = 2**22
 CELLS_AT_ONCE = 200_000
 MAX_COLUMNS = 100_000
+DOS_END = b"\x1a"
 
 #: Opens the file's text as UTF-8 bytes.
 Opener = Callable[[], IO[bytes]]
@@ -68,7 +63,7 @@ def read_text(path: Path, keys: set[str], encoding: str | None, delimiter: str |
     frame.index = pd.Index(lines[filled])
     frame.columns = layout.header
     with open(path, "rb") as file:
-        marked = file.read(4).startswith(tuple(mark for mark, _ in BOMS))
+        marked = file.read(4).startswith(BOMS)
     notes = skipped_notes("line", layout.titles, int((~filled).sum())) + notes
     return Table(frame, "line", layout.delimiter, notes, byte_order_mark=marked)
 
@@ -79,51 +74,35 @@ def _blocks(opener: Opener) -> Iterator[bytes]:
             yield block
 
 
-def _as_utf8(path: Path, encoding: str | None) -> tuple[Opener, list[str]]:
-    """A file that is plain UTF-8 already is never held in memory."""
-    decoder = codecs.getincrementaldecoder("utf-8")()
-
-    def opener() -> IO[bytes]:
-        return open(path, "rb")
-
-    with contextlib.suppress(UnicodeDecodeError):
-        for block in _blocks(opener):
-            if encoding is not None or b"\0" in block or b"\x1a" in block:
-                break
-            decoder.decode(block)
-        else:
-            decoder.decode(b"", final=True)
-            return opener, []
-    text, notes = _decode(path, path.read_bytes(), encoding)
-    return partial(io.BytesIO, text.encode(errors="replace")), notes
-
-
-def _decode(path: Path, content: bytes, encoding: str | None) -> tuple[str, list[str]]:
-    marked = next((name for mark, name in BOMS if content.startswith(mark)), None)
-    if not marked and content[:400].count(0) > len(content[:400]) / 4:
-        marked = "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
-    notes = []
+def _as_utf8(path: Path, named: str | None) -> tuple[Opener, list[str]]:
+    """A file that is UTF-8 already is not kept in memory."""
+    content = path.read_bytes()
+    encoding = named or encoding_of(content.removesuffix(DOS_END))
+    if encoding is None:
+        raise ValueError(f"{path} is not a table: use {FORMATS}")
+    if not named and encoding in ("ascii", "utf-8", "utf-8-sig") and not content.endswith(DOS_END):
+        return partial(path.open, "rb"), []
     try:
-        text = content.decode(encoding or marked or "utf-8")
+        text = content.decode(encoding)
     except LookupError as error:
         raise ValueError(f"unknown encoding {encoding!r}") from error
     except UnicodeDecodeError as error:
-        text = content.decode("cp1252", errors="replace")
-        if encoding or marked or "\ufffd" in text:
-            raise ValueError(f"{path} is not {encoding or marked or 'UTF-8'} text: name its encoding") from error
-        if not content.decode("utf-8", errors="ignore").isascii():  # Windows-1252 would garble the part that is UTF-8.
-            line = content.count(b"\n", 0, error.start) + 1
-            raise ValueError(
-                f"line {line} of {path} is not UTF-8: name the file's encoding, such as gbk or shift_jis. If the rest "
-                "is UTF-8, correct that line"
-            ) from error
-        word = next(iter(re.findall(r"\w*[^\x00-\x7f]\w*", text[max(error.start - 30, 0) : error.start + 30])), "")
-        notes.append(
-            f"the file is not UTF-8, so it was read as Windows-1252: if {word!r} looks wrong, name its encoding"
+        raise ValueError(f"{path} is not {encoding} text: name its encoding, such as gbk or shift_jis") from error
+    notes = [_code_page_note(path, content, text)] if not named and encoding == "cp1252" else []
+    return partial(io.BytesIO, text.removeprefix("\ufeff").rstrip("\x1a").encode(errors="replace")), notes
+
+
+def _code_page_note(path: Path, content: bytes, text: str) -> str:
+    """A file that is partly UTF-8 is refused, as one word in two encodings would be two categories."""
+    if not content.decode(errors="ignore").isascii():
+        line = content.decode(errors="replace").partition("\ufffd")[0].count("\n") + 1
+        raise ValueError(
+            f"line {line} of {path} is not UTF-8: name the file's encoding, such as gbk or shift_jis. If the rest "
+            "is UTF-8, correct that line"
         )
-    if "\x00" in text:
-        raise ValueError(f"{path} is not a table: use {FORMATS}")
-    return text.removeprefix("\ufeff").rstrip("\x1a"), notes
+    start = next((found.start() for found in re.finditer(r"[^\x00-\x7f]", text)), 0)
+    word = "".join(re.findall(r"\w*[^\x00-\x7f]\w*", text[max(start - 30, 0) : start + 30])[:1])
+    return f"the file is not UTF-8, so it was read as Windows-1252: if {word!r} looks wrong, name its encoding"
 
 
 def _rows(opener: Opener, delimiter: str, spaced: bool) -> Iterator[tuple[int, list[str]]]:
@@ -135,7 +114,7 @@ def _rows(opener: Opener, delimiter: str, spaced: bool) -> Iterator[tuple[int, l
             for row in reader:
                 line = reader.line_num
                 yield line, row
-        except csv.Error as error:
+        except (csv.Error, UnicodeDecodeError) as error:
             raise ValueError(f"the text cannot be read after line {line}: {error}") from error
 
 

@@ -7,10 +7,10 @@ import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import openpyxl
 import pandas as pd
+from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 from confounded_envs.support import suggest
 from confounded_envs.tables.table import (
@@ -60,6 +60,6 @@ def read_workbook(path: Path, keys: set[str], sheet: str | None) -> Table:
     return Table(frame, notes=skipped_notes("row", len(rows) - len(body) - 1, max(rows) - top - len(body)))
 
 
-def _rows(page: Any, most: int) -> Iterator[Sequence[Any]]:
+def _rows(page: ReadOnlyWorksheet, most: int) -> Iterator[Sequence[object]]:
     page.reset_dimensions()  # A sheet's stated size is often wrong.
     return itertools.islice(page.iter_rows(values_only=True), most)

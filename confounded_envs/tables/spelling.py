@@ -9,13 +9,15 @@ import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
 
+from confounded_envs.data.schema import Label
 from confounded_envs.support import Array
+from confounded_envs.tables.encodings import encoding_of
 
-MISSING = {"", "na", "n/a", "nan", "null", "#n/a", "#null!", "<na>", "nat"}
+MISSING = {"", "na", "n/a", "nan", "null", "#n/a", "#null!", "<na>", "nat", "(missing)"}
 #: Among numbers these mean missing too, as do Stata's and SAS's .a to .z. Among text they can be real categories.
 MISSING_NUMBER = MISSING | {"none", ".", "-", "--", "?", "\u2013", "\u2014"}
 MISSING_NUMBER |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_"}
@@ -27,34 +29,37 @@ WHOLE = re.compile(r"-?(0|[1-9]\d{0,99})([.,]0{1,2}|\.0+)?", re.ASCII)
 SAS_ZERO = 1e-78  # pandas reads a transport file's 0 as 5.4e-79.
 
 
+@lru_cache(maxsize=4096)
 def decoded(cell: bytes) -> str:
-    try:
-        return cell.decode()
-    except UnicodeDecodeError:
-        return cell.decode("cp1252", errors="replace")
+    cell = cell.rstrip(b"\0")  # SAS pads its text.
+    return cell.decode(encoding_of(cell) or "utf-8", errors="replace")
 
 
-def tidy(cell: Any) -> str:
+def tidy(cell: object) -> str:
     """A cell as text, without invisible marks, stray spaces, or what other readers and writers wrap around it."""
     if isinstance(cell, str) and BYTES_LITERAL.fullmatch(cell):
         with contextlib.suppress(SyntaxError, ValueError), warnings.catch_warnings(action="ignore"):
             cell = ast.literal_eval(cell)
-    text = decoded(cell).rstrip("\0") if isinstance(cell, bytes) else str(cell)
+    text = decoded(cell) if isinstance(cell, bytes) else str(cell)
     text = text[1:] if DEFUSED.match(text) else text
     return " ".join(unicodedata.normalize("NFC", INVISIBLE.sub("", text)).split())
 
 
-def header_key(name: Any) -> str:
+def header_key(name: object) -> str:
     return tidy(name).casefold()
 
 
-def text_key(cell: Any) -> str:
+def header_words(name: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+", header_key(name))
+
+
+def text_key(cell: object) -> str:
     """A cell as lower-case text, and "" if it is missing."""
     text = "" if cell is None else tidy(cell).casefold().replace("\u2212", "-")
     return "" if text in MISSING else text
 
 
-def plain(cell: Any) -> Any:
+def plain(cell: object) -> Label:
     """A cell as a value that JSON holds. Text that spells a number in the usual way becomes that number."""
     if isinstance(cell, (bool, np.bool_)):
         return bool(cell)
@@ -66,19 +71,19 @@ def plain(cell: Any) -> Any:
     return float(text) if re.fullmatch(r"-?(0|[1-9]\d{0,99})\.\d+", text, re.ASCII) else text
 
 
-def label_key(cell: Any) -> str:
+def label_key(cell: object) -> str:
     """What two spellings of one label share: case and spacing go, and 1.0, True and Yes are all 1."""
     key = text_key(cell) and text_key(plain(cell))
     return TRUTH.get(key, key)
 
 
-def code_key(cell: Any) -> str:
+def code_key(cell: object) -> str:
     """The same for codes, in whose text every digit counts: 250.0 is not 250.00."""
     key = text_key(cell) if isinstance(cell, (str, bytes)) else label_key(cell)
     return TRUTH.get(key, key)
 
 
-def find_labels(cells: Sequence[Any], known: Sequence[Any]) -> Array:
+def find_labels(cells: Sequence[object], known: Sequence[object]) -> Array:
     """Each cell's place among the known labels, or -1. The closest spelling wins, and none of two that tie."""
     found = np.full(len(cells), -1)
     for key in (text_key, code_key, label_key, _unpadded_key, _unspaced_key):
@@ -89,23 +94,23 @@ def find_labels(cells: Sequence[Any], known: Sequence[Any]) -> Array:
     return found
 
 
-def _unpadded_key(cell: Any) -> str:
+def _unpadded_key(cell: object) -> str:
     """A spreadsheet drops the leading zeros of a code."""
     return label_key(re.sub(r"^0+(?=\d)", "", text_key(cell)))
 
 
-def _unspaced_key(cell: Any) -> str:
+def _unspaced_key(cell: object) -> str:
     """Full-width letters and ligatures are the same letters, and "type 2" is "type2"."""
     return re.sub(r"(?<!\d) | (?!\d)", "", unicodedata.normalize("NFKC", text_key(cell)))
 
 
-def commonest_spellings(cells: Sequence[Any], counts: Array, key: Callable[[Any], str]) -> dict[str, Any]:
+def commonest_spellings(cells: Sequence[object], counts: Array, key: Callable[[object], str]) -> dict[str, object]:
     """For each key that occurs, its commonest spelling. The commonest key comes first."""
     keys = [key(cell) for cell in cells]
     totals = Counter[str]()
     for each, count in zip(keys, counts, strict=True):
         totals[each] += count
-    spellings: dict[str, Any] = {}
+    spellings: dict[str, object] = {}
     for i in sorted(
         np.flatnonzero(counts).tolist(),
         key=lambda i: (-totals[keys[i]], label_key(cells[i]), keys[i], -counts[i], str(cells[i])),

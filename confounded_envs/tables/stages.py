@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from confounded_envs.support import Array
-from confounded_envs.tables.parse_numbers import distinct
-from confounded_envs.tables.spelling import header_key, text_key
+from confounded_envs.tables.parse_numbers import is_empty
+from confounded_envs.tables.roles import Roles
+from confounded_envs.tables.spelling import header_key
 from confounded_envs.tables.table import Codebook, Table
 
 CASE = "(case)"
@@ -19,7 +19,23 @@ STAGE = "(stage)"
 JOINS = ("_", "", ".", " ", "-")
 
 
-def numbered_stages(table: Table, action: str) -> tuple[str, ...] | None:
+def in_long_form(table: Table, roles: Roles) -> tuple[Table, Roles]:
+    """As they are, unless the table is wide."""
+    if not (roles.action and roles.reward) or table.matches(STAGE):
+        return table, roles
+    if not (stages := roles.stages or _numbered_stages(table, roles.action)):
+        return table, roles
+    if not any(_headers(table, roles.action, stages)):
+        example = f"{roles.action}_{stages[0]}"
+        raise ValueError(f"a wide table needs a column of actions for each stage, such as {example!r}")
+    if roles.time not in (None, STAGE):
+        raise ValueError("a wide table has a row for each case, so it takes no time column")
+    names = replace(roles, episode=None, time=None).names_in(table) + ([roles.group] if roles.group else [])
+    long = lengthened(table, names, stages, roles.reward, [roles.action])
+    return long, replace(roles, episode=CASE, time=STAGE, stages=tuple(stages))
+
+
+def _numbered_stages(table: Table, action: str) -> tuple[str, ...] | None:
     """The stages' numbers, if the action has a column for each and none of its own."""
     pattern = re.compile(rf"{re.escape(header_key(action))}[_. -]?(\d+)")
     found = {match[1] for header in table.frame.columns if (match := pattern.fullmatch(header_key(header)))}
@@ -28,15 +44,6 @@ def numbered_stages(table: Table, action: str) -> tuple[str, ...] | None:
 
 def _headers(table: Table, name: str, stages: Sequence[str]) -> list[str | None]:
     return [next((x for join in JOINS if table.matches(x := f"{name}{join}{stage}")), None) for stage in stages]
-
-
-def is_wide(table: Table, names: Sequence[str], stages: Sequence[str]) -> bool:
-    return any(any(_headers(table, name, stages)) for name in names)
-
-
-def _filled(column: pd.Series) -> Array:
-    places, cells = distinct(column)
-    return np.array([bool(text_key(cell)) for cell in cells])[places]
 
 
 def lengthened(table: Table, names: Sequence[str], stages: Sequence[str], reward: str, marks: Sequence[str]) -> Table:
@@ -50,7 +57,7 @@ def lengthened(table: Table, names: Sequence[str], stages: Sequence[str], reward
     reached = np.zeros((len(stages), count), dtype=bool)
     for name in marks:
         for place, header in enumerate(own.get(name, ())):
-            reached[: place + 1] |= header is not None and _filled(table.column(header))
+            reached[: place + 1] |= header is not None and ~is_empty(table.column(header))
     reached[0] = True
     ends = reached & ~np.vstack([reached[1:], np.zeros((1, count), dtype=bool)])
     columns = {}

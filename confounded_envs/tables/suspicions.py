@@ -1,4 +1,4 @@
-"""Signs that a column does not hold what it seems to: a measurement among text, or codes among numbers."""
+"""Signs that a column does not hold what it seems to: a measurement among text, or categories among numbers."""
 
 from __future__ import annotations
 
@@ -9,23 +9,18 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from confounded_envs.support import Array, counted
+from confounded_envs.support import Array
 from confounded_envs.tables.categories import band_order
+from confounded_envs.tables.missing_codes import note_odd_numbers as note_odd_numbers
 from confounded_envs.tables.parse_columns import Parser
 from confounded_envs.tables.parse_numbers import Numbers, arrow_text, distinct
-from confounded_envs.tables.spelling import TRUTH, plain, text_key
+from confounded_envs.tables.spelling import TRUTH, text_key
 
 QUANTITY = re.compile(r"\(?[+-]?[$€£¥] ?[+-]?\d[\d., ]*\)?|[+-]?\d[\d., ]*(%|[$€£¥])|\d{1,4}([-/.])\d\d?\2\d{1,4}.*")
 MEASURED = re.compile(r"[<>≤≥~=]* ?[+-]?\d.*|pt?\d.*[dhms]")
 MAX_CATEGORIES = 200
 FEW_NUMBERS = 5
 FEW_MEASUREMENTS = 20
-THIN_TAIL = 0.01
-#: The numbers that surveys and registries use for a missing value.
-SENTINELS: list[float] = [int(digit * size) for digit in "6789" for size in range(1, 10)]
-SENTINELS += [10**size - less for size in range(2, 10) for less in (2, 3)]
-SENTINELS += [-code for code in SENTINELS]
-SENTINELS += [-1, -2, -3, -4, -5, 99.9, 999.9, 99.99, 999.99, -99.9, -999.9, -99.99, -999.99]
 AS_IT_STANDS = "or mark the column categorical"
 
 
@@ -86,51 +81,3 @@ def _padded(parser: Parser, column: pd.Series, values: Array) -> bool:
     reading = "codes. If they are numbers, remove the zeros" if few else "numbers. If they are codes, group them"
     parser.notes.append(f"{column.name!r} has leading zeros, as in {padded[0]!r}, and was read as {reading}")
     return few
-
-
-def note_odd_numbers(parser: Parser, name: str, values: Array) -> None:
-    """Warn of numbers that look like missing codes, and of the few that a file labels."""
-    values = values[~gaps] if (gaps := np.isnan(values)).any() else values
-    labels = {value: label for value, label in parser.table.value_labels(name).items() if value != plain(label)}
-    labels = {value: label for value, label in labels.items() if (values == plain(value)).any()}
-    if labels:
-        shown = ", ".join(f"{plain(value):g} ({label})" for value, label in list(labels.items())[:5])
-        parser.notes.append(f"{name!r} was read as numbers, with {shown}: if one means missing, declare it so")
-    elif codes := _far_sentinels(values):
-        parser.notes.append(
-            f"{name!r} holds {', '.join(f'{code:g}' for code in codes)} in "
-            f"{counted(np.isin(values, codes).sum(), 'row')}, far from its other values. If that is a code for a "
-            "missing value, declare it as missing"
-        )
-
-
-def _far_sentinels(values: Array) -> list[float]:
-    known = np.array(SENTINELS, dtype=float)
-    known = np.concatenate([known, known.astype(np.float32)])
-    if not len(values) or not np.isin([values.min(), values.max()], known).any():
-        return []
-    levels = np.unique(values)
-    suspects = levels[np.isin(levels, known)]
-    rest = levels[~np.isin(levels, known)]
-    if len(rest) < 2:
-        return []
-    # A run of ordinary values, such as a count's 6 to 9, may join the rest one at a time.
-    while (near := (suspects > rest[0] - _reach(rest)) & (suspects < rest[-1] + _reach(rest))).any():
-        only_negatives = (suspects < 0) & (rest[0] >= 0) & (len(rest) > FEW_MEASUREMENTS)
-        only_negatives &= not _tails_off(values)
-        if not (near := near & ~only_negatives).any():
-            break
-        rest = np.sort(np.concatenate([rest, suspects[near]]))
-        suspects = suspects[~near]
-    return suspects.tolist()
-
-
-def _reach(levels: Array) -> float:
-    return max(float(levels[-1] - levels[0]) / 2, 2.5)
-
-
-def _tails_off(values: Array) -> bool:
-    """Whether the negative values continue a thin tail: few, and no commoner than those as far above zero."""
-    below = (values < 0).sum()
-    above = ((values >= 0) & (values <= min(-values.min(), 9))).sum()
-    return bool(below <= above < THIN_TAIL * len(values))

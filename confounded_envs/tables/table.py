@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import SupportsIndex, TypeAlias
 
 import pandas as pd
 
-from confounded_envs.data.schema import FEATURE_ROLES, Schema
+from confounded_envs.data.schema import FEATURE_ROLES, Label, Schema
 from confounded_envs.support import suggest
 from confounded_envs.tables.spelling import header_key, label_key, plain, text_key, tidy
 
 MAX_CELLS = 500_000_000
 FORMATS = "CSV, TSV, Parquet, xlsx, Stata, SPSS or SAS"
 HEADER_ROWS = 50  # How far down the header may be.
+#: How to read a file: any of ``encoding``, ``delimiter``, ``sheet``, ``decimal`` and ``date_format``.
+Options: TypeAlias = Mapping[str, str | None]
 
 
 @dataclass(frozen=True)
@@ -32,8 +34,8 @@ class Codebook:
         formats: Stata's or SPSS's own display formats, which say what numbers are dates.
     """
 
-    labels: dict[str, dict[Any, str]] = field(default_factory=dict)
-    missing: dict[str, list[Any]] = field(default_factory=dict)
+    labels: dict[str, dict[Label, str]] = field(default_factory=dict)
+    missing: dict[str, list[str | dict[str, float]]] = field(default_factory=dict)
     titles: dict[str, str] = field(default_factory=dict)
     formats: dict[str, str] = field(default_factory=dict)
 
@@ -78,7 +80,7 @@ class Table:
         cells = self._stored(name)
         return self.codebook.without_missing(cells).rename(tidy(cells.name))
 
-    def value_labels(self, name: str) -> dict[Any, str]:
+    def value_labels(self, name: str) -> dict[Label, str]:
         """A label that two codes share, or that spells a code with no label, gets its own code after it."""
         labels = self.codebook.labels.get(self._stored(name).name, {})
         if not labels:
@@ -87,7 +89,7 @@ class Table:
         keys = Counter(label_key(labels.get(cell, cell)) for cell in present)
         return {code: text if keys[label_key(text)] < 2 else f"{text} ({plain(code)})" for code, text in labels.items()}
 
-    def labels_of(self, names: Sequence[str]) -> tuple[tuple[str, tuple[tuple[Any, str], ...]], ...]:
+    def labels_of(self, names: Sequence[str]) -> tuple[tuple[str, tuple[tuple[Label, str], ...]], ...]:
         """As ``Schema.value_labels``."""
         found = {str(self.column(name).name): self.value_labels(name) for name in names if self.codebook.labels}
         return tuple(
@@ -118,16 +120,16 @@ class Table:
                 del labels[header]
         return replace(self, codebook=replace(self.codebook, labels=labels))
 
-    def place(self, position: Any) -> str:
+    def place(self, position: SupportsIndex) -> str:
         return f"{self.unit} {self.frame.index[position]}"
 
 
-def _words(labels: dict[Any, str]) -> set[str]:
+def _words(labels: dict[Label, str]) -> set[str]:
     """The labels that cannot be taken for a code."""
     return {text_key(text) for text in labels.values()} - {text_key(code) for code in labels}
 
 
-def _knows(known: Sequence[Any], cells: Iterable[Any]) -> int:
+def _knows(known: Sequence[object], cells: Iterable[object]) -> int:
     """How many of the cells are spelled as one of the known values. A label such as Yes is not the code 1."""
     return len({text_key(plain(cell)) for cell in cells if cell is not None} & {text_key(each) for each in known})
 
@@ -137,7 +139,7 @@ def check_cells(rows: int, columns: int, most: int = MAX_CELLS) -> None:
         raise ValueError(f"the table has {rows:,} rows of {columns:,} columns, and the limit is {most:,} cells")
 
 
-def is_filled(cells: Sequence[Any]) -> bool:
+def is_filled(cells: Sequence[object]) -> bool:
     return any(cell is not None and str(cell).strip() for cell in cells)
 
 
@@ -146,12 +148,12 @@ def skipped_notes(unit: str, above: int, empty: int) -> list[str]:
     return [f"skipped {count:,} {unit}(s): {why}" for why, count in counts.items() if count]
 
 
-def _header_score(row: Sequence[Any], keys: set[str]) -> tuple[int, int]:
+def _header_score(row: Sequence[object], keys: set[str]) -> tuple[int, int]:
     cells = [header_key(cell) for cell in row if cell is not None and str(cell).strip()]
     return len(keys.intersection(cells)), len(cells)
 
 
-def find_header(rows: Sequence[Sequence[Any]], keys: set[str]) -> tuple[tuple[int, int], int]:
+def find_header(rows: Sequence[Sequence[object]], keys: set[str]) -> tuple[tuple[int, int], int]:
     """The best header's score and its place."""
     scores = [_header_score(row, keys) for row in rows[:HEADER_ROWS]] or [(0, 0)]
     if not max(scores)[0]:

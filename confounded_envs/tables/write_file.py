@@ -9,7 +9,7 @@ from collections.abc import Callable
 from datetime import date, time, timedelta
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import openpyxl
@@ -18,6 +18,7 @@ import pyreadstat
 from openpyxl.cell import WriteOnlyCell
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
+from confounded_envs.data.schema import Label
 from confounded_envs.support import PathLike, atomic_write
 from confounded_envs.tables.parse_numbers import arrow_text, distinct
 from confounded_envs.tables.spelling import decoded, plain
@@ -32,7 +33,7 @@ MAX_EXACT = 10**15  # A spreadsheet keeps 15 digits.
 SIGNED_NUMBER = re.compile(r"[+-]([\d.,]*\d[\d.,]*([eE][+-]?\d+)?)?")
 
 
-def defuse(cell: Any) -> Any:
+def defuse(cell: object) -> object:
     """Put an apostrophe before text that a spreadsheet would run as a formula. A signed number is left alone."""
     if not isinstance(cell, str) or SIGNED_NUMBER.fullmatch(cell.strip()):
         return cell
@@ -89,8 +90,8 @@ def _typed(column: pd.Series) -> pd.Series:
     if arrow_text(column) is None:
         return column
     places, cells = distinct(column)
-    values: list[Any] = [plain(cell) if cell else None for cell in cells]
-    pairs = [(cell, value) for cell, value in zip(cells, values, strict=True) if cell]
+    values = [plain(cell) if cell else None for cell in cells]
+    pairs = [(cell, value) for cell, value in zip(cells, values, strict=True) if value is not None]
     if any(isinstance(value, str) or abs(value) >= MAX_EXACT for _, value in pairs):
         return column
     for spell, kind in ((str, None), (lambda value: str(float(value)), "Float64")):
@@ -137,7 +138,7 @@ def _write_workbook(frame: pd.DataFrame, file: IO[bytes]) -> None:
     book.save(file)
 
 
-def _sheet_value(cell: Any) -> Any:
+def _sheet_value(cell: object) -> object:
     """The cell, or its text if a sheet cannot hold it as it is."""
     if pd.isna(cell) is True or (isinstance(cell, str) and not cell):
         return None
@@ -167,12 +168,12 @@ def _write_labelled(frame: pd.DataFrame, file: IO[bytes], suffix: str, codebook:
             return cells.map(str, "ignore")
         return _uniform(cells).infer_objects()
 
-    def codes_of(name: str) -> dict[Any, str]:
+    def codes_of(name: str) -> dict[Label, str]:
         dropped = foreign.missing.get(name, ())
         labels = {code: label for code, label in codebook.labels[name].items() if code not in dropped}
         return {int(code) if isinstance(code, float) and code.is_integer() else code: labels[code] for code in labels}
 
-    options: dict[str, Any] = {
+    options: dict[str, object] = {
         "column_labels": codebook.titles,
         "variable_value_labels": {name: codes_of(name) for name in codebook.labels},
     }

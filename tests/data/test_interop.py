@@ -31,7 +31,7 @@ def test_every_id_passes_the_sb3_checker(env_id, sb3):
     assert check_env(ce.InfoInObservation(gym.make(env_id))) is None
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_ppo_needs_the_recommendation_to_reach_the_super_optimum(sb3):
     env = make("Bandit", epsilon=0.9)
     values = []

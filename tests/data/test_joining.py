@@ -1,5 +1,6 @@
 """A policy's own log, joining logs, and the reference scores of an export."""
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from helpers import clinic, make, no_warnings, read
@@ -46,10 +47,61 @@ def test_an_experts_log_joins_a_policys():
     assert not both[:20].propensity.any()
 
 
-def test_logs_from_one_seed_are_warned_of():
+def test_episodes_that_met_the_same_noise_count_as_one_draw():
     env = make("CartPole", horizon=3)
-    with pytest.warns(ce.DataWarning, match="its own seed"):
-        ce.Dataset.concatenate([ce.collect(env, 20, seed=0), ce.collect(env, 30, seed=0, policy=leaning)])
+    both = ce.Dataset.concatenate([ce.collect(env, 20, seed=0), ce.collect(env, 30, seed=0, policy=leaning)])
+    assert both.group.tolist() == [*range(20), *range(30)]
+
+
+@pytest.mark.parametrize(
+    "tasks",
+    [
+        lambda: (make("Toy"), make("Bandit")),
+        lambda: (make("Toy", epsilon=0.1), make("Toy", epsilon=0.2)),
+        lambda: (make("Toy"), gym.wrappers.TransformReward(make("Toy"), abs)),
+        lambda: (make("CartPole", horizon=3), make("CartPole", horizon=3, proxy_noise=3.0)),
+    ],
+)
+def test_logs_of_two_tasks_are_refused(tasks, tmp_path):
+    first, second = (ce.collect(env, 5, seed) for seed, env in enumerate(tasks()))
+    second[1:].save(tmp_path / "log")
+    with pytest.raises(ValueError, match="different tasks"):
+        ce.Dataset.concatenate([first, ce.Dataset.load(tmp_path / "log")])
+    assert len(ce.Dataset.concatenate([first, second.replace(task=None)])) == 10
+
+
+@pytest.mark.parametrize("name", ["Toy", "CartPole"])
+def test_one_task_joins_however_it_was_made(name):
+    vector = gym.make_vec(f"Confounded{name}-v0", 2)
+    envs = [make(name), gym.wrappers.RecordEpisodeStatistics(make(name, render_mode="rgb_array")), vector]
+    assert len(ce.Dataset.concatenate(ce.collect(env, 2, seed) for seed, env in enumerate(envs))) == 6
+
+
+@pytest.mark.parametrize("source", ["collect", "arrays"])
+@pytest.mark.parametrize("part", [slice(None), slice(None, None, -1), slice(50, 53)])
+def test_a_log_is_not_counted_twice(source, part, tmp_path):
+    log = ce.collect(make("Toy"), 100, seed=0)
+    log = log if source == "collect" else ce.Dataset(log.observation, log.action, log.reward, z=log.z)
+    log[part].save(tmp_path / "part")
+    with pytest.raises(ValueError, match=f"log 2 repeats {len(log[part])} episodes"):
+        ce.Dataset.concatenate([log, ce.Dataset.load(tmp_path / "part")])
+
+
+def test_two_exports_that_overlap_are_refused():
+    table = clinic(400)
+    first = read(table[:220])
+    with pytest.raises(ValueError, match="repeats 40 episodes"):
+        ce.Dataset.concatenate([first, ce.Dataset.from_table(table[180:][::-1], like=first.schema)])
+
+
+@pytest.mark.parametrize("size", [1, 30, 300])
+@pytest.mark.parametrize("levels", [1, 200])
+def test_honest_samples_that_share_episodes_by_chance_join(size, levels):
+    rng = np.random.default_rng(0)
+    logs = [
+        ce.Dataset(rng.integers(levels, size=size), *rng.integers(2, size=(2, size)), n_actions=2) for _ in range(20)
+    ]
+    assert ce.Dataset.concatenate(logs).group is None
 
 
 @pytest.mark.parametrize(
@@ -88,8 +140,9 @@ def test_groups_stay_apart():
     log = ce.Dataset(np.zeros(3), [0, 1, 0], np.zeros(3))
     grouped = log.replace(group=["b", "a", "b"])
     assert ce.Dataset.concatenate([grouped, log]).group.tolist() == [1, 0, 1, 2, 3, 4]
-    with pytest.warns(ce.DataWarning, match="different groups"):
-        assert ce.Dataset.concatenate([grouped, grouped]).group.tolist() == [1, 0, 1, 3, 2, 3]
+    with pytest.raises(ValueError, match="may share a group"):
+        ce.Dataset.concatenate([grouped, grouped])
+    assert ce.Dataset.concatenate([grouped, grouped], independent=True).group.tolist() == [1, 0, 1, 3, 2, 3]
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -78,7 +78,7 @@ def test_a_rule_cuts_bands_in_their_order():
 
 
 @pytest.mark.parametrize(
-    ("codes", "event"), [((1, 2), "status"), (("Censored", "Dead"), "status"), (("left", "fell"), "status=fell")]
+    ("codes", "event"), [((1, 2), "status=2"), (("Censored", "Dead"), "status"), (("left", "fell"), "status=fell")]
 )
 def test_an_event_may_be_coded_in_many_ways(codes, event):
     rng = np.random.default_rng(0)
@@ -96,7 +96,7 @@ def test_a_label_with_a_comma_is_listed_in_quotes():
 
 def test_a_later_table_keeps_the_first_ones_coding():
     table = pd.DataFrame({"arm": [0, 1] * 50, "days": np.arange(1.0, 101), "status": [1, 2, 2, 1] * 25})
-    timed = ce.Dataset.from_table(table, action="arm", reward="days", event="status", until=20, randomized=True)
+    timed = ce.Dataset.from_table(table, action="arm", reward="days", event="status=2", until=20, randomized=True)
     assert ce.Dataset.from_table(table.assign(status=1), like=timed.schema).reward == pytest.approx(20)
 
     table["went"] = np.where(table.status == 1, "Home", "Died")

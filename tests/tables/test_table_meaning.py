@@ -179,7 +179,7 @@ def test_one_action_has_many_spellings(advice):
 
 @pytest.mark.parametrize("learner", [agents.SuperAgent, agents.ProximalBandit])
 @pytest.mark.parametrize("residue", [0.1 + 0.2 - 0.3, 1e-8])
-@pytest.mark.long
+@pytest.mark.slow
 def test_rounding_residue_changes_no_decision(learner, residue):
     rng, frame = np.random.default_rng(0), clinic(600)
     change = np.where(rng.random(600) < 0.2, rng.uniform(0, 10, 600), 0)
@@ -234,16 +234,16 @@ def test_weights_reach_the_fit_and_the_interval(learner):
     assert estimate.behavior.stderr == pytest.approx(np.linalg.norm(centred) / weight.sum(), rel=1e-3)
 
 
-def test_missing_codes_are_declared_or_suspected():
+def test_missing_codes_are_declared_or_refused():
     frame = FRAME.astype({"age": object})
     frame.loc[:2, "outcome"], frame.loc[5, "age"], frame.loc[6, "ward"] = -999, "UNK", "unk"
     blank = FRAME.copy()
     blank.loc[:2, "outcome"], blank.loc[5, "age"], blank.loc[6, "ward"] = np.nan, np.nan, None
     assert_same_numbers(read(frame, missing=[-999, "UNK"]), read(blank))
     assert_same_numbers(read(frame, missing={"outcome": -999, "age": ["UNK"], "ward": "UNK"}), read(blank))
-    with pytest.warns(ce.DataWarning, match="'outcome' holds -999 in 3 row"):
+    with pytest.raises(ValueError, match="'outcome' holds -999 in 3 row"):
         read(frame, missing="UNK")
-    with pytest.warns(ce.DataWarning, match="'age' holds 9 in"):
+    with pytest.raises(ValueError, match="'age' holds 9 in"):
         read(FRAME.assign(age=np.resize([1, 2, 1, 2, 9], 80)))
     with no_warnings():
         read(FRAME.assign(age=np.arange(80) % 10))
@@ -256,7 +256,7 @@ def test_a_files_own_labels_and_missing_codes(tmp_path):
     labels = {"age": {85: "85 or older", 999: "refused"}, "outcome": {1: "Yes", 2: "No"}}
     pyreadstat.write_sav(frame, str(tmp_path / "t.sav"), variable_value_labels=labels, missing_ranges={"age": [999]})
     with pytest.warns(ce.DataWarning, match=r"read as numbers, with 85 \(85 or older\)"):
-        data = read(tmp_path / "t.sav")
+        data = read(tmp_path / "t.sav", good="Yes")
     assert (data.observation[:, 0].max(), data.schema.state[0].gaps) == (85, 4)
     assert np.array_equal(data.reward, np.resize([1, 0], 80))
     lettered = FRAME.assign(age=pd.Series(["a", *AGES[1:].tolist()], dtype=object))
@@ -359,5 +359,5 @@ def test_a_negative_tail_is_no_missing_code_but_a_pile_of_negatives_is():
     frame.loc[:5, "score"] = [-2, -1, 0, 1, 1, 2]
     assert not read(frame).notes
     frame.loc[6:60, "score"] = -1
-    with pytest.warns(ce.DataWarning, match="'score' holds -2, -1 in 57 row"):
+    with pytest.raises(ValueError, match="'score' holds -2, -1 in 57 row"):
         read(frame)

@@ -22,6 +22,8 @@ VARIANTS = {
     "utf16": FRAME.to_csv(index=False, sep="\t").encode("utf-16"),
     "utf16 without a mark": TEXT.encode("utf-16-be"),
     "windows": TEXT.replace("\n", "\r\n").encode("cp1252"),
+    "utf32": TEXT.encode("utf-32"),
+    "dos": TEXT.encode("cp1252") + b"\x1a",
     "old mac": TEXT.replace("\n", "\r").encode(),
     "decimal commas": FRAME.to_csv(index=False, sep=";", decimal=",").encode(),
     "quoted decimal commas": FRAME.to_csv(index=False, decimal=",").encode(),
@@ -62,6 +64,15 @@ def test_parquet_and_workbooks(tmp_path):
         FRAME.to_excel(writer, sheet_name="data", startrow=3, startcol=1, index=False)
     for name in ("t.parquet", "t.xlsx"):
         assert_same_numbers(read(tmp_path / name), read())
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-le"])
+@pytest.mark.parametrize("word", ["€5", "Ærø", "Köln ß", "37°"])
+def test_one_accent_at_the_end_of_a_long_file(word, encoding, tmp_path):
+    (tmp_path / "t.csv").write_bytes(("a,r,s\n" + "0,0.5,north of here\n" * 15_000 + f"1,2,{word}").encode(encoding))
+    assert (
+        word in ce.Dataset.from_table(tmp_path / "t.csv", state="s", action="a", reward="r").schema.state[0].categories
+    )
 
 
 def test_a_guessed_code_page_is_named_and_can_be_given(tmp_path):

@@ -1,0 +1,185 @@
+"""What decides the answer is never guessed: a direction, a code's meaning, or a stray spelling."""
+
+import click
+import numpy as np
+import pyreadstat
+import pytest
+from helpers import clinic, no_warnings, read
+
+import agents
+import confounded_envs as ce
+from agents.cli.options import role_options
+from agents.cli.reading import read_dataset
+
+pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
+FRAME = clinic(400).assign(flag=np.arange(400) % 3 == 0, days=np.arange(400) % 50 + 1.0)
+
+
+def coded(yes, no):
+    return np.where(FRAME.flag, yes, no)
+
+
+def with_cells(column, value, rows=(3, 5)):
+    frame = FRAME.astype({column: object})
+    frame.loc[list(rows), column] = value
+    return frame
+
+
+@pytest.mark.parametrize(
+    ("name", "yes", "no"),
+    [("y", "Yes", "No"), ("y", "1. Yes", "2. No"), ("y", 1, 2), ("y", "good", "bad"), ("died_30d", 1, 0)],
+)
+def test_an_outcomes_direction_must_be_stated(name, yes, no):
+    frame = FRAME.assign(**{name: coded(yes, no)})
+    with pytest.raises(ValueError, match="good"):
+        read(frame, reward=name)
+    data = read(frame, reward=name, good=no)
+    assert np.array_equal(data.reward, ~FRAME.flag)
+    assert ce.Dataset.from_table(frame, like=data.schema) == data
+
+
+def test_a_labelled_scale_needs_its_direction(tmp_path):
+    labels = {"outcome": {1: "excellent", 2: "fair", 3: "poor"}}
+    grades = np.arange(400) % 3 + 1
+    pyreadstat.write_sav(FRAME.assign(outcome=grades), str(path := tmp_path / "t.sav"), variable_value_labels=labels)
+    with pytest.raises(ValueError, match="minimize or maximize"):
+        read(path)
+    assert np.array_equal(read(path, minimize=True).reward, -grades)
+    assert np.array_equal(read(path, maximize=True).reward, grades)
+    with pytest.raises(ValueError, match="not both"):
+        read(path, minimize=True, maximize=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "yes", "no"), [("status", 2, 1), ("status", "died", "relapse"), ("CNSR", 0, 1), ("alive", "No", "Yes")]
+)
+def test_an_events_code_must_be_stated(name, yes, no):
+    frame, roles = FRAME.assign(**{name: coded(yes, no)}), {"reward": "days", "until": 20}
+    with pytest.raises(ValueError, match=f"'{name}=VALUE'"):
+        read(frame, event=name, **roles)
+    named = read(frame, event=f"{name}={yes}", **roles)
+    assert np.array_equal(named.reward, read(FRAME, event="flag", **roles).reward)
+
+
+@pytest.mark.parametrize(
+    ("cells", "value", "message"),
+    [
+        (["Dead", "Alive"], "Died", "never has"),
+        (["Dead", "Dead.", "Alive"], "Dead", "misspelling"),
+        ([1, 2, 9], 2, "code"),
+    ],
+)
+def test_no_stray_value_counts_as_censored(cells, value, message):
+    with pytest.raises(ValueError, match=message):
+        read(FRAME.assign(status=np.resize(cells, 400)), reward="days", event=f"status={value}", until=20)
+
+
+def test_a_guard_in_words_names_the_value_that_it_counts():
+    frame = with_cells("outcome", None).assign(survival=coded("Dead", "Alive"))
+    with pytest.raises(ValueError, match="'survival=VALUE"):
+        read(frame, guard="survival:higher:0.01")
+    data = read(frame, guard="survival=Alive:higher:0.01")
+    assert np.array_equal(data.guard[:, 0], ~FRAME.flag.drop([3, 5]))
+    assert np.array_equal(data.guard_logs[0].reward, ~FRAME.flag)
+    assert ce.Dataset.from_table(frame, like=data.schema) == data
+
+
+@pytest.mark.parametrize("code", [-999, 9999, -99])
+@pytest.mark.parametrize(
+    ("column", "roles"),
+    [
+        ("outcome", {}),
+        ("score", {}),
+        ("lab", {}),
+        ("days", {"state": "days"}),
+        ("days", {"guard": "days:lower:1"}),
+        ("days", {"weight": "days"}),
+        ("days", {"reward": "days", "event": "flag", "until": 20}),
+    ],
+)
+def test_a_missing_code_is_refused_with_its_rows_until_it_is_declared(column, roles, code):
+    frame = with_cells(column, code)
+    with pytest.raises(ValueError, match=rf"in 2 rows \(row 3, row 5\).*--missing '{column}={code}'"):
+        read(frame, **roles)
+    assert read(frame, **roles, missing=code).reward == pytest.approx(read(with_cells(column, None), **roles).reward)
+
+
+def test_a_value_that_looks_like_a_code_can_be_called_real():
+    frame = with_cells("outcome", -999)
+    with no_warnings():
+        data = read(frame, missing={"outcome": "not -999"})
+    assert data.reward[3] == ce.Dataset.from_table(frame, like=data.schema).reward[3] == -999
+    with pytest.raises(ValueError, match="holds -999"):
+        ce.Dataset.from_table(frame, like=read(FRAME).schema)
+
+
+def test_a_code_is_found_among_the_other_values_and_in_times_and_actions():
+    with pytest.raises(ValueError, match="holds 999 in 20 rows"):
+        read(FRAME.assign(outcome=np.where(np.arange(400) < 20, 999, 7 * np.arange(400))))
+    with pytest.raises(ValueError, match="'visit' holds 999"):
+        read(FRAME.assign(id=np.arange(400) // 4, visit=[1, 2, 3, 999] * 100), episode="id", time="visit")
+    with pytest.raises(ValueError, match="'arm' holds -9"):
+        read(FRAME.assign(arm=[0, 1, 0, -9] * 100))
+
+
+def test_ordinary_extremes_are_no_codes():
+    counts = np.repeat([0, 1, 2, 3, 7], [300, 80, 17, 2, 1])
+    visits = FRAME.assign(id=np.arange(400) // 4, day=[0, 1, 2, 7] * 100, arm=[0, 1, 2, 8] * 100)
+    assert read(FRAME.assign(outcome=counts)).reward.max() == 7
+    assert read(with_cells("outcome", 1e6)).reward.max() == 1e6
+    assert read(visits, episode="id", time="day").schema.labels == (0, 1, 2, 8)
+
+
+def test_a_value_that_its_file_labels_as_no_answer_is_refused(tmp_path):
+    labels = {"days": {50: "Don't know"}}
+    pyreadstat.write_sav(FRAME, str(path := tmp_path / "t.sav"), variable_value_labels=labels)
+    with pytest.raises(ValueError, match="'days' holds 50 in 8 rows"):
+        read(path, state="days")
+
+
+@pytest.mark.parametrize("slip", ["drug.", "durg", "drog", "dru", "drugs", "drug-", "wacth"])
+@pytest.mark.parametrize("column", ["arm", "advice"])
+def test_a_stray_spelling_is_no_action(column, slip):
+    frame = FRAME.assign(advice=FRAME.arm)
+    frame.loc[7, column] = slip
+    with pytest.raises(ValueError, match=f"column '{column}', row 7: .* may be a slip"):
+        read(frame, recommendation="advice")
+    assert slip in read(frame, recommendation="advice", categorical="arm").schema.labels
+
+
+@pytest.mark.parametrize(
+    "labels", [("drug", "watch", "surgery"), ("drug A", "drug B", "drug C"), ("10 mg", "20 mg", "30 mg"), (1, 0, -1)]
+)
+def test_a_rare_action_is_an_action(labels):
+    arm = np.resize(np.array(labels[:2], dtype=object), 400)
+    arm[7] = labels[2]
+    assert set(read(FRAME.assign(arm=arm)).schema.labels) == set(labels)
+
+
+def test_a_propensity_on_every_row_is_no_proof_of_a_trial():
+    with pytest.raises(ValueError, match="say it with randomized"):
+        read(FRAME.assign(p=0.5), propensity="p")
+    assert read(FRAME.assign(p=0.5), propensity="p", randomized=True).randomized.all()
+    assert np.array_equal(read(FRAME.assign(p=coded(0.5, np.nan)), propensity="p").randomized, FRAME.flag)
+
+
+def test_a_later_table_must_have_its_groups_and_its_advice():
+    data = read(FRAME.assign(advice=FRAME.arm), group="days", recommendation="advice")
+    with pytest.raises(ValueError, match="lacks the group column"):
+        ce.Dataset.from_table(FRAME.assign(advice=FRAME.arm).drop(columns="days"), like=data.schema)
+    with pytest.raises(ValueError, match="add the column 'advice'"):
+        agents.FollowRecommendation().fit(data).predict(FRAME)
+
+
+def test_no_column_is_taken_for_a_flags_own_word(tmp_path):
+    FRAME.assign(ALL=FRAME.flag, none=0).to_csv(path := str(tmp_path / "t.csv"))
+
+    def given(*flags):
+        command = click.command()(role_options(lambda **roles: read_dataset(path, roles)))
+        return command.main(["--action", "arm", "--reward", "outcome", *flags], standalone_mode=False)
+
+    assert given("--randomized").randomized.all()
+    assert np.array_equal(given("--randomized", "ALL").randomized, FRAME.flag)
+    for flags in (("--randomized", "all"), ("--dropout", "none")):
+        with pytest.raises(ValueError, match="both a word of that flag and a column"):
+            given(*flags)
