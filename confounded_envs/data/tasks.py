@@ -24,6 +24,7 @@ def task_of(env: object) -> dict[str, str] | None:
     if isinstance(inner, gym.vector.SyncVectorEnv):
         *own, inner = layers_of(inner.envs[0])
         wrappers += own
+    parts: list[tuple[object, Mapping[str, object]]]
     if isinstance(inner, (ModelEnv, ModelVectorEnv)):
         parts = [(inner.model, vars(inner.model))]
     elif isinstance(inner, gym.Env):

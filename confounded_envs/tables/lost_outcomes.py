@@ -67,7 +67,7 @@ def _design(parser: Parser, schema: Schema, order: Order, randomized: Array) -> 
     if schema.recommendation:
         places = distinct(parser.labelled(schema.recommendation).iloc[order.rows])[0]
         design.append(places == np.arange(min(places.max(), len(schema.labels)))[:, None])
-    return np.vstack([*design, randomized[order.rows]]).T
+    return np.vstack([*design, randomized[order.rows]], dtype=float).T
 
 
 def losses_of(lost: Array, design: Array, action: Array) -> Losses:

@@ -110,12 +110,16 @@ def _piled_codes(values: Array) -> list[float]:
     if not codes:
         return []
     levels, counts = np.unique(values, return_counts=True)
+    if len(levels) <= FEW_LEVELS:
+        return []
+    # Amounts that people report heap at many round numbers. One heap, as at 0, says nothing of that.
+    heap = np.sort(counts[~np.isin(levels, codes)])[-2]
 
     def stands_out(code: float) -> bool:
         nearest = np.argsort(np.abs(levels - code))[: NEIGHBOURS + 1]
-        return bool(counts[nearest[0]] >= LEAST_PILE * np.median(counts[nearest[1:]]))
+        return bool(counts[nearest[0]] >= LEAST_PILE * np.median(counts[nearest[1:]]) and counts[nearest[0]] > heap)
 
-    return [float(code) for code in codes if len(levels) > FEW_LEVELS and stands_out(code)]
+    return [float(code) for code in codes if stands_out(code)]
 
 
 def _reach(levels: Array) -> float:

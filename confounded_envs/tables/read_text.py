@@ -81,7 +81,7 @@ def _as_utf8(path: Path, named: str | None) -> tuple[Opener, list[str]]:
     if encoding is None:
         raise ValueError(f"{path} is not a table: use {FORMATS}")
     if not named and encoding in ("ascii", "utf-8", "utf-8-sig") and not content.endswith(DOS_END):
-        return partial(path.open, "rb"), []
+        return lambda: path.open("rb"), []
     try:
         text = content.decode(encoding)
     except LookupError as error:

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import SupportsIndex, TypeAlias
+from typing import Any, SupportsIndex, TypeAlias
 
 import pandas as pd
 
@@ -35,7 +35,7 @@ class Codebook:
     """
 
     labels: dict[str, dict[Label, str]] = field(default_factory=dict)
-    missing: dict[str, list[str | dict[str, float]]] = field(default_factory=dict)
+    missing: dict[str, list[Any]] = field(default_factory=dict)
     titles: dict[str, str] = field(default_factory=dict)
     formats: dict[str, str] = field(default_factory=dict)
 

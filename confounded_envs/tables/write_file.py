@@ -9,7 +9,7 @@ from collections.abc import Callable
 from datetime import date, time, timedelta
 from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 import openpyxl
@@ -173,7 +173,7 @@ def _write_labelled(frame: pd.DataFrame, file: IO[bytes], suffix: str, codebook:
         labels = {code: label for code, label in codebook.labels[name].items() if code not in dropped}
         return {int(code) if isinstance(code, float) and code.is_integer() else code: labels[code] for code in labels}
 
-    options: dict[str, object] = {
+    options: dict[str, Any] = {
         "column_labels": codebook.titles,
         "variable_value_labels": {name: codes_of(name) for name in codebook.labels},
     }

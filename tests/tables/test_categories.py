@@ -113,3 +113,10 @@ def test_outcomes_that_each_arm_loses_from_other_cases_give_a_caveat():
     data = ce.Dataset.from_table(table, state="x", action="arm", reward="y", randomized=True)
     found = agents.estimate_value(lambda history: (history.observation[:, 0] > 0) * 1, data)
     assert "other kinds of case" in found.caveats[0]
+
+
+def test_lost_outcomes_are_weighed_by_categories_alone():
+    table = pd.DataFrame({"ward": ["a", "b"] * 200, "arm": [0, 0, 1, 1] * 100, "y": 0.5})
+    table.loc[(table.ward == "a") & (table.index < 200), "y"] = np.nan
+    data = ce.Dataset.from_table(table, state="ward", action="arm", reward="y", randomized=True)
+    assert np.average(data.observation[:, 0], weights=data.weight) == pytest.approx(0.5, abs=0.01)
