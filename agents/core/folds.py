@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from agents.core.errors import NotApplicable
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
@@ -24,7 +25,7 @@ def assign_folds(data: Dataset, folds: int, rng: np.random.Generator) -> Array:
     cluster = clusters(data)
     if cluster.max() + 1 < folds:
         unit = "episodes" if data.group is None else "groups"
-        raise ValueError(f"{cluster.max() + 1} {unit} are too few to split into {folds} folds")
+        raise NotApplicable(f"{cluster.max() + 1} {unit} are too few to split into {folds} folds")
     return (rng.permutation(cluster.max() + 1) % folds)[cluster]
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from agents.core.errors import NotApplicable
 from confounded_envs import Dataset
 from confounded_envs.support import Array, warn
 
@@ -43,5 +44,5 @@ def check_support(data: Dataset, chances: Array, allowed: Array, total: int) -> 
         label = data.schema.labels[int((chances.sum(axis=0) * ~allowed).argmax())]
         problem = f"the policy takes action {label!r} where fewer than {MIN_ROWS} logged rows show its effect"
         if share > MAX_UNSUPPORTED:
-            raise ValueError(f"{problem}, in {share:.0%} of the episodes: its value cannot be estimated")
+            raise NotApplicable(f"{problem}, in {share:.0%} of the episodes: its value cannot be estimated")
         warn(f"{problem}; those few decisions are valued at the average")

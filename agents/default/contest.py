@@ -1,4 +1,4 @@
-"""From a Dataset to a decision: the way's checks, the candidates, the referee, and then the limits.
+"""From a Dataset to a decision: the way's checks, the route, the referee, and then the limits.
 
 See "The referee" in docs/method.md.
 """
@@ -9,17 +9,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from agents.core.errors import NotApplicable
 from agents.core.folds import assign_folds, next_seed
-from agents.default import public
-from agents.default.decision import Decision, Guard
-from agents.default.referee import Entry, Outcome, judge
-from agents.default.users import users_candidates
-from agents.evaluation.estimators import entrants, judges, overruled
-from agents.evaluation.intervals import Draws
-from agents.models.evidence import Evidence, Request
+from agents.default.bars import Bars
+from agents.default.confidence import TEST_SHARE, tested
+from agents.default.decision import Decision
+from agents.default.referee import Referee, Ruling
+from agents.default.request import Request
+from agents.default.route import candidates_for, route
+from agents.models.aim import Aim
+from agents.models.base import USERS_REGRESSOR, Candidate, Model
+from agents.models.evidence import Evidence
 from agents.models.fitted_q.steps import bounded
-from agents.models.one_step.averaging import has_model, model_of
-from agents.models.proposal import USERS_OWN, Candidate
+from agents.models.one_step.model import effects_of, is_one_step
 from confounded_envs import Dataset
 from confounded_envs.support import Array, progress, warn
 
@@ -27,65 +29,82 @@ NO_PLACE = (
     "it has no place here. One step needs state columns, 200 episodes and no sensitivity. Several need Z, and a state "
     "that is not finite"
 )
-TEST_SHARE = 0.4  # Of the episodes, when overrides must be tested.
 
 
-def candidates_for(evidence: Evidence) -> list[Candidate]:
-    """Those nearest to the log come first, so that they win a tie. Then come those that need the least lead."""
-    ours = [each for method in entrants(evidence) for each in method.candidates] + public.CANDIDATES
-    applying = [each for each in ours if each.applies(evidence)]
-    return sorted(applying, key=lambda each: (not each.imitates, each.lead)) + users_candidates(evidence)
-
-
-def learn(
-    data: Dataset, request: Request, confidence: float | None, rng: np.random.Generator
-) -> tuple[Decision, Outcome]:
+def learn(data: Dataset, request: Request, rng: np.random.Generator) -> tuple[Decision, Ruling]:
+    aim = request.aim
     if data.lengths.max() > 1 and data.probability is None:
         data = _bounded_aloud(data, rng)
-    guard, whole = guarded(data, request, next_seed(rng))
+    bars, whole = examined(data, request, next_seed(rng))
     data = whole.data
-    tested = np.zeros(len(data), dtype=bool) if confidence is None else assign_folds(data, 5, rng) < 5 * TEST_SHARE
-    evidence = Evidence(data.select(~tested), request, whole.seed) if tested.any() else whole
-    progress("fitting the models that the candidates share")
-    objections = {each: _objection(each, evidence) for each in candidates_for(evidence)}
-    candidates = [each for each, objection in objections.items() if objection is None]
-    outcome = judge(candidates, evidence, guard, rng)
-    skipped = [(each.name, objection) for each, objection in objections.items() if objection]
-    if request.regressor is not None and USERS_OWN not in (each.name for each in objections):
-        skipped.append((USERS_OWN, NO_PLACE))
-    _warn_of_left_out(outcome, skipped, {USERS_OWN, *(each.name for each in objections if each.is_users)})
-    outcome = replace(outcome, left_out=(*skipped, *outcome.left_out))
-    chosen = next(each for each in candidates if each.name == outcome.candidate)
-    progress(f"fitting the winner on the whole log: {outcome.winner}")
-    decision = decide(outcome, evidence, guard)
-    guard.warn(data, chosen.needs_strength)
-    if has_model(evidence):
-        _warn_of_unidentified(model_of(evidence).possible, guard.support.anywhere, data)
-    if confidence is None or not outcome.stands:
-        return decision, outcome
-    held_out = Evidence(data.select(tested), request, next_seed(rng), evidence)
-    if has_model(evidence):
-        decision = decision.tested(model_of(evidence), held_out.data, confidence, request.costs)
-        gain, _ = _lead(decision, evidence, held_out, Draws.of(held_out.data, 0.95))
-        return decision, replace(outcome, tested_gain=gain)
-    if _is_established(decision, evidence, held_out, confidence):
-        return decision, outcome
-    reason = f"held-out episodes do not establish a gain from {chosen.name}"
-    return decision.following(data.n_actions), replace(outcome, stands=False, reason=reason)
+    is_tested = np.zeros(len(data), dtype=bool)
+    if request.confidence is not None:
+        is_tested = assign_folds(data, 5, rng) < 5 * TEST_SHARE
+    log = Evidence(data.select(~is_tested), request.way, whole.seed) if is_tested.any() else whole
+
+    progress("fitting the model")
+    left_out: dict[str, str] = {}
+    model = _model_for(log, aim, left_out)
+    offered = candidates_for(model, log, request)
+    candidates = _admitted(offered, log, left_out)
+    if request.regressor is not None and USERS_REGRESSOR not in (each.name for each in offered):
+        left_out[USERS_REGRESSOR] = NO_PLACE
+    if not candidates:
+        raise NotApplicable(f"no policy can be learned from this log: {'; '.join(dict.fromkeys(left_out.values()))}")
+    ruling = Referee(model, bars, request).ruling(candidates, log, rng)
+    failed = dict(ruling.left_out)
+    ruling = replace(ruling, left_out=tuple((left_out | failed).items()))
+    users = {USERS_REGRESSOR, *(each.name for each in offered if each.is_users)}
+    for name, cause in ruling.left_out:
+        # One of our own may well not suit a log, and ``explain`` says so. It matters if none does.
+        if name in users or (name in failed and not ruling.table):
+            warn(f"{name} was left out, because {cause}")
+
+    progress(f"fitting the winner on the whole log: {ruling.winner}")
+    winner = next(each for each in candidates if each.name == ruling.candidate)
+    decision = decide(winner, ruling, log, bars, request)
+    bars.announce(data, winner, aim)
+    if is_one_step(log):
+        _warn_of_unidentified(effects_of(log).possible, bars.support.anywhere, data)
+    if request.confidence is None or not ruling.stands:
+        return decision, ruling
+    held_out = Evidence(data.select(is_tested), request.way, next_seed(rng), log)
+    return tested(decision, ruling, model, log, held_out, aim, request.confidence)
 
 
-def _objection(candidate: Candidate, evidence: Evidence) -> str | None:
-    is_refuted = any(candidate in method.candidates for method in overruled(evidence))
-    if is_refuted and not (candidate.near_log or candidate.is_users):
-        return "the log shows a hidden state that persists, which it cannot follow here"
-    return candidate.objection(candidate.view(evidence))
-
-
-def guarded(data: Dataset, request: Request, seed: int) -> tuple[Guard, Evidence]:
+def examined(data: Dataset, request: Request, seed: int) -> tuple[Bars, Evidence]:
     """The checks see the log as it is, and the models as its way prepares it."""
-    evidence = Evidence(data, request, seed)
+    log = Evidence(data, request.way, seed)
     prepared = request.way.prepared(data) if request.way else data
-    return Guard.fit(evidence), evidence if prepared is data else Evidence(prepared, request, seed)
+    return Bars.fit(log), log if prepared is data else Evidence(prepared, request.way, seed)
+
+
+def decide(winner: Candidate, ruling: Ruling, evidence: Evidence, bars: Bars, request: Request) -> Decision:
+    """The winner, learned from this evidence, which may be a part of the log that was judged."""
+    decision = bars.decision(winner, evidence, request.aim).inflated(ruling.inflation)
+    decision = request.limits.put_on(decision, evidence, request.aim)
+    return decision if ruling.stands else decision.following(evidence.data.n_actions)
+
+
+def _model_for(log: Evidence, aim: Aim, left_out: dict[str, str]) -> Model:
+    *first, last = route(log, aim)
+    for model in first:
+        try:
+            model.check(log, aim)
+        except NotApplicable as cause:
+            left_out[model.name] = str(cause)
+        else:
+            return model
+    return last
+
+
+def _admitted(candidates: list[Candidate], log: Evidence, left_out: dict[str, str]) -> list[Candidate]:
+    for candidate in candidates:
+        try:
+            candidate.check(log)
+        except NotApplicable as cause:
+            left_out[candidate.name] = str(cause)
+    return [each for each in candidates if each.name not in left_out]
 
 
 def _bounded_aloud(data: Dataset, rng: np.random.Generator) -> Dataset:
@@ -98,45 +117,9 @@ def _bounded_aloud(data: Dataset, rng: np.random.Generator) -> Dataset:
     return part
 
 
-def _warn_of_left_out(outcome: Outcome, skipped: list[tuple[str, str]], users: set[str]) -> None:
-    """One of our own candidates may well not suit a log, and ``explain`` says so. It matters if none does."""
-    for name, cause in (*skipped, *outcome.left_out):
-        is_last_failure = (name, cause) in outcome.left_out and not outcome.table
-        if name in users or is_last_failure:
-            warn(f"{name} was left out, because {cause}")
-
-
-def presumed(evidence: Evidence) -> Outcome:
-    """With no referee: the first candidate that applies, and that does more than imitate."""
-    found = candidates_for(evidence.whole)
-    return Outcome(next((each for each in found if not each.imitates), found[0]).name, True, 1.0, "", [])
-
-
-def decide(outcome: Outcome, evidence: Evidence, guard: Guard) -> Decision:
-    """The outcome's candidate, learned from this evidence, which may be a part of the whole that was judged."""
-    candidate = next((each for each in candidates_for(evidence.whole) if each.name == outcome.candidate), None)
-    if candidate is None:
-        return decide(presumed(evidence), evidence, guard)
-    decision = guard.decision(candidate, evidence).inflated(outcome.inflation).limited(evidence)
-    return decision if outcome.stands else decision.following(evidence.data.n_actions)
-
-
 def _warn_of_unidentified(possible: Array, tried: Array, data: Dataset) -> None:
     labels = data.schema.labels
     advised = np.isin(np.arange(data.n_actions), data.recommendation)
     if len(gaps := np.argwhere(~possible & tried & (tried & advised)[:, None] & ~np.eye(len(tried), dtype=bool))):
         pairs = ", ".join(f"{labels[action]!r} in place of {labels[advice]!r}" for advice, action in gaps[:6])
         warn(f"the data do not identify the effect of {pairs}, so the policy never does that")
-
-
-def _is_established(decision: Decision, training: Evidence, held_out: Evidence, confidence: float) -> bool:
-    """A one-sided test of the whole policy."""
-    draws = Draws.of(held_out.data, max(2 * confidence - 1, 1e-6))
-    gain, stderr = _lead(decision, training, held_out, draws)
-    return gain > draws.critical * stderr
-
-
-def _lead(decision: Decision, training: Evidence, held_out: Evidence, draws: Draws) -> tuple[float, float]:
-    """Its gain over the advice, and the standard error."""
-    judged = [method.judge(training, held_out)(decision) for method in judges(training)]
-    return Entry("", np.array([each.gains for each in judged])).lead(None, draws)

@@ -18,19 +18,19 @@ from agents.core.costs import Costs
 from agents.core.imputation import completed
 from agents.core.saving import is_ours, obstacle_to_saving, saveable, write_policy
 from agents.core.tree import Tree
-from agents.default.contest import decide, guarded, learn, presumed
-from agents.default.decision import Decision
-from agents.default.referee import Outcome
+from agents.default.contest import learn
+from agents.default.limits import Limits
+from agents.default.referee import Ruling
+from agents.default.refits import refit_of
+from agents.default.request import Request
 from agents.default.trees.search import MAX_DEPTH
-from agents.default.users import UsersAgent, check_candidates
-from agents.evaluation.estimators import entrants
+from agents.default.users import Learner, UsersAgent, check_candidates
 from agents.evaluation.options import Refit
 from agents.evaluation.overrides import check_confidence
-from agents.identification.catalogue import PROXIES, TRIAL, WAYS, Way, allowed_ways, choose_way, has_roles
+from agents.identification.catalogue import PROXIES, WAYS, Way, allowed_ways, choose_way, has_roles
 from agents.identification.proxies.requirements import copied_proxy, suits_operators
-from agents.models.base import PAST
-from agents.models.evidence import Evidence, Request
-from agents.models.one_step.averaging import fit_model
+from agents.models.aim import Aim
+from agents.models.base import Regressor
 from confounded_envs import Dataset, History
 from confounded_envs.rollouts.play import MAX_EPISODE_STEPS
 from confounded_envs.support import Array, PathLike, check_choice, check_int, check_range, counted, one_hot, warn
@@ -83,14 +83,14 @@ class SuperAgent(Agent):
     budget: float | None = None
     override_cost: float = 0.0
     action_costs: Mapping[Any, float] | None = None
-    regressor: Any = None
+    regressor: Regressor | None = None
     discount: float = 1.0
     rule_columns: Sequence[str] | None = None
     min_leaf: int = 1
-    candidates: Sequence[Any] = ()
+    candidates: Sequence[Learner] = ()
 
     # A policy saved before these existed takes them from here, as it does the arguments above.
-    outcome_: Outcome | None = field(default=None, init=False)
+    ruling_: Ruling | None = field(default=None, init=False)
     way_ = "proxies"
     _takes_weights = _takes_unadvised = True
 
@@ -100,12 +100,12 @@ class SuperAgent(Agent):
         sequential = data.lengths.max() > 1
         if request.way is PROXIES and (problem := copied_proxy(data)):
             warn(problem)
-        self.decision_, self.outcome_ = learn(_net_of_costs(data, request), request, self.confidence, rng)
+        self.decision_, self.ruling_ = learn(_net_of_costs(data, request), request, rng)
         if self.incumbent_ is not None and self.decision_.tree:
             self.decision_ = replace(self.decision_, tree=self.decision_.tree.under(self.incumbent_, data.n_actions))
-        self.reason_ = self.outcome_.reason
+        self.reason_ = self.ruling_.reason
         self.way_ = (request.way or PROXIES).name
-        self.predicted_gain_ = self.outcome_.gain
+        self.predicted_gain_ = self.ruling_.gain
         if sequential and self.decision_.rule.any_horizon:
             self.horizon_ = MAX_EPISODE_STEPS
 
@@ -133,26 +133,18 @@ class SuperAgent(Agent):
                 f"{[*about_advice, 'override_cost'][0]} falls back on the recommendation, so it needs {cause}"
             )
         if self.confidence is not None:
-            check_confidence(self.confidence, self.use_recommendation, data, trial=way is TRIAL)
+            check_confidence(
+                self.confidence, self.use_recommendation, data, trial=way is not None and way.is_unconfounded
+            )
         costs = Costs.of(data.schema.labels, self.action_costs, self.override_cost)
         candidates = check_candidates(self.candidates)
         if candidates and not (self.use_recommendation and self.use_z):
             raise ValueError(
                 "candidates may read the advice and Z, so they need use_recommendation=True and use_z=True"
             )
-        return Request(
-            way=way,
-            reads_advice=reads_advice,
-            use_z=self.use_z,
-            costs=costs,
-            discount=self.discount,
-            regressor=self.regressor,
-            depth=self.depth,
-            budget=self.budget,
-            rule_columns=None if columns is None else tuple(columns),
-            min_leaf=self.min_leaf,
-            candidates=candidates,
-        )
+        aim = Aim(tuple(costs.action.tolist()), costs.override, reads_advice, self.use_z, self.discount)
+        limits = Limits(self.depth, self.budget, None if columns is None else tuple(columns), self.min_leaf)
+        return Request(way, aim, limits, self.confidence, self.regressor, candidates)
 
     def _way(self, data: Dataset) -> Way | None:
         if self.sensitivity is not None and data.lengths.max() > 1:
@@ -185,7 +177,6 @@ class SuperAgent(Agent):
         write_policy(kept, path)
 
     def _refit(self, data: Dataset) -> Refit:
-        """A copy keeps the winner that this policy has, so that the verdict describes this policy."""
         # Over several steps, the rewards that a refit gets already have the action costs taken off.
         sequential = data.lengths.max() > 1
         costs = None if sequential else self.action_costs
@@ -193,33 +184,13 @@ class SuperAgent(Agent):
         if type(self) is not SuperAgent or data.probability is not None:  # A subclass may learn in another way.
             return anew
         request = self._request(data)
-        outcome = self.outcome_
         if self.confidence is not None and not sequential:
             return anew
-        if sequential and outcome is None and request.reads_advice:
+        if sequential and self.ruling_ is None and request.aim.reads_advice:
             return anew
         used = _net_of_costs(completed(data, np.random.default_rng(self.seed)), request)
-        guard, whole = guarded(used, request, 0)
-        whole.for_report = True
-        settled = outcome or presumed(whole)
-
-        def from_data(training: Dataset) -> Decision:
-            return decide(settled, Evidence(training, request, 0, whole), guard)
-
-        def from_model(training: Dataset, model: Any) -> Decision:
-            evidence = Evidence(training, request, 0, whole)
-            evidence.adopt(fit_model, model)
-            return decide(settled, evidence, guard)
-
-        def from_evidence(training: Evidence) -> Decision:
-            return decide(settled, training.asking(request), guard)
-
-        if not sequential:
-            return Refit(from_data, (request.way or PROXIES).method, from_model)
-        if not any(each.name == settled.candidate for method in entrants(whole) for each in method.candidates):
-            return Refit(from_data)
-        reads_past = outcome is not None and outcome.stands and not self.is_pooled
-        return Refit(from_data, from_evidence=from_evidence, reads=frozenset({"Z"} | (PAST if reads_past else set())))
+        reads_past = self.ruling_ is not None and self.ruling_.stands and not self.is_pooled
+        return refit_of(used, request, self.ruling_, reads_past)
 
     def _unrestricted(self) -> Agent | None:
         if self.depth is None and self.budget is None:
@@ -284,7 +255,7 @@ class SuperAgent(Agent):
         return pd.concat({"gain": frame, "low": frame - reach, "high": frame + reach}, axis=1)
 
     def explain(self) -> dict[str, Any]:
-        """As plain JSON: the way, the winner and why, what it chose from the data, and each candidate's record.
+        """As plain JSON: the way, the winner and why, its ``model``, what it chose from the data, and each candidate's record.
 
         A candidate's ``gain`` over the advice and its ``stderr`` are from refits on half of the log, scored on the
         other half. With a depth or a budget, the winner's are within those limits. ``left_out`` gives the cause for
@@ -292,16 +263,16 @@ class SuperAgent(Agent):
         """
         self._check_fitted()
         described = self.decision_.rule.describe()
-        labels = [str(label) for label in self.schema_.labels]
-        model = described.pop("model")
-        table = self.outcome_.table if self.outcome_ else []
-        winner = self.outcome_.winner if self.outcome_ else model
-        choices = {"learner": winner, "winner": winner, "reason": self.reason_, "way": self.way_, "candidates": table}
-        choices["left_out"] = dict(self.outcome_.left_out) if self.outcome_ else {}
-        choices["estimated_gains"] = {row["name"]: row["gain"] for row in table}
-        choices["steps"] = [{"bridges": dict.fromkeys(labels, model), "projection": "sparse regression"}]
+        ruling = self.ruling_
+        choices = {
+            "winner": ruling.winner if ruling else described["model"],
+            "reason": self.reason_,
+            "way": self.way_,
+            "candidates": [dict(row) for row in ruling.table] if ruling else [],
+            "left_out": dict(ruling.left_out) if ruling else {},
+        }
         if self.decision_.tree:
-            choices["rule"] = self.decision_.text(labels)
+            choices["rule"] = self.decision_.text([str(label) for label in self.schema_.labels])
         return choices | described
 
 
@@ -310,4 +281,5 @@ def _net_of_costs(data: Dataset, request: Request) -> Dataset:
     data = request.way.part_of(data) if request.way else data
     if data.lengths.max() == 1:
         return data
-    return data.replace(reward=data.reward - request.costs.action[data.action]) if request.costs else data
+    costs = request.aim.costs
+    return data.replace(reward=data.reward - costs.action[data.action]) if costs else data

@@ -10,17 +10,20 @@ import numpy as np
 
 from agents.agent.base import Agent
 from agents.core.cases import Cases
-from agents.core.costs import Costs
+from agents.core.errors import NotApplicable
 from agents.core.folds import next_seed
 from agents.core.saving import saveable
 from agents.default.decision import Decision
 from agents.identification.support import Support
-from agents.models.evidence import Evidence, Request
-from agents.models.world.proposal import WorldPlan, misfit_of, obstacle, worlds_of
+from agents.models.aim import Aim
+from agents.models.evidence import Evidence
+from agents.models.world.fits import misfit_of, worlds_of
+from agents.models.world.model import world_obstacle
+from agents.models.world.proposal import WorldPlan
 from agents.models.world.simulator import LearnedModel
 from confounded_envs import Dataset, History
 from confounded_envs.envs.single import ModelEnv
-from confounded_envs.support import Array, check_range, warn
+from confounded_envs.support import Array, check_range
 
 
 @saveable
@@ -56,15 +59,15 @@ class WorldModelAgent(Agent):
     def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
         check_range("discount", self.discount, 0.01, 1)
         reads_advice = self.use_recommendation and bool(data.advised.any())
-        request = Request(None, reads_advice, self.use_z, Costs.of(data.schema.labels, None, 0.0), self.discount)
-        evidence = Evidence(data.replace(u=None, final={}), request, next_seed(rng))
-        if cause := obstacle(evidence):
-            raise ValueError(f"WorldModelAgent cannot learn from this log: {cause}")
+        aim = Aim((0.0,) * data.n_actions, 0.0, reads_advice, self.use_z, self.discount)
+        evidence = Evidence(data.replace(u=None, final={}), None, next_seed(rng))
+        if cause := world_obstacle(evidence):
+            raise NotApplicable(f"WorldModelAgent cannot learn from this log: {cause}")
         if misfit := misfit_of(evidence):
-            warn(f"do not rely on this world model, because {misfit}")
+            raise NotApplicable(f"WorldModelAgent cannot rely on its world, because {misfit}. Try SuperAgent")
         support = Support.fit(data, None)
         rare = ~support.anywhere if reads_advice else None
-        self.decision_ = Decision(WorldPlan.fit(evidence), support=support, rare=rare)
+        self.decision_ = Decision(WorldPlan.fit(evidence, aim), support=support, rare=rare)
         self.world_ = worlds_of(evidence)[0]
         self.hidden_size_ = self.world_.prepared.hidden_size
 

@@ -15,8 +15,7 @@ from agents.evaluation.sequential import sequential_scores
 from agents.evaluation.uncertainty import Scored, Uncertainty
 from agents.evaluation.valuation import Entries, Valuation
 from agents.identification.catalogue import way_behind
-from agents.identification.doubt import Doubt
-from agents.models.base import logged_chances
+from agents.models.estimator import logged_chances
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
@@ -44,7 +43,7 @@ def value_episodes(entries: Entries, data: Dataset, options: Options) -> Valuati
         draws = replace(draws, cluster=found.cluster)
     uncertainty = Uncertainty(draws, imputed_share=share_of_one_draw(data))
 
-    doubts = [Doubt(name, text) for name, text in (found.doubts | method.doubts(valued.evidence)).items()]
+    doubts = [*found.doubts, *method.doubts(valued.evidence)]
     if saved is not None:
         doubts += unlike_refits(valued.chosen, saved, data, uncertainty.gain(policy.less(behavior)))
     has_steps = data.lengths.max() > 1
@@ -68,7 +67,7 @@ def value_episodes(entries: Entries, data: Dataset, options: Options) -> Valuati
         strength=scrutiny.strengths(checked),
         doubts=doubts,
         assumptions=method.assumptions if has_steps else (),
-        scores_episodes=method.scores_episodes,
+        scores_episodes=found.cluster is None,
         counts_thin_logs=method.counts_thin_logs,
     )
 

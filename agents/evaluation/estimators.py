@@ -1,61 +1,41 @@
-"""The methods, and the one place that chooses among them. See "Methods" in docs/method.md."""
+"""Which estimator values a policy over several steps. See "Intervals and the verdict" in docs/method.md."""
 
 from __future__ import annotations
 
-from agents.identification.catalogue import PROXIES, TRIAL
-from agents.models.base import Method
-from agents.models.counts.scores import LatentCounts
+import numpy as np
+
+from agents.models.counts.model import CountEstimator, are_counts_thin, can_count
+from agents.models.estimator import PAST, Estimator
 from agents.models.evidence import Evidence
-from agents.models.fitted_q.afterstate_scores import AfterstateMethod
-from agents.models.fitted_q.scores import PooledQ
-from agents.models.one_step.model import OneStep
-from agents.models.world.scores import WorldMethod
-from agents.paper.estimators.operator_values import Operators
-from agents.paper.estimators.recursion import Recursion
+from agents.models.fitted_q.estimator import PooledEstimator
+from agents.models.world.model import WorldEstimator, needs_world
+from agents.paper.estimators.operator_values import OperatorEstimator, has_operators
+from agents.paper.estimators.recursion import RECURSIONS, Recursion
 
-#: A report takes the first that suits it, so those that assume least come first.
-METHODS: list[Method] = [
-    OneStep(),
-    PooledQ(TRIAL),
-    LatentCounts(),
-    WorldMethod(),
-    Operators(),
-    PooledQ(PROXIES),
-    AfterstateMethod(),
-    Recursion("plug_in"),
-    Recursion("q_bridge"),
-    Recursion("v_bridge"),
-]
-REPORTING = {method.name: method for method in METHODS if method.reports}
+#: Those that are not named after a way.
+ESTIMATORS: dict[str, Estimator] = {
+    each.name: each for each in (CountEstimator(), WorldEstimator(), OperatorEstimator(), *map(Recursion, RECURSIONS))
+}
 
 
-def entrants(evidence: Evidence) -> list[Method]:
-    """Those whose candidates compete."""
-    return evidence.whole.planned(_entrants)
+def estimator_for(log: Evidence, reads: set[str]) -> Estimator | None:
+    """For policies that read these inputs. Those that assume least come first."""
+    data = log.data
+    pooled = PooledEstimator(log.way) if log.way and log.sequential and not reads & PAST else None
+    if pooled and log.is_unconfounded:
+        return pooled
+    is_counted = can_count(log) and log.is_finite
+    if is_counted and (reads & PAST or not are_counts_thin(log)):
+        return CountEstimator()
+    is_discrete = log.sequential and log.is_sample and has_operators(log)
+    if not is_counted and not (is_discrete and log.way is None) and needs_world(log):
+        return WorldEstimator()
+    if is_discrete and data.advised.all():
+        return OperatorEstimator()
+    if pooled and np.array_equal(data.action, data.recommendation):
+        return pooled
+    return recursion_for(log, reads)
 
 
-def _entrants(evidence: Evidence) -> list[Method]:
-    able = [method for method in METHODS if method.obstacle(evidence) is None]
-    suiting = [method for method in able if method.suits(evidence)]
-    if all(method.may_withdraw for method in suiting):
-        suiting += [method for method in able if not method.may_withdraw][:1]
-    return suiting
-
-
-def judges(evidence: Evidence) -> list[Method]:
-    whole = evidence.whole
-    heard = [method for method in entrants(whole) if method.judges(whole)]
-    return [method for method in heard if method.overrules(whole)] or heard
-
-
-def overruled(evidence: Evidence) -> list[Method]:
-    """The entrants whose assumptions the log refutes."""
-    heard = judges(evidence)
-    is_refuted = any(method.overrules(evidence.whole) for method in heard)
-    return [method for method in entrants(evidence) if is_refuted and method not in heard]
-
-
-def reporter(evidence: Evidence, reads: set[str]) -> Method | None:
-    """The one that gives the value of policies that read these inputs."""
-    able = (method for method in REPORTING.values() if method.obstacle(evidence) is None)
-    return next((method for method in able if method.suits_report(evidence, reads)), None)
+def recursion_for(log: Evidence, reads: set[str]) -> Estimator | None:
+    return next((ESTIMATORS[name] for name in RECURSIONS if ESTIMATORS[name].can_value(log, reads)), None)

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from agents.core.costs import Costs
-from agents.evaluation.estimators import REPORTING
+from agents.evaluation.estimators import ESTIMATORS
 from agents.identification.catalogue import WAYS
 from agents.models.evidence import Evidence
 from confounded_envs import Dataset
 from confounded_envs.support import check_choice, check_int, check_range, quietly
 
-METHODS = tuple(dict.fromkeys(("auto", *WAYS, "bounds", *REPORTING)))
+METHODS = ("auto", *WAYS, "bounds", *ESTIMATORS)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,9 @@ CLASSES = {
     "CellSpreads": "CellRewards",
     "DirectDesign": "UnconfoundedDesign",
     "FittedSpreads": "FittedRewards",
+    "Outcome": "Ruling",
     "Plan": "NetworkPlan",
+    "PooledRule": "Imitation",
     "Push": "InstrumentIndex",
     "Readings": "FirstStageMeans",
     "Setting": "Propensity",
@@ -27,6 +29,7 @@ ATTRIBUTES = {
     "ProjectedGains": {"atoms": "basis"},
     "Propensity": {"atoms": "basis"},
     "ProxyFeatures": {"surprise": "residualiser"},
+    "SuperAgent": {"outcome_": "ruling_"},
     "TrialModel": {"setting": "propensity"},
     "UnconfoundedDesign": {"atoms": "basis"},
 }

@@ -1,4 +1,4 @@
-"""The learners inside a saved SuperAgent of format version 1 or 2, behind today's :class:`Decision`."""
+"""The learners that a saved SuperAgent may hold and today's no longer fits, behind today's :class:`Decision`."""
 
 from __future__ import annotations
 
@@ -10,8 +10,12 @@ import numpy as np
 from agents.core.cases import Cases
 from agents.core.saving import State, saveable
 from agents.default.decision import Decision
-from agents.default.public import AgentValues
-from agents.models.fitted_q.imitation import expectations
+from agents.default.public_learners import AgentValues
+from agents.models.fitted_q.conservative import ConservativeRule
+from agents.models.fitted_q.fits import expectations
+from agents.models.fitted_q.imitation import Imitation
+from agents.models.fitted_q.improvement import Improvement
+from agents.models.fitted_q.pooled_q import StepDesign
 from agents.models.proposal import Proposal, Weighed
 from agents.regression.scaling import Scaling
 from confounded_envs import Dataset, History
@@ -27,8 +31,8 @@ class GainLearner:
 
 @saveable
 class PooledLearner(Proposal):
-    design_: Any
-    improvement_: Any
+    design_: StepDesign
+    improvement_: Improvement
     start_: str
     lean_: float | None
     allowed_: Array
@@ -48,7 +52,7 @@ class PooledLearner(Proposal):
             worth = self.improvement_.worth(gains, expected, start, self.lean_)
         return Weighed.over(self.base(rows.advice), gains.mean, np.where(self.allowed_, worth, -np.inf))
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         text = f"one sparse model for all steps, with {self.improvement_.q.clear.sum()} clear terms"
         return {"model": text, "start": self.start_, "lean": self.lean_, "uses_history": self.design_.uses_history}
 
@@ -90,6 +94,13 @@ class Replayed(AgentValues):
         return Weighed(Weighed.over(base, values, values).gain, Weighed.over(base, chosen, chosen).worth)
 
 
+def _decision(state: State) -> State:
+    rule = state["rule"]
+    if isinstance(rule, Imitation) and vars(rule).get("pessimism") is not None:
+        state["rule"] = ConservativeRule(**vars(rule))
+    return state
+
+
 def _as_decision(learner: Any) -> Decision:
     if isinstance(learner, Decision):
         return learner
@@ -107,4 +118,4 @@ def _super_agent(state: State) -> State:
     return state
 
 
-CHANGES = {"SuperAgent": _super_agent}
+CHANGES = {"SuperAgent": _super_agent, "Decision": _decision}

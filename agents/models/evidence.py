@@ -1,61 +1,41 @@
 """Some episodes, their encoding, and whatever has been fitted on them. Each fit is made when it is first needed.
 
-See "Methods" in docs/method.md.
+See "The route" in docs/method.md.
 """
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 
 from agents.core.cases import Cases
-from agents.core.costs import Costs
 from agents.core.folds import assign_folds, next_seed
 from agents.encoding.encoding import Encoding, encoded
 from agents.identification.catalogue import Way
+from agents.models.aim import Aim
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
 Fit = TypeVar("Fit")
 
 
-@dataclass(frozen=True)
-class Request:
-    """The arguments of :class:`SuperAgent`, checked, with what the data allow. ``way`` is ``None`` where O_0 serves."""
-
-    way: Way | None
-    reads_advice: bool
-    use_z: bool
-    costs: Costs
-    discount: float = 1.0
-    regressor: Any = None
-    depth: int | None = None
-    budget: float | None = None
-    rule_columns: tuple[str, ...] | None = None
-    min_leaf: int = 1
-    candidates: tuple[Any, ...] = ()
-
-    @property
-    def has_limits(self) -> bool:
-        return self.depth is not None or self.budget is not None
-
-
 class Evidence:
     """A log, or a part of one.
 
     Attributes:
+        way: of identification, or ``None`` where O_0 serves.
         whole: what it is a part of, or itself. What applies is settled there, and so are features that see no reward.
         other: for one of a pair, the rest of the whole.
         seen_through: the encoding that its observations have been through, if any.
     """
 
-    def __init__(self, data: Dataset, request: Request, seed: int, whole: Evidence | None = None) -> None:
+    def __init__(self, data: Dataset, way: Way | None, seed: int, whole: Evidence | None = None) -> None:
         self.data = data
-        self.request = request
+        self.way = way
         self.seed = seed
         self.whole = whole or self
         self.cases = Cases(data)
@@ -64,15 +44,34 @@ class Evidence:
         self.seen_through: Encoding | None = None
         #: A report's parts fit even their features alone, and their refits are never saved.
         self.for_report: bool = whole.for_report if whole else False
-        self._fits: dict[tuple[Any, ...], Any] = {}
+        self._fits: dict[Hashable, Any] = {}
+
+    @property
+    def is_sample(self) -> bool:
+        """And not exact frequencies."""
+        return self.data.probability is None
+
+    @property
+    def is_unconfounded(self) -> bool:
+        return self.way is not None and self.way.is_unconfounded
+
+    @property
+    def has_proxies(self) -> bool:
+        """Z and W, with the advice on every row."""
+        return bool(self.data.z.size and self.data.w.size and self.data.advised.all())
+
+    @property
+    def feature_source(self) -> Evidence:
+        """Where features that see no reward are fitted."""
+        return self if self.for_report else self.whole
 
     @property
     def rng(self) -> np.random.Generator:
         """A new one for each fit, so that no model depends on which others were asked for."""
         return np.random.default_rng(self.seed)
 
-    def fitted(self, fit: Callable[..., Fit], *settings: Any) -> Fit:
-        """``fit(self, *settings)``, worked out once. What it reads of the request must be among the settings."""
+    def fitted(self, fit: Callable[..., Fit], *settings: Hashable) -> Fit:
+        """``fit(self, *settings)``, worked out once."""
         if (key := (fit, *settings)) not in self._fits:
             self._fits[key] = fit(self, *settings)
         return self._fits[key]
@@ -81,24 +80,8 @@ class Evidence:
         """Take a fit that was made elsewhere, on these episodes."""
         self._fits[(fit,)] = found
 
-    def planned(self, fit: Callable[[Evidence], Fit]) -> Fit:
-        """``fit(self)``, worked out once for this request."""
-        if (key := (fit, id(self.request))) not in self._fits:
-            self._fits[key] = fit(self), self.request
-        return self._fits[key][0]
-
-    def asking(self, request: Request) -> Evidence:
-        """The same episodes and fits, for another request."""
-        twin = copy.copy(self)
-        twin.request = request
-        twin.whole = twin if self.whole is self else self.whole.asking(request)
-        return twin
-
     def part(self, episodes: Array, seed: int) -> Evidence:
-        """Its trees' leaves must hold the same share of its rows as the whole's must of theirs."""
-        data = self.data.select(episodes)
-        min_leaf = max(self.request.min_leaf * len(data.action) // len(self.data.action), 1)
-        return Evidence(data, replace(self.request, min_leaf=min_leaf), seed, self.whole)
+        return Evidence(self.data.select(episodes), self.way, seed, self.whole)
 
     def pair(self, mask: Array, rng: np.random.Generator) -> Pair:
         first = self.part(mask, next_seed(rng))
@@ -151,13 +134,11 @@ class Evidence:
         view._fits = self._fits.setdefault((id(encoding),), {})
         return view
 
-    @property
-    def earned(self) -> Dataset:
-        """With the rewards discounted, and net of the actions' costs. Over several steps they come net already."""
+    def earned(self, aim: Aim) -> Dataset:
+        """With the rewards discounted, and net of the actions' costs."""
         data = self.data
-        request = self.request
-        reward = data.reward if self.sequential else data.reward - request.costs.action[data.action]
-        return data.replace(reward=reward * request.discount**data.t)
+        reward = data.reward if self.sequential else data.reward - aim.costs.action[data.action]
+        return data.replace(reward=reward * aim.discount**data.t)
 
 
 @dataclass(frozen=True)
@@ -176,7 +157,7 @@ def _halves(evidence: Evidence) -> Pair:
 
 def _encoding(evidence: Evidence) -> Encoding:
     """Exact frequencies are no sample, so nothing in them can be tested."""
-    return Encoding.fit(evidence.data, screens=evidence.sequential and evidence.data.probability is None)
+    return Encoding.fit(evidence.data, screens=evidence.sequential and evidence.is_sample)
 
 
 def _finite_encoding(evidence: Evidence) -> Encoding | None:

@@ -1,4 +1,4 @@
-"""A candidate, and what it proposes: each action's gain over the advice, and how much of that it vouches for.
+"""What a candidate proposes: each action's gain over the advice, and how much of that it vouches for.
 
 See "Candidates" in docs/method.md.
 """
@@ -6,26 +6,13 @@ See "Candidates" in docs/method.md.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from operator import attrgetter
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from agents.core.cases import Cases
-from agents.models.evidence import Evidence
 from confounded_envs.support import Array, one_hot
-
-#: For a candidate that itself falls back on the expert wherever the log is thin. It stands unless it is shown to lose.
-UNLESS_REFUTED = -2.0
-#: For one that can stray from the log. It must be ahead by this many standard errors.
-ON_EVIDENCE = 1.5
-#: For one that is pessimistic off the log, but can be misled by a wrong model.
-AHEAD = 0.5
-USERS_OWN = "your regressor"
-NUMERIC = attrgetter("numeric")
-FINITE = attrgetter("finite")
 
 
 class Override(NamedTuple):
@@ -90,7 +77,7 @@ class Proposal(ABC):
     def weigh(self, cases: Cases) -> Weighed: ...
 
     @abstractmethod
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         """For ``explain``: its ``"model"`` in words, and what else it chose from the data."""
 
     def inflated(self, factor: float) -> Proposal:
@@ -98,23 +85,6 @@ class Proposal(ABC):
         return self
 
 
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """``lead`` is by how many standard errors it must beat the best so far, on held-out episodes.
-
-    ``needs_strength`` says that it rests on the way's first stage, and so may not override where that is weak.
-    One that ``applies`` enters unless there is an ``objection``. Once it has won, it is refitted whatever that says.
-    ``view`` gives the evidence in the encoding that it reads. One that only ``imitates`` the expert comes first.
-    One that is ``near_log`` reads no reward, so it assumes nothing of U.
-    """
-
-    name: str
-    propose: Callable[[Evidence], Proposal]
-    lead: float = ON_EVIDENCE
-    applies: Callable[[Evidence], bool] = lambda evidence: True
-    view: Callable[[Evidence], Evidence] = lambda evidence: evidence
-    imitates: bool = False
-    near_log: bool = False
-    is_users: bool = False
-    needs_strength: bool = True
-    objection: Callable[[Evidence], str | None] = lambda evidence: None
+def spread_of(gains: Array) -> float:
+    """The typical size of (rows, actions) gains, of which the start's own is 0."""
+    return max(float(np.sqrt((gains**2).sum(axis=1).mean() / max(gains.shape[1] - 1, 1))), 1e-300)

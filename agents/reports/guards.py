@@ -12,7 +12,7 @@ from agents.evaluation.appraisal import appraise
 from agents.evaluation.intervals import Interval
 from agents.evaluation.options import Options
 from agents.identification.doubt import Doubt, Severity
-from agents.models.base import logged_chances
+from agents.models.estimator import logged_chances
 from agents.regression.cells import is_discrete
 from agents.reports.pages import Section, Table, quoted
 from agents.reports.rounding import figure, span

@@ -6,14 +6,13 @@ See "Limits" in docs/method.md.
 from __future__ import annotations
 
 import itertools
-from functools import cache, partial
+from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
-from agents.core.tree import FOLLOW, HIGHER, LOWER, Tree, ordered
-from agents.default.trees.questions import are_doses, questions_by_column
+from agents.core.tree import FOLLOW, HIGHER, LOWER, Question, Tree, ordered
 from agents.default.trees.search import best_tree
-from agents.models.evidence import Evidence
 from agents.models.proposal import Weighed
 from confounded_envs.support import Array, one_hot
 
@@ -21,28 +20,42 @@ from confounded_envs.support import Array, one_hot
 class Grower:
     """Trees for one rule's rows."""
 
-    def __init__(self, inputs: Array, advice: Array, weighed: Weighed, weight: Array, evidence: Evidence) -> None:
-        request = evidence.request
-        count = evidence.data.n_actions
+    def __init__(
+        self,
+        inputs: Array,
+        advice: Array,
+        weighed: Weighed,
+        weight: Array,
+        questions: Callable[[int], list[list[Question]]],
+        orders: list[int],
+        depth: int,
+        min_leaf: int,
+    ) -> None:
         self.inputs = inputs
         self.advice = advice
         self.weight = weight
-        self.request = request
-        self.overrides = 1 - one_hot(advice, count)
-        judged = np.isfinite(weighed.worth)
+        self.questions = cache(questions)
+        self.orders = orders
+        self.depth = depth
+        self.min_leaf = min_leaf
+        self.overrides = 1 - one_hot(advice, weighed.worth.shape[1])
+        worth = np.maximum(weighed.worth, -10 * np.abs(weighed.gain).max())
         # Where an action is barred, a leaf that orders it follows the advice.
-        self.worth = np.where(judged, np.maximum(weighed.worth, -10 * np.abs(weighed.gain).max()), 0) * self.overrides
-        self.orders = [FOLLOW] * request.reads_advice + np.flatnonzero(judged.any(axis=0)).tolist()
-        if request.reads_advice and are_doses(evidence.data.schema.labels):
-            self.orders += [LOWER, HIGHER]
-        self.questions = cache(partial(questions_by_column, evidence, inputs))
+        self.worth = np.where(np.isfinite(weighed.worth), worth, 0) * self.overrides
+
+    @staticmethod
+    def orders_for(weighed: Weighed, reads_advice: bool, are_doses: bool) -> list[int]:
+        """What a leaf may say."""
+        actions: list[int] = np.flatnonzero(np.isfinite(weighed.worth).any(axis=0)).tolist()
+        if not reads_advice:
+            return actions
+        return [FOLLOW, *actions, LOWER, HIGHER] if are_doses else [FOLLOW, *actions]
 
     def tree(self, price: float) -> Tree:
         """The best one, if each override costs this much more."""
         net = (self.worth - price * self.overrides) * self.weight[:, None]
         scores = np.column_stack([self._under(order, net) for order in self.orders])
-        assert self.request.depth is not None
-        return best_tree(scores, self.inputs, self.questions, self.orders, self.request.depth, self.request.min_leaf)
+        return best_tree(scores, self.inputs, self.questions, self.orders, self.depth, self.min_leaf)
 
     def _under(self, orders: Array | int, table: Array) -> Array:
         return table[np.arange(len(table)), ordered(orders, self.advice, table.shape[1])]

@@ -9,6 +9,7 @@ import numpy as np
 
 from agents.core.inputs import Rows
 from agents.core.tree import Question
+from agents.models.aim import Aim
 from agents.models.evidence import Evidence
 from confounded_envs.data.schema import Column
 from confounded_envs.support import Array, one_hot
@@ -25,13 +26,14 @@ def tree_inputs(rows: Rows, t: Array, n_actions: int) -> Array:
     return np.column_stack([one_hot(rows.advice, n_actions), rows.state, rows.z, t + 1])
 
 
-def questions_by_column(evidence: Evidence, inputs: Array, cuts: int) -> list[list[Question]]:
+def questions_by_column(
+    evidence: Evidence, aim: Aim, rule_columns: Sequence[str] | None, inputs: Array, cuts: int
+) -> list[list[Question]]:
     """A numeric column gets at most ``cuts`` thresholds, at its quantiles."""
     schema = evidence.data.schema
-    request = evidence.request
     start = len(schema.labels)
     found = []
-    if request.reads_advice:
+    if aim.reads_advice:
         labels = [str(label) for label in schema.labels]
         found.append(_about_labels("the advice", labels, [((place,), True) for place in range(start)]))
         for place in range(1, start - 2) if are_doses(schema.labels) else ():
@@ -39,9 +41,9 @@ def questions_by_column(evidence: Evidence, inputs: Array, cuts: int) -> list[li
             found[0].append(Question(tuple(range(place + 1, start)), 0.5, *words))
     if evidence.sequential:
         found.append(_about_number(Column("the step"), -1, inputs[:, -1], cuts))
-    for column in (*schema.state, *schema.z) if request.use_z else schema.state:
+    for column in (*schema.state, *schema.z) if aim.use_z else schema.state:
         places = tuple(range(start, start := start + len(column.features)))
-        if request.rule_columns is not None and column.name not in request.rule_columns:
+        if rule_columns is not None and column.name not in rule_columns:
             continue
         if column.bands:
             found.append(_about_bands(column, places[-1]))

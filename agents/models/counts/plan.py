@@ -1,4 +1,4 @@
-"""Candidates from the latent count model, for finite problems.
+"""A plan in the latent count model.
 
 See "Latent counts" in docs/method.md.
 """
@@ -6,16 +6,16 @@ See "Latent counts" in docs/method.md.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from agents.core.cases import Cases
 from agents.core.saving import saveable
+from agents.models.aim import Aim
 from agents.models.counts.latent import LatentModel
 from agents.models.counts.planning import Planner
 from agents.models.evidence import Evidence
-from agents.models.proposal import AHEAD, FINITE, UNLESS_REFUTED, Candidate, Proposal, Weighed
+from agents.models.proposal import Proposal, Weighed
 from agents.regression.cells import cell_sums
 from agents.regression.sample import sample_of
 from confounded_envs import History
@@ -51,17 +51,16 @@ class CountPlan(Proposal):
     any_horizon = True
 
     @classmethod
-    def fit(cls, evidence: Evidence) -> CountPlan:
+    def fit(cls, evidence: Evidence, aim: Aim) -> CountPlan:
         """A state's value is what the policy earns from the logged beliefs there, so it does not count on seeing U."""
         model = counts_of(evidence)
-        request = evidence.request
         data = evidence.data
         rows = evidence.rng.permutation(len(data.action))[:BELIEFS]
         weight = sample_of(data, rows).weight
-        state, belief = (x[rows] for x in evidence.cases.once(_belief, model, request.reads_advice, request.use_z))
+        state, belief = (x[rows] for x in evidence.cases.once(_belief, model, aim.reads_advice, aim.use_z))
         barred = 0.0 if data.allowed is None else np.where(data.allowed[rows], 0, np.inf)
-        paid = request.costs.of_overriding(data.recommendation[rows])
-        planner = Planner(model, request.discount)
+        paid = aim.costs.of_overriding(data.recommendation[rows])
+        planner = Planner(model, aim.discount)
         states = len(model.start)
         mass = cell_sums(state, belief, states, weight)
         value = None
@@ -75,7 +74,7 @@ class CountPlan(Proposal):
             value = (cell_sums(state, belief * earned, states, weight) + (model.advice * q).sum(axis=1)) / (mass + 1)
             values.append(backup.mean)
             cautious.append(q)
-        return cls(model, np.array(values), np.array(cautious), data.horizon, request.reads_advice, request.use_z)
+        return cls(model, np.array(values), np.array(cautious), data.horizon, aim.reads_advice, aim.use_z)
 
     def weigh(self, cases: Cases) -> Weighed:
         state, belief = cases.once(_belief, self.model, self.reads_advice, self.use_z)
@@ -88,7 +87,7 @@ class CountPlan(Proposal):
         known |= ~known.any(axis=1, keepdims=True)
         return Weighed.over(self.base(cases.rows.advice), values, np.where(known, cautious, -np.inf))
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         text = f"counts of the moves between {len(self.model.cells)} states, with {self.model.levels} levels of U"
         return {"model": text, "classes": self.model.levels, "uses_history": True}
 
@@ -103,15 +102,3 @@ def counts_of(evidence: Evidence) -> LatentModel:
 
 def _fit(evidence: Evidence) -> LatentModel:
     return LatentModel.fit(evidence.data, evidence.rng)
-
-
-def _stands_alone(evidence: Evidence) -> bool:
-    """Whether no smooth model could do better: the state is one category, or the policy may not read Z."""
-    encoding = evidence.encoding
-    return (not encoding.numbers and len(encoding.categories) < 2) or not evidence.request.use_z
-
-
-CANDIDATES = [
-    Candidate("latent counts", CountPlan.fit, UNLESS_REFUTED, _stands_alone, FINITE),
-    Candidate("latent counts", CountPlan.fit, AHEAD, lambda evidence: not _stands_alone(evidence), FINITE),
-]

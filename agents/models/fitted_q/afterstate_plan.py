@@ -1,4 +1,4 @@
-"""Candidates that plan through the afterstate model.
+"""Plans through the afterstate model.
 
 A plan gains most where the model errs in its favour, and that is where the log is thin. Over many steps such an error
 feeds on itself. So each step is charged some standard errors of a plain least-squares fit at that state and action,
@@ -10,20 +10,18 @@ See "Predicted next states" in docs/method.md.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 import numpy as np
 
 from agents.core.cases import Cases
 from agents.core.saving import saveable
-from agents.identification.catalogue import TRIAL, Way
+from agents.models.aim import Aim
+from agents.models.base import Regressor
 from agents.models.evidence import Evidence
-from agents.models.fitted_q.afterstates import MAX_COLUMNS, AfterstateModel, Afterstates, Endings, leverages
-from agents.models.fitted_q.imitation import design_of, expectations, log_of
+from agents.models.fitted_q.afterstates import Afterstates, Endings, leverages
+from agents.models.fitted_q.fits import action_features, afterstates_of, design_of, expectations, log_of
 from agents.models.fitted_q.pooled_q import StepDesign
-from agents.models.proposal import AHEAD, NUMERIC, USERS_OWN, Candidate, Proposal, Weighed
-from agents.regression.boosting import BoostedTrees
+from agents.models.proposal import Proposal, Weighed
 from agents.regression.sieves.projections import Projected
 from confounded_envs.support import Array, counted
 
@@ -35,31 +33,6 @@ BOLD = 1.0
 TIE_SHARE = 0.15
 MAX_BACKUPS = 60  # Steps further from the end share the furthest coefficients.
 REGRESSED_ROWS = 20_000
-
-
-def action_features(cases: Cases, design: StepDesign, basis: Afterstates, reads_advice: bool) -> Array:
-    rows, expected = cases.once(expectations, design, reads_advice)
-    return basis.of_each_action(rows, expected.view)
-
-
-def afterstates_of(evidence: Evidence) -> AfterstateModel:
-    return evidence.planned(_model)
-
-
-def _model(evidence: Evidence) -> AfterstateModel:
-    data = evidence.data
-    design = design_of(evidence)
-    basis = (evidence if evidence.for_report else evidence.whole).fitted(
-        _basis, evidence.request.way, evidence.request.use_z
-    )
-    followed = np.array_equal(data.action, data.recommendation) or evidence.request.way is TRIAL
-    features = evidence.cases.once(action_features, design, basis, True) if followed else None
-    return AfterstateModel(basis, log_of(evidence), features)
-
-
-def _basis(evidence: Evidence, way: Way | None, use_z: bool) -> Afterstates:
-    """The design depends on the way and on ``use_z``."""
-    return Afterstates.fit(log_of(evidence), evidence.rng)
 
 
 def _leverages(cases: Cases, design: StepDesign, basis: Afterstates, reads_advice: bool, inverse: Array) -> Array:
@@ -82,15 +55,15 @@ class AfterstatePlan(Proposal):
     any_horizon = True
 
     @classmethod
-    def fit(cls, evidence: Evidence, pessimism: float) -> AfterstatePlan:
-        model = afterstates_of(evidence)
+    def fit(cls, pessimism: float, evidence: Evidence, aim: Aim) -> AfterstatePlan:
+        model = afterstates_of(evidence, aim)
         data = evidence.data
-        reads_advice = evidence.request.reads_advice
-        seen = design_of(evidence), model.basis, reads_advice
+        reads_advice = aim.reads_advice
+        seen = design_of(evidence, aim.use_z), model.basis, reads_advice
         features = evidence.cases.once(action_features, *seen)
         leverage = evidence.cases.once(_leverages, *seen, model.inverse)
         barred = 0.0 if data.allowed is None else np.where(data.allowed, 0, np.inf)
-        paid = evidence.request.costs.of_overriding(data.recommendation)
+        paid = aim.costs.of_overriding(data.recommendation)
         coefficients = [model.reward.coefficients + model.last_reward.coefficients]
         charges = [pessimism * np.sqrt(model.last_reward.noise if model.last.sum() > 1 else model.reward.noise)]
         for left in range(1, min(data.horizon, MAX_BACKUPS)):
@@ -123,7 +96,7 @@ class AfterstatePlan(Proposal):
         values, charge = self.values(cases, self.left(cases))
         return Weighed.over(self.base(cases.rows.advice), values, values - charge)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         text = f"a plan through afterstates in {counted(self.basis.motion.shape[1], 'direction')}"
         return {"model": text, "uses_history": self.design.uses_history}
 
@@ -131,30 +104,25 @@ class AfterstatePlan(Proposal):
 @saveable
 @dataclass(frozen=True)
 class RegressedPlan(Proposal):
-    """The cautious plan, plus a regression of its errors on the state, the first stage, the step and the action."""
+    """The cautious plan, plus a user's regression of its errors on the state, the first stage, the step and the action."""
 
     plan: AfterstatePlan
-    errors: BoostedTrees | Projected
+    errors: Projected
     reads_advice: bool
     any_horizon = True
 
     @classmethod
-    def fit(cls, evidence: Evidence, own: bool) -> RegressedPlan:
-        plan = _cautious(evidence)
+    def fit(cls, regressor: Regressor, evidence: Evidence, aim: Aim) -> RegressedPlan:
+        plan = AfterstatePlan.fit(CAUTIOUS, evidence, aim)
         cases = evidence.cases
-        steps = log_of(evidence).steps
+        steps = log_of(evidence, aim).steps
         values, charge = plan.values(cases, plan.left(cases))
-        paid = evidence.request.costs.of_overriding(steps.rows.advice)
+        paid = aim.costs.of_overriding(steps.rows.advice)
         target = steps.reward + steps.following((values - charge - paid).max(axis=1))
         errors = target - values[np.arange(len(target)), steps.rows.action]
         rows = evidence.rng.permutation(np.flatnonzero(~steps.cut))[:REGRESSED_ROWS]
         X = _inputs(plan, cases, steps.rows.action)[rows]
-        y = errors[rows]
-        fitted: BoostedTrees | Projected
-        if own:
-            fitted = Projected.fit(evidence.request.regressor, X, y[:, None], evidence.seed, {})
-        else:
-            fitted = BoostedTrees.cross_fit(X, y, steps.sample.weight[rows], np.arange(len(rows)) % 2)[0]
+        fitted = Projected.fit(regressor, X, errors[rows, None], evidence.seed, {})
         return cls(plan, fitted, plan.reads_advice)
 
     def weigh(self, cases: Cases) -> Weighed:
@@ -163,7 +131,7 @@ class RegressedPlan(Proposal):
             values[:, action] += self.errors.predict(_inputs(self.plan, cases, np.full(len(values), action))).ravel()
         return Weighed.over(self.base(cases.rows.advice), values, values - charge)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         described = self.plan.describe()
         return described | {"model": f"{described['model']}, and a regression of its errors"}
 
@@ -173,40 +141,3 @@ def _inputs(plan: AfterstatePlan, cases: Cases, actions: Array) -> Array:
     after = plan.basis.plain(rows, expected.view, actions)[0] @ plan.basis.motion
     taken = actions[:, None] == np.arange(expected.chances.shape[1])
     return np.column_stack([plan.basis.inputs(rows, expected.view), after, plan.left(cases), taken])
-
-
-def _cautious_plan(evidence: Evidence) -> AfterstatePlan:
-    return AfterstatePlan.fit(evidence, CAUTIOUS)
-
-
-def _cautious(evidence: Evidence) -> AfterstatePlan:
-    return evidence.planned(_cautious_plan)
-
-
-def too_wide(evidence: Evidence) -> str | None:
-    columns = evidence.data.observation.shape[1] + evidence.data.z.shape[1]
-    cause = f"the state and Z have {columns} columns that matter, and it takes at most {MAX_COLUMNS}"
-    return cause if columns > MAX_COLUMNS else None
-
-
-def _too_bold(evidence: Evidence) -> str | None:
-    """With no reward on the way, every value is the model's own guess, and a judge's too. Only caution then helps."""
-    data = evidence.data
-    goes_on = np.roll(data.t, -1) > 0
-    running = (data.reward[goes_on & (data.action == action)] for action in np.unique(data.action[goes_on]))
-    if not any(np.ptp(rewards) for rewards in running):
-        return "the outcome comes only at the end, so nothing on the way could show its errors"
-    return too_wide(evidence)
-
-
-def _has_regressor(evidence: Evidence) -> bool:
-    return evidence.request.regressor is not None
-
-
-_candidate = partial(Candidate, view=NUMERIC, objection=too_wide)
-CANDIDATES = [
-    _candidate("cautious afterstates", _cautious, AHEAD),
-    _candidate("bold afterstates", partial(AfterstatePlan.fit, pessimism=BOLD), objection=_too_bold),
-    _candidate("boosted trees", partial(RegressedPlan.fit, own=False)),
-    _candidate(USERS_OWN, partial(RegressedPlan.fit, own=True), applies=_has_regressor, is_users=True),
-]

@@ -1,13 +1,4 @@
-"""The afterstate model, and its doubly robust gains over the log.
-
-They have the form of ``models/pooled_q.py``. With Q the policy's own action values, an episode's gain is the sum
-over its steps of
-
-    Q(nu) - Q(A) + g (R + Q'(nu) - Q(A)).
-
-The first part is the performance difference lemma. The weights g carry each change of action forward through the
-model, and express the resulting shift in visits as a combination of the logged rows. They undo the model's shrinkage,
-and they grow where the policy leaves the log, so that the standard error shows it.
+"""What the afterstate model hands the scorer, and how wrong it may be.
 
 See "Predicted next states" in docs/method.md.
 """
@@ -17,45 +8,13 @@ from __future__ import annotations
 import numpy as np
 
 from agents.core.chunks import chunks
-from agents.identification.catalogue import TRIAL
-from agents.models.base import Contender, Judge, Judged, Method, net_of_overrides
-from agents.models.evidence import Evidence
-from agents.models.fitted_q.afterstate_plan import CANDIDATES, afterstates_of, too_wide
 from agents.models.fitted_q.afterstates import AfterstateModel
 from agents.models.fitted_q.pooled_q import CHANCE_FLOOR
+from agents.models.scorer import Features, Outlook, gains_over_log
 from agents.regression.cells import cell_sums
 from confounded_envs.support import Array, one_hot
 
 LONG_TRACE = 0.9  # It sums errors over about ten steps, so that a slow drift shows.
-
-
-class AfterstateMethod(Method):
-    name = "afterstates"
-    candidates = CANDIDATES
-    reports = False
-
-    def obstacle(self, evidence: Evidence) -> str | None:
-        request = evidence.request
-        if not evidence.sequential or request.way is None or evidence.data.probability is not None:
-            return "it takes a sample of several steps, with both proxies or randomised rows"
-        return None if request.use_z or request.way is TRIAL else "its policies read Z"
-
-    def suits(self, evidence: Evidence) -> bool:
-        """Bumps are for a state with too many values to count."""
-        data = evidence.data
-        return not (evidence.is_finite and data.z.size and data.w.size and data.advised.all())
-
-    def judges(self, evidence: Evidence) -> bool:
-        return too_wide(evidence.numeric) is None
-
-    def judge(self, training: Evidence, held_out: Evidence) -> Judge:
-        gains_of = AfterstateGains(afterstates_of(held_out.numeric))
-
-        def judge(policy: Contender) -> Judged:
-            chances = policy.chances(held_out.cases)
-            return Judged(gains_of(chances), gains_of.misfit(chances))
-
-        return net_of_overrides(judge, held_out)
 
 
 class AfterstateGains:
@@ -65,13 +24,16 @@ class AfterstateGains:
         self.model = model
         self.steps = model.steps
         steps = model.steps
-        self.starts = np.flatnonzero(steps.t == 0)
         self.each = np.arange(len(steps.t))
         self.taken = one_hot(steps.rows.action, steps.n_actions)
         self.logged = model.features[steps.rows.action, self.each]
-        self.own = self._coefficients(self._onward(self.logged))
-        values = np.einsum("nf,nf->n", self.logged, self.own)
-        self.errors = (steps.reward + steps.following(values) - values) * ~steps.cut
+        # A last step has a block of its own, since it may earn in another way.
+        inverses = np.array([model.smoother, model.last_reward.inverse])
+        self.features = Features(
+            self.logged, model.last * 1, inverses, ~steps.cut * model.root**2 / steps.sample.weight
+        )
+        values = np.einsum("nf,nf->n", self.logged, self._coefficients(self._onward(self.logged)))
+        self.errors = steps.residuals(values, steps.following(values))
         self.following = self._over_log(one_hot(steps.rows.advice, steps.n_actions))
 
     def __call__(self, chances: Array) -> Array:
@@ -99,26 +61,28 @@ class AfterstateGains:
             found.insert(0, reward + onward @ found[0])
         return np.array(found, dtype=np.float32)[self.steps.t]
 
-    def _over_log(self, chances: Array) -> Array:
-        model = self.model
+    def _visits(self, changes: Array, onward: Array) -> Array:
+        """Before the last step and at it, less the log's. Each change of action is carried forward by the model."""
         steps = self.steps
-        if np.array_equal(chances, self.taken):
-            return np.zeros(len(self.starts))
-        chosen = self._features(chances)
-        delay = steps.discount**steps.t
-        changes = chosen - self.logged
-        onward = self._onward(chosen)
-        coefficients = self._coefficients(onward)
-        direct, values = (np.einsum("nf,nf->n", x, coefficients).astype(float) for x in (changes, chosen))
-        residuals = (steps.reward + steps.following(values) - (values - direct)) * ~steps.cut
-        shift, total = np.zeros((2, chosen.shape[1]))
-        for added in cell_sums(steps.t, changes, steps.horizon, steps.sample.weight * delay):
+        shift, total = np.zeros((2, changes.shape[1]))
+        for added in cell_sums(steps.t, changes, steps.horizon, steps.sample.weight * steps.delay):
             total += shift
             shift = onward.T @ shift + added
-        at_last = np.zeros(len(steps.t))
-        at_last[model.last] = model.at_last @ (model.last_reward.inverse @ shift)
-        g = (model.moved @ (model.smoother @ total) + at_last) * model.root / steps.sample.weight
-        return np.add.reduceat(delay * direct + g * residuals, self.starts)
+        return np.array([total, shift])
+
+    def _over_log(self, chances: Array) -> Array:
+        steps = self.steps
+        if np.array_equal(chances, self.taken):
+            return steps.by_episode(np.zeros(len(chances)))
+        under_policy = self._features(chances)
+        changes = under_policy - self.logged
+        onward = self._onward(under_policy)
+        coefficients = self._coefficients(onward)
+        advantage, chosen = (np.einsum("nf,nf->n", x, coefficients).astype(float) for x in (changes, under_policy))
+        visits = self._visits(changes, onward)
+        return gains_over_log(
+            steps, Outlook(chosen - advantage, chosen, steps.following(chosen), self.features, visits)
+        )
 
     def misfit(self, chances: Array) -> float:
         """How far estimates of one quantity differ that would agree if the model were right.
@@ -139,7 +103,7 @@ class AfterstateGains:
         ratios = moved - ratios * moved.sum() / (ratios.sum() + 1e-9)
         by_chances = ratios - self.logged @ (model.inverse @ (ratios @ self.logged))
         later = steps.summed_ahead(self.errors, np.full(len(self.errors), LONG_TRACE)) - self.errors
-        gaps = [np.add.reduceat(x, self.starts) for x in (by_chances * self.errors, by_features * later)]
+        gaps = steps.by_episode(np.array([by_chances * self.errors, by_features * later]))
         sizes = np.abs(np.mean(gaps, axis=1))
-        errors = np.std(gaps, axis=1) / np.sqrt(len(self.starts))
+        errors = np.std(gaps, axis=1) / np.sqrt(gaps.shape[1])
         return float(np.hypot(sizes, errors).max())

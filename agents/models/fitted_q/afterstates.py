@@ -158,7 +158,7 @@ class AfterstateModel:
         self.root = np.sqrt(steps.sample.weight * steps.drawn * steps.staying)
         self.last = steps.t + 1 == steps.horizon
         self.moved = self.features[steps.rows.action, np.arange(len(steps.t))] * self.root[:, None]
-        self.at_last = X = self.moved[self.last]
+        X = self.moved[self.last]
         self.moved[~steps.shows_next] = 0
         self.gram = self.moved.T @ self.moved
         y = steps.reward * self.root

@@ -1,11 +1,7 @@
-"""How far a model must favour an action before a policy leaves its start.
+"""How far a pooled q must favour an action before a policy leaves its start.
 
-Suppose that the true gains from leaving it have spread tau and, the start being somewhat right, a mean of the order of
--tau; and that one is estimated with variance v. Its posterior is then positive where the estimate exceeds a multiple of
-``v / tau``. So the margin vanishes where the data are clear, and forbids a change where they are noise.
-
-A pooled q is only an approximation, and its posterior does not know that. So there v also counts the variance of a fit
-to as many rows as would take the action if all states were like this one.
+The margin is that of ``one_step/gain_rule.py``. But a pooled q is only an approximation, and its posterior does not
+know that. So v also counts the variance of a fit to as many rows as would take the action if all states were like this.
 
 See "Candidates" in docs/method.md.
 """
@@ -18,13 +14,9 @@ import numpy as np
 
 from agents.core.saving import saveable
 from agents.models.fitted_q.pooled_q import Expectation
+from agents.models.proposal import spread_of
 from agents.regression.sparse_q import Gains, SparseQ
 from confounded_envs.support import Array
-
-
-def spread_of(gains: Array) -> float:
-    """tau, from (rows, actions) gains, of which the start's own is 0."""
-    return max(float(np.sqrt((gains**2).sum(axis=1).mean() / max(gains.shape[1] - 1, 1))), 1e-300)
 
 
 @saveable

@@ -1,18 +1,10 @@
-"""One q for all steps, and the doubly robust value of a policy nu from it.
+"""One q for all steps, for a policy nu.
 
     E[R + q(W', S', nu) - q(W, S, A) | Z, S, A] = 0
 
 is solved by iterated regression. Rows count in inverse proportion to the chance of their action. Otherwise a good
-expert's usual actions would decide the fit, and q would be extrapolated to all the others.
-
-An episode's score is its total reward, plus the sum over its steps of
-
-    q(W, S, nu) - q(W, S, A) + g (R + q(W', S', nu) - q(W, S, A)).
-
-The weights g start from products of the ratios ``nu(A | S, Z) / P(A | S, Z)``, which fade where they would grow too
-noisy. q's own terms cannot show that q is wrong just where a policy exploits it, and these can. g is then corrected
-until an error in any term of q leaves the mean score unmoved, which allows for U and for the rest of the shift in the
-states. Where nothing is hidden, there is no W and q reads Z.
+expert's usual actions would decide the fit, and q would be extrapolated to all the others. Where nothing is
+hidden, there is no W and q reads Z.
 
 See "One q for all steps" in docs/method.md.
 """
@@ -31,17 +23,14 @@ from agents.models.fitted_q.steps import Steps
 from agents.regression.sample import Sample
 from agents.regression.sparse.search import TermSearch, products
 from agents.regression.sparse.views import View, starting_pool
-from agents.regression.sparse_q import SparseQ, balancing_map, loose_ridge
+from agents.regression.sparse_q import SparseQ
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array, draw, one_hot
 
 #: Whether each round of fitted Q iteration looks for new terms. They are sought four times, as for one step. The rounds
 #: between only refit, so that the targets catch up with the terms before more are chosen, and before q is returned.
 SEEKS_TERMS = (False, True, True, False, True, True, False, False)
-TERM_BLOCKS = 6  # A score works through this many parts of the terms in turn, to hold few copies of them all.
 TRACE = 0.5  # How far a fit's target trusts the logged future, at each step where the policy agrees with the log.
-LOW_VARIANCE_TRACE = 0.8  # The same, in a low-variance score.
-VARIANCE_GROWTH = 10.0  # The most that the products of ratios may grow in variance over an episode.
 CHANCE_FLOOR = 0.02  # Added to a chance before it is inverted.
 
 
@@ -150,57 +139,3 @@ class Log:
                 search.grow((y - shift) / scale)
             search.update((y - shift) / scale)
         return SparseQ.of(search, shift, scale)
-
-
-class StepScorer:
-    """Each episode's score under any policy, from one q.
-
-    An interval wants little bias, and so the products of the ratios. To tell close policies apart, ``low_variance``
-    scores do better: they use each ratio alone, and trust the logged future only where the policy agrees with the log.
-    They also use the first stage in place of W where they may: a power of W that Z predicts poorly would drown any gain
-    in noise.
-    """
-
-    def __init__(self, log: Log, q: SparseQ, low_variance: bool = False) -> None:
-        self.low_variance = low_variance
-        self.log = log
-        self.steps = log.steps
-        self.q = q
-        self.terms = (log.onward if low_variance else log.with_w).split(q.terms)
-        signals = log.expected.view.split(q.terms).at(log.steps.rows.action)
-        self.instruments = signals * log.fit_weights
-        self.gram = self.instruments @ signals.T
-        self.values = q.shift + q.scale * self.terms.values(q.coefficients)
-
-    def __call__(self, chances: Array, otherwise: Array | None) -> Array:
-        """The policy is (rows, actions) probabilities on the logged rows, and on ``other_advice``."""
-        steps = self.steps
-        q = self.q
-        weight = self.steps.sample.weight
-        starts = np.flatnonzero(steps.t == 0)
-        ratios = self.log.ratios(chances, otherwise)
-        if self.low_variance:
-            carry = LOW_VARIANCE_TRACE * chances[np.arange(len(ratios)), steps.rows.action]
-        else:
-            growth = VARIANCE_GROWTH ** (1 / max(len(ratios) / len(starts) - 1, 1))
-            carry = ratios * min(np.sqrt(growth / max(np.mean(ratios**2), 1e-9)), 1)
-
-        delay = steps.discount**steps.t
-        inverse_chances = delay * (ratios * steps.staying - 1) * ~steps.cut
-        cross = np.empty_like(self.gram)
-        imbalance = np.empty(len(self.gram))
-        gain = np.zeros(len(ratios))
-        for part in np.array_split(np.arange(len(self.gram)), TERM_BLOCKS):
-            terms = self.terms.where(part)
-            chosen = terms.under(chances)
-            logged = terms.at(steps.rows.action)
-            moves = steps.summed_ahead((logged - steps.following(chosen)) * ~steps.cut, carry)
-            # After a cut, q of the logged action stands for its reward and for all that followed.
-            changes = chosen - logged * ~steps.cut
-            cross[part] = moves @ self.instruments.T
-            imbalance[part] = changes @ (delay * weight) - moves @ (inverse_chances * weight)
-            gain += q.scale * q.coefficients[part] @ changes
-        solver = balancing_map(cross, self.gram, loose_ridge(q, len(chances), for_interval=not self.low_variance))
-        g = inverse_chances + solver @ imbalance @ self.instruments / weight
-        residuals = steps.targets(self.values, chances, carry) - self.values[np.arange(len(g)), steps.rows.action]
-        return np.add.reduceat(delay * (np.where(steps.cut, q.shift, steps.reward) + gain) + g * residuals, starts)

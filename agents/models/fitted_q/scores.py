@@ -1,93 +1,82 @@
-"""One q for all steps, under a way that has a design for it. See "One q for all steps" in docs/method.md."""
+"""What one q for all steps hands the scorer.
+
+The weights g start from products of the ratios ``nu(A | S, Z) / P(A | S, Z)``, which fade where they would grow too
+noisy. q's own terms cannot show that q is wrong just where a policy exploits it, and these can. g is then corrected
+until an error in any term of q leaves the mean score unmoved, which allows for U and for the rest of the shift in the
+states.
+
+See "One q for all steps" in docs/method.md.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from agents.core.rare_actions import check_support, supported
-from agents.identification.catalogue import PROXIES, TRIAL, Way
-from agents.models.base import (
-    MEMORYLESS,
-    PAST,
-    EpisodeScores,
-    Folds,
-    Judge,
-    Judged,
-    Method,
-    logged_chances,
-    net_of_overrides,
-)
-from agents.models.evidence import Evidence
-from agents.models.fitted_q.forecast import PERSISTENT, Forecast
-from agents.models.fitted_q.imitation import CANDIDATES, design_of, log_of, q_of
-from agents.models.fitted_q.pooled_q import StepScorer
-from agents.models.fitted_q.steps import bounded, most_rows
-from confounded_envs.support import one_hot, progress
+from agents.models.fitted_q.pooled_q import Log
+from agents.models.scorer import Features, Outlook, gains_over_log
+from agents.regression.sparse_q import SparseQ, balancing_map, loose_ridge
+from confounded_envs.support import Array
+
+TERM_BLOCKS = 6  # A score works through this many parts of the terms in turn, to hold few copies of them all.
+LOW_VARIANCE_TRACE = 0.8  # How far such a score trusts the logged future, at each step where the policy agrees.
+VARIANCE_GROWTH = 10.0  # The most that the products of ratios may grow in variance over an episode.
 
 
-class PooledQ(Method):
-    candidates = CANDIDATES
-    forbidden = PAST
-    bridges_cuts = True
+class PooledScores:
+    """Each episode's score under any policy, from one q.
 
-    def __init__(self, way: Way) -> None:
-        self.way = way
-        self.name = way.method
-        self.scrutiny = way.scrutiny
-        self.assumptions = () if way is TRIAL else (MEMORYLESS,)
+    An interval wants little bias, and so the products of the ratios. To tell close policies apart, ``low_variance``
+    scores do better: they use each ratio alone, and trust the logged future only where the policy agrees with the log.
+    They also use the first stage in place of W where they may: a power of W that Z predicts poorly would drown any gain
+    in noise.
+    """
 
-    def obstacle(self, evidence: Evidence) -> str | None:
-        if evidence.request.way is not self.way or not evidence.sequential or evidence.data.probability is not None:
-            return f"it takes a sample of several steps, identified by {self.way.name}"
-        return None if evidence.request.use_z or self.way is TRIAL else "its policies read Z"
+    def __init__(self, log: Log, q: SparseQ, low_variance: bool = False) -> None:
+        self.low_variance = low_variance
+        self.log = log
+        self.steps = log.steps
+        self.q = q
+        self.terms = (log.onward if low_variance else log.with_w).split(q.terms)
+        signals = log.expected.view.split(q.terms).at(log.steps.rows.action)
+        self.instruments = signals * log.fit_weights
+        self.gram = self.instruments @ signals.T
+        self.values = q.shift + q.scale * self.terms.values(q.coefficients)
+        self.taken = np.arange(len(self.values)), log.steps.rows.action
 
-    def suits(self, evidence: Evidence) -> bool:
-        """A state that is one category has no curves to fit. With both proxies, it is better counted."""
-        encoding = evidence.encoding
-        data = evidence.data
-        is_one_category = not encoding.numbers and len(encoding.categories) < 2 and evidence.is_finite
-        return not (is_one_category and data.z.size and data.w.size and data.advised.all())
+    def __call__(self, chances: Array, otherwise: Array | None = None) -> Array:
+        """The policy is (rows, actions) probabilities on the logged rows, and on ``other_advice``.
 
-    def suits_report(self, evidence: Evidence, reads: set[str]) -> bool:
-        followed = np.array_equal(evidence.data.action, evidence.data.recommendation)
-        return (followed or self.way is TRIAL) and super().suits_report(evidence, reads)
-
-    def judge(self, training: Evidence, held_out: Evidence) -> Judge:
-        scorer = StepScorer(log_of(held_out.numeric), q_of(training.numeric), low_variance=True)
-        following = scorer(one_hot(held_out.data.recommendation, held_out.data.n_actions), None)
-        return net_of_overrides(
-            lambda policy: Judged(scorer(policy.chances(held_out.cases), None) - following), held_out
-        )
-
-    def values(self, folds: Folds) -> EpisodeScores:
-        """The design and each policy's q are fitted without the episodes that they score.
-
-        The weights are balanced on every episode, or on large blocks of them: on fewer, each would sway its own weight.
+        After a cut, q of the logged action stands for its reward and for all that followed.
         """
-        data = folds.evidence.data
-        encoding = folds.evidence.encoding
-        scores = {name: np.empty(len(data)) for name in folds.names}
-        blocks = np.array_split(folds.rng.permutation(len(data)), -(-len(data.action) // most_rows(data)))
-        for k in folds:
-            progress(f"cross-fitting: {k + 1} of {folds.count}")
-            training = folds.parts(k)[0]
-            design = design_of(training.numeric)
-            fitted_on = bounded(training.data, folds.rng)
-            log = design.log(encoding.log(fitted_on))
-            fits = {name: log.fit_q(logged_chances(policy, fitted_on)) for name, policy in folds.policies(k).items()}
-            for block in blocks:
-                part = data.select(block)
-                own = folds.fold[block] == k
-                log = design.log(encoding.log(part))
-                for name, policy in folds.policies(k).items():
-                    chances = logged_chances(policy, part)
-                    overrides = chances * (1 - one_hot(part.action, part.n_actions))
-                    check_support(part, overrides, supported(part.action, part.n_actions), len(part))
-                    otherwise = logged_chances(policy, part, log.other_advice().advice)
-                    scores[name][block[own]] = StepScorer(log, fits[name].allowing(log.trend))(chances, otherwise)[own]
-            folds.release(k)
-        return EpisodeScores(scores)
+        steps = self.steps
+        earned = steps.delay * np.where(steps.cut, self.values[self.taken], steps.reward)
+        return steps.by_episode(earned) + gains_over_log(steps, self._outlook(chances, otherwise))
 
-    def doubts(self, evidence: Evidence) -> dict[str, str]:
-        persists = self.way is PROXIES and Forecast.fit(evidence.numeric.data).used
-        return {"persistent confounder": PERSISTENT} if persists else {}
+    def _carry(self, chances: Array, ratios: Array) -> Array:
+        if self.low_variance:
+            return LOW_VARIANCE_TRACE * chances[self.taken]
+        mean_length = len(ratios) / np.count_nonzero(self.steps.t == 0)
+        growth = VARIANCE_GROWTH ** (1 / max(mean_length - 1, 1))
+        return ratios * min(np.sqrt(growth / max(np.mean(ratios**2), 1e-9)), 1)
+
+    def _outlook(self, chances: Array, otherwise: Array | None) -> Outlook:
+        steps = self.steps
+        weight = steps.sample.weight
+        delay = steps.delay
+        ratios = self.log.ratios(chances, otherwise)
+        carry = self._carry(chances, ratios)
+        first = delay * (ratios * steps.staying - 1) * ~steps.cut
+        cross = np.empty_like(self.gram)
+        unmet = np.empty(len(self.gram))
+        for part in np.array_split(np.arange(len(self.gram)), TERM_BLOCKS):
+            terms = self.terms.where(part)
+            under_policy = terms.under(chances)
+            as_logged = terms.at(steps.rows.action) * ~steps.cut
+            moves = steps.summed_ahead(as_logged - steps.following(under_policy) * ~steps.cut, carry)
+            cross[part] = moves @ self.instruments.T
+            unmet[part] = (under_policy - as_logged) @ (delay * weight) - moves @ (first * weight)
+        ridge = loose_ridge(self.q, len(chances), for_interval=not self.low_variance)
+        inverse = balancing_map(cross, self.gram, ridge)
+        features = Features(self.instruments.T, np.zeros_like(steps.t), inverse[None], 1 / weight)
+        chosen = (self.values * chances).sum(axis=1)
+        return Outlook(self.values[self.taken], chosen, steps.following(chosen), features, unmet[None], first, carry)

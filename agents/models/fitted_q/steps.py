@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from agents.core.inputs import Rows
+from agents.models.scorer import Timeline
 from agents.regression.row_weights import draw_weights, staying_weights
 from agents.regression.sample import Sample, sample_of
 from confounded_envs import Dataset
@@ -41,24 +41,16 @@ def bounded(data: Dataset, rng: np.random.Generator) -> Dataset:
 
 
 @dataclass(frozen=True)
-class Steps:
-    """The state in ``rows`` holds the clock. Each episode's rows are together and in order.
-
-    ``cut`` marks the last row of each truncated episode, after which something unknown followed. ``drawn``
-    and ``staying`` are the row weights of ``row_weights.py``.
-    """
+class Steps(Timeline):
+    """The state in ``rows`` holds the clock. ``drawn`` and ``staying`` are the row weights of ``row_weights.py``."""
 
     rows: Rows
     w: Array
-    reward: Array
-    t: Array
-    cut: Array
     drawn: Array
     staying: Array
     sample: Sample
     n_actions: int
     horizon: int
-    discount: float = 1.0
     #: How many columns before the clock only the pooled q should read.
     spare_columns: int = 0
 
@@ -67,10 +59,9 @@ class Steps:
         horizon = horizon or data.horizon
         rows = Rows(with_clock(data.observation, data.t, horizon), z, data.recommendation, data.action)
         sample = Sample(sample_of(data, np.arange(len(z))).weight)
-        cut = ~data.shows_next & (data.t + 1 < data.horizon)
         drawn = draw_weights(data)
         staying = staying_weights(data)
-        return cls(rows, data.w, data.reward, data.t, cut, drawn, staying, sample, data.n_actions, horizon)
+        return cls(rows, data.w, drawn, staying, sample, data.n_actions, horizon, **vars(Timeline.of_log(data)))
 
     def __getitem__(self, index: Array) -> Steps:
         """``index`` must keep episodes whole, for anything that follows them in time."""
@@ -86,28 +77,10 @@ class Steps:
     def shows_next(self) -> Array:
         return ~self.cut & (self.t + 1 < self.horizon)
 
-    @cached_property
-    def _later_steps(self) -> list[Array]:
-        """The rows of steps 1, 2 and so on."""
-        return np.split(np.argsort(self.t, kind="stable"), np.cumsum(np.bincount(self.t))[:-1])[1:]
-
-    def following(self, values: Array) -> Array:
-        """Each row's next value, discounted, along the last axis, and 0 where the episode ends."""
-        return np.roll(values, -1, axis=-1) * (self.discount * (np.roll(self.t, -1) > 0))
-
-    def summed_ahead(self, values: Array, carry: Array) -> Array:
-        """Each row's value, plus the next row's sum times that row's ``carry``. Rows are on the last axis."""
-        sums = values.copy()
-        for rows in reversed(self._later_steps):
-            sums[..., rows - 1] += self.discount * carry[rows] * sums[..., rows]
-        return sums
-
     def targets(self, q: Array, chances: Array, carry: Array) -> Array:
         """What each logged action goes on to earn under a policy, given (rows, actions) values and probabilities.
 
         ``carry`` is how far each row's logged future is trusted over the fitted one. After a cut, only q is.
         """
-        each = np.arange(len(q))
-        taken = self.rows.action
-        residuals = self.reward + self.following((q * chances).sum(axis=1)) - q[each, taken]
-        return q[each, taken] + self.summed_ahead(residuals * ~self.cut, carry)
+        logged = q[np.arange(len(q)), self.rows.action]
+        return logged + self.residuals(logged, self.following((q * chances).sum(axis=1)), carry)

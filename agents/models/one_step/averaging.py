@@ -1,4 +1,4 @@
-"""Candidates for one step: the way's own model, alone or averaged with one that has further columns.
+"""The way's own model, averaged with one that has further columns.
 
 A sparse model misses effects that are shaped like trees, and what it misses of the state passes for an effect of the
 action. Out-of-fold predictions of the advice, the reward and the effects, added as columns, let the way's own equations
@@ -12,8 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -22,9 +21,8 @@ from agents.core.inputs import Rows
 from agents.core.memo import memoised
 from agents.core.saving import saveable
 from agents.identification.scores import Model, Scorer
+from agents.models.base import Regressor
 from agents.models.evidence import Evidence
-from agents.models.one_step.gain_rule import GainRule
-from agents.models.proposal import UNLESS_REFUTED, USERS_OWN, Candidate
 from agents.regression.boosting import BoostedTrees
 from agents.regression.sample import sample_of, subsample
 from agents.regression.sieves.projections import Projected
@@ -32,6 +30,7 @@ from agents.regression.sparse_q import Gains
 from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
 
+Fitted = TypeVar("Fitted")
 FOLDS = 4  # Each tree sees three quarters of the rows. More folds cost time in proportion.
 WEIGHED_ROWS = 2000
 LEAST_ROWS = 200  # Fewer leave a fold too few rows to grow a tree on.
@@ -39,22 +38,7 @@ LEAST_ROWS = 200  # Fewer leave a fold too few rows to grow a tree on.
 MAX_BOOSTED_ACTIONS = 5
 
 
-def has_model(evidence: Evidence) -> bool:
-    way = evidence.request.way
-    return not evidence.sequential and way is not None and (evidence.data.probability is None or way.method == "bounds")
-
-
-def model_of(evidence: Evidence) -> Model:
-    """The way's own."""
-    return evidence.fitted(fit_model)
-
-
-def fit_model(evidence: Evidence) -> Model:
-    assert evidence.request.way is not None
-    return evidence.request.way.fit(evidence.data, evidence.rng)
-
-
-def _memoised(evidence: Evidence, fitted: Any, *methods: str) -> Any:
+def _memoised(evidence: Evidence, fitted: Fitted, *methods: str) -> Fitted:
     """A report asks its refits the same questions many times."""
     return memoised(fitted, *methods) if evidence.for_report else fitted
 
@@ -138,7 +122,7 @@ def _boosted_actions(action: Array, count: int) -> Array:
     return 1 + np.sort(np.argsort(-rows, kind="stable")[:MAX_BOOSTED_ACTIONS])
 
 
-def _boosted(data: Dataset, rows: Array, fold: Array, evidence: Evidence) -> list[tuple[BoostedTrees, Array]]:
+def boosted_columns(data: Dataset, rows: Array, fold: Array) -> list[tuple[BoostedTrees, Array]]:
     """Trees for the reward, and for each common action's chance and its effect, as in the R-learner."""
     X = data.observation[rows]
     weight = sample_of(data, rows).weight
@@ -153,7 +137,9 @@ def _boosted(data: Dataset, rows: Array, fold: Array, evidence: Evidence) -> lis
     return found
 
 
-def _regressed(data: Dataset, rows: Array, fold: Array, evidence: Evidence) -> list[tuple[FoldMean, Array]]:
+def regressed_columns(
+    regressor: Regressor, seed: int, data: Dataset, rows: Array, fold: Array
+) -> list[tuple[FoldMean, Array]]:
     """The user's regressor for each action's chance, and for its reward."""
     X = data.observation[rows]
     y = _own_rewards(data, rows)
@@ -163,26 +149,25 @@ def _regressed(data: Dataset, rows: Array, fold: Array, evidence: Evidence) -> l
     found = []
     for target, used in problems:
         parts = [used & (fold != k) for k in range(FOLDS)]
-        models = [Projected.fit(evidence.request.regressor, X[x], target[x, None], evidence.seed, {}) for x in parts]
+        models = [Projected.fit(regressor, X[x], target[x, None], seed, {}) for x in parts]
         held_out = np.choose(fold, [model.predict(X)[:, 0] for model in models])
         found.append((FoldMean(models), held_out))
     return found
 
 
-def _rule(model: Model, evidence: Evidence) -> GainRule:
-    request = evidence.request
-    return GainRule.fit(model, evidence.data, request.costs, request.reads_advice, request.use_z)
-
-
-def _averaged(
-    learn: Callable[..., Sequence[tuple[BoostedTrees | FoldMean, Array]]], source: str, evidence: Evidence
-) -> GainRule:
+def averaged(
+    plain: Model,
+    learn: Callable[[Dataset, Array, Array], Sequence[tuple[BoostedTrees | FoldMean, Array]]],
+    source: str,
+    evidence: Evidence,
+) -> Model:
+    """``learn`` gives each new column's model and held-out values, from the log, some rows and their folds."""
     data = evidence.data
     rng = evidence.rng
-    way = evidence.request.way
+    way = evidence.way
     assert way is not None
     rows = subsample(data, rng)
-    found = learn(data, rows, assign_folds(data, FOLDS, rng)[rows], evidence)
+    found = learn(data, rows, assign_folds(data, FOLDS, rng)[rows])
     models, held_out = zip(*found, strict=True)
     columns = np.empty((len(data), len(models)))
     if len(rows) < len(data):
@@ -191,33 +176,11 @@ def _averaged(
     observation = np.hstack([data.observation, columns])
     coded = [*data.categorical, *[False] * len(models)]
     wider = way.fit(data.replace(observation=observation, categorical=coded, schema=None, blank=None), rng)
-    averaged = Averaged(model_of(evidence), wider, [_memoised(evidence, model, "predict") for model in models], source)
-    averaged = averaged.weighed_on(Rows.of(data, rng.permutation(rows)[:WEIGHED_ROWS]))
-    return _rule(_memoised(evidence, averaged, "gains", "mean_gains"), evidence)
+    both = Averaged(plain, wider, [_memoised(evidence, model, "predict") for model in models], source)
+    both = both.weighed_on(Rows.of(data, rng.permutation(rows)[:WEIGHED_ROWS]))
+    return _memoised(evidence, both, "gains", "mean_gains")
 
 
-def _takes_columns(evidence: Evidence) -> bool:
-    data = evidence.data
-    many = len(data) >= LEAST_ROWS and (data.group is None or data.group.max() >= 4 * FOLDS)
-    return many and data.observation.size > 0 and not model_of(evidence).bounds
-
-
-def _too_plain(evidence: Evidence) -> str | None:
-    is_curved = evidence.data.observation.shape[1] > 1 and model_of(evidence).is_curved(evidence.data)
-    return None if is_curved else "the state has one column, or the sparse model finds no curve in it"
-
-
-def _has_regressor(evidence: Evidence) -> bool:
-    return evidence.request.regressor is not None and _takes_columns(evidence)
-
-
-def _sparse(evidence: Evidence) -> GainRule:
-    return _rule(model_of(evidence), evidence)
-
-
-_with_trees = partial(_averaged, _boosted, "boosted trees")
-CANDIDATES = [
-    Candidate("sparse model", _sparse, UNLESS_REFUTED),
-    Candidate("boosted trees", _with_trees, UNLESS_REFUTED, _takes_columns, objection=_too_plain),
-    Candidate(USERS_OWN, partial(_averaged, _regressed, USERS_OWN), 0.0, _has_regressor, is_users=True),
-]
+def takes_columns(data: Dataset) -> bool:
+    has_folds = data.group is None or data.group.max() >= 4 * FOLDS
+    return len(data) >= LEAST_ROWS and has_folds and data.observation.size > 0

@@ -1,7 +1,11 @@
 """From one step's estimated gains to a decision.
 
 The rule starts from a simple policy: the advice or, where the data show that it is better, one action for everyone. It
-leaves that for a gain that clears the margin of ``margins.py``.
+leaves that for a gain that clears a margin.
+
+Suppose that the true gains from leaving it have spread tau and, the start being somewhat right, a mean of the order of
+-tau; and that one is estimated with variance v. Its posterior is then positive where the estimate exceeds a multiple of
+``v / tau``. So the margin vanishes where the data are clear, and forbids a change where they are noise.
 
 See "Candidates" in docs/method.md.
 """
@@ -9,7 +13,6 @@ See "Candidates" in docs/method.md.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -19,9 +22,8 @@ from agents.core.inputs import Rows
 from agents.core.rare_actions import MAX_UNSUPPORTED
 from agents.core.saving import saveable
 from agents.identification.scores import Model
-from agents.models.fitted_q.improvement import spread_of
 from agents.models.one_step.projection import ProjectedGains
-from agents.models.proposal import Proposal, Weighed
+from agents.models.proposal import Proposal, Weighed, spread_of
 from agents.regression.sample import Sample, sample_of, subsample
 from agents.regression.sparse_q import Gains
 from confounded_envs import Dataset
@@ -74,7 +76,7 @@ class GainRule(Proposal):
     def inflated(self, factor: float) -> GainRule:
         return replace(self, inflation=factor)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         return {"model": self.model.describe()}
 
     def weigh(self, cases: Cases) -> Weighed:

@@ -2,34 +2,85 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
+from agents.core.errors import NotApplicable
+from agents.identification import scores
 from agents.identification.scores import Choices
-from agents.models.base import Contender, Judge, Judged, Method
+from agents.models.aim import Aim
+from agents.models.base import UNLESS_REFUTED, USERS_REGRESSOR, Candidate, Contender, Judge, Judged, Model, Regressor
 from agents.models.evidence import Evidence
-from agents.models.one_step.averaging import CANDIDATES, has_model, model_of
+from agents.models.one_step.averaging import averaged, boosted_columns, regressed_columns, takes_columns
+from agents.models.one_step.gain_rule import GainRule
 from confounded_envs.support import one_hot
 
 
-class OneStep(Method):
-    """A report reads the same scores through ``ways.scores``, which also give it effects and subgroups."""
-
+class OneStep(Model):
     name = "one step"
-    candidates = CANDIDATES
-    reports = False
 
-    def obstacle(self, evidence: Evidence) -> str | None:
-        return None if has_model(evidence) else "it takes a sample of single decisions"
+    def candidates(self, log: Evidence, aim: Aim) -> list[Candidate]:
+        found = [Candidate("sparse model", _sparse, UNLESS_REFUTED)]
+        if _can_widen(log):
+            found.append(Candidate("boosted trees", _with_trees, UNLESS_REFUTED, check=_check_curved))
+        return found
 
-    def judge(self, training: Evidence, held_out: Evidence) -> Judge:
+    def with_regressor(self, log: Evidence, regressor: Regressor) -> Candidate | None:
+        if not _can_widen(log):
+            return None
+        return Candidate(USERS_REGRESSOR, partial(_with_regressor, regressor), 0.0, is_users=True)
+
+    def judges(self, training: Evidence, held_out: Evidence, aim: Aim) -> list[Judge]:
         data = held_out.data
-        scorer = model_of(training).scorer(data, np.ones(len(data), dtype=bool))
+        scorer = effects_of(training).scorer(data, np.ones(len(data), dtype=bool))
         following = scorer.scores(Choices.taking(lambda advice: advice, data))
-        costs = held_out.request.costs.given(data.recommendation)
+        costs = aim.costs.given(data.recommendation)
 
         def judge(policy: Contender) -> Judged:
             choices = Choices.of(policy, data)
             paid = ((choices.logged - one_hot(data.recommendation, data.n_actions)) * costs).sum(axis=1)
             return Judged(scorer.scores(choices) - following - paid)
 
-        return judge
+        return [judge]
+
+
+def is_one_step(log: Evidence) -> bool:
+    """Whether a way gives it a model. Of exact frequencies, only bounds do."""
+    return not log.sequential and log.way is not None and (log.is_sample or log.way.gives_bounds)
+
+
+def effects_of(evidence: Evidence) -> scores.Model:
+    """The way's own model."""
+    return evidence.fitted(fit_effects)
+
+
+def fit_effects(evidence: Evidence) -> scores.Model:
+    assert evidence.way is not None
+    return evidence.way.fit(evidence.data, evidence.rng)
+
+
+def _can_widen(log: Evidence) -> bool:
+    return log.way is not None and not log.way.gives_bounds and takes_columns(log.data)
+
+
+def _check_curved(log: Evidence) -> None:
+    if log.data.observation.shape[1] < 2 or not effects_of(log).is_curved(log.data):
+        raise NotApplicable("the state has one column, or the sparse model finds no curve in it")
+
+
+def _rule(effects: scores.Model, evidence: Evidence, aim: Aim) -> GainRule:
+    return GainRule.fit(effects, evidence.data, aim.costs, aim.reads_advice, aim.use_z)
+
+
+def _sparse(evidence: Evidence, aim: Aim) -> GainRule:
+    return _rule(effects_of(evidence), evidence, aim)
+
+
+def _with_trees(evidence: Evidence, aim: Aim) -> GainRule:
+    return _rule(averaged(effects_of(evidence), boosted_columns, "boosted trees", evidence), evidence, aim)
+
+
+def _with_regressor(regressor: Regressor, evidence: Evidence, aim: Aim) -> GainRule:
+    learn = partial(regressed_columns, regressor, evidence.seed)
+    return _rule(averaged(effects_of(evidence), learn, USERS_REGRESSOR, evidence), evidence, aim)

@@ -9,6 +9,7 @@ import numpy as np
 
 from agents.core.folds import next_seed
 from agents.core.saving import saveable
+from agents.models.aim import Aim
 from agents.models.world import memory
 from agents.models.world.coding import Coder, clock_of
 from agents.models.world.networks import single
@@ -20,15 +21,6 @@ from confounded_envs.rollouts.filters import filtered
 from confounded_envs.support import Array, one_hot
 
 THIN_CHARGE = 1.0  # Standard errors that a step pays where the log is thin, beyond those of a usual step.
-
-
-class Aim(NamedTuple):
-    """What a policy may read, and what it is planned for."""
-
-    reads_advice: bool = True
-    use_z: bool = True
-    override_cost: float = 0.0
-    discount: float = 1.0
 
 
 class Terms(NamedTuple):

@@ -8,16 +8,16 @@ groups of episodes, and all those models go down the same branches. See "Operato
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from agents.core.folds import assign_folds, clusters, next_seed
 from agents.core.rare_actions import check_support
 from agents.encoding.encoding import Encoding
+from agents.identification.doubt import Doubt
 from agents.identification.proxies.requirements import check_discrete, suits_operators
 from agents.identification.proxies.scrutiny import LatentScrutiny
-from agents.models.base import MARKOV, EpisodeScores, Folds, Judge, Judged, Method, net_of_overrides
+from agents.models.estimator import MARKOV, EpisodeScores, Estimator, Folds
 from agents.models.evidence import Evidence
 from agents.paper.estimators.operator_model import ModelBuilder, layouts
 from confounded_envs import Dataset, History
@@ -29,47 +29,33 @@ MAX_PATHS = 20_000
 MAX_ENTRIES = 8_000_000
 
 
-class Operators(Method):
+def has_operators(log: Evidence) -> bool:
+    return log.is_finite and suits_operators(log.finite.data)
+
+
+class OperatorEstimator(Estimator):
     name = "operators"
     cross_fits = False
-    values_the_expert = True
     scrutiny = LatentScrutiny()
     assumptions = (MARKOV,)
-    scores_episodes = False
 
-    def obstacle(self, evidence: Evidence) -> str | None:
-        suits = suits_operators(evidence.finite.data) and evidence.is_finite
-        return None if suits else "it takes discrete data, with W or O_0"
-
-    def suits(self, evidence: Evidence) -> bool:
-        return False
-
-    def suits_report(self, evidence: Evidence, reads: set[str]) -> bool:
-        return evidence.sequential and evidence.data.probability is None and bool(evidence.data.advised.all())
-
-    def check(self, evidence: Evidence, reads: set[str]) -> None:
+    def obstacle(self, log: Evidence) -> str | None:
         """Asked for by name, it tries any discrete log."""
-        if not evidence.data.advised.all():
-            raise ValueError("the method 'operators' needs the recommendation on every row")
-
-    def judge(self, training: Evidence, held_out: Evidence) -> Judge:
-        scores = OperatorScorer(held_out.earned, held_out.encoding, held_out.rng)
-        following = scores(follow)
-        return net_of_overrides(lambda policy: Judged(scores(policy) - following), held_out)
+        return None if log.data.advised.all() else "it needs the recommendation on every row"
 
     def values(self, folds: Folds) -> EpisodeScores:
-        data = folds.evidence.data
-        doubt = None
-        scores = {name: np.empty(len(data)) for name in folds.names}
-        cluster = np.full(len(data), -1)
-        for k in folds:
+        """The expert is valued in the same way as the others, so that their errors cancel."""
+        cluster = np.full(len(folds.fold), -1)
+        doubts: list[Doubt] = []
+
+        def score_fold(k: int) -> dict[str, Array]:
             scorer = OperatorScorer(folds.parts(k)[1].data, folds.evidence.encoding, folds.rng)
             cluster[folds.fold == k] = cluster.max() + 1 + scorer.group
-            doubt = doubt or scorer.doubt
-            for name, policy in folds.policies(k).items():
-                scores[name][folds.fold == k] = scorer(policy)
-        doubts = {"weak proxies": f"{doubt[0].upper()}{doubt[1:]}."} if doubt else {}
-        return EpisodeScores(scores, cluster, doubts)
+            if (doubt := scorer.doubt) and not doubts:
+                doubts.append(Doubt("weak proxies", f"{doubt[0].upper()}{doubt[1:]}."))
+            return {name: scorer(policy) for name, policy in (folds.policies(k) | {"behavior": follow}).items()}
+
+        return EpisodeScores(folds.gathered(score_fold), cluster, doubts)
 
 
 class OperatorScorer:
@@ -98,7 +84,7 @@ class OperatorScorer:
             for kept in (self.group != each for each in range(self.group.max() + 1)):
                 self.models.append(builder.build(layout, *builder.solve_on(layout, kept[data.episode]), horizon, kept))
 
-    def __call__(self, policy: Any) -> Array:
+    def __call__(self, policy: object) -> Array:
         """For each episode, its group's pseudo-value, centred on the estimate."""
         whole, *others = self._values(policy)
         if not others:
@@ -106,7 +92,7 @@ class OperatorScorer:
         deviations = ((len(others) - 1) * (np.mean(others) - np.array(others)))[self.group]
         return whole + deviations - np.average(deviations, weights=self.data.weight)
 
-    def _values(self, policy: Any) -> Array:
+    def _values(self, policy: object) -> Array:
         """Under each model. Beliefs are (models, paths, levels)."""
         first = self.models[0]
         rng = np.random.default_rng(self.seed)

@@ -20,18 +20,20 @@ from typing import Any
 
 import numpy as np
 
+from agents.core.errors import NotApplicable
 from agents.core.folds import details_of, next_seed
 from agents.core.rare_actions import check_support, supported_in
+from agents.identification.doubt import Doubt
 from agents.identification.proxies.requirements import all_discrete, memoryless_problem, require_proxies
 from agents.identification.proxies.scrutiny import QBridgeScrutiny, StepwiseScrutiny, VBridgeScrutiny
-from agents.models.base import MEMORYLESS, PAST, EpisodeScores, Folds, Judge, Judged, Method, net_of_overrides
+from agents.models.estimator import MEMORYLESS, PAST, EpisodeScores, Estimator, Folds
 from agents.models.evidence import Evidence
 from agents.models.fitted_q.forecast import PERSISTENT, Forecast
 from agents.paper.bridges.auto import AutoBridge, UndersmoothedBridge
 from agents.paper.bridges.per_action import ActionBridges, resolve_parts
 from agents.paper.estimators.histories import all_sequences, check_size, q_problem, v_problem
 from confounded_envs import Dataset
-from confounded_envs.rollouts.policy import action_probabilities, follow
+from confounded_envs.rollouts.policy import action_probabilities
 from confounded_envs.support import Array, one_hot
 
 MAX_LEVERAGE = 0.8  # So that no row's residual is inflated more than five times.
@@ -44,7 +46,7 @@ RECURSIONS = {
 PLUG_IN_BIAS = "Over several steps the plug-in estimate is biased, and its interval does not count that."
 
 
-class Recursion(Method):
+class Recursion(Estimator):
     """``bridge`` is a user's own, if any."""
 
     cross_fits = False
@@ -55,36 +57,23 @@ class Recursion(Method):
         self.roles, self.forbidden, self.scrutiny = RECURSIONS[name]
         self.assumptions = (MEMORYLESS,) if self.forbidden == PAST else ()
 
-    def obstacle(self, evidence: Evidence) -> str | None:
-        has_roles = all(getattr(evidence.data, role).size for role in self.roles)
+    def obstacle(self, log: Evidence) -> str | None:
+        has_roles = all(getattr(log.data, role).size for role in self.roles)
         return None if has_roles else f"it needs {' and '.join(role.upper() for role in self.roles)}"
 
-    def suits(self, evidence: Evidence) -> bool:
-        return False
-
-    def check(self, evidence: Evidence, reads: set[str]) -> None:
-        data = evidence.data
+    def check(self, log: Evidence, reads: set[str]) -> None:
+        data = log.data
         who = f"the method {self.name!r}"
         require_proxies(who, data, *self.roles)
         if data.weight is not None:
-            raise ValueError(f"{who} takes no sampling weights: use 'doubly_robust' or 'operators'")
+            raise NotApplicable(f"{who} takes no sampling weights: use 'doubly_robust' or 'operators'")
         if not data.advised.all():
-            raise ValueError(f"{who} needs the recommendation on every row")
-        super().check(evidence, reads)
+            raise NotApplicable(f"{who} needs the recommendation on every row")
+        super().check(log, reads)
         if self.name != "plug_in":
             check_size(who, data, "With Z, W and a memoryless U, the method 'plug_in' has no such limit")
         if self.name == "v_bridge" and (data.action != data.recommendation).any():
-            raise ValueError("V-bridges need a log in which the recommendation was always followed")
-
-    def judge(self, training: Evidence, held_out: Evidence) -> Judge:
-        data = held_out.earned
-        seen = held_out.numeric.earned
-
-        def scores(policy: Any) -> Array:
-            return recursion_scores(policy, data, seen, self.name, UndersmoothedBridge(seed=None), held_out.rng)
-
-        following = scores(follow)
-        return net_of_overrides(lambda policy: Judged(scores(policy) - following), held_out)
+            raise NotApplicable("V-bridges need a log in which the recommendation was always followed")
 
     def values(self, folds: Folds) -> EpisodeScores:
         data = folds.evidence.data
@@ -92,19 +81,22 @@ class Recursion(Method):
         tabular = data.probability is not None or (self.name != "plug_in" and all_discrete(seen))
         bridge = UndersmoothedBridge(seed=None) if self.bridge is None and not tabular else self.bridge
         bridge = resolve_parts(bridge, None, seen, tabular)[0]
-        scores = {name: np.empty(len(data)) for name in folds.names}
-        for k in folds:
-            part = folds.parts(k)[1]
-            for name, policy in folds.policies(k).items():
-                own = recursion_scores(policy, part.data, part.numeric.data, self.name, bridge, part.rng)
-                scores[name][folds.fold == k] = own
-        return EpisodeScores(scores)
 
-    def doubts(self, evidence: Evidence) -> dict[str, str]:
-        if self.name != "plug_in" or not evidence.sequential or evidence.data.probability is not None:
-            return {}
-        persists = Forecast.fit(evidence.numeric.data).used
-        return ({"persistent confounder": PERSISTENT} if persists else {}) | {"plug-in bias": PLUG_IN_BIAS}
+        def score_fold(k: int) -> dict[str, Array]:
+            part = folds.parts(k)[1]
+            return {
+                name: recursion_scores(policy, part.data, part.numeric.data, self.name, bridge, part.rng)
+                for name, policy in folds.policies(k).items()
+            }
+
+        return EpisodeScores(folds.gathered(score_fold))
+
+    def doubts(self, log: Evidence) -> list[Doubt]:
+        if self.name != "plug_in" or not log.sequential or not log.is_sample:
+            return []
+        persists = Forecast.fit(log.numeric.data).used
+        bias = Doubt("plug-in bias", PLUG_IN_BIAS)
+        return [Doubt("persistent confounder", PERSISTENT), bias] if persists else [bias]
 
 
 @dataclass(frozen=True)
@@ -122,7 +114,7 @@ class _Stage:
 
 
 def recursion_scores(
-    policy: Any, recorded: Dataset, data: Dataset, method: str, bridge: Any, rng: np.random.Generator
+    policy: object, recorded: Dataset, data: Dataset, method: str, bridge: Any, rng: np.random.Generator
 ) -> Array:
     """A score for each episode. The policy reads the log as it was ``recorded``, and the bridges read it encoded."""
     count = data.n_actions

@@ -1,0 +1,63 @@
+"""A depth and a budget, put on any policy that gives gains. See "Limits" in docs/method.md."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from agents.core.tree import Tree
+from agents.default.budget import Cap, affordable_share
+from agents.default.decision import Decision
+from agents.default.trees.grower import Grower
+from agents.default.trees.questions import are_doses, questions_by_column
+from agents.models.aim import Aim
+from agents.models.evidence import Evidence
+from agents.models.proposal import Weighed
+from agents.regression.sample import sample_of, subsample
+
+PRICE_STEPS = (1.0, 0.5, 1.5, 0.0)  # Multiples of the unrestricted rule's price, at which trees are tried for a budget.
+
+
+@dataclass(frozen=True)
+class Limits:
+    """As :class:`SuperAgent` has them."""
+
+    depth: int | None = None
+    budget: float | None = None
+    rule_columns: tuple[str, ...] | None = None
+    min_leaf: int = 1
+
+    def for_part(self, part: Evidence, whole: Evidence) -> Limits:
+        """Its trees' leaves must hold the same share of its rows as the whole's must of theirs."""
+        return replace(self, min_leaf=max(self.min_leaf * len(part.data.action) // len(whole.data.action), 1))
+
+    def put_on(self, decision: Decision, evidence: Evidence, aim: Aim) -> Decision:
+        if self.depth is None and self.budget is None:
+            return decision
+        data = evidence.data
+        index = subsample(data, np.random.default_rng(0))
+        index = index[data.advised[index]] if aim.reads_advice else index
+        cases = evidence.cases
+        sample = sample_of(data, index)
+        whole = decision.weigh(cases)
+        advice = decision.rule.base(cases.rows.advice)[index]
+        weighed = Weighed(whole.gain[index], whole.worth[index])
+        cap = None
+        share = 1.0
+        if self.budget is not None:
+            share = affordable_share(self.budget, sample)
+            cap = Cap.fit(weighed.alternative(advice).worth, sample.weight, share) if share else Cap(np.inf, 0.0)
+        if self.depth is None:
+            return replace(decision, cap=cap)
+        if not share:
+            return replace(decision, tree=Tree())
+        inputs = decision.tree_inputs(cases, data.n_actions)[index]
+        questions = partial(questions_by_column, evidence, aim, self.rule_columns, inputs)
+        orders = Grower.orders_for(weighed, aim.reads_advice, are_doses(data.schema.labels))
+        grower = Grower(inputs, advice, weighed, sample.weight, questions, orders, self.depth, self.min_leaf)
+        if cap is None:
+            return replace(decision, tree=grower.tree(0.0))
+        trees = [grower.within(grower.tree(price), share) for price in {step * cap.price for step in PRICE_STEPS}]
+        return replace(decision, tree=max(trees, key=grower.total))

@@ -1,0 +1,44 @@
+"""Which model a log goes to, and which candidates then compete. See "The route" in docs/method.md."""
+
+from __future__ import annotations
+
+from agents.default.public_learners import PapersAlgorithms, latent_classes
+from agents.default.request import Request
+from agents.default.users import users_agents
+from agents.models.aim import Aim
+from agents.models.base import Candidate, Model
+from agents.models.counts.model import Counts, can_count
+from agents.models.evidence import Evidence
+from agents.models.fitted_q.model import FittedQ, can_fit_q
+from agents.models.one_step.model import OneStep, is_one_step
+from agents.models.world.model import WorldModel, needs_world
+from agents.paper.estimators.operator_values import has_operators
+
+
+def route(log: Evidence, aim: Aim) -> list[Model]:
+    """The model and, after a world model, the one that takes over if its worlds fail their checks."""
+    if is_one_step(log):
+        return [OneStep()]
+    if can_count(log) and log.is_finite:
+        return [Counts()]
+    if log.way is None and has_operators(log):
+        return [PapersAlgorithms()]
+    # In a trial without W, U's size is a guess, and the fitted q's own summaries of the past plan better.
+    world: list[Model] = [WorldModel()] if log.data.w.size and needs_world(log) else []
+    if can_fit_q(log, aim):
+        return [*world, FittedQ()]
+    return [*world, Counts() if can_count(log) else PapersAlgorithms()]
+
+
+def candidates_for(model: Model, log: Evidence, request: Request) -> list[Candidate]:
+    """Those nearest to the log come first, so that they win a tie.
+
+    An imitation assumes nothing of U, and a user's regressor was asked for, so any model on the route may offer those.
+    """
+    aim = request.aim
+    models = route(log, aim)
+    found = [candidate for each in models for candidate in each.imitations(log, aim)]
+    found += model.candidates(log, aim) + latent_classes(log)
+    if request.regressor is not None:
+        found += filter(None, (each.with_regressor(log, request.regressor) for each in models))
+    return found + users_agents(request.agents, log.sequential)

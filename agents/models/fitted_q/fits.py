@@ -1,0 +1,101 @@
+"""The fits that the plans, the judges and the estimator share. See "One q for all steps" in docs/method.md."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from agents.core.cases import Cases
+from agents.core.inputs import Rows
+from agents.models.aim import Aim
+from agents.models.evidence import Evidence
+from agents.models.fitted_q.afterstates import AfterstateModel, Afterstates
+from agents.models.fitted_q.improvement import Improvement
+from agents.models.fitted_q.pooled_q import Expectation, Log, StepDesign
+from agents.models.fitted_q.proxy_design import PooledDesign
+from agents.models.fitted_q.steps import bounded
+from agents.models.fitted_q.trial_design import UnconfoundedDesign
+from agents.regression.sparse_q import SparseQ
+from confounded_envs import Dataset, History
+from confounded_envs.support import Array, one_hot
+
+PLANNED_PESSIMISM = 8.0  # Of the policy whose q is fitted. It is large, as every round of the fit feeds on its errors.
+
+
+def design_of(evidence: Evidence, use_z: bool) -> StepDesign:
+    return evidence.feature_source.fitted(_design, use_z)
+
+
+def _design(evidence: Evidence, use_z: bool) -> StepDesign:
+    rng = evidence.rng
+    data = bounded(evidence.data, rng)
+    if evidence.is_unconfounded:
+        return UnconfoundedDesign.fit(data, rng, use_z=use_z)
+    return PooledDesign.fit(data, rng)
+
+
+def _log(cases: Cases, design: StepDesign) -> Log:
+    assert isinstance(cases.source, Dataset)
+    return design.log(cases.source)
+
+
+def log_of(evidence: Evidence, aim: Aim) -> Log:
+    return evidence.fitted(_discounted_log, aim.use_z, aim.discount)
+
+
+def _discounted_log(evidence: Evidence, use_z: bool, discount: float) -> Log:
+    log = evidence.cases.once(_log, design_of(evidence, use_z))
+    return replace(log, steps=replace(log.steps, discount=discount))
+
+
+def expectations(cases: Cases, design: StepDesign, reads_advice: bool) -> tuple[Rows, Expectation]:
+    """The cases as a pooled design sees them."""
+    if isinstance(cases.source, History):
+        rows = design.facing(cases.source)
+        return rows, design.expect(rows, reads_advice)
+    log = cases.once(_log, design)
+    rows = replace(log.steps.rows, action=log.steps.rows.advice)
+    unchanged = reads_advice and np.array_equal(rows.action, log.steps.rows.action)
+    return rows, log.expected if unchanged else design.expect(rows, reads_advice)
+
+
+def q_of(evidence: Evidence, aim: Aim) -> SparseQ:
+    """One sparse q for all steps, of a cautious improvement on the expert's intent."""
+    return evidence.fitted(_q, aim)
+
+
+def _q(evidence: Evidence, aim: Aim) -> SparseQ:
+    data = evidence.data
+    expected = evidence.cases.once(expectations, design_of(evidence, aim.use_z), aim.reads_advice)[1]
+    paid = aim.costs.of_overriding(data.recommendation)
+
+    def planned(q: SparseQ) -> Array:
+        gains = q.gains(expected.view, expected.intended)
+        worth = Improvement.of(q, gains).worth(gains, expected, expected.intended, PLANNED_PESSIMISM)
+        allowed = True if data.allowed is None else data.allowed
+        return one_hot(np.where(allowed, worth - paid, -np.inf).argmax(axis=1), data.n_actions)
+
+    return log_of(evidence, aim).fit_q(planned, paid)
+
+
+def action_features(cases: Cases, design: StepDesign, basis: Afterstates, reads_advice: bool) -> Array:
+    rows, expected = cases.once(expectations, design, reads_advice)
+    return basis.of_each_action(rows, expected.view)
+
+
+def afterstates_of(evidence: Evidence, aim: Aim) -> AfterstateModel:
+    return evidence.fitted(_afterstates, aim.use_z, aim.discount)
+
+
+def _afterstates(evidence: Evidence, use_z: bool, discount: float) -> AfterstateModel:
+    data = evidence.data
+    basis = evidence.feature_source.fitted(_basis, use_z)
+    features = None
+    if evidence.is_unconfounded or np.array_equal(data.action, data.recommendation):
+        features = evidence.cases.once(action_features, design_of(evidence, use_z), basis, True)
+    return AfterstateModel(basis, evidence.fitted(_discounted_log, use_z, discount), features)
+
+
+def _basis(evidence: Evidence, use_z: bool) -> Afterstates:
+    return Afterstates.fit(evidence.cases.once(_log, design_of(evidence, use_z)), evidence.rng)

@@ -1,0 +1,85 @@
+"""The worlds and the plans of a log.
+
+Each half of the log gets a world, which the other half tells when to stop, and a plan. Training then continues on the
+whole log. See "The world model" in docs/method.md.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from agents.core.fingerprints import digest_of
+from agents.core.memo import Recent
+from agents.core.threads import side_by_side
+from agents.models.aim import Aim
+from agents.models.evidence import Evidence
+from agents.models.world.plan import NetworkPlan
+from agents.models.world.preparation import Preparation
+from agents.models.world.scores import WorldScores
+from agents.models.world.world import World
+from confounded_envs.support import progress
+
+Result = TypeVar("Result")
+#: A user often values several policies on one log.
+_RECENT_WORLDS: Recent[World] = Recent(4)
+
+
+def for_each_half(evidence: Evidence, work: Callable[[Evidence], Result]) -> list[Result]:
+    evidence.whole.fitted(_prepared)  # Before the threads start, as both read it.
+    return side_by_side(work, [evidence.halves.first, evidence.halves.second], len(evidence.data.action))
+
+
+def _prepared(log: Evidence) -> list[Preparation]:
+    """One for each form that U may have."""
+    continuous = Preparation.fit(log.data, log.encoding)
+    return [each for each in (continuous, continuous.with_kinds(log.data)) if each]
+
+
+def worlds_of(evidence: Evidence) -> list[World]:
+    """One for one of a pair, and otherwise two."""
+    return evidence.fitted(_worlds)
+
+
+def _worlds(evidence: Evidence) -> list[World]:
+    data = evidence.data
+    other = evidence.other
+    if other is None:
+        progress("learning the world from the whole log")
+        return for_each_half(evidence, lambda half: worlds_of(half)[0].refitted(data, half.rng))
+    progress("learning the world from part of the log")
+    prepared = evidence.whole.fitted(_prepared)
+    key = digest_of(data), digest_of(other.data), evidence.seed
+    return [_RECENT_WORLDS.get(key, lambda: World.fit(prepared, data, other.data, evidence.rng))]
+
+
+def plans_of(evidence: Evidence, aim: Aim) -> list[NetworkPlan]:
+    """One in each of its worlds."""
+    return evidence.fitted(_plans, aim)
+
+
+def _plans(evidence: Evidence, aim: Aim) -> list[NetworkPlan]:
+    worlds = worlds_of(evidence)
+    progress("planning in the learned world")
+    if evidence.other:
+        return [NetworkPlan.fit(worlds[0], evidence.data, aim, evidence.rng)]
+
+    def continued(half: Evidence) -> NetworkPlan:
+        world = worlds[0 if half is evidence.halves.first else 1]
+        return NetworkPlan.fit(world, evidence.data, aim, half.rng, plans_of(half, aim)[0])
+
+    return for_each_half(evidence, continued)
+
+
+def scores_of(evidence: Evidence) -> WorldScores:
+    return evidence.fitted(_scores)
+
+
+def _scores(evidence: Evidence) -> WorldScores:
+    return WorldScores(worlds_of(evidence)[0], evidence.data, evidence.rng)
+
+
+def misfit_of(log: Evidence) -> str | None:
+    """What shows that the worlds of both halves are wrong, if anything does."""
+    misfits = for_each_half(log, lambda half: scores_of(half).misfit)
+    return f"it does not reproduce the log: {misfits[0]}" if all(misfits) else None
