@@ -31,7 +31,7 @@ from agents.paper.learners.fqi import ProximalFQI
 from agents.paper.learners.history_fqi import ProximalHistoryFQI
 from agents.paper.learners.planner import OperatorPlanner
 from agents.regression.strength import proxy_strength
-from confounded_envs.rollouts.policy import follow
+from confounded_envs.rollouts.policy import PolicyLike, follow
 from confounded_envs.support import Array, one_hot
 
 Valuing = LatentClassAgent | OperatorPlanner | ProximalFQI | ProximalHistoryFQI
@@ -83,7 +83,7 @@ class PapersAlgorithms(Model):
         return [net_of_overrides(lambda policy: Judged(scores(policy) - following), held_out, aim)]
 
 
-def _papers_scores(held_out: Evidence, aim: Aim) -> Callable[[object], Array]:
+def _papers_scores(held_out: Evidence, aim: Aim) -> Callable[[PolicyLike], Array]:
     data = held_out.earned(aim)
     if has_operators(held_out.whole):
         return OperatorScorer(data, held_out.encoding, held_out.rng)

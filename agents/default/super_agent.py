@@ -255,7 +255,7 @@ class SuperAgent(Agent):
         return pd.concat({"gain": frame, "low": frame - reach, "high": frame + reach}, axis=1)
 
     def explain(self) -> dict[str, Any]:
-        """As plain JSON: the way, the winner and why, its ``model``, what it chose from the data, and each candidate's record.
+        """As plain JSON: the way, the winner and why, its ``model`` in words, and each candidate's record.
 
         A candidate's ``gain`` over the advice and its ``stderr`` are from refits on half of the log, scored on the
         other half. With a depth or a budget, the winner's are within those limits. ``left_out`` gives the cause for

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from agents.core.costs import Costs
 from agents.evaluation.estimators import ESTIMATORS
 from agents.identification.catalogue import WAYS
+from agents.identification.scores import Model
 from agents.models.evidence import Evidence
+from agents.paper.bridges.base import Bridge
 from confounded_envs import Dataset
+from confounded_envs.rollouts.policy import PolicyLike
 from confounded_envs.support import check_choice, check_int, check_range, quietly
 
 METHODS = ("auto", *WAYS, "bounds", *ESTIMATORS)
@@ -22,7 +24,7 @@ class Options:
 
     level: float = 0.95
     method: str = "auto"
-    bridge: Any = None
+    bridge: Bridge | None = None
     folds: int | None = None
     seed: int | None = 0
     sensitivity: float | None = None
@@ -44,19 +46,19 @@ class Refit:
     ``saved`` is the policy itself, if it has been fitted.
     """
 
-    from_data: Callable[[Dataset], Any]
+    from_data: Callable[[Dataset], PolicyLike]
     shares: str | None = None
-    from_model: Callable[[Dataset, Any], Any] | None = None
-    from_evidence: Callable[[Evidence], Any] | None = None
+    from_model: Callable[[Dataset, Model], PolicyLike] | None = None
+    from_evidence: Callable[[Evidence], PolicyLike] | None = None
     reads: frozenset[str] | None = None
-    saved: Any = None
+    saved: PolicyLike | None = None
 
-    def __call__(self, training: Dataset, method: str | None = None, model: Any = None) -> Any:
+    def __call__(self, training: Dataset, method: str | None = None, model: Model | None = None) -> PolicyLike:
         with quietly():
-            if self.from_model and method == self.shares:
+            if self.from_model and model and method == self.shares:
                 return self.from_model(training, model)
             return self.from_data(training)
 
-    def on(self, training: Evidence) -> Any:
+    def on(self, training: Evidence) -> PolicyLike:
         with quietly():
             return self.from_evidence(training) if self.from_evidence else self.from_data(training.data)

@@ -5,7 +5,8 @@ See "Intervals and the verdict" in docs/method.md.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from agents.models.evidence import Evidence
 from agents.models.fitted_q.estimator import PooledEstimator
 from agents.paper.estimators.recursion import RECURSIONS, Recursion
 from confounded_envs import Dataset
-from confounded_envs.rollouts.policy import follow
+from confounded_envs.rollouts.policy import PolicyLike, follow
 from confounded_envs.support import Array, progress
 
 
@@ -32,11 +33,11 @@ class Valued(NamedTuple):
     chosen: Array
 
 
-def sequential_scores(entries: dict[str, Any], data: Dataset, options: Options) -> Valued:
+def sequential_scores(entries: Mapping[str, PolicyLike | Refit], data: Dataset, options: Options) -> Valued:
     """Unless a method is named, another is taken if the policies turn out to read more than the first allows."""
     evidence = _evidence(data, options)
     refits = {name: each for name, each in entries.items() if isinstance(each, Refit)}
-    given = {name: each for name, each in entries.items() if name not in refits}
+    given = {name: each for name, each in entries.items() if not isinstance(each, Refit)}
     reads = set[str]().union(
         *(inputs_read(each, data) for each in given.values()), *(each.reads or () for each in refits.values())
     )
@@ -89,7 +90,7 @@ def _automatic(log: Evidence, reads: set[str]) -> Estimator:
 
 
 def _folds(
-    method: Estimator, log: Evidence, given: dict[str, object], refits: dict[str, Refit], options: Options
+    method: Estimator, log: Evidence, given: dict[str, PolicyLike], refits: dict[str, Refit], options: Options
 ) -> Folds:
     is_split = log.is_sample and (refits or method.cross_fits)
     count = (options.folds or method.folds) if is_split else 1

@@ -18,7 +18,7 @@ from agents.identification.checks import Scrutiny
 from agents.identification.doubt import Doubt
 from agents.models.evidence import Evidence
 from confounded_envs import Dataset
-from confounded_envs.rollouts.policy import action_probabilities
+from confounded_envs.rollouts.policy import PolicyLike, action_probabilities
 from confounded_envs.support import Array, progress
 
 #: What a policy may read besides this step's observation and advice, as ``inputs_read`` names it.
@@ -47,8 +47,8 @@ class Folds:
         self,
         evidence: Evidence,
         count: int,
-        given: dict[str, object],
-        learners: Mapping[str, Callable[[Evidence], object]],
+        given: dict[str, PolicyLike],
+        learners: Mapping[str, Callable[[Evidence], PolicyLike]],
     ) -> None:
         self.evidence = evidence
         self.count = count
@@ -58,7 +58,7 @@ class Folds:
         self.fold = assign_folds(evidence.data, count, self.rng) if count > 1 else np.zeros(len(evidence.data), int)
         self._seeds = [next_seed(self.rng) for _ in range(count)]
         self._parts: dict[int, tuple[Evidence, Evidence]] = {}
-        self._learned: dict[tuple[str, int], object] = {}
+        self._learned: dict[tuple[str, int], PolicyLike] = {}
 
     def parts(self, k: int) -> tuple[Evidence, Evidence]:
         """Fold k's training episodes, and its own. Two folds are each other's, so they share their fits."""
@@ -71,10 +71,10 @@ class Folds:
             self._parts[k] = pair.first, pair.second
         return self._parts[k]
 
-    def policies(self, k: int) -> dict[str, object]:
+    def policies(self, k: int) -> dict[str, PolicyLike]:
         return {name: self.policy(name, k) for name in (*self.given, *self.learners)}
 
-    def policy(self, name: str, k: int) -> object:
+    def policy(self, name: str, k: int) -> PolicyLike:
         """One that has not seen fold k."""
         if name in self.learners and (name, k) not in self._learned:
             self._learned[name, k] = self.learners[name](self.parts(k)[0])
@@ -139,7 +139,7 @@ class Estimator(ABC):
         return []
 
 
-def logged_chances(policy: object, data: Dataset, advice: Array | None = None) -> Array:
+def logged_chances(policy: PolicyLike, data: Dataset, advice: Array | None = None) -> Array:
     """(rows, actions): what the policy does after each logged history, perhaps with other advice at its last step."""
     data = as_recorded(data)
     chances = np.empty((len(data.action), data.n_actions))

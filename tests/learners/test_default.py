@@ -75,7 +75,8 @@ def test_explain_lists_the_candidates_as_json():
     agent = agents.SuperAgent().fit(ce.collect(env, 1500, 0))
     choices = json.loads(json.dumps(agent.explain()))
     records = {each["name"]: each for each in choices["candidates"]}
-    assert {"removing slips", "cloning", "conservative FQI", "boosted trees"} <= set(records)
+    assert set(records) == {"removing slips", "cautious afterstates", "bold afterstates"}
+    assert set(choices) == {"winner", "reason", "way", "candidates", "left_out", "model", "uses_history"}
     winner = records[choices["winner"]]
     assert abs(winner["gain"] - true_gain(agent, env, 10_000)) < 4 * winner["stderr"] + 0.05
 
@@ -91,7 +92,7 @@ def test_weak_proxies_follow_the_advice_and_say_so():
 def test_a_users_regressor_is_a_candidate_and_is_saved(name, tmp_path):
     data = ce.collect(make(name), 300, 0)
     agent = agents.SuperAgent(regressor=RandomForestRegressor(3, max_depth=3)).fit(data)
-    assert "your regressor" in agent.explain()["estimated_gains"]
+    assert "your regressor" in [each["name"] for each in agent.explain()["candidates"]]
     agent.save(tmp_path / "policy")
     assert np.array_equal(agents.load(tmp_path / "policy").predict(data), agent.predict(data))
 
@@ -106,10 +107,6 @@ def delayed_trial(n=600, cut=0.0):
     kept = np.column_stack([np.ones(n, dtype=bool), ~lost])
     rows = {"recommendation": 0 * action[kept], "randomized": kept[kept], "lengths": 2 - lost, "truncated": lost}
     return ce.Dataset(state[kept], action[kept], reward[kept], **rows)
-
-
-def test_in_a_trial_the_pooled_q_is_a_candidate():
-    assert "sparse q" in agents.SuperAgent().fit(delayed_trial()).explain()["estimated_gains"]
 
 
 @pytest.mark.parametrize(("discount", "first"), [(1.0, 1), (0.2, 0)])

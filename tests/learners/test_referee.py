@@ -1,5 +1,7 @@
 """The referee judges the policy that is saved, and says what it left out."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 from helpers import clinic, make, no_warnings
@@ -7,6 +9,7 @@ from sklearn.linear_model import Ridge
 
 import agents
 import confounded_envs as ce
+from agents.core.errors import NotApplicable
 from agents.models.fitted_q import steps
 from agents.models.one_step.model import OneStep
 
@@ -100,7 +103,7 @@ def test_a_users_regressor_that_fails_is_warned_of_and_listed(name, options):
         agent = agents.SuperAgent(regressor=Ridge(alpha=-1)).fit(data)
     assert "alpha" in agent.explain()["left_out"]["your regressor"]
     with no_warnings():
-        assert "your regressor" in agents.SuperAgent(regressor=Ridge()).fit(data).explain()["estimated_gains"]
+        assert "your regressor" in str(agents.SuperAgent(regressor=Ridge()).fit(data).explain()["candidates"])
 
 
 def test_a_users_regressor_that_cannot_enter_is_warned_of():
@@ -109,13 +112,16 @@ def test_a_users_regressor_that_cannot_enter_is_warned_of():
 
 
 def test_a_candidate_that_nobody_could_judge_does_not_stand(monkeypatch):
-    def broken(self, training, held_out):
-        raise ValueError("singular")
-
-    monkeypatch.setattr(OneStep, "judge", broken)
-    with pytest.warns(ce.DataWarning, match="could not be judged: singular"):
+    monkeypatch.setattr(OneStep, "judges", Mock(side_effect=NotApplicable("too few rows")))
+    with pytest.warns(ce.DataWarning, match="could not be judged: too few rows"):
         agent = agents.SuperAgent().fit(trial(300))
     assert not agent.predict(trial(300)).any()
+
+
+def test_a_bug_in_a_model_is_not_taken_for_a_log_that_does_not_suit(monkeypatch):
+    monkeypatch.setattr(OneStep, "judges", Mock(side_effect=ValueError("shapes do not align")))
+    with pytest.raises(ValueError, match="shapes do not align"):
+        agents.SuperAgent().fit(trial(300))
 
 
 def test_a_log_that_is_too_long_says_how_much_was_fitted(monkeypatch):

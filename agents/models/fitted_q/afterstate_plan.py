@@ -104,7 +104,7 @@ class AfterstatePlan(Proposal):
 @saveable
 @dataclass(frozen=True)
 class RegressedPlan(Proposal):
-    """The cautious plan, plus a user's regression of its errors on the state, the first stage, the step and the action."""
+    """The cautious plan, plus a user's regression of its errors on the state, the first stage, step and action."""
 
     plan: AfterstatePlan
     errors: Projected

@@ -21,7 +21,7 @@ from agents.models.estimator import MARKOV, EpisodeScores, Estimator, Folds
 from agents.models.evidence import Evidence
 from agents.paper.estimators.operator_model import ModelBuilder, layouts
 from confounded_envs import Dataset, History
-from confounded_envs.rollouts.policy import action_probabilities, follow
+from confounded_envs.rollouts.policy import PolicyLike, action_probabilities, follow
 from confounded_envs.support import Array
 
 GROUPS = 20  # Of the jackknife. With 19 degrees of freedom, an interval is 7% wider than a normal one.
@@ -84,7 +84,7 @@ class OperatorScorer:
             for kept in (self.group != each for each in range(self.group.max() + 1)):
                 self.models.append(builder.build(layout, *builder.solve_on(layout, kept[data.episode]), horizon, kept))
 
-    def __call__(self, policy: object) -> Array:
+    def __call__(self, policy: PolicyLike) -> Array:
         """For each episode, its group's pseudo-value, centred on the estimate."""
         whole, *others = self._values(policy)
         if not others:
@@ -92,7 +92,7 @@ class OperatorScorer:
         deviations = ((len(others) - 1) * (np.mean(others) - np.array(others)))[self.group]
         return whole + deviations - np.average(deviations, weights=self.data.weight)
 
-    def _values(self, policy: object) -> Array:
+    def _values(self, policy: PolicyLike) -> Array:
         """Under each model. Beliefs are (models, paths, levels)."""
         first = self.models[0]
         rng = np.random.default_rng(self.seed)

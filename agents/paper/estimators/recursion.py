@@ -16,7 +16,6 @@ See "Operators and histories" in docs/method.md.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -30,10 +29,11 @@ from agents.models.estimator import MEMORYLESS, PAST, EpisodeScores, Estimator, 
 from agents.models.evidence import Evidence
 from agents.models.fitted_q.forecast import PERSISTENT, Forecast
 from agents.paper.bridges.auto import AutoBridge, UndersmoothedBridge
+from agents.paper.bridges.base import Bridge
 from agents.paper.bridges.per_action import ActionBridges, resolve_parts
 from agents.paper.estimators.histories import all_sequences, check_size, q_problem, v_problem
 from confounded_envs import Dataset
-from confounded_envs.rollouts.policy import action_probabilities
+from confounded_envs.rollouts.policy import PolicyLike, action_probabilities
 from confounded_envs.support import Array, one_hot
 
 MAX_LEVERAGE = 0.8  # So that no row's residual is inflated more than five times.
@@ -51,7 +51,7 @@ class Recursion(Estimator):
 
     cross_fits = False
 
-    def __init__(self, name: str, bridge: Any = None) -> None:
+    def __init__(self, name: str, bridge: Bridge | None = None) -> None:
         self.name = name
         self.bridge = bridge
         self.roles, self.forbidden, self.scrutiny = RECURSIONS[name]
@@ -114,7 +114,7 @@ class _Stage:
 
 
 def recursion_scores(
-    policy: object, recorded: Dataset, data: Dataset, method: str, bridge: Any, rng: np.random.Generator
+    policy: PolicyLike, recorded: Dataset, data: Dataset, method: str, bridge: Bridge, rng: np.random.Generator
 ) -> Array:
     """A score for each episode. The policy reads the log as it was ``recorded``, and the bridges read it encoded."""
     count = data.n_actions
