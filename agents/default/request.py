@@ -8,7 +8,7 @@ from agents.default.limits import Limits
 from agents.default.users import Learner
 from agents.identification.catalogue import Way
 from agents.models.aim import Aim
-from agents.models.base import Regressor
+from agents.regression.stand_in import Regressor
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ from agents.evaluation.overrides import check_confidence
 from agents.identification.catalogue import PROXIES, WAYS, Way, allowed_ways, choose_way, has_roles
 from agents.identification.proxies.requirements import copied_proxy, suits_operators
 from agents.models.aim import Aim
-from agents.models.base import Regressor
+from agents.regression.stand_in import Regressor
 from confounded_envs import Dataset, History
 from confounded_envs.rollouts.play import MAX_EPISODE_STEPS
 from confounded_envs.support import Array, PathLike, check_choice, check_int, check_range, counted, one_hot, warn

@@ -11,6 +11,7 @@ from agents.core.cases import Cases
 from agents.models.aim import Aim
 from agents.models.evidence import Evidence
 from agents.models.proposal import Proposal
+from agents.regression.stand_in import Regressor
 from confounded_envs import History
 from confounded_envs.support import Array
 
@@ -22,14 +23,6 @@ AHEAD = 0.5
 #: For one that can stray from the log.
 ON_EVIDENCE = 1.5
 USERS_REGRESSOR = "your regressor"
-
-
-class Regressor(Protocol):
-    """A user's own, as in scikit-learn."""
-
-    def fit(self, X: Array, y: Array) -> object: ...
-
-    def predict(self, X: Array) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)

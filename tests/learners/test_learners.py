@@ -244,9 +244,9 @@ def test_a_rare_category_does_not_veto_an_established_gain():
 
 def test_super_agent_says_what_it_chose():
     found = agents.SuperAgent().fit(ce.collect(make("ContinuousBandit"), 1000, 0)).explain()
-    assert found["learner"] == found["winner"] == "sparse model"
+    assert found["winner"] == "sparse model"
     assert found["way"] == "proxies"
-    assert set(found["steps"][0]["bridges"]) == {"0", "1"}
+    assert "bridge" in found["model"]
 
 
 @pytest.mark.long

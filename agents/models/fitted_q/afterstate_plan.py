@@ -16,13 +16,13 @@ import numpy as np
 from agents.core.cases import Cases
 from agents.core.saving import saveable
 from agents.models.aim import Aim
-from agents.models.base import Regressor
 from agents.models.evidence import Evidence
 from agents.models.fitted_q.afterstates import Afterstates, Endings, leverages
 from agents.models.fitted_q.fits import action_features, afterstates_of, design_of, expectations, log_of
 from agents.models.fitted_q.pooled_q import StepDesign
 from agents.models.proposal import Proposal, Weighed
 from agents.regression.sieves.projections import Projected
+from agents.regression.stand_in import Regressor
 from confounded_envs.support import Array, counted
 
 # Those standard errors.

@@ -18,7 +18,6 @@ from agents.models.base import (
     Judge,
     Judged,
     Model,
-    Regressor,
     net_of_overrides,
 )
 from agents.models.evidence import Evidence
@@ -29,6 +28,7 @@ from agents.models.fitted_q.conservative import ConservativeRule
 from agents.models.fitted_q.fits import afterstates_of, log_of, q_of
 from agents.models.fitted_q.imitation import Imitation
 from agents.models.fitted_q.scores import PooledScores
+from agents.regression.stand_in import Regressor
 from confounded_envs.support import one_hot
 
 #: Removing slips changes only advice that the expert seldom gives, so it is the nearest policy to the log.

@@ -21,12 +21,12 @@ from agents.core.inputs import Rows
 from agents.core.memo import memoised
 from agents.core.saving import saveable
 from agents.identification.scores import Model, Scorer
-from agents.models.base import Regressor
 from agents.models.evidence import Evidence
 from agents.regression.boosting import BoostedTrees
 from agents.regression.sample import sample_of, subsample
 from agents.regression.sieves.projections import Projected
 from agents.regression.sparse_q import Gains
+from agents.regression.stand_in import Regressor
 from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
 

@@ -10,10 +10,11 @@ from agents.core.errors import NotApplicable
 from agents.identification import scores
 from agents.identification.scores import Choices
 from agents.models.aim import Aim
-from agents.models.base import UNLESS_REFUTED, USERS_REGRESSOR, Candidate, Contender, Judge, Judged, Model, Regressor
+from agents.models.base import UNLESS_REFUTED, USERS_REGRESSOR, Candidate, Contender, Judge, Judged, Model
 from agents.models.evidence import Evidence
 from agents.models.one_step.averaging import averaged, boosted_columns, regressed_columns, takes_columns
 from agents.models.one_step.gain_rule import GainRule
+from agents.regression.stand_in import Regressor
 from confounded_envs.support import one_hot
 
 
