@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import hashlib
 from collections.abc import Callable, Hashable
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from confounded_envs.support import Array
 
 MAX_KEPT = 400_000  # Numbers in one answer. Larger ones would cost too much memory.
 Fitted = TypeVar("Fitted")
+Answer = TypeVar("Answer", Array, tuple[Array, ...])
 
 
 def memoised(fitted: Fitted, *methods: str) -> Fitted:
@@ -23,10 +24,10 @@ def memoised(fitted: Fitted, *methods: str) -> Fitted:
     return twin
 
 
-def _once(method: Callable[..., Any]) -> Callable[..., Any]:
-    answers: dict[bytes, Any] = {}
+def _once(method: Callable[..., Answer]) -> Callable[..., Answer]:
+    answers: dict[bytes, Answer] = {}
 
-    def answer(*arguments: Array | Rows) -> Any:
+    def answer(*arguments: Array | Rows) -> Answer:
         digest = hashlib.sha256()
         for argument in arguments:
             for array in _arrays_of(argument):

@@ -6,7 +6,8 @@ import importlib
 import re
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from types import ModuleType
+from typing import Protocol
 
 import numpy as np
 
@@ -15,13 +16,17 @@ from agents.core.saving import saveable
 from agents.regression.scaling import Scaling
 from confounded_envs.support import Array
 
-SETTINGS: dict[str, Any] = {"objective": "l2", "max_depth": 3, "num_leaves": 8, "learning_rate": 0.15, "max_bin": 63}
+SETTINGS = {"objective": "l2", "max_depth": 3, "num_leaves": 8, "learning_rate": 0.15, "max_bin": 63}
 SETTINGS |= {"min_data_in_leaf": 20, "num_threads": 1, "deterministic": True, "force_col_wise": True, "verbose": -1}
 MAX_TREES = 200
 PATIENCE = 8  # Trees without a better held-out error, before it stops.
 
 
-def _lightgbm() -> Any:
+class _Booster(Protocol):
+    def predict(self, data: Array, *, num_threads: int) -> Array: ...
+
+
+def _lightgbm() -> ModuleType:
     try:
         return importlib.import_module("lightgbm")
     except OSError as error:
@@ -32,7 +37,7 @@ def _lightgbm() -> Any:
 
 
 @lru_cache(maxsize=64)
-def _booster(text: str) -> Any:
+def _booster(text: str) -> _Booster:
     """Without the trees' sizes LightGBM reads them on one thread. More would hang in a fork, as OpenMP's do."""
     _check_trees(text)
     return _lightgbm().Booster(model_str=re.sub(r"^tree_sizes=.*\n", "", text, flags=re.MULTILINE))
@@ -78,7 +83,7 @@ class BoostedTrees:
         splits = [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in np.unique(fold)]
         rows = lightgbm.Dataset(X, y, weight=_rounded(weight / weight.mean()), params={"feature_pre_filter": False})
         stop = lightgbm.early_stopping(PATIENCE, verbose=False)
-        found: Any = lightgbm.cv(SETTINGS, rows, MAX_TREES, splits, callbacks=[stop], return_cvbooster=True)
+        found = lightgbm.cv(SETTINGS, rows, MAX_TREES, splits, callbacks=[stop], return_cvbooster=True)
         folds = found["cvbooster"]
         models = [each.model_to_string(num_iteration=folds.best_iteration) for each in folds.boosters]
         held_out = np.empty(len(y))
@@ -88,5 +93,5 @@ class BoostedTrees:
 
     def predict(self, X: Array) -> Array:
         X = _rounded(self.scaling(X))
-        each = [np.asarray(_booster(text).predict(X, num_threads=1)) for text in self.models]
+        each = [_booster(text).predict(X, num_threads=1) for text in self.models]
         return self.scale * np.mean(each, axis=0)

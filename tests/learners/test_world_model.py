@@ -90,6 +90,8 @@ def test_it_remembers_the_advice_and_becomes_an_environment_and_a_file(tmp_path)
     assert always.reward.mean() == pytest.approx(0.5, abs=0.04)
 
     agent.save(tmp_path / "policy")
+    with np.load(tmp_path / "policy") as file:
+        assert not any(np.isin(data.observation[:, 1], file[name]).any() for name in file if file[name].dtype == float)
     data.save(tmp_path / "log")
     program = (
         "import sys, agents, confounded_envs as ce; agent = agents.load('policy'); agent.environment().reset();"

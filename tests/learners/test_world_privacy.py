@@ -7,7 +7,9 @@ from scipy import stats
 
 import agents
 import confounded_envs as ce
+from agents.encoding.encoding import Encoding
 from agents.encoding.variables import find_variables
+from agents.models.world.coding import Coder
 from agents.models.world.population import Population, bounds_of
 
 
@@ -65,6 +67,19 @@ def test_nobodys_value_is_kept_however_often_they_came(people, visits):
     kept = np.concatenate([population.low, population.high, *bounds_of(own[person], person)])
     assert not np.isclose(kept[:, None], own.ravel(), rtol=1e-9).any()
     assert population.cell_chances.min() * people >= min(people, 20) - 1e-6
+
+
+def test_a_few_large_groups_keep_their_spread():
+    X = np.random.default_rng(0).normal(size=(2000, 1))
+    assert drawn(fitted(X, person=np.arange(2000) % 10)).std() == pytest.approx(1, abs=0.05)
+
+
+def test_a_skewed_column_is_read_as_its_normal_score_by_knots_that_are_nobodys():
+    normal = np.random.default_rng(0).normal(size=(2000, 1))
+    X = np.exp(normal)
+    coder = Coder.fit(X, Encoding(1, find_variables(X)), np.arange(2000))
+    assert np.abs(coder(X) - normal).mean() < 0.05
+    assert not np.isin(X, [*coder.encoding.numbers[0].knots, *coder.low, *coder.high]).any()
 
 
 def test_a_rare_level_is_not_tied_to_its_owners_other_values():

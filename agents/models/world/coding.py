@@ -5,15 +5,15 @@ See "The world model" in docs/method.md.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from agents.core.saving import saveable
 from agents.encoding.encoding import Encoding
-from agents.encoding.variables import find_variables
-from agents.models.world.population import bounds_of
+from agents.encoding.variables import Category, Number, Variable, find_variables
+from agents.models.world.population import bounds_of, knots_of
 from agents.regression.cells import is_discrete
 from confounded_envs.support import Array, one_hot
 
@@ -41,6 +41,7 @@ class Coder:
 
     @classmethod
     def fit(cls, X: Array, encoding: Encoding, person: Array) -> Coder:
+        encoding = replace(encoding, variables=[_impersonal(each, X, person) for each in encoding.variables])
         numbers = _numbers(encoding, X)
         scale = np.where(np.ptp(numbers, axis=0) > 0, numbers.std(axis=0), 1)
         is_bounded = np.ptp(X, axis=0) == 0
@@ -90,6 +91,14 @@ class Coder:
             X[:, category.columns] = category.written(coded[:, place : place + category.levels].argmax(axis=1))
             place += category.levels
         return np.where(self.is_whole, X.round(), X)
+
+
+def _impersonal(variable: Variable, X: Array, person: Array) -> Variable:
+    """A skewed number's knots are logged values. This reads nearly the same, by knots that are not."""
+    if isinstance(variable, Category) or variable.knots is None or variable.scores is None:
+        return variable
+    knots = knots_of(X[:, variable.column], person)
+    return Number(variable.column, knots, np.interp(knots, variable.knots, variable.scores))
 
 
 def _numbers(encoding: Encoding, X: Array) -> Array:

@@ -29,7 +29,7 @@ MAX_HISTOGRAMS = 2000  # Of all cells together, so that very many columns get fe
 MAX_FACTORS = 32
 MAX_TREE_COLUMNS = 64
 FITTED_ROWS = 4000
-POINT_MASS = 0.01  # The least share of the people for which a number's value gets a bin of its own.
+POINT_MASS = 0.01  # The least share of the rows for which a number's value gets a bin of its own.
 #: Where a sorted column is cut into groups. They are smaller in the tails.
 CUTS = ndtr(np.linspace(-3, 3, 31))
 
@@ -72,18 +72,18 @@ class Population:
         encoding = Encoding(X.shape[1], [_plain(each, X) for each in variables], as_codes=True)
         codes = encoding(X)
         if not variables:
-            return cls(encoding, np.ones(1), *np.empty((3, 0)), np.empty((0, 0)), np.empty(0, dtype=bool))
-        share = 1 / np.bincount(person)[person]  # So that each person counts once.
+            nothing = np.empty(0)
+            return cls(encoding, np.ones(1), nothing, nothing, nothing, np.empty((0, 0)), nothing)
         is_category = np.array([isinstance(each, Category) for each in variables])
-        cell = _cells(codes, is_category, share)
-        bins = [_bins(values, share, own) for values, own in zip(codes.T, is_category, strict=True)]
+        cell = _cells(codes, is_category, person)
+        bins = [_bins(values, person, own) for values, own in zip(codes.T, is_category, strict=True)]
         return cls(
             encoding,
             cell_chances=np.bincount(cell, weight) / weight.sum(),
             totals=np.hstack([_histograms(each, cell, weight) for each in bins]).cumsum(),
             low=np.concatenate([each.low for each in bins]),
             high=np.concatenate([each.high for each in bins]),
-            loadings=_loadings(codes, cell, share.sum()),
+            loadings=_loadings(codes, cell, len(np.unique(person))),
             is_whole=(codes == codes.round()).all(axis=0),
         )
 
@@ -114,6 +114,12 @@ def bounds_of(X: Array, person: Array) -> tuple[Array, Array]:
     return -top(-X), top(X)
 
 
+def knots_of(values: Array, person: Array) -> Array:
+    """Rising values that span a column, of which none is one person's own."""
+    bins = _bins(values, person, is_category=False)
+    return np.union1d(bins.low, bins.high)
+
+
 def _plain(variable: Variable, X: Array) -> Variable:
     """A number without its knots, or a category with its levels in an order that says nothing of the rows'."""
     if isinstance(variable, Number):
@@ -126,8 +132,9 @@ def _normal_scores(codes: Array) -> Array:
     return scores - scores.mean(axis=0)
 
 
-def _cells(codes: Array, is_category: Array, share: Array) -> Array:
+def _cells(codes: Array, is_category: Array, person: Array) -> Array:
     """Each row's leaf in a tree that predicts all the variables from themselves."""
+    share = 1 / np.bincount(person)[person]  # So that each person counts once.
     columns = list(_normal_scores(codes[:, ~is_category][:, :MAX_TREE_COLUMNS]).T)
     for levels in codes[:, is_category].T.astype(int):
         columns = [levels == level for level in np.flatnonzero(np.bincount(levels, share) >= CELL_PEOPLE)] + columns
@@ -140,18 +147,19 @@ def _cells(codes: Array, is_category: Array, share: Array) -> Array:
     return np.unique(tree.fit(X, X / (X.std(axis=0) + 1e-6), share).apply(X), return_inverse=True)[1]
 
 
-def _bins(values: Array, share: Array, is_category: bool) -> _Bins:
+def _bins(values: Array, person: Array, is_category: bool) -> _Bins:
     distinct, index = np.unique(values, return_inverse=True)
-    people = np.bincount(index, share)
-    if is_category or len(distinct) == 1:
-        return _Bins(distinct, distinct, index, people < FEW_PEOPLE)
-    is_mass = people >= max(FEW_PEOPLE, POINT_MASS * people.sum())
+    everyone = person.max() + 1
+    is_rare = np.bincount(np.unique(index * everyone + person) // everyone) < FEW_PEOPLE
+    if is_category:
+        return _Bins(distinct, distinct, index, is_rare)
+    is_mass = ~is_rare & (np.bincount(index) >= POINT_MASS * len(values))
     masses = distinct[is_mass]
     rest = ~is_mass[index]
     low = high = masses
     place = np.searchsorted(masses, values).clip(max=len(masses) - 1)  # A few others join the next mass.
-    if share[rest].sum() >= FEW_PEOPLE or not len(masses):
-        edges = _group_means(values[rest], share[rest])
+    if len(np.unique(person[rest])) >= FEW_PEOPLE or not len(masses):
+        edges = _group_means(values[rest], person[rest])
         spans = max(len(edges) - 1, 1)
         low = np.append(masses, edges[:spans])
         high = np.append(masses, edges[-spans:])
@@ -160,14 +168,15 @@ def _bins(values: Array, share: Array, is_category: bool) -> _Bins:
     return _Bins(low[order], high[order], np.argsort(order)[place], np.zeros(len(low), dtype=bool))
 
 
-def _group_means(values: Array, share: Array) -> Array:
-    """Of runs of the sorted values, each of at least a few people."""
+def _group_means(values: Array, person: Array) -> Array:
+    """Of runs of the sorted values, each of which has at least a few people's."""
     order = np.argsort(values)
-    values, share = values[order], share[order]
-    units = max(share.sum() // FEW_PEOPLE, 1)
-    position = (share.cumsum() - share / 2) / share.sum()
-    group = np.unique(np.searchsorted((CUTS * units).round() / units, position), return_inverse=True)[1]
-    return np.sort(np.bincount(group, share * values) / np.bincount(group, share)).clip(values[0], values[-1])
+    values, person = values[order], person[order]
+    starts = [0]
+    for cut in (CUTS * len(values)).round().astype(int):
+        if min(len(np.unique(person[starts[-1] : cut])), len(np.unique(person[cut:]))) >= FEW_PEOPLE:
+            starts.append(cut)
+    return np.array([run.mean().clip(run[0], run[-1]) for run in np.split(values, starts[1:])])
 
 
 def _histograms(bins: _Bins, cell: Array, weight: Array) -> Array:
@@ -184,9 +193,9 @@ def _histograms(bins: _Bins, cell: Array, weight: Array) -> Array:
     return chances
 
 
-def _loadings(codes: Array, cell: Array, people: float) -> Array:
+def _loadings(codes: Array, cell: Array, people: int) -> Array:
     """The leading factors of the normal scores within the cells."""
     scores = np.vstack([_normal_scores(codes[cell == own]) for own in np.unique(cell)])
-    factors = min(codes.shape[1], MAX_FACTORS, max(int(people) // PEOPLE_PER_FACTOR, 1))
+    factors = min(codes.shape[1], MAX_FACTORS, max(people // PEOPLE_PER_FACTOR, 1))
     _, sizes, directions = randomized_svd(scores / (np.linalg.norm(scores, axis=0) + 1e-9), factors, random_state=0)
     return sizes[:, None] * directions

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -39,7 +39,7 @@ class LearnedModel(Model):
     """
 
     horizon: int = 1
-    world: World = None  # type: ignore[assignment]
+    world: World = field(kw_only=True)
     schema: Schema | None = None
     _unshown = ("state", "ended")
 

@@ -10,6 +10,7 @@ A worker sees none of the user's ``JAX_*`` variables. It takes ``SUPERRL_JAX_*``
 from __future__ import annotations
 
 import atexit
+import io
 import os
 import pickle
 import pkgutil
@@ -63,7 +64,7 @@ class _Worker:
     def __init__(self) -> None:
         command = [sys.executable, "-P", *CACHE_WARNINGS, "-c", PROGRAM]
         self.process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=_environment())
-        assert self.process.stdin and self.process.stdout
+        assert isinstance(self.process.stdin, io.BufferedWriter) and isinstance(self.process.stdout, io.BufferedReader)
         self.requests = self.process.stdin
         self.answers = self.process.stdout
 
@@ -97,8 +98,8 @@ class _Worker:
 
     def disown(self) -> None:
         """In a fork, whose copies of the pipes would keep the worker alive. Their buffers may be locked for good."""
-        for pipe in (self.requests, self.answers):
-            pipe.raw.close()
+        self.requests.raw.close()
+        self.answers.raw.close()
         self.process.poll()
 
 

@@ -62,7 +62,9 @@ class World:
         if len(fits) > 1:
             fits.sort(key=lambda fit: in_worker("training.fitting:misfit_of", fit[0], held_out_rows))
         laws, schedule, prepared = fits[0]
-        return cls(prepared, laws.params, *schedule, _starts(prepared, data), _idle(prepared, data))
+        return cls(
+            prepared, laws.params, schedule.scales, schedule.blocks, _starts(prepared, data), _idle(prepared, data)
+        )
 
     def refitted(self, data: Dataset, rng: np.random.Generator) -> World:
         """Trained on, on a larger log."""

@@ -28,7 +28,7 @@ def bound(laws: Laws, stretches: Logged, noise: Array) -> tuple[Array, Array]:
         pairs = zip(start, drift, strict=True)
         return Normal(*(jnp.where(fresh, by_step(own), jnp.roll(by_step(moved), 1, axis=0)) for own, moved in pairs))
 
-    fresh = (stretches.first > 0).at[0].set(True)[..., None]
+    fresh = jnp.asarray(stretches.first > 0).at[0].set(True)[..., None]
     retained = laws.retention * ~fresh
     start = laws.start(rows.state, rows.clock, rows.first)
     reading, precision = _reading(laws, rows)

@@ -26,7 +26,7 @@ def likelihood(laws: Laws, stretches: Logged, noise: Array) -> tuple[Array, Arra
     starts = jax.nn.softmax(laws.first_kind_logits(rows.state, rows.clock, rows.first)).reshape(steps, count, 1, kinds)
     moves = jax.nn.softmax(laws.next_kind_logits(copies.state, u, copies.action, copies.move))
     moves = jnp.roll(moves.reshape(steps, count, kinds, kinds), 1, axis=0)
-    is_fresh = (stretches.first > 0).at[0].set(True)[..., None, None]
+    is_fresh = jnp.asarray(stretches.first > 0).at[0].set(True)[..., None, None]
     return filtered_and_drawn(jnp.where(is_fresh, starts, moves), shown, jax.lax.erf(noise / 2**0.5))
 
 

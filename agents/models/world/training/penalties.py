@@ -63,7 +63,7 @@ class Penalties:
             kinds = (network.line, LINE_SPARSITY), (network.slopes, SLOPES_SPARSITY), (network.out, OUT_SPARSITY)
             for weights, sparsity in kinds:
                 if weights is not None and weights.size:
-                    weights.flat = len(sparsities) + np.arange(weights.size) % outputs
+                    weights.flat[:] = len(sparsities) + np.arange(weights.size) % outputs
                     sparsities += [share * sparsity] * outputs
         self.groups = len(sparsities)
         self.group = np.asarray(ravel_pytree(labels)[0], dtype=int)

@@ -107,7 +107,7 @@ def _simulate(
     steps, count, actions = luck.advice.shape
     episodes = jnp.arange(count)
 
-    def step(now: _Carried, drawn: tuple[Array, Luck, Array]) -> tuple[_Carried, tuple[Array, ...]]:
+    def step(now: _Carried, drawn: tuple[Array, Luck, Array]) -> tuple[_Carried, tuple[Episodes, Array, Array]]:
         t, luck, forced = drawn
         clock = clock_of(jnp.full(count, t), terms.horizon)
         shown = show(laws, now.state, now.u, clock, luck)
