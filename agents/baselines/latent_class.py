@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -35,7 +34,8 @@ class LatentClassAgent(Agent):
     than a bridge does, and in return uses weak proxies far better.
 
     Args:
-        n_classes: by default up to 6. The Hannan-Quinn criterion admits the second, and BIC any more.
+        n_classes: by default up to 6. The Hannan-Quinn criterion admits the second, and BIC any more. If they admit
+            none, the advice is kept. Pass 1 to state that there is no confounding.
         restarts: random starts for each number of classes.
 
     Attributes:
@@ -43,6 +43,8 @@ class LatentClassAgent(Agent):
         dependences_: the optional dependences that BIC kept.
         selection_: the BIC of each number of classes tried.
     """
+
+    keeps_advice_ = False
 
     n_classes: int | None = None
     restarts: int = 5
@@ -62,7 +64,7 @@ class LatentClassAgent(Agent):
         outcomes = {name: self._encode(name, column) for name, column in {**columns, "R": data.reward}.items()}
         outcomes["A"] = data.recommendation
         inputs = self._inputs(data.observation, data.z, data.action)
-        self.selection_: list[dict[str, Any]] = []
+        self.selection_: list[dict[str, float]] = []
         best: Fit | None = None
         for classes in range(1, MAX_CLASSES + 1) if self.n_classes is None else [self.n_classes]:
             structure, fit, kept = self._search(inputs, outcomes, classes, rng)
@@ -78,8 +80,11 @@ class LatentClassAgent(Agent):
                 break
         if not self.use_z and "Z -> A" in self.dependences_:
             self._forget_z(inputs, data.recommendation, posterior)
-        if self.n_classes_ == 1:
-            warn("LatentClassAgent found one class: the proxies show no hidden state, so confounding is not corrected")
+        found_one = self.n_classes is None and self.n_classes_ == 1
+        self.keeps_advice_ = found_one and self.use_recommendation
+        if found_one:
+            result = "the advice is kept" if self.keeps_advice_ else "confounding is not corrected"
+            warn(f"LatentClassAgent found one class: the proxies show no hidden state, so {result}")
 
     def _forget_z(self, inputs: Array, advice: Array, posterior: Array) -> None:
         """Replace P(A | U, Z, S) by P(A | U, S), for a policy that does not see Z."""
@@ -170,11 +175,11 @@ class LatentClassAgent(Agent):
         kept, fit = min(descend(frozenset(options)), descend(frozenset({"U -> A"})), key=lambda each: each[1].bic)
         return self._structure(classes, kept), run(kept, fit.posterior, 200), sorted(kept)
 
-    def _settled(self) -> dict[str, Any]:
+    def _settled(self) -> dict[str, object]:
         return {"classes": self.n_classes_, "dependences": self.dependences_}
 
     def _act(self, history: History) -> Array:
-        return self._values_at(history).argmax(axis=1)
+        return history.recommendation if self.keeps_advice_ else self._values_at(history).argmax(axis=1)
 
     def _values_at(self, history: History) -> Array:
         n = len(history)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from agents.agent.base import Agent
@@ -14,6 +12,7 @@ from agents.core.saving import saveable
 from agents.paper.bridges.per_action import resolve_parts
 from agents.regression.sieves.greedy import Rule
 from agents.regression.sieves.projections import Projected
+from agents.regression.stand_in import Regressor
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array, one_hot
 
@@ -23,7 +22,7 @@ class _Regressing(Agent):
 
     use_recommendation = False
 
-    def __init__(self, projection: Any = None, use_z: bool = True, seed: int | None = 0) -> None:
+    def __init__(self, projection: Regressor | None = None, use_z: bool = True, seed: int | None = 0) -> None:
         self.projection = projection
         self.use_z = use_z
         self.seed = seed
@@ -82,7 +81,11 @@ class ProxyAdjustedFQI(Agent):
     """
 
     def __init__(
-        self, projection: Any = None, use_recommendation: bool = True, use_z: bool = True, seed: int | None = 0
+        self,
+        projection: Regressor | None = None,
+        use_recommendation: bool = True,
+        use_z: bool = True,
+        seed: int | None = 0,
     ) -> None:
         self.projection = projection
         self.use_recommendation = use_recommendation
@@ -109,7 +112,7 @@ class ProxyAdjustedFQI(Agent):
 
 
 def _fit_each_action(
-    regressor: Any, inputs: Array, future: Array, data: Dataset, rows: Array, rng: np.random.Generator
+    regressor: Regressor, inputs: Array, future: Array, data: Dataset, rows: Array, rng: np.random.Generator
 ) -> list[Projected | None]:
     """Regressions of these rows' rewards, plus their episodes' ``future``. An action with too few rows has none."""
     target = (data.reward[rows] + future[data.episode[rows]])[:, None]

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import random
+import threading
 from collections.abc import Iterator, Sequence
+from types import ModuleType
 from typing import Any
 
 import gymnasium as gym
@@ -19,21 +21,25 @@ from agents.regression.scaling import KNEE, Scaling
 from confounded_envs import Dataset, History, InfoInObservation
 from confounded_envs.support import Array, check_int, require
 
+#: Two fits in threads would draw from each other's generators, and put back each other's states.
+_ONE_AT_A_TIME = threading.RLock()
+
 
 @contextlib.contextmanager
 def _own_generators() -> Iterator[None]:
     """Stable-Baselines3 seeds the global random generators. The caller's must come back as they were."""
     torch = require("torch", "torch")
-    python = random.getstate()
-    numpy = np.random.get_state()  # noqa: NPY002
-    cudnn = torch.backends.cudnn.deterministic, torch.backends.cudnn.benchmark
-    try:
-        with torch.random.fork_rng(devices=range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []):
+    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+    with _ONE_AT_A_TIME, torch.random.fork_rng(devices=devices):
+        python = random.getstate()
+        numpy = np.random.get_state()  # noqa: NPY002
+        cudnn = torch.backends.cudnn.deterministic, torch.backends.cudnn.benchmark
+        try:
             yield
-    finally:
-        random.setstate(python)
-        np.random.set_state(numpy)  # noqa: NPY002
-        torch.backends.cudnn.deterministic, torch.backends.cudnn.benchmark = cudnn
+        finally:
+            random.setstate(python)
+            np.random.set_state(numpy)  # noqa: NPY002
+            torch.backends.cudnn.deterministic, torch.backends.cudnn.benchmark = cudnn
 
 
 def train_ppo(
@@ -42,7 +48,7 @@ def train_ppo(
     use_recommendation: bool = True,
     use_z: bool = True,
     seed: int | None = 0,
-    **options: Any,
+    **options: object,
 ) -> Any:
     """Train PPO online, where it can experiment and confounding does no harm. ``evaluate`` takes the result.
 
@@ -60,7 +66,7 @@ def train_ppo(
         return library.PPO("MultiInputPolicy", InfoInObservation(env, fields), seed=seed, **options).learn(steps)
 
 
-class _Spaces(gym.Env[Any, Any]):
+class _Spaces(gym.Env[Array, np.int64]):
     """Gives DQN its spaces. It is never stepped."""
 
     def __init__(self, columns: int, actions: int) -> None:
@@ -94,7 +100,7 @@ class OfflineDQN(Agent):
         with _own_generators():
             self._train(library, data, rng)
 
-    def _train(self, library: Any, data: Dataset, rng: np.random.Generator) -> None:
+    def _train(self, library: ModuleType, data: Dataset, rng: np.random.Generator) -> None:
         check_int("gradient_steps", self.gradient_steps, 1)
         if data.probability is not None:
             raise NotApplicable("OfflineDQN takes a sample, and this Dataset holds exact frequencies")

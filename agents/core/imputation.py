@@ -9,7 +9,6 @@ See "Missing values" in docs/method.md.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -59,7 +58,9 @@ def as_recorded(data: Dataset) -> Dataset:
     features = _features(data)
     for column, block in _blocks(data):
         labels = column.categories
-        shown: list[Any] = [column.fill, 1] if labels is None else [label == MISSING_CATEGORY for label in labels[1:]]
+        shown: list[float | None] = (
+            [column.fill, 1] if labels is None else [label == MISSING_CATEGORY for label in labels[1:]]
+        )
         if column.bands:
             shown.append(column.place_of(MISSING_CATEGORY))
         features[data.blank[:, block.start], block] = shown[: len(column.features)]

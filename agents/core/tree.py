@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -81,7 +81,7 @@ class Tree:
         """Where the advice is always the same, each leaf can name its action."""
         return self.with_leaves(ordered(np.array(self.leaves()), np.array(advice), n_actions).tolist())
 
-    def lines(self, labels: Sequence[Any], depth: int = 0) -> list[Answer]:
+    def lines(self, labels: Sequence[object], depth: int = 0) -> list[Answer]:
         """For each answer: how deep it is, its condition, and its action if it leads to a leaf."""
         if self.question is None:
             return [Answer(0, "always", self._order(labels))]
@@ -92,8 +92,8 @@ class Tree:
                 found += branch.lines(labels, depth + 1)
         return found
 
-    def _order(self, labels: Sequence[Any]) -> str:
+    def _order(self, labels: Sequence[object]) -> str:
         return RELATIVE[self.action][1] if self.action in RELATIVE else f"take {labels[self.action]}"
 
-    def text(self, labels: Sequence[Any]) -> str:
+    def text(self, labels: Sequence[object]) -> str:
         return "\n".join(f"{'    ' * x.depth}{x.condition}: {x.order or ''}".rstrip() for x in self.lines(labels))

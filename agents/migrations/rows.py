@@ -9,14 +9,14 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 
 from agents.core.fingerprints import LARGEST_HASH, sketches
 from agents.core.saving import State
 from agents.regression.cells import is_discrete
 from agents.regression.sieves.bases import Basis, Gaussians
 from agents.regression.sieves.projections import CellMeans
-from agents.regression.stand_in import Regressor, copies_rows, has_small_leaves
+from agents.regression.stand_in import copies_rows, has_small_leaves
 from confounded_envs.support import Array
 
 KEPT_HASHES = 256
@@ -59,13 +59,13 @@ class RowLandmarks(Gaussians):
 class Unchecked:
     """A fitted regressor that may hold its training rows. Those are not at hand, so a copy is tried on others."""
 
-    def __init__(self, model: Regressor) -> None:
+    def __init__(self, model: BaseEstimator) -> None:
         self.model = model
 
     def predict(self, X: Array) -> Array:
-        return self.model.predict(X)
+        return np.asarray(self.model.predict(X))
 
-    def as_saved(self) -> Regressor:
+    def as_saved(self) -> BaseEstimator:
         if self._holds_rows():
             raise _refusal(type(self.model).__name__)
         return self.model
@@ -78,12 +78,8 @@ class Unchecked:
         return has_small_leaves(self.model) or copies_rows(clone(self.model).fit(X, rng.uniform(1, 2, len(X))), X)
 
 
-def _on_rows(kernel: Gaussians | None) -> RowLandmarks | None:
-    return kernel and RowLandmarks(kernel.landmarks, kernel.stretch, kernel.mixing)
-
-
 def _afterstates(state: State) -> State:
-    return state | {name: _on_rows(state[name]) for name in ("bumps", "state_bumps")}
+    return state | {name: RowLandmarks(**vars(state[name])) for name in ("bumps", "state_bumps")}
 
 
 def _auto_projection(state: State) -> State:
@@ -91,7 +87,9 @@ def _auto_projection(state: State) -> State:
     match state.get("basis_"):
         case Basis(parts=[Gaussians() as kernel]) as basis:
             trend, weights = np.split(state["coef_"], [basis.trend])
-            state["basis_"] = replace(basis, parts=(_on_rows(replace(kernel, mixing=kernel.mixing @ weights)),))
+            state["basis_"] = replace(
+                basis, parts=(RowLandmarks(kernel.landmarks, kernel.stretch, kernel.mixing @ weights),)
+            )
             state["coef_"] = np.vstack([trend, np.eye(weights.shape[1])])
     return state
 

@@ -29,7 +29,7 @@ TRUTH = np.column_stack([GRID, GRID**2 - SD**2, np.sin(GRID) * np.exp(SD**2 / 2)
         (agents.SieveBridge("spline"), [0, 1, 2], 0.06),
         (agents.KernelBridge(50, bandwidth=[1, 2, 4]), [0, 1, 2], 0.06),
         (agents.AutoBridge(), [0, 1, 2], 0.06),
-        (agents.NeuralBridge(), [0, 1, 2], 0.1),
+        pytest.param(agents.NeuralBridge(), [0, 1, 2], 0.1, marks=pytest.mark.slow),
     ],
     ids=repr,
 )
@@ -133,3 +133,12 @@ def test_bad_input(bridge):
     assert bridge.fit([1.0], [4.0], [2.0]).predict([1.0]) == pytest.approx([4])
     with pytest.raises(ValueError, match="X has 2 columns"):
         bridge.predict([[0, 1]])
+
+
+def test_a_neural_bridge_repeats_and_leaves_the_global_generator_alone():
+    torch = pytest.importorskip("torch")
+    w, y, z = problem(100)
+    before = torch.get_rng_state()
+    first, second = (agents.NeuralBridge(steps=3).fit(w, y, z).predict(GRID) for _ in range(2))
+    assert np.array_equal(first, second)
+    assert torch.equal(before, torch.get_rng_state())

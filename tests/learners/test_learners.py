@@ -7,6 +7,7 @@ from sklearn.linear_model import LinearRegression
 
 import agents
 import confounded_envs as ce
+from agents.core.errors import NotApplicable
 
 pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 LEARNERS = [
@@ -78,7 +79,7 @@ def test_a_users_own_bridge():
     )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_units_do_not_change_the_policy():
     data = ce.collect(make("NonlinearBandit"), 2000, 0)
     other = data.replace(
@@ -121,7 +122,7 @@ def test_clear_errors():
         agent.fit(data.to_frame())
     with pytest.raises(ValueError, match="without proxies"):
         agent.fit(data.replace(w=None, schema=None))
-    with pytest.raises(ValueError, match="use ProximalFQI"):
+    with pytest.raises(NotApplicable, match="use ProximalFQI"):
         agents.ProximalBandit().fit(ce.collect(make("POMDP"), 10, 0))
     agent.fit(data)
     with pytest.raises(ValueError, match="fitted on 1 column"):
@@ -198,14 +199,17 @@ def test_latent_classes_with_discrete_proxies(inputs):
     assert ce.exact_value(agent, env) == pytest.approx(ce.optimal_value(env, *inputs))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_second_class_is_found_in_a_small_sample_only_if_there_is_one():
     data = [ce.collect(make("Bandit"), 1000, seed) for seed in range(5)]
     assert sum(agents.LatentClassAgent().fit(each).n_classes_ == 2 for each in data) >= 4
     rng = np.random.default_rng(0)
     s, action, z, w = rng.integers(2, size=(4, 1000))
+    data = ce.Dataset(s, action, s * action + rng.normal(size=1000), z=z, w=w)
     with pytest.warns(ce.DataWarning, match="one class"):
-        agents.LatentClassAgent().fit(ce.Dataset(s, action, s * action + rng.normal(size=1000), z=z, w=w))
+        unsure = agents.LatentClassAgent().fit(data)
+    assert np.array_equal(unsure.predict(data), action)
+    assert agents.LatentClassAgent(n_classes=1).fit(data).predict(data)[s == 1].all()
 
 
 @pytest.mark.parametrize("seed", [1, 3])
@@ -216,7 +220,7 @@ def test_latent_classes_escape_a_local_optimum(seed):
     assert ce.exact_value(agent, env) == pytest.approx(0.2)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_confidence_keeps_an_optimal_expert_despite_weak_proxies():
     env = make("Bandit", epsilon=0.1)
     datasets = [ce.collect(env, 5000, seed) for seed in range(10)]
@@ -249,7 +253,7 @@ def test_super_agent_says_what_it_chose():
     assert "bridge" in found["model"]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_errors_of_later_steps_do_not_pass_for_a_gain_at_earlier_ones():
     env = make("CartPole", horizon=30)
     fitted = [agents.ProximalFQI(shrink=True).fit(ce.collect(env, 120, seed)) for seed in range(2)]

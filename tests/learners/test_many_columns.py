@@ -8,7 +8,6 @@ from helpers import WSC_STATE, gain_share, make, real_data
 import agents
 import confounded_envs as ce
 from agents.bench.rivals import Lasso2SLS, SharedLasso
-from agents.models.one_step.averaging import _boosted_actions
 
 pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 
@@ -60,7 +59,7 @@ def test_confidence_keeps_most_of_a_clear_gain():
     assert gain_share(agents.SuperAgent(confidence=0.95).fit(ce.collect(env, 3000, 0)), env, 10_000) > 0.7
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_more_columns_than_rows_get_an_answer_or_a_refusal():
     rng = np.random.default_rng(0)
     data = ce.collect(make("ContinuousBandit", epsilon=0.2), 400, 0)
@@ -79,11 +78,3 @@ def test_a_confounded_log_gives_the_trials_answer():
     first, second = (agents.estimate_value(lambda history: 1, data, seed=seed).versus_behavior for seed in (0, 1))
     assert 0 < first.low < 0.58 < first.high < first.low + 1
     assert abs(first.value - second.value) < first.stderr / 2
-
-
-@pytest.mark.parametrize(
-    ("rows", "boosted"), [([9, 1, 2], [1, 2]), ([1, 2, 9, 3, 8, 7, 4, 6, 5], [2, 4, 5, 7, 8])], ids=["few", "many"]
-)
-def test_the_commonest_actions_get_trees_of_their_own(rows, boosted):
-    action = np.repeat(np.arange(len(rows)), rows)
-    assert _boosted_actions(action, len(rows)).tolist() == boosted

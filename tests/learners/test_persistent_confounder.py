@@ -108,11 +108,12 @@ BINARY_W_FOR_THREE_STATES = {
     ],
 )
 @pytest.mark.parametrize("exact", [True, False])
-def test_proxies_too_poor_give_a_warning(arguments, exact):
+def test_proxies_too_poor_keep_the_advice_with_a_warning(arguments, exact):
     env = make("TabularPOMDP", **arguments)
     data = ce.population(env) if exact else ce.collect(env, 20_000, 0)
     with pytest.warns(ce.DataWarning, match="too poor to identify the model.*rank"):
-        agents.OperatorPlanner().fit(data)
+        planner = agents.OperatorPlanner().fit(data)
+    assert np.array_equal(planner.predict(data), data.recommendation)
     if arguments is not BINARY_W_FOR_THREE_STATES or exact:
         with pytest.warns(ce.DataWarning, match="rank"):
             agents.estimate_value(lambda history: 1, data)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol, Self, runtime_checkable
+from typing import Protocol, Self, runtime_checkable
+
+from numpy.typing import ArrayLike
 
 from confounded_envs.support import Array
 
@@ -15,6 +17,6 @@ class Bridge(Protocol):
     same form. Learners copy a bridge before each fit.
     """
 
-    def fit(self, X: Any, y: Any, instruments: Any) -> Self: ...
+    def fit(self, X: ArrayLike, y: ArrayLike, instruments: ArrayLike) -> Self: ...
 
-    def predict(self, X: Any) -> Array: ...
+    def predict(self, X: ArrayLike) -> Array: ...

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from agents.core.chunks import chunks
@@ -16,6 +17,7 @@ from agents.regression.sieves.bases import Basis
 from agents.regression.sieves.selection import (
     Selection,
     Trial,
+    Tried,
     choose,
     cross_validate,
     leading_targets,
@@ -66,7 +68,14 @@ class MinMaxBridge(BaseEstimator):
     def _instrument_ridge(self, n: int) -> float:
         return 1 / n
 
-    def fit(self, X: Any, y: Any, instruments: Any, where: Any = None, groups: Any = None) -> Self:
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        instruments: ArrayLike,
+        where: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
         """Solve ``E[where * h(X) - y | instruments] = 0``. Folds keep ``groups`` whole. Both are (n,)."""
         X, y, instruments = check_fit(self, X, y, instruments)
         check_int("folds", self.folds, 2)
@@ -87,7 +96,7 @@ class MinMaxBridge(BaseEstimator):
         self.coef_ = self._solve(design, design.T @ target, len(X))
         return self
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: ArrayLike) -> Array:
         X = check_predict(self, X)
         return (self.basis_.evaluate(X, self.coef_) + self.offset_).reshape(len(X), *self.target_shape_)
 
@@ -118,20 +127,18 @@ class MinMaxBridge(BaseEstimator):
 
     def _moments(self, X: Array, y: Array, instruments: Array, mask: Array) -> tuple[Array, Array, Array]:
         """The whitening P of the instruments' features, ``P'F'H / n`` and ``P'F'y / n``."""
-        gram: Any = 0
-        design: Any = 0
-        target: Any = 0
+        gram = design = target = np.zeros(())
         for rows in chunks(len(X)):
             tests = self.instrument_basis_(instruments[rows])
-            gram += tests.T @ tests
-            design += tests.T @ (self.basis_(X[rows]) * mask[rows])
-            target += tests.T @ y[rows]
+            gram = gram + tests.T @ tests
+            design = design + tests.T @ (self.basis_(X[rows]) * mask[rows])
+            target = target + tests.T @ y[rows]
         whitening = self._whitening(gram, len(X))
         return whitening, whitening.T @ design / len(X), whitening.T @ target / len(X)
 
     def _select(
         self, X: Array, y: Array, instruments: Array, mask: Array, folds: list[slice]
-    ) -> tuple[Trial, list[dict[str, Any]]]:
+    ) -> tuple[Trial, list[Tried]]:
         def whitened(basis: Basis) -> Array:
             features = basis(instruments)
             return features @ self._whitening(features.T @ features, len(features))

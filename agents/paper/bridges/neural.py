@@ -5,15 +5,17 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import compress
+from itertools import compress, pairwise
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import expit
 from sklearn.base import BaseEstimator
 
 from agents.core.chunks import chunks
 from agents.core.errors import NotApplicable
+from agents.core.folds import next_seed
 from agents.core.saving import saveable
 from agents.regression.scaling import KNEE, Scaling
 from agents.regression.sieves.arguments import check_fit, check_predict
@@ -48,7 +50,7 @@ class NeuralBridge(BaseEstimator):
     learning_rate: float = 2e-3
     seed: int | None = 0
 
-    def fit(self, X: Any, y: Any, instruments: Any) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike, instruments: ArrayLike) -> Self:
         torch = require("torch", "torch")
         check_int("steps", self.steps, 1)
         check_int("batch_size", self.batch_size, 1)
@@ -64,9 +66,8 @@ class NeuralBridge(BaseEstimator):
         tests = np.linalg.qr(rich_basis(instruments[held_out])(instruments[held_out]))[0]
         arrays = self.scaling_(X), y, Scaling.fit(instruments, KNEE)(instruments)
         inputs, targets, given = (torch.tensor(array, dtype=torch.float32) for array in arrays)
-        with torch.random.fork_rng():
-            torch.manual_seed(int(rng.integers(2**31)))
-            h, f = (self._network(torch, part.shape[1], y.shape[1]) for part in (inputs, given))
+        generator = torch.Generator().manual_seed(next_seed(rng))
+        h, f = (_network([part.shape[1], *self.hidden, y.shape[1]], generator) for part in (inputs, given))
         average = copy.deepcopy(h).requires_grad_(False)
         descent = torch.optim.Adam(h.parameters(), self.learning_rate, betas=(0.5, 0.99), fused=True)
         ascent = torch.optim.Adam(f.parameters(), 3 * self.learning_rate, betas=(0.5, 0.99), fused=True)
@@ -100,14 +101,7 @@ class NeuralBridge(BaseEstimator):
         self.weights_ = [np.mean(layers, axis=0) for layers in zip(*kept, strict=True)]
         return self
 
-    def _network(self, torch: Any, inputs: int, outputs: int) -> Any:
-        layers = []
-        for width in self.hidden:
-            layers += [torch.nn.Linear(inputs, width), torch.nn.SiLU()]
-            inputs = width
-        return torch.nn.Sequential(*layers, torch.nn.Linear(inputs, outputs))
-
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: ArrayLike) -> Array:
         X = check_predict(self, X)
         pieces = []
         for rows in chunks(len(X)):
@@ -116,3 +110,16 @@ class NeuralBridge(BaseEstimator):
                 layer = (layer * expit(layer) if index else layer) @ self.weights_[index].T + self.weights_[index + 1]
             pieces.append(layer * self.spread_ + self.offset_)
         return np.concatenate(pieces).reshape(len(X), *self.target_shape_)
+
+
+def _network(widths: list[int], generator: object) -> Any:
+    """With torch's usual first weights, drawn without touching its global generator."""
+    nn = require("torch", "torch").nn
+    layers = []
+    for inputs, outputs in pairwise(widths):
+        linear = nn.utils.skip_init(nn.Linear, inputs, outputs)
+        bound = max(inputs, 1) ** -0.5
+        for part in linear.parameters():
+            nn.init.uniform_(part, -bound, bound, generator=generator)
+        layers += [linear, nn.SiLU()]
+    return nn.Sequential(*layers[:-1])

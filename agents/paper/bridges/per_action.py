@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -14,12 +13,15 @@ from agents.paper.bridges.auto import AutoBridge
 from agents.paper.bridges.base import Bridge
 from agents.paper.bridges.tabular import TabularBridge
 from agents.regression.sieves.projections import AutoProjection, CellMeans, fit_options, seeded
+from agents.regression.stand_in import Regressor
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
 
-def resolve_parts(bridge: Any, projection: Any, data: Dataset, tabular: bool = False) -> tuple[Any, Any]:
-    """Fill in the default bridge and projection. Exact frequencies need the tabular ones."""
+def resolve_parts(
+    bridge: object, projection: Regressor | None, data: Dataset, tabular: bool = False
+) -> tuple[Bridge, Regressor]:
+    """Check a user's bridge and projection, or fill in the default. Exact frequencies need the tabular ones."""
     if bridge is None:
         bridge = TabularBridge() if tabular or data.probability is not None else AutoBridge(seed=None)
     if not isinstance(bridge, Bridge) or isinstance(bridge, type):
@@ -38,13 +40,13 @@ def resolve_parts(bridge: Any, projection: Any, data: Dataset, tabular: bool = F
 class ActionBridges:
     """A bridge for each action that has enough rows. Any other action is given the mean target."""
 
-    bridges: list[Any]
+    bridges: list[Bridge | None]
     mean: Array
 
     @classmethod
     def fit(
         cls,
-        bridge: Any,
+        bridge: Bridge,
         X: Array,
         targets: Array,
         instruments: Array,

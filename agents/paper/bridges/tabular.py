@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse, stats
 from scipy.sparse.csgraph import connected_components
 from sklearn.base import BaseEstimator
@@ -60,7 +61,7 @@ class TabularBridge(BaseEstimator):
         singular_share_: the share of the rows whose equations are singular.
     """
 
-    def fit(self, X: Any, y: Any, instruments: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike, instruments: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """``sample_weight`` marks the rows as exact frequencies."""
         X, y, instruments = check_fit(self, X, y, instruments)
         weight = np.ones(len(X)) if sample_weight is None else np.asarray(sample_weight, dtype=float)
@@ -90,7 +91,7 @@ class TabularBridge(BaseEstimator):
             warn("no bridge fits the data: the rank of W is too low for U, or a proxy is not valid")
         return self
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: ArrayLike) -> Array:
         X = check_predict(self, X)
         values = np.vstack([self.values_, self.fallback_])[find_cells(self.cells_, X)]
         return values.reshape(len(X), *self.target_shape_)

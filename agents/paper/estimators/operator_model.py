@@ -6,7 +6,6 @@ See "Operators and histories" in docs/method.md.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -154,7 +153,7 @@ class ModelBuilder:
         return f"the proxies are too poor to identify the model: {reason}" if reason else None
 
     def build(
-        self, layout: Layout, rewards: Solutions, moves: Solutions, horizon: int, kept: Any = True
+        self, layout: Layout, rewards: Solutions, moves: Solutions, horizon: int, kept: Array | bool = True
     ) -> BeliefModel:
         """``kept`` marks the episodes that give the law of the first step."""
         start = np.zeros(self.shape[2:4])

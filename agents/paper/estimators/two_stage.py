@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -29,8 +28,8 @@ class Effect:
     estimate: float
     stderr: float
     robust_stderr: float
-    treatment: Any = 1
-    control: Any = 0
+    treatment: object = 1
+    control: object = 0
 
 
 def proximal_2sls(data: Dataset) -> Effect:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -15,10 +14,12 @@ from agents.core.rare_actions import supported_in, warn_of_rare_actions
 from agents.core.saving import saveable
 from agents.evaluation.overrides import check_confidence
 from agents.identification.proxies.requirements import memoryless_problem, require_proxies, warn_of_weak_proxies
+from agents.paper.bridges.base import Bridge
 from agents.paper.bridges.per_action import ActionBridges, resolve_parts
 from agents.paper.learners.fqi_margins import override_margins
 from agents.paper.learners.fqi_overrides import established_overrides
 from agents.regression.sieves.greedy import Rule
+from agents.regression.stand_in import Regressor
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array
 
@@ -33,8 +34,8 @@ class Step:
 
     bridges: ActionBridges
     rule: Rule
-    margins: Array | None
-    overrides: Array | None
+    margins: Array | None = None
+    overrides: Array | None = None
 
     def as_saved(self) -> Step:
         """Acting needs no bridge, and one may hold rows."""
@@ -81,8 +82,8 @@ class ProximalFQI(Agent):
 
     _reads_past = False
 
-    bridge: Any = None
-    projection: Any = None
+    bridge: Bridge | None = None
+    projection: Regressor | None = None
     use_recommendation: bool = True
     use_z: bool = True
     confidence: float | None = None
@@ -95,34 +96,44 @@ class ProximalFQI(Agent):
         held_out = self._held_out(data, rng)
         warn_of_weak_proxies(data, data.w, data.z, data.observation, np.arange(len(data.action)))
         self.steps_: list[Step] = []
-        future, later = np.zeros((2, len(data)))
+        future = np.zeros(len(data))  # Each episode's q_{t+1}, at the action of nu_{t+1}.
+        later_squares = np.zeros(len(data))
         for t in reversed(range(data.lengths[~held_out].max())):
             rows = data.rows_at(t)
+            each = np.arange(len(rows))
             episodes = data.episode[rows]
             actions = data.action[rows]
             advice = data.recommendation[rows]
             learn = ~held_out[episodes]
             details = details_of(data, rows[learn])
-            X, instruments = memoryless_problem(data, rows)
-            inputs = self._columns(current(data, rows))
-            target = data.reward[rows] + future[episodes]
             allowed = supported_in(data, rows[learn])
+
+            # Line 2: solve the bridge's equation for q(W, S, a).
+            X, instruments = memoryless_problem(data, rows)
+            target = data.reward[rows] + future[episodes]
             problem = X[learn], target[learn, None], instruments[learn], actions[learn]
             bridges = ActionBridges.fit(bridge, *problem, allowed, rng, details)
             q = bridges(X)
-            rule = Rule.fit(projection, inputs[learn], q[learn], allowed, next_seed(rng), details)
-            margins = overrides = None
+
+            # Lines 3 and 4: regress q(W, S, a) on (S, Z, A), and take the best a.
+            inputs = self._columns(current(data, rows))
+            step = Step(bridges, Rule.fit(projection, inputs[learn], q[learn], allowed, next_seed(rng), details))
+
+            # Two kinds of caution, which the paper lacks.
             if self.shrink and self.use_recommendation and data.probability is None:
-                squares = (target - q[np.arange(len(rows)), 0, actions]) ** 2
-                values = rule.values(inputs)[:, 0]
-                margins = override_margins(data, rows[learn], squares[learn], later[episodes[learn]], values[learn])
-                later[episodes] += squares
+                squares = (target - q[each, 0, actions]) ** 2
+                values = step.rule.values(inputs)[learn, 0]
+                margins = override_margins(data, rows[learn], squares[learn], later_squares[episodes[learn]], values)
+                step = replace(step, margins=margins)
+                later_squares[episodes] += squares
             if self.confidence is not None:
-                proposed = Step(bridges, rule, margins, None).choose(inputs, advice)
+                proposed = step.choose(inputs, advice)
                 overrides = established_overrides(data, rows, learn, target, q[:, 0], proposed, self.confidence)
-            self.steps_.insert(0, Step(bridges, rule, margins, overrides))
+                step = replace(step, overrides=overrides)
+
+            self.steps_.insert(0, step)
             if t:
-                future[episodes] = q[np.arange(len(rows)), 0, self.steps_[0].choose(inputs, advice)]
+                future[episodes] = q[each, 0, step.choose(inputs, advice)]
         warn_of_rare_actions(data, [step.rule.allowed for step in self.steps_])
 
     def _held_out(self, data: Dataset, rng: np.random.Generator) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -13,9 +12,11 @@ from agents.core.inputs import dummies
 from agents.core.rare_actions import supported_in, warn_of_rare_actions
 from agents.core.saving import saveable
 from agents.identification.proxies.requirements import all_discrete, require_proxies, warn_of_weak_proxies
+from agents.paper.bridges.base import Bridge
 from agents.paper.bridges.per_action import ActionBridges, resolve_parts
 from agents.paper.estimators.histories import all_sequences, check_size, number_of, past, q_problem
 from agents.regression.sieves.greedy import Rule
+from agents.regression.stand_in import Regressor
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array
 
@@ -44,8 +45,8 @@ class ProximalHistoryFQI(Agent):
             after the first.
     """
 
-    bridge: Any = None
-    projection: Any = None
+    bridge: Bridge | None = None
+    projection: Regressor | None = None
     use_recommendation: bool = True
     use_z: bool = True
     z_instrument: bool = False
@@ -62,7 +63,7 @@ class ProximalHistoryFQI(Agent):
         warn_of_weak_proxies(data, data.w[first], instruments, data.observation[first], first)
         self.horizon_ = int(data.lengths.max())
         self.rules_: list[Rule] = []
-        future = np.zeros((len(data), 1))
+        future = np.zeros((len(data), 1))  # Line 2: q_{T+1} = 0. It has a column for each c.
         for t in reversed(range(self.horizon_)):
             rows = data.rows_at(t)
             history = data.history(t)
@@ -70,10 +71,14 @@ class ProximalHistoryFQI(Agent):
             details = details_of(data, rows)
             each = np.arange(len(rows))
             allowed = supported_in(data, rows)
+
+            # Lines 3 and 5: solve the bridge's equation for q_t.
             X, instruments = q_problem(data, rows, history, self.z_instrument)
             targets = data.reward[rows, None] + future[episodes]
             bridges = ActionBridges.fit(bridge, X, targets, instruments, data.action[rows], allowed, rng, details)
             q = bridges(X)
+
+            # Lines 3 and 6: project q_t, for each executed sequence at the last step, and for each c before it.
             earlier = all_sequences(t, count)
             if self._swaps_roles(t):
                 values = np.hstack([bridges(self._replace_actions(X, executed)) for executed in earlier])
@@ -83,6 +88,8 @@ class ProximalHistoryFQI(Agent):
                 values = q
             rule = Rule.fit(projection, self._inputs(history), values, allowed, next_seed(rng), details)
             self.rules_.insert(0, rule)
+
+            # What the step before adds to its rewards: q_t at the action of nu_t, for each c.
             if self._swaps_roles(t):
                 choices = np.column_stack([self._choose(rule, _with_advice(history, c)) for c in earlier])
             else:

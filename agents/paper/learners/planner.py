@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -28,8 +27,8 @@ class OperatorPlanner(Agent):
     It estimates operators that carry a belief over W forward under *any* action, so the belief
     stays right after an override, which Algorithm 2's does not. Point-based backups then cost about the same at each
     step. It assumes that U and the observation together are Markov, and that W and the instruments each have at least
-    as many levels as U. It warns where the ranks in the data say otherwise. What fewer than five rows showed gets
-    the recommendation or, without one, is read as the commonest.
+    as many levels as U. Where the ranks in the data say otherwise, it keeps the advice, with a warning. What fewer than
+    five rows showed gets the recommendation or, without one, is read as the commonest.
 
     Args:
         use_w: false to do without W, by V-bridges: the observation must then be a mere reading of U, independent of
@@ -41,8 +40,11 @@ class OperatorPlanner(Agent):
 
     Attributes:
         pooled_, observation_drives_: the model chosen.
+        keeps_advice_: whether the ranks were too low to override anything.
         planned_value_: the plan's value under the estimated operators. It is optimistic: use ``estimate_value``.
     """
+
+    keeps_advice_ = False
 
     use_recommendation: bool = True
     use_z: bool = True
@@ -62,8 +64,9 @@ class OperatorPlanner(Agent):
         history = History(data.observation[:, None], data.z[:, None], data.recommendation[:, None], np.empty((0, 0)))
         builder = ModelBuilder(data, self._signal_columns(history)[:, 0], with_w)
         layout, rewards, moves = builder.fit(layouts(with_w, self.pool_steps, self.observation_drives))
+        self.keeps_advice_ = bool(builder.doubt) and self.use_recommendation
         if builder.doubt:
-            warn(f"{builder.doubt}. Do not rely on this policy")
+            warn(f"{builder.doubt}. {'The advice is kept' if self.keeps_advice_ else 'Do not rely on this policy'}")
 
         self.horizon_ = int(data.lengths.max()) if not layout.pooled else data.horizon
         model = builder.build(layout, rewards, moves, self.horizon_)
@@ -110,10 +113,12 @@ class OperatorPlanner(Agent):
             values[unseen] = np.where(one_hot(history.recommendation[unseen], self.n_actions_), 0, -np.inf)
         return values
 
-    def _settled(self) -> dict[str, Any]:
+    def _settled(self) -> dict[str, object]:
         return {"pooled_steps": self.pooled_, "observation_drives": self.observation_drives_}
 
     def _act(self, history: History) -> Array:
+        if self.keeps_advice_:
+            return history.recommendation
         belief, signal, unseen = self._situation(history)
         chosen = self.plan_.choose(history.t, belief, signal)
         return np.where(unseen, history.recommendation, chosen) if self.use_recommendation else chosen

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from agents.core.errors import NotApplicable
 from confounded_envs.support import Array
@@ -12,7 +12,7 @@ from confounded_envs.support import Array
 MAX_WIDE_COLUMNS = 1000  # A dense fit takes minutes beyond it, and so few rows cannot determine one.
 
 
-def as_matrix(name: str, value: Any, rows: int | None = None) -> Array:
+def as_matrix(name: str, value: ArrayLike, rows: int | None = None) -> Array:
     matrix = np.asarray(value, dtype=float)
     if matrix.ndim == 1:
         matrix = matrix[:, None]
@@ -23,7 +23,7 @@ def as_matrix(name: str, value: Any, rows: int | None = None) -> Array:
     return matrix
 
 
-def check_fit(model: Any, X: Any, y: Any, instruments: Any) -> tuple[Array, Array, Array]:
+def check_fit(model: BaseEstimator, X: ArrayLike, y: ArrayLike, instruments: ArrayLike) -> tuple[Array, Array, Array]:
     """Validate the arguments of ``fit``, and record their shapes on the model."""
     X = as_matrix("X", X)
     if not len(X):
@@ -40,7 +40,7 @@ def check_fit(model: Any, X: Any, y: Any, instruments: Any) -> tuple[Array, Arra
     return X, targets, instruments
 
 
-def check_predict(model: Any, X: Any) -> Array:
+def check_predict(model: BaseEstimator, X: ArrayLike) -> Array:
     if not hasattr(model, "n_features_in_"):
         raise ValueError(f"this {type(model).__name__} is not fitted: call fit first")
     X = as_matrix("X", X)

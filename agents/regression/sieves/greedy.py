@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from agents.core.saving import saveable
 from agents.regression.sieves.projections import Projected
+from agents.regression.stand_in import Regressor
 from confounded_envs.support import Array
 
 
@@ -23,7 +23,7 @@ class Rule:
 
     @classmethod
     def fit(
-        cls, projection: Any, inputs: Array, values: Array, allowed: Array, seed: int, details: dict[str, Array]
+        cls, projection: Regressor, inputs: Array, values: Array, allowed: Array, seed: int, details: dict[str, Array]
     ) -> Rule:
         """``values`` is (n, k, actions). What all actions share is removed first: it is noise to the choice."""
         usable = values[..., allowed]

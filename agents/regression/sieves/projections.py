@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.utils.validation import has_fit_parameter
 
@@ -20,6 +21,7 @@ from agents.regression.sieves.bases import Basis
 from agents.regression.sieves.selection import (
     Selection,
     Trial,
+    Tried,
     choose,
     cross_validate,
     leading_targets,
@@ -30,6 +32,7 @@ from agents.regression.sieves.trial_bases import flexible_trials, linear_bases
 from agents.regression.stand_in import Regressor, fit_without_rows
 from confounded_envs.support import Array, cell_index, check_int
 
+Estimator = TypeVar("Estimator")
 ROWS_PER_FULL_CELL = 200  # So many give a cell's mean an error of 0.07 standard deviations.
 
 
@@ -44,7 +47,7 @@ class AutoProjection(RegressorMixin, BaseEstimator):
         self.folds = folds
         self.seed = seed
 
-    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
         X, y, _ = check_fit(self, X, y, X)
         check_int("folds", self.folds, 2)
         self.offset_ = y.mean(axis=0)
@@ -53,20 +56,20 @@ class AutoProjection(RegressorMixin, BaseEstimator):
         winner, self.selection_ = _select(X[rows], leading_targets(y[rows]), folds)
         self.basis_ = winner.basis.without_rows(X)
         self.penalty_ = winner.penalty
-        sums: Any = 0
+        sums = np.zeros(())
         for part in chunks(len(X)):
             features = self.basis_(X[part])
-            sums += features.T @ np.hstack([features, y[part]])
+            sums = sums + features.T @ np.hstack([features, y[part]])
         gram, moment = np.split(sums / len(X), [len(sums)], axis=1)
         self.coef_ = ridge_path(gram, moment, self.basis_.trend, [self.penalty_], len(X))[0]
         return self
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: ArrayLike) -> Array:
         X = check_predict(self, X)
         return (self.basis_.evaluate(X, self.coef_) + self.offset_).reshape(len(X), *self.target_shape_)
 
 
-def _select(X: Array, y: Array, folds: list[slice]) -> tuple[Trial, list[dict[str, Any]]]:
+def _select(X: Array, y: Array, folds: list[slice]) -> tuple[Trial, list[Tried]]:
     def attempt(basis: Basis, penalties: Sequence[float] = PENALTIES) -> Trial:
         features = basis(X)
         sums = np.array([features[rows].T @ np.hstack([features[rows], y[rows]]) for rows in folds])
@@ -91,18 +94,19 @@ def _select(X: Array, y: Array, folds: list[slice]) -> tuple[Trial, list[dict[st
 class CellMeans(RegressorMixin, BaseEstimator):
     """The mean of y in each distinct row of X, and the overall mean for a row that was seen fewer than five times."""
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """``sample_weight`` marks the rows as exact frequencies, and then every cell is kept."""
         X, y, _ = check_fit(self, X, y, X)
         cells, cell = number_cells(X)
-        sums = cell_sums(cell, np.column_stack([np.ones(len(y)), y]), len(cells), sample_weight)
+        weight = None if sample_weight is None else np.asarray(sample_weight, dtype=float)
+        sums = cell_sums(cell, np.column_stack([np.ones(len(y)), y]), len(cells), weight)
         kept = np.bincount(cell) >= (CROWD if sample_weight is None else 1)
         self.cells_ = cells[kept]
         sums = np.vstack([sums[kept], sums.sum(axis=0)])
         self.means_ = sums[:, 1:] / sums[:, :1]
         return self
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: ArrayLike) -> Array:
         X = check_predict(self, X)
         return self.means_[find_cells(self.cells_, X)].reshape(len(X), *self.target_shape_)
 
@@ -130,16 +134,16 @@ class Projected:
         return values
 
 
-def fit_options(estimator: Any, details: dict[str, Array], rows: Array | slice) -> dict[str, Array]:
+def fit_options(estimator: object, details: dict[str, Array], rows: Array | slice) -> dict[str, Array]:
     """The details of these rows to pass to ``fit``. Weights must be used, and groups go only where they can be."""
     usable = (name for name in details if name == "sample_weight" or has_fit_parameter(estimator, name))
     return {name: details[name][rows] for name in usable}
 
 
-def seeded(estimator: Any, seed: int) -> Any:
+def seeded(estimator: Estimator, seed: int) -> Estimator:
     """An unfitted copy in which every seed that was left unset is ``seed``."""
-    copy = clone(estimator, safe=False)
-    if hasattr(copy, "get_params"):
+    copy: Estimator = clone(estimator, safe=False)
+    if hasattr(copy, "get_params") and hasattr(copy, "set_params"):
         unset = [name for name, value in copy.get_params().items() if value is None]
         copy.set_params(**{name: seed for name in unset if name.split("__")[-1] in ("random_state", "seed")})
     return copy

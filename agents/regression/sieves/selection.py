@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from agents.regression.ridge import ridge_path
 from agents.regression.sieves.bases import Basis
@@ -14,6 +15,16 @@ from confounded_envs.support import Array
 
 SELECTION_ROWS = 20_000
 SELECTION_TARGETS = 4
+
+
+class Tried(TypedDict):
+    """A row of ``selection_``. The standard error is that of its difference from the first."""
+
+    basis: str
+    penalty: float
+    loss: float
+    stderr: float
+    chosen: bool
 
 
 @dataclass(frozen=True)
@@ -48,7 +59,9 @@ class Trial:
         return float(self.losses.mean())
 
 
-def selection_sample(n: int, folds: int, rng: np.random.Generator, groups: Array | None) -> tuple[Array, list[slice]]:
+def selection_sample(
+    n: int, folds: int, rng: np.random.Generator, groups: ArrayLike | None
+) -> tuple[Array, list[slice]]:
     """Rows in random order, and their folds. Rows that share a group share a fold, if there are groups enough."""
     rows = rng.permutation(n)[:SELECTION_ROWS]
     if groups is not None:
@@ -132,8 +145,7 @@ def choose(trials: list[Trial], selection: Selection) -> Trial:
     return min((trials[index] for index in finalists), key=lambda trial: round(trial.instability, 12))
 
 
-def record(trials: list[Trial], winner: Trial) -> list[dict[str, Any]]:
-    """A row for each trial. The standard error is that of its difference from the first."""
+def record(trials: list[Trial], winner: Trial) -> list[Tried]:
     stderrs = [(t.losses - trials[0].losses).std() / np.sqrt(len(t.losses)) for t in trials]
     return [
         {"basis": t.basis.name, "penalty": t.penalty, "loss": t.score, "stderr": float(stderr), "chosen": t is winner}
