@@ -20,7 +20,7 @@ plan = agents.plan_pilot(agent, log)
 print(f"the plan: {plan.cases:,} cases, {plan.drawn:,} drawn, and {plan.cases_if_all_drawn:,} if all were")
 
 later = table[~earlier]
-later = later.join(agent.pilot(later, seed=0, id="id")).assign(right=lambda rows: (rows.action == rows.truth) * 1)
+later = later.join(agent.pilot(later, seed=0, id="id")).assign(reward=lambda rows: (rows.action == rows.truth) * 1)
 print(f"a pilot of the other {len(later):,} patients, {later.drawn.sum():,} of them drawn")
 agent.save("support.policy")
 later.to_csv("support_pilot.csv", index=False)

@@ -6,7 +6,7 @@ import dataclasses
 import inspect
 import json
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import click
 import gymnasium as gym
@@ -24,7 +24,19 @@ from confounded_envs.tables.write_file import SUFFIXES, write_table
 set_option = click.option("--set", "settings", multiple=True, metavar="NAME=VALUE", help="An environment's argument.")
 
 
-def _make(env_id: str, settings: tuple[str, ...]) -> Any:
+class _Description(TypedDict):
+    """What ``superrl envs --json`` gives for each environment."""
+
+    id: str
+    actions: int
+    horizon: int | None
+    assumptions: dict[str, bool | None]
+    values: dict[str, float | None]
+    arguments: dict[str, object]
+    manual: str | None
+
+
+def _make(env_id: str, settings: tuple[str, ...]) -> gym.Env[object, object]:
     if ":" not in env_id and env_id not in gym.registry:
         raise ValueError(f"unknown environment {env_id!r}; {suggest(env_id, ce.ENV_IDS)}")
     arguments = {}
@@ -42,13 +54,16 @@ def _make(env_id: str, settings: tuple[str, ...]) -> Any:
         raise ValueError(str(error).split(" was raised from")[0]) from error
 
 
-def _describe(env_id: str, env: Any) -> dict[str, Any]:
+def _describe(env_id: str, env: gym.Env[object, object]) -> _Description:
+    if not isinstance(env.action_space, gym.spaces.Discrete):
+        raise ValueError(f"{env_id} has the actions {env.action_space}, and not a Discrete space")
     task = getattr(env.unwrapped, "model", env.unwrapped)
     if dataclasses.is_dataclass(task):
         arguments = {field.name: getattr(task, field.name) for field in dataclasses.fields(task)}
     else:
         defaults = inspect.signature(type(task)).parameters.values()
-        arguments = {each.name: each.default for each in defaults if each.default is not each.empty} | env.spec.kwargs
+        arguments = {each.name: each.default for each in defaults if each.default is not each.empty}
+        arguments |= env.spec.kwargs if env.spec else {}
     values: dict[str, float | None] = {}
     for name, solve in (("behavior", ce.behavior_value), ("super", ce.optimal_value), ("oracle", ce.oracle_value)):
         try:
@@ -76,7 +91,7 @@ def envs(env_id: str | None, settings: tuple[str, ...], as_json: bool) -> None:
     answers = {True: "yes", False: "no", None: "?"}
     rows = [
         [
-            *(str(each[key]) for key in ("id", "actions", "horizon")),
+            *map(str, (each["id"], each["actions"], each["horizon"])),
             *(answers[holds] for holds in each["assumptions"].values()),
             *("?" if value is None else f"{value:.3f}" for value in each["values"].values()),
         ]

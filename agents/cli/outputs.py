@@ -20,7 +20,7 @@ from confounded_envs.tables.read_cells import read_table
 from confounded_envs.tables.write_file import SUFFIXES
 
 RECORD = re.compile(rf"{PREFIX}\d+_".encode())
-LARGEST_PILOT = 50 * 2**20  # Bytes. A larger file is not searched for the draws of a policy.
+LARGEST_PILOT = 50 * 2**20  # Bytes. No more of a text file is searched for draws.
 
 
 def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str], policy: str | None = None) -> None:
@@ -90,7 +90,8 @@ def _is_pilot(path: Path) -> bool:
 
 def _text_of(path: Path) -> bytes:
     """Its plain letters and digits in lower case, in any encoding, and from every sheet of a workbook."""
-    content = path.read_bytes()
+    with open(path, "rb") as file:
+        content = file.read(LARGEST_PILOT)
     with suppress(ValueError, zipfile.BadZipFile, zlib.error):  # A damaged file is searched as it is.
         if content.startswith((b"PAR1", b"$FL")):  # Parquet and SPSS pack their text.
             cells = read_table(path, (), {}).frame
