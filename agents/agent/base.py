@@ -127,7 +127,7 @@ class Agent(BaseEstimator):
                 warn(f"a policy that uses this {name} can be fitted, but not saved: {cause}")
         data = as_read(data)
         for name in ("schema_", "fingerprint_", "identity_", "verdict_"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         self.predicted_gain_ = None
         self.n_actions_ = data.n_actions
         self.horizon_ = data.horizon
@@ -191,7 +191,7 @@ class Agent(BaseEstimator):
         far = self.ranges_.outside(self._features(history)).any(axis=1)
         if answer.ndim == 1:
             return np.where(far, history.recommendation, answer)
-        return np.where(far[:, None], one_hot(history.recommendation, self.n_actions_), answer)
+        return np.where(np.expand_dims(far, 1), one_hot(history.recommendation, self.n_actions_), answer)
 
     def _features(self, seen: History | Dataset) -> Array:
         return np.hstack([seen.observation, seen.z]) if self.use_z else seen.observation

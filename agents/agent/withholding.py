@@ -33,7 +33,7 @@ def with_far_cases(inputs: Inputs, ranges: Ranges, features: Array, names: list[
         found.append(f"{names[column]!r} in {counted(far.sum(), 'row')}, first at {_place(inputs, far)}")
     warn(f"far outside the range of the training data, so check the units: {'; '.join(found)}")
     data = inputs.data
-    is_far = outside.any(axis=1)
+    is_far: Array = outside.sum(axis=1) > 0
     so_far = np.cumsum(is_far)
     before_episode = (so_far - is_far)[data.starts][data.episode]
     return inputs._replace(data=data.replace(unfamiliar=inputs.unfamiliar | (so_far > before_episode)))

@@ -224,7 +224,6 @@ def value(
         agent: Agent = _given_rule(files[0], proposed, data, roles)
     else:
         agent = agents.load(files[0])
-        agent.verdict_ = None  # It is being valued anew.
         given = _given(roles, files[1])
     if running:
         so_far = (

@@ -139,7 +139,7 @@ class PilotFile:
             return PilotOutcome(np.where(np.isnan(events), np.nan, sign * values), None, events == 1, schema.until)
         if cap is None:
             return _signed(PilotOutcome.of(values), sign)
-        low, high = (0.0, cap) if np.ndim(cap) == 0 else cap
+        low, high = np.append(0.0, cap) if np.ndim(cap) == 0 else np.asarray(cap, dtype=float)
         check_range("cap", high, low + 1e-100, 1e100)
         if np.ndim(cap) == 0 and (values < 0).any():
             raise ValueError(f"{schema.reward!r} has negative values, so its cap needs a low end and a high one")

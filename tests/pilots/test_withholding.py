@@ -74,6 +74,7 @@ def test_a_rejected_policy_is_refused_until_it_is_fitted_again(verdict, agent, d
         with pytest.raises(ValueError, match=verdict):
             use(table)
     assert np.array_equal(rejected.act(data.history(0)), agent.act(data.history(0)))
+    assert agents.diagnose(rejected, data).override_share == 1
     assert (rejected.fit(data).predict(table) == "drug").all()
 
 
