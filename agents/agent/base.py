@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator, clone
 
 from agents.agent.drawing import drawn_records
 from agents.agent.identity import identity_of
-from agents.agent.withholding import NO_ADVICE, NO_EVIDENCE, handed_out, refuse_rejected, with_far_cases
+from agents.agent.withholding import NO_ADVICE, handed_out, refuse_rejected, with_far_cases
 from agents.core.costs import Costs
 from agents.core.fingerprints import Fingerprint, row_uniforms
 from agents.core.folds import resampled
@@ -24,9 +24,11 @@ from agents.core.saving import obstacle_to_saving, write_policy
 from agents.core.tree import Tree
 from agents.evaluation.appraisal import appraise
 from agents.evaluation.options import Options, Refit
+from agents.evaluation.verdict import NO_EVIDENCE
 from agents.identification.catalogue import Way
 from agents.regression.baseline import Baseline
 from confounded_envs import Dataset, History
+from confounded_envs.data.schema import Schema
 from confounded_envs.support import (
     Array,
     PathLike,
@@ -360,10 +362,13 @@ def _within(answer: Array, history: History) -> Array:
     return answer * allowed + (answer * ~allowed).sum(axis=1, keepdims=True) * one_hot(fallback, count)
 
 
+def costs_of(policy: object, schema: Schema) -> Costs:
+    settings = policy.get_params(deep=False) if isinstance(policy, Agent) else {}
+    return Costs.of(schema.labels, settings.get("action_costs"), settings.get("override_cost", 0.0))
+
+
 def terms_of(policy: object, data: Dataset, options: Options) -> Options:
     """The options, with an agent's own costs and, unless they name a method or a bound, its bound on confounding."""
-    settings = policy.get_params(deep=False) if isinstance(policy, Agent) else {}
-    costs = Costs.of(data.schema.labels, settings.get("action_costs"), settings.get("override_cost", 0.0))
-    if options.sensitivity is None and options.method in ("auto", "bounds"):
-        options = replace(options, sensitivity=settings.get("sensitivity"))
-    return replace(options, costs=costs)
+    if isinstance(policy, Agent) and options.sensitivity is None and options.method in ("auto", "bounds"):
+        options = replace(options, sensitivity=policy.get_params(deep=False).get("sensitivity"))
+    return replace(options, costs=costs_of(policy, data.schema))

@@ -5,11 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from agents.core.ranges import Ranges
+from agents.evaluation.verdict import LOSS
 from confounded_envs.support import Array, counted, warn
 from confounded_envs.tables.build_inputs import Inputs
 
-NO_EVIDENCE = "no evidence of a gain"
-LOSS = "loss"
 HARMED_GUARD = "harmed guard"
 NO_ADVICE = -1
 UNPROVEN = "the policy's report found no evidence of a gain"

@@ -104,7 +104,7 @@ def _read_like(agent: Agent, path: str, given: dict[str, Any]) -> tuple[Dataset,
     stated = StatedOutcome(**{name: given[name] for name in OUTCOME if name in given})
     pilot = open_pilot(agent, path, stated, _options(given, (*FILE_OPTIONS, *DRAW_ROLES)))
     options = _options(given, (*FILE_OPTIONS, *GROUPING))
-    if not is_own_outcome(pilot.schema, agent.schema_):
+    if not is_own_outcome(pilot.schema, agent.schema_) and not pilot.may_be_renamed:
         _drop_costs(agent)
     if pilot.records is None or agent.horizon_ > 1:
         schema = _with_draws(_schema_for(pilot.schema, pilot.table), pilot, given)

@@ -67,6 +67,11 @@ class PilotFile:
         else:
             self._check_places(self.records)
 
+    @property
+    def may_be_renamed(self) -> bool:
+        """Whether its outcome could be the policy's own by another name, as the table lacks that one."""
+        return not self.table.matches(self.agent.schema_.reward)
+
     def _check_places(self, records: list[Record]) -> None:
         if not self.table.matches(name := self.names["randomized"]):
             return

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from agents.agent.base import Agent
-from agents.agent.withholding import NO_EVIDENCE
+from agents.agent.base import Agent, costs_of
 from agents.core.costs import Costs
 from agents.core.record import COLUMN
+from agents.evaluation.verdict import NO_EVIDENCE
 from agents.pilots.ages import Ages
 from agents.pilots.cases import PilotCases, PilotOutcome, forecast_inputs, unsorted_order
 from agents.pilots.files import COLUMNS, Cap, PilotFile
@@ -119,6 +119,14 @@ def read_file(pilot: PilotFile, level: float, ages: Ages, cap: Cap) -> PilotRead
         warn(note)
     costs, predicted = _in_its_units(pilot.agent, schema)
     found = reading(cases, outcome, guards, schema, level, costs, predicted if cap is None else None)
+    if pilot.may_be_renamed and (own_costs := costs_of(pilot.agent, schema)):
+        if_own = reading(cases, outcome, guards, schema, level, own_costs, None)
+        if if_own.decision != found.decision:
+            own = pilot.agent.schema_.reward
+            pilot.obstacles.append(
+                f"the decision turns on costs that were stated for {own!r}. If {schema.reward!r} is that outcome, give "
+                f"it that name. If not, add a column {own!r}, which may be empty"
+            )
     obstacles = (*dict.fromkeys(pilot.obstacles), *found.obstacles)
     return PilotReading(**vars(replace(found, obstacles=obstacles, is_capped=cap is not None)))
 
@@ -147,8 +155,7 @@ def _in_its_units(agent: Agent, schema: Schema) -> tuple[Costs | None, float | N
     """The agent's costs and its predicted gain, where they are in the units of this outcome."""
     if not is_own_outcome(schema, agent.schema_):
         return None, None
-    costs = Costs.of(schema.labels, getattr(agent, "action_costs", None), getattr(agent, "override_cost", 0.0))
-    return costs, agent.predicted_gain_ if schema.until == agent.schema_.until else None
+    return costs_of(agent, schema), agent.predicted_gain_ if schema.until == agent.schema_.until else None
 
 
 def with_pilots_doubts(report: Diagnostics, found: Running) -> Diagnostics:

@@ -163,3 +163,13 @@ def test_another_outcome_needs_its_direction(dropped, agent, pilot, superrl):
         assert (
             "--minimize or --maximize" in superrl(*command, "policy", "pilot.csv", "--reward", "died", status=2).stderr
         )
+
+
+def test_no_decision_turns_on_costs_whose_units_are_unknown(agent, pilot):
+    """Each override saves about 1.2 days, and costs 10."""
+    costly = copy.copy(agent).set_params(override_cost=10)
+    renamed = {"reward": "stay", "minimize": True}
+    assert agents.read_pilot(costly, pilot).decision == "stop"
+    assert agents.read_pilot(costly, pilot.assign(stay=pilot.days), **renamed).decision == "adopt"
+    found = agents.read_pilot(costly, pilot.rename(columns={"days": "stay"}), **renamed)
+    assert found.decision == "go on" and "turns on costs" in found.obstacles[0]
