@@ -18,7 +18,7 @@ import numpy as np
 from scipy import optimize, stats
 from sklearn.linear_model import RidgeCV
 
-from agents.agent.base import Agent
+from agents.agent.base import Agent, costs_of
 from agents.core.incumbent import as_read, with_incumbent
 from agents.core.inputs import dummies
 from agents.pilots.cases import PilotOutcome
@@ -127,6 +127,12 @@ def plan_pilot(
     differs = overrides.sum(axis=1)
     if not (differing := float(np.average(differs, weights=weight))):
         raise ValueError("this policy never overrides the advice in these data, so a pilot would have nothing to draw")
+    greatest = differing * (1 + np.ptp(costs_of(agent, data.schema).action))
+    if gain is not None and gain > greatest and PilotOutcome.of(data.reward).bounds:
+        raise ValueError(
+            f"this policy differs from the advice in {differing:.1%} of cases, so on a yes or no it can gain at most "
+            f"{greatest:.3g} a case, and not {gain:g}: the gain is a mean over all cases"
+        )
     gain = _held_out_gain(agent, data) if gain is None else gain
     check_range("gain", gain, 1e-100, 1e100)
 

@@ -62,6 +62,13 @@ def test_a_plan_is_the_textbook_size_of_a_trial_among_those_drawn():
     assert plan.power_at(plan.cases) == pytest.approx(0.8, abs=0.001)
 
 
+def test_a_yes_or_no_cannot_gain_more_than_the_share_overridden(fitted):
+    agent, data = fitted
+    share = (agent.predict(data) != data.action).mean()
+    with pytest.raises(ValueError, match=f"at most {share:.3g}"):
+        agents.plan_pilot(agent, data.replace(reward=(data.reward > 0) * 1.0), gain=share + 0.01)
+
+
 def test_a_policy_that_never_overrides_has_no_pilot(fitted):
     with pytest.raises(ValueError, match="nothing to draw"):
         agents.plan_pilot(agents.FollowRecommendation().fit(fitted[1]), fitted[1])
