@@ -15,7 +15,7 @@ from agents.agent.given import GivenRule
 from agents.cli.options import role_options
 from agents.cli.outputs import check_outputs
 from agents.cli.reading import is_saved_dataset, missing_codes, pieces_of, read_dataset, reading_of
-from agents.cli.shared import json_option, seed_option, show
+from agents.cli.shared import json_option, maximize_option, seed_option, show
 from agents.pilots.ages import Ages
 from agents.pilots.files import COLUMNS, PilotFile
 from agents.pilots.outcomes import StatedOutcome, is_own_outcome
@@ -83,7 +83,8 @@ def _with_draws(schema: Schema, pilot: PilotFile, given: dict[str, Any]) -> Sche
             f"this table looks like a pilot, but has no record and no column {lacking[0]!r}: name that column"
         )
     changes |= {role: given[role] for role in MOVABLE if role in given}
-    if str(changes.get("randomized")).lower() in ("all", "true") and not table.matches(changes["randomized"]):
+    marks = changes.get("randomized")
+    if isinstance(marks, str) and marks.lower() in ("all", "true") and not table.matches(marks):
         changes["randomized"] = True
     trained = dict(schema.value_labels).get(schema.action)
     if trained and changes.get("action", schema.action) != schema.action:
@@ -189,10 +190,10 @@ def _subgroups(path: str, names: list[str], data: Dataset, roles: dict[str, Any]
 @click.option("--entered", help="With --running: the column of when each case came in.")
 @click.option("--takes", type=float, help="With --entered: how long an outcome takes. Younger cases do not count.")
 @click.option("--now", help="With --entered: when the outcomes were brought up to date. By default the last entry.")
-@click.option("--maximize", is_flag=True, help="With another --reward: higher is better.")
 @click.option("--level", type=float, default=0.95, show_default=True, help="Of the intervals.")
 @click.option("--report", help="Where to write the HTML report.")
 @role_options
+@maximize_option
 @seed_option
 @json_option
 def value(
@@ -219,7 +220,6 @@ def value(
     check_outputs([report], list(files))
     pilot = None
     if proposed:
-        roles.pop("maximize")
         data = read_dataset(files[0], roles)
         agent: Agent = _given_rule(files[0], proposed, data, roles)
     else:
@@ -257,9 +257,9 @@ def value(
 )
 @click.option("--level", type=float, default=0.95, show_default=True, help="Of the pilot's interval.")
 @click.option("--running", is_flag=True, help="The pilot will be read as it runs, and not only at the end.")
-@click.option("--maximize", is_flag=True, help="With another --reward: higher is better.")
 @click.option("--report", help="Where to write the plan as HTML, with a plot of power against size.")
 @role_options
+@maximize_option
 @json_option
 def plan(
     policy: str,

@@ -21,7 +21,7 @@ from agents.bench.specs import resolve
 from agents.cli.options import reading_options, role_options
 from agents.cli.outputs import check_outputs, keep_piloted_policy
 from agents.cli.reading import is_saved_dataset, missing_codes, pieces_of, read_dataset
-from agents.cli.shared import json_option, seed_option, show
+from agents.cli.shared import json_option, maximize_option, seed_option, show
 from agents.core.record import COLUMN, records_in
 from agents.core.saving import obstacle_to_saving
 from agents.pilots.files import COLUMNS
@@ -79,6 +79,7 @@ def _make_agent(learner: str, seed: int, use_z: bool, use_recommendation: bool, 
 @click.command()
 @click.argument("table")
 @role_options
+@maximize_option
 @click.option("--agent", "learner", type=click.Choice(LEARNERS), default="SuperAgent", show_default=True)
 @click.option("--confidence", type=float, help="Such as 0.95: override only where a gain is established.")
 @click.option(

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from agents.core.saving import saveable
 from confounded_envs import Dataset
+from confounded_envs.data.schema import Label
 from confounded_envs.support import Array, check_range
 from confounded_envs.tables.spelling import find_labels
 
@@ -21,7 +21,7 @@ class Costs:
     override: float
 
     @classmethod
-    def of(cls, labels: Sequence[Any], action_costs: Mapping[Any, float] | None, override_cost: float) -> Costs:
+    def of(cls, labels: Sequence[Label], action_costs: Mapping[Label, float] | None, override_cost: float) -> Costs:
         check_range("override_cost", override_cost, 0, 1e150)
         if not isinstance(action_costs, (Mapping, type(None))):
             raise ValueError(f"action_costs takes a dictionary from actions to costs, not {action_costs!r}")

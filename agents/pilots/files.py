@@ -20,16 +20,20 @@ from confounded_envs.data.schema import Schema
 from confounded_envs.support import Array, check_range, counted, quietly, warn
 from confounded_envs.tables.encode_actions import encode_actions
 from confounded_envs.tables.events import read_events, read_guard
+from confounded_envs.tables.missing_codes import refuse_missing_codes
 from confounded_envs.tables.parse_columns import ANSWERS, Parser
 from confounded_envs.tables.parse_numbers import distinct
-from confounded_envs.tables.roles import declared_codes
+from confounded_envs.tables.roles import declared_codes, split_event
 from confounded_envs.tables.spelling import find_labels, label_key, text_key
-from confounded_envs.tables.suspicions import note_odd_numbers
 from confounded_envs.tables.table import Table
 
 #: By role, the columns that a pilot writes.
 COLUMNS = {"action": "action", "randomized": "drawn", "propensity": "propensity"}
+#: Columns of our own, which hold what the records say.
+ACTION = "(drawn action)"
 ADVICE = "(advice)"
+DRAWN = "(drawn)"
+PROPENSITY = "(propensity)"
 MISPLACED = 0.1  # Of the drawn cases.
 #: The highest outcome that counts, or the lowest and the highest.
 Cap: TypeAlias = float | Sequence[float] | None
@@ -136,7 +140,7 @@ class PilotFile:
         if schema.good is not None:
             return PilotOutcome(self.by_case(parser.indicator(schema.reward, schema.good, schema.bad)), (0.0, 1.0))
         values = self.by_case(parser.numbers_or_answers(schema.reward, "name its good value with good, "))
-        self._check_for_codes(values, cap)
+        self._check_for_codes(values)
         if schema.event:
             if cap is not None or (values < 0).any():
                 raise ValueError("a censored time is capped by until alone, and cannot be negative")
@@ -150,14 +154,12 @@ class PilotFile:
             raise ValueError(f"{schema.reward!r} has negative values, so its cap needs a low end and a high one")
         return _signed(PilotOutcome(values.clip(low, high), (low, high)), sign)
 
-    def _check_for_codes(self, values: Array, cap: Cap) -> None:
-        """A few of -99 would decide a pilot. With a cap, they still count as outcomes."""
-        notes = self.parser.notes
-        before = len(notes)
-        if not PilotOutcome.of(values).bounds:
-            note_odd_numbers(self.parser, self.schema.reward, values)
-        for note in notes[before:] if cap is None else ():
-            self.obstacles.append(f"{note}. If it is a true outcome, give a cap")
+    def _check_for_codes(self, values: Array) -> None:
+        """A few of -99 would decide a pilot, with or without a cap."""
+        try:
+            refuse_missing_codes(self.parser, self.schema.reward, values, self.rows)
+        except ValueError as error:
+            self.obstacles.append(str(error))
 
     def guards(self) -> list[PilotOutcome]:
         found = ((self.by_case(read_guard(self.parser, each.name)), each.better) for each in self.schema.guards)
@@ -240,20 +242,21 @@ class PilotFile:
                 rows[place] = row
         drawn = np.array([each.arm != UNDRAWN for each in self.records])
         columns = {
-            "action": ("(drawn action)", labels[[each.action for each in self.records]]),
-            "recommendation": (ADVICE, labels[[each.advice for each in self.records]]),
-            "randomized": ("(drawn)", drawn),
-            "propensity": ("(propensity)", [each.propensity for each in self.records]),
+            ACTION: labels[[each.action for each in self.records]],
+            ADVICE: labels[[each.advice for each in self.records]],
+            DRAWN: drawn,
+            PROPENSITY: [each.propensity for each in self.records],
         }
         known = np.flatnonzero(~np.isnan(outcome.values))
-        frame = self.table.frame.iloc[rows].assign(**dict(columns.values()))
+        frame = self.table.frame.iloc[rows].assign(**columns)
         if len(known) and drawn[known].all() and not drawn.all():
             warn("only the drawn cases have outcomes, so the gain is known, but not the mean outcome of all cases")
-            names = (self.schema.reward, self.schema.event, *(each.name for each in self.schema.guards))
+            guards = (split_event(each.name, self.table)[0] for each in self.schema.guards)
+            names = (self.schema.reward, self.schema.event, *guards)
             for place in (self.table.matches(name)[0] for name in names if name):
                 frame.iloc[~drawn, place] = frame.iloc[np.resize(known, (~drawn).sum()), place].to_numpy()
-        roles: dict[str, Any] = {role: name for role, (name, _) in columns.items()}
-        return replace(self.table, frame=frame.iloc[: known.max(initial=0) + 1]), replace(self.schema, **roles)
+        schema = replace(self.schema, action=ACTION, recommendation=ADVICE, randomized=DRAWN, propensity=PROPENSITY)
+        return replace(self.table, frame=frame.iloc[: known.max(initial=0) + 1]), schema
 
 
 def _signed(outcome: PilotOutcome, sign: int) -> PilotOutcome:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from confounded_envs.data.schema import Schema
+from confounded_envs.data.schema import Label, Schema
 from confounded_envs.tables.roles import guards_of, split_event
 from confounded_envs.tables.spelling import header_key, plain
 from confounded_envs.tables.table import Table
@@ -17,7 +17,7 @@ class StatedOutcome:
 
     reward: str | None = None
     minimize: bool | None = None
-    good: object = None
+    good: Label | None = None
     event: str | None = None
     until: float | None = None
     guard: str | Sequence[str] = ()

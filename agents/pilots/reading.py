@@ -21,7 +21,7 @@ from agents.pilots.pages import running_page
 from agents.pilots.running import Running, reading
 from agents.reports.diagnostics import Diagnostics
 from confounded_envs import Dataset
-from confounded_envs.data.schema import Schema
+from confounded_envs.data.schema import Label, Schema
 from confounded_envs.support import PathLike, quietly, warn
 from confounded_envs.tables.build_inputs import input_names
 from confounded_envs.tables.read_cells import read_table
@@ -53,7 +53,7 @@ def read_pilot(
     now: float | str | date | None = None,
     reward: str | None = None,
     minimize: bool | None = None,
-    good: object = None,
+    good: Label | None = None,
     event: str | None = None,
     until: float | None = None,
     **options: Any,

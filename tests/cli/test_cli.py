@@ -113,3 +113,10 @@ def test_output_that_its_encoding_cannot_hold_is_escaped(tmp_path, monkeypatch):
         result = CliRunner(charset="cp1252").invoke(main, arguments)
         assert result.exit_code == 0 and r"\u2265" in result.stdout
     assert "dose ≥ 5" in set(pd.read_csv("out.csv").policy_action)
+
+
+def test_fit_takes_the_direction_of_a_yes_or_no(superrl):
+    clinic(200).assign(outcome=lambda rows: rows.outcome.gt(0).map({True: "Yes", False: "No"})).to_csv("in.csv")
+    fit = ["fit", "in.csv", *ROLES, "--agent", "NaiveFQI", "--no-diagnostics", "--out", "policy"]
+    assert "minimize or maximize" in superrl(*fit, status=2).stderr
+    superrl(*fit, "--maximize")

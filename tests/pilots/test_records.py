@@ -165,11 +165,18 @@ def test_another_outcome_needs_its_direction(dropped, agent, pilot, superrl):
         )
 
 
-def test_no_decision_turns_on_costs_whose_units_are_unknown(agent, pilot):
+def test_no_decision_turns_on_costs_whose_units_are_unknown(agent):
     """Each override saves about 1.2 days, and costs 10."""
+    pilot = pilot_study.piloted(TIDY, 1500, pilot_study.EFFECT, 0, seed=0)
     costly = copy.copy(agent).set_params(override_cost=10)
     renamed = {"reward": "stay", "minimize": True}
     assert agents.read_pilot(costly, pilot).decision == "stop"
     assert agents.read_pilot(costly, pilot.assign(stay=pilot.days), **renamed).decision == "adopt"
     found = agents.read_pilot(costly, pilot.rename(columns={"days": "stay"}), **renamed)
     assert found.decision == "go on" and "turns on costs" in found.obstacles[0]
+
+
+def test_a_cap_does_not_turn_a_missing_code_into_an_outcome(agent, pilot):
+    coded = pilot.assign(days=pilot.days.mask((pilot.action != pilot.advice) & (pilot.u > 0), -999))
+    found = agents.read_pilot(agent, coded, cap=(0, 30))
+    assert found.decision == "go on" and "--missing 'days=-999'" in found.obstacles[0]
