@@ -182,7 +182,7 @@ def test_a_guard_counts_the_dead_who_have_no_outcome(agent, superrl):
 
 @pytest.mark.slow
 def test_a_guard_with_no_event_follows_the_rule_of_three(agent, pilot, superrl):
-    (guard,) = final_report(superrl, agent, pilot.assign(died="Alive"), "--guard", "died:lower:0.001")["guards"]
+    (guard,) = final_report(superrl, agent, pilot.assign(died="No"), "--guard", "died:lower:0.001")["guards"]
     overridden = (pilot.action != pilot.advice).sum()
     assert guard["status"].startswith("not yet") and guard["high"] >= 0.95 * 3 / overridden * pilot.drawn.mean()
 
