@@ -5,7 +5,8 @@ Each episode has the seeds that it would have had alone, so the result is that o
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -40,6 +41,15 @@ def copier_of(env: Env, policys_tables: list[object]) -> Copier[Env]:
     if env.render_mode == "human":
         raise NotCopyable("it is being rendered")
     return Copier(env, policys_tables)
+
+
+@contextmanager
+def failing_safely() -> Iterator[None]:
+    """If the copies are not the cause of an error, the user's own environment will raise it again."""
+    try:
+        yield
+    except Exception as error:
+        raise NotCopyable(f"copies failed ({type(error).__name__}: {error})") from error
 
 
 class EachOwn:
@@ -88,7 +98,8 @@ class CopiesSource(GymSource):
             raise NotCopyable("the task or its expert keeps something from one episode to the next")
 
     def _state_on_reset(self, env: Env) -> bytes:
-        env.reset(seed=0)
+        with failing_safely():
+            env.reset(seed=0)
         return self.copier.state_of(env)
 
     def finish(self) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from confounded_envs.rollouts.copies import CopiesSource, confound_in, copier_of
+from confounded_envs.rollouts.copies import CopiesSource, confound_in, copier_of, failing_safely
 from confounded_envs.rollouts.policy import Actor, Privileged, ask, follow, start_batch
 from confounded_envs.rollouts.sb3 import Playable, as_policy
 from confounded_envs.rollouts.sources import SEEDS, Draws, Frame, GymSource, ModelSource, open_source
@@ -194,10 +194,8 @@ class Player:
 def _checked_batch(
     copies: CopiesSource, rollout: Rollout, seeds: np.random.Generator, wanted: int, show_left: Callable[[float], None]
 ) -> Batch:
-    try:
+    with failing_safely():
         batch = _play_batch(copies, rollout, seeds, wanted, show_left)
-    except Exception as error:  # If the batch is not its cause, the user's own environment will raise it again.
-        raise NotCopyable(f"a batch of them failed ({type(error).__name__}: {error})") from error
     copies.check_forgetful()
     return batch
 

@@ -9,7 +9,7 @@ from typing import Any, Protocol, TypeGuard
 import gymnasium as gym
 import numpy as np
 
-from confounded_envs.support import Array
+from confounded_envs.support import Array, warn
 from confounded_envs.support.gym_types import Space
 
 #: Vector wrappers that leave observations as they are, and two whose changes are undone here.
@@ -75,6 +75,7 @@ def _check_trained_plainly(model: Sb3Model) -> None:
     """An on-policy model keeps a raw observation only if it met ``VecNormalize``. An off-policy one always keeps one.
 
     So an off-policy model's file does not show how it was trained, and only the environment that it is given does.
+    Being given one clears its last observation.
     """
     if getattr(model, "_last_original_obs", None) is None:
         return
@@ -88,4 +89,9 @@ def _check_trained_plainly(model: Sb3Model) -> None:
         raise ValueError(
             f"a saved {type(model).__name__} does not show whether it was trained under VecNormalize. If it was not, "
             f"say so by loading it with its environment: load(path, env=env). If it was: {remedy}"
+        )
+    if getattr(model, "_last_obs", None) is None:
+        warn(
+            f"this {type(model).__name__} was given an environment with no VecNormalize, and is used as if it was "
+            f"trained so. If it was not, its actions are wrong. {remedy}"
         )

@@ -88,8 +88,9 @@ def state_of(value: object, ignored: tuple[type, ...] = ()) -> bytes:
 
 
 def state_of_tables(tables: list[object]) -> bytes:
-    """Of the lists, sets, dictionaries and arrays among them."""
-    return state_of(tables, ignored=tuple({type(each) for each in tables if not isinstance(each, TABLES)}))
+    """Of the lists, sets, dictionaries, arrays and tensors among them."""
+    others = {type(each) for each in tables if not (isinstance(each, TABLES) or hasattr(each, "shape"))}
+    return state_of(tables, ignored=tuple(others))
 
 
 def _attributes(env: object) -> dict[str, object]:

@@ -30,8 +30,8 @@ CONSTANTS = (type(None), numbers.Number, str, bytes, range, slice, enum.Enum, np
 TABLES = (list, set, dict, OrderedDict, np.ndarray)
 LIBRARY_TABLES = {"DataFrame", "Series", "Tensor", "Parameter", "device", "dtype", "no_grad", "inference_mode"}
 
-#: Code that uses one of these reaches further than its names show.
-ESCAPES = {"IMPORT_NAME", "STORE_GLOBAL", "DELETE_GLOBAL", "__class__", "__dict__", "render"}
+#: Code that uses one of these reaches further than its names show, or reads an episode's place in its batch.
+ESCAPES = {"IMPORT_NAME", "STORE_GLOBAL", "DELETE_GLOBAL", "render", "episodes"}
 ESCAPING_BUILTINS = (type, globals, vars, setattr, eval, exec, open, input, print)
 #: Code that uses one of these may change a table or a model.
 WRITES = {"STORE_SUBSCR", "STORE_SLICE", "DELETE_SUBSCR", "append", "extend", "insert", "pop", "popitem", "remove"}
@@ -40,7 +40,8 @@ WRITES |= {"fit", "partial_fit", "learn", "backward"}
 IN_PLACE = "an operator such as +="
 #: A step uses none of these.
 UNUSED_MEMBERS = {"__init__", "__post_init__", "__repr__", "__str__", "__eq__", "__hash__", "__replace__"}
-UNUSED_MEMBERS |= {"__setattr__", "__delattr__", "__annotate_func__", "_abc_impl", "metadata", "render", "close"}
+UNUSED_MEMBERS |= {"__setattr__", "__delattr__", "__subclasshook__", "__annotate_func__", "_abc_impl"}
+UNUSED_MEMBERS |= {"metadata", "render", "close"}
 
 
 class NotCopyable(ValueError):
@@ -124,7 +125,9 @@ class _Reader:
         self.seen: dict[int, object] = {}
 
     def checked_tables(self, root: object) -> list[object]:
-        forbidden = set(ESCAPES)
+        forbidden = ESCAPES | {word for word in self.words if word.startswith("__")}
+        if "render_mode" in self.words:  # A task renders itself in a window, and one in a window is never copied.
+            forbidden.remove("render")
         if self.tables:
             forbidden |= WRITES
         if any(isinstance(each, gym.Space) for each in self.seen.values()):
@@ -136,10 +139,10 @@ class _Reader:
         return self.tables
 
     def read(self, value: object) -> None:
-        if any(value is each for each in ESCAPING_BUILTINS):
-            raise NotCopyable(f"some code calls {_name(value)}")
         if isinstance(value, CONSTANTS) or id(value) in self.seen:
             return
+        if any(value is each for each in ESCAPING_BUILTINS):
+            raise NotCopyable(f"some code calls {_name(value)}")
         self.seen[id(value)] = value
         for part in self._parts(value):
             self.read(part)

@@ -60,12 +60,19 @@ class Fading:
         return int(self.lean > 0)
 
 
-class Threshold:
+class Threshold(ce.Policy):
     def __init__(self, level):
         self.level = level
 
     def act(self, history):
         return history.z[:, 0] > self.level
+
+
+class Rendering(Doors):
+    def step(self, action):
+        if self.render_mode == "human":
+            self.render()
+        return super().step(action)
 
 
 def with_a_table():
@@ -80,6 +87,7 @@ def with_a_table():
         *(partial(make, name, horizon=5) for name in ("CartPole", "FrozenLake", "Taxi", "MountainCar")),
         pole,
         with_a_table,
+        lambda: doors(knows, Rendering()),
         lambda: pole(Fading()),
         lambda: pole(task=gym.wrappers.FlattenObservation(gym.make("CartPole-v1"))),
         lambda: gym.wrappers.TransformReward(doors(lambda seen, rng: rng.integers(3)), float),
@@ -162,10 +170,10 @@ class Tiring(Doors):
 
 
 class Counting(gym.Wrapper):
-    episodes = 0
+    resets = 0
 
     def reset(self, **options):
-        self.episodes += 1
+        self.resets += 1
         return super().reset(**options)
 
 
@@ -324,6 +332,7 @@ def startled():
     [
         Warming,
         startled,
+        lambda: lambda history: history.recommendation * (history.episodes < 50),
         lambda: lambda history: np.full(len(history), history.recommendation[0]),
         lambda: lambda history: history.recommendation * (history.z > 0).any(),
     ],
@@ -331,6 +340,27 @@ def startled():
 def test_a_policy_that_a_batch_would_change_is_played_alone(make_policy):
     together, alone = (ce.collect(doors(knows), 90, 0, policy=make_policy(), copies=each) for each in (None, 1))
     assert together == alone
+
+
+def test_a_network_is_asked_together_unless_it_counts_its_calls(why_alone):
+    torch = pytest.importorskip("torch")
+
+    class Network(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layers = torch.nn.Sequential(torch.nn.Linear(3, 2), torch.nn.Tanh())
+
+        def forward(self, rows):
+            return self.layers(rows).argmax(dim=1)
+
+    network, calls = Network(), torch.zeros(1)
+
+    @torch.no_grad()
+    def policy(history):
+        return network(torch.tensor(history.observation, dtype=torch.float32)).numpy()
+
+    assert why_alone(pole(), policy) is None
+    assert "writes to a table" in why_alone(pole(), lambda history: policy(history) * int(calls.add_(1) > 1000))
 
 
 def test_a_global_generator_is_left_as_it_would_be_alone():
@@ -364,7 +394,7 @@ def test_a_wrapper_that_counts_or_records_sees_every_episode_and_no_other():
     counting, recording = Counting(doors(knows)), gym.wrappers.RecordEpisodeStatistics(doors(knows))
     for env in (counting, recording):
         ce.collect(env, 12, seed=0)
-    assert counting.episodes == recording.episode_count == 12
+    assert counting.resets == recording.episode_count == 12
 
 
 def locked():

@@ -59,6 +59,7 @@ def test_the_exact_value_of_a_rule_that_reads_u(name):
     assert ce.exact_value(ce.oracle_policy(make(name)), make(name)) == pytest.approx(ce.oracle_value(make(name)))
 
 
+@pytest.mark.slow
 def test_a_normalised_model_agrees_with_its_own_librarys_evaluation(tmp_path):
     sb3 = pytest.importorskip("stable_baselines3")
     from stable_baselines3.common.evaluation import evaluate_policy

@@ -80,3 +80,6 @@ def test_our_score_is_the_librarys_or_we_say_why_not(algorithm, normalised, tmp_
     if normalised and algorithm not in (sb3.DQN, contrib.QRDQN):
         with pytest.raises(ValueError, match="VecNormalize"):
             score(algorithm.load(tmp_path / "model", env=bare))
+    elif normalised:
+        with pytest.warns(ce.DataWarning, match="VecNormalize"):
+            score(algorithm.load(tmp_path / "model", env=bare))
