@@ -101,6 +101,10 @@ def _decision(state: State) -> State:
     return state
 
 
+def _count_plan(state: State) -> State:
+    return state | {"tried_last": np.zeros(state["values"].shape[1:3], dtype=bool)}
+
+
 def _as_decision(learner: Any) -> Decision:
     if isinstance(learner, Decision):
         return learner
@@ -118,4 +122,4 @@ def _super_agent(state: State) -> State:
     return state
 
 
-CHANGES = {"SuperAgent": _super_agent, "Decision": _decision}
+CHANGES = {"SuperAgent": _super_agent, "Decision": _decision, "CountPlan": _count_plan}

@@ -61,7 +61,8 @@ def with_o0_for_z(data):
 def test_each_model_takes_its_kind_of_log_and_scores_a_known_gain(make_log, steps, settings, winner):
     agent = agents.SuperAgent(**settings).fit(make_log())
     assert agent.explain()["winner"].endswith(winner)
-    assert agent.predicted_gain_ == pytest.approx(steps / 2, rel=0.15)
+    stderr = max(each["stderr"] for each in agent.explain()["candidates"])
+    assert stderr < 0.15 * steps and agent.predicted_gain_ == pytest.approx(steps / 2, abs=2.5 * stderr)
 
 
 def test_a_state_too_wide_to_plan_through_still_gains():

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.core.cases import Cases
+from agents.core.rare_actions import MIN_ROWS
 from agents.core.saving import saveable
 from agents.models.aim import Aim
 from agents.models.counts.latent import LatentModel
@@ -19,7 +20,7 @@ from agents.models.proposal import Proposal, Weighed
 from agents.regression.cells import cell_sums
 from agents.regression.sample import sample_of
 from confounded_envs import History
-from confounded_envs.support import Array
+from confounded_envs.support import Array, one_hot
 
 PESSIMISM = 2.0  # Posterior standard deviations.
 BELIEFS = 8000  # Logged rows that stand for what the policy will know of U.
@@ -40,7 +41,10 @@ def _belief(cases: Cases, model: LatentModel, reads_advice: bool, use_z: bool) -
 @saveable
 @dataclass(frozen=True)
 class CountPlan(Proposal):
-    """``values`` and ``cautious`` are ``[steps left, state, action, u]``. The belief in U weighs them."""
+    """``values`` and ``cautious`` are ``[steps left, state, action, u]``. The belief in U weighs them.
+
+    The model counts only moves that show where they led. ``tried_last`` is ``[state, action]``, at the horizon.
+    """
 
     model: LatentModel
     values: Array
@@ -48,6 +52,7 @@ class CountPlan(Proposal):
     horizon: int
     reads_advice: bool
     use_z: bool
+    tried_last: Array
     any_horizon = True
 
     @classmethod
@@ -74,7 +79,11 @@ class CountPlan(Proposal):
             value = (cell_sums(state, belief * earned, states, weight) + (model.advice * q).sum(axis=1)) / (mass + 1)
             values.append(backup.mean)
             cautious.append(q)
-        return cls(model, np.array(values), np.array(cautious), data.horizon, aim.reads_advice, aim.use_z)
+        last = data.t + 1 == data.horizon
+        tries = cell_sums(model.states_of(data.observation[last]), one_hot(data.action[last], data.n_actions), states)
+        return cls(
+            model, np.array(values), np.array(cautious), data.horizon, aim.reads_advice, aim.use_z, tries >= MIN_ROWS
+        )
 
     def weigh(self, cases: Cases) -> Weighed:
         state, belief = cases.once(_belief, self.model, self.reads_advice, self.use_z)
@@ -82,6 +91,7 @@ class CountPlan(Proposal):
         left = np.where(cases.t < self.horizon, left, len(self.values) - 1)
         values, cautious = (np.einsum("nu,nau->na", belief, each[left, state]) for each in (self.values, self.cautious))
         known = self.model.counts.sum(axis=2)[state] > 0
+        known |= self.tried_last[state] & (left == 0)[:, None]
         if self.reads_advice:
             known[np.arange(len(state)), cases.rows.advice] = True
         known |= ~known.any(axis=1, keepdims=True)
