@@ -21,13 +21,18 @@ every_release = pytest.mark.parametrize("version", SURFACES)
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 #: A pilot's seed of 0 let anyone foresee its draws, which was a wrong result. An explicit seed still repeats them.
 NEW_DEFAULTS = {("pilot", "seed"): "None"}
+#: No release's manual showed these.
+NEVER_DOCUMENTED = {"agents.SuperAgent.outcome_"}
+#: Nearest neighbours are nothing but their training rows, which a file may no longer hold.
+NEED_THEIR_ROWS = {"neighbours", "neighbours_plan", "neighbour_projection"}
 
 
 @every_release
 def test_every_public_name_keeps_its_arguments(version):
     today = released.python_surface()
-    assert sorted(set(SURFACES[version]["python"]) - set(today)) == []
-    for name, old in SURFACES[version]["python"].items():
+    promised = {name: old for name, old in SURFACES[version]["python"].items() if name not in NEVER_DOCUMENTED}
+    assert sorted(set(promised) - set(today)) == []
+    for name, old in promised.items():
         new = today[name]
         old = [[*each[:2], NEW_DEFAULTS.get((name.rpartition(".")[2], each[0]), each[2])] for each in old]
         positional = [each for each in old if each[1] in POSITIONAL]
@@ -75,6 +80,10 @@ def test_a_saved_policy_takes_the_same_actions_and_saves_again(path, tmp_path):
     data, agent = ce.Dataset.load(path.parent / expected["data"]), agents.load(path)
     assert agent.predict(data).tolist() == expected["actions"]
     assert repr(agent).startswith(type(agent).__name__)  # It fails if an argument added since has no value.
+    if path.stem in NEED_THEIR_ROWS:
+        with pytest.raises(ValueError, match="cannot act without training rows"):
+            agent.save(tmp_path / "again")
+        return
     agent.save(tmp_path / "again")
     assert agents.load(tmp_path / "again").predict(data).tolist() == expected["actions"]
 

@@ -22,6 +22,7 @@ from agents.core.ranges import Ranges
 from agents.core.record import COLUMN, UNDRAWN
 from agents.core.saving import obstacle_to_saving, write_policy
 from agents.core.tree import Tree
+from agents.core.wild_outcomes import with_capped_outcomes
 from agents.evaluation.appraisal import appraise
 from agents.evaluation.options import Options, Refit
 from agents.evaluation.verdict import NO_EVIDENCE
@@ -137,7 +138,7 @@ class Agent(BaseEstimator):
             raise ValueError(f"{type(self).__name__} needs the recommendation on every row: use SuperAgent")
         rng = np.random.default_rng(self.seed)
         self.incumbent_ = data.schema.control_action if lacks_adviser(data) else None
-        whole = completed(with_incumbent(data), rng)
+        whole = completed(with_capped_outcomes(with_incumbent(data)), rng)
         self._fit(whole if data.weight is None or self._takes_weights else resampled(whole, rng), rng)
         self.ranges_ = Ranges.of(data)
         self.open_ended_ = data.open_ended

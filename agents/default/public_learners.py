@@ -86,7 +86,7 @@ class PapersAlgorithms(Model):
 def _papers_scores(held_out: Evidence, aim: Aim) -> Callable[[PolicyLike], Array]:
     data = held_out.earned(aim)
     if has_operators(held_out.whole):
-        return OperatorScorer(data, held_out.encoding, held_out.rng)
+        return OperatorScorer(data, held_out.encoding, held_out.rng).as_independent
     recursion = recursion_for(held_out.whole, reads=set())
     if recursion is None:
         raise NotApplicable("the log has no proxy that a bridge could use")

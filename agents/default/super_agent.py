@@ -216,25 +216,28 @@ class SuperAgent(Agent):
     def _act(self, history: History) -> Array:
         return self.decision_.act(history)
 
-    def gains(self, table: Any, level: float | None = None, **options: Any) -> pd.DataFrame:
+    def gains(self, table: object, level: float | None = None, **options: Any) -> pd.DataFrame:
         """Each action's estimated gain over the advice, net of costs: a row for each row, a column for each action.
 
         The other arguments are those of ``predict``. A policy that does not read the advice gives gains over the
         control. With ``sensitivity`` they are worst cases, and over several steps they count the rewards to come. An
-        action that is not allowed, or whose effect the data do not show, gets NaN, with a warning. The policy leaves
-        the advice only for a gain that also clears a margin for its noise.
+        action that is not allowed, or whose effect the data do not show, gets NaN, with a warning. So does every
+        override of a case unlike any in the log. The policy leaves the advice only for a gain that also clears a margin
+        for its noise.
 
         With a ``level``, for one step, the columns are ``("gain", action)``, ``("low", action)`` and ``("high",
         action)``. Such an interval is for the mean gain of cases with these inputs, and not for one case's own. It
         holds on average over cases, and less often for the most unusual.
         """
-        data, order, _ = self._inputs_of(table, options)
+        inputs = self._inputs_of(table, options)
+        data = inputs.data
+        order = inputs.order
         if not self.decision_.rule.has_gains:
             raise ValueError(f"the policy is {self.explain()['winner']}, which gives actions and no gains")
         weighed = self.decision_.weigh(Cases(data))
         back = np.argsort(order)
         gains = weighed.gain
-        unknown = ~np.isfinite(weighed.worth)
+        unknown = ~np.isfinite(weighed.worth) | inputs.unfamiliar[:, None]
         if self._reads_advice:
             unknown &= one_hot(data.recommendation, self.n_actions_) == 0
         else:

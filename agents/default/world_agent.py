@@ -38,8 +38,7 @@ class WorldModelAgent(Agent):
     The policy filters what it has seen, its own overrides included. It is cautious where two refits disagree, and
     where the log is thin. No referee checks it: :class:`SuperAgent` enters it as a candidate, and does.
 
-    Fitting uses JAX, and a fitted agent needs only NumPy. It keeps up to 4,000 logged observations for
-    :meth:`environment`, and so does its saved file.
+    Fitting uses JAX, in processes of its own. A fitted agent needs only NumPy, and holds nobody's row.
 
     Args:
         use_recommendation, use_z: what the policy may read. The simulator learns from both in any case.

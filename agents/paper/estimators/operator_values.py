@@ -92,6 +92,13 @@ class OperatorScorer:
         deviations = ((len(others) - 1) * (np.mean(others) - np.array(others)))[self.group]
         return whole + deviations - np.average(deviations, weights=self.data.weight)
 
+    def as_independent(self, policy: PolicyLike) -> Array:
+        """The same, spread so as to give the jackknife's error to one who takes the log's own draws as independent."""
+        scores = self(policy)
+        mean = np.average(scores, weights=self.data.weight)
+        draws_per_group = (clusters(self.data).max() + 1) / (self.group.max() + 1)
+        return np.asarray(mean + (scores - mean) * np.sqrt(draws_per_group))
+
     def _values(self, policy: PolicyLike) -> Array:
         """Under each model. Beliefs are (models, paths, levels)."""
         first = self.models[0]
