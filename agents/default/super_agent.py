@@ -28,7 +28,7 @@ from agents.default.users import Learner, UsersAgent, check_candidates
 from agents.evaluation.options import Refit
 from agents.evaluation.overrides import check_confidence
 from agents.identification.catalogue import PROXIES, WAYS, Way, allowed_ways, choose_way, has_roles
-from agents.identification.proxies.requirements import copied_proxy, suits_operators
+from agents.identification.proxies.requirements import suits_operators
 from agents.models.aim import Aim
 from agents.regression.stand_in import Regressor
 from confounded_envs import Dataset, History
@@ -98,8 +98,6 @@ class SuperAgent(Agent):
         data = data.replace(u=None, final={})
         request = self._request(data)
         sequential = data.lengths.max() > 1
-        if request.way is PROXIES and (problem := copied_proxy(data)):
-            warn(problem)
         self.decision_, self.ruling_ = learn(_net_of_costs(data, request), request, rng)
         if self.incumbent_ is not None and self.decision_.tree:
             self.decision_ = replace(self.decision_, tree=self.decision_.tree.under(self.incumbent_, data.n_actions))
