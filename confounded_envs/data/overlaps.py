@@ -17,21 +17,19 @@ MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 def refuse_repeats(logs: Sequence[EpisodeArrays]) -> None:
     """A log repeats earlier ones if all the draws that they share went alike, or if too many episodes are equal."""
-    ends = np.cumsum([len(log) for log in logs])
     origin = np.concatenate([log.origin for log in logs])
     content = np.concatenate([_contents(log) for log in logs])
-    log_of = np.searchsorted(ends, np.arange(ends[-1]), side="right")
+    log_of = np.repeat(np.arange(len(logs)), [len(log) for log in logs])
     shared = (origin > 0) & _is_in_earlier_log(origin, log_of)
     copied = shared & _is_in_earlier_log(content ^ origin.astype(np.uint64), log_of)
-    for number, (log, end) in enumerate(zip(logs[1:], ends[1:], strict=True), start=2):
-        own = slice(end - len(log), end)
-        count = int(copied[own].sum()) if (copied[own] == shared[own]).all() else 0
-        count = count or _equal_beyond_chance(content[: own.start], content[own][~shared[own]], LEVEL / len(logs))
-        if count:
-            raise ValueError(
-                f"log {number} repeats {counted(count, 'episode')} of an earlier log, which would count twice: leave "
-                "them out, or collect each log with its own seed. If they are equal by design, pass independent=True"
-            )
+    shares, copies = (np.bincount(log_of[each], minlength=len(logs)) for each in (shared, copied))
+    repeats = np.where(copies == shares, copies, 0) + _equal_beyond_chance(content[~shared], log_of[~shared], len(logs))
+    if repeats.any():
+        last = np.flatnonzero(repeats)[-1]
+        raise ValueError(
+            f"log {last + 1} repeats {counted(repeats[last], 'episode')} of another log, which would count twice: "
+            "leave them out, or collect each log with its own seed. If they are equal by design, pass independent=True"
+        )
 
 
 def with_twins(logs: Sequence[EpisodeArrays], group: Array | None) -> Array | None:
@@ -69,14 +67,15 @@ def _contents(log: EpisodeArrays) -> Array:
     return np.add.reduceat(hashes, log.starts)
 
 
-def _equal_beyond_chance(earlier: Array, later: Array, level: float) -> int:
-    """Of the episodes that occur just twice, how many are once in each sample, if that is too many.
+def _equal_beyond_chance(content: Array, log_of: Array, logs: int) -> Array:
+    """For each log, how many of its episodes occur just once more and in another log, or 0 if chance explains that.
 
-    In two samples of one task such a pair falls on any two places alike, however small and discrete the task is.
+    In samples of one task such a pair falls on any two places alike, however small and discrete the task is.
     """
-    _, places, counts = np.unique(np.append(earlier, later), return_inverse=True, return_counts=True)
-    in_later = np.bincount(places[len(earlier) :], minlength=len(counts))[counts == 2]
-    if not (split := int((in_later == 1).sum())):
-        return 0
-    chance = 2 * len(earlier) * len(later) / len(places) / (len(places) - 1)
-    return split if stats.binom.sf(split - 1, len(in_later), chance) < level else 0
+    _, first, places, counts = np.unique(content, return_index=True, return_inverse=True, return_counts=True)
+    second = np.flatnonzero((counts[places] == 2) & (first[places] < np.arange(len(content))))
+    pairs = np.array([log_of[first[places[second]]], log_of[second]])
+    split = np.bincount(pairs[:, pairs[0] != pairs[1]].ravel(), minlength=logs)
+    sizes = np.bincount(log_of, minlength=logs)
+    chance = 2 * sizes * (len(content) - sizes) / max(len(content) * (len(content) - 1), 1)
+    return np.where(stats.binom.sf(split - 1, len(second), chance) < LEVEL / logs, split, 0)

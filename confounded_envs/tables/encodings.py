@@ -5,7 +5,8 @@ from __future__ import annotations
 import chardet
 
 #: A few accented words cannot tell one code page from another, so any but the commonest must be named.
-ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "cp1252"]
+ENCODINGS += [f"utf-{bits}{order}" for bits in (16, 32) for order in ("", "-le", "-be")]
 
 
 def encoding_of(content: bytes) -> str | None:

@@ -78,7 +78,7 @@ def _as_utf8(path: Path, named: str | None) -> tuple[Opener, list[str]]:
     """A file that is UTF-8 already is not kept in memory."""
     content = path.read_bytes()
     encoding = named or encoding_of(content.removesuffix(DOS_END))
-    if encoding is None:
+    if encoding is None or (b"\0" in content and not re.search("16|32", encoding)):
         raise ValueError(f"{path} is not a table: use {FORMATS}")
     if not named and encoding in ("ascii", "utf-8", "utf-8-sig") and not content.endswith(DOS_END):
         return lambda: path.open("rb"), []

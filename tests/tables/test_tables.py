@@ -24,6 +24,7 @@ VARIANTS = {
     "windows": TEXT.replace("\n", "\r\n").encode("cp1252"),
     "utf32": TEXT.encode("utf-32"),
     "dos": TEXT.encode("cp1252") + b"\x1a",
+    "a header like a picture's": ("BMI," + TEXT.replace("\n", "\n1,")[:-2]).encode(),
     "old mac": TEXT.replace("\n", "\r").encode(),
     "decimal commas": FRAME.to_csv(index=False, sep=";", decimal=",").encode(),
     "quoted decimal commas": FRAME.to_csv(index=False, decimal=",").encode(),
