@@ -17,20 +17,22 @@ from confounded_envs.rollouts.copies import confound_in
 from confounded_envs.rollouts.play import Batch, Player, choose_seed
 from confounded_envs.rollouts.policy import follow
 from confounded_envs.rollouts.replaying import replay_log, replay_of
+from confounded_envs.rollouts.sb3 import Playable
 from confounded_envs.rollouts.sources import ModelSource, open_source
 from confounded_envs.rollouts.spaces import categorical_columns, check_actions
 from confounded_envs.support import Array, check_int, check_range, warn
+from confounded_envs.support.gym_types import SingleOrVector
 from confounded_envs.wrappers.layers import step_limit
 
 MAX_STEPS = 50_000_000
 
 
 def collect(
-    env: Any,
+    env: SingleOrVector,
     episodes: int,
     seed: int | None = None,
     *,
-    policy: Any = None,
+    policy: Playable | None = None,
     keep_hidden: bool = False,
     randomize: float = 0.0,
     copies: int | None = None,
@@ -89,7 +91,7 @@ def collect(
     return data
 
 
-def _gather(batches: Iterator[Batch], episodes: int, roles: tuple[str, ...], images: Any) -> dict[str, Any]:
+def _gather(batches: Iterator[Batch], episodes: int, roles: tuple[str, ...], images: np.dtype | None) -> dict[str, Any]:
     """The arguments of a Dataset that are arrays."""
     parts: dict[str, list[Array]] = defaultdict(list)
     final: dict[str, list[Array]] = defaultdict(list)

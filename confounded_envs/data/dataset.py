@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from confounded_envs.data.episode_arrays import EpisodeArrays
 from confounded_envs.data.schema import Codes, Label, Schema
 from confounded_envs.support import Array
+from confounded_envs.support.gym_types import SingleOrVector
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -229,7 +230,7 @@ class Dataset(EpisodeArrays):
 
         return to_d3rlpy(self, use_z, use_recommendation)
 
-    def to_minari(self, dataset_id: str, env: object = None, **details: object) -> MinariDataset:
+    def to_minari(self, dataset_id: str, env: SingleOrVector | None = None, **details: object) -> MinariDataset:
         """Write a local Minari dataset. ``details`` go to Minari.
 
         ``env`` supplies the spaces, the spec and the reference scores. A normalised score is then 0 for a uniform

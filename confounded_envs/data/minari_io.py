@@ -20,6 +20,7 @@ from confounded_envs.envs.registry import ENV_IDS
 from confounded_envs.rollouts.sources import observation_space_of
 from confounded_envs.rollouts.spaces import categorical_columns, count_actions, from_rows, to_rows, width
 from confounded_envs.support import Array, require, warn
+from confounded_envs.support.gym_types import SingleOrVector
 from confounded_envs.wrappers.layers import step_limit
 
 if TYPE_CHECKING:
@@ -48,7 +49,9 @@ SCORES = ("ref_min_score", "ref_max_score")
 METADATA_KEY = "confounded_envs"
 
 
-def to_minari(data: EpisodeArrays, dataset_id: str, env: object, details: dict[str, Any]) -> MinariDataset:
+def to_minari(
+    data: EpisodeArrays, dataset_id: str, env: SingleOrVector | None, details: dict[str, Any]
+) -> MinariDataset:
     minari = require("minari", "minari")
     if not (columns := columns_in(data.observation)):
         raise ValueError("Minari needs an observation, and this Dataset has no state columns")
@@ -130,7 +133,7 @@ def _holds_dict(space: gym.Space) -> bool:
     return isinstance(space, gym.spaces.Dict) or (isinstance(space, gym.spaces.Tuple) and any(map(_holds_dict, space)))
 
 
-def _has_plain_spec(env: object) -> bool:
+def _has_plain_spec(env: SingleOrVector | None) -> bool:
     """A spec that holds a function cannot be stored."""
     try:
         return isinstance(env, gym.Env) and (env.spec is None or bool(env.spec.to_json()))

@@ -9,15 +9,17 @@ import numpy as np
 from confounded_envs.oracles.references import reference_values
 from confounded_envs.rollouts.evaluate import rollout_returns
 from confounded_envs.rollouts.policy import follow, uniform
+from confounded_envs.rollouts.sb3 import Playable
 from confounded_envs.rollouts.sources import ModelSource, open_source
 from confounded_envs.support import warn
+from confounded_envs.support.gym_types import SingleOrVector
 from confounded_envs.wrappers.copying import twin
 
 MODEL_STEPS = 2_000_000  # For a mean return, where episodes are drawn many at a time.
 TASK_EPISODES = 200
 
 
-def reference_scores(env: object, given: dict[str, float]) -> dict[str, float | str]:
+def reference_scores(env: SingleOrVector, given: dict[str, float]) -> dict[str, float | str]:
     """Minari's ``ref_min_score`` and ``ref_max_score``, and whose the second is. Those that are ``given`` stand.
 
     The first is a uniform policy's. The second is that of the first of these that is known: the best super-policy, the
@@ -27,7 +29,7 @@ def reference_scores(env: object, given: dict[str, float]) -> dict[str, float | 
     is_model = isinstance(source, ModelSource)
     episodes = int(np.clip(MODEL_STEPS // (source.limit or 1), TASK_EPISODES, 100_000)) if is_model else TASK_EPISODES
 
-    def mean_return(policy: object) -> float:
+    def mean_return(policy: Playable) -> float:
         played = env if is_model else twin(env) or env
         return float(rollout_returns(policy, played, episodes, seed=0).mean())
 

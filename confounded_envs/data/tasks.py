@@ -12,13 +12,14 @@ import numpy as np
 
 from confounded_envs.envs.single import ModelEnv
 from confounded_envs.envs.vector import ModelVectorEnv
+from confounded_envs.support.gym_types import SingleOrVector
 from confounded_envs.wrappers.layers import LIMIT_NAMES, layers_of, only_watches
 
 #: Arguments that leave the task as it is. A log's horizon is compared on its own.
 INCIDENTAL = ("env", "render_mode", *LIMIT_NAMES)
 
 
-def task_of(env: object) -> dict[str, str] | None:
+def task_of(env: SingleOrVector) -> dict[str, str] | None:
     """As ``Dataset.task``: the classes of the task and of the wrappers that change it, and their arguments."""
     *wrappers, inner = layers_of(env)
     if isinstance(inner, gym.vector.SyncVectorEnv):
