@@ -112,6 +112,7 @@ def test_an_unlike_case_keeps_the_advice_alone_and_in_a_batch(column, value, age
     with pytest.warns(ce.DataWarning, match=column):
         assert np.array_equal(agent.predict(table), np.where(is_usual, "drug", "watch"))
     assert agent.predict(table[3:4]).tolist() == ["watch"]
+    assert np.array_equal(agent.gains(table)["drug"].notna(), is_usual)
     drawn = agent.pilot(table)
     assert np.array_equal(drawn.drawn, is_usual) and drawn.action[3] == "watch"
 
