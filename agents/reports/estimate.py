@@ -17,22 +17,23 @@ from agents.evaluation.options import Options
 from agents.evaluation.valuation import Entries
 from agents.evaluation.verdict import verdict_of
 from agents.identification.doubt import Doubt, Severity
+from agents.paper.bridges.base import Bridge
 from confounded_envs import Dataset
 from confounded_envs.envs.model import real_box
-from confounded_envs.rollouts.policy import PolicyLike
-from confounded_envs.rollouts.sb3 import as_policy
+from confounded_envs.rollouts.policy import PolicyLike, Privileged
+from confounded_envs.rollouts.sb3 import Playable, as_policy
 from confounded_envs.rollouts.sources import observation_space_of
 from confounded_envs.support import long_job, one_hot, warn
 
 
 @long_job()
 def estimate_value(
-    policy: object,
+    policy: Playable,
     data: Dataset,
     level: float = 0.95,
     *,
     method: str = "auto",
-    bridge: object = None,
+    bridge: Bridge | None = None,
     folds: int | None = None,
     refit: bool | None = None,
     common: bool | None = None,
@@ -85,6 +86,8 @@ def estimate_value(
     common = False if common is None and lacks_adviser(data) else common
     data = with_incumbent(data)
     valued = as_policy(policy, real_box(data.observation.shape[1]) if env is None else observation_space_of(env))
+    if isinstance(valued, Privileged):
+        raise ValueError("a Privileged policy needs U, which only a rollout has")
     options = terms_of(valued, data, Options(level, method, bridge, folds, seed, sensitivity))
     found = appraise_policy(valued, data, options, refit, common)
     for doubt in found.doubts:

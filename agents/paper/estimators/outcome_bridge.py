@@ -11,10 +11,11 @@ from agents.identification.proxies.balancing import BalancingScorer
 from agents.identification.proxies.model import ProxyModel
 from agents.identification.proxies.requirements import memoryless_problem
 from agents.identification.scores import Scores
+from agents.paper.bridges.base import Bridge
 from agents.paper.bridges.per_action import ActionBridges, resolve_parts
 
 
-def with_outcome_bridge(scores: Scores, bridge: object, rng: np.random.Generator) -> Scores:
+def with_outcome_bridge(scores: Scores, bridge: Bridge, rng: np.random.Generator) -> Scores:
     """The same folds and weights, with a user's bridge, fitted for each action, as q."""
     data = scores.data
     if not isinstance(scores.folds[0].model, ProxyModel) or data.weight is not None:
