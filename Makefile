@@ -1,11 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
-# Add sb3 to test Stable-Baselines3 and the neural bridge. It installs torch, which is large.
-EXTRAS ?= dev,minari,dask
+# Add sb3, minari and dask to run the tests that need them. sb3 installs torch, which is large.
+EXTRAS ?= dev
 PINS ?=
 BIN = $(VENV)/bin
-ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 NPROC=1
-MARKS ?= not slow and not long
+ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+MARKS ?= not slow
 PYTEST = pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal -m "$(MARKS)"
 
 .PHONY: demo test test-all test-lowest lint docs
