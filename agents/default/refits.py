@@ -9,7 +9,7 @@ from agents.default.referee import Ruling
 from agents.default.request import Request
 from agents.default.route import candidates_for, route
 from agents.evaluation.options import Refit
-from agents.identification import scores
+from agents.identification.scores import EffectModel
 from agents.models.estimator import PAST
 from agents.models.evidence import Evidence
 from agents.models.one_step.model import fit_effects
@@ -37,7 +37,7 @@ def refit_of(data: Dataset, request: Request, ruling: Ruling | None, reads_past:
     def from_data(training: Dataset) -> Decision:
         return from_evidence(Evidence(training, request.way, 0, log))
 
-    def from_model(training: Dataset, effects: scores.Model) -> Decision:
+    def from_model(training: Dataset, effects: EffectModel) -> Decision:
         evidence = Evidence(training, request.way, 0, log)
         evidence.adopt(fit_effects, effects)
         return from_evidence(evidence)

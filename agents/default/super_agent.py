@@ -27,7 +27,7 @@ from agents.default.trees.search import MAX_DEPTH
 from agents.default.users import Learner, UsersAgent, check_candidates
 from agents.evaluation.options import Refit
 from agents.evaluation.overrides import check_confidence
-from agents.identification.catalogue import PROXIES, WAYS, Way, allowed_ways, choose_way, has_roles
+from agents.identification.catalogue import PROXIES, WAYS, Way, allowed_ways, choose_way
 from agents.identification.proxies.requirements import suits_operators
 from agents.models.aim import Aim
 from agents.regression.stand_in import Regressor
@@ -150,9 +150,9 @@ class SuperAgent(Agent):
                 f"sensitivity is for one decision, and these episodes have up to {data.lengths.max()} steps"
             )
         if self.sensitivity is None and not allowed_ways(data):
-            if has_roles(PROXIES, data) and data.advised.all():
+            if PROXIES.has_roles(data) and data.advised.all():
                 return PROXIES
-            other_roles = any(has_roles(way, data) for way in WAYS.values())
+            other_roles = any(way.has_roles(data) for way in WAYS.values())
             has_o0_for_z = data.w.size and data.o0.size and data.advised.all()
             if has_o0_for_z or (suits_operators(data) and not other_roles):
                 return None

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from agents.core.costs import Costs
 from agents.evaluation.estimators import ESTIMATORS
 from agents.identification.catalogue import WAYS
-from agents.identification.scores import Model
+from agents.identification.scores import EffectModel
 from agents.models.evidence import Evidence
 from agents.paper.bridges.base import Bridge
 from confounded_envs import Dataset
@@ -48,12 +48,12 @@ class Refit:
 
     from_data: Callable[[Dataset], PolicyLike]
     shares: str | None = None
-    from_model: Callable[[Dataset, Model], PolicyLike] | None = None
+    from_model: Callable[[Dataset, EffectModel], PolicyLike] | None = None
     from_evidence: Callable[[Evidence], PolicyLike] | None = None
     reads: frozenset[str] | None = None
     saved: PolicyLike | None = None
 
-    def __call__(self, training: Dataset, method: str | None = None, model: Model | None = None) -> PolicyLike:
+    def __call__(self, training: Dataset, method: str | None = None, model: EffectModel | None = None) -> PolicyLike:
         with quietly():
             if self.from_model and model and method == self.shares:
                 return self.from_model(training, model)

@@ -12,7 +12,7 @@ import numpy as np
 
 from agents.core.costs import Costs
 from agents.evaluation.valuing import Valuer
-from agents.identification.scores import ByAdvice, Choices, Fold, Model, Scores
+from agents.identification.scores import ByAdvice, Choices, EffectModel, Fold, Scores
 from confounded_envs import Dataset
 from confounded_envs.support import Array, check_range
 
@@ -28,7 +28,7 @@ def check_confidence(confidence: float, use_recommendation: bool, data: Dataset,
 
 
 def established_kinds(
-    model: Model, data: Dataset, kinds: ByAdvice, actions: Array, confidence: float, costs: Costs
+    model: EffectModel, data: Dataset, kinds: ByAdvice, actions: Array, confidence: float, costs: Costs
 ) -> Array:
     """Which kinds gain, net of their costs. Neither the model nor the policy may have seen ``data``.
 

@@ -14,7 +14,7 @@ from agents.core.folds import next_seed
 from agents.evaluation.estimators import ESTIMATORS, estimator_for, recursion_for
 from agents.evaluation.options import Options, Refit
 from agents.evaluation.probing import inputs_read
-from agents.identification.catalogue import WAYS, allowed_ways, choose_way, has_roles
+from agents.identification.catalogue import WAYS, allowed_ways, choose_way
 from agents.models.estimator import EpisodeScores, Estimator, Folds, logged_chances
 from agents.models.evidence import Evidence
 from agents.models.fitted_q.estimator import PooledEstimator
@@ -84,7 +84,7 @@ def _automatic(log: Evidence, reads: set[str]) -> Estimator:
     """V-bridges assume the most, so where the log has the roles of a way, that way answers or says why it cannot."""
     found = estimator_for(log, reads)
     is_last_resort = isinstance(found, Recursion) and not log.data.w.size
-    if found is None or (is_last_resort and any(has_roles(way, log.data) for way in WAYS.values())):
+    if found is None or (is_last_resort and any(way.has_roles(log.data) for way in WAYS.values())):
         return PooledEstimator(choose_way(log.data))
     return found
 

@@ -22,10 +22,6 @@ PROXIES: Way = ProxyWay()
 WAYS = {way.method: way for way in (TRIAL, PROXIES, InstrumentWay(), MediatorWay())}
 
 
-def has_roles(way: Way, data: Dataset) -> bool:
-    return way.has_roles(data)
-
-
 def allowed_ways(data: Dataset) -> list[Way]:
     allowed = [way for way in WAYS.values() if way.obstacle(data) is None]
     return sorted(allowed, key=lambda way: way.is_thin(data))

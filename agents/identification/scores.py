@@ -1,6 +1,6 @@
 """Scores: held-out estimates of what each action would have earned in each row.
 
-A way of identification fits a :class:`Model`. Rules, values, effects and override tests read only what is defined here,
+A way of identification fits a :class:`EffectModel`. Rules, values, effects and override tests read only what is defined here,
 and do not know which way made it.
 
 See "The ways" in docs/method.md.
@@ -105,7 +105,7 @@ class Scorer(ABC):
         return None
 
 
-class Model(ABC):
+class EffectModel(ABC):
     """``E[R(a) | state, Z, recommendation]``, as one way identifies it."""
 
     #: Whether its gains are worst cases, which only an override of the advice has.
@@ -146,7 +146,7 @@ class Model(ABC):
     def describe(self) -> str: ...
 
 
-class SparseModel(Model):
+class SparseModel(EffectModel):
     """One that is a sparse ``q``, read through a view of the rows."""
 
     q: SparseQ
@@ -165,7 +165,7 @@ class SparseModel(Model):
 
 
 def any_advice(allowed: Array) -> Array:
-    """``Model.possible``, where only the action matters."""
+    """``EffectModel.possible``, where only the action matters."""
     return np.tile(allowed, (len(allowed), 1))
 
 
@@ -174,7 +174,7 @@ class Fold:
     """A model, and its scorer for the rows that ``held_out`` marks, which it has not seen."""
 
     held_out: Array
-    model: Model
+    model: EffectModel
     scorer: Scorer
 
 
@@ -193,7 +193,7 @@ class Scores:
     @classmethod
     def cross_fit(
         cls,
-        fit: Callable[[Dataset, np.random.Generator], Model],
+        fit: Callable[[Dataset, np.random.Generator], EffectModel],
         data: Dataset,
         count: int,
         repeats: int,

@@ -10,7 +10,7 @@ import numpy as np
 
 from agents.core.imputation import has_gaps
 from agents.identification.checks import Scrutiny
-from agents.identification.scores import Choices, Model, Scores
+from agents.identification.scores import Choices, EffectModel, Scores
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
@@ -50,7 +50,7 @@ class Way(ABC):
     def has_roles(self, data: Dataset) -> bool: ...
 
     @abstractmethod
-    def fit(self, data: Dataset, rng: np.random.Generator) -> Model:
+    def fit(self, data: Dataset, rng: np.random.Generator) -> EffectModel:
         """On one step of ``prepared`` data."""
 
     def assumptions(self, data: Dataset) -> list[str]:

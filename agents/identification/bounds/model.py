@@ -26,7 +26,7 @@ from agents.core.rare_actions import supported_in
 from agents.core.saving import saveable
 from agents.identification.bounds.reward_laws import CellRewards, FittedRewards, Laws, LocationScale, has_full_cells
 from agents.identification.propensity import MIN_CHANCE, Propensity
-from agents.identification.scores import Choices, Model, Scorer, any_advice
+from agents.identification.scores import Choices, EffectModel, Scorer, any_advice
 from agents.regression.sample import subsample
 from agents.regression.sparse_q import Gains
 from confounded_envs import Dataset
@@ -47,7 +47,7 @@ def worst_case(laws: Laws, law: LocationScale, bound: float, sign: int) -> tuple
 
 @saveable
 @dataclass(frozen=True)
-class BoundModel(Model):
+class BoundModel(EffectModel):
     bounds: ClassVar[bool] = True
 
     propensity: Propensity

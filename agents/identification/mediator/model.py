@@ -25,7 +25,7 @@ from agents.core.inputs import Rows
 from agents.core.rare_actions import supported
 from agents.core.saving import saveable
 from agents.identification.propensity import MIN_CHANCE, Propensity
-from agents.identification.scores import Choices, Model, Scorer
+from agents.identification.scores import Choices, EffectModel, Scorer
 from agents.regression.cells import cell_sums, is_discrete, number_cells
 from agents.regression.residuals import as_columns, hermite
 from agents.regression.sample import sample_of, subsample
@@ -71,7 +71,7 @@ class MediatorFeatures:
 
 @saveable
 @dataclass(frozen=True)
-class MediatorModel(Model):
+class MediatorModel(EffectModel):
     """``first_stages`` give each feature's mean under each action, and ``origin`` the action's chances given M."""
 
     propensity: Propensity

@@ -20,7 +20,7 @@ from agents.core.folds import assign_folds
 from agents.core.inputs import Rows
 from agents.core.memo import memoised
 from agents.core.saving import saveable
-from agents.identification.scores import Model, Scorer
+from agents.identification.scores import EffectModel, Scorer
 from agents.models.evidence import Evidence
 from agents.regression.boosting import BoostedTrees
 from agents.regression.sample import sample_of, subsample
@@ -45,15 +45,15 @@ def _memoised(evidence: Evidence, fitted: Fitted, *methods: str) -> Fitted:
 
 @saveable
 @dataclass(frozen=True)
-class Averaged(Model):
+class Averaged(EffectModel):
     """``wider`` reads the state and then the predictions of ``columns``.
 
     ``plain_weight`` is the sparse model's, and ``doubt`` is the share of their squared difference that adds to the
     variance.
     """
 
-    plain: Model
-    wider: Model
+    plain: EffectModel
+    wider: EffectModel
     columns: Sequence[BoostedTrees | FoldMean]
     source: str
     plain_weight: float = 0.5
@@ -156,11 +156,11 @@ def regressed_columns(
 
 
 def averaged(
-    plain: Model,
+    plain: EffectModel,
     learn: Callable[[Dataset, Array, Array], Sequence[tuple[BoostedTrees | FoldMean, Array]]],
     source: str,
     evidence: Evidence,
-) -> Model:
+) -> EffectModel:
     """``learn`` gives each new column's model and held-out values, from the log, some rows and their folds."""
     data = evidence.data
     rng = evidence.rng

@@ -21,7 +21,7 @@ from agents.core.costs import Costs
 from agents.core.inputs import Rows
 from agents.core.rare_actions import MAX_UNSUPPORTED
 from agents.core.saving import saveable
-from agents.identification.scores import Model
+from agents.identification.scores import EffectModel
 from agents.models.one_step.projection import ProjectedGains
 from agents.models.proposal import Proposal, Weighed, spread_of
 from agents.regression.sample import Sample, sample_of, subsample
@@ -42,7 +42,7 @@ class GainRule(Proposal):
     variances, which leave out the choice of terms and the first stage.
     """
 
-    model: Model
+    model: EffectModel
     projected: ProjectedGains | None
     start: int | None
     spread: float
@@ -52,7 +52,9 @@ class GainRule(Proposal):
     charges_overrides = True
 
     @classmethod
-    def fit(cls, model: Model, data: Dataset, costs: Costs, reads_advice: bool = True, use_z: bool = True) -> GainRule:
+    def fit(
+        cls, model: EffectModel, data: Dataset, costs: Costs, reads_advice: bool = True, use_z: bool = True
+    ) -> GainRule:
         index = subsample(data, np.random.default_rng(0))
         index = index[data.advised[index]] if data.advised[index].any() else index
         rows = Rows.of(data, index)
@@ -98,7 +100,7 @@ class GainRule(Proposal):
         return Weighed(net, np.where(known, worth, -np.inf), np.sqrt(np.maximum(variance, 0)))
 
 
-def _best_constant(model: Model, rows: Rows, sample: Sample, costs: Costs, reads_advice: bool) -> int | None:
+def _best_constant(model: EffectModel, rows: Rows, sample: Sample, costs: Costs, reads_advice: bool) -> int | None:
     """The best action for everyone, if it is shown to beat the advice or there is no advice to follow."""
     overall = model.mean_gains(rows, sample.weight)
     paid = costs.given(rows.advice)

@@ -7,8 +7,7 @@ from functools import partial
 import numpy as np
 
 from agents.core.errors import NotApplicable
-from agents.identification import scores
-from agents.identification.scores import Choices
+from agents.identification.scores import Choices, EffectModel
 from agents.models.aim import Aim
 from agents.models.base import UNLESS_REFUTED, USERS_REGRESSOR, Candidate, Contender, Judge, Judged, Model
 from agents.models.evidence import Evidence
@@ -51,12 +50,12 @@ def is_one_step(log: Evidence) -> bool:
     return not log.sequential and log.way is not None and (log.is_sample or log.way.gives_bounds)
 
 
-def effects_of(evidence: Evidence) -> scores.Model:
+def effects_of(evidence: Evidence) -> EffectModel:
     """The way's own model."""
     return evidence.fitted(fit_effects)
 
 
-def fit_effects(evidence: Evidence) -> scores.Model:
+def fit_effects(evidence: Evidence) -> EffectModel:
     assert evidence.way is not None
     return evidence.way.fit(evidence.data, evidence.rng)
 
@@ -70,7 +69,7 @@ def _check_curved(log: Evidence) -> None:
         raise NotApplicable("the state has one column, or the sparse model finds no curve in it")
 
 
-def _rule(effects: scores.Model, evidence: Evidence, aim: Aim) -> GainRule:
+def _rule(effects: EffectModel, evidence: Evidence, aim: Aim) -> GainRule:
     return GainRule.fit(effects, evidence.data, aim.costs, aim.reads_advice, aim.use_z)
 
 
