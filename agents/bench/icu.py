@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.linear_model import LinearRegression
 
-from agents.bench.records import Json, Run
-from agents.bench.running.user_code import named_files
+from agents.bench.records import Json
 from agents.identification.proxies.requirements import memoryless_problem
 from agents.paper.bridges.kernel import KernelBridge
 from agents.paper.learners.fqi import ProximalBandit
 from confounded_envs import Dataset
+from confounded_envs.support import PathLike
 
 ROLES: Json = {
     "state": ["age", "male", "sofa_score", "open_bin"],
@@ -23,6 +21,7 @@ ROLES: Json = {
     "z": "news_score",
     "w": "periarrest",
 }
+SPLITS = 20
 CLASSES = {"S only": (False, False), "S, Z": (False, True), "super": (True, True)}
 
 
@@ -30,37 +29,14 @@ def _learner(use_recommendation: bool = True, use_z: bool = True) -> ProximalBan
     return ProximalBandit(KernelBridge(n_components=15), LinearRegression(), use_recommendation, use_z)
 
 
-@dataclass(frozen=True)
-class SplitValues:
+class SplitValues(NamedTuple):
     """Survival in percent: as estimated for each class of policy, and as observed."""
 
     values: dict[str, float]
     observed: float
 
 
-def split_runs(path: str) -> list[Run]:
-    """A run for each of the paper's 20 splits. They collect no log and roll nothing out."""
-    table = Run(
-        call=f"{__name__}:job",
-        env="icu",
-        parameters={"path": path},
-        source=named_files(path),
-        size=0,
-        seed=0,
-        agent="split",
-        spec={},
-        episodes=0,
-        data_seed=0,
-        rollout_seed=0,
-    )
-    return [replace(table, seed=seed) for seed in range(20)]
-
-
-def job(run: Run) -> Callable[[], SplitValues]:
-    return partial(split_values, run.parameters["path"], run.seed)
-
-
-def split_values(path: str, seed: int) -> SplitValues:
+def split_values(path: PathLike, seed: int) -> SplitValues:
     """Learn on 60% of the rows, and score the other 40% with a bridge fitted on all of them."""
     data = Dataset.from_table(path, **ROLES)
     learn, test = np.split(np.random.default_rng(seed).permutation(len(data)), [int(0.6 * len(data))])

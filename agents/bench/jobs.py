@@ -64,7 +64,7 @@ def simulate(run: Run) -> Callable[[], PolicyResult]:
         started = time.perf_counter()
         fitted = agent.fit(data) if hasattr(agent, "fit") else None
         seconds = time.perf_counter() - started
-        policy = fitted if _is_policy(fitted) else agent
+        policy = fitted if fitted is not None and _is_policy(fitted) else agent
         score = ce.evaluate(policy, environment_for(run), run.episodes, run.rollout_seed)
         gains = score.returns - baselines.expert_returns
         return PolicyResult(

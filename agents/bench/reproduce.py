@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 import gymnasium as gym
 import numpy as np
+from joblib import Parallel, delayed
 
 import confounded_envs as ce
 from agents.bench import icu
@@ -57,13 +56,13 @@ def reproduce(
     """Run the ``paper`` suite, and the ICU splits if their data is given. Returns each table's rows."""
     runs = expand(load_config("paper"), {}, quick, seeds)
     if icu_data is not None:
-        ce.Dataset.from_table(icu_data, **icu.ROLES)
-        runs += icu.split_runs(str(Path(icu_data).resolve()))
+        ce.Dataset.from_table(icu_data, **icu.ROLES)  # A mistake stops it before any run.
     records = execute(runs, ResultsFolder.with_runs(out, runs, {}), workers=workers, retry_failed=True, progress=True)
     if complaint := failures_in(records):
         raise OSError(complaint)
     tables = {"toy": _toy()} | {env: _study([r for r in records if r.run.env == env], env) for env in PAPER}
-    if splits := [record for record in records if record.run.env == "icu"]:
+    if icu_data is not None:
+        splits = Parallel(workers or -1)(delayed(icu.split_values)(icu_data, seed) for seed in range(icu.SPLITS))
         tables["icu"] = [_icu_row(name, splits) for name in PAPER_ICU]
     return tables
 
@@ -73,9 +72,9 @@ def _spread(values: list[float]) -> Json:
     return {"runs": len(values), "ours": float(np.mean(values)), "sd": sd}
 
 
-def _icu_row(policy: str, splits: list[Record]) -> Json:
-    measured = _spread([split.result["values"][policy] for split in splits])
-    return {"policy": policy, **measured, "paper": PAPER_ICU[policy], "observed": splits[0].result["observed"]}
+def _icu_row(policy: str, splits: list[icu.SplitValues]) -> Json:
+    measured = _spread([split.values[policy] for split in splits])
+    return {"policy": policy, **measured, "paper": PAPER_ICU[policy], "observed": splits[0].observed}
 
 
 def _toy() -> list[Json]:
@@ -95,8 +94,8 @@ def _study(records: list[Record], env_id: str) -> list[Json]:
         groups.setdefault((dial, value, record.run.agent), []).append(record)
     rows = []
     for (dial, value, agent), group in groups.items():
-        env = gym.make(env_id, **{dial: value})
         run = group[0].run
+        env = gym.make(env_id, **run.parameters)
         reads = (run.spec.get(name, True) for name in ("use_recommendation", "use_z"))
         least = ce.oracle_value(env) - ce.optimal_value(env, *reads)
         measured = _spread([record.result["oracle_regret"] for record in group])

@@ -86,7 +86,7 @@ def test_a_stopped_benchmark_leaves_nothing_behind_and_resumes(stop, tmp_path):
 def test_failed_runs_give_a_status_other_than_0_until_they_succeed(superrl, tmp_path):
     """Each agent's fault lies in a file that is loaded late, and no edit changes a file's size or time."""
     sources = {
-        "crashes": ("import os; os._exit(3)", "import os; os.getpid()"),
+        "crashes": ("import os; os._exit(0)", "import os; os.getpid()"),
         "unparsed": ("ACTION = (", "ACTION = 1"),
         "by_path": ("assert 0", "assert 1"),
     }

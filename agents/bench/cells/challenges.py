@@ -22,7 +22,7 @@ import lightgbm
 import numpy as np
 
 import confounded_envs as ce
-from agents.bench.cells.logs import task_for, task_key
+from agents.bench.cells.logs import sums_to_come, task_for, task_key
 from agents.bench.records import Run
 from agents.bench.running.seeding import seed_globals
 from agents.bench.running.sharing import once
@@ -74,7 +74,7 @@ def measure_log(data: ce.Dataset) -> dict[str, float | None]:
     informed = _error(data, np.hstack([seen, data.u]), actions)
 
     acted = np.hstack([seen, actions])
-    outcomes = [data.reward] if data.horizon == 1 else [data.reward, _return_to_go(data)]
+    outcomes = [data.reward] if data.horizon == 1 else [data.reward, sums_to_come(data.reward, data)]
     moves_outcome = max(
         _explained(_error(data, acted, outcome[:, None]), _error(data, np.hstack([acted, data.u]), outcome[:, None]))
         for outcome in outcomes
@@ -89,12 +89,6 @@ def measure_log(data: ce.Dataset) -> dict[str, float | None]:
 
 def _explained(error_without: float, error_with: float) -> float:
     return max(1 - error_with / error_without, 0) if error_without > 0 else 0
-
-
-def _return_to_go(data: ce.Dataset) -> Array:
-    earned = np.cumsum(data.reward)
-    ends = data.starts + data.lengths - 1
-    return earned[ends][data.episode] - earned + data.reward
 
 
 def _error(data: ce.Dataset, features: Array, targets: Array) -> float:

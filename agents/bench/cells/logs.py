@@ -12,6 +12,7 @@ from agents.bench.records import Run
 from agents.bench.running.seeding import seed_globals
 from agents.bench.running.sharing import once
 from agents.bench.running.user_code import named_files
+from confounded_envs.support import Array
 
 
 def task_for(run: Run) -> gym.Env:
@@ -49,3 +50,12 @@ def log_for(run: Run) -> ce.Dataset:
 
     key = ["log", task_key(run), run.size, run.seed, run.data_seed]
     return once(key, collect).replace()  # That makes its arrays read-only again.
+
+
+def sums_to_come(values: Array, data: ce.Dataset, discount: float = 1.0) -> Array:
+    """For each row of a log, the discounted sum of ``values`` from there to the end of its episode."""
+    sums = values.copy()
+    for t in range(data.lengths.max() - 1, 0, -1):
+        rows = data.rows_at(t)
+        sums[rows - 1] += discount * sums[rows]
+    return sums

@@ -71,7 +71,8 @@ def build_problem(env_id: str, parameters: Json, policies: list[FrozenPolicy] | 
         policies = build_policies(env_id, parameters)
     episodes = TRUE_EPISODES_OF_ONE_STEP if horizon_of(env) == 1 else TRUE_EPISODES
     seed = int(_rng(env_id, parameters, 1).integers(2**62))
-    expert, *returns = (rollout_returns(policy, env, episodes, seed) for policy in (follow, *policies))
+    expert = rollout_returns(follow, env, episodes, seed)
+    returns = [rollout_returns(policy, env, episodes, seed) for policy in policies]
     return FrozenProblem(
         policies,
         values=[float(each.mean()) for each in returns],

@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 import confounded_envs as ce
+from agents.bench.cells.logs import sums_to_come
 from agents.bench.estimation.policies import FrozenPolicy
 from confounded_envs.support import Array, one_hot, softmax
 
@@ -59,23 +60,15 @@ def _untrained(kind: str, env: gym.Env) -> FrozenPolicy:
     return replace(shapeless, weights=weights)
 
 
-def _sums_to_come(values: Array, data: ce.Dataset, discount: float) -> Array:
-    sums = values.copy()
-    for t in range(data.lengths.max() - 1, 0, -1):
-        rows = data.rows_at(t)
-        sums[rows - 1] += discount * sums[rows]
-    return sums
-
-
 def _advantages(inputs: Array, data: ce.Dataset) -> Array:
     """The baseline sees U, which lowers the noise. The rule itself never does."""
     assert data.u is not None
     situation = np.hstack([data.observation, data.u])
     features = np.hstack([inputs, data.u, situation**2, one_hot(data.t, data.horizon)])
-    baseline = features @ _ridge(features, np.ones(len(features)), _sums_to_come(data.reward, data, 1.0), 0.01)
+    baseline = features @ _ridge(features, np.ones(len(features)), sums_to_come(data.reward, data), 0.01)
     goes_on = data.t + 1 < data.lengths[data.episode]
     surprise = data.reward + goes_on * np.roll(baseline, -1) - baseline
-    return _sums_to_come(surprise, data, TRACE)
+    return sums_to_come(surprise, data, TRACE)
 
 
 def _natural_gradient(inputs: Array, chances: Array, actions: Array, advantages: Array) -> Array:

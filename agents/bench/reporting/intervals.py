@@ -134,9 +134,7 @@ def _resample(runs: pd.DataFrame) -> tuple[Array, int]:
 
 def _codes(runs: pd.DataFrame, columns: list[str]) -> Array:
     """A number for each run, the same where these columns are."""
-    keys = list(zip(*(runs[column].tolist() for column in columns), strict=True))
-    numbers = {key: number for number, key in enumerate(sorted(set(keys)))}
-    return np.array([numbers[key] for key in keys])
+    return runs.groupby(columns).ngroup().to_numpy()
 
 
 def _groups(rows: Array, codes: Array) -> list[Array]:

@@ -45,7 +45,7 @@ def sections(frame: pd.DataFrame) -> list[Section]:
 def _mean_shares(frame: pd.DataFrame, names: list[str]) -> Section | None:
     shares = dict(list(ranked_scores(frame, "gain_share").groupby("agent")))
     means = {name: resampled_mean(shares[name], "score") for name in names if name in shares}
-    plots = [lambda: interval_plot(means, "mean share of the gain")]
+    plots = [lambda: interval_plot({**means}, "mean share of the gain")]
     return Section("Mean shares", plots=plots) if means else None
 
 

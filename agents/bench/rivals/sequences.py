@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from sklearn.preprocessing import OneHotEncoder
 
+from agents.bench.cells.logs import sums_to_come
 from agents.regression.scaling import KNEE, Scaling
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array, one_hot
@@ -108,10 +109,7 @@ def standard_rewards(data: Dataset, discount: float) -> Array:
     episode's end. That takes m(t) off every action's value alike, and so changes no policy's rank.
     """
     continues = data.t + 1 < data.lengths[data.episode]
-    returns = data.reward.copy()
-    for t in reversed(range(data.lengths.max() - 1)):
-        rows = data.rows_at(t + 1) - 1
-        returns[rows] += discount * returns[rows + 1]
+    returns = sums_to_come(data.reward, data, discount)
     mean = (np.bincount(data.t, returns) / np.bincount(data.t))[data.t]
     shaped = data.reward + discount * np.roll(mean, -1) * continues - mean
     spread = (returns - mean).std()

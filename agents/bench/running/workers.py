@@ -21,6 +21,7 @@ from pathlib import Path
 from typing import TypeVar
 
 import pebble
+import psutil
 from joblib.externals.loky.backend.context import LokyContext
 
 from agents.bench.records import Record, Run
@@ -44,6 +45,7 @@ class Worker:
         variables = dict.fromkeys(THREAD_VARIABLES, "1") | {reaper.MARK_VARIABLE: self.mark}
         context.Process = partial(context.Process, env=variables)
         self.pool = pebble.ProcessPool(1, context=context)
+        self.pid: int | None = None
         self.versions: dict[str, str] = {}
         self.reaper: subprocess.Popen[bytes] | None = None
         self.task: Future = Future()
@@ -52,10 +54,10 @@ class Worker:
 
     def start(self, paths: list[str]) -> None:
         try:
-            pid, self.versions = self._call(partial(in_worker.start, paths, self.modules, self.journal), None)
+            self.pid, self.versions = self._call(partial(in_worker.start, paths, self.modules, self.journal), None)
         except (pebble.ProcessExpired, BrokenExecutor) as error:
             raise OSError("a worker process could not start") from error
-        command = [sys.executable, "-P", reaper.__file__, str(pid), self.mark, str(self.journal.parent)]
+        command = [sys.executable, "-P", reaper.__file__, str(self.pid), self.mark, str(self.journal.parent)]
         with self.lock:
             if not self.has_ended:
                 self.reaper = subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True)
@@ -84,6 +86,13 @@ class Worker:
     def _call(self, function: Callable[[], Result], seconds: float | None) -> Result:
         with self.lock:
             self.task = self.pool.schedule(function, timeout=seconds)
+        while not self.task.done():
+            was_gone = self.pid is not None and not psutil.pid_exists(self.pid)
+            try:
+                self.task.exception(timeout=1)
+            except TimeoutError:
+                if was_gone:  # pebble takes status 0 for a planned exit, and would wait out the time limit.
+                    raise pebble.ProcessExpired("it exited", code=0) from None
         return self.task.result()
 
     def end(self) -> None:
@@ -116,7 +125,7 @@ class Workers:
 
     def perform(self, run: Run, time_limit: float) -> Record:
         worker = self._take(named_modules(run))
-        if not worker.reaper:
+        if worker.pid is None:
             worker.start(self.paths)
         record = worker.perform(run, time_limit)
         with self.lock:
