@@ -40,6 +40,7 @@ def small(tmp_path_factory):
     return folder, agents.run_benchmark(SMALL, folder, agents={"raises": "bench_agents:Raises"}, workers=1)
 
 
+@pytest.mark.slow
 def test_agents_in_a_cell_share_data_and_noise(small):
     values = small[1].pivot(index=["parameters", "size", "seed"], columns="agent", values="value")
     assert values.follow.equals(values.same)
@@ -66,6 +67,7 @@ def test_results_do_not_depend_on_the_engine(small, tmp_path):
     pd.testing.assert_frame_equal(results(again), results(small[1]), check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_changed_configuration_is_refused(small):
     with pytest.raises(ValueError, match=r"another configuration .* episodes"):
         agents.run_benchmark({**SMALL, "episodes": 3000}, small[0], agents={"raises": "bench_agents:Raises"})
@@ -118,6 +120,7 @@ def test_statistics_against_scipy_and_by_hand():
     assert ranked_scores(pair).score.iloc[3] == -5
 
 
+@pytest.mark.slow
 def test_the_report_shows_failures_and_keeps_names_as_text(small, tmp_path):
     table, markdown, latex, page = agents.write_report(small[0], tmp_path)
     runs = pd.read_csv(table)
