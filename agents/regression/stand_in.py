@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 from sklearn.base import BaseEstimator, clone
 
 from agents.core.foreign import parts_of
-from agents.regression.cells import CROWD, is_discrete
+from agents.regression.cells import CROWD, MAX_LEVELS, is_discrete
 from agents.regression.synthetic import synthetic_rows
 from confounded_envs.support import Array
 
@@ -42,7 +42,8 @@ def fit_without_rows(unfitted: Regressor, X: Array, y: Array, options: dict[str,
     teacher = clone(unfitted).fit(X, y, **options)
     if not (has_small_leaves(teacher) or copies_rows(teacher, X)):
         return teacher
-    rows = synthetic_rows(X, max(len(X), LEAST_TAUGHT_ROWS))
+    encoded = [len(values) for _, part in parts_of(teacher) for values in getattr(part, "categories_", ())]
+    rows = synthetic_rows(X, max(len(X), LEAST_TAUGHT_ROWS), levels=max([MAX_LEVELS, *encoded]))
     options = {name: np.resize(values, len(rows)) for name, values in options.items()}
     lessons = _lessons(teacher, X, y, rows)
     # A copy smooths what was smoothed already. Adding what it missed makes up for that: Tukey's twicing.

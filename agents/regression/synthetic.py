@@ -7,15 +7,18 @@ from scipy import stats
 from scipy.interpolate import make_interp_spline
 from scipy.special import ndtr, ndtri
 
-from agents.regression.cells import CROWD, is_discrete
+from agents.regression.cells import CROWD, MAX_LEVELS, is_discrete
 from confounded_envs.support import Array
 
 SUMMARISED_ROWS = 3000
 MAX_SLICES = 20
 
 
-def synthetic_rows(X: Array, count: int) -> Array:
-    """Draws from a Gaussian copula. They depend on X only through each column's law and the ranks' correlations."""
+def synthetic_rows(X: Array, count: int, levels: int = MAX_LEVELS) -> Array:
+    """Draws from a Gaussian copula. They depend on X only through each column's law and the ranks' correlations.
+
+    A column of at most so many ``levels`` keeps its values.
+    """
     rng = np.random.default_rng(0)
     X = X[rng.permutation(len(X))[:SUMMARISED_ROWS]]
     scores = ndtri((stats.rankdata(X, axis=0) - 0.5) / len(X))
@@ -24,15 +27,16 @@ def synthetic_rows(X: Array, count: int) -> Array:
     _, spreads, axes = np.linalg.svd(scores / np.sqrt(len(X)), full_matrices=False)
     draws = (rng.standard_normal((count, X.shape[1])) @ axes.T * spreads) @ axes
     for column, own in zip(X.T, draws.T, strict=True):
-        own[:] = _quantiles(np.sort(column), own)
+        if is_discrete(column[:, None], levels):
+            own[:] = np.quantile(column, ndtr(own), method="inverted_cdf")
+        else:
+            own[:] = _smooth_quantiles(np.sort(column), own)
     return draws
 
 
-def _quantiles(rising: Array, scores: Array) -> Array:
-    """At these normal scores. A column of few values keeps them. Any other is linear between the means of slices."""
+def _smooth_quantiles(rising: Array, scores: Array) -> Array:
+    """At these normal scores. They are linear between the means of slices."""
     slices = min(max(len(rising) // CROWD, 2), MAX_SLICES)
-    if is_discrete(rising[:, None]):
-        return np.quantile(rising, ndtr(scores), method="inverted_cdf")
     normal = ndtri((np.arange(len(rising)) + 0.5) / len(rising))
     knots, values = ([part.mean() for part in np.array_split(each, slices)] for each in (normal, rising))
     return np.clip(make_interp_spline(knots, values, k=1)(scores), rising[0], rising[-1])

@@ -20,13 +20,14 @@ from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import SplineTransformer, StandardScaler
+from sklearn.preprocessing import OneHotEncoder, SplineTransformer, StandardScaler
 from sklearn.svm import SVR
 
 import agents
 import confounded_envs as ce
 from agents.core.fingerprints import Fingerprint, episode_hashes
 from agents.core.foreign import parts_of
+from agents.migrations.policies import migrated
 from agents.regression.scaling import Scaling
 from agents.regression.sieves.bases import Gaussians
 from agents.regression.sieves.projections import AutoProjection, CellMeans, Projected
@@ -164,6 +165,15 @@ def test_a_regressor_that_keeps_no_rows_is_fitted_as_it_is(regressor):
     assert np.array_equal(fitted(regressor, X, y).predict(X)[:, 0], regressor.fit(X, y).predict(X))
 
 
+def test_a_stand_in_keeps_the_categories_that_a_pipeline_encodes():
+    X, y, _ = curve(600, 0)
+    X[:, 1] = np.arange(600) % 30
+    encoder = make_column_transformer((OneHotEncoder(), [1]), remainder="passthrough")
+    stand_in = fitted(make_pipeline(encoder, SVR()), X, y)
+    assert np.isin(X[:, 0], stand_in.models[0][-1].support_vectors_.data).sum() <= 2  # The least and the most.
+    assert np.corrcoef(stand_in.predict(X)[:, 0], y)[0, 1] > 0.8
+
+
 def test_a_forest_has_five_rows_in_each_leaf():
     X, y, _ = curve(300, 0)
     expected = RandomForestRegressor(3, min_samples_leaf=5, random_state=0).fit(X, y).predict(X)
@@ -247,6 +257,25 @@ def test_an_earlier_file_loses_its_rows_and_hashes_when_it_is_saved_again(name, 
     )
     assert old
     assert not any(np.isin(mine[mine != 0], theirs).any() for mine in new for theirs in old)
+
+
+def test_an_earlier_file_still_notices_its_log():
+    seen = Fingerprint.of(whole := log(2000))
+    hashes, first = np.unique(episode_hashes(whole), return_index=True)
+    stored = {"total": seen.total, "smallest": hashes[:256], "cases": episode_hashes(whole, False)[first[:256]]}
+    earlier = migrated("Fingerprint", stored)
+    assert earlier.is_of(whole)
+    assert earlier.overlaps(whole.select(np.arange(500)))
+    assert not earlier.has_other_rewards(whole.select(np.arange(1500)))
+    assert earlier.has_other_rewards(whole.replace(reward=-whole.reward))
+    assert not earlier.overlaps(log(2000, seed=1))
+
+
+def test_a_plan_over_several_steps_saves_no_row(tmp_path):
+    data = ce.collect(make("POMDP", horizon=4), 400, 0)
+    loaded = reopened(agents.SuperAgent().fit(data), tmp_path)
+    assert any(isinstance(part, Gaussians) for _, part in parts_of(loaded))
+    assert rows_within(loaded, rows_of(data)) == 0
 
 
 @pytest.mark.parametrize("name", ["neighbours", "neighbours_plan", "neighbour_projection"])
