@@ -43,6 +43,8 @@ TRUSTED = frozenset(f"{module}.{name}" for module, names in NAMES.items() for na
 
 
 def dumped(value: object) -> bytes:
+    if any(type(part).__name__ == "FrozenEstimator" for _, part in parts_of(value)):
+        raise ValueError("cannot save a FrozenEstimator, which may hold the rows that it was fitted on: unfreeze it")
     try:
         content = _skops().dumps(value)
         _trusted_in(content)

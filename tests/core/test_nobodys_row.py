@@ -12,6 +12,7 @@ from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.decomposition import PCA
 from sklearn.ensemble import BaggingRegressor, HistGradientBoostingRegressor, RandomForestRegressor, VotingRegressor
+from sklearn.frozen import FrozenEstimator
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.isotonic import IsotonicRegression
 from sklearn.kernel_approximation import Nystroem
@@ -111,6 +112,13 @@ def test_a_part_that_was_given_already_fitted_is_saved_without_its_rows(tmp_path
     agent = agents.ProximalBandit(bridge, KNeighborsRegressor().fit(data.observation, data.reward)).fit(data)
     assert rows_within(agent, rows_of(data)) == 100
     assert rows_within(reopened(agent, tmp_path), rows_of(data)) == 0
+
+
+def test_a_frozen_part_is_not_saved(tmp_path):
+    data = log(100)
+    frozen = FrozenEstimator(Nystroem(n_components=5).fit(np.hstack([data.observation, data.z])))
+    with pytest.raises(ValueError, match="may hold the rows"):
+        agents.BehaviorCloning(make_pipeline(frozen, Ridge())).fit(data).save(tmp_path / "policy")
 
 
 def curve(rows, seed):

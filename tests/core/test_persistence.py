@@ -77,7 +77,9 @@ def test_code_is_neither_saved_nor_loaded(tmp_path):
 def test_the_released_files_cover_every_saved_class():
     headers = "".join(json.dumps(read_archive(path, "policy", 99).content) for path in SAVED.glob("v*/*.policy"))
     covered = {CLASSES.get(name, name) for name in re.findall(r'"class": "(\w+)"', headers)}
-    assert set(SAVED_CLASSES) - covered == set()
+    opened = [agents.load(path) for path in SAVED.glob("v*/*.policy")]  # A migration builds some classes anew.
+    covered |= {type(part).__name__ for _, part in foreign.parts_of(opened)}
+    assert sorted(set(SAVED_CLASSES) - covered) == []
 
 
 def test_only_listed_names_are_trusted_whatever_a_trusted_module_imports():
