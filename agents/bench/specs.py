@@ -14,6 +14,7 @@ from typing import Any, TypeGuard
 from agents.bench.records import STORED_MARK, Json
 from agents.bench.running.user_code import OURS, modules_in
 from confounded_envs.support import suggest
+from confounded_envs.support.arguments import signature_of
 
 
 def resolve(name: str) -> Any:
@@ -41,7 +42,7 @@ def _is_maker(made: object) -> TypeGuard[Callable]:
 
 def _is_policy_function(made: Callable, arguments: Json) -> bool:
     """A function whose first parameter nothing fills is a policy. Any other makes an agent."""
-    first = next(iter(inspect.signature(made).parameters.values()), None)
+    first = next(iter(signature_of(made).parameters.values()), None)
     if inspect.isclass(made) or first is None or first.name in (*arguments, "seed"):
         return False
     positional = first.kind in (first.POSITIONAL_ONLY, first.POSITIONAL_OR_KEYWORD)
@@ -49,7 +50,7 @@ def _is_policy_function(made: Callable, arguments: Json) -> bool:
 
 
 def _with_seed(made: Callable, arguments: Json, seed: int) -> Json:
-    taken = inspect.signature(made).parameters.get("seed")
+    taken = signature_of(made).parameters.get("seed")
     wanted = taken is not None and (taken.default is taken.empty or not _is_policy_function(made, arguments))
     return {"seed": seed, **arguments} if wanted else arguments
 
@@ -116,7 +117,7 @@ def _misfit(spec: Json) -> str | None:
     if not _is_maker(made):
         return f"{spec['class']} is already made, so it takes no arguments: name its class" if arguments else None
     try:
-        signature = inspect.signature(made)
+        signature = signature_of(made)
     except ValueError:
         return None
     open_ended = any(each.kind is each.VAR_KEYWORD for each in signature.parameters.values())
