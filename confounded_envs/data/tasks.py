@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import zlib
 from collections.abc import Mapping
 from numbers import Real
@@ -12,6 +11,7 @@ import numpy as np
 
 from confounded_envs.envs.single import ModelEnv
 from confounded_envs.envs.vector import ModelVectorEnv
+from confounded_envs.support.arguments import signature_of
 from confounded_envs.support.gym_types import SingleOrVector
 from confounded_envs.wrappers.layers import LIMIT_NAMES, layers_of, only_watches
 
@@ -36,7 +36,7 @@ def task_of(env: SingleOrVector) -> dict[str, str] | None:
     parts += [(each, getattr(each, "_saved_kwargs", {})) for each in reversed(changing)]
     task = {"name": " in ".join(type(part).__name__ for part, _ in parts)}
     for part, given in parts:
-        for name, parameter in inspect.signature(type(part)).parameters.items():
+        for name, parameter in signature_of(type(part)).parameters.items():
             if name not in INCIDENTAL and (value := given.get(name, parameter.default)) is not parameter.empty:
                 task[f"{type(part).__name__}'s {name}"] = _spelled(value)
     return task

@@ -31,7 +31,7 @@ def read_events(parser: Parser, name: str, value: Label | None) -> Array:
     seen = find_labels(cells, [label]) == 0
     is_slip = ~seen & np.array([meant_by(tidy(cell), [tidy(label)]) is not None for cell in cells])
     parser.refuse(parser.labelled(name), is_slip[places], f"may be a misspelling of {label!r}: correct it")
-    if not seen.any() and known.sum() > 1:
+    if not seen.any() and not _is_yet_to_happen(label, cells):
         raise ValueError(f"{name!r} never has the value {value!r}: it has {_shown(cells)}")
     marks = np.where(known, seen * 1.0, np.nan)[places]
     refuse_missing_codes(parser, name, np.where(np.isnan(marks), np.nan, parser.read(name).values))
@@ -49,6 +49,14 @@ def read_guard(parser: Parser, name: str) -> Array:
     values = parser.numbers_or_answers(name, advice)
     refuse_missing_codes(parser, name, values)
     return values
+
+
+def _is_yet_to_happen(label: Label, cells: list[object]) -> bool:
+    """Whether no value in the column could be another name for this one, as in a young pilot with no death."""
+    values = {answer_key(cell) for cell in cells} - {""}
+    if answer_key(label) in EVENTS:
+        return values <= CENSORED or (len(values) == 1 and values.isdisjoint(EVENTS))
+    return len(values) <= 1
 
 
 def _self_evident(name: str, cells: list[object]) -> Array:

@@ -50,11 +50,6 @@ def refuse_missing_codes(
         _note(parser, name, values, doubtful)
 
 
-def note_odd_numbers(parser: Parser, name: str, values: Array) -> None:
-    """For a caller that cannot stop: note all that look like codes."""
-    _note(parser, name, values, _suspects(parser, name, values))
-
-
 def _note(parser: Parser, name: str, values: Array, codes: list[float]) -> None:
     if labels := _labels(parser, name, values):
         shown = ", ".join(f"{code:g} ({label})" for code, label in list(labels.items())[:ROWS_SHOWN])

@@ -11,7 +11,6 @@ import pyarrow.compute as pc
 
 from confounded_envs.support import Array
 from confounded_envs.tables.categories import band_order
-from confounded_envs.tables.missing_codes import note_odd_numbers as note_odd_numbers
 from confounded_envs.tables.parse_columns import Parser
 from confounded_envs.tables.parse_numbers import Numbers, arrow_text, distinct
 from confounded_envs.tables.spelling import TRUTH, text_key

@@ -65,6 +65,8 @@ def test_an_events_code_must_be_stated(name, yes, no):
     ("cells", "value", "message"),
     [
         (["Dead", "Alive"], "Died", "never has"),
+        (["Dead"], "Died", "never has"),
+        (["Alive"], "Alvie", "misspelling"),
         (["Dead", "Dead.", "Alive"], "Dead", "misspelling"),
         ([1, 2, 9], 2, "code"),
     ],
@@ -72,6 +74,13 @@ def test_an_events_code_must_be_stated(name, yes, no):
 def test_no_stray_value_counts_as_censored(cells, value, message):
     with pytest.raises(ValueError, match=message):
         read(FRAME.assign(status=np.resize(cells, 400)), reward="days", event=f"status={value}", until=20)
+
+
+@pytest.mark.parametrize("cells", [["Alive"], ["Alive", "alive ", None], ["Alive", "Lost"], ["at home", "At home"]])
+def test_a_named_value_need_not_have_happened_yet(cells):
+    frame = FRAME.assign(status=np.resize(cells, 400))
+    assert not read(frame, guard="status=Dead:lower:0.01").guard.any()
+    assert read(frame, reward="days", event="status=Dead", until=20).reward == pytest.approx(20)
 
 
 def test_a_guard_in_words_names_the_value_that_it_counts():
