@@ -5,7 +5,6 @@ See "The world model" in docs/method.md.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -13,15 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.flatten_util import ravel_pytree
 
 from agents.models.world.coding import Coder, Logged
 from agents.models.world.laws import Laws
 from agents.models.world.networks import Network, single
-from agents.models.world.parameters import LawConstants, LawParams
+from agents.models.world.parameters import LawParams
 from agents.models.world.preparation import Preparation
 from agents.models.world.training.bound import bound
-from agents.models.world.training.gradients import ADAM, QUICK_COMPILE, learning_rates
+from agents.models.world.training.gradients import ADAM, compiled, learning_rates, raveled, unraveled
 from agents.models.world.training.kinds import likelihood
 from agents.models.world.training.penalties import Penalties, Strengths, penalty
 from agents.models.world.world import Schedule
@@ -91,20 +89,14 @@ class _Measured(NamedTuple):
     u: Array
 
 
-@partial(jax.jit, static_argnames="unravel", compiler_options=QUICK_COMPILE)
+@compiled
 def _update(
-    state: _State,
-    constants: LawConstants,
-    stretches: Logged,
-    noise: Array,
-    rate: float,
-    strengths: Strengths,
-    unravel: Callable[[Array], LawParams],
+    state: _State, first: Laws, stretches: Logged, noise: Array, rate: float, strengths: Strengths
 ) -> tuple[_State, _Measured]:
-    """The one compiled program of a fit."""
+    """The one large program of a fit. The ``first`` laws give the constants, and the parameters' shapes."""
 
     def loss(weights: Array) -> tuple[Array, tuple[Array, Array]]:
-        laws = Laws(unravel(weights), constants)
+        laws = Laws(unraveled(weights, first.params), first.constants)
         each, u = (likelihood if laws.has_kinds else bound)(laws, stretches, noise)
         misfit = -(each * stretches.weight).mean()
         return misfit + penalty(weights, laws.params, strengths), (misfit, u)
@@ -120,13 +112,12 @@ class _Run:
     """Some laws while they are trained or measured."""
 
     def __init__(self, laws: Laws, rng: np.random.Generator) -> None:
-        weights, self.unravel = ravel_pytree(laws.params)
         self.rng = rng
-        self.constants = laws.constants
+        self.first = jax.device_put(laws)
         self.stretches = STRETCHES // 2 if laws.has_kinds else STRETCHES  # Each row is then worked out for every kind.
-        self.on_device = jax.device_put(laws.constants)
         self.penalties = Penalties(laws.params)
         self.unpenalised = jax.device_put(self.penalties.strengths(np.zeros(self.penalties.groups), np.inf))
+        weights = raveled(laws.params)
         self.state = _State(weights, weights, ADAM.init(weights))
 
     def _call(
@@ -135,7 +126,7 @@ class _Run:
         index = (starts + np.arange(STRETCH)[:, None]) % len(rows.reward)
         stretches = Logged(*(each[index] for each in rows))
         noise = rng.standard_normal(stretches.reading.shape, dtype=np.float32)
-        return _update(state, self.on_device, stretches, noise, float(rate), strengths, self.unravel)
+        return _update(state, self.first, stretches, noise, float(rate), strengths)
 
     def train(self, rows: Logged, rates: Array, scales: Array) -> None:
         strengths = jax.device_put(self.penalties.strengths(scales, len(rows.reward)))
@@ -164,7 +155,7 @@ class _Run:
 
     @property
     def laws(self) -> Laws:
-        return Laws(jax.device_get(self.unravel(self.state.averaged)), self.constants)
+        return jax.device_get(Laws(compiled(unraveled)(self.state.averaged, self.first.params), self.first.constants))
 
 
 def fit_laws(prepared: Preparation, rows: Logged, held_out: Logged, seed: int) -> tuple[Laws, Schedule]:

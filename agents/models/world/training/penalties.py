@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from agents.models.world.networks import Network, single
 from agents.models.world.parameters import LawParams
+from agents.models.world.training.gradients import raveled
 from confounded_envs.support import Array
 
 #: Over the root of the number of rows. For a slope, 1 switches off what is within about a standard error of 0.
@@ -66,7 +66,7 @@ class Penalties:
                     weights.flat[:] = len(sparsities) + np.arange(weights.size) % outputs
                     sparsities += [share * sparsity] * outputs
         self.groups = len(sparsities)
-        self.group = np.asarray(ravel_pytree(labels)[0], dtype=int)
+        self.group = np.asarray(raveled(labels), dtype=int)
         self.base = np.array(sparsities)[self.group]
 
     def strengths(self, scales: Array, rows: float) -> Strengths:

@@ -7,7 +7,6 @@ learns their mean given the history. See "The world model" in docs/method.md.
 
 from __future__ import annotations
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -22,7 +21,7 @@ from agents.models.world.memory import PlanParams
 from agents.models.world.networks import Network, joined, single
 from agents.models.world.plan import NetworkPlan, Terms
 from agents.models.world.stepping import Luck, Transition, show, transition
-from agents.models.world.training.gradients import ADAM, QUICK_COMPILE, learning_rates
+from agents.models.world.training.gradients import ADAM, compiled, learning_rates
 from agents.models.world.world import World
 from confounded_envs.support import Array
 
@@ -92,7 +91,7 @@ def _value(network: Network, state: Array, u: Array, clock: Array, terms: Terms)
     return terms.return_spread * (out[:, 0] + left * out[:, 1]) + terms.return_mean * left
 
 
-@partial(jax.jit, compiler_options=QUICK_COMPILE)
+@compiled
 def _simulate(
     laws: Laws,
     params: PlanParams,
@@ -168,7 +167,7 @@ def _loss(params: PlanParams, batch: Episodes, terms: Terms, unit: Array) -> Arr
     return (errors * rows.alive).sum() / rows.alive.sum()
 
 
-@partial(jax.jit, compiler_options=QUICK_COMPILE)
+@compiled
 def _improve(start: _Training, episodes: Episodes, terms: Terms, unit: Array, chosen: Array, rates: Array) -> _Training:
     def update(carried: _Training, row: tuple[Array, Array]) -> tuple[_Training, None]:
         chosen, rate = row
@@ -206,7 +205,7 @@ def plan(world: World, terms: Terms, seed: int, earlier: NetworkPlan | None) -> 
     batch = max(BATCH_ROWS // steps, 4)
     first = earlier or _blank_plan(world, terms, rng)
     unit = single(first.unit)
-    training = _Training(first.params, OPTIMISER.init(first.params))
+    training = _Training(first.params, compiled(OPTIMISER.init)(first.params))
     laws, terms = jax.device_put((world.laws, terms))
     half = ROUNDS * ROUND_UPDATES // 2
     rates = learning_rates(LEARNING_RATE, WARM_UP, half - WARM_UP, half).reshape(ROUNDS, ROUND_UPDATES)
