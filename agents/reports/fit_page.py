@@ -314,12 +314,10 @@ def _data(found: Findings) -> Section:
 
 def _models(found: Findings) -> Section:
     choices = found.agent._choices()
-    reason = choices.get("reason", "as asked")
-    if found.data.lengths.max() == 1:
-        reason = reason.replace("episodes", "cases")
-    items = [f"Learner: {choices.get('winner', type(found.agent).__name__)} ({reason})."]
-    if model := choices.get("model"):
-        items.append(f"Model: {model}.")
+    items = [f"Model: {choices.get('model', type(found.agent).__name__)}."]
+    if "winner" in choices:
+        unit = "cases" if found.data.lengths.max() == 1 else "episodes"
+        items.append(f"Winner: {choices['winner']} ({choices['reason'].replace('episodes', unit)}).")
     if found.estimate:
         items.append(f"Values: by the method {found.estimate.method!r}.")
     items += [f"Left out of this report: the {name}, because {cause}." for name, cause in found.left_out.items()]

@@ -66,9 +66,8 @@ def test_known_chances_correct_a_draw_that_depends_on_something_unrecorded():
     frame = pd.DataFrame(
         {"a": action, "r": 3 * site + action + rng.normal(size=4000), "p": np.where(action, chance, 1 - chance)}
     )
-    estimate = agents.estimate_value(
-        lambda history: 1, ce.Dataset.from_table(frame, action="a", reward="r", propensity="p")
-    )
+    data = ce.Dataset.from_table(frame, action="a", reward="r", randomized=True, propensity="p")
+    estimate = agents.estimate_value(lambda history: 1, data)
     assert abs(estimate.value - 2.5) < 3.5 * estimate.stderr < 0.3
 
 

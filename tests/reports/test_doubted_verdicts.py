@@ -7,6 +7,9 @@ from helpers import clinic, read
 
 import agents
 import confounded_envs as ce
+from agents.evaluation.appraisal import appraise
+from agents.evaluation.options import Options
+from agents.evaluation.verdict import verdict_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 NO_EVIDENCE = "no evidence of a gain"
@@ -107,6 +110,22 @@ def test_a_gain_that_another_way_denies_is_withdrawn():
     found = agents.diagnose(agents.SuperAgent().fit(data), data)
     assert found.estimate.versus_behavior.low > 0
     assert (found.verdict, next(iter(found.warnings))) == (NO_EVIDENCE, "ways disagree")
+
+
+@pytest.mark.parametrize(("retained", "verdict"), [(0, "gain"), (0.9, NO_EVIDENCE)])
+def test_a_persistent_confounder_withdraws_the_verdict_of_a_method_that_takes_it_to_be_fresh(retained, verdict):
+    """Action 1 adds 1 at each of three steps, and the expert takes it half of the time."""
+    u, x, z_noise, w_noise, a_noise, noise = np.random.default_rng(0).normal(size=(6, 1000, 3))
+    for t in (1, 2):
+        u[:, t] = retained * u[:, t - 1] + np.sqrt(1 - retained**2) * u[:, t]
+    action = (u + 2 * a_noise > 0) * 1
+    proxies = {"z": (u + z_noise).ravel(), "w": (u + w_noise / 2).ravel()}
+    data = ce.Dataset(x.ravel(), action.ravel(), (action + u + noise / 2).ravel(), lengths=[3] * 1000, **proxies)
+    found = appraise({"policy": lambda history: 1}, data, Options(method="doubly_robust"))
+    gain = found.estimate.versus_behavior
+    assert gain.low > 0
+    assert verdict_of(gain, found.doubts) == verdict
+    assert [doubt.name for doubt in found.doubts] == ["persistent confounder"] * (retained > 0)
 
 
 def test_a_bug_in_a_valuation_is_not_reported_as_a_fact_about_the_log():
