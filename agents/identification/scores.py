@@ -1,6 +1,6 @@
 """Scores: held-out estimates of what each action would have earned in each row.
 
-A way of identification fits a :class:`EffectModel`. Rules, values, effects and override tests read only what is defined here,
+A way fits an :class:`EffectModel`. Rules, values, effects and override tests read only what is defined here,
 and do not know which way made it.
 
 See "The ways" in docs/method.md.
