@@ -52,7 +52,10 @@ class AgentValues(Proposal):
 
     def weigh(self, cases: Cases) -> Weighed:
         values = cases.by_step(self.agent._values_at)
-        return Weighed.over(self.base(cases.rows.advice), values, values)
+        weighed = Weighed.over(self.base(cases.rows.advice), values, values)
+        if getattr(self.agent, "keeps_advice_", False):
+            return weighed.without(one_hot(cases.rows.advice, self.agent.n_actions_) == 0)
+        return weighed
 
     def describe(self) -> dict[str, object]:
         return {"model": type(self.agent).__name__, **self.agent._settled()}

@@ -28,7 +28,7 @@ from agents.default.request import Request
 from agents.evaluation.intervals import Draws
 from agents.identification.proxies.requirements import all_discrete
 from agents.identification.scores import repeats_for
-from agents.models.base import AHEAD, Candidate, Judged, Model
+from agents.models.base import Candidate, Judged, Model
 from agents.models.evidence import Evidence
 from agents.models.one_step.model import effects_of, is_one_step
 from agents.models.proposal import Weighed
@@ -120,7 +120,7 @@ class Referee:
         is_blind = _judges_are_blind(list(records.values()), draws)
         winner = next(iter(records)) if must_choose else None
         for candidate, record in records.items():
-            needed = self._lead_needed(candidate, log)
+            needed = candidate.lead
             lead, error = record.lead(records[winner] if winner else None, draws)
             is_ahead = lead > needed * error if error else needed < 0
             if is_ahead and (needed < 0 or not is_blind):
@@ -131,11 +131,6 @@ class Referee:
             table.append(Standing(name=candidate.name, gain=gain, stderr=stderr))
         chosen = winner or next(iter(records))
         return Ruling(chosen.name, winner is not None, inflation, _reason(winner, is_blind), table, left_out)
-
-    def _lead_needed(self, candidate: Candidate, log: Evidence) -> float:
-        """A tree only approximates its candidate, and over several steps its errors can lead anywhere."""
-        is_rule = log.sequential and self.request.limits.depth is not None
-        return max(candidate.lead, AHEAD) if is_rule else candidate.lead
 
 
 def _reason(winner: Candidate | None, is_blind: bool) -> str:

@@ -22,6 +22,7 @@ from confounded_envs.tables.spelling import code_key, commonest_spellings, find_
 from confounded_envs.tables.suspicions import MAX_CATEGORIES, holds_categories
 from confounded_envs.tables.table import check_cells
 
+LEAST_NAMES = 20  # A policy stores the categories, so these would give people away.
 RESIDUE = 1e-13  # Of a column's largest value. Anything smaller is a zero that arithmetic disturbed.
 
 
@@ -227,6 +228,8 @@ def _category_column(parser: Parser, name: str, places: Array, cells: list[objec
     totals = Counter[str]()
     for cell, count in zip(cells, counts.tolist(), strict=True):
         totals[code_key(cell)] += count
+    if len(totals) >= LEAST_NAMES and 2 * sum(count == 1 for count in totals.values()) > counts.sum():
+        raise ValueError(f"column {name!r} has another value in most rows, as a name or an id has: leave it out")
     for slip, meant in misspellings({tidy(cell): totals[key] for key, cell in found.items() if key}).items():
         parser.notes.append(f"{name!r} has {slip!r} beside {meant!r}, which were kept apart: correct any misspelling")
 

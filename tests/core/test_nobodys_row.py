@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, make
+from helpers import ROOT, clinic, make, read
 from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.cross_decomposition import PLSRegression
@@ -291,3 +291,28 @@ def test_an_earlier_file_that_acts_on_its_rows_is_not_saved_again(name, tmp_path
     with pytest.raises(ValueError, match=r"KNeighborsRegressor cannot act without training rows.*fit the agent again"):
         agents.load(SAVED / "v4" / f"{name}.policy").save(tmp_path / "policy")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_bound_saves_no_outcome(tmp_path):
+    rng = np.random.default_rng(0)
+    state, action = rng.integers(2, size=(2, 700))
+    data = ce.Dataset(state, action, rng.normal(size=700) + 4 * action * (2 * state - 1))
+    agent = agents.SuperAgent(sensitivity=1.5).fit(data)
+    assert np.array_equal(reopened(agent, tmp_path).predict(data), agent.predict(data))
+    arrays = read_archive(tmp_path / "policy", "policy", 99).arrays.values()
+    assert not any(np.isin(data.reward, array).any() for array in arrays)
+
+
+def test_counts_save_no_state_that_one_person_had(tmp_path):
+    data = ce.collect(make("Maze", states=6, horizon=4, discrete_proxies=True), 300, seed=0)
+    data = data.replace(observation=np.where(data.episode == 7, 4321.0, data.observation[:, 0]))
+    agent = agents.SuperAgent().fit(data)
+    agent.save(tmp_path / "policy")
+    assert agent.explain()["candidates"][0]["name"] == "latent counts"
+    assert not (agent.decision_.rule.model.states_of(agent.decision_.encoding(data.observation[[28]])) < 7).any()
+
+
+def test_a_column_of_names_is_refused():
+    table = clinic(150).assign(ward=[f"patient {number}" for number in range(150)])
+    with pytest.raises(ValueError, match="as a name or an id has"):
+        read(table)

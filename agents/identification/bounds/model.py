@@ -83,6 +83,15 @@ class BoundModel(EffectModel):
         chances, *law = in_parts(predicted, rows := np.flatnonzero(held_out))
         return BoundScorer(data, rows, chances, LocationScale(*law), self.rewards.laws, self.bound)
 
+    def as_saved(self) -> BoundModel:
+        """A law lists the logged rewards. Acting needs only its mean, and that of its low tail."""
+        share = 1 / (1 + self.bound)
+        laws = self.rewards.laws
+        tail = laws.low_tail(share)[1]
+        values = np.stack([tail, (laws.mean - share * tail) / (1 - share)], axis=-1)
+        masses = np.broadcast_to([share, 1 - share], values.shape)
+        return replace(self, rewards=replace(self.rewards, laws=Laws(values, masses)))
+
     def describe(self) -> str:
         kind = "each state's own rewards" if isinstance(self.rewards, CellRewards) else "a sparse regression"
         return f"worst cases at G = {self.bound:g}, from {kind}"

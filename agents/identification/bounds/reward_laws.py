@@ -104,6 +104,13 @@ class CellRewards:
             return cls(cells, laws, np.where(counts > 0, 0.0, np.inf))
         return cls(cells, laws, np.where(counts >= MIN_ROWS, laws.variance / np.maximum(counts, 1), np.inf))
 
+    def as_saved(self) -> CellRewards:
+        """Without the cells of too few rows, whose gains are never used."""
+        known = np.isfinite(self.variance)
+        kept = np.append(known[:-1].any(axis=1), True)
+        laws = Laws((self.laws.values * known[..., None])[kept], self.laws.masses[kept])
+        return CellRewards(self.cells[kept[:-1]], laws, self.variance[kept])
+
     def __call__(self, rows: Rows) -> LocationScale:
         group = find_cells(self.cells, rows.columns)
         mean = self.laws.mean[group]

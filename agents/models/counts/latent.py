@@ -306,4 +306,9 @@ class _Estimation:
         # A belief that has seen where the move led would vouch for the very rows that it chose to fit.
         belief = model.beliefs_before_outcome(data) * self.weight[:, None] ** 0.5
         counts = effective_counts(taken[self.moved], belief[self.moved], len(self.grid[0]))
-        return replace(model, counts=counts.reshape(shape))
+        return replace(model, counts=counts.reshape(shape), cells=self._shared_cells())
+
+    def _shared_cells(self) -> Array:
+        """A state that only one episode had would be that person's row, so it counts as never seen."""
+        visited = np.unique(self.data.episode * self.states + self.state) % self.states
+        return np.where(np.bincount(visited)[:, None] > 1, self.cells, np.nan)
