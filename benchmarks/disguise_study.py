@@ -12,10 +12,11 @@ from disguises import DISGUISES, Disguise
 from studying import over_datasets, store, store_option
 
 import agents
-from agents.bench.config import Run, expand, load_config
-from agents.bench.logs import log_for, task_for
-from agents.bench.references import baselines_for
-from agents.bench.results import HARM
+from agents.bench.cells.logs import log_for, task_for
+from agents.bench.cells.references import baselines_for
+from agents.bench.config import expand, load_config
+from agents.bench.records import Run
+from agents.bench.reporting.results import HARM
 from confounded_envs.rollouts.evaluate import rollout_returns
 
 #: Each family's suite, the episodes in a log, and how many problems are tried. A world model is slow to fit.
@@ -36,7 +37,7 @@ def runs_of(family: str, development: bool) -> list[Run]:
     config = load_config(suite)
     problems = [0, 19] if development else None
     runs = expand(config, {}, False, None, ["SuperAgent"], problems)
-    return [run for run in runs if run["env"] == f"Confounded{family}-v0" and run["size"] == size]
+    return [run for run in runs if run.env == f"Confounded{family}-v0" and run.size == size]
 
 
 def share(jobs: list[tuple[Run, str]], number: int) -> tuple[float, float]:
@@ -48,9 +49,9 @@ def share(jobs: list[tuple[Run, str]], number: int) -> tuple[float, float]:
     if disguise is None:
         return np.nan, np.nan
     policy = disguise.policy(agents.SuperAgent().fit(disguise.log(data)))
-    rollouts = env, min(ROLLOUT_STEPS // data.horizon, run["episodes"]), run["rollout_seed"]
+    rollouts = env, min(ROLLOUT_STEPS // data.horizon, run.episodes), run.rollout_seed
     gains = rollout_returns(policy, *rollouts) - rollout_returns(agents.FollowRecommendation(), *rollouts)
-    gains /= baselines_for(run)[1]["possible_gain"]
+    gains /= baselines_for(run).possible_gain
     return gains.mean(), gains.std() / np.sqrt(len(gains))
 
 
@@ -78,9 +79,7 @@ def main(
             (run, name) for run in runs_of(family, development)[: problems or FAMILIES[family][2]] for name in names
         ]
         shares, errors = over_datasets(partial(share, jobs), len(jobs), first=0).T
-        runs = pd.DataFrame(
-            [(run["parameters"]["problem"], name) for run, name in jobs], columns=["problem", "disguise"]
-        )
+        runs = pd.DataFrame([(run.parameters["problem"], name) for run, name in jobs], columns=["problem", "disguise"])
         runs = runs.assign(share=shares, stderr=errors).dropna()
         print(f"{family}\n{summary(runs).round(2)}\n", flush=True)
         if is_stored:

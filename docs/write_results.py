@@ -79,7 +79,7 @@ def estimators() -> str:
         errors = [runs.abs_error.mean(), runs.rank_correlation.mean(), runs.width.median()]
         rates = [runs.covered.mean(), runs.trusted.mean(), runs.trusted_covered.sum() / runs.trusted.sum()]
         rows.append([family, name, *map(decimal, errors), *(f"{rate:.0%}" for rate in rates)])
-    header = ["family", "entrant", "error", "rank correlation", "width", "coverage", "trusted", "coverage if trusted"]
+    header = ["family", "estimator", "error", "rank correlation", "width", "coverage", "trusted", "coverage if trusted"]
     return markdown(header, rows, left=2)
 
 

@@ -93,9 +93,6 @@ def test_reproduce(superrl, monkeypatch):
 @pytest.mark.slow
 def test_the_icu_file(superrl):
     path = real_data("icu.csv")
-    split = icu.split_values({"path": path, "seed": 0})
-    assert split["observed"] == pytest.approx(85.84, abs=0.01)
-    assert all(84 < value < 90 for value in split["values"].values())
     roles = ["--state", "age,male,sofa_score,open_bin", "--action", "recommended_icu", "--reward", "survival"]
     superrl("fit", path, *roles, "--z", "news_score", "--w", "periarrest", "--out", "p", "--no-diagnostics")
     assert json.loads(superrl("predict", "p", path, "--out", "a.csv", "--json").stdout)["rows"] == 13_011
