@@ -14,8 +14,7 @@ from transcripts import blocks, follow
 import agents
 import confounded_envs as ce
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-LONG_PAGES = ("analyst.md", "decisions.md", "learners.md", "own-environment.md", "researcher.md", "tables.md")
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 
 
@@ -35,12 +34,8 @@ def same_line(shown, printed):
     return words(shown) == words(printed) and figures(shown) == pytest.approx(figures(printed), rel=0.05, abs=0.02)
 
 
-def as_case(page):
-    return pytest.param(page, id=page.name, marks=pytest.mark.long if page.name in LONG_PAGES else ())
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [as_case(page) for page in PAGES if blocks(page, "python")])
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_a_pages_code_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch):
     if page.name == "integrations.md":
         pytest.importorskip("stable_baselines3")
@@ -93,14 +88,14 @@ def test_quickstart(monkeypatch, capsys):
     assert best < common < behavior
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_trained_ppo_is_the_expert(monkeypatch, capsys):
     pytest.importorskip("stable_baselines3")
     expert, clone, default = map(float, re.findall(r"(\d+) steps", run_example("ppo_expert.py", monkeypatch, capsys)))
     assert 25 < expert < clone and default >= expert  # A uniform policy lasts 22 steps.
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_expert_reads_minigrids_map(monkeypatch, capsys):
     pytest.importorskip("minigrid")
     printed = run_example("minigrid_expert.py", monkeypatch, capsys)
@@ -123,14 +118,14 @@ def test_the_d3rlpy_export(monkeypatch, capsys, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["icu", "rhc"])
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_real_data_examples(name, monkeypatch, capsys):
     assert "WHAT EACH POLICY WOULD GAIN" in run_example(
         f"{name}.py", monkeypatch, capsys, real_data(f"{name}.csv"), 500
     )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_replayed_examples_read_the_publishers_columns(monkeypatch, capsys, tmp_path):
     table = pd.read_csv(real_data("support.csv"))[:2500].rename(columns={"num_co": "num.co"})
     published = table.assign(**{"d.time": np.where(table.truth == "survives", 400, 20)}).drop(
@@ -155,7 +150,7 @@ def test_the_torch_agent_learns_from_transitions():
     assert network(steps=200).fit(data).act(data.history(0)).all()
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_example_of_poor_overlap_gives_no_verdict(monkeypatch, capsys):
     printed = run_example("lalonde.py", monkeypatch, capsys, real_data("lalonde.csv"))
     assert "No evidence of a gain" in printed and "Warning, poor overlap" in printed

@@ -61,7 +61,7 @@ def test_a_pooled_q_does_not_lead_the_policy_out_of_an_experts_log(problem, argu
     assert gain_share(agents.SuperAgent().fit(ce.collect(env, episodes, seed)), env, 1000) > 0
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 3])
 def test_critics_that_do_not_fit_keep_the_policy_near_the_log(seed):
     env = make("Pendulum")

@@ -10,14 +10,14 @@ import confounded_envs as ce
 pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_slips_are_removed_from_a_good_experts_advice():
     env = make("Sepsis", skill=0.7)
     agent = agents.SuperAgent().fit(ce.collect(env, 1500, 0))
     assert ce.evaluate(agent, env, 10_000, 0).value > 0.45  # Following earns 0.04.
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_bias_is_corrected_where_imitation_keeps_it():
     env = make("Dosing", horizon=10)
     data = ce.collect(env, 2500, 0)
@@ -29,7 +29,7 @@ def test_a_bias_is_corrected_where_imitation_keeps_it():
     assert true_gain(agent, make("Dosing", horizon=20), 500) > 0  # It acts beyond the longest logged episode.
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_persistent_confounder_is_remembered():
     env = make("Dosing", horizon=6, persistence=0.8)
     agent = agents.SuperAgent().fit(ce.collect(env, 1500, 0))
@@ -81,7 +81,7 @@ def test_the_operators_value_any_policy_exactly_with_infinite_data(name, has_w):
         ("TabularPOMDP", 12, 3000, "operators", 3),
     ],
 )
-@pytest.mark.long
+@pytest.mark.slow
 def test_sequential_intervals_are_near_the_truth_and_narrow(name, horizon, episodes, method, width):
     env = make(name, horizon=horizon)
     found = [agents.estimate_value(ce.optimal_policy(env), ce.collect(env, episodes, seed)) for seed in range(7)]
@@ -90,7 +90,7 @@ def test_sequential_intervals_are_near_the_truth_and_narrow(name, horizon, episo
     assert np.median([each.high - each.low for each in found]) < width
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_report_finds_the_gain_over_a_slipping_expert():
     env = make("Sepsis", horizon=8, skill=0.8)
     data = ce.collect(env, 1000, 0)
@@ -100,7 +100,7 @@ def test_the_report_finds_the_gain_over_a_slipping_expert():
     assert found.estimate.versus_behavior.value == pytest.approx(true_gain(agent, env, 4000), rel=0.4)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_gain_by_counts_does_not_lean_towards_the_model_where_cells_are_thin():
     # Most slips on Taxi are seen once, and the model takes a move that it has not seen for a bad one.
     env = make("Taxi")
