@@ -1,7 +1,4 @@
-"""The one path from an estimator's scores to an estimate, with its intervals and its doubts.
-
-See "Intervals and the verdict" in docs/method.md.
-"""
+"""The one path from an estimator's scores to an estimate, with its intervals and its doubts."""
 
 from __future__ import annotations
 
@@ -15,8 +12,8 @@ from agents.evaluation.episodes import value_episodes
 from agents.evaluation.intervals import Interval
 from agents.evaluation.one_step import value_one_step
 from agents.evaluation.options import Options
-from agents.evaluation.uncertainty import most_paid
 from agents.evaluation.valuation import Entries, Valuation
+from agents.evaluation.valuing import most_paid
 from agents.identification.catalogue import way_asked_for
 from agents.identification.doubt import Doubt, Severity
 from agents.identification.overlap import actions_that_matter
@@ -83,18 +80,18 @@ def appraise(entries: Entries, data: Dataset, options: Options) -> Appraisal:
 
 
 def _estimate(valuation: Valuation) -> Estimate:
-    uncertainty = valuation.uncertainty
+    draws = valuation.draws
     gains = valuation.gains
-    policy = valuation.policy.widened(uncertainty.imputation_variance(gains))
+    policy = valuation.policy.widened(draws.imputation_variance(gains))
     return Estimate(
-        **vars(uncertainty.value(policy if gains.lower.any() else valuation.behavior)),
-        level=uncertainty.draws.level,
+        **vars(draws.value(policy if gains.lower.any() else valuation.behavior)),
+        level=draws.level,
         method=valuation.method,
         refitted=valuation.refitted,
-        behavior=uncertainty.value(valuation.behavior),
-        versus_behavior=uncertainty.gain(gains),
-        versus_common=uncertainty.gain(policy.less(valuation.common)) if valuation.common else None,
-        bounds=None if policy.upper is None else uncertainty.bounds(policy),
+        behavior=draws.value(valuation.behavior),
+        versus_behavior=draws.gain(gains),
+        versus_common=draws.gain(policy.less(valuation.common)) if valuation.common else None,
+        bounds=None if policy.upper is None else draws.bounds(policy),
     )
 
 
@@ -108,7 +105,7 @@ def _doubts(valuation: Valuation, estimate: Estimate, options: Options) -> list[
     doubts += valuation.doubts
     doubts += lost_outcome_doubts(data)
     if valuation.scores_episodes:
-        doubts += information_doubts(data, valuation.uncertainty.draws, valuation.gains.lower, matter)
+        doubts += information_doubts(data, valuation.draws, valuation.gains.lower, matter)
     if estimate.bounds is None:
         doubts += range_doubts(data, estimate, estimate.versus_behavior, data.horizon * most_paid(options.costs))
     return doubts

@@ -1,7 +1,4 @@
-"""The reasons, as far as data can show them, not to trust an interval.
-
-See "Intervals and the verdict" in docs/method.md.
-"""
+"""The reasons, as far as data can show them, not to trust an interval."""
 
 from __future__ import annotations
 
@@ -23,6 +20,7 @@ UNEVEN_LEVEL = 0.01
 LEAST_EFFECTIVE = 100  # Episodes' worth of sampling weights.
 LEAST_EVENTS = 10  # The usual rule for a normal approximation to a count.
 UNSUPPORTED = 0.02  # Of a policy's overrides.
+UNLIKE = 0.5  # The share of their overrides from which refits do not stand for the saved policy.
 
 
 def ending_doubts(data: Dataset, bridges_cuts: bool) -> list[Doubt]:
@@ -108,3 +106,31 @@ def range_doubts(data: Dataset, value: Interval, gain: Interval, costs: float) -
         text = "The interval spans over half the range of the outcomes, so the data say little."
         return [Doubt("wide interval", text)]
     return []
+
+
+def unshared(refits: Array, saved: Array, data: Dataset) -> float:
+    """The share of the refits' overrides that the saved policy does not make. Both are (rows, actions) chances."""
+    overrides = (1 - one_hot(data.recommendation, data.n_actions)) * data.advised[:, None]
+    return float((np.maximum(refits - saved, 0) * overrides).sum() / max((refits * overrides).sum(), 1e-9))
+
+
+def unlike_refits(refits: Array, saved: Array, data: Dataset, gain: Interval) -> list[Doubt]:
+    share = unshared(refits, saved, data)
+    if share <= UNLIKE or gain.low <= 0:
+        return []
+    text = (
+        f"The gain is that of refits on part of the log, and the saved policy makes only {1 - share:.0%} of their "
+        "overrides. Value it on other episodes."
+    )
+    return [Doubt("unlike refits", text)]
+
+
+def flattered(on_own_rows: Interval, reported: Interval) -> list[Doubt]:
+    """Why a policy can look clearly good on its own rows, and still get no verdict."""
+    if not reported.low <= 0 < on_own_rows.low:
+        return []
+    text = (
+        f"On the rows that chose it, the policy gains {on_own_rows}, which flatters it. Refits on part of the rows "
+        "do not always choose alike, and the estimate is theirs. New cases would settle it."
+    )
+    return [Doubt("chosen on these rows", text, Severity.NOTE)]

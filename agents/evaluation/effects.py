@@ -1,7 +1,4 @@
-"""The effect of another action among those who got each one, and the paper's conditions for improvement.
-
-See "Intervals and the verdict" in docs/method.md.
-"""
+"""The effect of another action among those who got each one, and the paper's conditions for improvement."""
 
 from __future__ import annotations
 
@@ -59,7 +56,7 @@ def average_effects(valuer: Valuer) -> dict[Hashable, Interval]:
     if (control := scored.pop(data.schema.control_action, None)) is None:
         return {}
     labels = data.schema.labels
-    return {labels[action]: valuer.uncertainty.gain(each.less(control)) for action, each in scored.items()}
+    return {labels[action]: valuer.draws.gain(each.less(control)) for action, each in scored.items()}
 
 
 def improvement_conditions(scores: Scores) -> dict[str, float]:

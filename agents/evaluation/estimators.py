@@ -1,14 +1,16 @@
-"""Which estimator values a policy over several steps. See "Intervals and the verdict" in docs/method.md."""
+"""Which estimator values a policy over several steps."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from agents.identification.catalogue import WAYS, choose_way
 from agents.models.counts.model import CountEstimator, are_counts_thin, can_count
 from agents.models.estimator import PAST, Estimator
 from agents.models.evidence import Evidence
 from agents.models.fitted_q.estimator import PooledEstimator
 from agents.models.world.model import WorldEstimator, needs_world
+from agents.paper.bridges.base import Bridge
 from agents.paper.estimators.operator_values import OperatorEstimator, has_operators
 from agents.paper.estimators.recursion import RECURSIONS, Recursion
 
@@ -18,8 +20,23 @@ ESTIMATORS: dict[str, Estimator] = {
 }
 
 
-def estimator_for(log: Evidence, reads: set[str]) -> Estimator | None:
-    """For policies that read these inputs. Those that assume least come first."""
+def estimator_for(log: Evidence, reads: set[str], name: str, bridge: Bridge | None) -> Estimator:
+    """For policies that read these inputs. ``name`` and ``bridge`` are the user's."""
+    if name == "auto":
+        estimator = _least_assuming(log, reads)
+    else:
+        estimator = ESTIMATORS.get(name) or PooledEstimator(choose_way(log.data, method=name))
+    if bridge is not None:
+        if name not in ("auto", *RECURSIONS):
+            raise ValueError(f"over several steps the method {name!r} takes no bridge of your own: use 'plug_in'")
+        if estimator.name not in RECURSIONS:
+            estimator = recursion_for(log, reads) or ESTIMATORS["v_bridge"]
+        estimator = Recursion(estimator.name, bridge)
+    estimator.check(log, reads)
+    return estimator
+
+
+def _least_assuming(log: Evidence, reads: set[str]) -> Estimator:
     data = log.data
     pooled = PooledEstimator(log.way) if log.way and log.sequential and not reads & PAST else None
     if pooled and log.is_unconfounded:
@@ -34,7 +51,11 @@ def estimator_for(log: Evidence, reads: set[str]) -> Estimator | None:
         return OperatorEstimator()
     if pooled and np.array_equal(data.action, data.recommendation):
         return pooled
-    return recursion_for(log, reads)
+    # V-bridges assume the most, so where the log has the roles of a way, that way answers or says why it cannot.
+    recursion = recursion_for(log, reads)
+    if recursion and (data.w.size or not any(way.has_roles(data) for way in WAYS.values())):
+        return recursion
+    return PooledEstimator(choose_way(data))
 
 
 def recursion_for(log: Evidence, reads: set[str]) -> Estimator | None:

@@ -1,7 +1,4 @@
-"""What a table's gaps add to the error of a gain, and whether the verdict depends on their treatment.
-
-See "Intervals and the verdict" in docs/method.md.
-"""
+"""What a table's gaps add to the error of a gain, and whether the verdict depends on their treatment."""
 
 from __future__ import annotations
 
@@ -12,9 +9,8 @@ from functools import partial
 import numpy as np
 
 from agents.core.errors import NotApplicable
-from agents.core.imputation import completed, has_gaps
-from agents.evaluation.intervals import Interval
-from agents.evaluation.uncertainty import Scored, Uncertainty
+from agents.core.imputation import completed
+from agents.evaluation.intervals import Interval, Scored
 from agents.evaluation.valuing import Valuer
 from agents.identification.doubt import Doubt
 from agents.identification.scores import Choices, Fold, Scores
@@ -43,20 +39,13 @@ def _gain_on(data: Dataset, kept: Array, valuer: Valuer, policies: Sequence[Choi
 
 def with_imputation(
     valuer: Valuer, policies: Sequence[Choices], gains: Scored, way: Way, raw: Dataset, rng: np.random.Generator
-) -> Uncertainty:
+) -> Valuer:
     """By Rubin's rules for an estimate from one draw: twice the variance between draws, and its degrees of freedom."""
     everyone = np.ones(len(raw), dtype=bool)
     redrawn = [_gain_on(way.prepared(completed(raw, rng)), everyone, valuer, policies).value for _ in range(REDRAWS)]
     share = 2 * float(np.var(redrawn, ddof=1)) / (valuer.draws.variance(gains.lower) + 1e-300)
     freedom = (REDRAWS - 1) * (1 + 1 / share) ** 2 if share else np.inf
-    return replace(valuer.uncertainty, imputed_share=share, imputed_freedom=freedom)
-
-
-def share_of_one_draw(data: Dataset) -> float:
-    """With no redraws. A draw adds the noise that the missing values would have had, and its model about as much."""
-    if data.blank is None or not has_gaps(data):
-        return 0.0
-    return 2 * float(data.blank.mean(axis=0).max())
+    return replace(valuer, draws=replace(valuer.draws, imputed_share=share, imputed_freedom=freedom))
 
 
 def complete_rows_doubts(
@@ -65,7 +54,7 @@ def complete_rows_doubts(
     """Draws are right if gaps depend on what is recorded, and the complete rows if they depend only on the state."""
     assert raw.blank is not None
     kept = np.asarray(~raw.blank.any(axis=1))
-    gain = valuer.uncertainty.gain(gains)
+    gain = valuer.draws.gain(gains)
     if gain.low <= 0 <= gain.high or kept.sum() < LEAST_COMPLETE:
         return []
     try:

@@ -1,11 +1,8 @@
-"""Confidence intervals from each episode's score.
-
-See "Intervals and the verdict" in docs/method.md.
-"""
+"""Confidence intervals from each episode's score."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
@@ -34,13 +31,55 @@ class Interval:
 
 
 @dataclass(frozen=True)
+class Scored:
+    """A score for each episode, whose mean is a value or a gain.
+
+    Attributes:
+        lower: the scores or, where the value is only bounded, those of its lower bound.
+        upper: those of its upper bound, if there is one.
+        extra_variance: the variance of the mean that no score shows, as from refitting.
+        denominators: where the mean is a ratio, each episode's part in its denominator.
+    """
+
+    lower: Array
+    upper: Array | None = None
+    extra_variance: float = 0.0
+    denominators: Array | None = None
+
+    @property
+    def highest(self) -> Array:
+        return self.lower if self.upper is None else self.upper
+
+    def less(self, other: Scored) -> Scored:
+        is_bounded = self.upper is not None or other.upper is not None
+        return Scored(
+            excess(self.lower, other.highest),
+            excess(self.highest, other.lower) if is_bounded else None,
+            self.extra_variance + other.extra_variance,
+            other.denominators if self.denominators is None else self.denominators,
+        )
+
+    def widened(self, variance: float) -> Scored:
+        return replace(self, extra_variance=self.extra_variance + variance)
+
+
+@dataclass(frozen=True)
 class Draws:
-    """How episodes make up a sample. Each cluster counts as one draw, and exact frequencies have no error."""
+    """How episodes make up a sample. Each cluster counts as one draw, and exact frequencies have no error.
+
+    Attributes:
+        reach: the lowest and the highest value that a ratio can have.
+        imputed_share: what imputed values add to the variance of a gain, as a share of it.
+        imputed_freedom: the degrees of freedom of that addition.
+    """
 
     weight: Array
     cluster: Array
     level: float
     exact: bool = False
+    reach: tuple[float, float] = (-np.inf, np.inf)
+    imputed_share: float = 0.0
+    imputed_freedom: float = np.inf
 
     @classmethod
     def of(cls, data: Dataset, level: float) -> Draws:
@@ -61,42 +100,71 @@ class Draws:
         """Of their mean."""
         return 0.0 if self.exact else float(self.covariance(scores)[0, 0])
 
+    def imputation_variance(self, gains: Scored) -> float:
+        return self.imputed_share * self.variance(gains.lower)
+
     @property
     def critical(self) -> float:
-        return float(stats.t.isf((1 - self.level) / 2, max(self.cluster.max(), 1)))
+        return self._quantile(self._freedom)
 
-    def freedom(self, scores: Array) -> float:
-        """Satterthwaite's degrees of freedom of their variance: few, where a few draws make most of it."""
-        squares = np.bincount(self.cluster, self.weight * (scores - self.mean(scores))) ** 2
-        squares = squares / (squares.max() or 1.0)
-        spread = ((squares - squares.mean()) ** 2).sum()
-        return float(np.clip(2 * squares.sum() ** 2 / (spread + 1e-12), 1, max(self.cluster.max(), 1)))
+    def bounds(self, scored: Scored) -> tuple[float, float]:
+        return self.mean(scored.lower), self.mean(scored.highest)
 
-    def interval(self, scores: Array, extra_variance: float = 0.0, most_freedom: float = np.inf) -> Interval:
+    def value(self, scored: Scored) -> Interval:
+        """With bounds, the estimate is the lower one, and the interval spans both."""
+        if scored.denominators is not None and scored.lower.any():
+            return self._ratio(scored.lower, scored.denominators, scored.extra_variance)
+        lower = self._interval(scored.lower, scored.extra_variance)
+        if scored.upper is None:
+            return lower
+        upper = self._interval(scored.upper, scored.extra_variance)
+        return replace(lower, high=max(upper.high, lower.high))
+
+    def gain(self, gains: Scored) -> Interval:
+        low, high = self.reach
+        return replace(self, reach=(low - high, high - low)).value(gains.widened(self.imputation_variance(gains)))
+
+    def gain_among(self, gains: Scored, inside: Array) -> Interval:
+        """The mean gain of the episodes ``inside``, where the others gain nothing."""
+        share = self.mean(inside)
+
+        def per_episode(scores: Array) -> Array:
+            mean = self.mean(scores) / share
+            return mean + (scores - mean * inside) / share
+
+        upper = None if gains.upper is None else per_episode(gains.upper)
+        return self.gain(Scored(per_episode(gains.lower), upper, denominators=gains.denominators))
+
+    @property
+    def _freedom(self) -> int:
+        return max(int(self.cluster.max()), 1)
+
+    def _quantile(self, freedom: float) -> float:
+        return float(stats.t.isf((1 - self.level) / 2, freedom))
+
+    def _interval(self, scores: Array, extra_variance: float) -> Interval:
+        """With Satterthwaite's degrees of freedom: few, where a few draws make most of the variance."""
         value = self.mean(scores)
         stderr = 0.0 if self.exact else float(np.sqrt(self.variance(scores) + extra_variance))
-        reach = stderr and stderr * float(
-            stats.t.isf((1 - self.level) / 2, 1 / (1 / self.freedom(scores) + 1 / most_freedom))
-        )
+        squares = np.bincount(self.cluster, self.weight * (scores - value)) ** 2
+        squares = squares / (squares.max() or 1.0)
+        spread = ((squares - squares.mean()) ** 2).sum()
+        freedom = np.clip(2 * squares.sum() ** 2 / (spread + 1e-12), 1, self._freedom)
+        reach = stderr and stderr * self._quantile(1 / (1 / freedom + 1 / self.imputed_freedom))
         return Interval(value, stderr, value - reach, value + reach)
 
-    def difference(self, candidate: Array, other: Array) -> Interval:
-        return self.interval(excess(candidate, other))
-
-    def ratio(
-        self, scores: Array, denominators: Array, reach: tuple[float, float], extra_variance: float, most_freedom: float
-    ) -> Interval:
+    def _ratio(self, scores: Array, denominators: Array, extra_variance: float) -> Interval:
         """Fieller's interval, which stays honest when the denominator may be zero. It is then all of ``reach``.
 
         It keeps each v whose error ``mean - v`` passes the t-test with the scores ``scores + (mean - v) denominators``.
         """
         value = self.mean(scores)
         covariance = self.covariance(scores, denominators)
-        square = stats.t.isf((1 - self.level) / 2, min(max(self.cluster.max(), 1), most_freedom)) ** 2
+        square = self._quantile(min(self._freedom, self.imputed_freedom)) ** 2
         variance = covariance[0, 0] + extra_variance
         a = 1 - square * covariance[1, 1]
         b = square * covariance[0, 1]
-        low, high = reach
+        low, high = self.reach
         if a > 0:
             root = np.sqrt(b * b + a * square * variance)
             low, high = np.clip([value - (b + root) / a, value - (b - root) / a], low, high)

@@ -1,7 +1,4 @@
-"""The scores of one step. One model for each fold serves them, and every learner that can read it.
-
-See "Intervals and the verdict" in docs/method.md.
-"""
+"""The scores of one step. One model for each fold serves them, and every learner that can read it."""
 
 from __future__ import annotations
 
@@ -12,14 +9,14 @@ import numpy as np
 from agents.core.errors import NotApplicable
 from agents.core.imputation import has_gaps
 from agents.core.memo import memoised
+from agents.evaluation.doubts import UNLIKE, flattered, unshared
 from agents.evaluation.gaps import complete_rows_doubts, with_imputation
 from agents.evaluation.options import Options, Refit
-from agents.evaluation.probing import inputs_read
-from agents.evaluation.saved import Likeness
 from agents.evaluation.valuation import CrossFit, Entries, Valuation
 from agents.evaluation.valuing import Valuer
 from agents.identification.scores import Choices, Scores, repeats_for
 from agents.identification.way import Way
+from agents.models.estimator import inputs_read
 from agents.paper.estimators.outcome_bridge import with_outcome_bridge
 from confounded_envs import Dataset
 from confounded_envs.support import progress
@@ -38,23 +35,30 @@ def value_one_step(entries: Entries, raw: Dataset, way: Way, options: Options) -
     entry = entries["policy"]
     refitted = isinstance(entry, Refit)
     own = valuer.scored(choices["policy"])
-    likeness = None
+    saved_gain = None
     if isinstance(entry, Refit) and entry.saved is not None:
-        likeness = Likeness.of(Choices.of(entry.saved, data), choices["policy"], own, valuer)
-        own = likeness.widened(own)
-        if likeness.replaces(valuer.draws.mean(own.less(valuer.following).lower)):
+        # The verdict must be the saved policy's, and refits that agree with each other may still differ from it.
+        saved = Choices.of(entry.saved, data)
+        on_own_rows = valuer.scored(saved)
+        saved_gain = valuer.draws.gain(on_own_rows.less(valuer.following))
+        apart = valuer.draws.variance(on_own_rows.lower - own.lower)
+        own = replace(own, extra_variance=max(own.extra_variance, apart))
+        is_idle = not saved_gain.stderr
+        is_unlike = unshared(valuer.chosen(choices["policy"]), saved.logged, data) > UNLIKE
+        gains_less = saved_gain.value <= valuer.draws.mean(own.less(valuer.following).lower)
+        if is_idle or (is_unlike and gains_less):  # Its own score, if anything too high, is then the safer one.
             refitted = False
-            own = likeness.scored
-            choices["policy"] = [likeness.choices] * len(valuer.scores.folds)
+            own = on_own_rows
+            choices["policy"] = [saved] * len(valuer.scores.folds)
 
     gains = own.less(valuer.following)
     doubts = []
     if has_gaps(raw):
         if options.bridge is None and gains.lower.any():
-            valuer = replace(valuer, uncertainty=with_imputation(valuer, choices["policy"], gains, way, raw, rng))
+            valuer = with_imputation(valuer, choices["policy"], gains, way, raw, rng)
         doubts += complete_rows_doubts(valuer, choices["policy"], gains, way, raw)
-    if likeness:
-        doubts += likeness.doubts(valuer.uncertainty.gain(gains))
+    if saved_gain:
+        doubts += flattered(saved_gain, valuer.draws.gain(gains))
     return Valuation(
         data=data,
         way=way,
@@ -63,8 +67,8 @@ def value_one_step(entries: Entries, raw: Dataset, way: Way, options: Options) -
         policy=own,
         behavior=valuer.following,
         common=valuer.scored(choices["common"]) if "common" in choices else None,
-        uncertainty=valuer.uncertainty,
-        chosen=valuer.held_out([each.logged for each in choices["policy"]]),
+        draws=valuer.draws,
+        chosen=valuer.chosen(choices["policy"]),
         scrutiny=way.scrutiny,
         checks=way.scrutiny.checks(raw),
         strength=way.scrutiny.strengths(data),

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from agents.evaluation.intervals import Draws, Scored
 from agents.evaluation.options import Refit
-from agents.evaluation.uncertainty import Scored, Uncertainty
 from agents.evaluation.valuing import Valuer
 from agents.identification.checks import Check, Scrutiny, Strengths
 from agents.identification.doubt import Doubt
@@ -47,7 +47,7 @@ class Valuation:
     policy: Scored
     behavior: Scored
     common: Scored | None
-    uncertainty: Uncertainty
+    draws: Draws
     chosen: Array
     scrutiny: Scrutiny
     checks: list[Check]

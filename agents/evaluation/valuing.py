@@ -1,7 +1,4 @@
-"""Any policy's scores on one step, from a way's cross-fitted models.
-
-See "Intervals and the verdict" in docs/method.md.
-"""
+"""Any policy's scores on one step, from a way's cross-fitted models."""
 
 from __future__ import annotations
 
@@ -13,8 +10,7 @@ import numpy as np
 
 from agents.core.costs import Costs
 from agents.core.rare_actions import check_support
-from agents.evaluation.intervals import Draws, Interval
-from agents.evaluation.uncertainty import Scored, Uncertainty
+from agents.evaluation.intervals import Draws, Interval, Scored
 from agents.identification.scores import Choices, Scores
 from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
@@ -29,23 +25,21 @@ class Valuer:
 
     scores: Scores
     costs: Costs | None
-    uncertainty: Uncertainty
+    draws: Draws
 
     @classmethod
     def of(cls, scores: Scores, level: float, costs: Costs | None = None) -> Valuer:
-        return cls(scores, costs, Uncertainty.of_one_step(scores.data, level, costs))
+        data = scores.data
+        reach = data.reward.min() - most_paid(costs), data.reward.max() + most_paid(costs)
+        return cls(scores, costs, replace(Draws.of(data, level), reach=reach))
 
     def without_costs(self) -> Valuer:
         reach = self.data.reward.min(), self.data.reward.max()
-        return Valuer(self.scores, None, replace(self.uncertainty, reach=reach))
+        return Valuer(self.scores, None, replace(self.draws, reach=reach))
 
     @property
     def data(self) -> Dataset:
         return self.scores.data
-
-    @property
-    def draws(self) -> Draws:
-        return self.uncertainty.draws
 
     @cached_property
     def known(self) -> Array:
@@ -65,6 +59,10 @@ class Valuer:
         """From each fold's array for all rows, each row's own."""
         return self.scores.gather([table[fold.held_out] for fold, table in zip(self.scores.folds, tables, strict=True)])
 
+    def chosen(self, policies: Sequence[Choices]) -> Array:
+        """(rows, actions): what each row's own policy does."""
+        return self.held_out([policy.logged for policy in policies])
+
     def scored(self, policies: Policies) -> Scored:
         """The noise of each fold also moves the other folds' policies, which no row's score shows.
 
@@ -72,7 +70,7 @@ class Valuer:
         more for the policy that is fitted on everything.
         """
         each = [policies] * len(self.scores.folds) if isinstance(policies, Choices) else list(policies)
-        chosen = self.held_out([policy.logged for policy in each])
+        chosen = self.chosen(each)
         advice = self.data.recommendation
         unknown = chosen * ~(self.scores.possible[advice] | one_hot(self.data.action, self.data.n_actions).astype(bool))
         check_support(self.data, unknown, ~unknown.any(axis=0), len(advice))
@@ -97,8 +95,13 @@ class Valuer:
         return self.scored(policies).less(self.following)
 
     def gain(self, policies: Policies) -> Interval:
-        return self.uncertainty.gain(self.gains(policies))
+        return self.draws.gain(self.gains(policies))
 
     def gain_among(self, policies: Policies, inside: Array) -> Interval:
         """The mean gain of the rows ``inside``, from a policy that leaves all other rows to the expert."""
-        return self.uncertainty.gain_among(self.gains(policies), inside * self.known)
+        return self.draws.gain_among(self.gains(policies), inside * self.known)
+
+
+def most_paid(costs: Costs | None) -> float:
+    """How far costs can move one step's reward."""
+    return float(np.abs(costs.action).max() + costs.override) if costs else 0.0

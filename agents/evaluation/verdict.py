@@ -1,4 +1,4 @@
-"""From a gain and the doubts about it to a verdict. See "Intervals and the verdict" in docs/method.md."""
+"""From a gain and the doubts about it to a verdict."""
 
 from __future__ import annotations
 

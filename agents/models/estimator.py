@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from confounded_envs.support import Array, progress
 
 #: What a policy may read besides this step's observation and advice, as ``inputs_read`` names it.
 PAST = frozenset({"past", "past Z"})
+PROBED_EPISODES = 2000
 MEMORYLESS = "The hidden state is drawn afresh at each step."
 MARKOV = "The hidden state and the recorded one, with the action, settle the law of the next step."
 
@@ -150,3 +151,31 @@ def logged_chances(policy: PolicyLike, data: Dataset, advice: Array | None = Non
             history.recommendations[:, -1] = advice[rows]
         chances[rows] = action_probabilities(policy, history, data.n_actions)
     return chances
+
+
+def inputs_read(policy: PolicyLike, data: Dataset) -> set[str]:
+    """Found by shuffling: any of ``"past"`` (observations, recommendations or actions), ``"past Z"`` and ``"Z"``."""
+    if getattr(policy, "is_pooled", False):  # It reads no more of the past than the pooled scores do.
+        return {"Z"}
+    rng = np.random.default_rng(0)
+    sample = data.select(rng.permutation(len(data))[:PROBED_EPISODES])
+    found = set()
+    for t in range(sample.lengths.max()):
+        history = sample.history(t)
+        before = action_probabilities(policy, history, data.n_actions)
+        order = rng.permutation(len(history))
+        if not np.allclose(before, action_probabilities(policy, history, data.n_actions)):
+            raise ValueError("the policy answers differently when asked twice: a random one must return probabilities")
+        for name, fields, steps in (
+            ("past", ("observations", "recommendations", "actions"), slice(0, t)),
+            ("past Z", ("zs",), slice(0, t)),
+            ("Z", ("zs",), slice(t, t + 1)),
+        ):
+            if name in found:
+                continue
+            shuffled = {field: getattr(history, field).copy() for field in fields}
+            for array in shuffled.values():
+                array[:, steps] = array[order, steps]
+            if not np.allclose(before, action_probabilities(policy, replace(history, **shuffled), data.n_actions)):
+                found.add(name)
+    return found

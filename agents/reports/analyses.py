@@ -80,7 +80,7 @@ class Analyses:
         for entry, name in ENTRY_NAMES.items():
             if choices := self.choices.get(entry):
                 gains[name] = valuer.gain(choices)
-                tables[name] = valuer.held_out([each.logged for each in choices])
+                tables[name] = valuer.chosen(choices)
         gains[POLICY] = self.gain
         return gains, self._naive(tables)
 
@@ -167,7 +167,7 @@ class Analyses:
         def at(bound: float) -> tuple[float, float, Interval]:
             valuer = Valuer.of(model.scores_at(bound), self.options.level, self.valuer.costs)
             gains = valuer.gains(self.policy)
-            return *valuer.uncertainty.bounds(gains), valuer.uncertainty.gain(gains)
+            return *valuer.draws.bounds(gains), valuer.draws.gain(gains)
 
         turns_at: float | None = 1.0
         if at(1.0)[2].low > 0:
@@ -200,7 +200,7 @@ class Analyses:
             progress(f"valuing survival: {point} of {data.survival.shape[1]}")
             scores = Scores.cross_fit(self.way.fit, data.replace(reward=alive), 2, 1, self.rng)
             valuer = Valuer.of(scores, self.options.level)
-            value = valuer.uncertainty.value
+            value = valuer.draws.value
             found[until * point / data.survival.shape[1]] = value(valuer.following), value(valuer.scored(policy))
         return found
 

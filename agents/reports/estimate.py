@@ -162,7 +162,7 @@ def _units_doubt(found: Appraisal, costs: Costs, fitted_for: str) -> Doubt:
     data = found.valuation.data
     changes = found.valuation.chosen - one_hot(data.recommendation, data.n_actions)
     by_row = (changes * costs.given(data.recommendation)).sum(axis=1)
-    paid = found.valuation.uncertainty.draws.mean(np.add.reduceat(by_row, data.starts))
+    paid = found.valuation.draws.mean(np.add.reduceat(by_row, data.starts))
     net = found.estimate.versus_behavior
     gross = replace(net, value=net.value + paid, low=net.low + paid, high=net.high + paid)
     text = (

@@ -11,8 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from agents.core.errors import NotApplicable
-from agents.evaluation.intervals import Interval
-from agents.evaluation.uncertainty import Scored
+from agents.evaluation.intervals import Interval, Scored
 from agents.evaluation.valuation import Valuation
 from agents.identification.scores import Choices
 from agents.reports.findings import Subgroup
@@ -55,7 +54,7 @@ def subgroups(labels: dict[str, pd.Series], valuation: Valuation, whole: Dataset
         raise NotApplicable(f"the method {valuation.method!r} scores batches of episodes, and not each one")
     used = valuation.way.rows_of(whole) if valuation.cross_fit else np.ones(len(whole), dtype=bool)
     masks = {(name, label): (own == label).to_numpy() for name, own in labels.items() for label in own.cat.categories}
-    joint = 1 - (1 - valuation.uncertainty.draws.level) / max(len(masks), 1)
+    joint = 1 - (1 - valuation.draws.level) / max(len(masks), 1)
     found = []
     for (name, label), inside in masks.items():
         enough = inside[used].sum() >= LEAST_EPISODES
@@ -66,13 +65,13 @@ def subgroups(labels: dict[str, pd.Series], valuation: Valuation, whole: Dataset
 
 def _gain_among(valuation: Valuation, inside: Array, level: float) -> Interval:
     data = valuation.data
-    uncertainty = valuation.uncertainty.at_level(level)
+    draws = replace(valuation.draws, level=level)
     if valuation.cross_fit is None or not data.advised.any():
-        return uncertainty.gain_among(Scored(valuation.gains.lower * inside), inside)
+        return draws.gain_among(Scored(valuation.gains.lower * inside), inside)
 
     def only_inside(policy: Choices, advice: Array) -> Array:
         return np.where(inside[:, None], policy.at(advice), one_hot(advice, data.n_actions))
 
     valuer, _, choices = valuation.cross_fit
     own = [Choices(partial(only_inside, each), data.recommendation) for each in choices["policy"]]
-    return replace(valuer, uncertainty=uncertainty).gain_among(own, inside)
+    return replace(valuer, draws=draws).gain_among(own, inside)
