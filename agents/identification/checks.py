@@ -17,7 +17,7 @@ from scipy import stats
 
 from agents.core.folds import clusters
 from agents.identification.doubt import Doubt
-from agents.identification.overlap import Overlap, poor_overlap
+from agents.identification.overlap import Overlap
 from agents.regression.cells import cell_sums
 from agents.regression.indicators import spelled_out
 from agents.regression.residuals import hermite
@@ -110,10 +110,6 @@ class Scrutiny:
     def doubts(self, data: Dataset, strengths: Strengths, matter: Array) -> list[Doubt]:
         """About the value of a policy, for which these actions ``matter``."""
         return []
-
-    def overlap_doubts(self, data: Dataset, overlap: Overlap, actions: Array) -> list[Doubt]:
-        """About a policy that takes these actions on the logged rows."""
-        return poor_overlap(data, overlap, actions)
 
     def why_uninformative(self, overlap: Overlap, link: Strength | None) -> str | None:
         """Why the advice may show nothing of U. ``link`` is its association with W, given the state."""

@@ -214,6 +214,9 @@ class Scores:
     def possible(self) -> Array:
         return np.all([fold.model.possible for fold in self.folds], axis=0)
 
+    def rescored(self, scorer_of: Callable[[Fold], Scorer]) -> Scores:
+        return Scores(self.data, [replace(fold, scorer=scorer_of(fold)) for fold in self.folds])
+
     def values(self) -> Array:
         """(rows, actions)."""
         return self.gather([fold.scorer.values for fold in self.folds])

@@ -34,8 +34,8 @@ class Way(ABC):
         scrutiny: what a log can show against it.
         covers_steps: whether it identifies a value over several steps too.
         is_unconfounded: whether the actions that it learns from ignore U, so that no model need infer U.
-        gives_bounds: whether it identifies only the ends of a range.
-        takes_frequencies: whether it can learn from exact frequencies, in place of a sample.
+        gives_bounds: whether it identifies only the ends of a range, which exact frequencies can show too.
+        premises: what it alone takes on trust. The first is the one most often wrong.
     """
 
     method: str
@@ -44,7 +44,7 @@ class Way(ABC):
     covers_steps = False
     is_unconfounded = False
     gives_bounds = False
-    takes_frequencies = False
+    premises: tuple[str, ...] = ()
 
     @abstractmethod
     def has_roles(self, data: Dataset) -> bool: ...
@@ -54,15 +54,14 @@ class Way(ABC):
         """On one step of ``prepared`` data."""
 
     def assumptions(self, data: Dataset) -> list[str]:
-        """What it takes on trust. The first is the one most often wrong."""
         gaps = ["Whether a value is missing depends only on what is recorded."] if has_gaps(data) else []
-        return [*expert_assumptions(data), *follow_up_assumptions(data), *gaps]
+        return [*self.premises, *expert_assumptions(data), *follow_up_assumptions(data), *gaps]
 
     def obstacle(self, data: Dataset) -> str | None:
         """Why it identifies nothing here, and what would."""
         if not self.has_roles(data):
             return f"the data have no roles for {self.name}"
-        if data.probability is not None and not self.takes_frequencies:
+        if data.probability is not None and not self.gives_bounds:
             return f"identification by {self.name} takes a sample, and this Dataset holds exact frequencies"
         if data.lengths.max() > 1 and not self.covers_steps:
             return (

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 from scipy import optimize
@@ -13,11 +15,17 @@ from agents.core.cases import Cases
 from agents.core.costs import Costs
 from agents.core.errors import NotApplicable
 from agents.core.imputation import as_recorded, completed
+from agents.core.incumbent import lacks_adviser
 from agents.core.inputs import Rows
 from agents.default.budget import Cap, overriding
 from agents.default.decision import Decision
-from agents.evaluation.appraisal import Appraisal
-from agents.evaluation.effects import constant_actions, constant_policy
+from agents.evaluation.effects import (
+    average_effects,
+    constant_actions,
+    constant_policy,
+    improvement_conditions,
+    switching_effects,
+)
 from agents.evaluation.intervals import Interval
 from agents.evaluation.one_step import FOLDS
 from agents.evaluation.options import Options
@@ -26,12 +34,13 @@ from agents.evaluation.valuation import CrossFit
 from agents.evaluation.valuing import Valuer
 from agents.identification.catalogue import allowed_ways
 from agents.identification.scores import ByAdvice, Choices, Scores
+from agents.identification.way import Way
 from agents.models.one_step.gain_rule import GainRule
 from agents.regression.sample import sample_of, subsample
 from agents.regression.sparse.column_basis import ColumnBasis
 from agents.regression.sparse.views import View, starting_pool
 from agents.regression.sparse_q import SparseQ
-from agents.reports.findings import Fifth, Sensitivity
+from agents.reports.findings import Fifth, Findings, Sensitivity
 from confounded_envs import Dataset
 from confounded_envs.support import Array, progress
 
@@ -41,25 +50,60 @@ UNRESTRICTED = "unrestricted policy"
 ENTRY_NAMES = {"common": COMMON, "unrestricted": UNRESTRICTED, "policy": POLICY}
 SHARES = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1.0)
 MAX_BOUND = 100.0
+MAX_EFFECT_ACTIONS = 8
 # Places in an Override.
 GAIN = 1
 WORTH = 2
+Part = TypeVar("Part")
+Report = TypeVar("Report", bound=Findings)
+
+
+def attempt(name: str, part: Callable[[], Part], left_out: dict[str, str]) -> Part | None:
+    """A part that these data cannot support is listed, with the cause."""
+    try:
+        return part()
+    except NotApplicable as error:
+        left_out[name] = str(error)
+        return None
 
 
 class Analyses:
-    def __init__(self, appraisal: Appraisal, cross_fit: CrossFit, options: Options) -> None:
-        self.gain = appraisal.estimate.versus_behavior
-        self.way = appraisal.valuation.way
+    def __init__(self, cross_fit: CrossFit, way: Way, gain: Interval, options: Options) -> None:
+        self.valuer, self.policies, self.choices = cross_fit
+        self.way = way
+        self.gain = gain
         self.options = options
-        self.valuer = cross_fit.valuer
-        self.data = cross_fit.valuer.data
-        self.scores = cross_fit.valuer.scores
-        self.choices = cross_fit.choices
-        self.policy = cross_fit.choices["policy"]
-        self.refits = cross_fit.policies["policy"]
+        self.data = self.valuer.data
+        self.scores = self.valuer.scores
+        self.policy = self.choices["policy"]
         self.folds = options.folds or FOLDS
         #: The fold that holds each row out, in the first split.
         self.owner = np.argmax([fold.held_out for fold in self.scores.folds[: self.folds]], axis=0)
+
+    def added_to(self, found: Report, whole: Dataset) -> Report:
+        has_adviser = not lacks_adviser(found.data)
+        has_advice = bool(self.data.advised.any())
+        are_few = self.data.n_actions <= MAX_EFFECT_ACTIONS
+        gross = self.valuer.without_costs()
+        comparisons, naive = self.comparisons()
+
+        def part(name: str, analysis: Callable[[], Part], applies: bool = True) -> Part | None:
+            return attempt(name, analysis, found.left_out) if applies else None
+
+        return replace(
+            found,
+            comparisons=comparisons,
+            naive=naive,
+            conditions=part("conditions", partial(improvement_conditions, self.scores), has_adviser) or {},
+            sensitivity=self.sensitivity(),
+            leak=self.leak(),
+            survival=part("survival", self.survival) or {},
+            effects=part("effects", partial(switching_effects, gross), are_few and has_adviser) or {},
+            average_effects=part("average effects", partial(average_effects, gross), are_few) or {},
+            budget_curve=part("budget curve", self.budget_curve, has_advice) or {},
+            fifths=part("fifths", self.fifths, has_advice) or [],
+            other_ways=self.other_ways(whole) if has_advice else {},
+        )
 
     @property
     def rng(self) -> np.random.Generator:
@@ -113,7 +157,7 @@ class Analyses:
             return np.column_stack(decision.weigh(cases).alternative(advice))
 
         found = []
-        for fold, policy in zip(self.scores.folds, self.refits, strict=True):
+        for fold, policy in zip(self.scores.folds, self.policies["policy"], strict=True):
             if not (isinstance(policy, Decision) and policy.rule.reads_advice):
                 costs = self.valuer.costs or Costs.of(data.schema.labels, None, 0.0)
                 policy = Decision(GainRule.fit(fold.model, data.select(~fold.held_out), costs))
@@ -206,17 +250,14 @@ class Analyses:
 
     def other_ways(self, whole: Dataset) -> dict[str, Interval]:
         """Each row keeps a policy that has not seen it. A way that these data do not suit is left out."""
-        others = [way for way in allowed_ways(whole) if way is not self.way]
         found = {}
-        if not others:
-            return {}
         owner = np.zeros(len(whole), dtype=np.int64)
         owner[self.way.rows_of(whole)] = self.owner
-        for way in others:
+        for way in (way for way in allowed_ways(whole) if way is not self.way):
             progress(f"valuing the policy by {way.name}")
             part = way.prepared(way.part_of(completed(whole, self.rng)))
             own = owner[way.rows_of(whole)]
-            copies = [Choices.of(policy, part) for policy in self.refits[: self.folds]]
+            copies = [Choices.of(policy, part) for policy in self.policies["policy"][: self.folds]]
             with contextlib.suppress(NotApplicable):
                 scores = Scores.cross_fit(way.fit, part, FOLDS, 1, self.rng)
                 mixed = Choices(partial(_mixed, copies, own), part.recommendation)

@@ -13,7 +13,7 @@ from agents.reports.analyses import POLICY
 from agents.reports.findings import Findings
 from agents.reports.guards import HARMED
 from agents.reports.pages import quoted
-from agents.reports.rounding import figure, span
+from agents.reports.rounding import figure, span, with_span
 from confounded_envs.data.schema import Schema
 
 
@@ -60,9 +60,7 @@ def answer(found: Findings) -> list[str]:
 
 def _is_withdrawn(found: Findings) -> bool:
     """Whether a warning is all that keeps the interval from being a verdict."""
-    if found.estimate is None or not found.override_share:
-        return False
-    if found.verdict != NO_EVIDENCE or not found.warnings:
+    if found.estimate is None or not found.override_share or found.verdict != NO_EVIDENCE or not found.warnings:
         return False
     return verdict_of(found.estimate.versus_behavior) != NO_EVIDENCE
 
@@ -73,9 +71,9 @@ def _other_gains(found: Findings) -> list[str]:
     if found.verdict != NO_EVIDENCE or not ahead or _is_withdrawn(found):
         return []
     best = max(ahead, key=lambda name: found.comparisons[name].low)
-    gain = found.comparisons[best]
+    gain = with_span(found.comparisons[best])
     return [
-        f"The verdict is on this policy alone. Among the others, {quoted(best)} gains {figure(gain)} ({span(gain)}), "
+        f"The verdict is on this policy alone. Among the others, {quoted(best)} gains {gain}, "
         "but it was picked from several, and is open to the same doubt."
     ]
 

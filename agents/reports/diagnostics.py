@@ -5,10 +5,10 @@ See "Intervals and the verdict" in docs/method.md.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import asdict, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,27 +18,23 @@ from agents.core.errors import NotApplicable
 from agents.core.incumbent import as_read, lacks_adviser, with_incumbent
 from agents.core.inputs import dummies
 from agents.evaluation.appraisal import Appraisal
-from agents.evaluation.effects import average_effects, improvement_conditions, switching_effects
 from agents.evaluation.intervals import Interval
 from agents.evaluation.options import Options
 from agents.evaluation.verdict import NO_EVIDENCE, verdict_of
 from agents.identification.catalogue import PROXIES, allowed_ways
 from agents.identification.doubt import Doubt, Severity
-from agents.identification.overlap import overlap_of
+from agents.identification.overlap import overlap_of, poor_overlap
 from agents.identification.way import Way
 from agents.regression.strength import proxy_strength
-from agents.reports.analyses import Analyses
+from agents.reports.analyses import Analyses, attempt
+from agents.reports.answer import answer
 from agents.reports.estimate import appraise_policy
-from agents.reports.findings import Findings
-from agents.reports.fit_json import fit_json
+from agents.reports.findings import Findings, Sensitivity, arms_of
 from agents.reports.fit_page import fit_page
 from agents.reports.guards import guard_doubts, guard_effects
 from agents.reports.subgroups import subgroup_labels, subgroups
 from confounded_envs import Dataset
 from confounded_envs.support import Array, PathLike, long_job, progress, quietly
-
-MAX_EFFECT_ACTIONS = 8
-Part = TypeVar("Part")
 
 
 class Diagnostics(Findings):
@@ -56,7 +52,56 @@ class Diagnostics(Findings):
 
     def to_dict(self) -> dict[str, Any]:
         """The figures as plain JSON."""
-        return fit_json(self)
+        data = self.data
+        return {
+            "verdict": self.verdict,
+            "warnings": self.warnings,
+            "episodes": len(data),
+            "steps": len(data.action),
+            "rows_read": data.intake.rows if data.intake else len(data.action),
+            "arms": [asdict(arm) for arm in arms_of(data)],
+            "balance": [each._asdict() | {"means": list(each.means.values())} for each in self.balance],
+            "actions": list(data.schema.labels),
+            "notes": list(data.notes),
+            "choices": self.agent._choices(),
+            "estimate": asdict(self.estimate) if self.estimate else None,
+            "proxy_strength": [{"action": label, **asdict(each)} for label, each in self.strength.items()],
+            "rare_share": list(self.rare_share.values()),
+            "state_accuracy": self.state_accuracy,
+            "advice_f": self.advice_f,
+            "override_share": self.override_share,
+            "guards": [each.to_dict() for each in self.guards],
+            "overrides": self.overrides.tolist(),
+            "effects": [{"logged": c, "instead": a, **asdict(gain)} for (c, a), gain in self.effects.items()],
+            "conditions": self.conditions,
+            "answer": answer(self),
+            "way": self.way,
+            "assumptions": list(self.assumptions),
+            "minimize": data.schema.minimize,
+            "control": data.schema.labels[data.schema.control_action],
+            "columns": data.describe().to_dict("records"),
+            "comparisons": [
+                {"policy": name, **asdict(gain), "naive": self.naive.get(name)}
+                for name, gain in self.comparisons.items()
+            ],
+            "average_effects": [{"action": label, **asdict(effect)} for label, effect in self.average_effects.items()],
+            "budget_curve": [{"share": share, **asdict(gain)} for share, gain in self.budget_curve.items()],
+            "fifths": [{"predicted": each.predicted, **asdict(each.gain)} for each in self.fifths],
+            "other_ways": {name: asdict(gain) for name, gain in self.other_ways.items()},
+            "sensitivity": _sensitivity_json(self.sensitivity) if self.sensitivity else None,
+            "leak": self.leak,
+            "checks": [{"claim": x.claim, "p_value": x.p_value, "refuted": x.failed} for x in self.checks],
+            "subgroups": [asdict(each) for each in self.subgroups],
+            "survival": [{"time": t, "expert": asdict(x), "policy": asdict(y)} for t, (x, y) in self.survival.items()],
+        }
+
+
+def _sensitivity_json(found: Sensitivity) -> dict[str, Any]:
+    curve = [
+        {"bound": g, "worst": worst, "best": best, "low": x.low, "high": x.high}
+        for g, (worst, best, x) in found.curve.items()
+    ]
+    return {"curve": curve, "turns_at": found.turns_at, "columns": found.columns}
 
 
 @long_job()
@@ -84,7 +129,6 @@ def diagnose(
         raise ValueError("diagnose takes a sample, and this Dataset holds exact frequencies")
     recorded = as_read(data)
     data = with_incumbent(recorded)
-    labels = data.schema.labels
     actions = agent._own_actions(data)
     overridden = actions != data.recommendation
     options = terms_of(agent, data, Options(level, seed=seed, sensitivity=sensitivity))
@@ -98,8 +142,8 @@ def diagnose(
 
     progress("checking the overlap")
     overlap = overlap_of(recorded, np.random.default_rng(seed))
-    if not (valuation and valuation.counts_thin_logs):
-        doubts += way.scrutiny.overlap_doubts(data, overlap, actions)
+    if not (way.is_unconfounded or (valuation and valuation.counts_thin_logs)):  # Draws try what an expert would not.
+        doubts += poor_overlap(data, overlap, actions)
     advice_codes = dummies(data.recommendation, data.n_actions)
     link = proxy_strength(data.w, advice_codes, data.observation) if data.w.size else None
     has_expert = recorded.advised.any() and agent.incumbent_ is None
@@ -110,16 +154,17 @@ def diagnose(
     advised = data.advised if data.advised.any() else ~data.advised
     overrides = np.zeros((data.n_actions, data.n_actions), dtype=int)
     np.add.at(overrides, (data.recommendation[advised], actions[advised]), 1)
+    weight = None if data.weight is None else data.weight[data.episode][advised]
     found = Diagnostics(
         estimate=appraisal.estimate if appraisal else None,
         strength=valuation.strength if valuation else way.scrutiny.strengths(data),
         relevance=way.scrutiny.relevance,
-        rare_share=dict(zip(labels, overlap.rare.mean(axis=0).tolist(), strict=True)),
+        rare_share=dict(zip(data.schema.labels, overlap.rare.mean(axis=0).tolist(), strict=True)),
         state_accuracy=overlap.state_accuracy,
         advice_f=link.f_statistic if link else None,
         overrides=overrides,
         balance=way.scrutiny.balance(data),
-        weighted_share=_weighted_share(data, overridden, advised),
+        weighted_share=None if weight is None else float(np.average(overridden[advised], weights=weight)),
         override_profile=_profile(data, advised & overridden) if data.advised.any() else [],
         propensities=overlap.chances,
         agent=agent,
@@ -134,10 +179,11 @@ def diagnose(
 
     gain = appraisal.estimate.versus_behavior
     by_group = partial(subgroups, groups, appraisal.valuation, data, overridden)
-    found = replace(found, subgroups=_attempt(found, "subgroups", by_group) or [])
+    found = replace(found, subgroups=attempt("subgroups", by_group, found.left_out) or [])
     if cross_fit := appraisal.valuation.cross_fit:
+        progress("comparing policies, and checking the gains")
         with quietly():
-            found = _with_analyses(found, Analyses(appraisal, cross_fit, options), data)
+            found = Analyses(cross_fit, way, gain, options).added_to(found, data)
     doubts += _disagreement(way, gain, found.other_ways)
     verdict = verdict_of(gain, doubts) if overridden.any() else NO_EVIDENCE
     return replace(found, verdict=verdict, warnings=_warnings(doubts))
@@ -165,46 +211,6 @@ def _appraise(agent: Agent, data: Dataset, options: Options, has_adviser: bool) 
     return appraisal, doubts
 
 
-def _attempt(found: Diagnostics, name: str, part: Callable[[], Part]) -> Part | None:
-    """A part that these data cannot support is listed, with the cause."""
-    try:
-        return part()
-    except NotApplicable as error:
-        found.left_out[name] = str(error)
-        return None
-
-
-def _with_analyses(found: Diagnostics, analyses: Analyses, whole: Dataset) -> Diagnostics:
-    """The further findings of one step."""
-    progress("comparing policies, and checking the gains")
-    data = analyses.data
-    has_adviser = not lacks_adviser(found.data)
-    comparisons, naive = analyses.comparisons()
-    conditions = _attempt(found, "conditions", partial(improvement_conditions, analyses.scores)) if has_adviser else {}
-    found = replace(
-        found,
-        comparisons=comparisons,
-        naive=naive,
-        conditions=conditions or {},
-        sensitivity=analyses.sensitivity(),
-        leak=analyses.leak(),
-        survival=_attempt(found, "survival", analyses.survival) or {},
-    )
-    if data.n_actions <= MAX_EFFECT_ACTIONS:
-        gross = analyses.valuer.without_costs()
-        effects = _attempt(found, "effects", partial(switching_effects, gross)) if has_adviser else None
-        averages = _attempt(found, "average effects", partial(average_effects, gross))
-        found = replace(found, effects=effects or {}, average_effects=averages or {})
-    if not data.advised.any():
-        return found
-    return replace(
-        found,
-        budget_curve=_attempt(found, "budget curve", analyses.budget_curve) or {},
-        fifths=_attempt(found, "fifths", analyses.fifths) or [],
-        other_ways=analyses.other_ways(whole),
-    )
-
-
 def _disagreement(way: Way, gain: Interval, others: dict[str, Interval]) -> list[Doubt]:
     """Nothing says which way fails, unless one rests on draws. So the verdict stands only if it is the same by each."""
 
@@ -221,12 +227,6 @@ def _disagreement(way: Way, gain: Interval, others: dict[str, Interval]) -> list
     )
     stands = way.is_unconfounded or all(verdict_of(other) == verdict_of(gain) for other in apart.values())
     return [Doubt("ways disagree", text, Severity.PRESSING if stands else Severity.BARS_VERDICT)]
-
-
-def _weighted_share(data: Dataset, overridden: Array, advised: Array) -> float | None:
-    if data.weight is None:
-        return None
-    return float(np.average(overridden[advised], weights=data.weight[data.episode][advised]))
 
 
 def _profile(data: Dataset, overridden: Array) -> list[tuple[str, float, float]]:

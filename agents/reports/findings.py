@@ -18,6 +18,23 @@ from confounded_envs.support import Array
 
 
 @dataclass(frozen=True)
+class Arm:
+    """An action's rows: those ``used``, those of them that were ``randomized``, and those left out."""
+
+    action: Hashable
+    used: int
+    randomized: int
+    no_outcome: int
+
+
+def arms_of(data: Dataset) -> list[Arm]:
+    used = np.bincount(data.action, minlength=data.n_actions).tolist()
+    drawn = np.bincount(data.action[data.randomized], minlength=data.n_actions).tolist()
+    lost = data.intake.no_outcome if data.intake else (0,) * data.n_actions
+    return list(map(Arm, data.schema.labels, used, drawn, lost))
+
+
+@dataclass(frozen=True)
 class Fifth:
     """A fifth of the rows, by the predicted gain of their best override: that prediction, and the held-out gain."""
 

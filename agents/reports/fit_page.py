@@ -9,24 +9,13 @@ from agents.evaluation.intervals import Interval
 from agents.evaluation.verdict import LOSS, NO_EVIDENCE, verdict_of
 from agents.identification.overlap import RARE
 from agents.regression.strength import WEAK_F
+from agents.reports import fit_plots
 from agents.reports.analyses import POLICY, UNRESTRICTED
 from agents.reports.answer import answer, gain_name, has_costs, outcome_name, rival
-from agents.reports.cases import cases_section
-from agents.reports.findings import Findings
-from agents.reports.fit_plots import (
-    budget_plot,
-    comparison_plot,
-    fifths_plot,
-    gains_plot,
-    overlap_plot,
-    sensitivity_plot,
-    strength_plot,
-    survival_plot,
-    tree_plot,
-)
+from agents.reports.findings import Findings, arms_of
 from agents.reports.guards import guards_section
 from agents.reports.pages import Page, Section, Table, quoted
-from agents.reports.rounding import figure, span
+from agents.reports.rounding import figure, span, with_span
 from confounded_envs import Dataset
 
 CONDITIONS = {
@@ -35,6 +24,8 @@ CONDITIONS = {
 }
 PROFILE_ROWS = 8
 COLUMN_ROWS = 100
+BALANCE_ROWS = 10
+MAX_ARMS = 8
 
 
 def fit_page(found: Findings) -> Page:
@@ -48,11 +39,11 @@ def fit_page(found: Findings) -> Page:
         _survival(found),
         _sensitivity(found),
     ]
-    parts = (_overrides, _budget, _fifths, _effects, _other_ways, _strength, _expert, _checks, _assumptions, _data)
-    details = [cases_section(found), *(part(found) for part in parts), _models(found)]
-    sections = [*filter(None, main), *(replace(section, is_folded=True) for section in details if section)]
+    findings = (_cases, _overrides, _budget, _fifths, _effects, _other_ways)
+    grounds = (_strength, _expert, _checks, _assumptions, _data, _models)
+    details = [replace(section, is_folded=True) for part in (*findings, *grounds) if (section := part(found))]
     title = "Should the expert be overridden?" if found.data.advised.any() else "Which action, for whom?"
-    return Page(title, sections, narrow=True)
+    return Page(title, [*filter(None, main), *details], narrow=True)
 
 
 def verdict_section(found: Findings) -> Section:
@@ -68,10 +59,6 @@ def _interval_table(found: Findings, first: str, second: str, rows: dict[str, In
     assert found.estimate is not None
     body = [[name, figure(each), span(each)] for name, each in rows.items()]
     return Table([first, second, f"{100 * found.estimate.level:g}% interval"], body)
-
-
-def _as_outcome(found: Findings, interval: Interval) -> Interval:
-    return interval.negated() if found.data.schema.minimize else interval
 
 
 def _comparison(found: Findings) -> Section | None:
@@ -92,29 +79,24 @@ def _comparison(found: Findings) -> Section | None:
         claims = [figure(gain, found.naive[name]) for name, gain in found.comparisons.items()]
         body = [[*row, claim] for row, claim in zip(gains.rows, claims, strict=True)]
         gains = Table([*gains.header, "ignoring confounding"], body)
-    tables = [gains]
     notes = []
     if over_common := estimate.versus_common:
-        notes.append(f"Over a policy that ignores the advice, it gains {figure(over_common)} ({span(over_common)}).")
+        notes.append(f"Over a policy that ignores the advice, it gains {with_span(over_common)}.")
     other = "expert" if found.data.advised.any() else "control" if lacks_adviser(found.data) else "random actions"
-    levels = {POLICY: estimate, f"the {other}": estimate.behavior}
-    outcome = outcome_name(found)
-    tables.append(_interval_table(found, "under", outcome, {name: _as_outcome(found, x) for name, x in levels.items()}))
-    plots = [lambda: comparison_plot(found, rows, gain_name(found.data.schema))]
+    levels: dict[str, Interval] = {POLICY: estimate, f"the {other}": estimate.behavior}
+    levels = {name: each.negated() if schema.minimize else each for name, each in levels.items()}
+    tables = [gains, _interval_table(found, "under", outcome_name(found), levels)]
+    plots = [lambda: fit_plots.comparison_plot(found, rows)]
     return Section("What each policy would gain", text, tables, plots, notes=notes)
 
 
 def _survival(found: Findings) -> Section | None:
     if not found.survival:
         return None
-    rows = [[f"{time:.4g}", *(f"{figure(x)} ({span(x)})" for x in pair)] for time, pair in found.survival.items()]
+    rows = [[f"{time:.4g}", *map(with_span, pair)] for time, pair in found.survival.items()]
     table = Table([found.data.schema.reward, rival(found), POLICY], rows)
     text = "The estimated share surviving to each time, allowing for censoring."
-    return Section("Survival", [text], [table], [lambda: survival_plot(found, rival(found))])
-
-
-def _is_loss(gain: Interval | None) -> bool:
-    return gain is not None and verdict_of(gain) == LOSS
+    return Section("Survival", [text], [table], [lambda: fit_plots.survival_plot(found)])
 
 
 def _subgroups(found: Findings) -> Section | None:
@@ -127,10 +109,12 @@ def _subgroups(found: Findings) -> Section | None:
     ]
     level = 100 * found.estimate.level
     text = [f"The intervals hold for all {len(rows)} subgroups at once, with {level:g}% confidence."]
-    harmed = [f"{quoted(x.label)} in {quoted(x.column)}" for x in found.subgroups if _is_loss(x.gain)]
+    harmed = [
+        f"{quoted(x.label)} in {quoted(x.column)}" for x in found.subgroups if x.gain and verdict_of(x.gain) == LOSS
+    ]
     shown = {f"{x.column}: {x.label}": x.gain for x in found.subgroups if x.gain}
     table = Table(["subgroup", "cases", "overridden", "gain", "interval"], rows)
-    plots = [lambda: gains_plot(shown, gain_name(found.data.schema))] if shown else []
+    plots = [lambda: fit_plots.gains_plot(found, shown)] if shown else []
     alerts = [f"The policy is shown to do worse for {'; '.join(harmed)}."] if harmed else []
     return Section("Who gains, and who is harmed", text, [table], plots, alerts=alerts)
 
@@ -143,9 +127,8 @@ def _checks(found: Findings) -> Section:
         [x.claim, "" if x.p_value is None else f"{x.p_value:.3f}", "refuted" if x.failed else "not refuted"]
         for x in found.checks
     ]
-    return Section(
-        title, ["A test can refute an assumption, and cannot prove it."], [Table(["assumption", "p", "result"], rows)]
-    )
+    table = Table(["assumption", "p", "result"], rows)
+    return Section(title, ["A test can refute an assumption, and cannot prove it."], [table])
 
 
 def rule_section(found: Findings) -> Section | None:
@@ -158,7 +141,33 @@ def rule_section(found: Findings) -> Section | None:
         text = [f"On held-out rows a rule of this depth gains {own}, and the unrestricted policy {free}."]
         if getattr(found.agent, "budget", None) is not None:
             text[0] += " That one has no budget. A rule overrides whole leaves, so a budget can cost it much."
-    return Section("The rule", text, plots=[lambda: tree_plot(tree.lines(labels))], verbatim=tree.text(labels))
+    return Section(
+        "The rule", text, plots=[lambda: fit_plots.tree_plot(tree.lines(labels))], verbatim=tree.text(labels)
+    )
+
+
+def _cases(found: Findings) -> Section | None:
+    """What a trial's reader looks for first."""
+    data = found.data
+    used = len(data.action)
+    read = data.intake.rows if data.intake else used
+    if read == used and not data.randomized.any():
+        return None
+    text = [f"Of {read:,} rows, {used:,} were used and {read - used:,} left out."]
+    header = ["action", "rows used", "of them drawn at random", "left out, with no outcome"]
+    body = []
+    for arm in arms_of(data):
+        lost = f"{arm.no_outcome:,} ({arm.no_outcome / max(arm.no_outcome + arm.used, 1):.1%})"
+        body.append([str(arm.action), f"{arm.used:,}", f"{arm.randomized:,}", lost])
+    tables = [Table(header, body)]
+    if found.balance and len(arms := list(found.balance[0].means)) <= MAX_ARMS:
+        header = ["at baseline", *(f"mean if {a}" for a in arms), "gap, in standard deviations"]
+        body = [
+            [data.schema.spoken(x.feature), *(f"{x.means[a]:.3g}" for a in arms), f"{x.size:.2f}"]
+            for x in found.balance[:BALANCE_ROWS]
+        ]
+        tables.append(Table(header, body))
+    return Section("The cases", text, tables)
 
 
 def _overrides(found: Findings) -> Section | None:
@@ -172,11 +181,8 @@ def _overrides(found: Findings) -> Section | None:
     if profile := found.override_profile[:PROFILE_ROWS]:
         body = [[schema.spoken(name), f"{inside:.3g}", f"{outside:.3g}"] for name, inside, outside in profile]
         tables.append(Table(["column", "mean where overridden", "mean elsewhere"], body))
-    return Section(
-        "Where the policy overrides",
-        [f"In {found.override_share:.1%} of the cases{', as weighted' * (found.data.weight is not None)}."],
-        tables,
-    )
+    text = f"In {found.override_share:.1%} of the cases{', as weighted' * (found.data.weight is not None)}."
+    return Section("Where the policy overrides", [text], tables)
 
 
 def _budget(found: Findings) -> Section | None:
@@ -184,7 +190,7 @@ def _budget(found: Findings) -> Section | None:
         return None
     text = "The gain from overriding a share of the cases, those first where it is predicted to pay most."
     table = _interval_table(found, "overridden", "gain", {f"{share:.0%}": x for share, x in found.budget_curve.items()})
-    return Section("How much to override", [text], [table], [lambda: budget_plot(found, gain_name(found.data.schema))])
+    return Section("How much to override", [text], [table], [lambda: fit_plots.budget_plot(found)])
 
 
 def _fifths(found: Findings) -> Section | None:
@@ -193,7 +199,7 @@ def _fifths(found: Findings) -> Section | None:
     text = "Cases are sorted into fifths by the predicted gain of their best override, which held-out rows then check."
     rows = {f"{place}: {figure(x.gain, x.predicted)}": x.gain for place, x in enumerate(found.fifths, start=1)}
     table = _interval_table(found, "fifth: predicted", "held out", rows)
-    return Section("Whether each case's gain holds", [text], [table], [lambda: fifths_plot(found)])
+    return Section("Whether each case's gain holds", [text], [table], [lambda: fit_plots.fifths_plot(found)])
 
 
 def _effects(found: Findings) -> Section | None:
@@ -216,7 +222,7 @@ def _effects(found: Findings) -> Section | None:
         )
         body = [[*words, f"{found.conditions[name]:.0%}"] for name, words in CONDITIONS.items()]
         tables.append(Table(["reading the advice", "among like cases where", "cases"], body, left=2))
-    plots = [lambda: gains_plot(rows, gain_name(schema))] if len(rows) <= 12 else []
+    plots = [lambda: fit_plots.gains_plot(found, rows)] if len(rows) <= 12 else []
     return Section("Effects", notes, tables, plots)
 
 
@@ -238,12 +244,9 @@ def _sensitivity(found: Findings) -> Section | None:
             f"For comparison, the strongest recorded column, {quoted(name)}, would call for G = {strongest:.2g} were "
             "it hidden."
         )
-        body = [
-            [found.data.schema.spoken(name), f"{strength:.2g}"]
-            for name, strength in list(bounded.columns.items())[:PROFILE_ROWS]
-        ]
-        tables.append(Table(["recorded column", "G, were it hidden"], body))
-    plots = [lambda: sensitivity_plot(bounded, gain_name(found.data.schema))]
+        body = [[found.data.schema.spoken(name), f"{strength:.2g}"] for name, strength in bounded.columns.items()]
+        tables.append(Table(["recorded column", "G, were it hidden"], body[:PROFILE_ROWS]))
+    plots = [lambda: fit_plots.sensitivity_plot(found, bounded)]
     return Section("How much confounding the gain survives", text, tables, plots)
 
 
@@ -253,7 +256,7 @@ def _other_ways(found: Findings) -> Section | None:
     rows = {found.way: found.estimate.versus_behavior, **found.other_ways}
     text = "The same policy's gain, by each way of identification that the table allows. Each has its own assumptions."
     table = _interval_table(found, "by", "gain", rows)
-    return Section("Ways side by side", [text], [table], [lambda: gains_plot(rows, gain_name(found.data.schema))])
+    return Section("Ways side by side", [text], [table], [lambda: fit_plots.gains_plot(found, rows)])
 
 
 def _strength(found: Findings) -> Section | None:
@@ -266,7 +269,7 @@ def _strength(found: Findings) -> Section | None:
     ]
     table = Table([first, "rows", "F", "directions shown"], body)
     text += f", given the state. Below F = {WEAK_F:g} that is weak."
-    return Section(title, [text], [table], [lambda: strength_plot(found.strength)])
+    return Section(title, [text], [table], [lambda: fit_plots.strength_plot(found.strength)])
 
 
 def _expert(found: Findings) -> Section:
@@ -278,7 +281,7 @@ def _expert(found: Findings) -> Section:
     header = ["action", f"rows where its chance is under {RARE / len(found.rare_share):.1%}"]
     table = Table(header, [[str(label), f"{share:.1%}"] for label, share in found.rare_share.items()])
     title = "Overlap, and what the expert knew" if text else "Overlap"
-    return Section(title, text, [table], [lambda: overlap_plot(found)])
+    return Section(title, text, [table], [lambda: fit_plots.overlap_plot(found)])
 
 
 def _assumptions(found: Findings) -> Section:

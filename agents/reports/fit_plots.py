@@ -9,16 +9,17 @@ from agents.core.tree import FOLLOWING, Answer
 from agents.evaluation.intervals import Interval
 from agents.identification.checks import Strengths
 from agents.regression.strength import WEAK_F
+from agents.reports.answer import gain_name, rival
 from agents.reports.findings import Findings, Sensitivity
 from agents.reports.pages import interval_plot, new_axes, wrapped
 
 
-def gains_plot(rows: dict[str, Interval], label: str) -> Figure:
-    return interval_plot({name: (x.value, x.low, x.high) for name, x in rows.items()}, label)
+def gains_plot(found: Findings, rows: dict[str, Interval]) -> Figure:
+    return interval_plot({name: (x.value, x.low, x.high) for name, x in rows.items()}, gain_name(found.data.schema))
 
 
-def comparison_plot(found: Findings, rows: dict[str, Interval], label: str) -> Figure:
-    figure = gains_plot(rows, label)
+def comparison_plot(found: Findings, rows: dict[str, Interval]) -> Figure:
+    figure = gains_plot(found, rows)
     axes = figure.axes[0]
     if claims := [(found.naive[name], place) for place, name in enumerate(rows) if name in found.naive]:
         crosses = axes.plot(*zip(*claims, strict=True), "x", color="tab:red", markersize=7)[0]
@@ -28,7 +29,11 @@ def comparison_plot(found: Findings, rows: dict[str, Interval], label: str) -> F
     return figure
 
 
-def budget_plot(found: Findings, label: str) -> Figure:
+def _gain_label(found: Findings) -> str:
+    return wrapped(gain_name(found.data.schema), 28)
+
+
+def budget_plot(found: Findings) -> Figure:
     figure, axes = new_axes(height=2.9)
     points = [(100 * share, x.value, x.low, x.high) for share, x in found.budget_curve.items()]
     percents, value, low, high = np.array([(0, 0, 0, 0), *points]).T
@@ -36,7 +41,7 @@ def budget_plot(found: Findings, label: str) -> Figure:
     axes.plot(percents, value, marker="o", markersize=3)
     axes.axhline(0, color="gray", linewidth=1)
     axes.axvline(100 * found.override_share, color="black", linestyle=":", label="this policy's share")
-    axes.set(xlabel="% of cases overridden", ylabel=wrapped(label, 28), xlim=(0, 100))
+    axes.set(xlabel="% of cases overridden", ylabel=_gain_label(found), xlim=(0, 100))
     axes.legend(frameon=False)
     return figure
 
@@ -54,25 +59,25 @@ def fifths_plot(found: Findings) -> Figure:
     return figure
 
 
-def sensitivity_plot(found: Sensitivity, label: str) -> Figure:
+def sensitivity_plot(found: Findings, bounded: Sensitivity) -> Figure:
     figure, axes = new_axes(height=3.6)
-    bounds, worst, best, low, high = np.array([(g, *pair, x.low, x.high) for g, (*pair, x) in found.curve.items()]).T
+    bounds, worst, best, low, high = np.array([(g, *pair, x.low, x.high) for g, (*pair, x) in bounded.curve.items()]).T
     axes.fill_between(bounds, low, high, alpha=0.15, color="tab:blue", linewidth=0, label="interval")
     axes.fill_between(bounds, worst, best, alpha=0.4, color="tab:blue", linewidth=0, label="worst to best case")
     axes.axhline(0, color="gray", linewidth=1)
-    if found.turns_at and found.turns_at > 1:
-        axes.axvline(found.turns_at, color="tab:red", linestyle="--", label="the verdict turns")
-    if shown := [strength for strength in found.columns.values() if 1.01 < strength <= bounds[-1]]:
+    if bounded.turns_at and bounded.turns_at > 1:
+        axes.axvline(bounded.turns_at, color="tab:red", linestyle="--", label="the verdict turns")
+    if shown := [strength for strength in bounded.columns.values() if 1.01 < strength <= bounds[-1]]:
         axes.plot(shown, np.zeros(len(shown)), "^", color="black", label="recorded columns")
-    axes.set(xlabel="G, the bound on confounding", ylabel=wrapped(label, 28), xscale="log", xlim=(1, bounds[-1]))
+    axes.set(xlabel="G, the bound on conboundeding", ylabel=_gain_label(found), xscale="log", xlim=(1, bounds[-1]))
     axes.set_xticks([tick for tick in (1, 1.5, 2, 3, 5, 10, 20, 50, 100) if tick <= bounds[-1]])
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 
-def survival_plot(found: Findings, rival: str) -> Figure:
+def survival_plot(found: Findings) -> Figure:
     figure, axes = new_axes(height=3.2)
-    for place, (name, colour) in enumerate(((rival, "gray"), ("this policy", "tab:blue"))):
+    for place, (name, colour) in enumerate(((rival(found), "gray"), ("this policy", "tab:blue"))):
         points = [(time, (x := pair[place]).value, x.low, x.high) for time, pair in found.survival.items()]
         time, *shares = np.array([(0, 1, 1, 1), *points]).T
         share, low, high = 100 * np.clip(shares, 0, 1)

@@ -15,7 +15,7 @@ from agents.identification.doubt import Doubt, Severity
 from agents.models.estimator import logged_chances
 from agents.regression.cells import is_discrete
 from agents.reports.pages import Section, Table, quoted
-from agents.reports.rounding import figure, span
+from agents.reports.rounding import span, with_span
 from confounded_envs import Dataset
 from confounded_envs.data.schema import Guard
 from confounded_envs.rollouts.policy import PolicyLike
@@ -55,20 +55,14 @@ class GuardEffect:
         return self.gain.high - self.gain.low < float("inf")
 
     def to_dict(self) -> dict[str, object]:
-        ends = (self.change.low, self.change.high) if self.is_bounded else (None, None)
-        return asdict(self.guard) | {
-            "change": None if np.isnan(self.change.value) else self.change.value,
-            "low": ends[0],
-            "high": ends[1],
-            "status": self.status,
-        }
+        change = None if np.isnan(self.change.value) else self.change.value
+        low, high = (self.change.low, self.change.high) if self.is_bounded else (None, None)
+        return asdict(self.guard) | {"change": change, "low": low, "high": high, "status": self.status}
 
     def __str__(self) -> str:
         text = f"{quoted(self.guard.name)} is {self.status}"
         if self.is_bounded:
-            text += (
-                f": {'at worst ' * self.is_worst_case}its mean changes by {figure(self.change)} ({span(self.change)})"
-            )
+            text += f": {'at worst ' * self.is_worst_case}its mean changes by {with_span(self.change)}"
             text += f", and may {'fall' if self.guard.better == 'higher' else 'rise'} by {self.guard.margin:g}"
         return f"{text}. {self.caveat or ''}".strip()
 
@@ -105,9 +99,8 @@ def _allowing_for_unseen_events(gain: Interval, policy: PolicyLike, log: Dataset
     tried = one_hot(log.action, log.n_actions)
     if (log.action != log.recommendation).any():
         tried *= (log.action != log.recommendation)[:, None]
-    reach = (
-        3 * (np.ptp(log.reward) or 1.0) * (overrides.sum(axis=0) / np.maximum(tried.sum(axis=0), 3)).sum() / len(log)
-    )
+    overrides_per_try = overrides.sum(axis=0) / np.maximum(tried.sum(axis=0), 3)
+    reach = 3 * (np.ptp(log.reward) or 1.0) * overrides_per_try.sum() / len(log)
     low = min(gain.low, gain.value - reach)
     high = max(gain.high, gain.value + reach)
     return Interval(gain.value, max(gain.stderr, reach / 3), float(low), float(high))
@@ -122,16 +115,10 @@ def guard_doubts(effects: list[GuardEffect]) -> list[Doubt]:
 
 
 def guards_section(effects: list[GuardEffect]) -> Section | None:
-    rows = [
-        [
-            x.guard.name,
-            x.guard.better,
-            x.status,
-            f"{x.guard.margin:g}",
-            "" if np.isnan(x.change.value) else f"{x.change.value:.3g}",
-            span(x.change) if x.is_bounded else "",
-        ]
-        for x in effects
-    ]
+    rows = []
+    for x in effects:
+        change = "" if np.isnan(x.change.value) else f"{x.change.value:.3g}"
+        interval = span(x.change) if x.is_bounded else ""
+        rows.append([x.guard.name, x.guard.better, x.status, f"{x.guard.margin:g}", change, interval])
     table = Table(["guard", "better if", "status", "margin", "change in its mean", "interval"], rows, left=3)
     return Section("Guards", tables=[table]) if effects else None

@@ -10,7 +10,7 @@ from scipy import optimize
 
 import agents
 import confounded_envs as ce
-from agents.identification.instrument.scrutiny import InstrumentScrutiny
+from agents.identification.instrument.way import InstrumentScrutiny
 
 pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
 

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from agents.identification.bounds.model import BoundModel, BoundScorer
-from agents.identification.scores import Scores
+from agents.identification.scores import Fold, Scores
 from agents.identification.way import SensitivityModel, Way
 from confounded_envs import Dataset
 from confounded_envs.support import check_range
@@ -18,24 +18,20 @@ class BoundWay(Way):
     method = "bounds"
     name = "a bound on confounding"
     gives_bounds = True
-    takes_frequencies = True
 
     def __init__(self, bound: float) -> None:
         check_range("sensitivity", bound, 1, 1000)
         self.bound = float(bound)
+        self.premises = (
+            "Nothing hidden changes the odds of any one advice against any other by more than a factor of "
+            f"{bound:g}, given the recorded state.",
+        )
 
     def has_roles(self, data: Dataset) -> bool:
         return True
 
     def fit(self, data: Dataset, rng: np.random.Generator) -> BoundModel:
         return BoundModel.fit(data, rng, self.bound)
-
-    def assumptions(self, data: Dataset) -> list[str]:
-        return [
-            "Nothing hidden changes the odds of any one advice against any other by more than a factor of "
-            f"{self.bound:g}, given the recorded state.",
-            *super().assumptions(data),
-        ]
 
     def sensitivity_model(self, scores: Scores) -> SensitivityModel:
         model = scores.folds[0].model
@@ -45,8 +41,9 @@ class BoundWay(Way):
 
 def _at_bound(scores: Scores, bound: float) -> Scores:
     """Nothing is fitted again."""
-    folds = []
-    for fold in scores.folds:
+
+    def scorer_of(fold: Fold) -> BoundScorer:
         assert isinstance(fold.scorer, BoundScorer)
-        folds.append(replace(fold, scorer=replace(fold.scorer, bound=bound)))
-    return Scores(scores.data, folds)
+        return replace(fold.scorer, bound=bound)
+
+    return scores.rescored(scorer_of)

@@ -101,6 +101,14 @@ class InstrumentIndex:
         """What the instrument adds to the chance of action 1."""
         return self.index(instrument, state) * self.covariance(state) / np.maximum(self.variance(state), 0.1)
 
+    def is_one_sided(self, instrument: Array, action: Array) -> bool:
+        """By the index before the state is allowed for."""
+        own = self.residualiser
+        lines = [line(column) for line, column in zip(own.lines, as_columns(instrument, own.cells), strict=True)]
+        pull = self.direction @ (np.array(lines) * own.scale[:, None])
+        low, high = np.quantile(pull, [0.15, 0.85])
+        return bool(min(action[pull <= low].mean(), 1 - action[pull >= high].mean()) < LEAST_UPTAKE)
+
 
 @saveable
 @dataclass(frozen=True)
@@ -127,9 +135,7 @@ class InstrumentModel(SparseModel):
         sample = sample_of(data, searched)
         instrument_index = InstrumentIndex.fit(instrument, state, residuals, sample)
 
-        one_sided = _is_one_sided(
-            instrument_index.direction @ _plain(instrument_index, instrument), data.action[searched]
-        )
+        one_sided = instrument_index.is_one_sided(instrument, data.action[searched])
 
         def view_of(index: Array) -> View:
             state, chances = propensity.predict(Rows.of(data, index))
@@ -163,18 +169,6 @@ class InstrumentModel(SparseModel):
         return f"one sparse regression with a control function, with {self.q.clear.sum()} clear terms"
 
 
-def _plain(index: InstrumentIndex, instrument: Array) -> Array:
-    """Its columns as the index reads them, before the state is allowed for."""
-    own = index.residualiser
-    lines = [line(column) for line, column in zip(own.lines, as_columns(instrument, own.cells), strict=True)]
-    return np.array(lines) * own.scale[:, None]
-
-
-def _is_one_sided(pull: Array, action: Array) -> bool:
-    low, high = np.quantile(pull, [0.15, 0.85])
-    return bool(min(action[pull <= low].mean(), 1 - action[pull >= high].mean()) < LEAST_UPTAKE)
-
-
 def _view(state: Factors, chances: Array, advice: Array, one_sided: bool, shift: Array | float = 0.0) -> View:
     if one_sided:  # As a preference, the signal is never multiplied by the action.
         return View(state, np.tile(2 * (advice - chances[:, 1] - shift), (1, 2, 1)))
@@ -194,9 +188,8 @@ class _InstrumentScorer(Scorer):
     def __init__(self, model: InstrumentModel, data: Dataset, held_out: Array) -> None:
         def predicted(rows: Array) -> list[Array]:
             state, chances = model.propensity.predict(Rows.of(data, rows))
-            means = np.stack(
-                [model.q.values(_view(state, chances, np.full(len(rows), c), model.one_sided)) for c in (0, 1)], axis=1
-            )
+            views = (_view(state, chances, np.full(len(rows), c), model.one_sided) for c in (0, 1))
+            means = np.stack([model.q.values(view) for view in views], axis=1)
             index = model.instrument_index.index(data.instrument[rows], state)
             return [chances, means, index, model.instrument_index.covariance(state)]
 
@@ -206,25 +199,22 @@ class _InstrumentScorer(Scorer):
         strength = float(np.average(moved, weights=data.weight)) or 1e-300
 
         everyone = np.einsum("nc,nca->na", chances, means)
-        selection = chances * (np.einsum("ncc->nc", means) - everyone)
-        residuals = one_hot(data.action, 2) * (data.reward[:, None] - everyone) - selection
-        corrected = everyone + np.array([-1, 1]) * lever[:, None] * residuals / strength
-
-        self.rows = np.flatnonzero(held_out)
-        self.reward = data.reward[self.rows]
-        self.everyone = corrected[self.rows]
-        self.values = means[self.rows, data.action[self.rows]]
-        self.denominators = moved[self.rows] / strength
-        self.effects = None
         if model.one_sided:
             effect = everyone[:, 1] - everyone[:, 0]
             left = data.reward - np.einsum("nc,ncc->n", chances, means) - effect * (data.action - chances[:, 1])
-            parts = (
-                one_hot(1 - data.action, 2) * effect[:, None] + chances[:, ::-1] * (lever * left / strength)[:, None]
-            )
-            self.effects = (parts * [-1, 1])[self.rows]
+            correction = chances[:, ::-1] * (lever * left / strength)[:, None]
+            effects = (one_hot(1 - data.action, 2) * effect[:, None] + correction) * [-1, 1]
+        else:
+            selection = chances * (np.einsum("ncc->nc", means) - everyone)
+            residuals = one_hot(data.action, 2) * (data.reward[:, None] - everyone) - selection
+            corrected = everyone + np.array([-1, 1]) * lever[:, None] * residuals / strength
+            effects = corrected - data.reward[:, None]
+
+        self.rows = np.flatnonzero(held_out)
+        self.reward = data.reward[self.rows]
+        self.effects = effects[self.rows]
+        self.values = means[self.rows, data.action[self.rows]]
+        self.denominators = moved[self.rows] / strength
 
     def scores(self, choices: Choices) -> Array:
-        if self.effects is not None:
-            return self.reward + (choices.switches(self.rows) * self.effects).sum(axis=1)
-        return self.reward + (choices.switches(self.rows) * (self.everyone - self.reward[:, None])).sum(axis=1)
+        return self.reward + (choices.switches(self.rows) * self.effects).sum(axis=1)

@@ -41,16 +41,13 @@ class MediatorWay(Way):
     method = "mediator"
     name = "a mediator"
     scrutiny = MediatorScrutiny()
+    premises = (
+        "Nothing hidden bears on the mediator, given the action and the recorded state.",
+        "The action works only through the mediator.",
+    )
 
     def has_roles(self, data: Dataset) -> bool:
         return bool(data.mediator.size)
 
     def fit(self, data: Dataset, rng: np.random.Generator) -> MediatorModel:
         return MediatorModel.fit(data, rng)
-
-    def assumptions(self, data: Dataset) -> list[str]:
-        return [
-            "Nothing hidden bears on the mediator, given the action and the recorded state.",
-            "The action works only through the mediator.",
-            *super().assumptions(data),
-        ]

@@ -52,10 +52,10 @@ class Sides:
 class BalancingScorer(Scorer):
     """q is fitted without the held-out rows. g never sees a reward, so it is balanced on all rows, or a subsample.
 
-    ``outcome`` replaces the shared bridge's q by (held-out rows, actions) values of another.
+    ``other_q`` replaces the shared bridge's q by (held-out rows, actions) values of another.
     """
 
-    def __init__(self, bridge: SharedBridge, data: Dataset, held_out: Array, outcome: Array | None = None) -> None:
+    def __init__(self, bridge: SharedBridge, data: Dataset, held_out: Array, other_q: Array | None = None) -> None:
         self.data = data
         self.held_out = np.flatnonzero(held_out)
         self.balanced = subsample(data, np.random.default_rng(0))
@@ -76,7 +76,7 @@ class BalancingScorer(Scorer):
 
         # ``responses`` are of each row's g, to the imbalance of each term.
         q, self.responses, self.chances = in_parts(predicted, self.held_out)
-        self.values = q if outcome is None else outcome
+        self.values = q if other_q is None else other_q
 
     def _inverse_chances(self, choices: Choices, rows: Array, chances: Array) -> Array:
         """The chances are those of the advice, so they serve only where it was always followed."""

@@ -96,15 +96,11 @@ def check_discrete(data: Dataset, with_w: bool, who: str) -> None:
 
 
 def suits_operators(data: Dataset) -> bool:
-    """Whether they also have a proxy, and an instrument for it."""
+    """Whether there is a proxy with an instrument, and values few enough to give each operator rows to learn from."""
     has_instrument = bool(data.o0.size) or data.lengths.max() > 1
-    return has_instrument and (bool(data.w.size) or not is_discrete(data.observation, 1)) and _fits_planner(data)
-
-
-def _fits_planner(data: Dataset) -> bool:
-    """Whether the observations and proxies are discrete, and few enough to give each operator rows to learn from."""
+    has_proxy = bool(data.w.size) or not is_discrete(data.observation, 1)
     columns = (data.observation, data.z, data.w, data.o0)
-    if not all(is_discrete(values, MAX_VALUES) for values in columns):
+    if not (has_instrument and has_proxy and all(is_discrete(values, MAX_VALUES) for values in columns)):
         return False
     observations, zs, ws = (int(cell_index(values).max()) + 1 for values in columns[:3])
     entries = observations**2 * data.n_actions**2 * zs * (observations if ws == 1 else ws) ** 2

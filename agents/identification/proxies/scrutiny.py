@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import stats
 
@@ -31,6 +33,8 @@ from confounded_envs import Dataset
 from confounded_envs.support import Array, cell_index, one_hot
 
 LEAST_CELL = 30  # The usual rule for a mean's normal approximation.
+#: Some rows, and for each the proxy, its instruments, and what is given.
+Pairing = tuple[Array, Array, Array, Array]
 
 
 def _by_action(data: Dataset) -> list[Array]:
@@ -111,6 +115,25 @@ def _coarse_proxies(data: Dataset) -> Check | None:
     return Check("coarse proxies", claim, p_value, f"{failure}more, so confounding remains", STRICT_LEVEL, bars=False)
 
 
+def every_step(data: Dataset) -> Pairing:
+    if data.z.size and data.w.size and len(data.action) > len(data):
+        return np.arange(len(data.action)), data.w, data.z, data.observation
+    return first_steps(data)
+
+
+def first_steps(data: Dataset) -> Pairing:
+    if not data.w.size:
+        return observation_as_proxy(data)
+    rows = data.starts
+    repeats_z = data.z.size and np.array_equal(data.o0, data.z[rows])
+    instruments = data.z[rows] if repeats_z else np.hstack([data.o0, data.z[rows]])
+    return rows, data.w[rows], instruments, data.observation[rows]
+
+
+def observation_as_proxy(data: Dataset) -> Pairing:
+    return data.starts, data.observation[data.starts], data.o0, data.o0[:, :0]
+
+
 class ProxyScrutiny(Scrutiny):
     """For one bridge that all actions and steps share."""
 
@@ -118,21 +141,18 @@ class ProxyScrutiny(Scrutiny):
     weakness = "weak proxies: they are barely related to each other, so their rank may be too low"
     relevance = Relevance("Proxy strength", "How well one proxy predicts the other", among="action")
 
+    def __init__(self, pairing: Callable[[Dataset], Pairing] = every_step) -> None:
+        self.pairing = pairing
+
     def checks(self, data: Dataset) -> list[Check]:
         """The other tests mean nothing of a proxy that was given twice."""
         if copy := copied_proxy(data):
             return [Check("copied proxy", "Z and W have independent errors", None, copy)]
         return super().checks(data)
 
-    def _sides(self, data: Dataset) -> tuple[Array, Array, Array, Array]:
-        """Some rows, and for each the proxy, its instruments, and what is given."""
-        if data.z.size and data.w.size and len(data.action) > len(data):
-            return np.arange(len(data.action)), data.w, data.z, data.observation
-        return _first_steps(data)
-
     def strengths(self, data: Dataset) -> Strengths:
         """Among the rows of each action."""
-        rows, proxy, instruments, given = self._sides(spelled_out(data))
+        rows, proxy, instruments, given = self.pairing(spelled_out(data))
         found: Strengths = {}
         for action, label in enumerate(data.schema.labels):
             taken = data.action[rows] == action
@@ -203,26 +223,3 @@ class StepwiseScrutiny(ProxyScrutiny):
 
     def _excuses_weak_actions(self, data: Dataset) -> bool:
         return False
-
-
-class QBridgeScrutiny(StepwiseScrutiny):
-    def _sides(self, data: Dataset) -> tuple[Array, Array, Array, Array]:
-        return _first_steps(data)
-
-
-class VBridgeScrutiny(StepwiseScrutiny):
-    def _sides(self, data: Dataset) -> tuple[Array, Array, Array, Array]:
-        return _observation_as_proxy(data)
-
-
-def _first_steps(data: Dataset) -> tuple[Array, Array, Array, Array]:
-    if not data.w.size:
-        return _observation_as_proxy(data)
-    rows = data.starts
-    repeats_z = data.z.size and np.array_equal(data.o0, data.z[rows])
-    instruments = data.z[rows] if repeats_z else np.hstack([data.o0, data.z[rows]])
-    return rows, data.w[rows], instruments, data.observation[rows]
-
-
-def _observation_as_proxy(data: Dataset) -> tuple[Array, Array, Array, Array]:
-    return data.starts, data.observation[data.starts], data.o0, data.o0[:, :0]

@@ -3,19 +3,50 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from agents.core.inputs import Rows
+from agents.core.saving import saveable
 from agents.identification.checks import Scrutiny
+from agents.identification.proxies.anderson_rubin import OverrideTest
 from agents.identification.proxies.balancing import BalancingScorer
 from agents.identification.proxies.bridge import SharedBridge
-from agents.identification.proxies.model import ProxyModel
 from agents.identification.proxies.scrutiny import ProxyScrutiny
-from agents.identification.scores import Choices, Scores
+from agents.identification.scores import Choices, Scorer, Scores, SparseModel, any_advice
 from agents.identification.way import Way
 from agents.regression.cells import is_discrete
+from agents.regression.sparse.views import View
+from agents.regression.sparse_q import SparseQ
 from confounded_envs import Dataset
-from confounded_envs.support import cell_index
+from confounded_envs.support import Array, cell_index
+
+
+@saveable
+@dataclass(frozen=True)
+class ProxyModel(SparseModel):
+    bridge: SharedBridge
+
+    @property
+    def possible(self) -> Array:
+        return any_advice(self.bridge.allowed)
+
+    @property
+    def q(self) -> SparseQ:  # type: ignore[override]
+        return self.bridge.q
+
+    def view(self, rows: Rows) -> View:
+        return self.bridge.design.view(rows)
+
+    def scorer(self, data: Dataset, held_out: Array) -> Scorer:
+        return BalancingScorer(self.bridge, data, held_out)
+
+    def tester(self, data: Dataset) -> OverrideTest:
+        return OverrideTest(self.bridge, data)
+
+    def describe(self) -> str:
+        return f"one sparse bridge for all actions, with {self.q.clear.sum()} clear terms"
 
 
 class ProxyWay(Way):
@@ -23,6 +54,11 @@ class ProxyWay(Way):
     name = "proxies"
     scrutiny = ProxyScrutiny()
     covers_steps = True
+    premises = (
+        "Z affects the reward only through the hidden state, the recorded state and the action.",
+        "W is affected by neither the action, the recommendation nor Z, given the hidden and the recorded state.",
+        "The proxies reflect everything hidden that drives both the expert and the reward.",
+    )
 
     def has_roles(self, data: Dataset) -> bool:
         return bool(data.z.size and data.w.size)
@@ -31,12 +67,7 @@ class ProxyWay(Way):
         return ProxyModel(SharedBridge.fit(data, rng))
 
     def assumptions(self, data: Dataset) -> list[str]:
-        found = [
-            "Z affects the reward only through the hidden state, the recorded state and the action.",
-            "W is affected by neither the action, the recommendation nor Z, given the hidden and the recorded state.",
-            "The proxies reflect everything hidden that drives both the expert and the reward.",
-            *super().assumptions(data),
-        ]
+        found = super().assumptions(data)
         levels = [int(cell_index(proxy).max()) + 1 for proxy in (data.z, data.w) if proxy.size and is_discrete(proxy)]
         if not levels:
             return found

@@ -8,7 +8,6 @@ from scipy import stats
 from agents.core.folds import clusters
 from agents.identification.checks import STRICT_LEVEL, Check, Imbalance, Scrutiny, Strengths
 from agents.identification.doubt import Doubt, Severity
-from agents.identification.overlap import Overlap
 from agents.regression.cells import cell_sums
 from agents.regression.sample import sample_of
 from confounded_envs import Dataset
@@ -136,10 +135,6 @@ class TrialScrutiny(Scrutiny):
 
     def doubts(self, data: Dataset, strengths: Strengths, matter: Array) -> list[Doubt]:
         return [*_unlike_populations(data), *_unbalanced_arms(data)]
-
-    def overlap_doubts(self, data: Dataset, overlap: Overlap, actions: Array) -> list[Doubt]:
-        """The draws try what the expert would not."""
-        return []
 
     def balance(self, data: Dataset) -> list[Imbalance]:
         return imbalances(data)

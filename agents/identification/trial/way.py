@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from agents.core.imputation import as_recorded, has_gaps
@@ -77,8 +75,6 @@ class TrialWay(Way):
         return as_recorded(data).replace(blank=None) if has_gaps(data) else data
 
     def scores_for(self, policy: Choices, scores: Scores) -> Scores:
-        data = scores.data
-        if not PilotScorer.suits(policy, data):
+        if not PilotScorer.suits(policy, scores.data):
             return scores
-        folds = [replace(fold, scorer=PilotScorer(fold.scorer, data, fold.held_out)) for fold in scores.folds]
-        return Scores(data, folds)
+        return scores.rescored(lambda fold: PilotScorer(fold.scorer, scores.data, fold.held_out))

@@ -24,7 +24,7 @@ from agents.core.folds import details_of, next_seed
 from agents.core.rare_actions import check_support, supported_in
 from agents.identification.doubt import Doubt
 from agents.identification.proxies.requirements import all_discrete, memoryless_problem, require_proxies
-from agents.identification.proxies.scrutiny import QBridgeScrutiny, StepwiseScrutiny, VBridgeScrutiny
+from agents.identification.proxies.scrutiny import StepwiseScrutiny, first_steps, observation_as_proxy
 from agents.models.estimator import MEMORYLESS, PAST, EpisodeScores, Estimator, Folds
 from agents.models.evidence import Evidence
 from agents.models.fitted_q.forecast import PERSISTENT, Forecast
@@ -40,8 +40,8 @@ MAX_LEVERAGE = 0.8  # So that no row's residual is inflated more than five times
 #: The proxies that each recursion needs, what its policies may not read, and its scrutiny.
 RECURSIONS = {
     "plug_in": (("w", "z"), PAST, StepwiseScrutiny()),
-    "q_bridge": (("w", "o0"), frozenset({"past Z"}), QBridgeScrutiny()),
-    "v_bridge": (("o0",), frozenset({"Z", "past Z"}), VBridgeScrutiny()),
+    "q_bridge": (("w", "o0"), frozenset({"past Z"}), StepwiseScrutiny(first_steps)),
+    "v_bridge": (("o0",), frozenset({"Z", "past Z"}), StepwiseScrutiny(observation_as_proxy)),
 }
 PLUG_IN_BIAS = "Over several steps the plug-in estimate is biased, and its interval does not count that."
 
