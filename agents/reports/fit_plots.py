@@ -69,7 +69,7 @@ def sensitivity_plot(found: Findings, bounded: Sensitivity) -> Figure:
         axes.axvline(bounded.turns_at, color="tab:red", linestyle="--", label="the verdict turns")
     if shown := [strength for strength in bounded.columns.values() if 1.01 < strength <= bounds[-1]]:
         axes.plot(shown, np.zeros(len(shown)), "^", color="black", label="recorded columns")
-    axes.set(xlabel="G, the bound on conboundeding", ylabel=_gain_label(found), xscale="log", xlim=(1, bounds[-1]))
+    axes.set(xlabel="G, the bound on confounding", ylabel=_gain_label(found), xscale="log", xlim=(1, bounds[-1]))
     axes.set_xticks([tick for tick in (1, 1.5, 2, 3, 5, 10, 20, 50, 100) if tick <= bounds[-1]])
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure
