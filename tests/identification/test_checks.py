@@ -85,11 +85,10 @@ def test_a_propensity_is_used_over_several_steps():
     assert abs(gain.value) < 3 * gain.stderr < 0.6  # Ignoring it would give 0.6.
 
 
-def test_a_propensity_alone_makes_no_trial_in_silence():
-    with pytest.warns(ce.DataWarning, match="randomized"):
-        dataset("unequal chances", randomized=None)
+@pytest.mark.parametrize("proxies", [{}, {"z": "z", "w": "w"}])
+def test_a_propensity_alone_makes_no_trial(proxies):
     with pytest.raises(ValueError, match="say it with randomized"):
-        dataset("unequal chances", randomized=None, z="z", w="w")
+        dataset("unequal chances", randomized=None, **proxies)
 
 
 def test_hansens_statistic_is_near_the_least_of_its_objective():
