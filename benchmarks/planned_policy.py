@@ -5,11 +5,11 @@ import numpy as np
 from confounded_envs import History
 from confounded_envs.envs.lasting import NOT_OVERRIDDEN, Moment
 from confounded_envs.oracles.filtering import Belief
-from confounded_envs.oracles.policy_iteration import Plan
+from confounded_envs.oracles.policy_iteration import LookaheadPolicy
 
 
 class PlannedPolicy:
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: LookaheadPolicy) -> None:
         self.plan = plan
         self.model = plan.viewpoint.model
 

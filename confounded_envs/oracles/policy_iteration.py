@@ -144,9 +144,6 @@ class LookaheadPolicy:
         return returns
 
 
-Plan = LookaheadPolicy  # As benchmarks/planned_policy.py imports it.
-
-
 @lru_cache(maxsize=8)
 def best_known_plan(viewpoint: Viewpoint) -> LookaheadPolicy:
     rng = np.random.default_rng(0)

@@ -99,10 +99,12 @@ class PublishedSolver:
         if cell_index(known).max() + 1 < len(known):
             raise NoExactValue("the observation and U together do not tell the task's states apart")
 
+        has_horizon = bool(self.env.horizon)
+
         def rule(history: History, hidden: Array) -> Array:
             cells = cell_index(np.vstack([known, np.hstack([history.observation, hidden])]))
             states = reached[np.argsort(cells[: len(known)])][cells[len(known) :]]
-            return best[history.t if self.env.horizon else 0][states]
+            return best[history.t if has_horizon else 0][states]
 
         return Solution(value, Privileged(rule))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple, Protocol
 
 from confounded_envs.rollouts.policy import Actor
-from confounded_envs.wrappers.stateless import library_of
+from confounded_envs.wrappers.snapshot import library_of
 
 
 class NoExactValue(ValueError):

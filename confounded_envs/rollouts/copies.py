@@ -5,8 +5,7 @@ Each episode has the seeds that it would have had alone, so the result is that o
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -17,15 +16,12 @@ from confounded_envs.support.gym_types import Env, Info, SingleOrVector
 from confounded_envs.wrappers.confound import Confound, step_together
 from confounded_envs.wrappers.copying import Copier
 from confounded_envs.wrappers.layers import CHECKERS, all_layers, is_watcher
-from confounded_envs.wrappers.stateless import NotCopyable
+from confounded_envs.wrappers.snapshot import NotCopyable, Snapshot
 
 MOST_COPIES = 512
-LEAST_COPIES = 4
-#: Copying this much of a task takes about as long as one step of it alone.
-BYTES_PER_STEP = 500
-LEAST_COPIED_BYTES = 2**20
-MOST_COPIED_BYTES = 2**24
+MOST_TASK_BYTES = 2**18
 MAX_BATCH_NUMBERS = 2**24  # In the observations of one batch.
+MOST_GLANCED_BYTES = 2**16  # A larger snapshot costs more than a step.
 
 
 def confound_in(env: SingleOrVector) -> Confound | None:
@@ -33,23 +29,37 @@ def confound_in(env: SingleOrVector) -> Confound | None:
     return next((layer for layer in all_layers(env) if isinstance(layer, Confound)), None)
 
 
-def copier_of(env: Env, policys_tables: list[object]) -> Copier[Env]:
-    """It raises :class:`NotCopyable` if something must see every episode."""
+def copier_of(env: Env, policy: object) -> Copier[Env]:
+    """It raises :class:`NotCopyable` if something must see every episode, or if copies would not pay."""
     for layer in all_layers(env):
         if is_watcher(layer) and type(layer) not in CHECKERS:
             raise NotCopyable(f"{type(layer).__name__} would see only some of the episodes")
     if env.render_mode == "human":
         raise NotCopyable("it is being rendered")
-    return Copier(env, policys_tables)
+    copier = Copier(env, policy)
+    if copier.size > MOST_TASK_BYTES:
+        raise NotCopyable("the task or its expert is too large to be worth copying")
+    return copier
 
 
-@contextmanager
-def failing_safely() -> Iterator[None]:
-    """If the copies are not the cause of an error, the user's own environment will raise it again."""
-    try:
-        yield
-    except Exception as error:
-        raise NotCopyable(f"copies failed ({type(error).__name__}: {error})") from error
+class Lookout:
+    """Remembers whether some objects, or the variables of the code in them, were ever seen to have changed."""
+
+    def __init__(self, watched: object) -> None:
+        self.watched = watched
+        self.before = Snapshot(watched, enters_code=True).state
+        self.has_changed = False
+
+    def look(self) -> bool:
+        try:
+            self.has_changed = self.has_changed or Snapshot(self.watched, enters_code=True).state != self.before
+        except NotCopyable:  # It could be pickled before.
+            self.has_changed = True
+        return self.has_changed
+
+    def glance(self) -> bool:
+        """A look between two steps, if that is cheap. It sees a change that is undone before the episode ends."""
+        return len(self.before) <= MOST_GLANCED_BYTES and self.look()
 
 
 class EachOwn:
@@ -68,54 +78,34 @@ class EachOwn:
 class CopiesSource(GymSource):
     """Plays a batch of episodes, each on a copy of the task.
 
+    The last episode has the first row. So the first ones, which are checked, show a policy that reads its row's number.
+
     Args:
-        copier: of the user's own environment, which is left alone until ``finish``.
+        copier: of the user's own environment.
         most: copies. By default as many as pay.
-        episodes, length: how many will be played, and about how long each is.
+        length: of an episode, roughly.
     """
 
-    def __init__(self, copier: Copier[Env], most: int | None, episodes: int, length: int) -> None:
+    def __init__(self, copier: Copier[Env], most: int | None, length: int) -> None:
         super().__init__(copier.env)
         self.copier = copier
-        budget = min(max(BYTES_PER_STEP * episodes * length, LEAST_COPIED_BYTES), MOST_COPIED_BYTES)
-        affordable = budget // self.copier.size
-        if affordable < LEAST_COPIES:
-            raise NotCopyable("the task or its expert is too large to be worth copying")
         by_batch = MAX_BATCH_NUMBERS // (width(self.observation_space) * (self.limit or 4 * length) + 1)
-        self.most = most or max(min(MOST_COPIES, affordable, by_batch), 2)
-        self.made = [self.copier.copy()]
-        self.has_played = False
-        self.unplayed = self._state_on_reset(self.made[0])
-        confound = confound_in(copier.env)
-        #: A library's wrapper that remembers does so in every episode. A user's code may do so only now and then.
-        self.may_remember_rarely = self.copier.has_users_classes or (confound is not None and "task" in confound.wants)
+        self.most = most or max(min(MOST_COPIES, by_batch), 2)
+        self.made = self.envs = [copier.copy()]
+        self.unplayed = _state_on_reset(self.made[0])
 
     def check_forgetful(self) -> None:
         """Raises :class:`NotCopyable` if the last batch left anything in a copy that a reset does not clear."""
-        is_needed = self.may_remember_rarely or not self.has_played
-        self.has_played = True
-        if is_needed and any(self._state_on_reset(env) != self.unplayed for env in self.envs):
+        if any(_state_on_reset(env) != self.unplayed for env in self.envs):
             raise NotCopyable("the task or its expert keeps something from one episode to the next")
-
-    def _state_on_reset(self, env: Env) -> bytes:
-        with failing_safely():
-            env.reset(seed=0)
-        return self.copier.state_of(env)
-
-    def finish(self) -> None:
-        """The user's own environment repeats the last episode, so that it is left as it would have been alone."""
-        self.env.reset(seed=self.last_world)
-        for action in self.last_actions:
-            self.env.step(action)
 
     def start(self, seeds: np.random.Generator, wanted: int) -> tuple[Frame, Draws]:
         batches = -(-wanted // self.most)
         self.n = -(-wanted // batches)
-        worlds, choices = seeds.integers(SEEDS, size=(self.n, 2)).T.tolist()
+        worlds, choices = seeds.integers(SEEDS, size=(self.n, 2))[::-1].T.tolist()
         self.made += [self.copier.copy() for _ in range(self.n - len(self.made))]
         self.envs = self.made[: self.n]
-        self.last_world = worlds[-1]
-        self.last_actions = list[int]()
+        self.world = worlds[0]
         self.ended = np.zeros(self.n, dtype=bool)
         self.timed_out = np.zeros(self.n, dtype=bool)
         self.t = 0
@@ -128,8 +118,6 @@ class CopiesSource(GymSource):
         envs = [self.envs[row] for row in rows]
         moves = step_together(envs, actions[rows].tolist())
         observations, rewards, terminated, truncated, infos = zip(*moves, strict=True)
-        if not self.ended[-1]:
-            self.last_actions.append(int(actions[-1]))
         self.t += 1
         self.frame = {name: values.copy() for name, values in self.frame.items()}
         for name, values in self._frame_of(envs, observations, infos).items():
@@ -154,3 +142,8 @@ class CopiesSource(GymSource):
         if self.masks_by_method:
             info["action_mask"] = [env.get_wrapper_attr("action_masks")() for env in envs]
         return self._read(stacked(self.observation_space, observations), info, len(envs))
+
+
+def _state_on_reset(env: Env) -> bytes:
+    env.reset(seed=0)
+    return Snapshot(env).state

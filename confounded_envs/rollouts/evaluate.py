@@ -59,7 +59,7 @@ def evaluate(
         episodes: at least 2.
         seed: by default drawn from the environment's ``np_random``.
         copies: of a task under ``Confound``, the most to roll out together. The episodes are the same for any number.
-            By default up to 512, where neither the task nor the policy can keep a state. 1 steps only ``env`` itself.
+            By default up to 512, where neither the task nor the policy keeps a state. 1 steps only ``env`` itself.
 
     >>> import gymnasium as gym
     >>> score = evaluate(lambda history: history.recommendation, gym.make("ConfoundedToy-v0", epsilon=0), seed=0)

@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from confounded_envs.rollouts.copies import CopiesSource, confound_in, copier_of, failing_safely
-from confounded_envs.rollouts.policy import Actor, Privileged, ask, follow, start_batch
+from confounded_envs.rollouts.copies import CopiesSource, Lookout, confound_in, copier_of
+from confounded_envs.rollouts.policy import Actor, ask, follow, start_batch
 from confounded_envs.rollouts.sb3 import Playable, as_policy
 from confounded_envs.rollouts.sources import SEEDS, Draws, Frame, GymSource, ModelSource, open_source
 from confounded_envs.rollouts.spaces import check_numbers
 from confounded_envs.rollouts.tape import SEEN, Tape, Viewer
 from confounded_envs.support import Array, check_int, draw, long_job, progress
 from confounded_envs.support.gym_types import Env, SingleOrVector
-from confounded_envs.wrappers.copying import state_of_tables
-from confounded_envs.wrappers.stateless import NotCopyable, is_users_code, tables_of_shared
+from confounded_envs.wrappers.copying import failing_safely, have_equal_tasks
+from confounded_envs.wrappers.snapshot import NotCopyable, Snapshot, library_of
 from confounded_envs.wrappers.watch import drawn_from, global_generators
 
 MAX_EPISODES = 100_000_000
 ROLLING_OUT = "rolling out episodes"
+KEEPS_A_STATE = "the policy or the task keeps a state that its copies would share"
 MAX_EPISODE_STEPS = 100_000
 MAX_COPIES = 10_000
 LEAST_EPISODES = 8  # Fewer are played sooner than copies are made.
@@ -52,8 +54,14 @@ class Batch:
         return Batch(steps, *(each[episodes] for each in per_episode))
 
     def course(self, episode: int) -> list[bytes]:
-        """What a policy saw, did and earned in it."""
-        return [self.steps[name][: self.lengths[episode], episode].tobytes() for name in (*SEEN, "action", "reward")]
+        """All that happened in it. A batch may round a propensity in another way."""
+        tapes = [tape for name, tape in self.steps.items() if name != "propensity"]
+        return [tape[: self.lengths[episode], episode].tobytes() for tape in tapes]
+
+    def repeat_last(self, env: Env, seed: int) -> None:
+        env.reset(seed=seed)
+        for action in self.steps["action"][: self.lengths[-1], -1].tolist():
+            env.step(action)
 
 
 class Rollout(NamedTuple):
@@ -100,7 +108,7 @@ class Player:
         self.source = open_source(env)
         check_numbers(self.source.observation_space, "Leave it out with gymnasium.wrappers.FilterObservation")
         self.may_copy = confound_in(env) is not None and copies != 1 and episodes > LEAST_EPISODES
-        self.proven_copies: CopiesSource | None = None
+        self.spare_copies: list[Env] = []
 
     def returns(self, policy: Playable) -> Array:
         return self.play(policy, lambda batches: np.concatenate([batch.returns for batch in batches]))
@@ -115,16 +123,16 @@ class Player:
     ) -> Result:
         """What ``gather`` makes of the batches. The last two arguments are those of a :class:`Rollout`."""
         rollout = Rollout(as_policy(policy, self.source.observation_space), record, randomize)
-        return gather(self._batches(rollout, policy.rule if isinstance(policy, Privileged) else policy))
+        return gather(self._batches(rollout, policy))
 
-    def _batches(self, rollout: Rollout, code: object) -> Iterator[Batch]:
+    def _batches(self, rollout: Rollout, policy: Playable) -> Iterator[Batch]:
         """On copies for as long as they are shown to be right, and from there on the user's own environment."""
         seeds = np.random.default_rng(self.seed)
         left = self.episodes
         doing = ROLLING_OUT
         if self.may_copy and isinstance(self.source, GymSource):
             try:
-                for batch in self._with_copies(self.source.env, rollout, code):
+                for batch in self._with_copies(self.source, rollout, policy):
                     seeds.integers(SEEDS, size=(len(batch), 2))  # Those that it used.
                     left -= len(batch)
                     yield batch
@@ -135,69 +143,88 @@ class Player:
             left -= len(batch)
             yield batch
 
-    def _with_copies(self, env: Env, rollout: Rollout, code: object) -> Iterator[Batch]:
-        """The first episodes are played on ``env`` itself, and copies must then play them in the same way."""
-        proven, self.proven_copies = self.proven_copies, None
-        policys_tables = tables_of_shared(code)
-        tables = copier_of(env, policys_tables).tables
-        tables_before = state_of_tables(tables)
-        generators_before = global_generators()
-        first = []
-        for batch in self._first_episodes(rollout, is_users_code(code)):
-            first.append(batch.course(0))
-            yield batch
+    def _with_copies(self, source: GymSource, rollout: Rollout, policy: Playable) -> Iterator[Batch]:
+        """The first episodes are played on the user's own environment, and must change nothing that copies share."""
+        spare, self.spare_copies = self.spare_copies, []
+        shared = Lookout(copier_of(source.env, policy).shared)
+        generators = global_generators()
+        policys_code = Snapshot(policy, enters_code=True).uncopied
+        most = 1 if all(map(library_of, policys_code)) else MOST_CHECKED_EPISODES
+        seeds = np.random.default_rng(self.seed)
+        first: list[Batch] = []
+        while len(first) < min(most, self.episodes) and not _are_enough(first):
+            show = self._progress(ROLLING_OUT, None if first else shared.glance)
+            first.append(_play_batch(source, rollout, seeds, self.episodes - len(first), show))
+            yield first[-1]
         if self.episodes - len(first) < LEAST_EPISODES:
             return
-        if generator := drawn_from(generators_before):
+        if generator := drawn_from(generators):
             raise NotCopyable(f"the policy or the task draws from {generator}")
-        if state_of_tables(tables) != tables_before:
-            raise NotCopyable("the policy or the task writes to a table outside it")
-        if proven and code is follow:
-            copies = proven
-        else:
-            copies = CopiesSource(copier_of(env, policys_tables), self.most_copies, self.episodes, batch.lengths[0])
-        yield from self._on_copies(copies, rollout, first)
-        if state_of_tables(tables) != tables_before:
-            raise ValueError("the policy or the task wrote to a table that all its copies share: pass copies=1")
-        copies.finish()
-        self.proven_copies = copies
+        if shared.look():
+            raise NotCopyable(KEEPS_A_STATE)
+        try:
+            yield from self._on_copies(source, rollout, policy, first, spare)
+        except NotCopyable as reason:
+            if shared.look():
+                raise ValueError(
+                    "now and then the policy or the task changes a variable outside it, such as a global, a closure's "
+                    "or a class's. Episodes that are played together would share that: pass copies=1"
+                ) from reason
+            raise
 
-    def _first_episodes(self, rollout: Rollout, is_users_policy: bool) -> Iterator[Batch]:
-        seeds = np.random.default_rng(self.seed)
-        steps = 0
-        for played in range(min(MOST_CHECKED_EPISODES if is_users_policy else 1, self.episodes)):
-            if played >= LEAST_CHECKED_EPISODES and steps >= CHECKED_STEPS:
-                return
-            batch = _play_batch(self.source, rollout, seeds, self.episodes - played, self._progress(ROLLING_OUT))
-            steps += batch.lengths[0]
-            yield batch
+    def _on_copies(
+        self, source: GymSource, rollout: Rollout, policy: Playable, first: list[Batch], spare: list[Env]
+    ) -> Iterator[Batch]:
+        """All but the ``first`` episodes, which copies must repeat. A batch is given out only once it is checked."""
+        copier = copier_of(source.env, policy)
+        with failing_safely():
+            copies = CopiesSource(copier, self.most_copies, first[-1].lengths[0])
+            first[-1].repeat_last(copies.made[0], source.world)
+            is_faithful = have_equal_tasks(copies.made[0], source.env)
+            copies.check_forgetful()  # Most tasks that remember show it at once, which spares them a whole batch.
+            if not is_faithful:
+                raise NotCopyable("a copy of the task differs from it")
+            copies.made += spare
+            stand_in = copy.deepcopy(policy, {id(part): part for part in Snapshot(policy).uncopied})
+        if stand_in is not policy:  # A rare change then leaves the user's own policy fit to go on alone.
+            rollout = rollout._replace(policy=as_policy(stand_in, source.observation_space))
+        shared = Lookout([stand_in, copier.shared])
 
-    def _on_copies(self, copies: CopiesSource, rollout: Rollout, first: list[list[bytes]]) -> Iterator[Batch]:
-        """All but the ``first`` episodes, which it compares. A batch is given out only once it has been checked."""
-        if not copies.has_played:  # Most tasks that remember show it at once, which spares them a whole batch.
-            _checked_batch(copies, Rollout(follow), np.random.default_rng(self.seed), 1, lambda left: None)
+        def check_step() -> None:
+            if shared.glance():
+                raise NotCopyable(KEEPS_A_STATE)
+
         seeds = np.random.default_rng(self.seed)
+        show = self._progress(ROLLING_OUT, check_step)
         played = 0
         while played < self.episodes:
-            batch = _checked_batch(copies, rollout, seeds, self.episodes - played, self._progress(ROLLING_OUT))
+            with failing_safely():
+                batch = _play_batch(copies, rollout, seeds, self.episodes - played, show)[::-1]
+                copies.check_forgetful()
+            if shared.look():
+                raise NotCopyable(KEEPS_A_STATE)
             known = first[played : played + len(batch)]
-            if known != [batch.course(episode) for episode in range(len(known))]:
+            if any(alone.course(0) != batch.course(episode) for episode, alone in enumerate(known)):
                 raise NotCopyable("the policy or the task acts in another way in a batch")
             played += len(batch)
             if len(known) < len(batch):
                 yield batch[len(known) :]
+        batch.repeat_last(source.env, copies.world)  # It is left as it would have been alone.
+        self.spare_copies = copies.made
 
-    def _progress(self, doing: str) -> Callable[[float], None]:
-        return lambda left: progress(doing, self.episodes - left, self.episodes)
+    def _progress(self, doing: str, check: Callable[[], object] | None = None) -> Callable[[float], None]:
+        """What follows each step, given the episodes that are left."""
+
+        def after_step(left: float) -> None:
+            progress(doing, self.episodes - left, self.episodes)
+            if check:
+                check()
+
+        return after_step
 
 
-def _checked_batch(
-    copies: CopiesSource, rollout: Rollout, seeds: np.random.Generator, wanted: int, show_left: Callable[[float], None]
-) -> Batch:
-    with failing_safely():
-        batch = _play_batch(copies, rollout, seeds, wanted, show_left)
-    copies.check_forgetful()
-    return batch
+def _are_enough(first: list[Batch]) -> bool:
+    return len(first) >= LEAST_CHECKED_EPISODES and sum(each.lengths[0] for each in first) >= CHECKED_STEPS
 
 
 def _play_batch(
@@ -205,7 +232,7 @@ def _play_batch(
     rollout: Rollout,
     seeds: np.random.Generator,
     wanted: int,
-    show_left: Callable[[float], None],
+    after_step: Callable[[float], None],
 ) -> Batch:
     policy, record, randomize = rollout
     frame, rng = source.start(seeds, wanted)
@@ -254,11 +281,11 @@ def _play_batch(
         alive &= ~(terminated | cut)
         if not (going := int(alive.sum())):
             steps = {name: array[: t + 2] for name, array in tape.arrays.items()}
-            show_left(max(wanted - n, 0))
+            after_step(max(wanted - n, 0))
             batch = Batch(steps, o0, lengths, truncated, timed_out, returns)
             return batch if n <= wanted else batch[:wanted]
         still_to_play = going * max(1 - t / source.limit, 0) if source.limit else going
-        show_left(max(wanted - n, 0) + still_to_play)
+        after_step(max(wanted - n, 0) + still_to_play)
     raise ValueError(f"an episode passed the limit of {MAX_EPISODE_STEPS:,} steps: give the environment a time limit")
 
 

@@ -112,10 +112,10 @@ class GymSource:
             )
 
     def start(self, seeds: np.random.Generator, wanted: int) -> tuple[Frame, Draws]:
-        world, choices = seeds.integers(SEEDS, size=2).tolist()
+        self.world, choices = seeds.integers(SEEDS, size=2).tolist()
         self.ended = np.zeros(self.n, dtype=bool)
         self.t = 0
-        return self._frame(*self.env.reset(seed=world)), np.random.default_rng(choices)
+        return self._frame(*self.env.reset(seed=self.world)), np.random.default_rng(choices)
 
     def step(self, actions: Array) -> Stepped:
         observation, reward, terminated, truncated, info = self.env.step(actions if self.vector else int(actions[0]))

@@ -18,7 +18,7 @@ from confounded_envs.rollouts.sb3_models import is_sb3
 from confounded_envs.support.arguments import parameters_of
 from confounded_envs.support.gym_types import Env, Info, Wrapper
 from confounded_envs.wrappers.layers import layers_of
-from confounded_envs.wrappers.stateless import library_of, named_by
+from confounded_envs.wrappers.snapshot import library_of, outer_variables
 
 OF_A_STEP = ("task", "info", "rng", "last_action")
 OF_A_RESET = ("task", "info", "rng", "seed")
@@ -124,7 +124,7 @@ def _behind(function: object, seen: set[int]) -> list[object]:
     if isinstance(function, partial):
         parts = [function.func, *function.args, *function.keywords.values()]
     elif isinstance(function, (FunctionType, MethodType)) and "reset" not in _names_in(function):
-        parts = [function.__self__] if isinstance(function, MethodType) else named_by(function)
+        parts = [function.__self__] if isinstance(function, MethodType) else outer_variables(function)
     return [function, *(each for part in parts for each in _behind(part, seen))]
 
 
@@ -137,7 +137,7 @@ def claim(functions: list[object], wrapper: Wrapper) -> list[object]:
     taken = [owner for owner in _owners(functions) if id(owner) in _holders]
     if taken:
         closures = [each for each in functions if isinstance(each, FunctionType)]
-        if any(part is taken[0] for closure in closures for part in named_by(closure)):
+        if any(part is taken[0] for closure in closures for part in outer_variables(closure)):
             raise ValueError(f"{IN_USE}, and a function reads it: make a new expert for each environment")
         ours = layers_of(wrapper.env)
         pairs = zip(reversed(layers_of(_holders[id(taken[0])].env)), reversed(ours), strict=False)

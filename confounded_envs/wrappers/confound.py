@@ -28,6 +28,7 @@ from confounded_envs.wrappers.layers import (
     masks_by_method,
     step_limit,
 )
+from confounded_envs.wrappers.proxies import Proxies
 from confounded_envs.wrappers.watch import Watch
 
 PROBE_STEPS = 2000
@@ -83,7 +84,6 @@ class Confound(Wrapper, gym.utils.RecordConstructorArgs, Boundary):
 
     #: Whether the last step ended the episode only by the horizon.
     timed_out = False
-    _noise: Array
 
     def __init__(
         self,
@@ -137,23 +137,11 @@ class Confound(Wrapper, gym.utils.RecordConstructorArgs, Boundary):
         self._context = Context(env)
         self._seeded_by: np.random.Generator | None = None
 
-        self._set_proxies(proxy_noise, proxy_accuracy, levels)
+        self._proxies = Proxies(self.hiding, proxy_noise, proxy_accuracy, levels)
         self._set_horizon(horizon)
         if relative_noise:
-            self._noise = self._noise * self._spread_of_u()
-
-    def _set_proxies(self, noise: ArrayLike, accuracy: float | None, levels: ArrayLike | None) -> None:
-        self._noise = self.hiding.by_column(np.array(noise, dtype=float, ndmin=1))
-        for sd in self._noise:
-            check_range("proxy_noise", float(sd), 0, 1e12)
-        self._accuracy = accuracy
-        self._levels = self.hiding.levels if levels is None else self.hiding.by_column(np.array(levels, ndmin=1))
-        if accuracy is not None:
-            check_range("proxy_accuracy", accuracy, 0, 1)
-            if self._levels is None:
-                raise ValueError("proxy_accuracy needs levels: how many values each column of U takes")
-            for count in self._levels.tolist():
-                check_int("levels", count, 2, 10**6)
+            spread = self._spread_of_u()
+            self._proxies.noise = self._proxies.noise_for(spread) * spread
 
     def _set_horizon(self, horizon: int | None) -> None:
         """An attribute such as ``horizon`` may mean something else, so the task is tried against it."""
@@ -192,8 +180,6 @@ class Confound(Wrapper, gym.utils.RecordConstructorArgs, Boundary):
             spread = np.std([u for _, u in islice(env._wander(self.horizon), PROBE_STEPS)], axis=0)
         if not spread.any():
             raise ValueError("U never varied under the expert, so it has no scale for relative_noise")
-        if len(self._noise) not in (1, len(spread)):
-            raise ValueError(f"proxy_noise has {len(self._noise)} values, but U has {len(spread)} columns")
         return spread
 
     def _wander(self, horizon: int | None) -> Iterator[tuple[int, Array]]:
@@ -305,7 +291,7 @@ class Confound(Wrapper, gym.utils.RecordConstructorArgs, Boundary):
     def _show(self, observation: object, info: Info) -> ResetResult:
         visible, u = self.split(observation)
         rng = self.np_random
-        proxies = self._proxies(u, rng)
+        proxies = self._proxies.draw(u, rng)
         mask = self._mask(info)
         advice = self._advise(observation, mask, rng)
         if self._t == 0:
@@ -318,19 +304,6 @@ class Confound(Wrapper, gym.utils.RecordConstructorArgs, Boundary):
         elif self._masks_by_method:
             info["action_mask"] = np.ones(self.n_actions, np.int8) if mask is None else mask.astype(np.int8)
         return visible, info
-
-    def _proxies(self, u: Array, rng: np.random.Generator) -> Array:
-        """W and Z, as two rows."""
-        if self._accuracy is None or self._levels is None:
-            if len(self._noise) not in (1, len(u)):
-                raise ValueError(f"proxy_noise has {len(self._noise)} values, but U has {len(u)} columns")
-            return u + self._noise * rng.standard_normal((2, len(u)))
-        if len(self._levels) not in (1, len(u)) or ((u < 0) | (u >= self._levels) | (u % 1 > 0)).any():
-            raise ValueError(
-                f"U is {u.tolist()}, but levels={self._levels.tolist()} needs whole numbers from 0 below it"
-            )
-        right = rng.random((2, len(u))) < self._accuracy
-        return np.where(right, u, (u + rng.integers(1, self._levels, (2, len(u)))) % self._levels)
 
     def _mask(self, info: Info) -> Array | None:
         """What is allowed, or ``None`` if the task does not say. An ended episode may allow nothing."""

@@ -13,8 +13,7 @@ import numpy as np
 
 from confounded_envs.support import warn
 from confounded_envs.wrappers.callbacks import OF_A_RESET, Resettable
-from confounded_envs.wrappers.copying import state_of
-from confounded_envs.wrappers.stateless import NotCopyable
+from confounded_envs.wrappers.snapshot import NotCopyable, Snapshot
 
 WATCHED_CALLS = 10  # A function that draws or remembers does so at nearly every step.
 NOT_MEMORY = (gym.Env, np.random.Generator, np.random.RandomState, random.Random)
@@ -85,6 +84,6 @@ class Watch:
 
 def _memory_in(owner: Resettable) -> bytes | None:
     try:
-        return state_of(owner, NOT_MEMORY)
+        return Snapshot(owner, ignored=NOT_MEMORY).state
     except NotCopyable:  # It holds a lock or an engine, and so cannot be compared.
         return None

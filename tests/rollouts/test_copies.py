@@ -4,15 +4,16 @@ import logging
 import random
 import re
 import threading
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from types import ModuleType
 
 import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import ROOT, make
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LogisticRegression, SGDRegressor
 from tasks import Doors, Endless, doors, knows
 
 import agents
@@ -60,6 +61,18 @@ class Fading:
         return int(self.lean > 0)
 
 
+@dataclass(frozen=True)
+class Leaning:
+    weight: float
+
+    @property
+    def gains(self):
+        return GAINS * [1, 1, 1, self.weight]
+
+    def __call__(self, state):
+        return int(state @ self.gains > 0)
+
+
 class Threshold(ce.Policy):
     def __init__(self, level):
         self.level = level
@@ -89,6 +102,8 @@ def with_a_table():
         with_a_table,
         lambda: doors(knows, Rendering()),
         lambda: pole(Fading()),
+        lambda: doors(knows, gym.wrappers.OrderEnforcing(Doors())),
+        lambda: pole(Leaning(0.5)),
         lambda: pole(task=gym.wrappers.FlattenObservation(gym.make("CartPole-v1"))),
         lambda: gym.wrappers.TransformReward(doors(lambda seen, rng: rng.integers(3)), float),
     ],
@@ -103,6 +118,10 @@ def test_plain_policies_and_trained_models_are_asked_together(why_alone):
     agent = agents.NaiveFQI().fit(data)
     for policy in (agent, Threshold(0.1), lambda seen: agent.act(seen), lambda seen: model.predict(seen.z)):
         assert why_alone(pole(), policy) is None
+
+
+def test_an_oracle_is_asked_together(why_alone):
+    assert why_alone(make("FrozenLake"), ce.oracle_policy(make("FrozenLake"))) is None
 
 
 def wavering(history):
@@ -161,6 +180,23 @@ def test_a_copy_keeps_the_settings_that_pickling_would_lose(engine):
     task = Engine()
     task.worth = 5.0
     assert value_of(doors(knows, task, skill=1)) == 15
+
+
+def test_a_setting_that_a_copy_loses_counts_even_if_it_is_rarely_read():
+    class Lottery(Doors, gym.utils.EzPickle):
+        def __init__(self):
+            Doors.__init__(self)
+            gym.utils.EzPickle.__init__(self)
+            self.jackpot = 0
+
+        def step(self, action):
+            seen, _, *rest = super().step(action)
+            return seen, self.jackpot * (self.np_random.random() < 0.003), *rest
+
+    task = Lottery()
+    task.jackpot = 1
+    together, alone = (ce.collect(doors(knows, task), 400, 0, copies=each) for each in (None, 1))
+    assert together == alone and alone.reward.any()
 
 
 class Tiring(Doors):
@@ -273,12 +309,22 @@ def counters():
             type(self).calls += 1
             return self.calls
 
+    class Decorator(Tally):
+        def __get__(self, owner, kind):
+            return self
+
+    module = ModuleType("counts")
+    module.calls = Tally()
+
     return {
+        "module": lambda: module.calls(),
+        "method of a list": partial(lambda add: add(1) or len(add.__self__), [].append),
         "global": by_global,
         "nonlocal": by_nonlocal,
         "function's attribute": by_attribute,
         "object": Tally(),
         "class": Shared(),
+        "decorator": Decorator(),
         "list": lambda: called.append(1) or len(called),
         "default": lambda own=[]: own.append(1) or len(own),
         "array": lambda: np.subtract(cell, -1, cell)[0],
@@ -316,22 +362,83 @@ class Warming:
         return history.recommendation * (self.calls > 150)
 
 
-def startled():
-    shocks = []
+class Jumpy:
+    """Opens the first door for good after a rare Z."""
 
+    is_startled = False
+
+    def act(self, history):
+        self.is_startled |= bool((history.z > 3.3).any())
+        return history.recommendation * (not self.is_startled)
+
+
+class Forgetting(Warming):
+    def __getstate__(self):
+        return {}
+
+
+def startled(shocks, for_good):
     def policy(history):
-        if (history.z > 3).any():
+        if not for_good:
+            shocks.clear()
+        if (history.z > 3.3).any() and history.t == 0:
             shocks.append(1)
         return history.recommendation * (not shocks)
 
     return policy
 
 
+@pytest.mark.parametrize("for_good", [True, False])
+def test_a_rare_change_to_an_outer_variable_is_refused(for_good):
+    shocks = []
+    with pytest.raises(ValueError, match="pass copies=1"):
+        ce.collect(doors(knows), 2000, 3, policy=startled(shocks, for_good))
+
+
+def test_a_rare_change_to_an_expert_is_not_hidden_from_a_function_that_reads_it():
+    class Alarmed:
+        def __init__(self):
+            self.reset()
+
+        def reset(self):
+            self.has_rung = False
+
+        def act(self, seen, rng):
+            self.has_rung |= rng.random() < 0.001
+            return 0
+
+    expert = Alarmed()
+    with pytest.raises(ValueError, match="copies=1"):
+        ce.collect(doors(expert, hidden=lambda seen: (seen, [expert.has_rung])), 2000, 0)
+
+
+def test_a_state_that_each_episode_leaves_alike_is_found_again():
+    steps = [0]
+
+    def policy(history):
+        steps[0] = history.t
+        return history.recommendation
+
+    for _ in range(2):
+        assert ce.evaluate(policy, doors(knows, skill=1), 60, seed=0).value == 3
+
+
+def test_a_model_that_learns_as_it_acts_is_played_alone(why_alone):
+    model = SGDRegressor(random_state=0).partial_fit([[0.0]], [0.0])
+
+    def policy(history):
+        model.partial_fit(history.z, history.recommendation)
+        return history.recommendation
+
+    assert "keeps a state" in why_alone(doors(knows), policy)
+
+
 @pytest.mark.parametrize(
     "make_policy",
     [
         Warming,
-        startled,
+        Forgetting,
+        Jumpy,
         lambda: lambda history: history.recommendation * (history.episodes < 50),
         lambda: lambda history: np.full(len(history), history.recommendation[0]),
         lambda: lambda history: history.recommendation * (history.z > 0).any(),
@@ -360,7 +467,7 @@ def test_a_network_is_asked_together_unless_it_counts_its_calls(why_alone):
         return network(torch.tensor(history.observation, dtype=torch.float32)).numpy()
 
     assert why_alone(pole(), policy) is None
-    assert "writes to a table" in why_alone(pole(), lambda history: policy(history) * int(calls.add_(1) > 1000))
+    assert "keeps a state" in why_alone(pole(), lambda history: policy(history) * int(calls.add_(1) > 1000))
 
 
 def test_a_global_generator_is_left_as_it_would_be_alone():
