@@ -11,6 +11,11 @@ from confounded_envs.support import Array
 MAX_MAGNITUDE = 1e150
 
 
+def _frozen(array: Array) -> Array:
+    array.flags.writeable = False
+    return array
+
+
 def real_array(name: str, value: ArrayLike | None, rows: int | None, ndim: int = 2) -> Array:
     try:
         array = np.empty((rows or 0, 0)) if value is None and ndim == 2 else np.array(value, dtype=float, order="C")
@@ -23,8 +28,7 @@ def real_array(name: str, value: ArrayLike | None, rows: int | None, ndim: int =
     if not -MAX_MAGNITUDE <= array.min(initial=0) <= array.max(initial=0) <= MAX_MAGNITUDE:
         bad = np.argwhere(~(np.abs(array) <= MAX_MAGNITUDE))[0]
         raise ValueError(f"{name} is {array[tuple(bad)]} in row {bad[0]}: it must be finite, and within 1e150")
-    array.flags.writeable = False
-    return array
+    return _frozen(array)
 
 
 def observation_array(name: str, value: ArrayLike | None, rows: int) -> Array:
@@ -36,9 +40,7 @@ def observation_array(name: str, value: ArrayLike | None, rows: int) -> Array:
     for part in fields_of(value):
         if part.dtype != np.uint8:
             real_array(name, part.reshape(rows, -1), rows)
-    array = value.copy() if value.flags.writeable or value.base is not None else value
-    array.flags.writeable = False
-    return array
+    return _frozen(value.copy() if value.flags.writeable or value.base is not None else value)
 
 
 def whole_array(name: str, value: ArrayLike | None, rows: int | None) -> Array:
@@ -46,16 +48,12 @@ def whole_array(name: str, value: ArrayLike | None, rows: int | None) -> Array:
     bad = np.flatnonzero((array < 0) | (array != np.floor(array)) | (array > 2**53))
     if len(bad):
         raise ValueError(f"{name} is {array[bad[0]]:g} in row {bad[0]}: it must be a whole number from 0")
-    array = array.astype(np.int64)
-    array.flags.writeable = False
-    return array
+    return _frozen(array.astype(np.int64))
 
 
 def flag_array(name: str, value: ArrayLike, rows: int) -> Array:
     """One value stands for all rows."""
-    array = whole_array(name, np.full(rows, value) if np.ndim(value) == 0 else value, rows).astype(bool)
-    array.flags.writeable = False
-    return array
+    return _frozen(whole_array(name, np.full(rows, value) if np.ndim(value) == 0 else value, rows).astype(bool))
 
 
 def mask_array(name: str, value: ArrayLike | None, shape: tuple[int, int]) -> Array | None:
@@ -63,9 +61,7 @@ def mask_array(name: str, value: ArrayLike | None, shape: tuple[int, int]) -> Ar
         return None
     if np.shape(value) != shape:
         raise ValueError(f"{name} has shape {np.shape(value)}, but must be {shape}")
-    array = np.array(value, dtype=bool)
-    array.flags.writeable = False
-    return array
+    return _frozen(np.array(value, dtype=bool))
 
 
 def positive_array(name: str, value: ArrayLike | None, rows: int) -> Array:

@@ -86,8 +86,9 @@ def collect(
     )
     if isinstance(source, ModelSource) and (schema := source.model._schema):
         data = data.replace(schema=schema)
-    if confound_in(env) is not None:
-        _warn_of_forbidden_advice(data)
+    mask = None if confound_in(env) is None else data.allowed
+    if mask is not None and not mask[np.arange(len(mask)), data.recommendation].all():
+        warn("some advice is forbidden by a mask that the expert never saw: put its wrapper inside Confound")
     return data
 
 
@@ -115,8 +116,3 @@ def _gather(batches: Iterator[Batch], episodes: int, roles: tuple[str, ...], ima
     arrays: dict[str, Any] = {name: np.concatenate(parts.pop(name)) for name in list(parts)}
     arrays["observation"].flags.writeable = False
     return arrays | {"final": {name: np.concatenate(chunks) for name, chunks in final.items()}}
-
-
-def _warn_of_forbidden_advice(data: Dataset) -> None:
-    if data.allowed is not None and not data.allowed[np.arange(len(data.action)), data.recommendation].all():
-        warn("some advice is forbidden by a mask that the expert never saw: put its wrapper inside Confound")

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from confounded_envs.data.episode_arrays import EpisodeArrays
-from confounded_envs.data.schema import Codes, Label, Schema
+from confounded_envs.data.schema import Codes, Column, Label, Schema
 from confounded_envs.support import Array
 from confounded_envs.support.gym_types import SingleOrVector
 
@@ -182,9 +182,14 @@ class Dataset(EpisodeArrays):
         from confounded_envs.tables.build_dataset import import_table
         from confounded_envs.tables.roles import Roles, allowed_pairs, declared_codes, guards_of, listed, one_column
 
-        features = {"state": state, "z": z, "w": w, "o0": o0, "instrument": instrument, "mediator": mediator}
         roles = Roles(
-            features={role: listed(names) for role, names in features.items()},
+            state=tuple(map(Column, listed(state))),
+            z=tuple(map(Column, listed(z))),
+            w=tuple(map(Column, listed(w))),
+            o0=tuple(map(Column, listed(o0))),
+            instrument=tuple(map(Column, listed(instrument))),
+            mediator=tuple(map(Column, listed(mediator))),
+            labels=(),
             action=one_column("action", action) or "",
             reward=one_column("reward", reward) or "",
             recommendation=one_column("recommendation", recommendation),
@@ -195,7 +200,7 @@ class Dataset(EpisodeArrays):
             event=one_column("event", event),
             group=group,
             group_identical=group_identical,
-            categorical=listed(categorical),
+            categorical=tuple(listed(categorical)),
             randomized=randomized,
             minimize=minimize,
             maximize=maximize,

@@ -31,6 +31,7 @@ STEP_FIELDS: tuple[str, ...] = ("observation", "action", "reward", "z", "w", "re
 STEP_FIELDS += ("instrument", "mediator", "randomized", "propensity", "advised", "allowed", "blank", "guard")
 STEP_FIELDS += ("unfamiliar",)
 EPISODE_FIELDS = ("lengths", "o0", "truncated", "group", "probability", "weight", "timed_out", "survival")
+SETTINGS = ("n_actions", "horizon", "schema", "notes", "open_ended", "intake", "task")
 LEAST_TO_TELL = 20  # Episodes.
 ROWS_IN_CHECKSUM = 500
 #: Indices, a mask or a slice.
@@ -175,10 +176,8 @@ class EpisodeArrays:
             marks = zip(self.schema.state, categorical, strict=True)
             state = tuple(dataclasses.replace(column, coded=bool(mark)) for column, mark in marks)
             self.schema = dataclasses.replace(self.schema, state=state)
-        if timed_out is None:
-            timed_out = False
         self.survival = None if survival is None else real_array("survival", survival, n)
-        self.timed_out = flag_array("timed_out", timed_out, n)
+        self.timed_out = flag_array("timed_out", False if timed_out is None else timed_out, n)
         self.blank = mask_array("blank", blank, (steps, sum(widths.values()) - widths["o0"]))
         self.allowed = mask_array("allowed", allowed, (steps, self.n_actions))
         if self.allowed is not None and not self.allowed.any(axis=1).all():
@@ -203,8 +202,7 @@ class EpisodeArrays:
         return type(self)(**self._arguments(changes))
 
     def _arguments(self, changes: dict[str, Any]) -> dict[str, Any]:
-        names = (*STEP_FIELDS, *EPISODE_FIELDS, "final", "n_actions", "horizon", "schema", "notes", "open_ended")
-        names += ("intake", "task")
+        names = (*STEP_FIELDS, *EPISODE_FIELDS, *SETTINGS, "final")
         if "lengths" not in changes:
             changes.setdefault("origin", self.origin)
         if changes.get("schema", self.schema) is None:
@@ -308,15 +306,7 @@ class EpisodeArrays:
         return arrays | {"origin": self.origin} | {f"final.{name}": array for name, array in self.final.items()}
 
     def _settings(self) -> dict[str, Any]:
-        return {
-            "n_actions": self.n_actions,
-            "horizon": self.horizon,
-            "schema": self.schema.to_json(),
-            "notes": self.notes,
-            "open_ended": self.open_ended,
-            "intake": self.intake,
-            "task": self.task,
-        }
+        return {name: getattr(self, name) for name in SETTINGS} | {"schema": self.schema.to_json()}
 
     @classmethod
     def _assemble(cls, arrays: dict[str, Any], settings: dict[str, Any]) -> Self:

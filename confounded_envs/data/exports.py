@@ -24,13 +24,8 @@ def to_frame(data: EpisodeArrays) -> pd.DataFrame:
     columns: list[tuple[str, object]] = [(schema.episode or "episode", data.episode), (schema.time or "t", data.t)]
     state = [column for part in fields_of(data.observation) for column in part.reshape(len(part), columns_in(part)).T]
     columns += zip(schema.features("state"), state, strict=True)
-    for role, array in (
-        ("z", data.z),
-        ("w", data.w),
-        ("instrument", data.instrument),
-        ("mediator", data.mediator),
-    ):
-        columns += zip(schema.features(role), array.T, strict=True)
+    for role in ("z", "w", "instrument", "mediator"):
+        columns += zip(schema.features(role), getattr(data, role).T, strict=True)
     taken = {name for name, _ in columns}
     names = [f"first {name}" if name in taken else name for name in schema.features("o0")]
     columns += zip(names, data.o0[data.episode].T, strict=True)
@@ -55,13 +50,8 @@ def to_frame(data: EpisodeArrays) -> pd.DataFrame:
         columns.append((schema.randomized if isinstance(schema.randomized, str) else "randomized", data.randomized))
     if data.propensity is not None:
         columns.append((schema.propensity or "propensity", np.where(data.propensity > 0, data.propensity, np.nan)))
-    for name, per_episode in (
-        ("group", data.group),
-        ("probability", data.probability),
-        (schema.weight or "weight", data.weight),
-    ):
-        if per_episode is not None:
-            columns.append((name, per_episode[data.episode]))
+    per_episode = [("group", data.group), ("probability", data.probability), (schema.weight or "weight", data.weight)]
+    columns += [(name, values[data.episode]) for name, values in per_episode if values is not None]
     return pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
 
 

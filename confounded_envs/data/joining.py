@@ -35,19 +35,20 @@ def concatenate(datasets: Iterable[Log], independent: bool) -> Log:
         check_same_task(task, log.task, f"log {number} and an earlier one")
     arrays = {name: _joined(name, logs) for name in (*STEP_FIELDS, *EPISODE_FIELDS) if name != "group"}
     group = _groups(logs)
+    origin = np.concatenate([log.origin for log in logs])
     if not independent:
-        refuse_repeats(logs)
+        refuse_repeats(logs, origin)
         if sum(log.group is not None for log in logs) > 1:
             raise ValueError(
                 "these logs may share a group, and a Dataset keeps no labels to tell: join the tables and read that. "
                 "If they share none, pass independent=True"
             )
-        group = with_twins(logs, group)
+        group = with_twins(logs, origin, group)
     return logs[0].replace(
         **arrays,
         group=group,
         task=task,
-        origin=np.concatenate([log.origin for log in logs]),
+        origin=origin,
         final=_finals(logs),
         horizon=max(log.horizon for log in logs),
         schema=_schema([log.schema for log in logs]),

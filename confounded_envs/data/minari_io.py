@@ -31,18 +31,8 @@ INFOS = {"W": "w", "Z": "z", "U": "u", "recommendation": "recommendation"}
 FURTHER = ("instrument", "mediator", "randomized", "propensity", "advised", "allowed", "blank", "guard", "unfamiliar")
 #: Those of a whole episode, repeated in each of its infos. Minari's own operations keep infos, and lose metadata.
 OF_EPISODES = ("truncated", "timed_out", "group", "probability", "weight", "survival")
-FLAT = (
-    "recommendation",
-    "randomized",
-    "propensity",
-    "advised",
-    "unfamiliar",
-    "truncated",
-    "timed_out",
-    "group",
-    "probability",
-    "weight",
-)
+#: The fields that have columns. Arrow gives every other one a column too.
+WIDE = ("observation", "w", "z", "u", "instrument", "mediator", "allowed", "blank", "guard", "survival")
 #: The observation's own columns, where a ``Dict`` makes their order depend on how Minari loads it.
 COLUMNS = "observation_columns"
 SCORES = ("ref_min_score", "ref_max_score")
@@ -202,7 +192,7 @@ def _episode_arrays(
         INFOS | {name: name for name in (*FURTHER, *OF_EPISODES)} | {"action_mask": "allowed", COLUMNS: "observation"}
     )
     columns = {name: np.asarray(infos[key]) for key, name in names.items() if key in infos}
-    columns = {name: values.ravel() if name in FLAT else values for name, values in columns.items()}
+    columns = {name: values if name in WIDE else values.ravel() for name, values in columns.items()}
     if "observation" not in columns:
         columns["observation"] = to_rows(space, episode.observations, length + 1)
     if images is not None:

@@ -15,9 +15,8 @@ LEVEL = 1e-6  # The chance of refusing honest samples.
 MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
-def refuse_repeats(logs: Sequence[EpisodeArrays]) -> None:
+def refuse_repeats(logs: Sequence[EpisodeArrays], origin: Array) -> None:
     """A log repeats earlier ones if all the draws that they share went alike, or if too many episodes are equal."""
-    origin = np.concatenate([log.origin for log in logs])
     content = np.concatenate([_contents(log) for log in logs])
     log_of = np.repeat(np.arange(len(logs)), [len(log) for log in logs])
     shared = (origin > 0) & _is_in_earlier_log(origin, log_of)
@@ -32,9 +31,8 @@ def refuse_repeats(logs: Sequence[EpisodeArrays]) -> None:
         )
 
 
-def with_twins(logs: Sequence[EpisodeArrays], group: Array | None) -> Array | None:
+def with_twins(logs: Sequence[EpisodeArrays], origin: Array, group: Array | None) -> Array | None:
     """The groups, where episodes that met the same noise under different policies now share one."""
-    origin = np.concatenate([log.origin for log in logs])
     log_of = np.repeat(np.arange(len(logs)), [len(log) for log in logs])
     if not ((origin > 0) & _is_in_earlier_log(origin, log_of)).any():
         return group

@@ -9,21 +9,20 @@ import numpy as np
 import pyarrow as pa
 
 from confounded_envs.data.episode_arrays import Log
-from confounded_envs.data.schema import Guard, Schema
+from confounded_envs.data.schema import FEATURE_ROLES, Guard, Schema
 from confounded_envs.support import Array, counted, warn
 from confounded_envs.tables.censoring import Followed, censored_rewards
-from confounded_envs.tables.encode_actions import encode_actions, learn_labels, read_allowed
+from confounded_envs.tables.encode_actions import encode_actions, learn_labels, offered_actions, read_allowed
 from confounded_envs.tables.encode_features import blank_mask, joined, read_features, unfamiliar_steps
 from confounded_envs.tables.episodes import Order, read_groups
 from confounded_envs.tables.events import read_guard
 from confounded_envs.tables.follow_up import UNEVEN_ENDINGS, has_uneven_endings, note_missed_visits
-from confounded_envs.tables.learn_schema import learn_schema
 from confounded_envs.tables.lost_outcomes import weigh_for_losses
-from confounded_envs.tables.outcomes import GUARD
 from confounded_envs.tables.parse_columns import Parser
 from confounded_envs.tables.read_cells import read_table
-from confounded_envs.tables.read_rows import TableRows, read_rows
+from confounded_envs.tables.read_rows import GUARD, TableRows
 from confounded_envs.tables.roles import Roles
+from confounded_envs.tables.spelling import find_labels, plain
 from confounded_envs.tables.stages import in_long_form
 from confounded_envs.tables.table import Options, Table
 
@@ -55,11 +54,11 @@ def import_table(kind: type[Log], source: object, roles: Roles, like: Schema | N
 
 
 def _assembled(kind: type[Log], arguments: dict[str, Any]) -> Log:
-    for name in ("observation", "z", "w", "o0", "instrument", "mediator"):
+    for name in FEATURE_ROLES:
         if blocks := arguments.pop(name):
-            arguments[name] = joined(blocks, blocks[0].shape[1])
+            arguments[name] = joined(blocks, blocks[0].values.shape[1])
     rows = arguments.pop("rows")
-    data = kind(arguments.pop("observation", None), **arguments)
+    data = kind(arguments.pop("state", None), **arguments)
     data.table_rows = rows
     return data
 
@@ -77,8 +76,8 @@ def _arguments(table: Table, roles: Roles, like: Schema | None, options: Options
     """The Dataset's arguments, with the features still in blocks."""
     parser = Parser(table, roles.numeric(), roles.missing, options)
     parser.drawn = " for the policy, and drawn for the models" * (roles.gaps == "impute")
-    rows = read_rows(parser, roles)
-    order = rows.in_order(parser, rows.usable)
+    rows = TableRows(parser, roles)
+    order = rows.in_order(rows.usable)
     if roles.gaps == "complete":
         order = _without_gaps(parser, roles, like, rows, order)
     kept = order.rows
@@ -88,27 +87,27 @@ def _arguments(table: Table, roles: Roles, like: Schema | None, options: Options
     advice = np.where(rows.randomized[kept], -1, action)
     if roles.recommendation:
         advice = encode_actions(parser, roles.recommendation, kept, labels)
-    columns, blocks = read_features(parser, roles, like, order)
-    features = {role: [block.values for block in own] for role, own in blocks.items()}
+    blocks = read_features(parser, roles, like, order)
     if roles.time and rows.times.comparable and order.lengths.max() > 1:
         note_missed_visits(parser, roles.time, rows.times.values, order)
     if roles.dropout is None and not rows.dropped_out.any() and has_uneven_endings(action, order.lengths):
         parser.notes.append(UNEVEN_ENDINGS)
-    schema = like or learn_schema(parser, roles, rows, order, columns, labels, control, action)
+    columns: dict[str, Any] = {role: tuple(block.column for block in own) for role, own in blocks.items()}
+    schema = like or _learned(parser, replace(roles, labels=labels, control=control, **columns), rows, order, action)
 
     allowed = _allowed(parser, schema, order, action)
     intake, weight = weigh_for_losses(parser, schema, rows, order)
     reward = rows.reward[kept]
     survival = None
     if roles.until is not None:
-        design = [*(block for own in features.values() for block in own), advice == np.arange(1, len(labels))[:, None]]
+        design = [block.values for own in blocks.values() for block in own]
+        design.append(advice == np.arange(1, len(labels))[:, None])
         cases = Followed(reward, rows.event[kept], np.vstack(design).T, action, rows.randomized[kept], weight)
         reward, survival = censored_rewards(cases, roles.until, labels)
     truncated = rows.dropped_out[order.starts().rows]
     longest = order.lengths.max()
     return {
-        "observation": features.pop("state"),
-        **features,
+        **blocks,
         "action": action,
         "reward": 0.0 - reward if roles.minimize else reward,
         "recommendation": np.where(advice < 0, action, advice),
@@ -132,17 +131,50 @@ def _arguments(table: Table, roles: Roles, like: Schema | None, options: Options
     }
 
 
+def _learned(parser: Parser, roles: Roles, rows: TableRows, order: Order, action: Array) -> Schema:
+    """With all else that a first table shows of its own coding, so that every later one is read alike."""
+    table = parser.table
+    if roles.randomized is None and rows.randomized.all():
+        raise ValueError(
+            "a propensity on every row would mean that every action was drawn at random. If so, say it with "
+            "randomized. An estimated propensity score does not remove confounding: leave it out"
+        )
+    allowed = []
+    for label, name in roles.allowed:
+        if (place := find_labels([label], roles.labels)[0]) < 0:
+            raise ValueError(f"allowed names {label!r}, which is not one of the actions {list(roles.labels)}")
+        allowed.append((roles.labels[place], str(table.column(name).name)))
+    if roles.good is not None:
+        others = parser.labelled(roles.reward)[parser.indicator(roles.reward, roles.good) == 0]
+        roles = replace(roles, good=plain(roles.good), bad=plain(others.iloc[0]) if len(others) else None)
+    first_times = rows.times.values[order.starts().rows]
+    return replace(
+        roles.as_schema(),
+        first_time=float(first_times[0]) if rows.times.comparable and np.ptp(first_times) == 0 else None,
+        visits=rows.times.visits,
+        randomized=roles.randomized or None,
+        minimize=bool(roles.minimize),
+        allowed=tuple(allowed),
+        offered=offered_actions(action, order, len(roles.labels)),
+        value_labels=table.labels_of(roles.names_in(table)),
+        until=roles.until and float(roles.until),
+        dropout=False if roles.dropout is None and rows.dropped_out.any() else roles.dropout,
+        group=roles.group and str(table.column(roles.group).name),
+        group_identical=bool(roles.group_identical),
+    )
+
+
 def _without_gaps(parser: Parser, roles: Roles, like: Schema | None, rows: TableRows, order: Order) -> Order:
     """The episodes in which no feature is missing."""
     with parser.without_notes():
-        blank = blank_mask(read_features(parser, roles, like, order)[1])
+        blank = blank_mask(read_features(parser, roles, like, order))
     if blank is None:
         return order
     keep = rows.usable & ~np.isin(rows.episode, rows.episode[order.rows[blank.any(axis=1)]])
     if not keep.any():
         raise ValueError("every episode has a missing value, so gaps='complete' leaves none: use gaps='impute'")
     parser.notes.append(f"left out {counted(len(order.rows) - keep.sum(), 'row')} of episodes with a missing value")
-    return rows.in_order(parser, keep)
+    return rows.in_order(keep)
 
 
 def _allowed(parser: Parser, schema: Schema, order: Order, action: Array) -> Array | None:

@@ -63,7 +63,7 @@ def import_inputs(
         names = [name for name in (*input_names(schema), named) if name and name not in (CASE, STAGE, schema.reward)]
         table = lengthened(table, names, schema.stages, schema.reward, names)
     table = table.labelled_like(replace(schema, recommendation=named or schema.recommendation))
-    read = roles.features["state"] + (roles.features["z"] if use_z else [])
+    read = [each.name for each in schema.state + (schema.z if use_z else ())]
     parser = Parser(table, [name for name in roles.numeric() if name in read], schema.missing + codes, options)
 
     episode, times = read_episodes(parser, roles, sequential)
@@ -89,10 +89,10 @@ def import_inputs(
     state = encode_features(parser, schema.state, "state", order, is_learned_from=False)
     z = encode_features(parser, schema.z if use_z else (), "z", order, is_learned_from=False)
     data = Dataset(
-        joined([block.values for block in state], len(order.rows)),
+        joined(state, len(order.rows)),
         executed,
         np.zeros(len(order.rows)),
-        z=joined([block.values for block in z], len(order.rows)),
+        z=joined(z, len(order.rows)),
         unfamiliar=unfamiliar_steps(state + z, order),
         recommendation=advice,
         lengths=order.lengths,

@@ -31,12 +31,8 @@ STRAY_RARER = 20
 def _band(text: str) -> tuple[float, float] | None:
     for pattern in (RANGE, BELOW, ABOVE, ALONE):
         if match := pattern.fullmatch(text):
-            groups = match.groups()
-            ends = [
-                float(x.replace(",", "")) * (1000 if k else 1)
-                for x, k in zip(groups[::2], groups[1::2], strict=True)
-                if x
-            ]
+            pairs = zip(match.groups()[::2], match.groups()[1::2], strict=True)
+            ends = [float(number.replace(",", "")) * (1000 if k else 1) for number, k in pairs if number]
             return (-float("inf") if pattern is BELOW else ends[0]), (float("inf") if pattern is ABOVE else ends[-1])
     return None
 

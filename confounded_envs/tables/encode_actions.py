@@ -33,10 +33,9 @@ def learn_labels(parser: Parser, roles: Roles, rows: Array) -> tuple[tuple[Label
     as_codes = roles.is_categorical(action)
     for name in filter(None, (action, roles.recommendation)):
         places, cells = distinct(parser.labelled(name).iloc[rows])
-        found = commonest_spellings(cells, np.bincount(places), code_key if as_codes else label_key)
+        found, totals = commonest_spellings(cells, places, code_key if as_codes else label_key)
         spellings = found | spellings
-        for cell, count in zip(cells, np.bincount(places).tolist(), strict=True):
-            counts[(code_key if as_codes else label_key)(cell)] += count
+        counts += totals
     spellings.pop("", None)
     if not 2 <= len(spellings) <= MAX_ACTION_LABELS:
         raise ValueError(
@@ -95,16 +94,12 @@ def encode_actions(parser: Parser, name: str, rows: Array, labels: tuple[Label, 
     return index[places]
 
 
-def _steps(order: Order) -> Array:
-    return np.arange(len(order.rows)) - np.repeat(np.flatnonzero(order.first), order.lengths)
-
-
 def offered_actions(action: Array, order: Order, count: int) -> tuple[tuple[int, ...], ...]:
     """As ``Schema.offered``. An action is missing beyond chance if its share elsewhere would have put it there."""
     if not 1 < order.lengths.max() <= MAX_STAGES:
         return ()
     counts = np.zeros((order.lengths.max(), count))
-    np.add.at(counts, (_steps(order), action), 1)
+    np.add.at(counts, (order.steps, action), 1)
     shares = counts / counts.sum(axis=1, keepdims=True)
     absent = (counts == 0) & (counts.sum(axis=1, keepdims=True) * shares.max(axis=0) >= ROWS_PER_OFFER)
     return tuple(tuple(np.flatnonzero(~row).tolist()) for row in absent) if absent.any() else ()
@@ -115,9 +110,8 @@ def read_allowed(parser: Parser, schema: Schema, order: Order) -> Array | None:
     if not schema.allowed and not schema.offered:
         return None
     allowed = np.ones((len(order.rows), len(schema.labels)), dtype=bool)
-    steps = _steps(order)
     for t, offered in enumerate(schema.offered):
-        allowed[steps == t] = np.isin(np.arange(len(schema.labels)), offered)
+        allowed[order.steps == t] = np.isin(np.arange(len(schema.labels)), offered)
     for label, name in schema.allowed:
         marks = parser.numbers_or_answers(name)
         unclear = np.isin(np.arange(len(marks)), order.rows) & ~np.isin(marks, (0, 1))

@@ -29,36 +29,33 @@ RESIDUE = 1e-13  # Of a column's largest value. Anything smaller is a zero that 
 class Block(NamedTuple):
     """One column's (features, rows), the rows in which it was missing, and those that hold what training never saw."""
 
+    column: Column
     values: Array
     missing: Array
     unseen: Array
 
 
-def read_features(
-    parser: Parser, roles: Roles, like: Schema | None, order: Order
-) -> tuple[dict[str, tuple[Column, ...]], dict[str, list[Block]]]:
-    """Each feature role's columns, and their blocks."""
-    columns: dict[str, tuple[Column, ...]] = {}
+def read_features(parser: Parser, roles: Roles, like: Schema | None, order: Order) -> dict[str, list[Block]]:
+    """The blocks of each feature role."""
     blocks = {}
     for role in FEATURE_ROLES:
         own = order.starts() if role == "o0" else order
         if like is None:
-            columns[role], blocks[role] = _learn_features(parser, roles, role, own)
+            blocks[role] = [_learn_column(parser, roles, each.name, role, own) for each in getattr(roles, role)]
         else:
-            columns[role] = getattr(like, role)[: len(roles.features[role])]
-            blocks[role] = encode_features(parser, columns[role], role, own)
-        if role in ("state", "o0") or not columns[role]:
+            blocks[role] = encode_features(parser, getattr(roles, role), role, own)
+        if role in ("state", "o0") or not blocks[role]:
             continue
         if all((block.values == block.values[:, :1]).all() for block in blocks[role]):
-            what = f"{'proxy' if role in ('z', 'w') else role} {columns[role][0].name!r}"
+            what = f"{'proxy' if role in ('z', 'w') else role} {blocks[role][0].column.name!r}"
             raise ValueError(f"the {what} never varies{parser.left_out()}, so it can identify nothing")
     # A proxy or an instrument stays valid when two of its categories are merged, and a mediator does not.
-    for column, block in zip(columns["mediator"], blocks["mediator"], strict=True):
-        if column.categories:
-            cells = parser.labelled(column.name)
+    for block in blocks["mediator"]:
+        if block.column.categories:
+            cells = parser.labelled(block.column.name)
             unseen = np.isin(np.arange(len(cells)), order.rows[block.unseen & ~block.missing])
             parser.refuse(cells, unseen, "is a value of the mediator that training never saw")
-    return columns, blocks
+    return blocks
 
 
 def blank_mask(blocks: dict[str, list[Block]]) -> Array | None:
@@ -69,33 +66,25 @@ def blank_mask(blocks: dict[str, list[Block]]) -> Array | None:
     return np.vstack([np.broadcast_to(block.missing, block.values.shape) for block in own]).T
 
 
-def _learn_features(parser: Parser, roles: Roles, role: str, order: Order) -> tuple[tuple[Column, ...], list[Block]]:
-    """The columns in a role, and their blocks."""
-    columns = []
-    blocks = []
-    for name in roles.features[role]:
-        cells = parser.table.column(name)
-        header = str(cells.name)
-        date_format = None
-        found = None if roles.is_categorical(name) else parser.read(name)
-        if found is not None and found.text.any() and holds_dates(cells):
-            found, date_format = _dates(parser, name, None)
-        if found is None or holds_categories(parser, name, found):
-            places, labels, carried = _categories(parser, name, order, carry=None if role == "state" else False)
-            column = replace(_category_column(parser, header, places, labels), carried=carried)
-            blocks.append(_encode_categories(parser, column, places, labels))
-        else:
-            values, carried = _values(parser, name, found, order, carry=None if role == "state" else False)
-            missing = np.isnan(values)
-            if missing.all():
-                raise ValueError(f"column {name!r} has no values")
-            flagged = role == "state" and bool(missing.any())
-            median = float(np.median(values[~missing], overwrite_input=True))
-            column = Column(header, None, median, flagged, int(missing.sum()), found.unit, False, carried, date_format)
-            column = replace(column, is_flag=bool(np.isin(values[~missing], (0, 1)).all()))
-            blocks.append(_encode_numbers(parser, column, values, order))
-        columns.append(column)
-    return tuple(columns), blocks
+def _learn_column(parser: Parser, roles: Roles, name: str, role: str, order: Order) -> Block:
+    cells = parser.table.column(name)
+    header = str(cells.name)
+    carry = None if role == "state" else False
+    date_format = None
+    found = None if roles.is_categorical(name) else parser.read(name)
+    if found is not None and found.text.any() and holds_dates(cells):
+        found, date_format = _dates(parser, name, None)
+    if found is None or holds_categories(parser, name, found):
+        places, labels, carried = _categories(parser, name, order, carry)
+        return _encode_categories(parser, _category_column(parser, header, places, labels, carried), places, labels)
+    values, carried = _values(parser, name, found, order, carry)
+    known = values[~np.isnan(values)]
+    if not len(known):
+        raise ValueError(f"column {name!r} has no values")
+    gaps = len(values) - len(known)
+    median = float(np.median(known, overwrite_input=True))
+    column = Column(header, None, median, role == "state" and gaps > 0, gaps, found.unit, False, carried, date_format)
+    return _encode_numbers(parser, replace(column, is_flag=bool(np.isin(known, (0, 1)).all())), values, order)
 
 
 def encode_features(
@@ -136,17 +125,10 @@ def _dates(parser: Parser, name: str, date_format: str | None) -> tuple[Numbers,
     return Numbers(days, np.zeros(len(days), dtype=bool), "date"), date_format
 
 
-def joined(blocks: list[Array], rows: int) -> Array:
-    """(rows, features), from blocks of (features, rows). Each is let go once it is copied."""
-    count = sum(map(len, blocks))
-    check_cells(rows, count)
-    features = np.empty((count, rows))
-    start = 0
-    while blocks:
-        block = blocks.pop(0)
-        features[start : start + len(block)] = block
-        start += len(block)
-    return features.T
+def joined(blocks: Sequence[Block], rows: int) -> Array:
+    """(rows, features)."""
+    check_cells(rows, sum(len(block.values) for block in blocks))
+    return np.vstack([np.empty((0, rows)), *(block.values for block in blocks)]).T
 
 
 def unfamiliar_steps(blocks: Sequence[Block], order: Order) -> Array | None:
@@ -174,7 +156,7 @@ def _carried(
 def _values(
     parser: Parser, name: str, found: Numbers, order: Order, carry: bool | None, is_learned_from: bool = True
 ) -> tuple[Array, bool]:
-    values = parser.checked(parser.table.column(name), found)[order.rows]
+    values = parser.checked(name, found)[order.rows]
     sizes = np.abs(values)
     if np.count_nonzero(tiny := sizes <= min(RESIDUE * np.fmax.reduce(sizes), 1e-9)):
         values[tiny] = 0
@@ -199,7 +181,7 @@ def _encode_numbers(parser: Parser, column: Column, values: Array, order: Order)
             _note_unseen(parser, column, missing, "a missing value")
             unseen |= missing
         values = np.where(missing, column.fill, values)
-    return Block(np.vstack([values, missing]) if column.flag_missing else values[None], missing, unseen)
+    return Block(column, np.vstack([values, missing]) if column.flag_missing else values[None], missing, unseen)
 
 
 def _note_unseen(parser: Parser, column: Column, rows: Array, what: str) -> None:
@@ -208,15 +190,13 @@ def _note_unseen(parser: Parser, column: Column, rows: Array, what: str) -> None
 
 def _categories(parser: Parser, name: str, order: Order, carry: bool | None) -> tuple[Array, list[object], bool]:
     places, cells = distinct(parser.labelled(name).iloc[order.rows])
-    places, carry = _carried(
-        parser, name, places, np.array([not text_key(cell) for cell in cells])[places], order, carry
-    )
+    missing = np.array([not text_key(cell) for cell in cells])[places]
+    places, carry = _carried(parser, name, places, missing, order, carry)
     return places, cells, carry
 
 
-def _category_column(parser: Parser, name: str, places: Array, cells: list[object]) -> Column:
-    counts = np.bincount(places, minlength=len(cells))
-    found = commonest_spellings(cells, counts, code_key)
+def _category_column(parser: Parser, name: str, places: Array, cells: list[object], carried: bool) -> Column:
+    found, totals = commonest_spellings(cells, places, code_key)
     if len(found) > MAX_CATEGORIES:
         raise ValueError(
             f"column {name!r} has {len(found):,} categories; the limit is {MAX_CATEGORIES}. Group them, or leave it out"
@@ -224,11 +204,7 @@ def _category_column(parser: Parser, name: str, places: Array, cells: list[objec
     alike = Counter(map(label_key, found.values()))
     if twins := [tidy(cell) for cell in found.values() if alike[label_key(cell)] > 1]:
         parser.notes.append(f"{name!r} has codes that are equal as numbers, which were kept apart: {sorted(twins)[:6]}")
-
-    totals = Counter[str]()
-    for cell, count in zip(cells, counts.tolist(), strict=True):
-        totals[code_key(cell)] += count
-    if len(totals) >= LEAST_NAMES and 2 * sum(count == 1 for count in totals.values()) > counts.sum():
+    if len(totals) >= LEAST_NAMES and 2 * sum(count == 1 for count in totals.values()) > len(places):
         raise ValueError(f"column {name!r} has another value in most rows, as a name or an id has: leave it out")
     for slip, meant in misspellings({tidy(cell): totals[key] for key, cell in found.items() if key}).items():
         parser.notes.append(f"{name!r} has {slip!r} beside {meant!r}, which were kept apart: correct any misspelling")
@@ -237,9 +213,8 @@ def _category_column(parser: Parser, name: str, places: Array, cells: list[objec
         whole = isinstance(plain(cell), int) and alike[label_key(cell)] == 1
         return str(plain(cell)) if whole else tidy(cell)
 
-    gaps = sum(int(count) for cell, count in zip(cells, counts, strict=True) if not text_key(cell))
     categories = tuple(shown(cell) if key else MISSING_CATEGORY for key, cell in found.items())
-    return Column(name, categories, gaps=gaps, bands=band_order(categories))
+    return Column(name, categories, gaps=totals[""], carried=carried, bands=band_order(categories))
 
 
 def _encode_categories(parser: Parser, column: Column, places: Array, cells: list[object]) -> Block:
@@ -256,4 +231,4 @@ def _encode_categories(parser: Parser, column: Column, places: Array, cells: lis
     features = index[places] == np.arange(1, len(categories))[:, None]
     if column.bands:
         features = np.vstack([features, np.array([column.place_of(x) for x in categories])[index.clip(0)[places]]])
-    return Block(features, missing, unseen)
+    return Block(column, features, missing, unseen)

@@ -24,12 +24,14 @@ class Order:
     rows: Array
     lengths: Array
 
+    @property
+    def steps(self) -> Array:
+        """The place of each of ``rows`` in its episode."""
+        return np.arange(len(self.rows)) - np.repeat(np.cumsum(self.lengths) - self.lengths, self.lengths)
+
     @cached_property
     def first(self) -> Array:
-        """Which of ``rows`` start an episode."""
-        first = np.zeros(len(self.rows), dtype=bool)
-        first[np.cumsum(self.lengths) - self.lengths] = True
-        return first
+        return self.steps == 0
 
     @property
     def last(self) -> Array:

@@ -13,7 +13,7 @@ from confounded_envs.tables.missing_codes import refuse_missing_codes
 from confounded_envs.tables.parse_columns import ANSWERS, Parser, answer_key
 from confounded_envs.tables.parse_numbers import distinct
 from confounded_envs.tables.roles import split_event
-from confounded_envs.tables.spelling import find_labels, header_words, plain, text_key, tidy
+from confounded_envs.tables.spelling import MISSING_NUMBER, find_labels, header_words, plain, text_key, tidy
 
 EVENTS = {"dead", "death", "died", "deceased", "event", "failed", "failure", "relapse", "relapsed", "uncensored"}
 CENSORED = {"alive", "censor", "censored", "living", "lost", "lost to follow-up", "no event", "survived"}
@@ -43,10 +43,12 @@ def read_guard(parser: Parser, name: str) -> Array:
     column, value = split_event(name, parser.table)
     if value is not None:
         return read_events(parser, column, value)
-    advice = f"name the value that it counts, as in '{name}=VALUE:lower:0.01', "
-    if not parser.holds_answers(name) and parser.is_labelled(name) and parser.labelled(name).nunique() <= 2:
-        raise ValueError(f"the guard {name!r} has the labels {_shown(parser.labelled(name).unique())}: {advice[:-2]}")
-    values = parser.numbers_or_answers(name, advice)
+    advice = f"name the value that it counts, as in '{name}=VALUE:lower:0.01'"
+    if parser.is_labelled(name):
+        labels = parser.labelled(name).dropna().unique().tolist()
+        if len(labels) <= 2 and not set(map(answer_key, labels)) <= ANSWERS.keys() | MISSING_NUMBER:
+            raise ValueError(f"the guard {name!r} has the labels {_shown(labels)}: {advice}")
+    values = parser.numbers_or_answers(name, f"{advice}, ")
     refuse_missing_codes(parser, name, values)
     return values
 

@@ -76,11 +76,10 @@ def _is_copied(reward: Array, order: Order) -> bool:
 
 def has_uneven_endings(action: Array, lengths: Array) -> bool:
     """Whether, before the longest episode's last step, the chance of ending depends on the action at that step."""
-    t = np.arange(len(action)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
-    ends = np.roll(t, -1) == 0
-    early = t + 1 < lengths.max()
-    t = t[early]
-    ends = ends[early]
+    order = Order(np.arange(len(action)), lengths)
+    early = order.steps + 1 < lengths.max()
+    t = order.steps[early]
+    ends = order.last[early]
     action = action[early]
     if not ends.any():
         return False

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import stats
 from sklearn.linear_model import LogisticRegression
@@ -24,13 +22,6 @@ CROSSED_LEVEL = 0.001  # Losses that are merely curved in a column can pass for 
 LEAST_KEPT = 0.05  # So that no row stands for more than 20.
 
 
-class Losses(NamedTuple):
-    """``weight`` is ``None`` if outcomes seem lost wholly at random. ``evenness`` is as in ``Intake``."""
-
-    weight: Array | None
-    evenness: float
-
-
 def weigh_for_losses(parser: Parser, schema: Schema, rows: TableRows, kept: Order) -> tuple[Intake, Array | None]:
     """The counts of lost outcomes, and each kept episode's weight: the user's own, times what it stands in for."""
     count = len(parser.table.frame)
@@ -40,21 +31,21 @@ def weigh_for_losses(parser: Parser, schema: Schema, rows: TableRows, kept: Orde
     if not rows.no_outcome.any():
         return Intake(count, (0,) * len(schema.labels)), weight
 
-    everyone = rows.in_order(parser, rows.eligible)
+    everyone = rows.in_order(rows.eligible)
     places, cells = distinct(parser.labelled(schema.action).iloc[everyone.rows])
     action = find_labels(cells, schema.labels)[places]
     lost = rows.no_outcome[everyone.rows]
-    losses = losses_of(lost, _design(parser, schema, everyone, rows.randomized), action)
+    standing_for, evenness = _weights(lost, _design(parser, schema, everyone, rows.randomized), action)
     counts = np.bincount(action[lost & (action >= 0)], minlength=len(schema.labels))
-    intake = Intake(count, tuple(counts.tolist()), losses.evenness)
-    if losses.weight is None:
+    intake = Intake(count, tuple(counts.tolist()), evenness)
+    if standing_for is None:
         return intake, weight
 
     taken = np.unique(action[action >= 0])[:10]
     shares = [f"{lost[action == each].mean():.0%} under {listing([schema.labels[each]])}" for each in taken]
     parser.notes.append(f"the outcome is missing for {', '.join(shares)}, so like rows were weighted up")
     by_row = np.ones(count)
-    by_row[everyone.rows] = losses.weight
+    by_row[everyone.rows] = standing_for
     standing_in = np.multiply.reduceat(by_row[kept.rows], np.flatnonzero(kept.first))
     return intake, standing_in if weight is None else standing_in * weight
 
@@ -70,10 +61,10 @@ def _design(parser: Parser, schema: Schema, order: Order, randomized: Array) -> 
     return np.vstack([*design, randomized[order.rows]], dtype=float).T
 
 
-def losses_of(lost: Array, design: Array, action: Array) -> Losses:
-    """From a logistic model of which rows are ``lost``. The ``design`` is all that is recorded besides the action."""
+def _weights(lost: Array, design: Array, action: Array) -> tuple[Array | None, float]:
+    """From a logistic model of which rows are ``lost``, or ``None`` if that seems chance; and ``Intake.evenness``."""
     if not LEAST_LOST <= lost.sum() <= len(lost) - LEAST_LOST:
-        return Losses(None, 1.0)
+        return None, 1.0
     design = design[:, np.ptp(design, axis=0) > 0]
     design = ((design - design.mean(axis=0)) / design.std(axis=0)).clip(-4, 4)
     links = np.abs((lost - lost.mean()) @ design)
@@ -90,8 +81,8 @@ def losses_of(lost: Array, design: Array, action: Array) -> Losses:
     crossed, crossed_level = _strongest_crossing(lost, whole, every_column, taken)
     if crossed_level < CROSSED_LEVEL:
         whole = _chances_of_keeping(np.column_stack([design, taken, crossed]), lost)
-        return Losses(1 / np.maximum(whole, LEAST_KEPT), min(float(evenness), crossed_level))
-    return Losses(1 / np.maximum(whole, LEAST_KEPT) if is_shown else None, float(evenness))
+        return 1 / np.maximum(whole, LEAST_KEPT), min(float(evenness), crossed_level)
+    return (1 / np.maximum(whole, LEAST_KEPT) if is_shown else None), float(evenness)
 
 
 def _strongest_crossing(lost: Array, kept: Array, design: Array, taken: Array) -> tuple[Array, float]:

@@ -33,7 +33,8 @@ def refuse_missing_codes(
 
     Times, weights and actions are not measured but set, so a lone 7 or 66 among them is no sign of a code.
     """
-    labelled = {code for code, label in _labels(parser, name, values).items() if NO_ANSWER.search(text_key(label))}
+    labels = _labels(parser, name, values)
+    labelled = {code for code, label in labels.items() if NO_ANSWER.search(text_key(label))}
     suspects = [code for code in _suspects(parser, name, values) if is_measured or not -9 < code < 97]
     doubtful = [code for code in suspects if _continues_tail(code, values)]
     if codes := sorted({*suspects} - {*doubtful} | labelled):
@@ -46,18 +47,13 @@ def refuse_missing_codes(
             f"declare it with --missing '{name}={','.join(listed)}', or missing={{{name!r}: [{', '.join(listed)}]}} in "
             f"Python. If it is a real value, write 'not {listed[0]}' in its place there"
         )
-    if is_measured:
-        _note(parser, name, values, doubtful)
-
-
-def _note(parser: Parser, name: str, values: Array, codes: list[float]) -> None:
-    if labels := _labels(parser, name, values):
+    if is_measured and labels:
         shown = ", ".join(f"{code:g} ({label})" for code, label in list(labels.items())[:ROWS_SHOWN])
         parser.notes.append(f"{name!r} was read as numbers, with {shown}: if one means missing, declare it so")
-    elif codes:
+    elif is_measured and doubtful:
         parser.notes.append(
-            f"{name!r} holds {', '.join(f'{code:g}' for code in codes)} in "
-            f"{counted(np.isin(values, codes).sum(), 'row')}, far from its other values. If that is a code for a "
+            f"{name!r} holds {', '.join(f'{code:g}' for code in doubtful)} in "
+            f"{counted(np.isin(values, doubtful).sum(), 'row')}, far from its other values. If that is a code for a "
             "missing value, declare it as missing"
         )
 

@@ -118,14 +118,15 @@ class Parser:
             return found._replace(values=np.where(declared, np.nan, found.values))
         return found
 
-    def checked(self, column: pd.Series, found: Numbers, advice: str = "Correct it") -> Array:
+    def checked(self, name: str, found: Numbers, advice: str = "Correct it") -> Array:
+        column = self.table.column(name)
         self.refuse(column, found.text, f"is not a number. {advice}")
         self.refuse(column, np.isinf(found.values), "is not finite")
         return found.values
 
     def numbers(self, name: str) -> Array:
         """Floats, with NaN where a value is missing."""
-        return self.checked(self.table.column(name), self.read(name), "Correct it, or declare it as missing")
+        return self.checked(name, self.read(name), "Correct it, or declare it as missing")
 
     def indicator(self, name: str, good: Label, bad: Label | None = None) -> Array:
         """1 where a column of two values has the good one, by its label or its code, and otherwise 0.
@@ -149,12 +150,8 @@ class Parser:
             )
         return np.where(is_known, is_good * 1.0, np.nan)[places]
 
-    def holds_answers(self, name: str) -> bool:
-        """Whether its cells, or their labels, are all such as Yes, No, 1 and 0."""
-        return {answer_key(cell) for cell in distinct(self.labelled(name))[1]} <= ANSWERS.keys() | MISSING_NUMBER
-
     def numbers_or_answers(self, name: str, option: str = "") -> Array:
-        """The same, or 1 and 0 for a column of Yes and No."""
+        """As ``numbers``, or 1 and 0 for a column of Yes and No."""
         found = self.read(name)
         if found.text.any() or self.is_labelled(name):
             places, cells = distinct(self.labelled(name))
@@ -166,7 +163,7 @@ class Parser:
                 other = np.array([key not in ANSWERS and key not in MISSING_NUMBER for key in keys])[places]
                 self.refuse(self.labelled(name), other, "is neither Yes nor No. Correct it, or declare it as missing")
         advice = f"This column takes numbers, or Yes and No: {option}recode it, or declare that value as missing"
-        return self.checked(self.table.column(name), found, advice)
+        return self.checked(name, found, advice)
 
 
 def _blanked(column: pd.Series, codes: list[Label]) -> pd.Series:

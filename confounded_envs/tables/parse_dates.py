@@ -34,9 +34,8 @@ def holds_dates(column: pd.Series) -> bool:
     if pd.api.types.is_datetime64_any_dtype(column):
         return True
     texts = [key for cell in column.dropna().iloc[:200].tolist() if (key := text_key(cell))]
-    return 2 * sum(
-        any(each.fullmatch(x) for each in (ISO, *NAMED)) or bool(DAY_OR_MONTH.match(x)) for x in texts
-    ) > len(texts)
+    dates = [x for x in texts if DAY_OR_MONTH.match(x) or any(each.fullmatch(x) for each in (ISO, *NAMED))]
+    return 2 * len(dates) > len(texts)
 
 
 def read_dates(parser: Parser, column: pd.Series, only_order: bool, date_format: str | None = None) -> Dates:

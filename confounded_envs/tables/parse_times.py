@@ -12,7 +12,7 @@ import pandas as pd
 from confounded_envs.support import Array
 from confounded_envs.tables.parse_columns import Parser
 from confounded_envs.tables.parse_dates import read_dates
-from confounded_envs.tables.parse_numbers import SECONDS_A_DAY, Numbers, distinct
+from confounded_envs.tables.parse_numbers import SECONDS_A_DAY, distinct
 from confounded_envs.tables.spelling import find_labels, text_key, tidy
 
 ARM = re.compile(r"[ _]*\(?arm[ _]\d+.*")  # REDCap ends an event's name with its arm.
@@ -33,10 +33,9 @@ class Times(NamedTuple):
 def read_times(parser: Parser, name: str, visits: Sequence[str] | None) -> Times:
     column = parser.table.column(name)
     if visits is None and not pd.api.types.is_datetime64_any_dtype(column) and parser.date_format is None:
-        values, text, unit = parser.read(name)
-        if text.sum() <= np.isfinite(values).sum() and not parser.stated_order(name, ordered=True):
-            values = parser.checked(column, Numbers(values, text))
-            return Times(values * SECONDS_A_DAY if unit else values, comparable=True)
+        numbers = parser.read(name)
+        if numbers.text.sum() <= np.isfinite(numbers.values).sum() and not parser.stated_order(name, ordered=True):
+            return Times(parser.checked(name, numbers) * (SECONDS_A_DAY if numbers.unit else 1), comparable=True)
     places, cells = distinct(parser.labelled(name))
     names = [tidy(cell) for cell in cells if text_key(cell)]
     visits = visits or parser.stated_order(name, ordered=True) or _natural_order(names)

@@ -19,6 +19,12 @@ from confounded_envs.tables.spelling import header_key
 from confounded_envs.tables.table import Options, Table, check_cells, unreadable
 
 MAX_FILE_BYTES = 2 * 2**30
+#: By how they start, the files that are not read.
+OTHER_FORMATS: dict[bytes | tuple[bytes, ...], str] = {
+    b"\xd0\xcf\x11\xe0": "an old or an encrypted Excel file: save it as xlsx or CSV",
+    (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "compressed, or an R file: unpack it, or export CSV",
+    b"ARROW1": "a Feather file: pass pandas.read_feather(path), or save it as Parquet",
+}
 
 
 def read_table(source: object, wanted: Iterable[str], options: Options) -> Table:
@@ -104,14 +110,7 @@ def _read_file(path: Path, keys: set[str], options: Options) -> Table:
         return read_workbook(path, keys, options.get("sheet"))
     if kind := labelled_kind(path, start):
         return read_labelled(path, kind, options.get("encoding"))
-    for sign, what in (
-        (b"\xd0\xcf\x11\xe0", "an old or an encrypted Excel file: save it as xlsx or CSV"),
-        (
-            (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"),
-            "compressed, or an R file: unpack it, or export CSV",
-        ),
-        (b"ARROW1", "a Feather file: pass pandas.read_feather(path), or save it as Parquet"),
-    ):
+    for sign, what in OTHER_FORMATS.items():
         if start.startswith(sign):
             raise ValueError(f"{path} is {what}")
     return read_text(path, keys, options.get("encoding"), options.get("delimiter"))

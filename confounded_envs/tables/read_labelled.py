@@ -13,7 +13,7 @@ from pathlib import Path
 import pandas as pd
 
 from confounded_envs.data.schema import Label
-from confounded_envs.tables.encodings import encoding_of
+from confounded_envs.tables.spelling import encoding_of
 from confounded_envs.tables.table import MAX_CELLS, Codebook, Table, unreadable
 
 READERS = {"Stata": "read_dta", "SPSS": "read_sav", "SAS": "read_sas7bdat", "SAS transport": "read_xport"}
@@ -54,9 +54,9 @@ def labelled_kind(path: Path, start: bytes) -> str | None:
 
 def read_labelled(path: Path, kind: str, encoding: str | None) -> Table:
     """SAS keeps its value labels in a catalog, which is read if it lies beside the file."""
-    options: dict[str, str | bool] = (
-        {} if encoding is None or kind == "SPSS portable" else {"encoding": _iconv(encoding)}
-    )
+    options: dict[str, str | bool] = {}
+    if encoding is not None and kind != "SPSS portable":
+        options["encoding"] = _iconv(encoding)
     if kind == "SAS transport" and path.stat().st_size % RECORD:
         raise ValueError(f"{path} is cut off: a SAS transport file is made of whole records of {RECORD} bytes")
     if kind in ("Stata", "SPSS", "SAS"):

@@ -2,27 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from confounded_envs.data.schema import Guard
 from confounded_envs.support import Array, counted
 from confounded_envs.tables.episodes import Order, arrange, read_episodes
 from confounded_envs.tables.events import read_events, read_guard
 from confounded_envs.tables.follow_up import read_outcomes
 from confounded_envs.tables.missing_codes import refuse_missing_codes
-from confounded_envs.tables.outcomes import read_reward
 from confounded_envs.tables.parse_columns import Parser
 from confounded_envs.tables.parse_numbers import is_empty
-from confounded_envs.tables.parse_times import Times
 from confounded_envs.tables.roles import Roles
+from confounded_envs.tables.spelling import header_words, plain, text_key, tidy
 
+#: A flag with such a word in its header is unlikely to be one that the user wants more of.
+HARMS = {"dead", "death", "died", "deceased", "mortality", "fatal", "failed", "failure", "relapse", "relapsed"}
+HARMS |= {"adverse", "complication", "readmitted", "readmission", "churn", "churned", "default", "defaulted"}
+#: A column of our own, for a log whose outcome is a guard that has been read already.
+GUARD = "(guard)"
 #: A column's name, and the rows in which it is missing.
 Gap = tuple[str | None, Array]
 
 
-@dataclass(frozen=True)
 class TableRows:
     """Each array has a value for every row of the table.
 
@@ -36,60 +36,39 @@ class TableRows:
         no_outcome: whether it is eligible, and lacks one.
     """
 
-    episode: Array
-    times: Times
-    randomized: Array
-    propensity: Array | None
-    reward: Array
-    event: Array
-    guards: list[Array]
-    weight: Array | None
-    dropped_out: Array
-    usable: Array
-    eligible: Array
-    no_outcome: Array
+    def __init__(self, parser: Parser, roles: Roles) -> None:
+        self.table = parser.table
+        self.episode, self.times = read_episodes(parser, roles)
+        if roles.time and self.times.comparable:
+            refuse_missing_codes(parser, roles.time, self.times.values, is_measured=False)
+        self.randomized, self.propensity = _randomisation(parser, roles)
+        reward = _reward(parser, roles)
+        event = read_events(parser, roles.event, roles.event_value) if roles.event else np.zeros(len(reward))
+        self.event = event == 1
+        no_action = is_empty(parser.labelled(roles.action))
+        timed = self.in_order((self.episode >= 0) & ~np.isnan(self.times.values))
+        left = _marks(parser, roles.dropout) == 1 if isinstance(roles.dropout, str) else np.zeros(len(reward), bool)
+        self.reward, decides, self.dropped_out = read_outcomes(parser, roles.reward, reward, no_action, left, timed)
 
-    def in_order(self, parser: Parser, chosen: Array) -> Order:
-        return arrange(parser.table, self.episode, self.times.values, chosen)
+        outcome_gaps: list[Gap] = [(roles.reward, np.isnan(self.reward)), (roles.event, np.isnan(event))]
+        self.guards = []
+        for guard in roles.guards:
+            values = read_outcomes(parser, guard.name, read_guard(parser, guard.name), no_action, left, timed).reward
+            self.guards.append(values if guard.better == "higher" else 0.0 - values)
+            outcome_gaps.append((guard.name, np.isnan(values)))
+        other_gaps: list[Gap] = [(roles.episode, self.episode < 0), (roles.time, np.isnan(self.times.values))]
+        other_gaps.append((roles.action, no_action))
+        if name := roles.recommendation:
+            other_gaps.append((name, is_empty(parser.labelled(name)) & ~self.randomized))
+        self.weight = _weights(parser, roles.weight) if roles.weight else None
+        if self.weight is not None:
+            other_gaps.append((roles.weight, np.isin(np.arange(len(reward)), timed.starts().rows) & ~(self.weight > 0)))
+        self.usable = _usable(parser, self.episode, outcome_gaps + other_gaps, decides)
+        self.eligible = decides & ~_any_of(other_gaps)
+        self.no_outcome = self.eligible & _any_of(outcome_gaps)
 
-
-def read_rows(parser: Parser, roles: Roles) -> TableRows:
-    episode, times = read_episodes(parser, roles)
-    if roles.time and times.comparable:
-        refuse_missing_codes(parser, roles.time, times.values, is_measured=False)
-    randomized, propensity = _randomisation(parser, roles)
-    reward = read_reward(parser, roles)
-    event = read_events(parser, roles.event, roles.event_value) if roles.event else np.zeros(len(reward))
-    no_action = is_empty(parser.labelled(roles.action))
-    timed = arrange(parser.table, episode, times.values, (episode >= 0) & ~np.isnan(times.values))
-    left = _marks(parser, roles.dropout) == 1 if isinstance(roles.dropout, str) else np.zeros(len(reward), dtype=bool)
-    reward, decides, dropped_out = read_outcomes(parser, roles.reward, reward, no_action, left, timed)
-    guards = {each.name: _guard(parser, each, no_action, left, timed) for each in roles.guards}
-    weight = _weights(parser, roles.weight) if roles.weight else None
-
-    outcome_gaps: list[Gap] = [(roles.reward, np.isnan(reward)), (roles.event, np.isnan(event))]
-    outcome_gaps += [(name, np.isnan(values)) for name, values in guards.items()]
-    other_gaps: list[Gap] = [(roles.episode, episode < 0), (roles.time, np.isnan(times.values))]
-    other_gaps.append((roles.action, no_action))
-    if roles.recommendation:
-        other_gaps.append((roles.recommendation, is_empty(parser.labelled(roles.recommendation)) & ~randomized))
-    if weight is not None:
-        other_gaps.append((roles.weight, np.isin(np.arange(len(weight)), timed.starts().rows) & ~(weight > 0)))
-    eligible = decides & ~_any_of(other_gaps)
-    return TableRows(
-        episode=episode,
-        times=times,
-        randomized=randomized,
-        propensity=propensity,
-        reward=reward,
-        event=event == 1,
-        guards=list(guards.values()),
-        weight=weight,
-        dropped_out=dropped_out,
-        usable=_usable(parser, episode, outcome_gaps + other_gaps, decides),
-        eligible=eligible,
-        no_outcome=eligible & _any_of(outcome_gaps),
-    )
+    def in_order(self, chosen: Array) -> Order:
+        return arrange(self.table, self.episode, self.times.values, chosen)
 
 
 def _any_of(gaps: list[Gap]) -> Array:
@@ -110,9 +89,35 @@ def _usable(parser: Parser, episode: Array, gaps: list[Gap], decides: Array) -> 
     return usable
 
 
-def _guard(parser: Parser, guard: Guard, no_action: Array, left: Array, order: Order) -> Array:
-    values = read_outcomes(parser, guard.name, read_guard(parser, guard.name), no_action, left, order).reward
-    return values if guard.better == "higher" else 0.0 - values
+def _reward(parser: Parser, roles: Roles) -> Array:
+    """With the user's sign, and NaN where it is missing."""
+    name = roles.reward
+    if roles.good is not None:
+        return parser.indicator(name, roles.good, roles.bad)
+    reward = parser.numbers_or_answers(name, "name its good value with good, ")
+    if name != GUARD and not _takes_only(reward, (0, 1)):
+        refuse_missing_codes(parser, name, reward)
+    if roles.event:
+        parser.refuse(parser.table.column(name), reward < 0, "is a negative time")
+    elif not (roles.minimize or roles.maximize):
+        _refuse_unstated_direction(parser, name, reward)
+    return reward
+
+
+def _takes_only(values: Array, pair: tuple[int, int]) -> bool:
+    return bool(((values == pair[0]) | (values == pair[1]) | np.isnan(values)).all())
+
+
+def _refuse_unstated_direction(parser: Parser, name: str, reward: Array) -> None:
+    is_flag = _takes_only(reward, (0, 1))
+    is_worded = parser.is_labelled(name) or (is_flag and parser.read(name).text.any())
+    is_harm = is_flag and not HARMS.isdisjoint(header_words(name))
+    if is_worded or is_harm or (not is_flag and _takes_only(reward, (1, 2))):
+        values = [tidy(plain(cell)) for cell in parser.labelled(name).dropna().unique() if text_key(cell)]
+        raise ValueError(
+            f"the outcome {name!r} holds {values[:6]}, which does not say what is better: name the better of two "
+            "values with good, or say which way is better with minimize or maximize"
+        )
 
 
 def _marks(parser: Parser, name: str) -> Array:

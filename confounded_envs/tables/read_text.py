@@ -7,11 +7,9 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 import pandas as pd
@@ -20,18 +18,14 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from confounded_envs.support import Array
-from confounded_envs.tables.encodings import encoding_of
+from confounded_envs.tables.spelling import encoding_of
 from confounded_envs.tables.table import FORMATS, HEADER_ROWS, Table, check_cells, find_header, is_filled, skipped_notes
 
 DELIMITERS = ",;\t|"
 BOMS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
-BLOCK = 2**22
 CELLS_AT_ONCE = 200_000
 MAX_COLUMNS = 100_000
 DOS_END = b"\x1a"
-
-#: Opens the file's text as UTF-8 bytes.
-Opener = Callable[[], IO[bytes]]
 
 
 @dataclass(frozen=True)
@@ -48,11 +42,13 @@ class Layout:
 def read_text(path: Path, keys: set[str], encoding: str | None, delimiter: str | None) -> Table:
     if delimiter is not None and len(delimiter := delimiter.replace("\\t", "\t")) != 1:
         raise ValueError(f"the delimiter must be one character, not {delimiter!r}")
-    opener, notes = _as_utf8(path, encoding)
+    content = path.read_bytes()
+    marked = content.startswith(BOMS)
+    content, notes = _as_utf8(path, content, encoding)
     limit = csv.field_size_limit(2**26)
     try:
-        layout = _layout(opener, keys, delimiter)
-        cells, lines = _regular_cells(opener, layout) or _any_cells(opener, layout)
+        layout = _layout(content, keys, delimiter)
+        cells, lines = _regular_cells(content, layout) or _any_cells(content, layout)
     finally:
         csv.field_size_limit(limit)
     pa.default_memory_pool().release_unused()
@@ -62,26 +58,16 @@ def read_text(path: Path, keys: set[str], encoding: str | None, delimiter: str |
     frame = cells.to_pandas(types_mapper=pd.ArrowDtype)
     frame.index = pd.Index(lines[filled])
     frame.columns = layout.header
-    with open(path, "rb") as file:
-        marked = file.read(4).startswith(BOMS)
     notes = skipped_notes("line", layout.titles, int((~filled).sum())) + notes
     return Table(frame, "line", layout.delimiter, notes, byte_order_mark=marked)
 
 
-def _blocks(opener: Opener) -> Iterator[bytes]:
-    with opener() as file:
-        while block := file.read(BLOCK):
-            yield block
-
-
-def _as_utf8(path: Path, named: str | None) -> tuple[Opener, list[str]]:
-    """A file that is UTF-8 already is not kept in memory."""
-    content = path.read_bytes()
+def _as_utf8(path: Path, content: bytes, named: str | None) -> tuple[bytes, list[str]]:
     encoding = named or encoding_of(content.removesuffix(DOS_END))
     if encoding is None or (b"\0" in content and not re.search("16|32", encoding)):
         raise ValueError(f"{path} is not a table: use {FORMATS}")
     if not named and encoding in ("ascii", "utf-8", "utf-8-sig") and not content.endswith(DOS_END):
-        return lambda: path.open("rb"), []
+        return content, []
     try:
         text = content.decode(encoding)
     except LookupError as error:
@@ -89,7 +75,7 @@ def _as_utf8(path: Path, named: str | None) -> tuple[Opener, list[str]]:
     except UnicodeDecodeError as error:
         raise ValueError(f"{path} is not {encoding} text: name its encoding, such as gbk or shift_jis") from error
     notes = [_code_page_note(path, content, text)] if not named and encoding == "cp1252" else []
-    return partial(io.BytesIO, text.removeprefix("\ufeff").rstrip("\x1a").encode(errors="replace")), notes
+    return text.removeprefix("\ufeff").rstrip("\x1a").encode(errors="replace"), notes
 
 
 def _code_page_note(path: Path, content: bytes, text: str) -> str:
@@ -105,9 +91,9 @@ def _code_page_note(path: Path, content: bytes, text: str) -> str:
     return f"the file is not UTF-8, so it was read as Windows-1252: if {word!r} looks wrong, name its encoding"
 
 
-def _rows(opener: Opener, delimiter: str, spaced: bool) -> Iterator[tuple[int, list[str]]]:
+def _rows(content: bytes, delimiter: str, spaced: bool) -> Iterator[tuple[int, list[str]]]:
     """Each row, and the line on which it ends."""
-    with io.TextIOWrapper(opener(), encoding="utf-8-sig", newline="") as text:
+    with io.TextIOWrapper(io.BytesIO(content), encoding="utf-8-sig", newline="") as text:
         reader = csv.reader(text, delimiter=delimiter, skipinitialspace=spaced)
         line = 0
         try:
@@ -118,11 +104,11 @@ def _rows(opener: Opener, delimiter: str, spaced: bool) -> Iterator[tuple[int, l
             raise ValueError(f"the text cannot be read after line {line}: {error}") from error
 
 
-def _layout(opener: Opener, keys: set[str], delimiter: str | None) -> Layout:
+def _layout(content: bytes, keys: set[str], delimiter: str | None) -> Layout:
     def top_with(mark: str) -> tuple[bool, list[tuple[int, list[str]]]]:
-        top = list(itertools.islice(_rows(opener, mark, False), HEADER_ROWS))
+        top = list(itertools.islice(_rows(content, mark, False), HEADER_ROWS))
         if mark == " " or any(re.match(' +"', cell) for _, row in top for cell in row):
-            return True, list(itertools.islice(_rows(opener, mark, True), HEADER_ROWS))
+            return True, list(itertools.islice(_rows(content, mark, True), HEADER_ROWS))
         return False, top
 
     tops = {mark: top_with(mark) for mark in delimiter or DELIMITERS}
@@ -145,39 +131,40 @@ def _layout(opener: Opener, keys: set[str], delimiter: str | None) -> Layout:
     return Layout(delimiter, spaced, rows[place], top[place][0], sum(map(is_filled, rows[:place])))
 
 
-def _regular_cells(opener: Opener, layout: Layout) -> tuple[pa.Table, Array] | None:
+def _count(content: bytes, mark: str) -> int:
+    """Several times faster than ``bytes.count``."""
+    return int(np.count_nonzero(np.frombuffer(content, dtype=np.uint8) == ord(mark)))
+
+
+def _regular_cells(content: bytes, layout: Layout) -> tuple[pa.Table, Array] | None:
     """The cells and their lines, if every line after the header is one whole row."""
-    breaks = quotes = 0
-    for block in _blocks(opener):
-        codes = np.frombuffer(block, dtype=np.uint8)
-        breaks += int(np.count_nonzero(codes == ord("\n")))
-        quotes += int(np.count_nonzero(codes == ord('"')))
+    quotes = _count(content, '"')
+    lines = _count(content, "\n") + (not content.endswith(b"\n"))
     if layout.spaced or quotes % 2 or not layout.delimiter.isascii():
         return None
     names = [str(i) for i in range(len(layout.header))]
     try:
-        with opener() as file:
-            cells = pyarrow.csv.read_csv(
-                file,
-                pyarrow.csv.ReadOptions(use_threads=False, skip_rows=layout.header_line, column_names=names),
-                pyarrow.csv.ParseOptions(
-                    delimiter=layout.delimiter, newlines_in_values=quotes > 0, ignore_empty_lines=False
-                ),
-                pyarrow.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
-            )
+        cells = pyarrow.csv.read_csv(
+            pa.BufferReader(content),
+            pyarrow.csv.ReadOptions(use_threads=False, skip_rows=layout.header_line, column_names=names),
+            pyarrow.csv.ParseOptions(
+                delimiter=layout.delimiter, newlines_in_values=quotes > 0, ignore_empty_lines=False
+            ),
+            pyarrow.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
+        )
     except pa.ArrowException:
         return None
-    if layout.header_line + len(cells) != breaks + (not block.endswith(b"\n")):
+    if layout.header_line + len(cells) != lines:
         return None
     return cells, layout.header_line + 1 + np.arange(len(cells))
 
 
-def _any_cells(opener: Opener, layout: Layout) -> tuple[pa.Table, Array]:
+def _any_cells(content: bytes, layout: Layout) -> tuple[pa.Table, Array]:
     width = len(layout.header)
     named = max(i for i, cell in enumerate(layout.header) if cell.strip()) + 1
-    rows = (each for each in _rows(opener, layout.delimiter, layout.spaced) if each[0] > layout.header_line)
+    rows = (each for each in _rows(content, layout.delimiter, layout.spaced) if each[0] > layout.header_line)
     schema = pa.schema([(str(i), pa.string()) for i in range(width)])
-    unclosed = sum(block.count(b'"') for block in _blocks(opener)) % 2
+    unclosed = _count(content, '"') % 2
     batches = []
     lines = [layout.header_line]
     while some := list(itertools.islice(rows, CELLS_AT_ONCE // width + 1)):

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 from confounded_envs.data.schema import FEATURE_ROLES, GAP_TREATMENTS, Guard, Label, Schema
 from confounded_envs.support import check_choice, check_flag, check_range
@@ -12,9 +13,6 @@ from confounded_envs.tables.spelling import header_key, plain
 from confounded_envs.tables.table import Table
 
 SINGLE_ROLES = ("action", "reward", "recommendation", "episode", "time", "weight", "propensity", "event")
-#: What a later table takes from a Schema as it stands there.
-SETTINGS: tuple[str, ...] = ("randomized", "minimize", "missing", "gaps", "until", "good", "bad", "dropout", "stages")
-SETTINGS += ("guards", "event_value", "control", "visits", "allowed", "group", "group_identical")
 #: The pairs of roles that one column may have.
 SHARED_ROLES = {("allowed", "allowed"), ("state", "allowed"), ("event", "guard")}
 
@@ -62,46 +60,26 @@ def split_event(event: str, table: Table) -> tuple[str, Label | None]:
     return (event, None) if not name or table.matches(event) else (name, plain(value))
 
 
-@dataclass(frozen=True)
-class Roles:
-    """``features`` has the names in each of ``FEATURE_ROLES``. The rest are as in ``Dataset.from_table``."""
+def _fields_of(schema: Schema) -> dict[str, Any]:
+    return {field.name: getattr(schema, field.name) for field in fields(Schema)}
 
-    features: dict[str, list[str]]
-    categorical: list[str]
-    action: str
-    reward: str
-    recommendation: str | None
-    episode: str | None
-    time: str | None
-    weight: str | None
-    propensity: str | None
-    event: str | None
-    randomized: str | bool | None
-    minimize: bool
-    maximize: bool
-    control: Label | None
-    missing: tuple[tuple[str | None, str], ...]
-    visits: tuple[str, ...] | None
-    gaps: str
-    until: float | None
-    good: Label | None
-    dropout: str | bool | None
-    allowed: tuple[tuple[Label, str], ...]
-    stages: tuple[str, ...] | None
-    guards: tuple[Guard, ...]
-    group: str | None
-    group_identical: bool
-    event_value: Label | None = None
-    bad: Label | None = None
+
+@dataclass(frozen=True)
+class Roles(Schema):
+    """A Schema as far as the user states it. For a first table, its columns have only names, and it has no labels."""
+
+    categorical: tuple[str, ...] = ()
+    maximize: bool = False
 
     @classmethod
     def of(cls, schema: Schema) -> Roles:
-        features = {role: [column.name for column in getattr(schema, role)] for role in FEATURE_ROLES}
-        if features["o0"] == features["z"]:
-            features["o0"] = []
-        categorical = [each.name for role in FEATURE_ROLES for each in getattr(schema, role) if each.categories]
-        settings = {name: getattr(schema, name) for name in (*SINGLE_ROLES, *SETTINGS)}
-        return cls(features, categorical, maximize=not schema.minimize, **settings)
+        categorical = tuple(each.name for role in FEATURE_ROLES for each in getattr(schema, role) if each.categories)
+        roles = cls(**_fields_of(schema), categorical=categorical, maximize=not schema.minimize)
+        is_first_z = [each.name for each in schema.o0] == [each.name for each in schema.z]
+        return replace(roles, o0=()) if is_first_z else roles
+
+    def as_schema(self) -> Schema:
+        return replace(Schema(**_fields_of(self)), o0=self.o0 or self.z)
 
     def like(self, schema: Schema) -> Roles:
         """The schema's roles, with these missing codes besides, and these groups if there are any."""
@@ -111,7 +89,7 @@ class Roles:
 
     def pairs(self) -> list[tuple[str, str]]:
         """Each role and each name in it."""
-        found = [(role, name) for role, names in self.features.items() for name in names]
+        found = [(role, each.name) for role in FEATURE_ROLES for each in getattr(self, role)]
         found += [(role, getattr(self, role)) for role in (*SINGLE_ROLES, "randomized", "dropout")]
         found += [("guard", each.name) for each in self.guards]
         found += [("allowed", name) for _, name in self.allowed]
@@ -152,7 +130,7 @@ class Roles:
             if header in seen and (seen[header], role) not in SHARED_ROLES:
                 raise ValueError(f"column {header!r} is given twice, as {seen[header]} and as {role}: give it one role")
             seen[header] = role
-        for name in self.categorical + [column for column, _ in self.missing if column is not None]:
+        for name in (*self.categorical, *(column for column, _ in self.missing if column is not None)):
             table.column(name)
         return replace(self, **{role: table.column(name).name for role, name in self.pairs() if role in SINGLE_ROLES})
 

@@ -11,11 +11,11 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 
+import chardet
 import numpy as np
 
 from confounded_envs.data.schema import Label
 from confounded_envs.support import Array
-from confounded_envs.tables.encodings import encoding_of
 
 MISSING = {"", "na", "n/a", "nan", "null", "#n/a", "#null!", "<na>", "nat", "(missing)"}
 #: Among numbers these mean missing too, as do Stata's and SAS's .a to .z. Among text they can be real categories.
@@ -27,6 +27,15 @@ BYTES_LITERAL = re.compile(r"""b('([^'\\]|\\.)*'|"([^"\\]|\\.)*")""")
 DEFUSED = re.compile(r"'\s*[=+\-@]")
 WHOLE = re.compile(r"-?(0|[1-9]\d{0,99})([.,]0{1,2}|\.0+)?", re.ASCII)
 SAS_ZERO = 1e-78  # pandas reads a transport file's 0 as 5.4e-79.
+#: A few accented words cannot tell one code page from another, so any but the commonest must be named.
+ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "cp1252"]
+ENCODINGS += [f"utf-{bits}{order}" for bits in (16, 32) for order in ("", "-le", "-be")]
+
+
+def encoding_of(content: bytes) -> str | None:
+    """One of ``ENCODINGS``, or ``None`` if this is no text."""
+    found = chardet.detect(content, max_bytes=len(content) + 1, include_encodings=ENCODINGS, compat_names=False)
+    return found["encoding"]
 
 
 @lru_cache(maxsize=4096)
@@ -104,16 +113,16 @@ def _unspaced_key(cell: object) -> str:
     return re.sub(r"(?<!\d) | (?!\d)", "", unicodedata.normalize("NFKC", text_key(cell)))
 
 
-def commonest_spellings(cells: Sequence[object], counts: Array, key: Callable[[object], str]) -> dict[str, object]:
-    """For each key that occurs, its commonest spelling. The commonest key comes first."""
-    keys = [key(cell) for cell in cells]
+def commonest_spellings(
+    cells: Sequence[object], places: Array, key: Callable[[object], str]
+) -> tuple[dict[str, object], Counter[str]]:
+    """For each key of the cells at these places, its commonest spelling and its rows. The commonest key comes first."""
+    counts = np.bincount(places).tolist()
+    keys = {place: key(cells[place]) for place, count in enumerate(counts) if count}
     totals = Counter[str]()
-    for each, count in zip(keys, counts, strict=True):
-        totals[each] += count
+    for place, each in keys.items():
+        totals[each] += counts[place]
     spellings: dict[str, object] = {}
-    for i in sorted(
-        np.flatnonzero(counts).tolist(),
-        key=lambda i: (-totals[keys[i]], label_key(cells[i]), keys[i], -counts[i], str(cells[i])),
-    ):
+    for i in sorted(keys, key=lambda i: (-totals[keys[i]], label_key(cells[i]), keys[i], -counts[i], str(cells[i]))):
         spellings.setdefault(keys[i], cells[i])
-    return spellings
+    return spellings, totals

@@ -29,11 +29,9 @@ def holds_categories(parser: Parser, name: str, found: Numbers) -> bool:
     if parser.is_labelled(name):
         return True
     typed = isinstance(column.dtype, pd.CategoricalDtype)
-    if not typed and not found.text.any():
-        return found.unit is None and _padded(parser, column, found.values)
-    numbers = found.values[np.isfinite(found.values)]
     if not found.text.any():
-        return found.unit is None and _typed_codes(parser, column, numbers)
+        return found.unit is None and (_typed_codes if typed else _padded)(parser, column, found.values)
+    numbers = found.values[np.isfinite(found.values)]
     texts = {text_key(cell) for cell in distinct(column[found.text])[1]}
     if band_order(list(texts | {f"{number:g}" for number in np.unique(numbers)[:MAX_CATEGORIES]})):
         return True
@@ -50,16 +48,14 @@ def holds_categories(parser: Parser, name: str, found: Numbers) -> bool:
     return True
 
 
-def _typed_codes(parser: Parser, column: pd.Series, numbers: Array) -> bool:
+def _typed_codes(parser: Parser, column: pd.Series, values: Array) -> bool:
     """Numbers in a categorical type are codes, unless there are many and some are fractions."""
-    if (count := len(np.unique(numbers))) <= FEW_MEASUREMENTS:
+    numbers = np.unique(values[np.isfinite(values)])
+    if len(numbers) <= FEW_MEASUREMENTS:
         return True
     whole = bool((numbers == np.round(numbers)).all())
-    reading = (
-        f"{count} categories. If it is a measurement, convert it"
-        if whole
-        else "numbers. If they are codes, mark it categorical"
-    )
+    as_codes = f"{len(numbers)} categories. If it is a measurement, convert it"
+    reading = as_codes if whole else "numbers. If they are codes, mark it categorical"
     parser.notes.append(f"{column.name!r} has a categorical type and holds numbers, which were read as {reading}")
     return whole
 

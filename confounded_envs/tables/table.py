@@ -148,14 +148,10 @@ def skipped_notes(unit: str, above: int, empty: int) -> list[str]:
     return [f"skipped {count:,} {unit}(s): {why}" for why, count in counts.items() if count]
 
 
-def _header_score(row: Sequence[object], keys: set[str]) -> tuple[int, int]:
-    cells = [header_key(cell) for cell in row if cell is not None and str(cell).strip()]
-    return len(keys.intersection(cells)), len(cells)
-
-
 def find_header(rows: Sequence[Sequence[object]], keys: set[str]) -> tuple[tuple[int, int], int]:
-    """The best header's score and its place."""
-    scores = [_header_score(row, keys) for row in rows[:HEADER_ROWS]] or [(0, 0)]
+    """The best header's score, which is how many of the keys it has and then how many cells, and its place."""
+    headers = [[header_key(cell) for cell in row if is_filled([cell])] for row in rows[:HEADER_ROWS]]
+    scores = [(len(keys.intersection(cells)), len(cells)) for cells in headers] or [(0, 0)]
     if not max(scores)[0]:
         return max(scores), next(i for i, score in enumerate(scores) if 2 * score[1] >= max(scores)[1])
     return max(scores), scores.index(max(scores))
