@@ -53,9 +53,10 @@ def test_a_log_holds_the_images_that_were_shown(name, tmp_path):
 def test_a_policy_sees_the_same_rows_in_a_rollout_and_in_the_log(name):
     seen = []
     data = ce.collect(camera(name), 9, 0, policy=lambda history: seen.append(history) or history.recommendation)
-    assert seen[-1].observations.dtype == float
-    assert np.array_equal(seen[-1].observations, data.history(2).observations)
-    assert np.array_equal(seen[-1].observation, data.flattened().observation[data.rows_at(2)])
+    last = [history for history in seen if history.t == 2]
+    assert all(history.observations.dtype == float for history in last)
+    assert np.array_equal(np.vstack([history.observations for history in last]), data.history(2).observations)
+    assert np.array_equal(np.vstack([x.observation for x in last]), data.flattened().observation[data.rows_at(2)])
 
 
 @pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
