@@ -1,4 +1,4 @@
-"""Several steps, with U drawn afresh. See "One q for all steps" and "Predicted next states" in docs/method.md."""
+"""Several steps, with U drawn afresh. See "Several steps" in docs/method.md."""
 
 from __future__ import annotations
 
