@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from agents.agent.base import Agent
@@ -18,6 +20,7 @@ from confounded_envs.support import Array, check_range, one_hot
 
 
 @saveable
+@dataclass(eq=False, repr=False)
 class ConservativeFQI(Agent):
     """Fitted Q iteration on all steps at once, among the actions that the log often takes, as in discrete BCQ.
 
@@ -32,10 +35,9 @@ class ConservativeFQI(Agent):
     use_recommendation = False
     _takes_weights = True
 
-    def __init__(self, threshold: float = 0.3, use_z: bool = True, seed: int | None = 0) -> None:
-        self.threshold = threshold
-        self.use_z = use_z
-        self.seed = seed
+    threshold: float = 0.3
+    use_z: bool = True
+    seed: int | None = 0
 
     def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
         check_range("threshold", self.threshold, 0, 1)

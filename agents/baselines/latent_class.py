@@ -13,7 +13,7 @@ from agents.core.rare_actions import supported, warn_of_rare_actions
 from agents.core.saving import saveable
 from agents.identification.proxies.requirements import require_proxies
 from agents.regression.cells import MAX_LEVELS
-from agents.regression.mixture import Factor, Fit, Likelihood, expect, random_posterior, run_em
+from agents.regression.mixture import Factor, Likelihood, Mixture, expect, random_posterior, run_em
 from agents.regression.scaling import KNEE, Scaling
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array, check_int, one_hot, warn
@@ -61,23 +61,22 @@ class LatentClassAgent(Agent):
         columns = {f"Z{i}": z for i, z in enumerate(data.z.T)} | {f"W{i}": w for i, w in enumerate(data.w.T)}
         self.codings_ = {name: _coding(column, MAX_LEVELS) for name, column in columns.items()}
         self.codings_["R"] = _coding(data.reward, 2)
-        outcomes = {name: self._encode(name, column) for name, column in {**columns, "R": data.reward}.items()}
-        outcomes["A"] = data.recommendation
+        observed = {name: self._encode(name, column) for name, column in {**columns, "R": data.reward}.items()}
+        observed["A"] = data.recommendation
         inputs = self._inputs(data.observation, data.z, data.action)
         self.selection_: list[dict[str, float]] = []
-        best: Fit | None = None
+        best: Mixture | None = None
         for classes in range(1, MAX_CLASSES + 1) if self.n_classes is None else [self.n_classes]:
-            structure, fit, kept = self._search(inputs, outcomes, classes, rng)
+            structure, fit, kept = self._search(inputs, observed, classes, rng)
             self.selection_.append({"classes": classes, "bic": float(fit.bic)})
-            if best is None or _improves(fit, best):
-                best = fit
-                self.n_classes_ = classes
-                self.structure_ = structure
-                self.dependences_ = kept
-                self.parameters_ = dict(zip(structure, fit.parameters, strict=True))
-                posterior = fit.posterior
-            else:
+            if best is not None and not _improves(fit, best):
                 break
+            best = fit
+            self.n_classes_ = classes
+            self.structure_ = structure
+            self.dependences_ = kept
+            self.parameters_ = dict(zip(structure, fit.parameters, strict=True))
+            posterior = fit.posterior
         if not self.use_z and "Z -> A" in self.dependences_:
             self._forget_z(inputs, data.recommendation, posterior)
         found_one = self.n_classes is None and self.n_classes_ == 1
@@ -138,37 +137,37 @@ class LatentClassAgent(Agent):
         return structure
 
     def _search(
-        self, inputs: Array, outcomes: dict[str, Array], classes: int, rng: np.random.Generator
-    ) -> tuple[Structure, Fit, list[str]]:
+        self, inputs: Array, observed: dict[str, Array], classes: int, rng: np.random.Generator
+    ) -> tuple[Structure, Mixture, list[str]]:
         """Restart EM, and then toggle one dependence at a time for as long as BIC falls.
 
         The search starts from both the fullest and the barest model, because either can end at a local optimum.
         """
         built: dict[tuple[str, Factor], Likelihood] = {}
 
-        def run(kept: frozenset[str], posterior: Array, rounds: int) -> Fit:
+        def run(kept: frozenset[str], posterior: Array, rounds: int) -> Mixture:
             factors = list(self._structure(classes, kept).items())
             for name, factor in factors:
                 if (name, factor) not in built:
-                    built[name, factor] = Likelihood(factor, inputs, outcomes.get(name), classes)
+                    built[name, factor] = Likelihood(factor, inputs, observed.get(name), classes)
             return run_em([built[key] for key in factors], posterior, rounds)
 
         options = ["Z -> A", "U -> A"]
         if len(self.state_scaling_.scale):
             options = ["S x U -> R", "S -> U", "S -> R", "S -> Z", "S -> W", "S -> A", *options]
 
-        def descend(kept: frozenset[str]) -> tuple[frozenset[str], Fit]:
-            starts = _starts(outcomes, classes, self.restarts if classes > 1 else 1, rng)
+        def descend(kept: frozenset[str]) -> tuple[frozenset[str], Mixture]:
+            starts = _starts(observed, classes, self.restarts if classes > 1 else 1, rng)
             fit = max((run(kept, start, 6) for start in starts), key=lambda each: each.log_likelihood)
             fit = run(kept, fit.posterior, 40)
             changed = True
             while changed:
                 changed = False
                 for option in options:
-                    trial = run(kept ^ {option}, fit.posterior, 20)
-                    if trial.bic < fit.bic - 0.5:
+                    toggled = run(kept ^ {option}, fit.posterior, 20)
+                    if toggled.bic < fit.bic - 0.5:
                         kept = kept ^ {option}
-                        fit = trial
+                        fit = toggled
                         changed = True
             return kept, fit
 
@@ -202,7 +201,7 @@ class LatentClassAgent(Agent):
         return values.T * (numbers[1] - numbers[0] if categorical else numbers[1])
 
 
-def _improves(fit: Fit, fewer: Fit) -> bool:
+def _improves(fit: Mixture, fewer: Mixture) -> bool:
     """Whether one more class is worth its parameters.
 
     BIC decides, except for the second class. A missed confounder costs more than a spare class, so that one need only
@@ -223,7 +222,7 @@ def _coding(column: Array, most: int) -> tuple[bool, Array]:
     return False, np.array([column.mean(), column.std() or 1.0])
 
 
-def _starts(outcomes: dict[str, Array], classes: int, count: int, rng: np.random.Generator) -> Iterator[Array]:
-    clues = np.column_stack([column for name, column in outcomes.items() if name != "R"])
+def _starts(observed: dict[str, Array], classes: int, count: int, rng: np.random.Generator) -> Iterator[Array]:
+    clues = np.column_stack([column for name, column in observed.items() if name != "R"])
     signals = (clues - clues.mean(axis=0)) / (clues.std(axis=0) + 1e-12)
     return (random_posterior(signals, classes, rng) for _ in range(count))

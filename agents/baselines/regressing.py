@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from agents.agent.base import Agent
@@ -10,22 +12,21 @@ from agents.core.inputs import current
 from agents.core.rare_actions import supported_in, warn_of_rare_actions
 from agents.core.saving import saveable
 from agents.paper.bridges.per_action import resolve_parts
-from agents.regression.sieves.greedy import Rule
-from agents.regression.sieves.projections import Projected
+from agents.regression.sieves.projections import Projected, Rule
 from agents.regression.stand_in import Regressor
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array, one_hot
 
 
+@dataclass(eq=False, repr=False)
 class _Regressing(Agent):
     """A baseline that regresses on the observation and Z. In the log the recommendation is the action itself."""
 
     use_recommendation = False
 
-    def __init__(self, projection: Regressor | None = None, use_z: bool = True, seed: int | None = 0) -> None:
-        self.projection = projection
-        self.use_z = use_z
-        self.seed = seed
+    projection: Regressor | None = None
+    use_z: bool = True
+    seed: int | None = 0
 
 
 @saveable
@@ -69,6 +70,7 @@ class BehaviorCloning(_Regressing):
 
 
 @saveable
+@dataclass(eq=False, repr=False)
 class ProxyAdjustedFQI(Agent):
     """Fitted Q iteration that adjusts for W as if it were U. It is right only if W measures U without error.
 
@@ -80,17 +82,10 @@ class ProxyAdjustedFQI(Agent):
         use_recommendation, use_z: what the policy may read.
     """
 
-    def __init__(
-        self,
-        projection: Regressor | None = None,
-        use_recommendation: bool = True,
-        use_z: bool = True,
-        seed: int | None = 0,
-    ) -> None:
-        self.projection = projection
-        self.use_recommendation = use_recommendation
-        self.use_z = use_z
-        self.seed = seed
+    projection: Regressor | None = None
+    use_recommendation: bool = True
+    use_z: bool = True
+    seed: int | None = 0
 
     def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
         regressor = resolve_parts(None, self.projection, data)[1]

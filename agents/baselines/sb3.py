@@ -6,7 +6,7 @@ import contextlib
 import random
 import threading
 from collections.abc import Iterator, Sequence
-from types import ModuleType
+from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
@@ -28,7 +28,7 @@ _ONE_AT_A_TIME = threading.RLock()
 @contextlib.contextmanager
 def _own_generators() -> Iterator[None]:
     """Stable-Baselines3 seeds the global random generators. The caller's must come back as they were."""
-    torch = require("torch", "torch")
+    torch = require("torch", "sb3")
     devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
     with _ONE_AT_A_TIME, torch.random.fork_rng(devices=devices):
         python = random.getstate()
@@ -75,6 +75,7 @@ class _Spaces(gym.Env[Array, np.int64]):
 
 
 @saveable
+@dataclass(eq=False, repr=False)
 class OfflineDQN(Agent):
     """Stable-Baselines3's DQN, trained on a Dataset in place of its replay buffer. It ignores confounding.
 
@@ -87,20 +88,14 @@ class OfflineDQN(Agent):
 
     use_recommendation = False
 
-    def __init__(
-        self, gradient_steps: int = 3000, hidden: Sequence[int] = (64, 64), use_z: bool = True, seed: int | None = 0
-    ) -> None:
-        self.gradient_steps = gradient_steps
-        self.hidden = hidden
-        self.use_z = use_z
-        self.seed = seed
+    gradient_steps: int = 3000
+    hidden: Sequence[int] = (64, 64)
+    use_z: bool = True
+    seed: int | None = 0
 
+    @_own_generators()
     def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
         library = require("stable_baselines3", "sb3")
-        with _own_generators():
-            self._train(library, data, rng)
-
-    def _train(self, library: ModuleType, data: Dataset, rng: np.random.Generator) -> None:
         check_int("gradient_steps", self.gradient_steps, 1)
         if data.probability is not None:
             raise NotApplicable("OfflineDQN takes a sample, and this Dataset holds exact frequencies")

@@ -13,7 +13,7 @@ from agents.core.inputs import Rows
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array
 
-Answer = TypeVar("Answer")
+Result = TypeVar("Result")
 
 
 class Cases:
@@ -22,7 +22,7 @@ class Cases:
     def __init__(self, source: History | Dataset) -> None:
         self.source = source
         self.allowed = source.allowed
-        self._answers: dict[tuple[int, ...], tuple[Any, Any]] = {}
+        self._answers: dict[tuple[int, ...], tuple[Any, object]] = {}
 
     @cached_property
     def rows(self) -> Rows:
@@ -34,7 +34,7 @@ class Cases:
     def t(self) -> Array:
         return np.broadcast_to(self.source.t, len(self.rows))
 
-    def once(self, function: Callable[..., Answer], *arguments: Any) -> Answer:
+    def once(self, function: Callable[..., Result], *arguments: object) -> Result:
         """``function(self, *arguments)``, worked out once for these very objects."""
         key = tuple(map(id, (function, *arguments)))
         if key not in self._answers:

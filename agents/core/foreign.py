@@ -99,9 +99,8 @@ def _is_sound(owner: object, part: Any) -> bool:
     if kind == "TreePredictor":
         nodes = part.nodes
         is_split = nodes["is_leaf"] == 0
-        has_sets = (
-            nodes["bitset_idx"][is_split & (nodes["is_categorical"] > 0)] < len(part.raw_left_cat_bitsets)
-        ).all()
+        sets = nodes["bitset_idx"][is_split & (nodes["is_categorical"] > 0)]
+        has_sets = (sets < len(part.raw_left_cat_bitsets)).all()
         return has_sets and is_tree(nodes["left"], nodes["right"], nodes["feature_idx"], is_split, columns)
     if kind in ("KDTree", "BallTree"):
         rows, order, nodes, bounds = part.get_arrays()
@@ -110,10 +109,8 @@ def _is_sound(owner: object, part: Any) -> bool:
         is_within = _within(order, len(rows)) and _within(spans, len(order) + 1)
         return bool(is_within and has_children and bounds.shape[1:] == (len(nodes), rows.shape[1]))
     if hasattr(part, "_dual_coef_") and hasattr(part, "support_"):
-        return part._dual_coef_.shape[-1] == len(part.support_) and len(part.support_vectors_) in (
-            0,
-            len(part.support_),
-        )
+        count = len(part.support_)
+        return part._dual_coef_.shape[-1] == count and len(part.support_vectors_) in (0, count)
     return True
 
 

@@ -26,14 +26,13 @@ FITTED_ROWS = 10_000
 LEAST_DONORS = 50  # With fewer among an action's rows, all the actions share one regression.
 
 
-def _blocks(data: Dataset) -> Iterator[tuple[Column, slice]]:
-    """Each column that has a gap, and its features' places."""
-    assert data.blank is not None
+def _gaps(data: Dataset) -> Iterator[tuple[Column, slice, Array]]:
+    """Each column that has a gap, its features' places, and the rows that lack it."""
     start = 0
     for column in (each for role in ROLES for each in getattr(data.schema, role)):
         block = slice(start, start := start + len(column.features))
-        if data.blank[:, block].any():
-            yield column, block
+        if data.blank is not None and data.blank[:, block].any():
+            yield column, block, data.blank[:, block.start]
 
 
 def _features(data: Dataset) -> Array:
@@ -53,30 +52,30 @@ def has_gaps(data: Dataset) -> bool:
 
 def as_recorded(data: Dataset) -> Dataset:
     """With each gap as a policy meets it: the median and its flag, or a category of its own."""
-    if data.blank is None or not has_gaps(data):
+    if not has_gaps(data):
         return data
     features = _features(data)
-    for column, block in _blocks(data):
+    for column, block, blank in _gaps(data):
         labels = column.categories
         shown: list[float | None] = (
             [column.fill, 1] if labels is None else [label == MISSING_CATEGORY for label in labels[1:]]
         )
         if column.bands:
             shown.append(column.place_of(MISSING_CATEGORY))
-        features[data.blank[:, block.start], block] = shown[: len(column.features)]
+        features[blank, block] = shown[: len(column.features)]
     return _with_features(data, features)
 
 
 def completed(data: Dataset, rng: np.random.Generator) -> Dataset:
     """One draw. Its regressions take random weights, so that two draws also differ by the error of those."""
-    if data.blank is None or not has_gaps(data):
+    if not has_gaps(data):
         return data
     features = _features(data)
-    gaps = [(block, data.blank[:, block.start]) for _, block in _blocks(data) if not data.blank[:, block.start].all()]
+    gaps = [(block, blank) for _, block, blank in _gaps(data) if not blank.all()]
     for block, blank in gaps:
         features[blank, block] = features[rng.choice(np.flatnonzero(~blank), blank.sum()), block]
     weight = rng.exponential(size=len(features))
-    known = _outcomes(data)
+    known = _always_recorded(data)
     for block, blank in gaps * (SWEEPS if len(gaps) > 1 or data.horizon > 1 else 1):
         others = np.hstack([np.delete(features, block, axis=1), _neighbours(data, features[:, block]), known])
         groups = [data.action == action for action in np.unique(data.action[blank])]
@@ -90,7 +89,7 @@ def completed(data: Dataset, rng: np.random.Generator) -> Dataset:
     return _with_features(data, features)
 
 
-def _outcomes(data: Dataset) -> Array:
+def _always_recorded(data: Dataset) -> Array:
     actions = (one_hot(each, data.n_actions)[:, 1:20] for each in (data.action, data.recommendation))
     design = [data.randomized, *([] if data.weight is None else [np.log(data.weight)[data.episode]])]
     total = np.add.reduceat(data.reward, data.starts)[data.episode]
@@ -99,24 +98,16 @@ def _outcomes(data: Dataset) -> Array:
 
 def _neighbours(data: Dataset, values: Array) -> Array:
     """The same column in the rest of the row's group, and a step before and a step after."""
-    return np.hstack([_in_group(data, values), _in_time(data, values)])
-
-
-def _in_group(data: Dataset, values: Array) -> Array:
-    if data.group is None:
-        return values[:, :0]
-    group = data.group[data.episode]
     centred = values - values.mean(axis=0)
-    totals = np.column_stack([np.bincount(group, column) for column in centred.T])
-    return (totals[group] - centred) / np.bincount(group)[group, None]
-
-
-def _in_time(data: Dataset, values: Array) -> Array:
-    if data.horizon == 1:
-        return values[:, :0]
-    centred = values - values.mean(axis=0)
-    later = (data.t > 0)[:, None]
-    return np.hstack([np.roll(centred, 1, axis=0) * later, np.roll(centred * later, -1, axis=0)])
+    parts = [values[:, :0]]
+    if data.group is not None:
+        group = data.group[data.episode]
+        totals = np.column_stack([np.bincount(group, column) for column in centred.T])
+        parts.append((totals[group] - centred) / np.bincount(group)[group, None])
+    if data.horizon > 1:
+        later = (data.t > 0)[:, None]
+        parts += [np.roll(centred, 1, axis=0) * later, np.roll(centred * later, -1, axis=0)]
+    return np.hstack(parts)
 
 
 def _matched(X: Array, y: Array, weight: Array, takers: Array, rng: np.random.Generator) -> Array:

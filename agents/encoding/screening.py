@@ -88,7 +88,7 @@ class _Tests:
         advice = data.recommendation[:, None] == commonest
         reward = data.reward.clip(*np.quantile(data.reward, [0.002, 0.998]))
         reward = (reward - reward.mean()) / (reward.std() + 1e-300)
-        self.outcomes = np.column_stack([reward, _scores(data.reward), advice, w, z, (z**2).sum(axis=1), ends, allowed])
+        self.targets = np.column_stack([reward, _scores(data.reward), advice, w, z, (z**2).sum(axis=1), ends, allowed])
         is_last = data.t + 1 == data.horizon
         self.settings = np.column_stack([data.action[:, None] == commonest[1:], w, is_last])
 
@@ -116,7 +116,7 @@ class _Tests:
             return {}
         now = np.column_stack([np.empty((len(self.goes_on), 0)), *(self.shapes[place] for place in kept)])
         following = (np.roll(now, -1, axis=0) - now.mean(axis=0))[:, :MAX_TARGETS] * self.goes_on[:, None]
-        targets = self._unexplained(np.hstack([self.outcomes, following]), kept)
+        targets = self._unexplained(np.hstack([self.targets, following]), kept)
         lines = [self.shapes[place][:, 0] for place in (kept + others)[:MOST]]
         modifiers = np.column_stack([self.settings, *lines])
         modifiers = np.column_stack([np.ones(len(targets)), modifiers - modifiers.mean(axis=0)])

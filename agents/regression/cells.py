@@ -22,10 +22,9 @@ def number_cells(X: Array) -> tuple[Array, Array]:
     return X[np.unique(index, return_index=True)[1]], index
 
 
-def crowded_cells(X: Array) -> Array:
-    """The distinct rows that a crowd shares."""
-    cells, cell = number_cells(X)
-    return cells[np.bincount(cell) >= CROWD]
+def members(index: Array, size: int = 0) -> list[Array]:
+    """The rows that have each index."""
+    return np.split(np.argsort(index, kind="stable"), np.cumsum(np.bincount(index, minlength=size)))[:-1]
 
 
 def find_cells(cells: Array, X: Array) -> Array:

@@ -11,6 +11,7 @@ from confounded_envs.support import Array, cell_index, one_hot
 
 MIN_VARIANCE = 1e-3  # Of a standardised column. It keeps a class from collapsing onto tied values.
 RIDGE = 1e-3  # Keeps a logit finite where a cell is pure.
+TOLERANCE = 5e-3  # Of a round's gain in the log likelihood.
 
 
 @saveable
@@ -29,14 +30,8 @@ class Factor:
     shared: tuple[int, ...] = ()
 
     def design(self, inputs: Array, classes: int) -> Array:
-        """(classes, rows, coefficients)."""
-        own = np.einsum("uv,nj->unvj", np.eye(classes), inputs[:, self.own]).reshape(classes, len(inputs), -1)
-        shared = np.broadcast_to(inputs[:, self.shared], (classes, len(inputs), len(self.shared)))
-        return np.concatenate([own, shared], axis=2)
-
-    def size(self, classes: int) -> int:
-        count = classes * len(self.own) + len(self.shared)
-        return count * (self.levels - 1) if self.levels else count + 1
+        """The rows of each class in turn, with a column for each coefficient."""
+        return np.hstack([np.kron(np.eye(classes), inputs[:, self.own]), np.tile(inputs[:, self.shared], (classes, 1))])
 
     def adding(self, own: tuple[int, ...]) -> Factor:
         return replace(self, own=self.own + own, shared=tuple(j for j in self.shared if j not in own))
@@ -63,12 +58,13 @@ class Likelihood:
         self.cell = cell_index(inputs[:, factor.own + factor.shared])
         distinct = inputs[np.unique(self.cell, return_index=True)[1]]
         self.cells = len(distinct)
-        self.design = np.vstack(list(factor.design(distinct, 1 if y is None else classes)))
+        self.design = factor.design(distinct, 1 if y is None else classes)
         if y is not None and factor.levels:
             self.slot = self.cell * factor.levels + y.astype(np.int64)
 
     def start(self) -> Array:
-        return np.zeros(self.factor.size(1 if self.y is None else self.classes))
+        count = self.design.shape[1]
+        return np.zeros(count * (self.factor.levels - 1) if self.factor.levels else count + 1)
 
     def _log_table(self, parameters: Array) -> Array:
         return log_softmax(parameters.reshape(self.factor.levels - 1, self.design.shape[1]) @ self.design.T)
@@ -118,7 +114,7 @@ def _sums(index: Array, weights: Array, size: int) -> Array:
 
 
 @dataclass(frozen=True)
-class Fit:
+class Mixture:
     parameters: list[Array]
     posterior: Array
     log_likelihood: float
@@ -128,7 +124,7 @@ class Fit:
         return sum(map(len, self.parameters)) * np.log(self.posterior.shape[1]) - 2 * self.log_likelihood
 
 
-def expect(likelihoods: list[Likelihood], parameters: list[Array]) -> Fit:
+def expect(likelihoods: list[Likelihood], parameters: list[Array]) -> Mixture:
     """The E step."""
     joint = likelihoods[0].log_density(parameters[0])
     for likelihood, values in zip(likelihoods[1:], parameters[1:], strict=True):
@@ -136,13 +132,13 @@ def expect(likelihoods: list[Likelihood], parameters: list[Array]) -> Fit:
     top = joint.max(axis=0)
     joint = np.exp(joint - top)
     total = joint.sum(axis=0)
-    return Fit(parameters, joint / total, float((np.log(total) + top).sum()))
+    return Mixture(parameters, joint / total, float((np.log(total) + top).sum()))
 
 
-def run_em(likelihoods: list[Likelihood], posterior: Array, rounds: int, tolerance: float = 5e-3) -> Fit:
+def run_em(likelihoods: list[Likelihood], posterior: Array, rounds: int) -> Mixture:
     """EM from a guess at the posterior, with SQUAREM's extrapolation: weak proxies make plain EM crawl."""
 
-    def advance(fit: Fit) -> Fit:
+    def advance(fit: Mixture) -> Mixture:
         pairs = zip(likelihoods, fit.parameters, strict=True)
         return expect(likelihoods, [likelihood.improve(values, fit.posterior) for likelihood, values in pairs])
 
@@ -164,7 +160,7 @@ def run_em(likelihoods: list[Likelihood], posterior: Array, rounds: int, toleran
         reach = min(reach * 2, 1024) if better else max(reach / 4, 2)
         previous = fit
         fit = leap if better else twice
-        if fit.log_likelihood - previous.log_likelihood < tolerance:
+        if fit.log_likelihood - previous.log_likelihood < TOLERANCE:
             break
     return fit
 

@@ -11,8 +11,6 @@ from confounded_envs.support import Array
 
 #: Penalties are in units of 1 / n: the ratio of the noise's variance to that of a coefficient.
 PENALTIES = tuple(float(value) for value in np.geomspace(1e-3, 1e4, 15))
-
-
 TREND_PENALTY = 0.3  # It only keeps the solve stable: a third of a row's worth.
 GROUP_PENALTIES = (1e-2, 1e7)  # From none to speak of, to one that removes a group.
 GROUP_ROUNDS = 12
@@ -65,11 +63,16 @@ def column_space(matrix: Array, scale: float | None = None) -> Array:
     return left[:, values > 1e-8 * (values.max(initial=0) if scale is None else scale)]
 
 
+def whitening(gram: Array, cutoff: float = 1e-12) -> Array:
+    """P with ``P' gram P = I``, less the directions whose eigenvalue is under this share of the largest."""
+    values, vectors = np.linalg.eigh(gram)
+    keep = values > cutoff * values[-1]
+    return vectors[:, keep] / np.sqrt(values[keep])
+
+
 def residuals_after(controls: Array, targets: Array) -> tuple[Array, int]:
     """The targets less their least-squares fit, and the controls' rank. For many rows it is far faster than an SVD."""
-    values, vectors = np.linalg.eigh(controls.T @ controls)
-    keep = values > 1e-12 * values[-1]
-    whitening = vectors[:, keep] / np.sqrt(values[keep])
+    root = whitening(controls.T @ controls)
     for _ in range(2):  # The second pass removes what rounding left.
-        targets = targets - controls @ (whitening @ (whitening.T @ (controls.T @ targets)))
-    return targets, int(keep.sum())
+        targets = targets - controls @ (root @ (root.T @ (controls.T @ targets)))
+    return targets, root.shape[1]

@@ -11,7 +11,6 @@ from agents.core.saving import saveable
 from confounded_envs.support import Array
 
 KNEE = 3.0  # Robust standard deviations: all but 0.3% of a normal column is left as it is.
-
 NORMAL_IQR = 1.349  # In standard deviations.
 RESIDUE = 1e-7  # Of a column's range. Values that differ by less differ only by rounding, even in single precision.
 

@@ -14,7 +14,7 @@ from agents.regression.cells import MAX_LEVELS
 from agents.regression.ridge import column_space, residuals_after
 from agents.regression.sample import Sample
 from agents.regression.scaling import KNEE, Scaling
-from agents.regression.sieves.trial_bases import rich_basis
+from agents.regression.sieves.sized_bases import rich_basis
 from confounded_envs.support import Array, cell_index, one_hot
 
 WEAK_F = 10.0  # The usual rule of thumb for a first-stage F statistic.

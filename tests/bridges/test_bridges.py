@@ -94,6 +94,12 @@ def test_the_automatic_choice_can_be_inspected_and_repeats():
     assert np.array_equal(curved.predict(GRID), again.predict(GRID))
 
 
+def test_well_filled_cells_are_shown_as_the_choice():
+    w, y, z = problem(1000)
+    for fit in (agents.AutoBridge().fit(w > 0, y, z > 0), agents.AutoProjection().fit(z > 0, y)):
+        assert [row["basis"] for row in fit.selection_ if row["chosen"]] == ["cells"]
+
+
 @pytest.mark.parametrize(
     "bridge",
     [agents.SieveBridge("spline", penalty=1), agents.KernelBridge(20, penalty=1), agents.TabularBridge()],

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,10 +12,9 @@ from agents.regression.cells import is_discrete
 from agents.regression.ridge import PENALTIES, TREND_PENALTY
 from agents.regression.scaling import KNEE, Scaling
 from agents.regression.sieves.bases import Basis, Gaussians, OnColumns, Part, Products
-from agents.regression.sieves.projections import ROWS_PER_FULL_CELL
-from agents.regression.sieves.selection import Selection, Trial, near_best
-from agents.regression.sieves.trial_bases import budget, flexible_trials, linear_bases, rich_basis
-from confounded_envs.support import Array, cell_index
+from agents.regression.sieves.selection import Scored, near_best
+from agents.regression.sieves.sized_bases import affordable_features, linear_bases, rich_basis, try_flexible
+from confounded_envs.support import Array
 
 LOCAL = "kernel with no trend"
 MAX_GROWTH = 2.0  # Of a fit's mean square, from the logged rows to rows that mix their columns.
@@ -23,6 +22,7 @@ CLEARLY_WORSE = 3.0  # Standard errors.
 
 
 @saveable
+@dataclass(eq=False, repr=False)
 class AutoBridge(MinMaxBridge):
     """Chooses among linear, polynomial, spline, cell and kernel bridges, and their penalties, on held-out rows.
 
@@ -32,12 +32,10 @@ class AutoBridge(MinMaxBridge):
     Neural bridges are not tried, so the result does not depend on whether torch is installed.
     """
 
-    def __init__(self, folds: int = 5, seed: int | None = 0) -> None:
-        self.folds = folds
-        self.seed = seed
+    _evidence = 1.5
 
-    def _selection(self) -> Selection:
-        return Selection(evidence=1.5)
+    folds: int = 5
+    seed: int | None = 0
 
     def _instrument_ridge(self, n: int) -> float:
         """A fifth of the paper's. It mutes the faint instruments, which add more bias than information."""
@@ -46,31 +44,27 @@ class AutoBridge(MinMaxBridge):
     def _judge(self, instruments: Array) -> Basis:
         return rich_basis(instruments)
 
-    def _trials(self, X: Array, instruments: Array, judge: Basis, attempt: Attempt) -> list[Trial]:
+    def _try_bases(self, X: Array, instruments: Array, judge: Basis, attempt: Attempt) -> list[Scored]:
         linear = [
             attempt(basis, Basis(basis.name, judge.scaling.bent(basis.scaling.knee)), [TREND_PENALTY])
             for basis in linear_bases(X)
         ]
-        partial = _partial_trials(X, instruments, judge.scaling, attempt, degrees=(2, 3))
-        flexible = flexible_trials(X, lambda basis: attempt(basis, judge, PENALTIES))
+        partial = _try_partial(X, instruments, judge.scaling, attempt, degrees=(2, 3))
+        flexible = try_flexible(X, lambda basis: attempt(basis, judge, PENALTIES))
         if flexible and X.shape[1] > 1 and not is_discrete(X):
             scaling = Scaling.fit(X)
-            local = Basis(LOCAL, scaling, (Gaussians.on_rows(scaling(X), budget(len(X))),), linear=False)
+            local = Basis(LOCAL, scaling, (Gaussians.on_rows(scaling(X), affordable_features(len(X))),), linear=False)
             flexible.append(attempt(local, judge, PENALTIES))
         return linear + partial + flexible
 
-    def _reconsider(self, winner: Trial, trials: list[Trial], X: Array) -> Trial:
+    def _best(self, tried: list[Scored], X: Array) -> Scored:
         """A bridge is averaged over W at other values of the rest, so it is read far from the rows that score it.
 
         If a curved winner grows much larger there, that growth is a guess. The kernel that fades away from the data
         then replaces it, unless the held-out rows clearly speak against that kernel.
-
-        A few well-filled cells need no smoothing at all, and its bias could turn a decision.
         """
-        cells = next((trial for trial in trials if trial.basis.name == "cells"), None)
-        if cells and len(X) >= ROWS_PER_FULL_CELL * (cell_index(X).max() + 1):
-            return replace(cells, penalty=PENALTIES[0])
-        local = trials[-1]
+        winner = super()._best(tried, X)
+        local = tried[-1]
         if local.basis.name != LOCAL or not winner.basis.parts:
             return winner
         rows = X[:2000]
@@ -86,46 +80,43 @@ class UndersmoothedBridge(AutoBridge):
     A policy gains from trading variance for bias. An interval does not, because it accounts for the variance alone.
     """
 
-    def _selection(self) -> Selection:
-        return Selection(evidence=2.0, self_share=0.0)
+    _evidence = 2.0
+    _self_share = 0.0
 
-    def _trials(self, X: Array, instruments: Array, judge: Basis, attempt: Attempt) -> list[Trial]:
-        partial = _partial_trials(X, instruments, judge.scaling, attempt, degrees=(3, 4))
-        general = flexible_trials(X, lambda basis: attempt(basis, judge, PENALTIES))
-        cubic = [trial for trial in partial if not trial.basis.name.startswith("degree 1")]
-        trials = [*(cubic or partial), *general] or super()._trials(X, instruments, judge, attempt)
-        return [_undersmoothed(trial) for trial in trials]
-
-
-def _undersmoothed(trial: Trial) -> Trial:
-    return replace(trial, penalty=min(trial.penalty / 10, 0.1))
+    def _try_bases(self, X: Array, instruments: Array, judge: Basis, attempt: Attempt) -> list[Scored]:
+        partial = _try_partial(X, instruments, judge.scaling, attempt, degrees=(3, 4))
+        general = try_flexible(X, lambda basis: attempt(basis, judge, PENALTIES))
+        cubic = [each for each in partial if not each.basis.name.startswith("degree 1")]
+        tried = [*(cubic or partial), *general] or super()._try_bases(X, instruments, judge, attempt)
+        return [replace(each, penalty=min(each.penalty / 10, 0.1)) for each in tried]
 
 
-def _partial_trials(
+def _try_partial(
     X: Array, instruments: Array, tests: Scaling, attempt: Attempt, degrees: tuple[int, ...]
-) -> list[Trial]:
+) -> list[Scored]:
     """Bridges that are flexible in the state, and of degree 1 or ``degrees`` in the rest, with instruments to match."""
     scaling = Scaling.fit(X, KNEE)
     places = {column.tobytes(): j for j, column in enumerate(instruments.T)}
     shared = [(i, places[key]) for i, column in enumerate(X.T) if (key := column.tobytes()) in places]
     in_x, in_tests = np.array(shared, dtype=np.int64).reshape(-1, 2).T
 
-    def lifted(curves: Basis, degree: int = 1) -> Trial:
+    def lifted(curves: Basis, degree: int = 1) -> Scored:
         name = f"degree {degree} in the proxy, state by {curves.name}"
 
         def basis(side: Scaling, state: Array) -> Basis:
             return Basis(name, side, (*(OnColumns(state, x) for x in curves.parts), *_proxy_terms(side, state, degree)))
 
-        tried.append(curves)
+        bases.append(curves)
         return attempt(basis(scaling, in_x), basis(tests, in_tests), PENALTIES)
 
-    tried: list[Basis] = []
-    trials = flexible_trials(X[:, in_x], lifted, X, in_x)
-    if trials:
-        best = tried[int(np.argmin([trial.score for trial in trials]))]
+    bases: list[Basis] = []
+    tried = try_flexible(X, lifted, in_x)
+    if tried:
+        best = bases[int(np.argmin([each.score for each in tried]))]
         widest = max(X.shape[1], instruments.shape[1])
-        trials += [lifted(best, degree) for degree in degrees if Products.count(widest, degree) <= 4 * budget(len(X))]
-    return trials
+        most = 4 * affordable_features(len(X))
+        tried += [lifted(best, degree) for degree in degrees if Products.count(widest, degree) <= most]
+    return tried
 
 
 def _proxy_terms(scaling: Scaling, state: Array, degree: int) -> list[Part]:

@@ -11,7 +11,7 @@ from agents.core.saving import saveable
 from agents.paper.bridges.minmax import Attempt, MinMaxBridge, penalty_grid
 from agents.regression.scaling import Scaling
 from agents.regression.sieves.bases import MAX_FEATURES, Basis, Gaussians
-from agents.regression.sieves.selection import Selection, Trial
+from agents.regression.sieves.selection import Scored
 from confounded_envs.support import Array, check_int, check_range
 
 EXACT_ROWS = 300
@@ -32,14 +32,14 @@ class KernelBridge(MinMaxBridge):
         penalty: one value, or several to choose from. By default a wide grid.
     """
 
+    _slack = 0.0
+    _self_share = 1.0
+
     n_components: int | None = None
     bandwidth: float | Sequence[float] = 1.0
     penalty: float | Sequence[float] | None = None
     folds: int = 5
     seed: int | None = 0
-
-    def _selection(self) -> Selection:
-        return Selection(slack=0.0, self_share=1.0)
 
     def _instrument_ridge(self, n: int) -> float:
         return float(25 / n**0.8)
@@ -57,7 +57,7 @@ class KernelBridge(MinMaxBridge):
     def _judge(self, instruments: Array) -> Basis:
         return self._bases(instruments, [1.0])[0]
 
-    def _trials(self, X: Array, instruments: Array, judge: Basis, attempt: Attempt) -> list[Trial]:
+    def _try_bases(self, X: Array, instruments: Array, judge: Basis, attempt: Attempt) -> list[Scored]:
         bandwidths = sorted((float(width) for width in np.atleast_1d(self.bandwidth)), reverse=True)
         for width in bandwidths or [0.0]:
             check_range("bandwidth", width, 1e-6, 1e6)

@@ -8,30 +8,19 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 
 from agents.core.chunks import chunks
 from agents.regression.ridge import PENALTIES, ridge_path
-from agents.regression.sieves.arguments import as_matrix, check_fit, check_predict
+from agents.regression.sieves.arguments import as_matrix, check_fit
 from agents.regression.sieves.bases import Basis
-from agents.regression.sieves.selection import (
-    Selection,
-    Trial,
-    Tried,
-    choose,
-    cross_validate,
-    leading_targets,
-    projected_losses,
-    record,
-    selection_sample,
-)
-from confounded_envs.support import Array, check_int, check_range
+from agents.regression.sieves.selection import Scored, SieveFit, leading_targets
+from confounded_envs.support import Array, check_range
 
-#: ``attempt(basis, instrument_basis, penalties)`` cross-validates one candidate.
-Attempt = Callable[[Basis, Basis, Sequence[float]], Trial]
+#: ``attempt(basis, instrument_basis, penalties)`` cross-validates one pair of bases.
+Attempt = Callable[[Basis, Basis, Sequence[float]], Scored]
 
 
-class MinMaxBridge(BaseEstimator):
+class MinMaxBridge(SieveFit):
     """With features H of X and F of the instruments, minimises over c
 
         r' (F'F / n + ridge I)^-1 r + penalty |c|^2 / n,    r = F'(y - H c) / n,
@@ -47,23 +36,13 @@ class MinMaxBridge(BaseEstimator):
         basis_, penalty_, coef_: the fit.
     """
 
-    folds: int
-    seed: int | None
-
-    def _selection(self) -> Selection:
-        return Selection()
-
     def _judge(self, instruments: Array) -> Basis:
         """The basis that held-out residuals are projected on."""
         raise NotImplementedError
 
-    def _trials(self, X: Array, instruments: Array, judge: Basis, attempt: Attempt) -> list[Trial]:
-        """Try the candidates, the simplest first."""
+    def _try_bases(self, X: Array, instruments: Array, judge: Basis, attempt: Attempt) -> list[Scored]:
+        """The simplest first."""
         raise NotImplementedError
-
-    def _reconsider(self, winner: Trial, trials: list[Trial], X: Array) -> Trial:
-        """A last word on the choice, for what the held-out score cannot see."""
-        return winner
 
     def _instrument_ridge(self, n: int) -> float:
         return 1 / n
@@ -78,7 +57,6 @@ class MinMaxBridge(BaseEstimator):
     ) -> Self:
         """Solve ``E[where * h(X) - y | instruments] = 0``. Folds keep ``groups`` whole. Both are (n,)."""
         X, y, instruments = check_fit(self, X, y, instruments)
-        check_int("folds", self.folds, 2)
         if where is None:
             self.offset_ = y.mean(axis=0)
             mask = np.ones((len(X), 1))
@@ -86,8 +64,8 @@ class MinMaxBridge(BaseEstimator):
             self.offset_ = np.zeros(y.shape[1])
             mask = as_matrix("where", where, len(X))
         y = y - self.offset_
-        rows, folds = selection_sample(len(X), self.folds, np.random.default_rng(self.seed), groups)
-        winner, self.selection_ = self._select(X[rows], leading_targets(y[rows]), instruments[rows], mask[rows], folds)
+        rows, folds = self._selection_rows(len(X), groups)
+        winner = self._select(X[rows], leading_targets(y[rows]), instruments[rows], mask[rows], folds)
         assert winner.instruments is not None
         self.basis_ = winner.basis
         self.instrument_basis_ = winner.instruments
@@ -95,10 +73,6 @@ class MinMaxBridge(BaseEstimator):
         _, design, target = self._moments(X, y, instruments, mask)
         self.coef_ = self._solve(design, design.T @ target, len(X))
         return self
-
-    def predict(self, X: ArrayLike) -> Array:
-        X = check_predict(self, X)
-        return (self.basis_.evaluate(X, self.coef_) + self.offset_).reshape(len(X), *self.target_shape_)
 
     def _sensitivity(self, X: Array, instruments: Array, queries: Array, weights: Array) -> tuple[Array, Array]:
         """Two derivatives in each training row's target.
@@ -121,9 +95,8 @@ class MinMaxBridge(BaseEstimator):
 
     def _whitening(self, gram: Array, n: int) -> Array:
         values, vectors = np.linalg.eigh(gram / n)
-        ridge = self._instrument_ridge(n)
         keep = values > max(1e-3 / n, 1e-14 * values[-1])
-        return vectors[:, keep] / np.sqrt(values[keep] + ridge)
+        return vectors[:, keep] / np.sqrt(values[keep] + self._instrument_ridge(n))
 
     def _moments(self, X: Array, y: Array, instruments: Array, mask: Array) -> tuple[Array, Array, Array]:
         """The whitening P of the instruments' features, ``P'F'H / n`` and ``P'F'y / n``."""
@@ -136,39 +109,20 @@ class MinMaxBridge(BaseEstimator):
         whitening = self._whitening(gram, len(X))
         return whitening, whitening.T @ design / len(X), whitening.T @ target / len(X)
 
-    def _select(
-        self, X: Array, y: Array, instruments: Array, mask: Array, folds: list[slice]
-    ) -> tuple[Trial, list[Tried]]:
+    def _select(self, X: Array, y: Array, instruments: Array, mask: Array, folds: list[slice]) -> Scored:
         def whitened(basis: Basis) -> Array:
             features = basis(instruments)
             return features @ self._whitening(features.T @ features, len(features))
 
-        selection = self._selection()
         judge = self._judge(instruments)
-        tests = whitened(judge)
+        judging = whitened(judge)
 
-        def projected_loss(rows: slice, residuals: Array) -> Array:
-            return projected_losses(tests[rows], residuals, selection.self_share)
+        def attempt(basis: Basis, instrument_basis: Basis, penalties: Sequence[float]) -> Scored:
+            tests = judging if instrument_basis is judge else whitened(instrument_basis)
+            scored = self._cross_validate(basis, basis(X) * mask, y, folds, penalties, tests, judging)
+            return replace(scored, instruments=instrument_basis)
 
-        def attempt(basis: Basis, instrument_basis: Basis, penalties: Sequence[float]) -> Trial:
-            features = basis(X) * mask
-            fitting_tests = tests if instrument_basis is judge else whitened(instrument_basis)
-            sums = np.array([fitting_tests[rows].T @ np.hstack([features[rows], y[rows]]) for rows in folds])
-            total = sums.sum(axis=0)
-
-            def normal_equations(k: int) -> tuple[Array, Array]:
-                training = (total - sums[k]) / max(len(X) - len(X[folds[k]]), 1)
-                design, target = np.split(training, [features.shape[1]], axis=1)
-                return design.T @ design, design.T @ target
-
-            trial = cross_validate(
-                basis, features, y, folds, penalties, normal_equations, projected_loss, selection.slack
-            )
-            return replace(trial, instruments=instrument_basis)
-
-        trials = self._trials(X, instruments, judge, attempt)
-        winner = self._reconsider(choose(trials, selection), trials, X)
-        return winner, record(trials, winner)
+        return self._choose(self._try_bases(X, instruments, judge, attempt), X)
 
 
 def penalty_grid(penalty: float | Sequence[float] | None) -> Sequence[float]:

@@ -20,7 +20,7 @@ from agents.core.saving import saveable
 from agents.regression.scaling import KNEE, Scaling
 from agents.regression.sieves.arguments import check_fit, check_predict
 from agents.regression.sieves.selection import near_best, projected_losses
-from agents.regression.sieves.trial_bases import rich_basis
+from agents.regression.sieves.sized_bases import rich_basis
 from confounded_envs.support import Array, check_int, check_range, require
 
 CHECKPOINTS = 30

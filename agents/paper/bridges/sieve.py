@@ -10,7 +10,7 @@ from agents.paper.bridges.minmax import Attempt, MinMaxBridge, penalty_grid
 from agents.regression.ridge import TREND_PENALTY
 from agents.regression.scaling import KNEE, Scaling
 from agents.regression.sieves.bases import Basis, Products, Splines
-from agents.regression.sieves.selection import Trial
+from agents.regression.sieves.selection import Scored
 from confounded_envs.support import Array, check_choice, check_int
 
 
@@ -54,6 +54,6 @@ class SieveBridge(MinMaxBridge):
         splines = Splines.fit(scaling(instruments), scaling, self.knots)
         return Basis("spline", scaling, (splines, Products.fit(scaling, 2)))
 
-    def _trials(self, X: Array, instruments: Array, judge: Basis, attempt: Attempt) -> list[Trial]:
+    def _try_bases(self, X: Array, instruments: Array, judge: Basis, attempt: Attempt) -> list[Scored]:
         penalty = TREND_PENALTY if self.penalty is None and self.basis == "linear" else self.penalty
         return [attempt(self._judge(X), judge, penalty_grid(penalty))]

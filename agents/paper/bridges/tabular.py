@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator
 
 from agents.core.errors import NotApplicable
 from agents.core.saving import saveable
-from agents.regression.cells import cell_sums, find_cells, number_cells
+from agents.regression.cells import cell_sums, find_cells, members, number_cells
 from agents.regression.sieves.arguments import check_fit, check_predict
 from confounded_envs.support import Array, cell_index, warn
 
@@ -29,11 +29,8 @@ def _blocks(cell: Array, test: Array, weight: Array) -> Iterator[tuple[Array, Ar
     counts = sparse.csr_array((weight, (test, cell)))
     tests = counts.shape[0]
     count, label = connected_components(sparse.block_array([[None, counts], [counts.T, None]]), directed=False)
-    members = np.split(np.argsort(label, kind="stable"), np.cumsum(np.bincount(label, minlength=count))[:-1])
     entries = counts.tocoo()
-    order = np.argsort(label[entries.row], kind="stable")
-    owned = np.split(order, np.cumsum(np.bincount(label[entries.row], minlength=count))[:-1])
-    for nodes, inside in zip(members, owned, strict=True):
+    for nodes, inside in zip(members(label), members(label[entries.row], count), strict=True):
         rows = nodes[nodes < tests]
         columns = nodes[nodes >= tests] - tests
         if len(rows) * len(columns) > MAX_BLOCK_ENTRIES:
@@ -65,7 +62,7 @@ class TabularBridge(BaseEstimator):
         """``sample_weight`` marks the rows as exact frequencies."""
         X, y, instruments = check_fit(self, X, y, instruments)
         weight = np.ones(len(X)) if sample_weight is None else np.asarray(sample_weight, dtype=float)
-        (self.cells_, cell) = number_cells(X)
+        self.cells_, cell = number_cells(X)
         test = cell_index(instruments)
         if sample_weight is None and len(X) > 500 and len(self.cells_) > 0.9 * len(X):
             raise NotApplicable(

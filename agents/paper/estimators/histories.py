@@ -46,7 +46,7 @@ def q_problem(data: Dataset, rows: Array, history: History, z_instrument: bool) 
     """A Q-bridge's arguments (W_t, history) and its instruments (O_0, perhaps Z_t, history)."""
     known = past(history.observations, history.actions, data.n_actions)
     instruments = [data.o0[data.episode[rows]]]
-    if z_instrument and not _z_is_o0(data, rows):
+    if z_instrument and not np.array_equal(data.z[rows], instruments[0]):
         instruments.append(history.z)
     return np.hstack([data.w[rows], known]), np.hstack([*instruments, known])
 
@@ -55,7 +55,3 @@ def v_problem(data: Dataset, rows: Array, history: History) -> tuple[Array, Arra
     """A V-bridge's arguments (O_t, earlier history) and its instruments (O_0, earlier history)."""
     known = past(history.observations[:, :-1], history.actions, data.n_actions)
     return np.hstack([history.observation, known]), np.hstack([data.o0[data.episode[rows]], known])
-
-
-def _z_is_o0(data: Dataset, rows: Array) -> bool:
-    return np.array_equal(data.z[rows], data.o0[data.episode[rows]])

@@ -5,7 +5,7 @@ See "Operators and histories" in docs/method.md.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -13,26 +13,15 @@ from scipy import sparse
 from agents.core.errors import NotApplicable
 from agents.core.rare_actions import supported
 from agents.identification.proxies.requirements import MAX_OPERATOR_ENTRIES
-from agents.paper.estimators.operators import Equations, Solved, rank_shown, rejects, solve_groups, split
-from agents.regression.cells import number_cells
+from agents.paper.estimators.operators import Equations, Layout, Solved, rank_shown, rejects, solve
+from agents.regression.cells import members, number_cells
 from agents.regression.sample import sample_of
 from confounded_envs import Dataset
 from confounded_envs.oracles.planning import BeliefModel
 from confounded_envs.support import Array, cell_index
 
 ROWS_PER_INSTRUMENT = 25  # For each action. Thinner cells pull a bridge towards plain regression.
-
-
-@dataclass(frozen=True)
-class Layout:
-    """Which operators are kept apart: one for each step or one for all, and one for each observation or one for all."""
-
-    pooled: bool
-    by_observation: bool
-
-    def keys(self, t: Array, observation: Array, action: Array) -> list[Array]:
-        shared = np.zeros_like(t)
-        return [shared if self.pooled else t, observation if self.by_observation else shared, action]
+Solutions = dict[tuple[int, ...], Solved]
 
 
 def layouts(with_w: bool, pool_steps: bool | None = None, observation_drives: bool | None = None) -> list[Layout]:
@@ -52,7 +41,13 @@ def _check_size(shape: tuple[int, ...], copies: int) -> None:
         )
 
 
-Solutions = dict[tuple[int, ...], Solved]
+def _solve_apart(layout: Layout, equations: Equations) -> Solutions:
+    return {key: solve(part) for key, part in equations.split(layout).items()}
+
+
+def _misfit(solutions: Solutions) -> list[float]:
+    """The whole chi-square, and its freedom."""
+    return [sum(each.misfit for each in solutions.values()), sum(each.freedom for each in solutions.values())]
 
 
 class ModelBuilder:
@@ -82,75 +77,68 @@ class ModelBuilder:
         proxy = self.proxy
         signals = len(self.signals)
         n = len(proxy)
-        rows = np.arange(len(proxy))
         slot = np.zeros_like(proxy) if self.with_w else self.observation
         goes_on = np.flatnonzero(data.t + 1 < data.lengths[data.episode])
         outcome = ((slot * signals + np.roll(self.signal, -1)) * self.levels + np.roll(proxy, -1))[goes_on]
-        rewards = sparse.csr_array((data.reward / self.scale, (rows, slot)), shape=(n, self.seen))
+        rewards = sparse.csr_array((data.reward / self.scale, (np.arange(n), slot)), shape=(n, self.seen))
         moves = sparse.csr_array((np.ones(len(goes_on)), (goes_on, outcome)), (n, self.seen * signals * self.levels))
-        equations = Equations(proxy, self._instruments(proxy), rewards, self.weight[data.episode], self.exact)
+        place = np.column_stack([data.t, self.observation, data.action])
+        weight = self.weight[data.episode]
+        equations = Equations(proxy, self._instruments(), rewards, weight, place, self.levels, self.exact)
         return equations, replace(equations, targets=moves).where(data.shows_next)
 
-    def _instruments(self, proxy: Array) -> Array:
+    def _instruments(self) -> Array:
         """The step, the previous proxy (or O_0), and more of the past while the cells stay well filled."""
         data = self.data
-        first = self.data.t == 0
-        previous = np.where(first, cell_index(data.o0)[data.episode], np.roll(proxy, 1))
+        previous = np.where(data.t == 0, cell_index(data.o0)[data.episode], np.roll(self.proxy, 1))
         columns = [data.t, previous]
         if self.with_w:
             columns += [self.observation, cell_index(data.z)]
         cells = cell_index(np.column_stack(columns))
         for earlier, lag in ((data.action, 1), (self.observation, 1) if self.with_w else (data.action, 2)):
             finer = cell_index(np.column_stack([cells, np.where(data.t < lag, 0, np.roll(earlier, lag))]))
-            if not self.exact and len(proxy) < ROWS_PER_INSTRUMENT * data.n_actions * (finer.max() + 1):
+            if not self.exact and len(cells) < ROWS_PER_INSTRUMENT * data.n_actions * (finer.max() + 1):
                 break
             cells = finer
         return cells
-
-    def _keys(self, layout: Layout) -> tuple[list[Array], list[Array]]:
-        keys = layout.keys(self.data.t, self.observation, self.data.action)
-        return keys, [key[self.data.shows_next] for key in keys]
 
     def fit(self, layouts: list[Layout]) -> tuple[Layout, Solutions, Solutions]:
         """Solve the simplest layout that fits no worse than the fullest. ``doubt`` says if the ranks are too low."""
 
         def solved(layout: Layout) -> tuple[Solutions, Solutions, Array]:
-            both = zip((self.rewards, self.moves), self._keys(layout), strict=True)
-            rewards, moves = (solve_groups(equations, keys, self.levels) for equations, keys in both)
-            totals = [np.sum([(0, 0), *((x.misfit, x.freedom) for x in part.values())], 0) for part in (rewards, moves)]
-            return rewards, moves, np.array(totals)
+            rewards = _solve_apart(layout, self.rewards)
+            moves = _solve_apart(layout, self.moves)
+            return rewards, moves, np.array([_misfit(rewards), _misfit(moves)])
 
         fullest = solved(layouts[-1])
         for layout in layouts:
             rewards, moves, totals = fullest if layout is layouts[-1] else solved(layout)
             if not any(rejects(misfit, freedom, self.exact) for misfit, freedom in totals - fullest[2]):
                 break
-        self.doubt = self._doubt(layout, rewards, totals)
+        reason = self._too_poor(layout, rewards, totals)
+        self.doubt = reason and f"the proxies are too poor to identify the model: {reason}"
         return layout, rewards, moves
 
     def solve_on(self, layout: Layout, rows: Array) -> tuple[Solutions, Solutions]:
         """The rewards and the moves, from the rows in this mask alone."""
-        both = zip((self.rewards, self.moves), self._keys(layout), (rows, rows[self.data.shows_next]), strict=True)
-        parts = [solve_groups(each.where(kept), [key[kept] for key in keys], self.levels) for each, keys, kept in both]
-        return parts[0], parts[1]
+        moves = self.moves.where(rows[self.data.shows_next])
+        return _solve_apart(layout, self.rewards.where(rows)), _solve_apart(layout, moves)
 
-    def _doubt(self, layout: Layout, rewards: Solutions, totals: Array) -> str | None:
+    def _too_poor(self, layout: Layout, rewards: Solutions, totals: Array) -> str | None:
         proxy = "W" if self.with_w else "the observation"
-        reason = ""
-        reward_keys, move_keys = self._keys(layout)
         needed = 2
-        for equations, keys in ((self.rewards, reward_keys), (self.moves, move_keys)):
+        for equations in (self.rewards, self.moves):
             # Without W, the targets hold the proxy's own indicator, which proves nothing about U.
             adder = sparse.vstack([sparse.eye_array(equations.targets.shape[1] // self.seen)] * self.seen)
             plain = replace(equations, targets=equations.targets @ adder)
-            needed = max([needed, *(rank_shown(part, self.levels) for part in split(plain, keys[1:]).values())])
-        counts = np.bincount(cell_index(np.column_stack(reward_keys)), self.rewards.weight)
+            needed = max([needed, *map(rank_shown, plain.split(layout._replace(pooled=True)).values())])
+        counts = np.bincount(cell_index(self.rewards.keys(layout)), self.rewards.weight)
         ranks = np.array([solved.rank for solved in rewards.values()])
         if counts[ranks < needed].sum() > 0.1 * counts.sum():
-            reason = f"the instruments reach a rank of {ranks.min()} in {proxy}, and at least {needed} is needed"
-        elif any(rejects(misfit, freedom, self.exact) for misfit, freedom in totals):
-            reason = f"no bridge fits, so the rank of {proxy} is too low for U, or an assumption fails"
-        return f"the proxies are too poor to identify the model: {reason}" if reason else None
+            return f"the instruments reach a rank of {ranks.min()} in {proxy}, and at least {needed} is needed"
+        if any(rejects(misfit, freedom, self.exact) for misfit, freedom in totals):
+            return f"no bridge fits, so the rank of {proxy} is too low for U, or an assumption fails"
+        return None
 
     def build(
         self, layout: Layout, rewards: Solutions, moves: Solutions, horizon: int, kept: Array | bool = True
@@ -180,11 +168,10 @@ class ModelBuilder:
 
     def allowed(self, layout: Layout, horizon: int) -> list[Array]:
         """For each step, ``[observation, action]``: whether its operator had rows to learn from."""
-        t, o, action = self._keys(layout)[0]
+        t, o, action = self.rewards.keys(layout).T
         table = np.zeros((t.max() + 1, *self.shape[:2]), dtype=bool)
         table[:] = supported(action, self.shape[1], self.exact)
-        index = t * self.shape[0] + o
-        for rows in np.split(np.argsort(index, kind="stable"), np.flatnonzero(np.diff(np.sort(index))) + 1):
+        for rows in members(cell_index(np.column_stack([t, o]))):
             where = o[rows[0]] if layout.by_observation else slice(None)
             table[t[rows[0]], where] = supported(action[rows], self.shape[1], self.exact)
         return [table[min(step, len(table) - 1)] for step in range(horizon)]

@@ -10,12 +10,14 @@ See "Operators and histories" in docs/method.md.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, stats
 
-from agents.regression.cells import cell_sums
+from agents.regression.cells import cell_sums, members
+from agents.regression.ridge import whitening
 from agents.regression.strength import significant_rank
 from confounded_envs.support import Array, cell_index, one_hot
 
@@ -23,25 +25,45 @@ LEVEL = 1e-3  # Strict, since every fit makes several of these tests.
 MIN_HITS = 20  # A rarer outcome has no chi-square law.
 
 
+class Layout(NamedTuple):
+    """Which operators are kept apart: one for each step or one for all, and one for each observation or one for all."""
+
+    pooled: bool
+    by_observation: bool
+
+
 @dataclass(frozen=True)
 class Equations:
-    """Rows of ``E[h(proxy) - targets | instrument] = 0``. ``proxy`` and ``instrument`` number cells."""
+    """Rows of ``E[h(proxy) - targets | instrument] = 0``.
+
+    ``proxy`` and ``instrument`` number cells, and ``place`` has each row's step, observation and action.
+    """
 
     proxy: Array
     instrument: Array
     targets: sparse.csr_array
     weight: Array
+    place: Array
+    levels: int
     exact: bool
 
     def where(self, rows: Array) -> Equations:
-        return Equations(self.proxy[rows], self.instrument[rows], self.targets[rows], self.weight[rows], self.exact)
+        by_row = ("proxy", "instrument", "targets", "weight", "place")
+        return replace(self, **{name: getattr(self, name)[rows] for name in by_row})
 
     def size(self) -> float:
         return np.inf if self.exact else len(self.proxy)
 
+    def keys(self, layout: Layout) -> Array:
+        """Each row's operator: its place, with 0 for what is shared."""
+        return self.place * [not layout.pooled, layout.by_observation, True]
 
-@dataclass(frozen=True)
-class Solved:
+    def split(self, layout: Layout) -> dict[tuple[int, ...], Equations]:
+        keys = self.keys(layout)
+        return {tuple(keys[rows[0]].tolist()): self.where(rows) for rows in members(cell_index(keys))}
+
+
+class Solved(NamedTuple):
     """``values[x, target]``, the rank used, and the chi-square of the equations left over, with its freedom."""
 
     values: Array
@@ -50,11 +72,12 @@ class Solved:
     freedom: float
 
 
-def solve(equations: Equations, levels: int) -> Solved:
+def solve(equations: Equations) -> Solved:
     """Two-stage least squares, on the directions of the proxy that the instruments are shown to reach.
 
     Many instrument cells would pull the solution towards plain regression, so Nagar's correction removes that bias.
     """
+    levels = equations.levels
     weight = equations.weight
     targets = equations.targets
     test = np.unique(equations.instrument, return_inverse=True)[1]
@@ -98,28 +121,12 @@ def rejects(misfit: float, freedom: float, exact: bool) -> bool:
     return bool(misfit > freedom + 2 * (stats.chi2.isf(LEVEL, freedom) - freedom))
 
 
-def rank_shown(equations: Equations, levels: int) -> int:
+def rank_shown(equations: Equations) -> int:
     """The number of hidden states that the proxy's association with the targets proves."""
     root = np.sqrt(equations.weight / equations.weight.sum())
-    proxy = one_hot(equations.proxy, levels) * root[:, None]
+    proxy = one_hot(equations.proxy, equations.levels) * root[:, None]
     targets = sparse.hstack([np.ones((len(root), 1)), equations.targets]).multiply(root[:, None]).tocsr()
-    values, vectors = np.linalg.eigh((targets.T @ targets).toarray())
-    keep = values > 1e-12 * values[-1]
     norms = np.linalg.norm(proxy, axis=0)
-    cross = (vectors[:, keep] / np.sqrt(values[keep])).T @ (targets.T @ (proxy[:, norms > 0] / norms[norms > 0]))
+    cross = whitening((targets.T @ targets).toarray()).T @ (targets.T @ (proxy[:, norms > 0] / norms[norms > 0]))
     correlations = np.linalg.svd(cross, compute_uv=False)[1:]
     return 1 + significant_rank(correlations, equations.size(), (cross.shape[0] - 1, cross.shape[1] - 1), level=1e-5)
-
-
-def solve_groups(equations: Equations, keys: list[Array], levels: int) -> dict[tuple[int, ...], Solved]:
-    """Solve apart for each combination of ``keys`` that occurs."""
-    return {key: solve(part, levels) for key, part in split(equations, keys).items()}
-
-
-def split(equations: Equations, keys: list[Array]) -> dict[tuple[int, ...], Equations]:
-    if not len(equations.proxy):
-        return {}
-    table = np.column_stack(keys)
-    index = cell_index(table)
-    groups = np.split(np.argsort(index, kind="stable"), np.cumsum(np.bincount(index))[:-1])
-    return {tuple(table[rows[0]].tolist()): equations.where(rows) for rows in groups}

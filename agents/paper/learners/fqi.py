@@ -18,7 +18,7 @@ from agents.paper.bridges.base import Bridge
 from agents.paper.bridges.per_action import ActionBridges, resolve_parts
 from agents.paper.learners.fqi_margins import override_margins
 from agents.paper.learners.fqi_overrides import established_overrides
-from agents.regression.sieves.greedy import Rule
+from agents.regression.sieves.projections import Rule
 from agents.regression.stand_in import Regressor
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array
@@ -41,9 +41,13 @@ class Step:
         """Acting needs no bridge, and one may hold rows."""
         return replace(self, bridges=replace(self.bridges, bridges=[]))
 
-    def choose(self, inputs: Array, recommendation: Array) -> Array:
+    def values(self, inputs: Array, recommendation: Array) -> Array:
+        """Net of the margins."""
         values = self.rule.values(inputs)[:, 0]
-        best = (values if self.margins is None else values - self.margins[recommendation]).argmax(axis=1)
+        return values if self.margins is None else values - self.margins[recommendation]
+
+    def choose(self, inputs: Array, recommendation: Array) -> Array:
+        best = self.values(inputs, recommendation).argmax(axis=1)
         return best if self.overrides is None else np.where(self.overrides[recommendation, best], best, recommendation)
 
 
@@ -122,7 +126,7 @@ class ProximalFQI(Agent):
             # Two kinds of caution, which the paper lacks.
             if self.shrink and self.use_recommendation and data.probability is None:
                 squares = (target - q[each, 0, actions]) ** 2
-                values = step.rule.values(inputs)[learn, 0]
+                values = step.values(inputs, advice)[learn]
                 margins = override_margins(data, rows[learn], squares[learn], later_squares[episodes[learn]], values)
                 step = replace(step, margins=margins)
                 later_squares[episodes] += squares
@@ -143,10 +147,8 @@ class ProximalFQI(Agent):
         return assign_folds(data, 2, rng) == 1
 
     def _values_at(self, history: History) -> Array:
-        """Net of the margins."""
         step = self.steps_[min(history.t, len(self.steps_) - 1)]
-        values = step.rule.values(self._columns(history))[:, 0]
-        return values if step.margins is None else values - step.margins[history.recommendation]
+        return step.values(self._columns(history), history.recommendation)
 
     def _act(self, history: History) -> Array:
         if history.t >= len(self.steps_) and self.use_recommendation:

@@ -15,7 +15,7 @@ from agents.identification.proxies.requirements import all_discrete, require_pro
 from agents.paper.bridges.base import Bridge
 from agents.paper.bridges.per_action import ActionBridges, resolve_parts
 from agents.paper.estimators.histories import all_sequences, check_size, number_of, past, q_problem
-from agents.regression.sieves.greedy import Rule
+from agents.regression.sieves.projections import Rule
 from agents.regression.stand_in import Regressor
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array
@@ -91,7 +91,8 @@ class ProximalHistoryFQI(Agent):
 
             # What the step before adds to its rewards: q_t at the action of nu_t, for each c.
             if self._swaps_roles(t):
-                choices = np.column_stack([self._choose(rule, _with_advice(history, c)) for c in earlier])
+                imagined = (_with_advice(history, c) for c in earlier)
+                choices = np.column_stack([self._values(rule, case).argmax(axis=1) for case in imagined])
             else:
                 choices = rule(self._inputs(history))
             future = np.zeros((len(data), choices.shape[1]))
@@ -120,14 +121,11 @@ class ProximalHistoryFQI(Agent):
         index = history.actions if self._swaps_roles(history.t) else history.recommendations[:, :-1]
         return values[np.arange(len(history)), number_of(index, self.n_actions_)]
 
-    def _choose(self, rule: Rule, history: History) -> Array:
-        return self._values(rule, history).argmax(axis=1)
-
     def _values_at(self, history: History) -> Array:
         return self._values(self.rules_[min(history.t, len(self.rules_) - 1)], history)
 
     def _act(self, history: History) -> Array:
-        return self._choose(self.rules_[history.t], history)
+        return self._values_at(history).argmax(axis=1)
 
 
 def _with_advice(history: History, earlier: Array) -> History:

@@ -18,7 +18,8 @@ from scipy.spatial.distance import pdist
 from agents.core.chunks import chunks
 from agents.core.errors import NotApplicable
 from agents.core.saving import saveable
-from agents.regression.cells import crowded_cells
+from agents.regression.cells import CROWD, number_cells
+from agents.regression.ridge import whitening
 from agents.regression.scaling import Scaling
 from agents.regression.synthetic import synthetic_rows
 from confounded_envs.support import Array, cell_index
@@ -101,9 +102,9 @@ class Gaussians:
     mixing: Array
 
     @classmethod
-    def fit(cls, scaled: Array, count: int, bandwidth: float = 1.0, relevance: Array | None = None) -> Gaussians:
-        """On synthetic landmarks. ``scaled`` is in random order. The bandwidth is a multiple of the median distance."""
-        return cls.near(scaled, count, _stretch(scaled, bandwidth, relevance))
+    def fit(cls, scaled: Array, count: int, relevance: Array | None = None) -> Gaussians:
+        """On synthetic landmarks. ``scaled`` is in random order. The bandwidth is the median distance."""
+        return cls.near(scaled, count, _stretch(scaled, 1.0, relevance))
 
     @classmethod
     def near(cls, scaled: Array, count: int, stretch: Array) -> Gaussians:
@@ -111,14 +112,13 @@ class Gaussians:
 
     @classmethod
     def on_rows(cls, scaled: Array, count: int, bandwidth: float = 1.0, relevance: Array | None = None) -> Gaussians:
-        """As ``fit``, with the first rows as landmarks, for what is never saved."""
+        """With the first rows as landmarks, for what is never saved. The bandwidth multiplies that of ``fit``."""
         return cls.on(distinct_rows(scaled[: 10 * count])[:count], _stretch(scaled, bandwidth, relevance))
 
     @classmethod
     def on(cls, landmarks: Array, stretch: Array, cutoff: float = 1e-8) -> Gaussians:
-        values, vectors = np.linalg.eigh(cls(landmarks, stretch, np.empty(0)).kernel(landmarks))
-        keep = values > cutoff * values[-1]
-        return cls(landmarks, stretch, vectors[:, keep] / np.sqrt(values[keep]))
+        gram = cls(landmarks, stretch, np.empty(0)).kernel(landmarks)
+        return cls(landmarks, stretch, whitening(gram, cutoff))
 
     def kernel(self, scaled: Array) -> Array:
         x = np.clip(scaled * self.stretch, -1e6, 1e6)
@@ -193,7 +193,8 @@ class Basis:
             case [Gaussians() as kernel]:
                 return replace(self, parts=(Gaussians.near(self.scaling(X), len(kernel.landmarks), kernel.stretch),))
             case [Indicators()]:
-                return replace(self, parts=(Indicators(crowded_cells(self.scaling(X))),))
+                cells, cell = number_cells(self.scaling(X))
+                return replace(self, parts=(Indicators(cells[np.bincount(cell) >= CROWD]),))
         return self
 
     def evaluate(self, X: Array, coefficients: Array) -> Array:

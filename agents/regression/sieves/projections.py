@@ -1,9 +1,8 @@
-"""Projections: the regressions of a bridge's values on what a policy sees."""
+"""Projections: the regressions of a bridge's values on what a policy sees, and the rule that is greedy in them."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self, TypeVar
 
 import numpy as np
@@ -18,42 +17,40 @@ from agents.regression.cells import CROWD, cell_sums, find_cells, number_cells
 from agents.regression.ridge import PENALTIES, ridge_path
 from agents.regression.sieves.arguments import check_fit, check_predict
 from agents.regression.sieves.bases import Basis
-from agents.regression.sieves.selection import (
-    Selection,
-    Trial,
-    Tried,
-    choose,
-    cross_validate,
-    leading_targets,
-    record,
-    selection_sample,
-)
-from agents.regression.sieves.trial_bases import flexible_trials, linear_bases
+from agents.regression.sieves.selection import Scored, SieveFit, leading_targets
+from agents.regression.sieves.sized_bases import linear_bases, try_flexible
 from agents.regression.stand_in import Regressor, fit_without_rows
-from confounded_envs.support import Array, cell_index, check_int
+from confounded_envs.support import Array
 
 Estimator = TypeVar("Estimator")
-ROWS_PER_FULL_CELL = 200  # So many give a cell's mean an error of 0.07 standard deviations.
 
 
 @saveable
-class AutoProjection(RegressorMixin, BaseEstimator):
+@dataclass(eq=False, repr=False)
+class AutoProjection(RegressorMixin, SieveFit):
     """The default projection: ridge regression on the basis, among :class:`AutoBridge`'s, that does best held out.
 
     It takes many targets at once. ``selection_`` lists what was tried.
     """
 
-    def __init__(self, folds: int = 5, seed: int | None = 0) -> None:
-        self.folds = folds
-        self.seed = seed
+    _evidence = 1.5
+    _slack = 0.0
+
+    folds: int = 5
+    seed: int | None = 0
 
     def fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
         X, y, _ = check_fit(self, X, y, X)
-        check_int("folds", self.folds, 2)
         self.offset_ = y.mean(axis=0)
         y = y - self.offset_
-        rows, folds = selection_sample(len(X), self.folds, np.random.default_rng(self.seed), groups)
-        winner, self.selection_ = _select(X[rows], leading_targets(y[rows]), folds)
+        rows, folds = self._selection_rows(len(X), groups)
+        sample = X[rows]
+        targets = leading_targets(y[rows])
+
+        def attempt(basis: Basis) -> Scored:
+            return self._cross_validate(basis, basis(sample), targets, folds, PENALTIES)
+
+        winner = self._choose([*map(attempt, linear_bases(sample)), *try_flexible(sample, attempt)], sample)
         self.basis_ = winner.basis.without_rows(X)
         self.penalty_ = winner.penalty
         sums = np.zeros(())
@@ -63,31 +60,6 @@ class AutoProjection(RegressorMixin, BaseEstimator):
         gram, moment = np.split(sums / len(X), [len(sums)], axis=1)
         self.coef_ = ridge_path(gram, moment, self.basis_.trend, [self.penalty_], len(X))[0]
         return self
-
-    def predict(self, X: ArrayLike) -> Array:
-        X = check_predict(self, X)
-        return (self.basis_.evaluate(X, self.coef_) + self.offset_).reshape(len(X), *self.target_shape_)
-
-
-def _select(X: Array, y: Array, folds: list[slice]) -> tuple[Trial, list[Tried]]:
-    def attempt(basis: Basis, penalties: Sequence[float] = PENALTIES) -> Trial:
-        features = basis(X)
-        sums = np.array([features[rows].T @ np.hstack([features[rows], y[rows]]) for rows in folds])
-        total = sums.sum(axis=0)
-
-        def normal_equations(k: int) -> tuple[Array, Array]:
-            training = (total - sums[k]) / max(len(X) - len(X[folds[k]]), 1)
-            return training[:, : len(training)], training[:, len(training) :]
-
-        return cross_validate(basis, features, y, folds, penalties, normal_equations, lambda _, errors: errors**2)
-
-    trials = [attempt(basis) for basis in linear_bases(X)] + flexible_trials(X, attempt)
-    winner = choose(trials, Selection(evidence=1.5, slack=0.0))
-    if len(X) >= ROWS_PER_FULL_CELL * (cell_index(X).max() + 1):
-        # Smoothing saves next to no variance here, and its bias can turn a decision in a small cell.
-        cells = next((trial for trial in trials if trial.basis.name == "cells"), None)
-        winner = replace(cells, penalty=PENALTIES[0]) if cells else winner
-    return winner, record(trials, winner)
 
 
 @saveable
@@ -132,6 +104,38 @@ class Projected:
         if not np.isfinite(values).all():
             raise NotApplicable(f"the projection {type(self.models[0]).__name__} predicted a value that is not finite")
         return values
+
+
+@saveable
+@dataclass(frozen=True)
+class Rule:
+    """The argmax over actions of projected values, for each of k problems."""
+
+    projected: Projected
+    allowed: Array
+    scale: float
+
+    @classmethod
+    def fit(
+        cls, projection: Regressor, inputs: Array, values: Array, allowed: Array, seed: int, details: dict[str, Array]
+    ) -> Rule:
+        """``values`` is (n, k, actions). What all actions share is removed first: it is noise to the choice."""
+        usable = values[..., allowed]
+        contrasts = usable - usable.mean(axis=-1, keepdims=True)
+        scale = float(np.sqrt((contrasts**2).mean())) or 1.0
+        targets = contrasts.reshape(len(inputs), -1) / scale
+        return cls(Projected.fit(projection, inputs, targets, seed, details), allowed, scale)
+
+    def values(self, inputs: Array) -> Array:
+        """(n, k, actions), up to a shift in each row. A tiny tilt gives near ties to the lowest action."""
+        projected = self.projected.predict(inputs).reshape(len(inputs), -1, self.allowed.sum())
+        values = np.full((*projected.shape[:2], len(self.allowed)), -np.inf)
+        values[..., self.allowed] = self.scale * (projected - 1e-9 * np.arange(projected.shape[2]))
+        return values
+
+    def __call__(self, inputs: Array) -> Array:
+        """The best action for each row and problem: (n, k)."""
+        return self.values(inputs).argmax(axis=-1)
 
 
 def fit_options(estimator: object, details: dict[str, Array], rows: Array | slice) -> dict[str, Array]:

@@ -131,8 +131,8 @@ class Line:
     def __call__(self, column: Array) -> Array:
         if len(self.knots) != 2:
             return np.interp(column, self.knots, self.scores)
-        (low, high) = self.knots
-        (first, last) = self.scores
+        low, high = self.knots
+        first, last = self.scores
         return first + (np.minimum(np.maximum(column, low), high) - low) * ((last - first) / (high - low))
 
     def within_bulk(self, column: Array) -> Array:

@@ -19,7 +19,7 @@ from agents.core.saving import saveable
 from agents.regression.sample import Sample
 from agents.regression.sparse.column_basis import Factors, Kind
 from agents.regression.sparse.shrinkage import EXPECTED_TERMS, Posterior, shrink
-from confounded_envs.support import Array, softmax
+from confounded_envs.support import Array
 
 ORDER = 4  # The action, a function of W, and two columns.
 MAX_PENALISED = 320  # Terms that are always in the pool.
@@ -76,19 +76,14 @@ class TermSearch:
     """
 
     def __init__(
-        self,
-        factors: Factors,
-        sample: Sample,
-        free: Array,
-        penalised: Array | None = None,
-        base_terms: Array | None = None,
+        self, factors: Factors, sample: Sample, free: Array, penalised: Array, base_terms: Array | None = None
     ) -> None:
         self.factors = factors
         self.sample = sample
         one = products([0])
         self.base_terms = one if base_terms is None else distinct_terms(one, base_terms)
         self.free = len(distinct_terms(one, free))
-        self.terms = distinct_terms(one, free, one if penalised is None else penalised[:MAX_PENALISED])
+        self.terms = distinct_terms(one, free, penalised[:MAX_PENALISED])
         self.fixed = len(self.terms)
         self.variances = np.where(np.arange(self.fixed) < self.free, 1.0, 1e-2)
         self.variances[0] = 1e4
@@ -259,25 +254,3 @@ def regress(
     scale = float(y.std()) or 1.0
     search = TermSearch(factors, sample, free, penalised, base_terms).fit((y - shift) / scale, rounds)
     return search.result(scale, shift)
-
-
-def classify(
-    factors: Factors, labels: Array, classes: int, sample: Sample, free: Array, penalised: Array, rounds: int = 3
-) -> list[SparseFit]:
-    """A logit for each class of a softmax, by Newton's steps on one class at a time."""
-    unit = 2.0  # A logit's scale, in place of a target's standard deviation.
-    counts = np.bincount(labels, sample.weight, classes) + 0.5
-    bases = np.log(counts / counts[0])
-    logits = np.tile(bases, (len(labels), 1))
-    searches = {k: TermSearch(factors, sample, free, penalised) for k in range(classes) if k or classes > 2}
-    for turn in range(rounds + 2):
-        for k, search in searches.items():
-            chance = softmax(logits)[:, k]
-            variance = np.maximum(chance * (1 - chance), 0.01)
-            working = search.fitted + ((labels == k) - chance) / variance / unit
-            if 0 < turn <= rounds:
-                search.grow(working, variance * unit**2)
-            search.update(working, variance * unit**2)
-            logits[:, k] = bases[k] + unit * search.fitted
-    zero = SparseFit(products([0]), np.zeros(1))
-    return [searches[k].result(unit, bases[k]) if k in searches else zero for k in range(classes)]

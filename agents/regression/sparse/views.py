@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.core.inputs import action_codes
-from agents.regression.sparse.column_basis import Factors, Kind, constant
+from agents.regression.sparse.column_basis import Factors, Kind
 from agents.regression.sparse.search import design, lines_of, products, tidy_terms
 from confounded_envs.support import Array
 
@@ -36,8 +36,7 @@ class View:
         return np.flatnonzero(np.isin(self.shared.kind, [Kind.SIGNAL, Kind.FINE_SIGNAL]))
 
     def action_factors(self, actions: Array) -> Array:
-        codes = action_codes(actions, self.preferences.shape[1])
-        return np.vstack([codes, self.preferences[:, actions, np.arange(len(actions))]])
+        return _action_factors(self.preferences, actions)
 
     def factors(self, actions: Array) -> Factors:
         return self.shared.join(Factors.alternatives(self.action_factors(actions), Kind.ACTION))
@@ -55,39 +54,43 @@ class View:
         rest = terms.copy()
         rest[acts] = tidy_terms(terms[acts, 1:])
         factor = np.where(acts, terms[:, 0] - len(self.shared) + 1, 0)
-        actions_only = View(constant(self.preferences.shape[2]), self.preferences)
-        return SplitTerms(actions_only, factor, design(rest, self.shared.values))
+        return SplitTerms(self.preferences, factor, design(rest, self.shared.values))
+
+
+def _action_factors(preferences: Array, actions: Array) -> Array:
+    return np.vstack([action_codes(actions, preferences.shape[1]), preferences[:, actions, np.arange(len(actions))]])
 
 
 @dataclass(frozen=True)
 class SplitTerms:
     """Terms as an action's factor times the rest, so that trying another action is cheap."""
 
-    view: View
+    preferences: Array
     factor: Array  # For each term, 1 + its action factor's place, or 0 if it has none.
     rest: Array
 
-    def _multipliers(self, actions: Array | int) -> Array:
-        return self.view.factors(np.broadcast_to(actions, self.rest.shape[1])).values
+    @property
+    def codes(self) -> Array:
+        """(codes, actions)."""
+        return action_codes(np.arange(self.preferences.shape[1]), self.preferences.shape[1])
 
     def at(self, actions: Array | int) -> Array:
         """(terms, rows)."""
-        return self._times_rest(self._multipliers(actions))
+        taken = np.broadcast_to(actions, self.rest.shape[1])
+        return self._times_rest(np.vstack([np.ones(len(taken)), _action_factors(self.preferences, taken)]))
 
     def particular(self, action: int) -> tuple[Array, Array]:
         """The places of the terms that set this action apart, and their values less what they give every other.
 
         They are few, so that the time to compare all the actions is linear in their number.
         """
-        preferences = self.view.preferences
-        codes = action_codes(np.arange(preferences.shape[1]), preferences.shape[1])
-        raised = codes[:, action] - codes.min(axis=1)
-        multipliers = np.vstack([np.outer([0, *raised], np.ones(self.rest.shape[1])), preferences[:, action]])
-        places = np.flatnonzero(np.append([0, *raised], np.ones(len(preferences)))[self.factor])
+        raised = np.append(0, self.codes[:, action] - self.codes.min(axis=1))
+        multipliers = np.vstack([np.outer(raised, np.ones(self.rest.shape[1])), self.preferences[:, action]])
+        places = np.flatnonzero(np.append(raised, np.ones(len(self.preferences)))[self.factor])
         return places, multipliers[self.factor[places]] * self.rest[places]
 
     def where(self, terms: Array) -> SplitTerms:
-        return SplitTerms(self.view, self.factor[terms], self.rest[terms])
+        return SplitTerms(self.preferences, self.factor[terms], self.rest[terms])
 
     def under(self, chances: Array) -> Array:
         """(terms, rows): the mean over actions, under (rows, actions) probabilities."""
@@ -99,17 +102,15 @@ class SplitTerms:
         return terms
 
     def _mixed(self, weights: Array) -> Array:
-        preferences = self.view.preferences
-        codes = action_codes(np.arange(preferences.shape[1]), preferences.shape[1])
-        return np.vstack([weights.sum(axis=1), codes @ weights.T, np.einsum("fan,na->fn", preferences, weights)])
+        preferred = np.einsum("fan,na->fn", self.preferences, weights)
+        return np.vstack([weights.sum(axis=1), self.codes @ weights.T, preferred])
 
     def values(self, coefficients: Array) -> Array:
         """(rows, actions)."""
-        preferences = self.view.preferences
-        codes = action_codes(np.arange(preferences.shape[1]), preferences.shape[1])
-        sums = ((self.factor == np.arange(1 + len(codes) + len(preferences))[:, None]) * coefficients) @ self.rest
+        codes = self.codes
+        sums = ((self.factor == np.arange(1 + len(codes) + len(self.preferences))[:, None]) * coefficients) @ self.rest
         shared, by_code, by_preference = np.split(sums, [1, 1 + len(codes)])
-        return (shared + codes.T @ by_code + np.einsum("fan,fn->an", preferences, by_preference)).T
+        return (shared + codes.T @ by_code + np.einsum("fan,fn->an", self.preferences, by_preference)).T
 
     def total(self, weights: Array) -> Array:
         """Each term's sum over rows and actions, under (rows, actions) weights."""

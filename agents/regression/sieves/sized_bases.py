@@ -9,20 +9,20 @@ import numpy as np
 
 from agents.regression.scaling import KNEE, Scaling
 from agents.regression.sieves.bases import Basis, Gaussians, Indicators, Products, Splines, distinct_rows
-from agents.regression.sieves.selection import Trial
+from agents.regression.sieves.selection import Scored
 from confounded_envs.support import Array
 
 MIN_FLEXIBLE_ROWS = 40  # Cross-validation on fewer would choose by noise.
 
 
-def budget(n: int) -> int:
+def affordable_features(n: int) -> int:
     """How many flexible features n rows can pay for."""
     return min(int(2.5 * math.sqrt(n)), 300)
 
 
 def few_cells(scaled: Array) -> Array | None:
     """The distinct rows, if there are few enough to give each a feature."""
-    limit = min(2 * budget(len(scaled)), len(scaled) // 5)
+    limit = min(2 * affordable_features(len(scaled)), len(scaled) // 5)
     if len(distinct_rows(scaled[: 4 * limit + 1])) > limit:
         return None
     cells = distinct_rows(scaled)
@@ -53,7 +53,7 @@ def _additive(scaled: Array, scaling: Scaling, features: int) -> tuple[Splines |
 def rich_basis(X: Array) -> Basis:
     """One basis that can stand in for all the others: the test functions of the automatic bridge."""
     scaling = Scaling.fit(X, KNEE)
-    size = budget(len(X))
+    size = affordable_features(len(X))
     scaled = scaling(X)
     if len(X) < MIN_FLEXIBLE_ROWS:
         return Basis("linear", scaling)
@@ -62,17 +62,16 @@ def rich_basis(X: Array) -> Basis:
     return Basis("rich", scaling, (Gaussians.on_rows(scaled, size), *_additive(scaled, scaling, 2 * size)))
 
 
-def flexible_trials(
-    X: Array, attempt: Callable[[Basis], Trial], whole: Array | None = None, columns: Array | None = None
-) -> list[Trial]:
+def try_flexible(whole: Array, attempt: Callable[[Basis], Scored], columns: Array | None = None) -> list[Scored]:
     """Try the sieves and the kernels, and then kernels that stretch the columns that mattered most.
 
-    If X is some ``columns`` of the ``whole`` input, ``attempt`` returns trials on the whole.
+    Given ``columns``, the bases are in those alone, and ``attempt`` scores a basis in the whole that is made from each.
     """
+    X = whole if columns is None else whole[:, columns]
     if len(X) < MIN_FLEXIBLE_ROWS or not X.shape[1]:
         return []
     scaling = Scaling.fit(X, KNEE)
-    size = budget(len(X))
+    size = affordable_features(len(X))
     scaled = scaling(X)
     bases = []
     if (cells := few_cells(scaled)) is not None:
@@ -84,25 +83,25 @@ def flexible_trials(
             bases.append(Basis(f"polynomial, degree {degree}", scaling, (Products.fit(scaling, degree),)))
     for width in (1.5, 0.75):
         bases.append(Basis(f"kernel, bandwidth {width}", scaling, (Gaussians.on_rows(scaled, size, width),)))
-    trials = [attempt(basis) for basis in bases]
+    tried = [attempt(basis) for basis in bases]
     if X.shape[1] > 2 and cells is None:
-        relevance = _relevance(min(trials, key=lambda trial: trial.score), X if whole is None else whole, columns)
+        relevance = _relevance(min(tried, key=lambda each: each.score), whole, columns)
         for width in (1.5, 0.75):
             kernel = Gaussians.on_rows(scaled, size, width, relevance)
-            trials.append(attempt(Basis(f"weighted kernel, bandwidth {width}", scaling, (kernel,))))
-    return trials
+            tried.append(attempt(Basis(f"weighted kernel, bandwidth {width}", scaling, (kernel,))))
+    return tried
 
 
-def _relevance(trial: Trial, X: Array, columns: Array | None) -> Array:
+def _relevance(fit: Scored, X: Array, columns: Array | None) -> Array:
     """How much the flexible part of a fit moves when each column is replaced by another row's."""
     sample = X[:300]
-    flexible = trial.coefficients.copy()
-    flexible[: trial.basis.trend] = 0
-    before = trial.basis.evaluate(sample, flexible)
+    flexible = fit.coefficients.copy()
+    flexible[: fit.basis.trend] = 0
+    before = fit.basis.evaluate(sample, flexible)
     columns = np.arange(X.shape[1]) if columns is None else columns
     moves = np.empty(len(columns))
     for place, column in enumerate(columns):
         swapped = sample.copy()
         swapped[:, column] = np.roll(sample[:, column], 1)
-        moves[place] = np.sqrt(((trial.basis.evaluate(swapped, flexible) - before) ** 2).mean())
+        moves[place] = np.sqrt(((fit.basis.evaluate(swapped, flexible) - before) ** 2).mean())
     return moves / moves.max() if moves.max() > 0 else np.ones_like(moves)
