@@ -120,6 +120,20 @@ def test_a_script_needs_no_main_guard_and_may_be_a_daemon(tmp_path):
     assert set(done.stderr.split()) == {"thinking"}
 
 
+def test_rivals_that_use_openmp_finish_after_the_runner_has_used_it_on_several_threads(tmp_path):
+    """A worker that was a fork of the runner would hang."""
+    grid = TOY | {"sizes": [200], "environments": [{"id": "ConfoundedContinuousBandit-v0"}]}
+    given = {name: f"agents.bench.rivals:{name}" for name in ("CloneWithAdvice", "LatentCounts")}
+    script = (
+        "import agents, sklearn.ensemble\n"
+        "sklearn.ensemble.HistGradientBoostingClassifier(max_iter=1).fit([[0], [1]] * 50, [0, 1] * 50)\n"
+        f"print(*agents.run_benchmark({grid}, 'out', agents={given}, workers=1, time_limit=60).status)\n"
+    )
+    variables = os.environ | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "2"}
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=variables, capture_output=True, text=True)
+    assert done.stdout == "ok ok\n", done.stderr
+
+
 @pytest.mark.parametrize("release", ["v1", "v2", "v3", "v4"])
 def test_an_earlier_releases_folder_is_resumed(release, tmp_path):
     shutil.copytree(ROOT / "tests" / "saved" / release / "results", tmp_path / "out")

@@ -35,7 +35,10 @@ Result = TypeVar("Result")
 
 
 class Worker:
-    """A pool of one process, with its reaper. loky starts it, since ``spawn`` would run the user's script again."""
+    """A pool of one process, with its reaper.
+
+    loky starts it as a new interpreter. ``spawn`` would run the user's script again, and in a fork OpenMP can hang.
+    """
 
     def __init__(self, modules: list[str], shared_folder: Path) -> None:
         self.modules = modules
