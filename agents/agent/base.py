@@ -19,7 +19,7 @@ from agents.core.imputation import completed
 from agents.core.incumbent import as_read, lacks_adviser, with_incumbent
 from agents.core.inputs import Rows, dummies
 from agents.core.ranges import Ranges
-from agents.core.record import COLUMN, UNDRAWN
+from agents.core.record import COLUMN
 from agents.core.saving import obstacle_to_saving, write_policy
 from agents.core.tree import Tree
 from agents.core.wild_outcomes import with_capped_outcomes
@@ -249,7 +249,7 @@ class Agent(BaseEstimator):
         records = drawn_records(table, inputs, self.identity_, proposed, forecasts, share, id, seed)
         columns = {
             "action": np.array(self.schema_.labels)[[each.action for each in records]],
-            "drawn": [each.arm != UNDRAWN for each in records],
+            "drawn": [each.is_drawn for each in records],
             "propensity": [each.propensity for each in records],
             COLUMN: list(map(str, records)),
         }

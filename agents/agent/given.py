@@ -7,7 +7,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 from agents.agent.base import Agent
 from agents.core.fingerprints import Fingerprint
-from agents.identification.catalogue import TRIAL, Way
+from agents.identification.catalogue import Way
 from agents.regression.cells import cell_sums, find_cells, number_cells
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array, one_hot
@@ -29,7 +29,7 @@ class GivenRule(Agent):
 
     def fit(self, data: Dataset) -> GivenRule:
         super().fit(data.replace(blank=None))
-        self.fingerprint_ = Fingerprint(0, np.empty(0, dtype=np.uint64))  # It was not learned from these rewards.
+        self.fingerprint_ = Fingerprint(0, np.empty(0, dtype=np.uint8))  # It was not learned from these rewards.
         self.use_recommendation = bool(data.advised.any())
         return self
 
@@ -57,7 +57,7 @@ class GivenRule(Agent):
         return np.where(cell[:, None] < 0, imitated, self.chances_[cell])
 
     def _doubts(self, way: Way) -> dict[str, str]:
-        if self.accuracy_ >= REPRODUCED or way is TRIAL:
+        if self.accuracy_ >= REPRODUCED or way.is_unconfounded:
             return {}
         return {
             "unexplained rule": "The proposed actions cannot be told from the state, Z and the advice. If the rule "

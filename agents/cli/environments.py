@@ -19,6 +19,7 @@ from agents.cli.shared import json_option, seed_option, show
 from agents.loading import load
 from agents.reports.pages import Table
 from confounded_envs.support import suggest
+from confounded_envs.support.arguments import signature_of
 from confounded_envs.tables.write_file import SUFFIXES, write_table
 
 set_option = click.option("--set", "settings", multiple=True, metavar="NAME=VALUE", help="An environment's argument.")
@@ -61,7 +62,7 @@ def _describe(env_id: str, env: gym.Env[object, object]) -> _Description:
     if dataclasses.is_dataclass(task):
         arguments = {field.name: getattr(task, field.name) for field in dataclasses.fields(task)}
     else:
-        defaults = inspect.signature(type(task)).parameters.values()
+        defaults = signature_of(type(task)).parameters.values()
         arguments = {each.name: each.default for each in defaults if each.default is not each.empty}
         arguments |= env.spec.kwargs if env.spec else {}
     values: dict[str, float | None] = {}

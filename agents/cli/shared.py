@@ -7,7 +7,6 @@ import json
 import click
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
-maximize_option = click.option("--maximize", is_flag=True, help="Higher outcomes are better, where that must be said.")
 seed_option = click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True)
 
 

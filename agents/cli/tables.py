@@ -18,10 +18,10 @@ from agents.agent.base import Agent
 from agents.agent.withholding import HARMED_GUARD, refuse_rejected
 from agents.bench.runner import importing_from
 from agents.bench.specs import resolve
-from agents.cli.options import reading_options, role_options
+from agents.cli.options import READING, list_option, pieces_of, reading_options, role_options
 from agents.cli.outputs import check_outputs, keep_piloted_policy
-from agents.cli.reading import is_saved_dataset, missing_codes, pieces_of, read_dataset
-from agents.cli.shared import json_option, maximize_option, seed_option, show
+from agents.cli.reading import is_saved_dataset, picked, read_dataset
+from agents.cli.shared import json_option, seed_option, show
 from agents.core.record import COLUMN, records_in
 from agents.core.saving import obstacle_to_saving
 from agents.pilots.files import COLUMNS
@@ -36,13 +36,15 @@ from confounded_envs.tables.write_file import check_format, write_table
 
 LEARNERS = ["SuperAgent", "ProximalBandit", "ProximalFQI", "ProximalHistoryFQI", "OperatorPlanner", "LatentClassAgent"]
 LEARNERS += ["NaiveFQI", "BehaviorCloning", "ProxyAdjustedFQI", "ConservativeFQI", "WorldModelAgent"]
+SETTINGS = ["confidence", "sensitivity", "depth", "budget", "override_cost", "action_costs", "discount"]
+SETTINGS += ["rule_columns", "min_leaf", "regressor", "candidates"]
 OUTPUT_COLUMN = "policy_action"
 
 
-def _action_costs(values: Sequence[str]) -> dict[str, float] | None:
+def _action_costs(values: Sequence[str]) -> dict[str, float]:
     try:
         pairs = (piece.rsplit("=", 1) for piece in pieces_of(values))
-        return {label.strip(): float(cost) for label, cost in pairs} or None
+        return {label.strip(): float(cost) for label, cost in pairs}
     except ValueError as error:
         example = """drug=1.5, or '"high, iv=2"' for a label with a comma"""
         raise ValueError(f"--action-costs takes ACTION=COST, such as {example}, not {','.join(values)!r}") from error
@@ -66,7 +68,6 @@ def _made(flag: str, name: str, methods: tuple[str, str]) -> object:
 
 def _make_agent(learner: str, seed: int, use_z: bool, use_recommendation: bool, settings: dict[str, object]) -> Agent:
     agent: Agent = getattr(agents, learner)(seed=seed, use_z=use_z)
-    settings = {name: value for name, value in settings.items() if value is not None}
     for name in settings.keys() - agent.get_params().keys():
         others = ", ProximalBandit or ProximalFQI" if name == "confidence" else ""
         raise ValueError(f"{learner} has no --{name.replace('_', '-')}: use SuperAgent{others}")
@@ -79,7 +80,6 @@ def _make_agent(learner: str, seed: int, use_z: bool, use_recommendation: bool, 
 @click.command()
 @click.argument("table")
 @role_options
-@maximize_option
 @click.option("--agent", "learner", type=click.Choice(LEARNERS), default="SuperAgent", show_default=True)
 @click.option("--confidence", type=float, help="Such as 0.95: override only where a gain is established.")
 @click.option(
@@ -88,14 +88,12 @@ def _make_agent(learner: str, seed: int, use_z: bool, use_recommendation: bool, 
 @click.option("--depth", type=int, help="1 to 3: learn a rule that a person can read.")
 @click.option("--budget", type=float, help="Such as 0.1: override at most this share.")
 @click.option("--override-cost", type=float, help="What any override costs, in units of the reward.")
-@click.option(
-    "--action-costs", multiple=True, metavar="ACTION=COST,...", help="What actions cost, in units of the reward."
-)
+@list_option("--action-costs", "What actions cost, in units of the reward.", "ACTION=COST,...", _action_costs)
 @click.option("--discount", type=float, help="Such as 0.99: what a reward is worth for each step that it is delayed.")
-@click.option("--rule-columns", multiple=True, metavar="A,B", help="With --depth: the only columns to ask about.")
+@list_option("--rule-columns", "With --depth: the only columns to ask about.")
 @click.option("--min-leaf", type=int, help="With --depth: the fewest rows in a leaf.")
 @click.option("--regressor", metavar="MODULE:NAME", help="A scikit-learn regressor's class, as one more candidate.")
-@click.option("--candidates", multiple=True, metavar="NAME,...", help="Further learners for the referee to judge.")
+@list_option("--candidates", "Further learners for the referee to judge.", "NAME,...")
 @click.option("--no-recommendation", is_flag=True, help="Learn a policy that does not read the recommendation.")
 @click.option("--no-z", is_flag=True, help="Learn a policy that does not read Z.")
 @click.option("--out", required=True, help="Where to save the policy.")
@@ -119,14 +117,11 @@ def fit(
     check_outputs([report], [table], policy=out)
     if report and no_diagnostics:
         raise ValueError("--report needs the diagnostics: leave out --no-diagnostics")
-    names = ("confidence", "sensitivity", "depth", "budget", "override_cost", "discount", "min_leaf")
-    settings = {name: roles.pop(name) for name in names}
-    settings["rule_columns"] = pieces_of(roles.pop("rule_columns")) or None
-    regressor = roles.pop("regressor")
-    settings["regressor"] = regressor and _made("--regressor", regressor, ("fit", "predict"))
-    candidates = [_made("--candidates", name, ("fit", "act")) for name in pieces_of(roles.pop("candidates"))]
-    settings["candidates"] = candidates or None
-    settings["action_costs"] = _action_costs(roles.pop("action_costs"))
+    settings = {name: value for name in SETTINGS if (value := roles.pop(name)) not in (None, [], {})}
+    if "regressor" in settings:
+        settings["regressor"] = _made("--regressor", settings["regressor"], ("fit", "predict"))
+    if "candidates" in settings:
+        settings["candidates"] = [_made("--candidates", name, ("fit", "act")) for name in settings["candidates"]]
     agent = _make_agent(learner, seed, not no_z, not no_recommendation, settings)
     with long_job():
         progress(f"reading {table}")
@@ -227,8 +222,6 @@ def predict(
     share: float | None,
     case_id: str | None,
     seed: int | None,
-    recommendation: str | None,
-    missing: tuple[str, ...],
     as_json: bool,
     **options: Any,
 ) -> None:
@@ -240,8 +233,7 @@ def predict(
     agent = agents.load(policy)
     refuse_rejected(agent.verdict_)
     source = Dataset.load(table).to_frame() if is_saved_dataset(table) else table
-    rows = read_table(source, input_names(agent.schema_), options)
-    options |= {"recommendation": recommendation, "missing": missing_codes(missing)}
+    rows = read_table(source, input_names(agent.schema_), picked(options, READING))
     actions = agent.predict(rows, unproven=unproven or pilot, **options)
     added = {OUTPUT_COLUMN: actions}
     if actions.ndim == 2:

@@ -43,6 +43,10 @@ class Record(NamedTuple):
     forecast: float
 
     @property
+    def is_drawn(self) -> bool:
+        return self.arm != UNDRAWN
+
+    @property
     def action(self) -> int:
         return self.advice if self.arm == ADVICE else self.proposed
 

@@ -11,20 +11,15 @@ import numpy as np
 
 from agents.agent.base import Agent, costs_of
 from agents.core.costs import Costs
-from agents.core.record import COLUMN
-from agents.evaluation.verdict import NO_EVIDENCE
 from agents.pilots.ages import Ages
 from agents.pilots.cases import PilotCases, PilotOutcome, forecast_inputs, unsorted_order
-from agents.pilots.files import COLUMNS, Cap, PilotFile
+from agents.pilots.files import Cap, PilotFile
 from agents.pilots.outcomes import StatedOutcome, is_own_outcome
 from agents.pilots.pages import running_page
 from agents.pilots.running import Running, reading
-from agents.reports.diagnostics import Diagnostics
 from confounded_envs import Dataset
 from confounded_envs.data.schema import Label, Schema
 from confounded_envs.support import PathLike, quietly, warn
-from confounded_envs.tables.build_inputs import input_names
-from confounded_envs.tables.read_cells import read_table
 
 
 class PilotReading(Running):
@@ -89,18 +84,10 @@ def read_pilot(
     stated = StatedOutcome(reward, minimize, good, event, until, guard or ())
     ages = Ages(entered, takes, now, options.get("date_format"))
     if not isinstance(table, Dataset):
-        return read_file(open_pilot(agent, table, stated, options), level, ages, cap)
+        return read_file(PilotFile(agent, table, stated, options), level, ages, cap)
     if options or stated != StatedOutcome() or cap is not None or entered is not None:
         raise ValueError("a Dataset's columns already have their roles, so it takes only the level")
     return _read_dataset(agent, table, level)
-
-
-def open_pilot(agent: Agent, source: object, stated: StatedOutcome, options: dict[str, Any]) -> PilotFile:
-    options = dict(options)
-    roles = {role: options.pop(role, None) for role in (*COLUMNS, "recommendation")}
-    wanted = [*input_names(agent.schema_), *COLUMNS.values(), COLUMN, stated.reward or ""]
-    table = read_table(source, wanted, {name: value for name, value in options.items() if name != "missing"})
-    return PilotFile(agent, table, stated.applied_to(agent.schema_, table), roles, options)
 
 
 def read_file(pilot: PilotFile, level: float, ages: Ages, cap: Cap) -> PilotReading:
@@ -156,19 +143,3 @@ def _in_its_units(agent: Agent, schema: Schema) -> tuple[Costs | None, float | N
     if not is_own_outcome(schema, agent.schema_):
         return None, None
     return costs_of(agent, schema), agent.predicted_gain_ if schema.until == agent.schema_.until else None
-
-
-def with_pilots_doubts(report: Diagnostics, found: Running) -> Diagnostics:
-    """A pilot's final verdict must survive what its running one must."""
-    assert report.estimate is not None
-    gain = report.estimate.versus_behavior
-    doubts = {}
-    if report.verdict != NO_EVIDENCE and max(gain.low, -gain.high) <= found.missing_doubt:
-        text = f"Some drawn cases have no outcome yet, and those could move the gain by {found.missing_doubt:.2g}."
-        doubts["pending outcomes"] = text
-    if found.obstacles:
-        doubts["flawed pilot"] = " ".join(f"{each[0].upper()}{each[1:]}." for each in found.obstacles)
-    report = replace(report, verdict=NO_EVIDENCE if doubts else report.verdict, warnings=doubts | report.warnings)
-    if found.has_refusals:
-        report.warnings["refusals"] = "Some cases were not given what was drawn. The gain is that of the draw."
-    return report

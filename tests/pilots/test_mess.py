@@ -1,6 +1,8 @@
 """A pilot under a ward's ordinary mess. ``benchmarks/pilot_study.py`` measures the rates."""
 
 import json
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -185,6 +187,27 @@ def test_a_guard_with_no_event_follows_the_rule_of_three(agent, pilot, superrl):
     (guard,) = final_report(superrl, agent, pilot.assign(died="No"), "--guard", "died:lower:0.001")["guards"]
     overridden = (pilot.action != pilot.advice).sum()
     assert guard["status"].startswith("not yet") and guard["high"] >= 0.95 * 3 / overridden * pilot.drawn.mean()
+
+
+def test_with_outcomes_for_drawn_cases_only_a_report_has_the_gain_and_no_mean(agent, superrl):
+    table = pilot_study.piloted(TIDY, 1500, pilot_study.EFFECT, 0.2, seed=0)
+    outcomes = table.assign(status=np.where(table.died, "Dead", "Alive"))[["days", "status"]]
+    sparse = table.assign(**outcomes[table.drawn])
+    found = final_report(superrl, agent, sparse, "--guard", "status=Dead:lower:0.01", "--report", "r.html")
+    gain, (guard,) = found["estimate"]["versus_behavior"], found["guards"]
+    assert gain["low"] < (pilot_study.EFFECT * table.x2 * (table.proposed - table.advice)).mean() < gain["high"]
+    assert guard["low"] < 0.2 * table.drawn.mean() < guard["high"]
+    assert found["estimate"]["value"] is found["estimate"]["behavior"] is None
+    assert not (found["comparisons"] or found["average_effects"])
+    for page in (superrl("value", "policy", "pilot.csv").stdout, Path("r.html").read_text(encoding="utf-8")):
+        assert not re.search(r"\b1[3-6]\.\d+ to 1[3-6]\.\d+", page)  # The mean stay is near 15.
+
+
+def test_a_bare_randomized_marks_every_row_of_a_pilot_with_no_record(agent, pilot, superrl):
+    drawn = pilot[pilot.drawn].drop(columns=["pilot_record", "drawn"]).assign(all=False)
+    assert final_report(superrl, agent, drawn, "--randomized", "--running")["drawn"] == len(drawn)
+    assert sum(arm["randomized"] for arm in final_report(superrl, agent, drawn, "--randomized")["arms"]) == len(drawn)
+    assert "both a word" in superrl("value", "policy", "pilot.csv", "--randomized", "all", status=2).stderr
 
 
 def test_costs_are_not_taken_off_another_outcome(superrl):
