@@ -32,7 +32,8 @@ def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str], policy: 
     for output in filter(None, [policy, *outputs]):
         check_writable(output)
         path = Path(output).resolve()
-        if any(path.is_relative_to(other) or _is_same_file(path, other) for other in taken):
+        is_linked = path.exists() and any(other.exists() and path.samefile(other) for other in taken)
+        if is_linked or any(map(path.is_relative_to, taken)):
             raise ValueError(f"writing {output} would replace another of this command's files: choose another name")
         if path.is_file() and _is_pilot(path):
             raise ValueError(
@@ -59,10 +60,6 @@ def keep_piloted_policy(out: str, successor: Agent, table: str) -> None:
             copy = shutil.copy2(path, path.with_stem(f"{path.stem}-{earlier.identity_}"))
             warn(f"the earlier {out} drew the pilot in {file.name}. It is kept as {copy}: read that pilot with it")
             return
-
-
-def _is_same_file(first: Path, second: Path) -> bool:
-    return first.exists() and second.exists() and first.samefile(second)
 
 
 def _policy_in(path: Path) -> Agent | None:

@@ -159,7 +159,11 @@ def _drawn(
         return rows, columns
     advice_column = options["recommendation"] or agent.schema_.recommendation or agent.schema_.action
     if advice_column == "action" and agent.incumbent_ is None:
-        rows = _with_advice_renamed(rows)
+        if rows.matches("recommendation"):
+            raise ValueError("the advice is in the column 'action', which a pilot writes: give it another name")
+        warn("the advice was in the column 'action', and is written as 'recommendation'")
+        header = rows.frame.columns[rows.matches("action")[0]]
+        rows = replace(rows, frame=rows.frame.rename(columns={header: "recommendation"}))
     if taken := [name for name in COLUMNS.values() if rows.matches(name)]:
         raise ValueError(f"the table already has a column {taken[0]}, and no pilot's record: rename it")
     return rows, columns
@@ -182,15 +186,6 @@ def _with_columns(rows: Table, added: dict[str, Array], path: str) -> pd.DataFra
         warn(f"{path} has the results of an earlier prediction, which the new ones replace in the output")
     earlier = [place for name in taken for place in rows.matches(name)]
     return rows.frame.iloc[:, [place for place in range(rows.frame.shape[1]) if place not in earlier]].assign(**added)
-
-
-def _with_advice_renamed(rows: Table) -> Table:
-    """A pilot writes a column named action, which must not replace the advice."""
-    if rows.matches("recommendation"):
-        raise ValueError("the advice is in the column 'action', which a pilot writes: give it another name")
-    warn("the advice was in the column 'action', and is written as 'recommendation'")
-    header = rows.frame.columns[rows.matches("action")[0]]
-    return replace(rows, frame=rows.frame.rename(columns={header: "recommendation"}))
 
 
 @click.command()

@@ -63,10 +63,6 @@ def digest(text: str, length: int) -> str:
     return hashlib.blake2b(text.encode(errors="replace"), digest_size=length // 2).hexdigest()
 
 
-def _is_record(cell: object) -> bool:
-    return isinstance(cell, str) and cell.strip().lower().startswith(PREFIX)
-
-
 def _parsed(cell: str, place: str) -> Record:
     text, _, check = cell.strip().lower().removeprefix(PREFIX).rpartition("_")
     if digest(text, 4) != check:
@@ -84,7 +80,7 @@ def records_in(table: Table) -> list[Record | None] | None:
         if pd.api.types.is_numeric_dtype(column):
             continue
         for row, cell in enumerate(column.tolist()):
-            if _is_record(cell):
+            if isinstance(cell, str) and cell.strip().lower().startswith(PREFIX):
                 record = _parsed(cell, table.place(row))
                 found[row] = min(record, found[row] or record)
     return found if any(found) else None

@@ -41,6 +41,11 @@ class PilotOutcome:
         ranges = (ends for ends in ((0.0, 1.0), (-1.0, 0.0)) if np.isin(known, ends).all())
         return cls(values, next(ranges, None))
 
+    def signed(self, sign: int) -> PilotOutcome:
+        if sign > 0:
+            return self
+        return PilotOutcome(0.0 - self.values, self.bounds and (-self.bounds[1], -self.bounds[0]))
+
     def less(self, costs: Array, most: tuple[float, float]) -> PilotOutcome:
         """``most`` has the least and the most that any case could cost."""
         bounds = self.bounds and (self.bounds[0] - most[1], self.bounds[1] - most[0])
@@ -73,7 +78,9 @@ class PilotCases:
     is_due: Array | None = None
 
     @classmethod
-    def unrecorded(cls, drawn: Array, advice: Array, action: Array, propensity: Array, inputs: Array) -> PilotCases:
+    def unrecorded(
+        cls, agent: Agent, data: Dataset, drawn: Array, advice: Array, action: Array, propensity: Array
+    ) -> PilotCases:
         """With no record, the action is taken to be the one that was drawn, if the draws' own chances allow that."""
         overridden = action != advice
         share = np.where(overridden, propensity, 1 - propensity)
@@ -89,7 +96,11 @@ class PilotCases:
                 "left the advice. This pilot has no record, so restore the action that was drawn wherever another "
                 "was given"
             )
-        return cls(drawn, advice, action, share, np.full(len(drawn), -1), np.where(overridden, action, -1), inputs)
+        features = np.hstack([data.observation, data.z])[:, :MAX_COLUMNS]
+        inputs = np.hstack([features, dummies(data.recommendation, data.n_actions)])
+        cases = cls(drawn, advice, action, share, np.full(len(drawn), -1), np.where(overridden, action, -1), inputs)
+        cases.check_drawn_by(agent, data)
+        return cases
 
     def check_drawn_by(self, agent: Agent, data: Dataset) -> None:
         """Refuse draws that the agent's own actions do not explain. ``data`` has the same cases, in the same order."""
@@ -113,12 +124,6 @@ class PilotCases:
 
     def __getitem__(self, index: Array) -> PilotCases:
         return replace(self, **{name: values[index] for name, values in vars(self).items() if values is not None})
-
-
-def forecast_inputs(data: Dataset) -> Array:
-    """For a pilot with no record, and so no forecast of its own."""
-    features = np.hstack([data.observation, data.z])[:, :MAX_COLUMNS]
-    return np.hstack([features, dummies(data.recommendation, data.n_actions)])
 
 
 def unsorted_order(cases: PilotCases, outcome: PilotOutcome) -> Array:

@@ -15,7 +15,7 @@ from agents.agent.identity import IDENTITY_LENGTH
 from agents.core.inputs import dummies
 from agents.core.record import COLUMN, Record, records_in
 from agents.pilots.ages import Ages
-from agents.pilots.cases import ANOTHER_POLICY, PilotCases, PilotOutcome, forecast_inputs, unsorted_order
+from agents.pilots.cases import ANOTHER_POLICY, PilotCases, PilotOutcome, unsorted_order
 from agents.pilots.outcomes import StatedOutcome
 from confounded_envs import Dataset
 from confounded_envs.support import Array, check_range, counted, quietly, warn
@@ -42,7 +42,7 @@ class PilotFile:
 
     Attributes:
         moved: the columns that the user has named, in place of ``COLUMNS`` or the policy's own column of advice.
-        records, rows: each case's first draw and its row of the table, in the order of the draws.
+        records, drawn, rows: each case's first record, whether it was drawn, and its row, in the order of the draws.
         obstacles: what must be put right before any decision.
     """
 
@@ -64,6 +64,7 @@ class PilotFile:
         self.parser = Parser(self.table, numeric, schema.missing + declared_codes(options.get("missing")), reading)
         self.obstacles: list[str] = []
         self.records: list[Record] = []
+        self.drawn = np.zeros(0, dtype=bool)
         self.rows = self._entries = self._case_of_entry = np.arange(len(table.frame))
         if records := records_in(table):
             self._keep_first_draws(records)
@@ -123,10 +124,9 @@ class PilotFile:
     def _by_case(self, values: Array) -> Array:
         """A case whose rows disagree has none."""
         own = self.of_each_case(values)
-        if (disputed := own.max() > own.min()).any():
-            warn(
-                f"the rows of {counted(disputed.sum(), 'repeated case')} disagree, so those count as having no outcome"
-            )
+        disputed = own.max() > own.min()
+        if count := disputed.sum():
+            warn(f"the rows of {counted(count, 'repeated case')} disagree, so those count as having no outcome")
         return own.first().mask(disputed).to_numpy()
 
     def outcome(self, cap: Cap) -> PilotOutcome:
@@ -146,16 +146,16 @@ class PilotFile:
             events = self._by_case(read_events(parser, schema.event, schema.event_value))
             return PilotOutcome(np.where(np.isnan(events), np.nan, sign * values), None, events == 1, schema.until)
         if cap is None:
-            return _signed(PilotOutcome.of(values), sign)
+            return PilotOutcome.of(values).signed(sign)
         low, high = np.append(0.0, cap) if np.ndim(cap) == 0 else np.asarray(cap, dtype=float)
         check_range("cap", high, low + 1e-100, 1e100)
         if np.ndim(cap) == 0 and (values < 0).any():
             raise ValueError(f"{schema.reward!r} has negative values, so its cap needs a low end and a high one")
-        return _signed(PilotOutcome(values.clip(low, high), (low, high)), sign)
+        return PilotOutcome(values.clip(low, high), (low, high)).signed(sign)
 
     def guards(self) -> list[PilotOutcome]:
         found = ((self._by_case(read_guard(self.parser, each.name)), each.better) for each in self.schema.guards)
-        return [_signed(PilotOutcome.of(values), 1 if better == "higher" else -1) for values, better in found]
+        return [PilotOutcome.of(values).signed(1 if better == "higher" else -1) for values, better in found]
 
     def cases(self, ages: Ages) -> PilotCases:
         if not self.records:
@@ -220,12 +220,4 @@ class PilotFile:
             raise ValueError(f"the drawn case at {self.table.place(blank.argmax())} has no action, or no advice")
         data = self._inputs(self.rows, advice.clip(0))
         propensity = parser.numbers(self.names["propensity"])
-        cases = PilotCases.unrecorded(drawn, advice.clip(0), action.clip(0), propensity, forecast_inputs(data))
-        cases.check_drawn_by(self.agent, data)
-        return cases
-
-
-def _signed(outcome: PilotOutcome, sign: int) -> PilotOutcome:
-    if sign > 0:
-        return outcome
-    return PilotOutcome(0.0 - outcome.values, outcome.bounds and (-outcome.bounds[1], -outcome.bounds[0]))
+        return PilotCases.unrecorded(self.agent, data, drawn, advice.clip(0), action.clip(0), propensity)

@@ -140,9 +140,9 @@ class GainOnly(Diagnostics):
 
     @classmethod
     def of(cls, report: Diagnostics) -> GainOnly:
-        unknown = ("comparisons", "naive", "effects", "average_effects", "conditions", "budget_curve", "survival")
         left_out = report.left_out | {"mean outcomes, the effects and the other policies": ONLY_DRAWN}
-        return cls(**vars(report) | {name: {} for name in unknown} | {"fifths": [], "left_out": left_out})
+        report = replace(report, comparisons={}, naive={}, budget_curve={}, fifths=[], survival={})
+        return cls(**vars(replace(report, effects={}, average_effects={}, conditions={}, left_out=left_out)))
 
     def _page(self) -> Page:
         page = fit_page(self)

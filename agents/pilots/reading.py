@@ -12,7 +12,7 @@ import numpy as np
 from agents.agent.base import Agent, costs_of
 from agents.core.costs import Costs
 from agents.pilots.ages import Ages
-from agents.pilots.cases import PilotCases, PilotOutcome, forecast_inputs, unsorted_order
+from agents.pilots.cases import PilotCases, PilotOutcome, unsorted_order
 from agents.pilots.files import Cap, PilotFile
 from agents.pilots.outcomes import StatedOutcome, is_own_outcome
 from agents.pilots.pages import running_page
@@ -129,8 +129,7 @@ def _read_dataset(agent: Agent, data: Dataset, level: float) -> PilotReading:
     with quietly():
         data = agent._read(data, {}).data
     propensity = np.zeros(len(data)) if data.propensity is None else data.propensity
-    cases = PilotCases.unrecorded(data.randomized, data.recommendation, data.action, propensity, forecast_inputs(data))
-    cases.check_drawn_by(agent, data)
+    cases = PilotCases.unrecorded(agent, data, data.randomized, data.recommendation, data.action, propensity)
     outcome = PilotOutcome.of(data.reward)
     order = unsorted_order(cases, outcome)
     guards = [] if data.guard is None else [PilotOutcome.of(values[order]) for values in data.guard.T]

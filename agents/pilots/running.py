@@ -142,9 +142,8 @@ def reading(
 ) -> Running:
     check_range("level", level, 0.5, 0.999999)
     counted = _counted(everyone, outcome)
-    arms = _arms(everyone, outcome, schema)
     cases = everyone[counted]
-    net = restricted(everyone[counted], outcome[counted])
+    net = restricted(cases, outcome[counted])
     if net is not None and costs and counted.any():
         paid = costs.given(cases.advice)
         net = net.less(paid[np.arange(len(cases)), cases.action], (paid.min(), paid.max()))
@@ -161,28 +160,25 @@ def reading(
         effects.append(GuardEffect(guard, _interval(own.gain[-1], own.low[-1], own.high[-1]), lows=own.low))
     reasons = [effect.wait] if effect.wait else []
     if _needs_missing(effect):
-        remedy = (
-            "Find them"
-            if everyone.is_due is not None
-            else "Wait for them, or say when cases entered and how long an outcome takes"
-        )
+        remedy = "Wait for them, or say when cases entered and how long an outcome takes"
+        remedy = remedy if everyone.is_due is None else "Find them"
         reasons.append(f"the outcomes that are missing could overturn what the others show. {remedy}")
     return Running(
-        effect.gain,
-        effect.low,
-        effect.high,
-        int(cases.drawn.sum()),
-        level,
-        predicted,
-        schema,
-        arms,
-        _compliance(cases),
-        effects,
-        tuple(reasons),
-        net is not None and net.bounds is not None,
-        float(effect.doubt[-1]),
-        _uneven_arms(everyone),
-        bool(costs),
+        gain=effect.gain,
+        low=effect.low,
+        high=effect.high,
+        drawn=int(cases.drawn.sum()),
+        level=level,
+        predicted=predicted,
+        schema=schema,
+        arms=_arms(everyone, outcome, schema),
+        compliance=_compliance(cases),
+        guards=effects,
+        reasons=tuple(reasons),
+        is_exact=net is not None and net.bounds is not None,
+        missing_doubt=float(effect.doubt[-1]),
+        obstacles=_uneven_arms(everyone),
+        is_net=bool(costs),
     )
 
 
