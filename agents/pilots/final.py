@@ -37,7 +37,7 @@ def dataset_of(pilot: PilotFile, weight: str | None, group: str | None, group_id
         agent.set_params(**{name: value for name, value in free.items() if name in agent.get_params()})
     schema = _without_absent_roles(pilot.schema, pilot.table)
     schema = replace(schema, weight=weight or schema.weight)
-    options = pilot.options | {"group": group, "group_identical": group_identical}
+    options: dict[str, Any] = {**pilot.options, "group": group, "group_identical": group_identical}
     if not pilot.is_trial:
         return Dataset.from_table(pilot.table, like=replace(schema, **_draw_roles(pilot)), **options)
     changes: dict[str, Any] = {**RECORDED, "w": (), "instrument": (), "mediator": ()}
