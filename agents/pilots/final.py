@@ -15,11 +15,9 @@ from agents.pilots.files import ADVICE, COLUMNS, PilotFile
 from agents.pilots.outcomes import is_own_outcome
 from agents.pilots.reading import read_file
 from agents.reports.diagnostics import Diagnostics
-from agents.reports.fit_page import fit_page
-from agents.reports.pages import Page
 from confounded_envs import Dataset
 from confounded_envs.data.schema import Schema
-from confounded_envs.support import PathLike, one_hot, quietly, warn
+from confounded_envs.support import one_hot, quietly, warn
 from confounded_envs.tables.roles import split_event
 from confounded_envs.tables.spelling import text_key
 from confounded_envs.tables.table import Table
@@ -132,30 +130,11 @@ def final_report(report: Diagnostics, pilot: PilotFile, level: float) -> Diagnos
     if running.has_refusals:
         warnings["refusals"] = "Some cases were not given what was drawn. The gain is that of the draw."
     report = replace(report, verdict=verdict_of(gain, doubts) if has_verdict else NO_EVIDENCE, warnings=warnings)
-    return GainOnly.of(report) if _has_only_drawn_outcomes(pilot) else report
+    return _without_means(report) if _has_only_drawn_outcomes(pilot) else report
 
 
-class GainOnly(Diagnostics):
-    """A report with no figure that needs the outcome of an undrawn case."""
-
-    @classmethod
-    def of(cls, report: Diagnostics) -> GainOnly:
-        left_out = report.left_out | {"mean outcomes, the effects and the other policies": ONLY_DRAWN}
-        report = replace(report, comparisons={}, naive={}, budget_curve={}, fifths=[], survival={})
-        return cls(**vars(replace(report, effects={}, average_effects={}, conditions={}, left_out=left_out)))
-
-    def _page(self) -> Page:
-        page = fit_page(self)
-        sections = [replace(x, tables=[each for each in x.tables if each.header[0] != "under"]) for x in page.sections]
-        return replace(page, sections=sections)
-
-    def __str__(self) -> str:
-        return self._page().to_text()
-
-    def to_html(self, path: PathLike) -> None:
-        self._page().write_html(path)
-
-    def to_dict(self) -> dict[str, Any]:
-        figures = super().to_dict()
-        figures["estimate"] |= dict.fromkeys(("value", "stderr", "low", "high", "behavior"))
-        return figures
+def _without_means(report: Diagnostics) -> Diagnostics:
+    """With no figure that needs the outcome of an undrawn case."""
+    left_out = report.left_out | {"mean outcomes, the effects and the other policies": ONLY_DRAWN}
+    report = replace(report, comparisons={}, naive={}, budget_curve={}, fifths=[], survival={})
+    return replace(report, effects={}, average_effects={}, conditions={}, left_out=left_out, knows_means=False)

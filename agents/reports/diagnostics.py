@@ -53,6 +53,7 @@ class Diagnostics(Findings):
     def to_dict(self) -> dict[str, Any]:
         """The figures as plain JSON."""
         data = self.data
+        unknown = dict.fromkeys(() if self.knows_means else ("value", "stderr", "low", "high", "behavior"))
         return {
             "verdict": self.verdict,
             "warnings": self.warnings,
@@ -64,7 +65,7 @@ class Diagnostics(Findings):
             "actions": list(data.schema.labels),
             "notes": list(data.notes),
             "choices": self.agent._choices(),
-            "estimate": asdict(self.estimate) if self.estimate else None,
+            "estimate": asdict(self.estimate) | unknown if self.estimate else None,
             "proxy_strength": [{"action": label, **asdict(each)} for label, each in self.strength.items()],
             "rare_share": list(self.rare_share.values()),
             "state_accuracy": self.state_accuracy,

@@ -102,6 +102,7 @@ class Findings:
         weighted_share: with sampling weights, the share of the population that is overridden.
         guards: the same policy's effect on each second outcome.
         left_out: the parts of a report that these data could not support, each with the cause.
+        knows_means: whether the mean outcomes are known, and not only the gain.
     """
 
     estimate: Estimate | None
@@ -136,6 +137,7 @@ class Findings:
     weighted_share: float | None = None
     guards: list[GuardEffect] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)
+    knows_means: bool = True
 
     @property
     def override_share(self) -> float:

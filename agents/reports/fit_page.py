@@ -85,7 +85,7 @@ def _comparison(found: Findings) -> Section | None:
     other = "expert" if found.data.advised.any() else "control" if lacks_adviser(found.data) else "random actions"
     levels: dict[str, Interval] = {POLICY: estimate, f"the {other}": estimate.behavior}
     levels = {name: each.negated() if schema.minimize else each for name, each in levels.items()}
-    tables = [gains, _interval_table(found, "under", outcome_name(found), levels)]
+    tables = [gains, _interval_table(found, "under", outcome_name(found), levels)] if found.knows_means else [gains]
     plots = [lambda: fit_plots.comparison_plot(found, rows)]
     return Section("What each policy would gain", text, tables, plots, notes=notes)
 
