@@ -22,6 +22,7 @@ from agents.bench.config import expand, load_config
 from agents.bench.problems import FIRST_REPORTED
 from agents.bench.records import Json
 from agents.bench.reporting.results import LEAST_ROOM
+from agents.bench.reporting.scorecard import MOST_WITHOUT_ADVICE, MOST_WITHOUT_MEMORY
 from agents.bench.stored import FOLDER
 from confounded_envs.envs.lasting import Lasting
 from confounded_envs.oracles.policy_iteration import best_known_plan
@@ -30,8 +31,6 @@ from confounded_envs.rollouts.evaluate import rollout_returns
 from confounded_envs.rollouts.policy import follow
 
 STORE = FOLDER / "references.json"
-MOST_WITHOUT_ADVICE = 0.5
-MOST_WITHOUT_MEMORY = 0.6  # Asked only of the families with a continuous U: a maze's moves give U away too soon.
 LEAST_STANDARD_ERRORS = 10  # The attainable gain, in standard errors of the suite's paired rollouts.
 NOISE_EPISODES = 2000
 #: Problems for reporting, in a family with a continuous U that persists, and in another.
@@ -63,6 +62,7 @@ def is_admitted(env: gym.Env, episodes: int) -> bool:
     values = ce.reference_values(env)
     gain = values.super_policy.value - values.expert.value
     needs_advice = share(values, "without_advice") <= MOST_WITHOUT_ADVICE
+    # Asked only of the families with a continuous U: a maze's moves give U away too soon.
     needs_memory = share(values, "without_memory") <= MOST_WITHOUT_MEMORY or not is_lasting(env)
     return needs_advice and needs_memory and gain >= least_gain(env, episodes)
 

@@ -13,7 +13,7 @@ from studying import over_datasets, store, store_option
 
 import agents
 from agents.bench.cells.logs import log_for, task_for
-from agents.bench.cells.references import baselines_for
+from agents.bench.cells.references import share_scale_for
 from agents.bench.config import expand, load_config
 from agents.bench.records import Run
 from agents.bench.reporting.results import HARM
@@ -51,7 +51,7 @@ def share(jobs: list[tuple[Run, str]], number: int) -> tuple[float, float]:
     policy = disguise.policy(agents.SuperAgent().fit(disguise.log(data)))
     rollouts = env, min(ROLLOUT_STEPS // data.horizon, run.episodes), run.rollout_seed
     gains = rollout_returns(policy, *rollouts) - rollout_returns(agents.FollowRecommendation(), *rollouts)
-    gains /= baselines_for(run).possible_gain
+    gains /= share_scale_for(run).possible_gain
     return gains.mean(), gains.std() / np.sqrt(len(gains))
 
 

@@ -57,9 +57,13 @@ def _listed(value: object) -> list[Any]:
     return list(value) if isinstance(value, (list, tuple)) else [value]
 
 
+def as_spec(given: object) -> Json:
+    return dict(given) if isinstance(given, Mapping) else {"class": given}
+
+
 def _checked_spec(name: str, given: object, task: str) -> Json:
     """An agent that lacks its extra is left to the runner, which may have its stored runs."""
-    spec = dict(given) if isinstance(given, Mapping) else {"class": given}
+    spec = as_spec(given)
     if inspect.isclass(made := spec.get("class")) or inspect.isfunction(made):
         if made.__module__ == "__main__" or "<" in made.__qualname__:
             raise ValueError(f"workers must be able to import the agent {name!r}: define it at the top of a module")
@@ -91,16 +95,7 @@ def expand(
     only: Sequence[str] = (),
     problems: Span | None = None,
 ) -> list[Run]:
-    """Every run of the grid, once.
-
-    Args:
-        config: as :func:`load_config` returns it.
-        extra_agents: they join every environment.
-        quick: use the quick settings.
-        seeds: replaces every block's number of seeds.
-        only: the agents to keep. By default all.
-        problems: the first and the last problem to keep. By default each block's own.
-    """
+    """Every run of the grid, once. The arguments are ``run_benchmark``'s, but ``only`` names every agent to keep."""
     _check_settings(config)
     specs = {**_table("agents", config.get("agents", {})), **extra_agents}
     if not specs or not config.get("environments"):
@@ -142,11 +137,7 @@ def _check_settings(config: Json) -> None:
     _table("the configuration", config, KEYS)
     check_int("version", version_of(config), 1)
     check_choice("task", task_of(config), CALLS)
-    check_time_limit(config.get("time_limit", 1))
-
-
-def check_time_limit(seconds: float) -> None:
-    check_range("time_limit", seconds, 0.01, 1e6)
+    check_range("time_limit", config.get("time_limit", 1), 0.01, 1e6)
 
 
 def _quick_settings(config: Json, block: Json, quick: bool) -> Json:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 from sklearn.linear_model import LinearRegression
 
@@ -12,7 +10,6 @@ from agents.identification.proxies.requirements import memoryless_problem
 from agents.paper.bridges.kernel import KernelBridge
 from agents.paper.learners.fqi import ProximalBandit
 from confounded_envs import Dataset
-from confounded_envs.support import PathLike
 
 ROLES: Json = {
     "state": ["age", "male", "sofa_score", "open_bin"],
@@ -29,16 +26,8 @@ def _learner(use_recommendation: bool = True, use_z: bool = True) -> ProximalBan
     return ProximalBandit(KernelBridge(n_components=15), LinearRegression(), use_recommendation, use_z)
 
 
-class SplitValues(NamedTuple):
-    """Survival in percent: as estimated for each class of policy, and as observed."""
-
-    values: dict[str, float]
-    observed: float
-
-
-def split_values(path: PathLike, seed: int) -> SplitValues:
-    """Learn on 60% of the rows, and score the other 40% with a bridge fitted on all of them."""
-    data = Dataset.from_table(path, **ROLES)
+def split_values(data: Dataset, seed: int) -> dict[str, float]:
+    """Each class's survival in percent. Learn on 60% of the rows, and score the rest with a bridge fitted on all."""
     learn, test = np.split(np.random.default_rng(seed).permutation(len(data)), [int(0.6 * len(data))])
     q = _learner().fit(data).steps_[0].bridges(memoryless_problem(data, test)[0])[:, 0]
     history = data.select(test).history(0)
@@ -46,4 +35,4 @@ def split_values(path: PathLike, seed: int) -> SplitValues:
     for name, inputs in CLASSES.items():
         actions = _learner(*inputs).fit(data.select(learn)).act(history)
         values[name] = float(q[np.arange(len(test)), actions].mean())
-    return SplitValues(values, float(data.reward.mean()))
+    return values

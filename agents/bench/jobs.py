@@ -12,7 +12,7 @@ import confounded_envs as ce
 from agents.bench.cells.challenges import challenges_for
 from agents.bench.cells.fingerprint import fingerprint_of
 from agents.bench.cells.logs import environment_for, log_for
-from agents.bench.cells.references import baselines_for, references_for
+from agents.bench.cells.references import references_for, share_scale_for
 from agents.bench.records import Json, Run
 from agents.bench.running.seeding import seed_globals
 from agents.bench.specs import build
@@ -22,7 +22,7 @@ from confounded_envs.support import warn
 
 @dataclass(frozen=True, kw_only=True)
 class PolicyResult:
-    """The figures of ``ce.Score`` and of the cell's ``Baselines``. A failed run has none, and an old one has fewer.
+    """The figures of ``ce.Score`` and of the cell's ``ShareScale``. A failed run has none, and an old one has fewer.
 
     Attributes:
         gain_stderr: that of the gain over the expert, from paired rollouts.
@@ -54,7 +54,7 @@ def simulate(run: Run) -> Callable[[], PolicyResult]:
     """Do the work that a cell's agents share, and return the agent's own part, which the time limit is for."""
     data = log_for(run)
     log = fingerprint_of(data)
-    baselines = baselines_for(run)
+    scale = share_scale_for(run)
     references = references_for(run)
     challenges = challenges_for(run)
 
@@ -66,7 +66,7 @@ def simulate(run: Run) -> Callable[[], PolicyResult]:
         seconds = time.perf_counter() - started
         policy = fitted if fitted is not None and _is_policy(fitted) else agent
         score = ce.evaluate(policy, environment_for(run), run.episodes, run.rollout_seed)
-        gains = score.returns - baselines.expert_returns
+        gains = score.returns - scale.expert_returns
         return PolicyResult(
             value=score.value,
             stderr=score.stderr,
@@ -74,11 +74,11 @@ def simulate(run: Run) -> Callable[[], PolicyResult]:
             regret=score.regret,
             reference=score.reference,
             reference_value=score.reference_value,
-            random_value=baselines.random_value,
-            behavior_value=baselines.expert_returns.mean(),
-            behavior_spread=baselines.expert_returns.std(ddof=1),
-            possible_gain=baselines.possible_gain,
-            gain_basis=baselines.gain_basis,
+            random_value=scale.random_value,
+            behavior_value=scale.expert_returns.mean(),
+            behavior_spread=scale.expert_returns.std(ddof=1),
+            possible_gain=scale.possible_gain,
+            gain_basis=scale.gain_basis,
             gain_stderr=gains.std(ddof=1) / np.sqrt(len(gains)),
             fit_seconds=seconds,
             winner=_winner(policy if hasattr(policy, "explain") else agent),

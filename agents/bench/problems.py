@@ -38,18 +38,16 @@ def problems_of(block: Json, quick: Json, wanted: range | None) -> Sequence[int]
     own = _named(block)
     development = _development(block)
     if wanted is not None:
-        return [] if own is None else _within(wanted, own, development)
+        if own is None:
+            return []
+        reported = [problem for problem in own if problem >= FIRST_REPORTED]
+        return [problem for problem in (*development, *reported) if problem in wanted]
     shortened = _named(quick)
     if shortened is None:
         return own
     if "admitted" in block and "problems" in quick:
         return [problem for problem in block["admitted"] if problem in shortened]
     return shortened
-
-
-def _within(wanted: range, own: Sequence[int], development: Sequence[int]) -> list[int]:
-    reported = [problem for problem in own if problem in wanted and problem >= FIRST_REPORTED]
-    return [problem for problem in development if problem in wanted] + reported
 
 
 def _named(table: Json) -> Sequence[int] | None:

@@ -29,12 +29,12 @@ def table_of(records: list[Record]) -> pd.DataFrame:
 
 
 def page_of(frame: pd.DataFrame, full: bool, alerts: Sequence[str] = ()) -> Page:
+    """Without ``full``, it is what ``superrl bench`` prints. A section whose table is empty is left out."""
     writer = estimation if frame["task"].iloc[0] == "estimation" else sections
-    named = provenance.with_marked_names(frame)
-    first, *others = writer.sections(named) if full else writer.summary(named)
+    first, *others = writer.sections(provenance.with_marked_names(frame), full)
     first = dataclasses.replace(first, alerts=[*first.alerts, *provenance.alerts(frame), *alerts])
-    found = [first, *others, provenance.stored_section(frame)]
-    return Page("Benchmark results", [section for section in found if section])
+    others.append(provenance.stored_section(frame))
+    return Page("Benchmark results", [first, *(each for each in others if all(table.rows for table in each.tables))])
 
 
 def stored_table(
@@ -91,7 +91,7 @@ def _folder_table(folder: ResultsFolder) -> tuple[pd.DataFrame, list[str]]:
             continue
         stored = stored_runs_for(suite)
         if stored and stored.version == use.version:
-            records = (stored if use.paired else stored.of_agents(use.borrowed)).paired_with(records)
+            records = stored.paired_with(records, use)
         else:
             alerts.append(
                 f"These runs are of version {use.version} of {suite}. This release has no stored runs of that "

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import json
+
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 from joblib import Parallel, delayed
 
 import confounded_envs as ce
 from agents.bench import icu
-from agents.bench.config import expand, load_config
-from agents.bench.records import Json, Record
-from agents.bench.runner import execute, failures_in
-from agents.bench.running.folder import ResultsFolder
+from agents.bench.config import as_spec, load_config
+from agents.bench.records import Json
+from agents.bench.reporting.provenance import failures_in
+from agents.bench.runner import run_benchmark
 from agents.reports.pages import Page, Section, Table
-from confounded_envs.support import PathLike
+from confounded_envs.support import PathLike, quietly
 
 #: The paper's figures, by environment, dial value and this suite's agents.
 PAPER: dict[str, dict[float, dict[str, float]]] = {
@@ -54,16 +57,15 @@ def reproduce(
     out: PathLike, quick: bool, seeds: int | None, icu_data: PathLike | None, workers: int | None
 ) -> dict[str, list[Json]]:
     """Run the ``paper`` suite, and the ICU splits if their data is given. Returns each table's rows."""
-    runs = expand(load_config("paper"), {}, quick, seeds)
-    if icu_data is not None:
-        ce.Dataset.from_table(icu_data, **icu.ROLES)  # A mistake stops it before any run.
-    records = execute(runs, ResultsFolder.with_runs(out, runs, {}), workers=workers, retry_failed=True, progress=True)
-    if complaint := failures_in(records):
+    config = load_config("paper")
+    patients = None if icu_data is None else ce.Dataset.from_table(icu_data, **icu.ROLES)  # Before any run.
+    with quietly():  # A failure is an error here, and no mere warning.
+        runs = run_benchmark(config, out, quick=quick, seeds=seeds, workers=workers, retry_failed=True, progress=True)
+    if complaint := failures_in(runs):
         raise OSError(complaint)
-    tables = {"toy": _toy()} | {env: _study([r for r in records if r.run.env == env], env) for env in PAPER}
-    if icu_data is not None:
-        splits = Parallel(workers or -1)(delayed(icu.split_values)(icu_data, seed) for seed in range(icu.SPLITS))
-        tables["icu"] = [_icu_row(name, splits) for name in PAPER_ICU]
+    tables = {"toy": _toy()} | {env: _study(env, runs[runs["env"] == env], config["agents"]) for env in PAPER}
+    if patients is not None:
+        tables["icu"] = _icu(patients, workers)
     return tables
 
 
@@ -72,9 +74,13 @@ def _spread(values: list[float]) -> Json:
     return {"runs": len(values), "ours": float(np.mean(values)), "sd": sd}
 
 
-def _icu_row(policy: str, splits: list[icu.SplitValues]) -> Json:
-    measured = _spread([split.values[policy] for split in splits])
-    return {"policy": policy, **measured, "paper": PAPER_ICU[policy], "observed": splits[0].observed}
+def _icu(data: ce.Dataset, workers: int | None) -> list[Json]:
+    splits = Parallel(workers or -1)(delayed(icu.split_values)(data, seed) for seed in range(icu.SPLITS))
+    observed = float(data.reward.mean())
+    return [
+        {"policy": name, **_spread([split[name] for split in splits]), "paper": paper, "observed": observed}
+        for name, paper in PAPER_ICU.items()
+    ]
 
 
 def _toy() -> list[Json]:
@@ -87,19 +93,14 @@ def _toy() -> list[Json]:
     return rows
 
 
-def _study(records: list[Record], env_id: str) -> list[Json]:
-    groups: dict[tuple[str, float, str], list[Record]] = {}
-    for record in records:
-        [(dial, value)] = record.run.parameters.items()
-        groups.setdefault((dial, value, record.run.agent), []).append(record)
+def _study(env_id: str, runs: pd.DataFrame, specs: Json) -> list[Json]:
     rows = []
-    for (dial, value, agent), group in groups.items():
-        run = group[0].run
-        env = gym.make(env_id, **run.parameters)
-        reads = (run.spec.get(name, True) for name in ("use_recommendation", "use_z"))
+    for (parameters, agent), own in runs.groupby(["parameters", "agent"], sort=False):
+        [(dial, value)] = json.loads(parameters).items()
+        env = gym.make(env_id, **{dial: value})
+        reads = (as_spec(specs[agent]).get(name, True) for name in ("use_recommendation", "use_z"))
         least = ce.oracle_value(env) - ce.optimal_value(env, *reads)
-        measured = _spread([record.result["oracle_regret"] for record in group])
-        row = {dial: value, "policy": agent, "n": run.size, **measured}
+        row = {dial: value, "policy": agent, "n": int(own["size"].iloc[0]), **_spread(list(own["oracle_regret"]))}
         rows.append({**row, "paper": PAPER[env_id][value].get(agent), "least possible": least})
     return rows
 

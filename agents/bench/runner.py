@@ -13,18 +13,18 @@ from pathlib import Path
 import joblib
 import pandas as pd
 
-from agents.bench.config import SUITES, check_time_limit, expand, load_config, version_of
+from agents.bench.config import SUITES, expand, load_config, version_of
 from agents.bench.problems import Span, read_span
-from agents.bench.records import FAILED, Record, Run
+from agents.bench.records import FAILED, Run
 from agents.bench.report import table_of
-from agents.bench.reporting.provenance import differing_logs
+from agents.bench.reporting.provenance import differing_logs, failures_in
 from agents.bench.running.engines import on_dask, on_this_machine
 from agents.bench.running.folder import ResultsFolder, SuiteUse
 from agents.bench.running.user_code import named_modules
 from agents.bench.specs import missing_extra
 from agents.bench.stored import StoredRuns, stored_runs_for
 from confounded_envs import support
-from confounded_envs.support import PathLike, check_int, counted, warn
+from confounded_envs.support import PathLike, check_int, warn
 
 TIME_LIMIT = 600.0
 
@@ -69,7 +69,9 @@ def run_benchmark(
     """
     settings = load_config(config)
     if time_limit is not None:
-        check_time_limit(time_limit)
+        settings["time_limit"] = time_limit
+    workers = joblib.cpu_count() if workers is None else workers
+    check_int("workers", workers, 1, 4096)
     own = dict(agents or {})
     only = [only] if isinstance(only, str) else list(only)
     stored = stored_runs_for(config)
@@ -84,34 +86,27 @@ def run_benchmark(
             runs = [run for run in runs if run.agent in own or run.key not in stored.keys]
         borrowed = _borrowed_agents(runs, None if paired else stored)
         runs = [run for run in runs if run.agent not in borrowed]
-        suites = {str(config): SuiteUse(version_of(settings), paired, borrowed)} if config in SUITES else {}
-        records = execute(
-            runs,
-            ResultsFolder.with_runs(out, runs, suites),
-            time_limit=time_limit or settings.get("time_limit", TIME_LIMIT),
-            workers=workers,
-            scheduler=scheduler,
-            retry_failed=retry_failed,
-            progress=progress,
-            command=_command(config, own, only, quick, seeds, problems, time_limit),
-        )
+        use = SuiteUse(version_of(settings), paired, borrowed)
+        folder = ResultsFolder.with_runs(out, runs, {str(config): use} if config in SUITES else {})
 
-    if complaint := failures_in(records):
-        warn(complaint)
-    if stored and (paired or borrowed):
-        records = (stored if paired else stored.of_agents(borrowed)).paired_with(records)
-    frame = table_of(records)
-    if complaint := differing_logs(frame):
+        again = ("missing", *FAILED) if retry_failed else ("missing",)
+        pending = [run for run in runs if folder.record_of(run).status in again]
+        pending.sort(key=named_modules)  # A worker serves one set of modules.
+        if progress:
+            print(f"{len(pending):,} of {len(runs):,} runs to do", file=sys.stderr)
+        command = _command(config, own, only, quick, seeds, problems, time_limit)
+        seconds = settings.get("time_limit", TIME_LIMIT)
+        finished = on_dask(pending, seconds, scheduler) if scheduler else on_this_machine(pending, seconds, workers)
+        with support.long_job() if progress else nullcontext(), closing(finished):
+            for done, record in enumerate(finished, start=len(runs) - len(pending) + 1):
+                folder.put(replace(record, command=command))
+                support.progress("runs done", done, len(runs))
+
+    records = [folder.record_of(run) for run in runs]
+    frame = table_of(stored.paired_with(records, use) if stored and (paired or borrowed) else records)
+    for complaint in filter(None, (failures_in(frame), differing_logs(frame))):
         warn(complaint)
     return frame
-
-
-def failures_in(records: list[Record]) -> str | None:
-    failed = [record for record in records if record.status in FAILED]
-    if not failed:
-        return None
-    first = failed[0]
-    return f"{len(failed):,} of {counted(len(records), 'run')} failed. The first is {first.run.agent}'s: {first.error}"
 
 
 def _borrowed_agents(runs: list[Run], stored: StoredRuns | None) -> list[str]:
@@ -177,30 +172,3 @@ def importing_from(folders: list[str]) -> Iterator[None]:
         yield
     finally:
         sys.path[:] = [folder for folder in sys.path if folder not in added]
-
-
-def execute(
-    runs: list[Run],
-    folder: ResultsFolder,
-    *,
-    time_limit: float = TIME_LIMIT,
-    workers: int | None,
-    scheduler: str | None = None,
-    retry_failed: bool,
-    progress: bool,
-    command: str | None = None,
-) -> list[Record]:
-    """Do those of the runs that the folder lacks, and return the records of all. Each new one notes the ``command``."""
-    workers = joblib.cpu_count() if workers is None else workers
-    check_int("workers", workers, 1, 4096)
-    again = ("missing", *FAILED) if retry_failed else ("missing",)
-    pending = [run for run in runs if folder.record_of(run).status in again]
-    pending.sort(key=named_modules)  # A worker serves one set of modules.
-    if progress:
-        print(f"{len(pending):,} of {len(runs):,} runs to do", file=sys.stderr)
-    records = on_dask(pending, time_limit, scheduler) if scheduler else on_this_machine(pending, time_limit, workers)
-    with support.long_job() if progress else nullcontext(), closing(records):
-        for done, record in enumerate(records, start=len(runs) - len(pending) + 1):
-            folder.put(replace(record, command=command))
-            support.progress("runs done", done, len(runs))
-    return [folder.record_of(run) for run in runs]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import gzip
 import json
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from pathlib import Path
@@ -12,6 +12,7 @@ from pathlib import Path
 from agents.bench.cells.fingerprint import same_log
 from agents.bench.config import SUITES, load_config, version_of
 from agents.bench.records import STORED_MARK, Json, Record, Run, digest
+from agents.bench.running.folder import SuiteUse
 
 FOLDER = Path(__file__).with_name("published")
 FORMAT_VERSION = 1
@@ -49,21 +50,19 @@ class StoredRuns:
     def keys(self) -> set[str]:
         return {record.run.key for record in self.records}
 
-    def of_agents(self, agents: Collection[str]) -> StoredRuns:
-        return replace(self, records=[record for record in self.records if record.run.agent in agents])
-
     def in_cells_of(self, runs: Iterable[Run]) -> list[Record]:
         """Marked as stored."""
         cells = {run.cell for run in runs}
         mark = f"{self.suite}, version {self.version}"
         return [replace(record, stored_in=mark) for record in self.records if record.run.cell in cells]
 
-    def paired_with(self, records: list[Record]) -> list[Record]:
-        """The records, and after them the stored ones of the cells that they finished.
+    def paired_with(self, records: list[Record], use: SuiteUse) -> list[Record]:
+        """The records, and after them the stored ones that belong beside them, in the cells that they finished.
 
         Each of the user's gets ``paired``, and ``same_log`` if there is a stored log to compare it with.
         """
         stored = self.in_cells_of(record.run for record in records if _is_own_result(record))
+        stored = [record for record in stored if use.paired or record.run.agent in use.borrowed]
         cells = {record.run.cell for record in stored}
         logs = {record.run.cell: record.log for record in stored if record.log}
 

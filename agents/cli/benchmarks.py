@@ -11,8 +11,8 @@ import click
 
 from agents.bench import reproduce as paper
 from agents.bench.problems import FIRST_REPORTED, read_span
-from agents.bench.records import FAILED
 from agents.bench.report import page_of, stored_table, write_report
+from agents.bench.reporting.provenance import failures_in
 from agents.bench.runner import run_benchmark
 from agents.bench.stored import stored_runs_for
 from agents.cli.shared import json_option, show
@@ -70,7 +70,7 @@ def bench(config: str, out: str | None, extra: tuple[str, ...], stored: bool, as
         click.echo(f"the runs are in {out}; for the full report: superrl report {out}", err=True)
     rows = json.loads(frame.to_json(orient="records", double_precision=15))
     show(as_json, rows, "" if as_json else page_of(frame, full=False).to_text())
-    if (frame["status"].isin(FAILED) & ~frame["stored"]).any():
+    if failures_in(frame):
         click.get_current_context().exit(1)
 
 

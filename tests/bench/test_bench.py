@@ -131,6 +131,7 @@ def test_the_report_shows_failures_and_keeps_names_as_text(small, tmp_path):
     assert r"\$x\textasciicircum{}\$ \& \textbar{}\_b\_" in latex.read_text()
     html = page.read_text()
     assert "<script" not in html
+    assert html.count("<img") == 8  # Four of the scorecard, the shares, two of regrets, and the fit times.
     assert all(title in html for title in ("against sample size", "against each dial", "Fit time", "Failures"))
 
 
@@ -146,7 +147,7 @@ def test_the_page_in_a_real_browser(small, tmp_path):
     ).stdout
     assert "<title>Benchmark results</title>" in dom
     assert "=&lt;script&gt;document.title='hacked'&lt;/script&gt;" in dom
-    assert dom.count("<img") == dom.count('src="data:image/png') == 6
+    assert dom.count("<img") == dom.count('src="data:image/png') == 8
 
 
 TOY = {"seeds": 1, "sizes": [10], "episodes": 200, "environments": [{"id": "ConfoundedContinuousBandit-v0"}]}

@@ -12,16 +12,27 @@ import agents
 import confounded_envs as ce
 from agents.bench.config import expand, load_config
 from agents.bench.estimation import job, ladder, problems
-from agents.bench.estimation.answers import Answer, ask_estimator, read_answer
+from agents.bench.estimation.answers import Answer, ask_estimator, read_answer, score
 from agents.bench.estimation.entrants import EstimateValue, FittedQEvaluation, WeightedImportanceSampling
 from agents.bench.estimation.policies import KINDS, FrozenPolicy
-from agents.bench.estimation.scoring import WORST_FIGURES, score
 from agents.bench.records import Record
 from agents.bench.report import page_of, table_of
 
 STANDARD = [FittedQEvaluation, WeightedImportanceSampling]
 REFUSED = Answer(refusal="no")
 TRUTH = [0.0, 1.0, 2.0, 4.0]
+WORST_FIGURES = {
+    "abs_error": 1.0,
+    "rank_correlation": -1.0,
+    "regret": 1.0,
+    "answered": 0.0,
+    "answered_error": 0.0,
+    "intervals": 0.0,
+    "covered": 0.0,
+    "trusted": 0.0,
+    "trusted_covered": 0.0,
+    "width": np.inf,
+}
 
 
 def suite_runs(**choices):

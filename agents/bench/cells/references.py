@@ -31,8 +31,8 @@ BEST_KNOWN = "best known super-policy"
 
 
 @dataclasses.dataclass(frozen=True)
-class Baselines:
-    """On the rollout noise of one cell.
+class ShareScale:
+    """What a share and a normalised score are measured by, on the rollout noise of one cell.
 
     Attributes:
         possible_gain, gain_basis: the gain that counts as a share of 1, and whose it is.
@@ -61,15 +61,15 @@ def planned_gain(references: Json) -> float | None:
     return best["value"] - expert["value"] if best and expert else None
 
 
-def baselines_for(run: Run) -> Baselines:
-    def measure() -> Baselines:
+def share_scale_for(run: Run) -> ShareScale:
+    def measure() -> ShareScale:
         actions = task_for(run).action_space
         assert isinstance(actions, gym.spaces.Discrete)
         expert = _returns(follow, run)
         chance = _returns(partial(uniform, int(actions.n)), run)
-        return Baselines(expert, chance.mean(), *_possible_gain(run, expert))
+        return ShareScale(expert, chance.mean(), *_possible_gain(run, expert))
 
-    return once(["baselines", task_key(run), run.episodes, run.rollout_seed], measure)
+    return once(["scale", task_key(run), run.episodes, run.rollout_seed], measure)
 
 
 def _returns(policy: Callable[[ce.History], Array], run: Run, make: Callable[[Run], gym.Env] = task_for) -> Array:

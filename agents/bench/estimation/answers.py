@@ -1,4 +1,4 @@
-"""What an estimator is asked, and what it may answer."""
+"""What an estimator may answer, and its scores. A refusal scores as the worst answer that it could have been."""
 
 from __future__ import annotations
 
@@ -11,8 +11,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from confounded_envs import Dataset, Policy
+from confounded_envs.support import Array
 
 FORMS = "a number, a tuple (value, low, high), or an object with value, low and high"
+WORST_ERROR = 1.0
 
 
 class Estimator(Protocol):
@@ -85,3 +87,48 @@ def _number(name: str, given: Any) -> float:
     if math.isnan(given) or (name == "value" and math.isinf(given)):
         raise ValueError(f"estimate(policy) gave {given} as its {name}: to refuse a policy, raise a ValueError")
     return float(given)
+
+
+def score(answers: Sequence[Answer], true_values: Sequence[float]) -> dict[str, float]:
+    """Errors, the regret and the width are in units of the range of the true values.
+
+    The figures from ``answered`` to ``trusted_covered`` are sums divided by the number of policies, so that ratios of
+    their means over runs are pooled rates.
+    """
+    truth = np.array(true_values)
+    scale = np.ptp(truth)
+    values, lows, highs = np.array([[each.value, each.low, each.high] for each in answers], dtype=float).T
+    answered = ~np.isnan(values)
+    has_interval = ~np.isnan(lows)
+    trusted = np.array([each.trusted for each in answers])
+    covered = (lows <= truth) & (truth <= highs)
+    errors = np.where(answered, np.minimum(np.abs(values - truth) / scale, WORST_ERROR), WORST_ERROR)
+    figures = {
+        "abs_error": errors.mean(),
+        "rank_correlation": _kendall_tau(values, truth),
+        "regret": (truth.max() - _value_of_first_choice(values, truth)) / scale,
+        "answered": answered.mean(),
+        "answered_error": (errors * answered).mean(),
+        "intervals": has_interval.mean(),
+        "covered": covered.mean(),
+        "trusted": trusted.mean(),
+        "trusted_covered": (trusted & covered).mean(),
+        "width": np.median(np.where(has_interval, (highs - lows) / scale, np.inf)),
+    }
+    return {name: float(figure) for name, figure in figures.items()}
+
+
+def _kendall_tau(values: Array, truth: Array) -> float:
+    """Pairs in the right order less those in the wrong one, as a share. One with a refused policy is wrong."""
+    first, second = np.triu_indices(len(truth), 1)
+    agreement = np.sign(values[first] - values[second]) * np.sign(truth[first] - truth[second])
+    return float(np.nan_to_num(agreement, nan=-1.0).mean())
+
+
+def _value_of_first_choice(values: Array, truth: Array) -> float:
+    """Ties share the choice. Any refused policy might have come first."""
+    refused = np.isnan(values)
+    possible = list(truth[refused])
+    if not refused.all():
+        possible.append(truth[values == np.nanmax(values)].mean())
+    return float(min(possible))

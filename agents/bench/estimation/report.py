@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from agents.bench.estimation.answers import Answer
-from agents.bench.estimation.scoring import WORST_FIGURES, score
+from agents.bench.estimation.answers import Answer, score
 from agents.bench.records import FAILED, Json, Record
-from agents.bench.reporting.intervals import PROBLEM, SETTING, IntervalEstimate, resampled, resampled_mean, shown
+from agents.bench.reporting.intervals import PROBLEM, IntervalEstimate, resampled, resampled_mean, shown
 from agents.bench.reporting.plots import short_name
+from agents.bench.reporting.results import pairs_of
 from agents.reports.pages import Section, Table
 from confounded_envs.support import Array
 
@@ -37,25 +37,18 @@ def _row(record: Record) -> Json:
     answers = [Answer(**answer) for answer in record.result.get("answers", ())]
     if record.status == "ok":
         figures = score(answers, record.result["true_values"])
-    elif record.status in FAILED:
-        figures = WORST_FIGURES
     else:
-        figures = dict.fromkeys(WORST_FIGURES, np.nan)
+        figures = score([Answer(), Answer()], [0, 1])  # Refusals score alike, whatever the true values.
+    if record.status == "missing":
+        figures = dict.fromkeys(figures, np.nan)
     refusal = next((answer.refusal for answer in answers if answer.refusal), "")
     return {**record.columns(), **figures, "fit_seconds": record.result.get("fit_seconds"), "first_refusal": refusal}
 
 
-def summary(frame: pd.DataFrame) -> list[Section]:
-    """What ``superrl bench`` prints."""
-    return [section for section in (_leaderboard(frame), _refusals(frame)) if section]
-
-
-def sections(frame: pd.DataFrame) -> list[Section]:
-    return [section for section in (*summary(frame), _paired_errors(frame), _by_environment(frame)) if section]
-
-
-def _finished(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame[frame["status"] != "missing"]
+def sections(frame: pd.DataFrame, full: bool) -> list[Section]:
+    frame = frame[frame["status"] != "missing"]
+    summary = [Section("Leaderboard", tables=_tables(_families(frame), "family"), notes=DEFINITIONS), _refusals(frame)]
+    return [*summary, _paired_errors(frame), _by_environment(frame)] if full else summary
 
 
 def _families(frame: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
@@ -64,9 +57,9 @@ def _families(frame: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
     return [("all", frame), *families] if len(families) > 1 else families
 
 
-def _estimators(runs: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
+def _estimators(runs: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """Each estimator's runs. Of those with the most runs, the one with the least error comes first."""
-    return sorted(runs.groupby("agent"), key=lambda estimator: (-len(estimator[1]), estimator[1]["abs_error"].mean()))
+    return dict(sorted(runs.groupby("agent"), key=lambda pair: (-len(pair[1]), pair[1]["abs_error"].mean())))
 
 
 def _decimal(estimate: IntervalEstimate, least: float = 0.0) -> str:
@@ -117,7 +110,7 @@ def _interval_cells(runs: pd.DataFrame) -> dict[str, str]:
 
 def _tables(parts: list[tuple[str, pd.DataFrame]], heading: str) -> list[Table]:
     """One of the estimates and one of the intervals, with a row for each part and estimator."""
-    entries = [(part, name, own) for part, runs in parts for name, own in _estimators(runs)]
+    entries = [(part, name, own) for part, runs in parts for name, own in _estimators(runs).items()]
     tables = []
     for cells_of in (_estimate_cells, _interval_cells):
         rows = [{heading: part, "estimator": name, **cells_of(own)} for part, name, own in entries]
@@ -126,37 +119,31 @@ def _tables(parts: list[tuple[str, pd.DataFrame]], heading: str) -> list[Table]:
     return tables
 
 
-def _leaderboard(frame: pd.DataFrame) -> Section:
-    tables = _tables(_families(_finished(frame)), "family")
-    return Section("Leaderboard", tables=tables, notes=DEFINITIONS)
-
-
-def _refusals(frame: pd.DataFrame) -> Section | None:
+def _refusals(frame: pd.DataFrame) -> Section:
     failed = frame["status"].isin(FAILED)
     marked = frame.assign(kind=frame["status"].where(failed, "refusal"))
     marked["reason"] = frame["error"].where(failed, frame["first_refusal"])
     groups = marked[marked["reason"] != ""].groupby(["agent", "kind"], sort=False)
     rows = [[name, kind, runs["reason"].iloc[0][:200], str(len(runs))] for (name, kind), runs in groups]
     table = Table(["estimator", "kind", "first reason", "runs"], rows, left=3)
-    return Section("Refusals and failures", tables=[table]) if rows else None
+    return Section("Refusals and failures", tables=[table])
 
 
-def _paired_errors(frame: pd.DataFrame) -> Section | None:
+def _paired_errors(frame: pd.DataFrame) -> Section:
     rows = []
-    for family, runs in _families(_finished(frame)):
-        (leader, leading), *others = _estimators(runs)
-        for name, own in others:
-            pairs = own.merge(leading, on=[*SETTING, "family", "seed"], suffixes=("", "_of_leader"))
-            pairs["excess"] = pairs["abs_error"] - pairs["abs_error_of_leader"]
+    for family, runs in _families(frame):
+        leader, *others = _estimators(runs)
+        for name in others:
+            pairs = pairs_of(runs, "abs_error", name, leader)
             if len(pairs):
-                rows.append([family, name, leader, _decimal(resampled_mean(pairs, "excess"), least=-1)])
+                rows.append([family, name, leader, _decimal(resampled_mean(pairs, "lead"), least=-1)])
     table = Table(["family", "estimator", "leader", "error less the leader's"], rows, left=3)
-    return Section("Errors, paired by problem", tables=[table]) if rows else None
+    return Section("Errors, paired by problem", tables=[table])
 
 
 def _by_environment(frame: pd.DataFrame) -> Section:
     parts = [
         (short_name(env) if family == env else f"{short_name(env)}, {family}", runs)
-        for (env, family), runs in _finished(frame).groupby(["env", "family"], sort=False)
+        for (env, family), runs in frame.groupby(["env", "family"], sort=False)
     ]
     return Section("By environment", tables=_tables(parts, "environment"))

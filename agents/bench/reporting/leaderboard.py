@@ -54,11 +54,11 @@ def ranking(frame: pd.DataFrame) -> list[str]:
     return sorted(entered, key=merit, reverse=True)
 
 
-def leaderboard(frame: pd.DataFrame) -> Section:
+def leaderboard(frame: pd.DataFrame, names: list[str]) -> Section:
     scores = ranked_scores(frame)
     shares = ranked_scores(frame, "gain_share")
     rows = []
-    for name in ranking(frame):
+    for name in names:
         runs, own_scores, own_shares = (table[table["agent"] == name] for table in (frame, scores, shares))
         means = ["no score" if own.empty else shown(interquartile_mean(own)) for own in (own_shares, own_scores)]
         entered = f"{runs.groupby(SETTING).ngroups} of {frame.groupby(SETTING).ngroups}"
@@ -118,11 +118,10 @@ def _alerts(frame: pd.DataFrame, shares: pd.DataFrame) -> list[str]:
     return alerts
 
 
-def differences(frame: pd.DataFrame, every_pair: bool) -> Section | None:
+def differences(frame: pd.DataFrame, names: list[str], every_pair: bool) -> Section:
     """The user's agents come before stored ones. Without ``every_pair``, only they or the leader are compared."""
-    names = ranking(frame)
     own = set(frame.loc[~frame["stored"], "agent"])
-    names.sort(key=lambda name: name not in own)
+    names = sorted(names, key=lambda name: name not in own)
     subjects = own if 0 < len(own) < len(names) else names[:1]
     shares = ranked_scores(frame, "gain_share")
     rows = []
@@ -132,7 +131,6 @@ def differences(frame: pd.DataFrame, every_pair: bool) -> Section | None:
         if (chance := improvement(frame, first, second)) is None:
             continue
         pairs = pairs_of(shares, "score", first, second)
-        pairs["lead"] = pairs["first"] - pairs["second"]
         lead = "-" if pairs.empty else shown(resampled_mean(pairs, "lead"))
         rows.append([first, second, lead, shown(chance, 2), str(len(pairs))])
     table = Table(["agent", "against", "lead in mean share", "probability of improvement", "pairs"], rows, left=2)
@@ -140,14 +138,13 @@ def differences(frame: pd.DataFrame, every_pair: bool) -> Section | None:
         "A pair is two runs with the same log and the same rollout noise. The probability of improvement is how often "
         "the agent earns more, with families weighed equally. A tie counts half, and a failure loses."
     )
-    return Section("Paired differences", tables=[table], notes=[note]) if rows else None
+    return Section("Paired differences", tables=[table], notes=[note])
 
 
-def by_family(frame: pd.DataFrame) -> Section | None:
+def by_family(frame: pd.DataFrame, names: list[str]) -> Section:
     shares = ranked_scores(frame, "gain_share")
     groups = shares.groupby(["family", "agent"], sort=False)
     rows = [[short_name(family), agent, str(len(own)), *_tail_cells(own, own)] for (family, agent), own in groups]
     rows.sort(key=lambda row: row[0])
     table = Table(["family", "agent", "runs", "mean share", "worst tenth", "harm rate"], rows, left=2)
-    plots = [lambda: share_plot(shares, ranking(frame))]
-    return Section("Shares of the gain, by family", tables=[table], plots=plots) if rows else None
+    return Section("Shares of the gain, by family", tables=[table], plots=[lambda: share_plot(shares, names)])

@@ -11,12 +11,11 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from agents.bench.reporting.intervals import IntervalEstimate, mean_interval
+from agents.bench.reporting.intervals import mean_interval
 from agents.bench.reporting.results import HARM
 
 MARKERS = "osD^vP*X"
 STYLES = ("-", "--", ":")
-SCORECARD_RANGE = (-1.0, 1.2)
 Panel = tuple[str, str, pd.DataFrame]
 
 
@@ -65,27 +64,6 @@ def share_plot(shares: pd.DataFrame, agents: list[str]) -> Figure:
     axes.set_yticks([tick for tick in (-100, -10, -1, -0.5, 0, 0.5, 1) if tick >= min(shares["score"].min(), 0)])
     axes.set(xlabel="% of the agent's runs, worst first", ylabel="share of the gain (shaded: harm)", xlim=(0, 100))
     figure.legend(list(lines.values()), list(lines), loc="outside right center", frameon=False)
-    return figure
-
-
-def scorecard_plot(panels: dict[str, dict[str, IntervalEstimate]], agents: list[str]) -> Figure:
-    """A panel for each challenge, all on one scale. A mean that is off the scale is an arrow at its edge."""
-    figure = Figure(figsize=(2.4 + 1.7 * len(panels), 1.1 + 0.32 * len(agents)), layout="constrained")
-    all_axes = figure.subplots(1, len(panels), sharex=True, sharey=True, squeeze=False)[0]
-    left, right = SCORECARD_RANGE
-    for axes, (challenge, means) in zip(all_axes, panels.items(), strict=True):
-        axes.axvline(0, color="gray", linewidth=1)
-        for agent, (mean, low, high) in means.items():
-            row = agents.index(agent)
-            colour = colormaps["tab10"](row % 10)
-            marker = "<" if mean < left else ">" if mean > right else "o"
-            axes.hlines(row, low, high, color=colour)
-            axes.plot(np.clip(mean, left, right), row, marker, color=colour, clip_on=False)
-        axes.set_title(challenge, fontsize=10)
-        axes.grid(axis="x", alpha=0.3)
-    all_axes[0].set_yticks(range(len(agents)), [agent[:40] for agent in agents])
-    all_axes[0].set(xlim=SCORECARD_RANGE, xticks=[-1, 0, 1], ylim=(len(agents) - 0.5, -0.5))
-    figure.supxlabel("mean share of the gain, with its 95% interval", fontsize=10)
     return figure
 
 

@@ -8,8 +8,9 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from agents.bench.records import STORED_MARK
+from agents.bench.records import FAILED, STORED_MARK
 from agents.reports.pages import Section, Table
+from confounded_envs.support import counted
 
 
 def with_marked_names(frame: pd.DataFrame) -> pd.DataFrame:
@@ -21,6 +22,16 @@ def with_marked_names(frame: pd.DataFrame) -> pd.DataFrame:
         else:
             names[name] = f"{name} (partly stored)" if stored.any() else name
     return frame.assign(agent=frame["agent"].map(names))
+
+
+def failures_in(frame: pd.DataFrame) -> str | None:
+    """What to say if some of the user's runs failed."""
+    own = frame[~frame["stored"]]
+    failed = own[own["status"].isin(FAILED)]
+    if failed.empty:
+        return None
+    first = failed.iloc[0]
+    return f"{len(failed):,} of {counted(len(own), 'run')} failed. The first is {first['agent']}'s: {first['error']}"
 
 
 def differing_logs(frame: pd.DataFrame) -> str | None:
@@ -52,10 +63,8 @@ def alerts(frame: pd.DataFrame) -> list[str]:
     return [alert for alert in found if alert]
 
 
-def stored_section(frame: pd.DataFrame) -> Section | None:
+def stored_section(frame: pd.DataFrame) -> Section:
     stored = frame[frame["stored"]]
-    if stored.empty:
-        return None
     groups = stored.groupby(["stored_in", "command"], sort=False)
     rows = [[suite, command, str(len(runs))] for (suite, command), runs in groups]
     notes = [f"They were not run here. They were made with {_listed(_versions(stored['versions']))}."]

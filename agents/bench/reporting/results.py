@@ -130,11 +130,11 @@ def harm_rate(runs: pd.DataFrame) -> float:
 
 
 def pairs_of(frame: pd.DataFrame, column: str, first: str, second: str) -> pd.DataFrame:
-    """The cells that both agents ran, with each one's figure as ``first`` and ``second``."""
+    """The cells that both agents ran, with their figures as ``first`` and ``second``, and the first's ``lead``."""
     cell = [*SETTING, "family", "seed"]
     ours = frame.loc[frame["agent"] == first, [*cell, column]].rename(columns={column: "first"})
     theirs = frame.loc[frame["agent"] == second, [*cell, column]].rename(columns={column: "second"})
-    return ours.merge(theirs, on=cell)
+    return ours.merge(theirs, on=cell).assign(lead=lambda pairs: pairs["first"] - pairs["second"])
 
 
 def improvement(frame: pd.DataFrame, first: str, second: str) -> IntervalEstimate | None:

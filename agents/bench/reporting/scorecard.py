@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import pandas as pd
 
-from agents.bench.reporting.intervals import PROBLEM, IntervalEstimate, resampled_mean, shown
-from agents.bench.reporting.plots import scorecard_plot
+from agents.bench.reporting.intervals import PROBLEM, resampled_mean, shown
 from agents.bench.reporting.results import ranked_scores
-from agents.reports.pages import Section, Table
+from agents.reports.pages import Section, Table, interval_plot
 
 MOST_WITHOUT_ADVICE = 0.5
 MOST_WITHOUT_MEMORY = 0.6
@@ -36,28 +37,24 @@ def challenges_posed(runs: pd.DataFrame) -> dict[str, pd.Series]:
     }
 
 
-def scorecard(frame: pd.DataFrame, names: list[str]) -> Section | None:
+def scorecard(frame: pd.DataFrame, names: list[str]) -> Section:
     shares = ranked_scores(frame, "gain_share")
     header = ["agent"]
     rows = {name: [name] for name in names}
-    panels: dict[str, dict[str, IntervalEstimate]] = {}
+    plots = []
     for challenge, posed in challenges_posed(shares).items():
         total = shares[posed].groupby(PROBLEM).ngroups
         header.append(f"{challenge} ({total})")
+        means: dict[str, tuple[float, float, float]] = {}
         for name, row in rows.items():
             own = shares[posed & (shares["agent"] == name)]
             if own.empty:
                 row.append("-")
                 continue
-            mean = resampled_mean(own, "score")
-            panels.setdefault(header[-1], {})[name] = mean
+            means[name] = resampled_mean(own, "score")
             entered = own.groupby(PROBLEM).ngroups
-            row.append(shown(mean, 2) + (f" ({entered})" if entered < total else ""))
-    if not panels:
-        return None
-    return Section(
-        "Scorecard",
-        tables=[Table(header, list(rows.values()))],
-        plots=[lambda: scorecard_plot(panels, names)],
-        notes=["Mean shares of the gain, on the number of problems in parentheses.", DEFINITION],
-    )
+            row.append(shown(means[name], 2) + (f" ({entered})" if entered < total else ""))
+        if means:
+            plots.append(partial(interval_plot, means, f"mean share of the gain: {challenge}"))
+    notes = ["Mean shares of the gain, on the number of problems in parentheses.", DEFINITION]
+    return Section("Scorecard", tables=[Table(header, list(rows.values()) if plots else [])], plots=plots, notes=notes)

@@ -8,10 +8,9 @@ import json
 import pandas as pd
 
 from agents.bench.records import FAILED, Json
-from agents.bench.reporting.intervals import PROBLEM, mean_interval, resampled_mean, shown
+from agents.bench.reporting.intervals import PROBLEM, mean_interval, shown
 from agents.bench.reporting.leaderboard import by_family, differences, leaderboard, ranking
 from agents.bench.reporting.plots import describe, dial_panels, regret_plots, short_name, size_panels
-from agents.bench.reporting.results import ranked_scores
 from agents.bench.reporting.scorecard import scorecard
 from agents.reports.pages import Section, Table, interval_plot
 
@@ -22,34 +21,22 @@ REFERENCES |= {"without_advice": "without advice", "without_memory": "without me
 MAX_PANELS = 48
 
 
-def summary(frame: pd.DataFrame) -> list[Section]:
-    """What ``superrl bench`` prints."""
-    found = [leaderboard(frame), differences(frame, every_pair=False), scorecard(frame, ranking(frame))]
-    return [section for section in (*found, by_family(frame), _failures(frame)) if section]
-
-
-def sections(frame: pd.DataFrame) -> list[Section]:
-    done = frame[frame["status"] == "ok"]
+def sections(frame: pd.DataFrame, full: bool) -> list[Section]:
     names = ranking(frame)
-    found = [leaderboard(frame), _mean_shares(frame, names), differences(frame, every_pair=True)]
-    found += [scorecard(frame, names), by_family(frame), _failures(frame)]
+    found = [leaderboard(frame, names), differences(frame, names, every_pair=full), scorecard(frame, names)]
+    found += [by_family(frame, names), _failures(frame)]
+    if not full:
+        return found
+    done = frame[frame["status"] == "ok"]
     caption = "Means over the seeds that succeeded, with 95% bands."
     for axis, panels in (("sample size", size_panels(done)), ("each dial", dial_panels(done))):
         if plots := regret_plots(list(itertools.islice(panels, MAX_PANELS)), names):
             found.append(Section(f"Regret against {axis}", [caption], plots=plots))
     found += [_fit_time(done), _references(frame)]
-    found += [_environment(env, runs) for env, runs in frame.groupby("env", sort=False)]
-    return [section for section in found if section]
+    return found + [_environment(env, runs) for env, runs in frame.groupby("env", sort=False)]
 
 
-def _mean_shares(frame: pd.DataFrame, names: list[str]) -> Section | None:
-    shares = dict(list(ranked_scores(frame, "gain_share").groupby("agent")))
-    means = {name: resampled_mean(shares[name], "score") for name in names if name in shares}
-    plots = [lambda: interval_plot({**means}, "mean share of the gain")]
-    return Section("Mean shares", plots=plots) if means else None
-
-
-def _references(frame: pd.DataFrame) -> Section | None:
+def _references(frame: pd.DataFrame) -> Section:
     rows = []
     for problem in frame.groupby(PROBLEM, sort=False).first().reset_index().itertuples():
         known = json.loads(problem.references) if isinstance(problem.references, str) else {}
@@ -64,7 +51,7 @@ def _references(frame: pd.DataFrame) -> Section | None:
         "Each is the value of the best policy of its kind. A bare figure is exact. One with a standard error comes "
         "from rollouts. The best known comes from a planner that has the true model, and a better policy may exist."
     )
-    return Section("Reference values", tables=[Table(header, rows, left=2)], notes=[note]) if rows else None
+    return Section("Reference values", tables=[Table(header, rows, left=2)], notes=[note])
 
 
 def _reference_cell(kind: str, reference: Json | None) -> str:
@@ -76,23 +63,23 @@ def _reference_cell(kind: str, reference: Json | None) -> str:
     return cell if reference["exact"] or kind == "expert" else f"best known {cell}"
 
 
-def _failures(frame: pd.DataFrame) -> Section | None:
+def _failures(frame: pd.DataFrame) -> Section:
     groups = frame[frame["status"].isin(FAILED)].groupby(["agent", "env", "status"], sort=False)
     rows = [
         [agent, short_name(env), kind, runs["error"].iloc[0][:300], str(len(runs))]
         for (agent, env, kind), runs in groups
     ]
     table = Table(["agent", "environment", "kind", "first error", "runs"], rows, left=4)
-    return Section("Failures", tables=[table]) if rows else None
+    return Section("Failures", tables=[table])
 
 
-def _fit_time(done: pd.DataFrame) -> Section | None:
+def _fit_time(done: pd.DataFrame) -> Section:
     groups = done.dropna(subset="fit_seconds").groupby("agent", sort=False)["fit_seconds"]
     times = {name: tuple(seconds.clip(lower=1e-4).quantile([0.5, 0, 1])) for name, seconds in groups}
     plot = [lambda: interval_plot(times, "seconds to fit on one core: median and range", log=True)]
     rows = [[name, f"{median:.2f}", f"{longest:.2f}"] for name, (median, _, longest) in times.items()]
     table = Table(["agent", "median (s)", "longest (s)"], rows)
-    return Section("Fit time", tables=[table], plots=plot) if times else None
+    return Section("Fit time", tables=[table], plots=plot)
 
 
 def _environment(env: str, frame: pd.DataFrame) -> Section:

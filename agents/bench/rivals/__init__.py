@@ -12,11 +12,9 @@ from confounded_envs.support import require
 
 __all__ = ["CloneWithAdvice", "Lasso2SLS", "LatentCounts", "SharedLasso"]
 
-TORCH_MODULES = {"RecurrentCloning": "recurrent_cloning", "CQL": "cql", "IQL": "iql"}
-
 
 def __getattr__(name: str) -> type:
-    if name not in TORCH_MODULES:
+    if name not in ("RecurrentCloning", "CQL", "IQL"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     require("torch", "torch")
-    return getattr(importlib.import_module(f"{__name__}.{TORCH_MODULES[name]}"), name)
+    return getattr(importlib.import_module(f"{__name__}.learners"), name)

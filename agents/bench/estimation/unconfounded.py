@@ -27,6 +27,16 @@ FADES = (0.5, 0.9)
 LEAST_CHANCE = 0.005
 
 
+class UnconfoundedEstimator:
+    def __init__(self, seed: int = 0) -> None:
+        self.seed = seed
+
+    def fit(self, data: Dataset) -> None:
+        self.data = data.flattened()
+        self.features = state_features(self.data)
+        self.expert = expert_chances(self.features, self.data)
+
+
 def memory_of(columns: Array, data: Dataset) -> Array:
     """For each row, fading averages of the earlier steps of its episode. One step alone has none."""
     if data.horizon == 1:

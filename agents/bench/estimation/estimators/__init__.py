@@ -1,1 +1,0 @@
-"""The suite's own estimators."""
