@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import copy
 import hashlib
-from collections.abc import Callable, Hashable
-from typing import Generic, TypeVar
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
@@ -43,16 +43,3 @@ def _once(method: Callable[..., Answer]) -> Callable[..., Answer]:
 
 def _arrays_of(argument: Array | Rows) -> list[Array]:
     return [argument.state, argument.z, argument.advice, argument.action] if isinstance(argument, Rows) else [argument]
-
-
-class Recent(Generic[Fitted]):
-    """The last few fits, by a key that says all that they depend on. Threads may at worst lose each other's."""
-
-    def __init__(self, size: int) -> None:
-        self.size = size
-        self.fits: dict[Hashable, Fitted] = {}
-
-    def get(self, key: Hashable, fit: Callable[[], Fitted]) -> Fitted:
-        found = self.fits.get(key) or fit()
-        self.fits = dict([*self.fits.items(), (key, found)][-self.size :])
-        return found

@@ -5,7 +5,9 @@ See "The referee" in docs/method.md.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,11 +16,10 @@ from agents.core.folds import assign_folds, next_seed
 from agents.default.bars import Bars
 from agents.default.confidence import TEST_SHARE, tested
 from agents.default.decision import Decision
-from agents.default.referee import Referee, Ruling
+from agents.default.referee import Ruling, ruling_on
 from agents.default.request import Request
 from agents.default.route import candidates_for, route
-from agents.models.aim import Aim
-from agents.models.base import USERS_REGRESSOR, Candidate, Model
+from agents.models.base import USERS_REGRESSOR, Candidate
 from agents.models.evidence import Evidence
 from agents.models.fitted_q.steps import bounded
 from agents.models.one_step.model import effects_of, is_one_step
@@ -44,14 +45,15 @@ def learn(data: Dataset, request: Request, rng: np.random.Generator) -> tuple[De
 
     progress("fitting the model")
     left_out: dict[str, str] = {}
-    model = _model_for(log, aim, left_out)
+    *first, last = route(log, aim)
+    model = next((each for each in first if _passes(partial(each.check, log, aim), each.name, left_out)), last)
     offered = candidates_for(model, log, request)
-    candidates = _admitted(offered, log, left_out)
+    candidates = [each for each in offered if _passes(partial(each.check, log), each.name, left_out)]
     if request.regressor is not None and USERS_REGRESSOR not in (each.name for each in offered):
         left_out[USERS_REGRESSOR] = NO_PLACE
     if not candidates:
         raise NotApplicable(f"no policy can be learned from this log: {'; '.join(dict.fromkeys(left_out.values()))}")
-    ruling = Referee(model, bars, request).ruling(candidates, log, rng)
+    ruling = ruling_on(candidates, model, log, bars, request, rng)
     failed = dict(ruling.left_out)
     ruling = replace(ruling, left_out=tuple((left_out | failed).items()))
     users = {USERS_REGRESSOR, *(each.name for each in offered if each.is_users)}
@@ -86,25 +88,12 @@ def decide(winner: Candidate, ruling: Ruling, evidence: Evidence, bars: Bars, re
     return decision if ruling.stands else decision.following(evidence.data.n_actions)
 
 
-def _model_for(log: Evidence, aim: Aim, left_out: dict[str, str]) -> Model:
-    *first, last = route(log, aim)
-    for model in first:
-        try:
-            model.check(log, aim)
-        except NotApplicable as cause:
-            left_out[model.name] = str(cause)
-        else:
-            return model
-    return last
-
-
-def _admitted(candidates: list[Candidate], log: Evidence, left_out: dict[str, str]) -> list[Candidate]:
-    for candidate in candidates:
-        try:
-            candidate.check(log)
-        except NotApplicable as cause:
-            left_out[candidate.name] = str(cause)
-    return [each for each in candidates if each.name not in left_out]
+def _passes(check: Callable[[], None], name: str, left_out: dict[str, str]) -> bool:
+    try:
+        check()
+    except NotApplicable as cause:
+        left_out[name] = str(cause)
+    return name not in left_out
 
 
 def _bounded_aloud(data: Dataset, rng: np.random.Generator) -> Dataset:

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from agents.core.tree import Tree
 from agents.default.budget import Cap, affordable_share
 from agents.default.decision import Decision
-from agents.default.trees.grower import Grower
+from agents.default.trees.grower import Grower, orders_for
 from agents.default.trees.questions import are_doses, questions_by_column
+from agents.default.trees.search import MAX_DEPTH
 from agents.models.aim import Aim
 from agents.models.evidence import Evidence
 from agents.models.proposal import Weighed
 from agents.regression.sample import sample_of, subsample
+from confounded_envs.data.schema import Schema
+from confounded_envs.support import check_choice, check_int, check_range
 
 PRICE_STEPS = (1.0, 0.5, 1.5, 0.0)  # Multiples of the unrestricted rule's price, at which trees are tried for a budget.
 
@@ -24,17 +28,36 @@ PRICE_STEPS = (1.0, 0.5, 1.5, 0.0)  # Multiples of the unrestricted rule's price
 class Limits:
     """As :class:`SuperAgent` has them."""
 
-    depth: int | None = None
-    budget: float | None = None
-    rule_columns: tuple[str, ...] | None = None
-    min_leaf: int = 1
+    depth: int | None
+    budget: float | None
+    rule_columns: Sequence[str] | None
+    min_leaf: int
+
+    @classmethod
+    def checked(
+        cls, depth: int | None, budget: float | None, columns: Sequence[str] | None, min_leaf: int, schema: Schema
+    ) -> Limits:
+        if depth is not None:
+            check_int("depth", depth, 1, MAX_DEPTH)
+        if budget is not None:
+            check_range("budget", budget, 0, 1)
+        check_int("min_leaf", min_leaf, 1)
+        columns = [columns] if isinstance(columns, str) else columns
+        for name in columns or ():
+            check_choice("column in rule_columns", name, [each.name for each in (*schema.state, *schema.z)])
+        if depth is None and (columns is not None or min_leaf > 1):
+            raise ValueError("rule_columns and min_leaf shape a tree, so they need depth")
+        return cls(depth, budget, columns, min_leaf)
+
+    def __bool__(self) -> bool:
+        return self.depth is not None or self.budget is not None
 
     def for_part(self, part: Evidence, whole: Evidence) -> Limits:
         """Its trees' leaves must hold the same share of its rows as the whole's must of theirs."""
         return replace(self, min_leaf=max(self.min_leaf * len(part.data.action) // len(whole.data.action), 1))
 
     def put_on(self, decision: Decision, evidence: Evidence, aim: Aim) -> Decision:
-        if self.depth is None and self.budget is None:
+        if not self:
             return decision
         data = evidence.data
         index = subsample(data, np.random.default_rng(0))
@@ -54,8 +77,8 @@ class Limits:
         if not share:
             return replace(decision, tree=Tree())
         inputs = decision.tree_inputs(cases, data.n_actions)[index]
-        questions = partial(questions_by_column, evidence, aim, self.rule_columns, inputs)
-        orders = Grower.orders_for(weighed, aim.reads_advice, are_doses(data.schema.labels))
+        questions = cache(partial(questions_by_column, evidence, aim, self.rule_columns, inputs))
+        orders = orders_for(weighed, aim.reads_advice, are_doses(data.schema.labels))
         grower = Grower(inputs, advice, weighed, sample.weight, questions, orders, self.depth, self.min_leaf)
         if cap is None:
             return replace(decision, tree=grower.tree(0.0))

@@ -10,11 +10,10 @@ See "The referee" in docs/method.md.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
-from typing import TypedDict
+from functools import lru_cache
+from typing import TypedDict, TypeVar
 
 import numpy as np
 
@@ -24,17 +23,20 @@ from agents.core.saving import saveable
 from agents.core.threads import side_by_side
 from agents.default.bars import Bars
 from agents.default.decision import Decision
+from agents.default.limits import Limits
 from agents.default.request import Request
 from agents.evaluation.intervals import Draws
 from agents.identification.proxies.requirements import all_discrete
 from agents.identification.scores import repeats_for
+from agents.models.aim import Aim
 from agents.models.base import Candidate, Judged, Model
 from agents.models.evidence import Evidence
 from agents.models.one_step.model import effects_of, is_one_step
 from agents.models.proposal import Weighed
 from confounded_envs.support import Array, progress, quietly
 
-Policies = dict[Candidate, Decision]
+Result = TypeVar("Result")
+Refits = dict[Candidate, list[Decision]]
 
 ADVICE = "following the advice"
 MAX_SPLITS = 3  # More halvings cost time, and average away little more noise.
@@ -90,47 +92,39 @@ class Ruling:
         return next((row["gain"] for row in self.table if row["name"] == self.winner), None)
 
 
-@dataclass(frozen=True)
-class Referee:
-    model: Model
-    bars: Bars
-    request: Request
+def ruling_on(
+    candidates: list[Candidate], model: Model, log: Evidence, bars: Bars, request: Request, rng: np.random.Generator
+) -> Ruling:
+    must_choose = not request.aim.reads_advice
+    if not log.is_sample:
+        return Ruling(candidates[0].name, True, 1.0, "the frequencies are exact, so nothing need be held out", [])
+    if clusters(log.data).max() + 1 < LEAST_CLUSTERS:
+        safe = [each for each in candidates if each.lead < 0 or must_choose]
+        return Ruling((safe or candidates)[0].name, bool(safe), 1.0, "the log is too small to hold episodes out", [])
 
-    def ruling(self, candidates: list[Candidate], log: Evidence, rng: np.random.Generator) -> Ruling:
-        must_choose = not self.request.aim.reads_advice
-        if not log.is_sample:
-            return Ruling(candidates[0].name, True, 1.0, "the frequencies are exact, so nothing need be held out", [])
-        if clusters(log.data).max() + 1 < LEAST_CLUSTERS:
-            safe = [each for each in candidates if each.lead < 0 or must_choose]
-            return Ruling(
-                (safe or candidates)[0].name, bool(safe), 1.0, "the log is too small to hold episodes out", []
-            )
+    halves = Halves(candidates, log, request.aim, rng)
+    refits = halves.refits(bars)
+    inflation = halves.inflation(refits)
+    records = halves.records(model, halves.limited(refits, inflation, request.limits))
+    left_out = tuple(halves.causes.items())
+    if not records:
+        reason = "no candidate could be judged on held-out episodes"
+        return Ruling(candidates[0].name, must_choose, 1.0, reason, [], left_out)
 
-        halves = Halves(self, candidates, log, rng)
-        refits = halves.refits()
-        # With straight lines the choice of terms adds little to a gain's variance, and the ratio is mostly noise.
-        inflation = halves.inflation(refits) if is_one_step(log) and effects_of(log).is_curved(log.data) else 1.0
-        records = halves.records(halves.limited(refits, inflation))
-        left_out = tuple(halves.causes.items())
-        if not records:
-            reason = "no candidate could be judged on held-out episodes"
-            return Ruling(candidates[0].name, must_choose, 1.0, reason, [], left_out)
-
-        draws = Draws.of(log.data, 0.95)
-        is_blind = _judges_are_blind(list(records.values()), draws)
-        winner = next(iter(records)) if must_choose else None
-        for candidate, record in records.items():
-            needed = candidate.lead
-            lead, error = record.lead(records[winner] if winner else None, draws)
-            is_ahead = lead > needed * error if error else needed < 0
-            if is_ahead and (needed < 0 or not is_blind):
-                winner = candidate
-        table = []
-        for candidate, record in records.items():
-            gain, stderr = record.lead(None, draws)
-            table.append(Standing(name=candidate.name, gain=gain, stderr=stderr))
-        chosen = winner or next(iter(records))
-        return Ruling(chosen.name, winner is not None, inflation, _reason(winner, is_blind), table, left_out)
+    draws = Draws.of(log.data, 0.95)
+    is_blind = _judges_are_blind(list(records.values()), draws)
+    winner = next(iter(records)) if must_choose else None
+    table = []
+    for candidate, record in records.items():
+        needed = candidate.lead
+        lead, error = record.lead(records[winner] if winner else None, draws)
+        is_ahead = lead > needed * error if error else needed < 0
+        if is_ahead and (needed < 0 or not is_blind):
+            winner = candidate
+        gain, stderr = record.lead(None, draws)
+        table.append(Standing(name=candidate.name, gain=gain, stderr=stderr))
+    chosen = winner or next(iter(records))
+    return Ruling(chosen.name, winner is not None, inflation, _reason(winner, is_blind), table, left_out)
 
 
 def _reason(winner: Candidate | None, is_blind: bool) -> str:
@@ -153,92 +147,83 @@ class Halves:
     A candidate that cannot be fitted or judged on every half is left out, and ``causes`` says why.
     """
 
-    def __init__(self, referee: Referee, candidates: list[Candidate], log: Evidence, rng: np.random.Generator) -> None:
-        self.referee = referee
-        self.aim = referee.request.aim
+    def __init__(self, candidates: list[Candidate], log: Evidence, aim: Aim, rng: np.random.Generator) -> None:
+        self.candidates = candidates
         self.log = log
+        self.aim = aim
         data = log.data
         self.splits = min(repeats_for(data), MAX_SPLITS) if is_one_step(log) and not all_discrete(data) else 1
         pairs = [log.halves, *(log.pair(assign_folds(data, 2, rng) == 0, rng) for _ in range(self.splits - 1))]
         self.masks = [half for pair in pairs for half in (pair.mask, ~pair.mask)]
         self.parts = [part for pair in pairs for part in (pair.first, pair.second)]
-        self.candidates = candidates
         self.compared = rng.permutation(len(data))[:COMPARED_ROWS] if is_one_step(log) else np.arange(0)
         self.causes: dict[str, str] = {}
 
-    @contextmanager
-    def _noting(self, candidate: Candidate, task: str) -> Iterator[None]:
+    def _remaining(self) -> list[Candidate]:
+        return [each for each in self.candidates if each.name not in self.causes]
+
+    def _on_each(
+        self, task: str, work: Callable[[Candidate, int], Result], in_threads: bool = False
+    ) -> dict[Candidate, list[Result]]:
         """A half may lack what a model needs, and a user's code may fail in any way. All else is a fault of ours."""
-        try:
-            yield
-        except NotApplicable as cause:
-            self.causes.setdefault(candidate.name, f"it could not be {task}: {cause}")
-        except Exception as error:
-            if not candidate.is_users:
-                raise
-            self.causes.setdefault(candidate.name, f"it could not be {task}: {type(error).__name__}: {error}")
 
-    def _on_each(self, work: Callable[[int], Policies]) -> list[Policies]:
-        is_threaded = is_one_step(self.log) and not any(each.is_users for each in self.candidates)
+        def on_half(k: int) -> dict[Candidate, Result]:
+            found = {}
+            for candidate in self._remaining():
+                try:
+                    found[candidate] = work(candidate, k)
+                except NotApplicable as cause:
+                    self.causes.setdefault(candidate.name, f"it could not be {task}: {cause}")
+                except Exception as error:
+                    if not candidate.is_users:
+                        raise
+                    self.causes.setdefault(candidate.name, f"it could not be {task}: {type(error).__name__}: {error}")
+            return found
+
+        in_threads = in_threads and is_one_step(self.log) and not any(each.is_users for each in self.candidates)
         with quietly():
-            return side_by_side(work, range(len(self.parts)), len(self.log.data.action) * is_threaded)
+            by_half = side_by_side(on_half, range(len(self.parts)), len(self.log.data.action) * in_threads)
+        return {each: [found[each] for found in by_half] for each in self._remaining()}
 
-    def refits(self) -> list[Policies]:
-        def refit(k: int) -> Policies:
+    def refits(self, bars: Bars) -> Refits:
+        def refit(candidate: Candidate, k: int) -> Decision:
             progress("refitting the candidates on halves of the log", k, len(self.parts))
-            found = {}
-            for candidate in self.candidates:
-                with self._noting(candidate, "fitted on half of the log"):
-                    found[candidate] = self.referee.bars.decision(candidate, self.parts[k], self.aim)
-            return found
+            return bars.decision(candidate, self.parts[k], self.aim)
 
-        return self._on_each(refit)
+        return self._on_each("fitted on half of the log", refit, in_threads=True)
 
-    def inflation(self, refits: list[Policies]) -> float:
-        """The most that any candidate's refits disagree beyond their own standard errors, as a ratio of variances."""
+    def inflation(self, refits: Refits) -> float:
+        """The most that any candidate's refits disagree beyond their own standard errors, as a ratio of variances.
+
+        With straight lines the choice of terms adds little to a gain's variance, and the ratio is mostly noise.
+        """
+        if not (is_one_step(self.log) and effects_of(self.log).is_curved(self.log.data)):
+            return 1.0
         compared = self.log.part(self.compared, 0).cases
-        fitted = [each for each in self.candidates if all(each in own for own in refits)]
-        return max((_inflation([own[each].proposed(compared) for own in refits]) for each in fitted), default=1.0)
+        proposed = self._on_each("judged", lambda candidate, k: refits[candidate][k].proposed(compared))
+        return max(map(_inflation, proposed.values()), default=1.0)
 
-    def limited(self, refits: list[Policies], inflation: float) -> list[Policies]:
+    def limited(self, refits: Refits, inflation: float, limits: Limits) -> Refits:
         """Each within the depth and the budget, as the saved policy will be."""
-        limits = self.referee.request.limits
-        if limits.depth is None and limits.budget is None:
-            return refits
 
-        def limit(k: int) -> Policies:
+        def limit(candidate: Candidate, k: int) -> Decision:
             part = self.parts[k]
-            found = {}
-            for candidate, policy in refits[k].items():
-                with self._noting(candidate, "limited on half of the log"):
-                    found[candidate] = limits.for_part(part, self.log).put_on(
-                        policy.inflated(inflation), part, self.aim
-                    )
-            return found
+            return limits.for_part(part, self.log).put_on(refits[candidate][k].inflated(inflation), part, self.aim)
 
-        return self._on_each(limit)
+        return self._on_each("limited on half of the log", limit, in_threads=True) if limits else refits
 
-    def records(self, refits: list[Policies]) -> dict[Candidate, Record]:
+    def records(self, model: Model, refits: Refits) -> dict[Candidate, Record]:
+        """Each refit is judged on the half that it was not fitted on."""
         progress("judging the candidates on held-out episodes")
-        with quietly():
-            judged = [self._judged(k, policies) for k, policies in enumerate(refits)]
-        records = {}
-        for candidate in (each for each in self.candidates if all(each in own for own in judged)):
-            gains = np.zeros((len(judged[0][candidate]), len(self.log.data)))
-            for mask, own in zip(self.masks, judged, strict=True):
-                gains[:, ~mask] += np.array([each.gains for each in own[candidate]]) / self.splits
-            misfit = np.mean([max(each.misfit for each in own[candidate]) for own in judged])
-            records[candidate] = Record(gains, float(misfit))
-        return records
+        judges = lru_cache(1)(lambda k: model.judges(self.parts[k], self.parts[k ^ 1], self.aim))
+        judged = self._on_each("judged", lambda candidate, k: [judge(refits[candidate][k]) for judge in judges(k)])
+        return {candidate: self._record(by_half) for candidate, by_half in judged.items()}
 
-    def _judged(self, k: int, policies: Policies) -> dict[Candidate, list[Judged]]:
-        """On the half that they were not fitted on."""
-        judges = cache(partial(self.referee.model.judges, self.parts[k], self.parts[k ^ 1], self.aim))
-        found = {}
-        for candidate, policy in policies.items():
-            with self._noting(candidate, "judged"):
-                found[candidate] = [judge(policy) for judge in judges()]
-        return found
+    def _record(self, by_half: list[list[Judged]]) -> Record:
+        gains = np.zeros((len(by_half[0]), len(self.log.data)))
+        for mask, judged in zip(self.masks, by_half, strict=True):
+            gains[:, ~mask] += np.array([each.gains for each in judged]) / self.splits
+        return Record(gains, float(np.mean([max(each.misfit for each in judged) for judged in by_half])))
 
 
 def _inflation(refits: list[Weighed]) -> float:

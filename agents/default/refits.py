@@ -12,7 +12,7 @@ from agents.evaluation.options import Refit
 from agents.identification.scores import EffectModel
 from agents.models.estimator import PAST
 from agents.models.evidence import Evidence
-from agents.models.one_step.model import fit_effects
+from agents.models.one_step.model import effects_of
 from confounded_envs import Dataset
 
 
@@ -34,16 +34,14 @@ def refit_of(data: Dataset, request: Request, ruling: Ruling | None, reads_past:
             return from_data(training.data)
         return decide(winner, ruling, training, bars, request)
 
-    def from_data(training: Dataset) -> Decision:
-        return from_evidence(Evidence(training, request.way, 0, log))
-
-    def from_model(training: Dataset, effects: EffectModel) -> Decision:
+    def from_data(training: Dataset, effects: EffectModel | None = None) -> Decision:
         evidence = Evidence(training, request.way, 0, log)
-        evidence.adopt(fit_effects, effects)
+        if effects is not None:
+            evidence.adopt(effects_of, effects)
         return from_evidence(evidence)
 
     if not log.sequential:
-        return Refit(from_data, request.way.method if request.way else None, from_model)
+        return Refit(from_data, request.way.method if request.way else None, from_data)
     if winner.is_users or isinstance(models[0], PapersAlgorithms):  # What these read must be found by trying them.
         return Refit(from_data)
     return Refit(from_data, from_evidence=from_evidence, reads=frozenset({"Z"}) | (PAST if reads_past else frozenset()))

@@ -22,18 +22,15 @@ from agents.default.contest import learn
 from agents.default.limits import Limits
 from agents.default.referee import Ruling
 from agents.default.refits import refit_of
-from agents.default.request import Request
-from agents.default.trees.search import MAX_DEPTH
+from agents.default.request import Request, way_for
 from agents.default.users import Learner, UsersAgent, check_candidates
 from agents.evaluation.options import Refit
 from agents.evaluation.overrides import check_confidence
-from agents.identification.catalogue import PROXIES, WAYS, Way, allowed_ways, choose_way
-from agents.identification.proxies.requirements import suits_operators
 from agents.models.aim import Aim
 from agents.regression.stand_in import Regressor
 from confounded_envs import Dataset, History
 from confounded_envs.rollouts.play import MAX_EPISODE_STEPS
-from confounded_envs.support import Array, PathLike, check_choice, check_int, check_range, counted, one_hot, warn
+from confounded_envs.support import Array, PathLike, check_range, counted, one_hot, warn
 
 
 @saveable
@@ -89,39 +86,28 @@ class SuperAgent(Agent):
     min_leaf: int = 1
     candidates: Sequence[Learner] = ()
 
-    # A policy saved before these existed takes them from here, as it does the arguments above.
     ruling_: Ruling | None = field(default=None, init=False)
-    way_ = "proxies"
+    way_: str = field(default="", init=False)
     _takes_weights = _takes_unadvised = True
 
     def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
         data = data.replace(u=None, final={})
         request = self._request(data)
-        sequential = data.lengths.max() > 1
-        self.decision_, self.ruling_ = learn(_net_of_costs(data, request), request, rng)
+        self.decision_, self.ruling_ = learn(request.net_of_costs(data), request, rng)
         if self.incumbent_ is not None and self.decision_.tree:
             self.decision_ = replace(self.decision_, tree=self.decision_.tree.under(self.incumbent_, data.n_actions))
         self.reason_ = self.ruling_.reason
-        self.way_ = (request.way or PROXIES).name
+        self.way_ = request.way_name
         self.predicted_gain_ = self.ruling_.gain
-        if sequential and self.decision_.rule.any_horizon:
+        if data.lengths.max() > 1 and self.decision_.rule.any_horizon:
             self.horizon_ = MAX_EPISODE_STEPS
 
     def _request(self, data: Dataset) -> Request:
         """The arguments, checked against the data."""
-        way = self._way(data)
+        way = way_for(data, self.sensitivity)
         reads_advice = self.use_recommendation and bool(data.advised.any())
-        if self.depth is not None:
-            check_int("depth", self.depth, 1, MAX_DEPTH)
-        if self.budget is not None:
-            check_range("budget", self.budget, 0, 1)
+        limits = Limits.checked(self.depth, self.budget, self.rule_columns, self.min_leaf, data.schema)
         check_range("discount", self.discount, 0.01, 1)
-        check_int("min_leaf", self.min_leaf, 1)
-        columns = [self.rule_columns] if isinstance(self.rule_columns, str) else self.rule_columns
-        for name in columns or ():
-            check_choice("column in rule_columns", name, [each.name for each in (*data.schema.state, *data.schema.z)])
-        if self.depth is None and (columns is not None or self.min_leaf > 1):
-            raise ValueError("rule_columns and min_leaf shape a tree, so they need depth")
         if self.regressor is not None and not all(hasattr(self.regressor, name) for name in ("fit", "predict")):
             raise TypeError(f"regressor needs fit and predict, and a {type(self.regressor).__name__} lacks them")
         about_advice = [name for name in ("sensitivity", "budget", "confidence") if getattr(self, name) is not None]
@@ -141,22 +127,7 @@ class SuperAgent(Agent):
                 "candidates may read the advice and Z, so they need use_recommendation=True and use_z=True"
             )
         aim = Aim(tuple(costs.action.tolist()), costs.override, reads_advice, self.use_z, self.discount)
-        limits = Limits(self.depth, self.budget, None if columns is None else tuple(columns), self.min_leaf)
         return Request(way, aim, limits, self.confidence, self.regressor, candidates)
-
-    def _way(self, data: Dataset) -> Way | None:
-        if self.sensitivity is not None and data.lengths.max() > 1:
-            raise ValueError(
-                f"sensitivity is for one decision, and these episodes have up to {data.lengths.max()} steps"
-            )
-        if self.sensitivity is None and not allowed_ways(data):
-            if PROXIES.has_roles(data) and data.advised.all():
-                return PROXIES
-            other_roles = any(way.has_roles(data) for way in WAYS.values())
-            has_o0_for_z = data.w.size and data.o0.size and data.advised.all()
-            if has_o0_for_z or (suits_operators(data) and not other_roles):
-                return None
-        return choose_way(data, self.sensitivity)
 
     def _choices(self) -> dict[str, Any]:
         return self.explain()
@@ -186,7 +157,7 @@ class SuperAgent(Agent):
             return anew
         if sequential and self.ruling_ is None and request.aim.reads_advice:
             return anew
-        used = _net_of_costs(completed(data, np.random.default_rng(self.seed)), request)
+        used = request.net_of_costs(completed(data, np.random.default_rng(self.seed)))
         reads_past = self.ruling_ is not None and self.ruling_.stands and not self.is_pooled
         return refit_of(used, request, self.ruling_, reads_past)
 
@@ -200,7 +171,7 @@ class SuperAgent(Agent):
         return self.decision_.tree
 
     @property
-    def learner_(self) -> Any:
+    def learner_(self) -> object:
         return getattr(self.decision_.rule, "agent", self.decision_)
 
     @property
@@ -275,12 +246,3 @@ class SuperAgent(Agent):
         if self.decision_.tree:
             choices["rule"] = self.decision_.text([str(label) for label in self.schema_.labels])
         return choices | described
-
-
-def _net_of_costs(data: Dataset, request: Request) -> Dataset:
-    """The rows that the way uses. Over several steps an action's cost is part of the reward."""
-    data = request.way.part_of(data) if request.way else data
-    if data.lengths.max() == 1:
-        return data
-    costs = request.aim.costs
-    return data.replace(reward=data.reward - costs.action[data.action]) if costs else data

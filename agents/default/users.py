@@ -35,6 +35,7 @@ class UsersAgent(Proposal):
     reads_advice: bool
     charges_overrides = True
     has_gains = False
+    reads_past = True
 
     @classmethod
     def fit(cls, unfitted: Learner, evidence: Evidence, aim: Aim) -> UsersAgent:
@@ -48,10 +49,6 @@ class UsersAgent(Proposal):
 
     def describe(self) -> dict[str, object]:
         return {"model": f"your {type(self.agent).__name__}"}
-
-    @property
-    def reads_past(self) -> bool:
-        return True
 
 
 def check_candidates(agents: object) -> tuple[Learner, ...]:

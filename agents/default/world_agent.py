@@ -9,7 +9,6 @@ import gymnasium as gym
 import numpy as np
 
 from agents.agent.base import Agent
-from agents.core.cases import Cases
 from agents.core.errors import NotApplicable
 from agents.core.folds import next_seed
 from agents.core.saving import saveable
@@ -75,10 +74,7 @@ class WorldModelAgent(Agent):
         return self.decision_.rule.reads_advice
 
     def _act(self, history: History) -> Array:
-        return self.decision_(Cases(history))
-
-    def _settled(self) -> dict[str, Any]:
-        return {"hidden_size": self.hidden_size_}
+        return self.decision_.act(history)
 
     def environment(self, render_mode: str | None = None) -> gym.Env[Any, Any]:
         """The learned world, as a Gymnasium environment that keeps the info contract.

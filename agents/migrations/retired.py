@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from agents.core.cases import Cases
 from agents.core.saving import State, saveable
 from agents.default.decision import Decision
-from agents.default.public_learners import AgentValues
-from agents.models.fitted_q.conservative import ConservativeRule
+from agents.default.public_learners import AgentValues, Valuing
 from agents.models.fitted_q.fits import expectations
-from agents.models.fitted_q.imitation import Imitation
-from agents.models.fitted_q.improvement import Improvement
-from agents.models.fitted_q.pooled_q import StepDesign
+from agents.models.fitted_q.imitation import ConservativeRule, Imitation
+from agents.models.fitted_q.pooled_q import Improvement, StepDesign
 from agents.models.proposal import Proposal, Weighed
 from agents.regression.scaling import Scaling
 from confounded_envs import Dataset, History
@@ -105,7 +102,7 @@ def _count_plan(state: State) -> State:
     return state | {"tried_last": np.zeros(state["values"].shape[1:3], dtype=bool)}
 
 
-def _as_decision(learner: Any) -> Decision:
+def _as_decision(learner: Decision | GainLearner | PooledLearner | Valuing) -> Decision:
     if isinstance(learner, Decision):
         return learner
     if isinstance(learner, GainLearner):
@@ -119,7 +116,16 @@ def _as_decision(learner: Any) -> Decision:
 def _super_agent(state: State) -> State:
     if "learner_" in state:
         state["decision_"] = _as_decision(state.pop("learner_"))
-    return state
+    return {"way_": "proxies"} | state
 
 
-CHANGES = {"SuperAgent": _super_agent, "Decision": _decision, "CountPlan": _count_plan}
+def _trial_design(state: State) -> State:
+    return {"uses_history": False, "recall": None} | state
+
+
+CHANGES = {
+    "SuperAgent": _super_agent,
+    "Decision": _decision,
+    "CountPlan": _count_plan,
+    "UnconfoundedDesign": _trial_design,
+}

@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from agents.core.folds import LEAST_CLUSTERS
-from agents.core.saving import State
+from agents.core.saving import State, saveable
 from agents.encoding.variables import find_variables
 from agents.models.world.floors import NO_LIMIT
-from agents.models.world.memory import PlanParams
 from agents.models.world.networks import Network, single
 from agents.models.world.parameters import (
     HiddenConstants,
@@ -18,8 +17,18 @@ from agents.models.world.parameters import (
     ProxyConstants,
     RewardConstants,
 )
+from agents.models.world.plan import PlanParams
 from agents.models.world.population import Population
 from confounded_envs.support import Array
+
+
+@saveable
+class Planners:
+    """Its attributes are now those of the ``WorldPlan`` that held it."""
+
+
+def _world_plan(state: State) -> State:
+    return vars(state.pop("planners")) | state
 
 
 def _network(parts: dict[str, Array]) -> Network:
@@ -96,4 +105,10 @@ def _world(state: State) -> State:
     return state
 
 
-CHANGES = {"NetworkPlan": _plan, "Coder": _coder, "Preparation": _preparation, "World": _world}
+CHANGES = {
+    "NetworkPlan": _plan,
+    "Coder": _coder,
+    "Preparation": _preparation,
+    "World": _world,
+    "WorldPlan": _world_plan,
+}

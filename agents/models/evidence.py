@@ -8,7 +8,8 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from functools import wraps
+from typing import Any, TypeVar, TypeVarTuple
 
 import numpy as np
 
@@ -21,6 +22,19 @@ from confounded_envs import Dataset
 from confounded_envs.support import Array
 
 Fit = TypeVar("Fit")
+Settings = TypeVarTuple("Settings")
+
+
+def once(fit: Callable[[Evidence, *Settings], Fit]) -> Callable[[Evidence, *Settings], Fit]:
+    """The evidence keeps the function's answer, for each of its settings."""
+
+    @wraps(fit)
+    def kept(evidence: Evidence, *settings: *Settings) -> Fit:
+        if (key := (kept, *settings)) not in evidence._fits:
+            evidence._fits[key] = fit(evidence, *settings)
+        return evidence._fits[key]
+
+    return kept
 
 
 class Evidence:
@@ -70,14 +84,8 @@ class Evidence:
         """A new one for each fit, so that no model depends on which others were asked for."""
         return np.random.default_rng(self.seed)
 
-    def fitted(self, fit: Callable[..., Fit], *settings: Hashable) -> Fit:
-        """``fit(self, *settings)``, worked out once."""
-        if (key := (fit, *settings)) not in self._fits:
-            self._fits[key] = fit(self, *settings)
-        return self._fits[key]
-
     def adopt(self, fit: Callable[[Evidence], Fit], found: Fit) -> None:
-        """Take a fit that was made elsewhere, on these episodes."""
+        """Take the answer of a ``once`` function that was found elsewhere, on these episodes."""
         self._fits[(fit,)] = found
 
     def part(self, episodes: Array, seed: int) -> Evidence:
@@ -91,17 +99,24 @@ class Evidence:
         return Pair(mask, first, second)
 
     @property
+    @once
     def halves(self) -> Pair:
         """The referee's first pair. A model that needs held-out episodes takes the same, and is fitted only once."""
-        return self.fitted(_halves)
+        rng = np.random.default_rng([self.seed, 1])
+        return self.pair(assign_folds(self.data, 2, rng) == 0, rng)
 
     @property
+    @once
     def encoding(self) -> Encoding:
-        return self.whole.fitted(_encoding)
+        """Exact frequencies are no sample, so nothing in them can be tested."""
+        if self.whole is not self:
+            return self.whole.encoding
+        return Encoding.fit(self.data, screens=self.sequential and self.is_sample)
 
     @property
+    @once
     def finite_encoding(self) -> Encoding | None:
-        return self.whole.fitted(_finite_encoding)
+        return self.encoding.finite_part(self.data) if self.whole is self else self.whole.finite_encoding
 
     @property
     def is_finite(self) -> bool:
@@ -148,17 +163,3 @@ class Pair:
     mask: Array
     first: Evidence
     second: Evidence
-
-
-def _halves(evidence: Evidence) -> Pair:
-    rng = np.random.default_rng([evidence.seed, 1])
-    return evidence.pair(assign_folds(evidence.data, 2, rng) == 0, rng)
-
-
-def _encoding(evidence: Evidence) -> Encoding:
-    """Exact frequencies are no sample, so nothing in them can be tested."""
-    return Encoding.fit(evidence.data, screens=evidence.sequential and evidence.is_sample)
-
-
-def _finite_encoding(evidence: Evidence) -> Encoding | None:
-    return evidence.encoding.finite_part(evidence.data)

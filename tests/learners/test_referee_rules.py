@@ -111,3 +111,14 @@ def test_a_users_agent_that_fails_is_warned_of_and_the_policy_still_saves(tmp_pa
     assert "your NaiveFQI" in gains_of(agent)
     agent.save(tmp_path / "policy")
     assert np.array_equal(agents.load(tmp_path / "policy").predict(data), agent.predict(data))
+
+
+class Mute(Always):
+    def act(self, history):
+        raise KeyError("lost")
+
+
+def test_a_users_agent_that_cannot_act_is_left_out_where_the_state_has_curves():
+    with pytest.warns(ce.DataWarning, match="your Mute was left out.*could not be judged: KeyError"):
+        agent = agents.SuperAgent(candidates=[Mute(0)]).fit(ce.collect(make("NonlinearBandit"), 1200, seed=0))
+    assert "boosted trees" in gains_of(agent)

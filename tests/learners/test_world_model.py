@@ -41,7 +41,6 @@ class Ward(ce.Model):
     horizon: int = HORIZON
     n_actions = 3
     observation_space = real_box(2)
-    _has_mask = True
     _unshown = ("ended",)
 
     def _day(self, rng, kind, ward):

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
-from functools import cache
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,39 +17,30 @@ from agents.models.proposal import Weighed
 from confounded_envs.support import Array, one_hot
 
 
+def orders_for(weighed: Weighed, reads_advice: bool, are_doses: bool) -> list[int]:
+    """What a leaf may say."""
+    actions: list[int] = np.flatnonzero(np.isfinite(weighed.worth).any(axis=0)).tolist()
+    if not reads_advice:
+        return actions
+    return [FOLLOW, *actions, LOWER, HIGHER] if are_doses else [FOLLOW, *actions]
+
+
+@dataclass
 class Grower:
-    """Trees for one rule's rows."""
+    inputs: Array
+    advice: Array
+    weighed: Weighed
+    weight: Array
+    questions: Callable[[int], list[list[Question]]]
+    orders: list[int]
+    depth: int
+    min_leaf: int
 
-    def __init__(
-        self,
-        inputs: Array,
-        advice: Array,
-        weighed: Weighed,
-        weight: Array,
-        questions: Callable[[int], list[list[Question]]],
-        orders: list[int],
-        depth: int,
-        min_leaf: int,
-    ) -> None:
-        self.inputs = inputs
-        self.advice = advice
-        self.weight = weight
-        self.questions = cache(questions)
-        self.orders = orders
-        self.depth = depth
-        self.min_leaf = min_leaf
-        self.overrides = 1 - one_hot(advice, weighed.worth.shape[1])
-        worth = np.maximum(weighed.worth, -10 * np.abs(weighed.gain).max())
+    def __post_init__(self) -> None:
+        self.overrides = 1 - one_hot(self.advice, self.weighed.worth.shape[1])
+        worth = np.maximum(self.weighed.worth, -10 * np.abs(self.weighed.gain).max())
         # Where an action is barred, a leaf that orders it follows the advice.
-        self.worth = np.where(np.isfinite(weighed.worth), worth, 0) * self.overrides
-
-    @staticmethod
-    def orders_for(weighed: Weighed, reads_advice: bool, are_doses: bool) -> list[int]:
-        """What a leaf may say."""
-        actions: list[int] = np.flatnonzero(np.isfinite(weighed.worth).any(axis=0)).tolist()
-        if not reads_advice:
-            return actions
-        return [FOLLOW, *actions, LOWER, HIGHER] if are_doses else [FOLLOW, *actions]
+        self.worth = np.where(np.isfinite(self.weighed.worth), worth, 0) * self.overrides
 
     def tree(self, price: float) -> Tree:
         """The best one, if each override costs this much more."""

@@ -43,12 +43,13 @@ def best_tree(
     while sum(len(column) for column in _only(questions(cuts), kept)) > GRID[depth] and cuts > 2:
         cuts = cuts * 3 // 4
     grid = [each for column in _only(questions(cuts), kept) for each in column[: GRID[depth] // 4]]
+    everything = np.ones(len(scores), dtype=bool)
     search = _Search(scores, inputs, grid, price, options, min_leaf)
-    tree = search.deepest() if depth == 3 else search.shallow(np.ones(len(scores), dtype=bool), depth)
+    tree = search.deepest(everything) if depth == 3 else search.shallow(everything, depth)
     fine = {column[0].inputs: column for column in _only(questions(FINE_CUTS), kept)}
     for _ in range(2):
-        tree = search.refined(tree, np.ones(len(scores), dtype=bool), fine)
-    tree = search.pruned(tree, np.ones(len(scores), dtype=bool))
+        tree = search.refined(tree, everything, fine)
+    tree = search.pruned(tree, everything)
     return tree.with_leaves(tree.leaves())
 
 
@@ -123,8 +124,7 @@ class _Search:
         no, yes = (partial(self._split, number=second, no=self._leaf, yes=self._leaf) for second in seconds)
         return self._split(rows, first, no, yes)
 
-    def deepest(self) -> Tree:
-        everything = np.ones(len(self.scores), dtype=bool)
+    def deepest(self, everything: Array) -> Tree:
         whole = self._totals(everything)
         worths = []
         side = ~everything

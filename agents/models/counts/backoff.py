@@ -7,7 +7,6 @@ value that predicts the rows best: a context that adds nothing gets a large one,
 
 Where the outcome is hidden too, the other rows' weights were inferred under the very law that they are to judge, so a
 fine context confirms itself. Such a context is *dormant* until a score test, under the coarser law, calls for it.
-See "Latent counts" in docs/method.md.
 """
 
 from __future__ import annotations

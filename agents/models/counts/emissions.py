@@ -1,7 +1,4 @@
-"""The law of a proxy given U, and the number of levels of U that the two proxies show together.
-
-See "Latent counts" in docs/method.md.
-"""
+"""The law of a proxy given U, and the number of levels of U that the two proxies show together."""
 
 from __future__ import annotations
 

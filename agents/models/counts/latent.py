@@ -2,8 +2,6 @@
 
 Z and W tell the levels of U apart. Given U nothing is confounded, so counts give the effect of every logged move.
 Each law backs off to coarser ones, so U may be drawn afresh, persist, or be moved by the actions, as the data show.
-
-See "Latent counts" in docs/method.md.
 """
 
 from __future__ import annotations

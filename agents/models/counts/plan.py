@@ -1,7 +1,4 @@
-"""A plan in the latent count model.
-
-See "Latent counts" in docs/method.md.
-"""
+"""A plan in the latent count model."""
 
 from __future__ import annotations
 
@@ -15,7 +12,7 @@ from agents.core.saving import saveable
 from agents.models.aim import Aim
 from agents.models.counts.latent import LatentModel
 from agents.models.counts.planning import Planner
-from agents.models.evidence import Evidence
+from agents.models.evidence import Evidence, once
 from agents.models.proposal import Proposal, Weighed
 from agents.regression.cells import cell_sums
 from agents.regression.sample import sample_of
@@ -54,6 +51,7 @@ class CountPlan(Proposal):
     use_z: bool
     tried_last: Array
     any_horizon = True
+    reads_past = True
 
     @classmethod
     def fit(cls, evidence: Evidence, aim: Aim) -> CountPlan:
@@ -101,14 +99,7 @@ class CountPlan(Proposal):
         text = f"counts of the moves between {len(self.model.cells)} states, with {self.model.levels} levels of U"
         return {"model": text, "classes": self.model.levels, "uses_history": True}
 
-    @property
-    def reads_past(self) -> bool:
-        return True
 
-
+@once
 def counts_of(evidence: Evidence) -> LatentModel:
-    return evidence.fitted(_fit)
-
-
-def _fit(evidence: Evidence) -> LatentModel:
     return LatentModel.fit(evidence.data, evidence.rng)

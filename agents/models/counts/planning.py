@@ -4,8 +4,6 @@ A move that was made n times has a counted value with variance ``noise / n``. It
 state's level plus a slope times the expert's log chance of the move, and the slope and the variance are estimated from
 all the moves at once. So where the expert proves good, a seldom tried move is taken to be as poor as the expert thinks
 it. Where the expert proves poor, the counts decide.
-
-See "Latent counts" in docs/method.md.
 """
 
 from __future__ import annotations

@@ -1,7 +1,4 @@
-"""A mean reward as a sum of random effects: one for each context, and one for each context and level of U.
-
-See "Latent counts" in docs/method.md.
-"""
+"""A mean reward as a sum of random effects: one for each context, and one for each context and level of U."""
 
 from __future__ import annotations
 

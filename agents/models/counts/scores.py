@@ -1,4 +1,4 @@
-"""What the count model hands the scorer. See "Latent counts" in docs/method.md."""
+"""What the count model hands the scorer."""
 
 from __future__ import annotations
 

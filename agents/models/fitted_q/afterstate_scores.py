@@ -22,8 +22,7 @@ class AfterstateGains:
 
     def __init__(self, model: AfterstateModel) -> None:
         self.model = model
-        self.steps = model.steps
-        steps = model.steps
+        self.steps = steps = model.steps
         self.each = np.arange(len(steps.t))
         self.taken = one_hot(steps.rows.action, steps.n_actions)
         self.logged = model.features[steps.rows.action, self.each]

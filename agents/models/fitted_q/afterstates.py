@@ -16,7 +16,6 @@ from __future__ import annotations
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -86,7 +85,7 @@ class Afterstates:
         first, second = np.triu_indices(width) if width <= PAIRED_COLUMNS + 2 else (np.arange(width),) * 2
         slopes = (codes[:, None] * x[..., None]).reshape(len(x), -1)
         columns = np.arange(width)
-        blocks: list[tuple[Array, Any]] = [
+        blocks: list[tuple[Array, Array | int]] = [
             (np.ones((len(x), 1)), 0),
             (codes, 1),
             (preferences, 2),
@@ -149,9 +148,8 @@ class AfterstateModel:
 
     def __init__(self, basis: Afterstates, log: Log, features: Array | None = None) -> None:
         self.basis = basis
-        self.steps = log.steps
+        self.steps = steps = log.steps
         self.chances = log.expected.chances
-        steps = log.steps
         view = log.expected.view
         self.features = basis.of_each_action(steps.rows, view) if features is None else features
         self.groups = basis(steps.rows[:1], view[:1], steps.rows.action[:1])[1]

@@ -9,10 +9,9 @@ import numpy as np
 from agents.core.cases import Cases
 from agents.core.inputs import Rows
 from agents.models.aim import Aim
-from agents.models.evidence import Evidence
+from agents.models.evidence import Evidence, once
 from agents.models.fitted_q.afterstates import AfterstateModel, Afterstates
-from agents.models.fitted_q.improvement import Improvement
-from agents.models.fitted_q.pooled_q import Expectation, Log, StepDesign
+from agents.models.fitted_q.pooled_q import Expectation, Improvement, Log, StepDesign
 from agents.models.fitted_q.proxy_design import PooledDesign
 from agents.models.fitted_q.steps import bounded
 from agents.models.fitted_q.trial_design import UnconfoundedDesign
@@ -24,9 +23,10 @@ PLANNED_PESSIMISM = 8.0  # Of the policy whose q is fitted. It is large, as ever
 
 
 def design_of(evidence: Evidence, use_z: bool) -> StepDesign:
-    return evidence.feature_source.fitted(_design, use_z)
+    return _design(evidence.feature_source, use_z)
 
 
+@once
 def _design(evidence: Evidence, use_z: bool) -> StepDesign:
     rng = evidence.rng
     data = bounded(evidence.data, rng)
@@ -41,9 +41,10 @@ def _log(cases: Cases, design: StepDesign) -> Log:
 
 
 def log_of(evidence: Evidence, aim: Aim) -> Log:
-    return evidence.fitted(_discounted_log, aim.use_z, aim.discount)
+    return _discounted_log(evidence, aim.use_z, aim.discount)
 
 
+@once
 def _discounted_log(evidence: Evidence, use_z: bool, discount: float) -> Log:
     log = evidence.cases.once(_log, design_of(evidence, use_z))
     return replace(log, steps=replace(log.steps, discount=discount))
@@ -60,12 +61,9 @@ def expectations(cases: Cases, design: StepDesign, reads_advice: bool) -> tuple[
     return rows, log.expected if unchanged else design.expect(rows, reads_advice)
 
 
+@once
 def q_of(evidence: Evidence, aim: Aim) -> SparseQ:
     """One sparse q for all steps, of a cautious improvement on the expert's intent."""
-    return evidence.fitted(_q, aim)
-
-
-def _q(evidence: Evidence, aim: Aim) -> SparseQ:
     data = evidence.data
     expected = evidence.cases.once(expectations, design_of(evidence, aim.use_z), aim.reads_advice)[1]
     paid = aim.costs.of_overriding(data.recommendation)
@@ -85,17 +83,19 @@ def action_features(cases: Cases, design: StepDesign, basis: Afterstates, reads_
 
 
 def afterstates_of(evidence: Evidence, aim: Aim) -> AfterstateModel:
-    return evidence.fitted(_afterstates, aim.use_z, aim.discount)
+    return _afterstates(evidence, aim.use_z, aim.discount)
 
 
+@once
 def _afterstates(evidence: Evidence, use_z: bool, discount: float) -> AfterstateModel:
     data = evidence.data
-    basis = evidence.feature_source.fitted(_basis, use_z)
+    basis = _basis(evidence.feature_source, use_z)
     features = None
     if evidence.is_unconfounded or np.array_equal(data.action, data.recommendation):
         features = evidence.cases.once(action_features, design_of(evidence, use_z), basis, True)
-    return AfterstateModel(basis, evidence.fitted(_discounted_log, use_z, discount), features)
+    return AfterstateModel(basis, _discounted_log(evidence, use_z, discount), features)
 
 
+@once
 def _basis(evidence: Evidence, use_z: bool) -> Afterstates:
     return Afterstates.fit(evidence.cases.once(_log, design_of(evidence, use_z)), evidence.rng)

@@ -1,4 +1,4 @@
-"""Policies that only imitate the expert, and so read no reward.
+"""Policies that imitate the expert, and one that stays near it, for a state too wide to plan through.
 
 See "Candidates" in docs/method.md.
 """
@@ -15,8 +15,7 @@ from agents.core.saving import saveable
 from agents.models.aim import Aim
 from agents.models.evidence import Evidence
 from agents.models.fitted_q.fits import design_of, expectations, q_of
-from agents.models.fitted_q.improvement import Improvement
-from agents.models.fitted_q.pooled_q import Expectation, StepDesign
+from agents.models.fitted_q.pooled_q import Expectation, Improvement, StepDesign
 from agents.models.proposal import Proposal, Weighed
 from confounded_envs import History
 from confounded_envs.support import Array, one_hot
@@ -69,3 +68,24 @@ class Imitation(Proposal):
 
     def describe(self) -> dict[str, object]:
         return {"model": "a network for the expert's choices", "uses_history": self.design.uses_history}
+
+
+@saveable
+@dataclass(frozen=True)
+class ConservativeRule(Imitation):
+    """It leaves the expert's intent for a gain past ``pessimism`` margins, by an action that is ``likely`` enough."""
+
+    pessimism: float = 2.0
+    likely: float = 0.3  # As a share of the likeliest action's chance.
+
+    def weigh(self, cases: Cases) -> Weighed:
+        expected = cases.once(expectations, self.design, self.reads_advice)[1]
+        start = self.actions(cases, expected)
+        gains = self.improvement.q.gains(expected.view, start)
+        is_likely = expected.chances >= self.likely * expected.chances.max(axis=1, keepdims=True)
+        worth = self.improvement.worth(gains, expected, start, self.pessimism)
+        worth = np.where(is_likely, worth, np.minimum(worth, self.likeness(start, expected)))
+        return Weighed.over(self.base(cases.rows.advice), gains.mean, worth)
+
+    def describe(self) -> dict[str, object]:
+        return super().describe() | {"model": "one sparse model for all steps"}

@@ -24,9 +24,8 @@ from agents.models.evidence import Evidence
 from agents.models.fitted_q.afterstate_plan import BOLD, CAUTIOUS, AfterstatePlan, RegressedPlan
 from agents.models.fitted_q.afterstate_scores import AfterstateGains
 from agents.models.fitted_q.afterstates import MAX_COLUMNS
-from agents.models.fitted_q.conservative import ConservativeRule
 from agents.models.fitted_q.fits import afterstates_of, log_of, q_of
-from agents.models.fitted_q.imitation import Imitation
+from agents.models.fitted_q.imitation import ConservativeRule, Imitation
 from agents.models.fitted_q.scores import PooledScores
 from agents.regression.stand_in import Regressor
 from confounded_envs.support import one_hot
@@ -48,13 +47,9 @@ class FittedQ(Model):
 
     def imitations(self, log: Evidence, aim: Aim) -> list[Candidate]:
         """Cloning stands for the expert, where a policy may not read the advice."""
-        if aim.reads_advice:
-            return [
-                _candidate("removing slips", partial(Imitation.fit, "intended"), NEAR_THE_LOG, needs_strength=False)
-            ]
-        if log.data.advised.any():
-            return [_candidate("cloning", partial(Imitation.fit, "usual"), NEAR_THE_LOG, needs_strength=False)]
-        return []
+        name = "removing slips" if aim.reads_advice else "cloning"
+        plan = partial(Imitation.fit, "intended" if aim.reads_advice else "usual")
+        return [_candidate(name, plan, NEAR_THE_LOG, needs_strength=False)] if log.data.advised.any() else []
 
     def candidates(self, log: Evidence, aim: Aim) -> list[Candidate]:
         found = [
@@ -62,10 +57,10 @@ class FittedQ(Model):
             _candidate("bold afterstates", partial(AfterstatePlan.fit, BOLD), ON_EVIDENCE, check=_check_boldness),
         ]
         if _columns(log) > MAX_COLUMNS:
-            found.insert(0, _candidate("conservative FQI", ConservativeRule.from_intent, OWN_JUDGE))
+            found.insert(0, _candidate("conservative FQI", partial(ConservativeRule.fit, "intended"), OWN_JUDGE))
         return found
 
-    def with_regressor(self, log: Evidence, regressor: Regressor) -> Candidate | None:
+    def with_regressor(self, log: Evidence, regressor: Regressor) -> Candidate:
         plan = partial(RegressedPlan.fit, regressor)
         return _candidate(USERS_REGRESSOR, plan, ON_EVIDENCE, check=_check_width, is_users=True)
 

@@ -19,11 +19,13 @@ from typing import Protocol
 import numpy as np
 
 from agents.core.inputs import Rows
+from agents.core.saving import saveable
 from agents.models.fitted_q.steps import Steps
+from agents.models.proposal import spread_of
 from agents.regression.sample import Sample
 from agents.regression.sparse.search import TermSearch, products
 from agents.regression.sparse.views import View, starting_pool
-from agents.regression.sparse_q import SparseQ
+from agents.regression.sparse_q import Gains, SparseQ
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array, draw, one_hot
 
@@ -48,6 +50,32 @@ class Expectation:
     intended: Array
     usual: Array
     chances: Array
+
+
+@saveable
+@dataclass(frozen=True)
+class Improvement:
+    """How far q must favour an action before a policy leaves its start. ``spread`` is a typical gain.
+
+    The margin is that of ``one_step/gain_rule.py``. But q is only an approximation, and its posterior does not know
+    that. So v also counts the variance of a fit to as many rows as would take the action if all states were like this.
+    That is ``count_variance``, for an action that is always taken.
+    """
+
+    q: SparseQ
+    count_variance: float
+    spread: float
+
+    @classmethod
+    def of(cls, q: SparseQ, gains: Gains) -> Improvement:
+        rows, actions = gains.mean.shape
+        return cls(q, q.noise * q.scale**2 * int(q.clear.sum()) / actions / rows, spread_of(gains.mean))
+
+    def worth(self, gains: Gains, expected: Expectation, start: Array, pessimism: float) -> Array:
+        """(rows, actions), over the start, which wins a tie."""
+        worth = gains.mean - pessimism * (gains.variance + self.count_variance / expected.chances) / self.spread
+        worth[np.arange(len(start)), start] = 1e-9 * self.spread
+        return worth
 
 
 class StepDesign(Protocol):

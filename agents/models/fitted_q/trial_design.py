@@ -45,9 +45,9 @@ class UnconfoundedDesign:
     basis: ColumnBasis
     expert: SlippingExpert
     taken: Array | None
-    use_z: bool = True
-    uses_history: bool = False
-    recall: Recall | None = None
+    use_z: bool
+    uses_history: bool
+    recall: Recall | None
 
     @classmethod
     def fit(

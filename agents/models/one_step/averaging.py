@@ -106,6 +106,10 @@ class FoldMean:
         return np.mean([model.predict(X)[:, 0] for model in self.models], axis=0)
 
 
+#: Gives each new column's model and held-out values, from the log, some rows and their folds.
+Columns = Callable[[Evidence, Array, Array], Sequence[tuple[BoostedTrees | FoldMean, Array]]]
+
+
 def _own_rewards(data: Dataset, rows: Array) -> Array:
     """The rewards, less what the proxies show of U under each action, which is noise to a function of the state."""
     taken = one_hot(data.action[rows], data.n_actions)
@@ -122,8 +126,9 @@ def _boosted_actions(action: Array, count: int) -> Array:
     return 1 + np.sort(np.argsort(-rows, kind="stable")[:MAX_BOOSTED_ACTIONS])
 
 
-def boosted_columns(data: Dataset, rows: Array, fold: Array) -> list[tuple[BoostedTrees, Array]]:
+def boosted_columns(log: Evidence, rows: Array, fold: Array) -> list[tuple[BoostedTrees, Array]]:
     """Trees for the reward, and for each common action's chance and its effect, as in the R-learner."""
+    data = log.data
     X = data.observation[rows]
     weight = sample_of(data, rows).weight
     y = _own_rewards(data, rows)
@@ -137,10 +142,9 @@ def boosted_columns(data: Dataset, rows: Array, fold: Array) -> list[tuple[Boost
     return found
 
 
-def regressed_columns(
-    regressor: Regressor, seed: int, data: Dataset, rows: Array, fold: Array
-) -> list[tuple[FoldMean, Array]]:
+def regressed_columns(regressor: Regressor, log: Evidence, rows: Array, fold: Array) -> list[tuple[FoldMean, Array]]:
     """The user's regressor for each action's chance, and for its reward."""
+    data = log.data
     X = data.observation[rows]
     y = _own_rewards(data, rows)
     taken = one_hot(data.action[rows], data.n_actions).T
@@ -149,25 +153,19 @@ def regressed_columns(
     found = []
     for target, used in problems:
         parts = [used & (fold != k) for k in range(FOLDS)]
-        models = [Projected.fit(regressor, X[x], target[x, None], seed, {}) for x in parts]
+        models = [Projected.fit(regressor, X[x], target[x, None], log.seed, {}) for x in parts]
         held_out = np.choose(fold, [model.predict(X)[:, 0] for model in models])
         found.append((FoldMean(models), held_out))
     return found
 
 
-def averaged(
-    plain: EffectModel,
-    learn: Callable[[Dataset, Array, Array], Sequence[tuple[BoostedTrees | FoldMean, Array]]],
-    source: str,
-    evidence: Evidence,
-) -> EffectModel:
-    """``learn`` gives each new column's model and held-out values, from the log, some rows and their folds."""
+def averaged(plain: EffectModel, learn: Columns, source: str, evidence: Evidence) -> EffectModel:
     data = evidence.data
     rng = evidence.rng
     way = evidence.way
     assert way is not None
     rows = subsample(data, rng)
-    found = learn(data, rows, assign_folds(data, FOLDS, rng)[rows])
+    found = learn(evidence, rows, assign_folds(data, FOLDS, rng)[rows])
     models, held_out = zip(*found, strict=True)
     columns = np.empty((len(data), len(models)))
     if len(rows) < len(data):

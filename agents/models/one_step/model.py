@@ -10,8 +10,8 @@ from agents.core.errors import NotApplicable
 from agents.identification.scores import Choices, EffectModel
 from agents.models.aim import Aim
 from agents.models.base import UNLESS_REFUTED, USERS_REGRESSOR, Candidate, Contender, Judge, Judged, Model
-from agents.models.evidence import Evidence
-from agents.models.one_step.averaging import averaged, boosted_columns, regressed_columns, takes_columns
+from agents.models.evidence import Evidence, once
+from agents.models.one_step.averaging import Columns, averaged, boosted_columns, regressed_columns, takes_columns
 from agents.models.one_step.gain_rule import GainRule
 from agents.regression.stand_in import Regressor
 from confounded_envs.support import one_hot
@@ -21,15 +21,15 @@ class OneStep(Model):
     name = "one step"
 
     def candidates(self, log: Evidence, aim: Aim) -> list[Candidate]:
-        found = [Candidate("sparse model", _sparse, UNLESS_REFUTED)]
+        found = [Candidate("sparse model", _rule, UNLESS_REFUTED)]
         if _can_widen(log):
-            found.append(Candidate("boosted trees", _with_trees, UNLESS_REFUTED, check=_check_curved))
+            plan = partial(_rule, learn=boosted_columns, source="boosted trees")
+            found.append(Candidate("boosted trees", plan, UNLESS_REFUTED, check=_check_curved))
         return found
 
     def with_regressor(self, log: Evidence, regressor: Regressor) -> Candidate | None:
-        if not _can_widen(log):
-            return None
-        return Candidate(USERS_REGRESSOR, partial(_with_regressor, regressor), 0.0, is_users=True)
+        plan = partial(_rule, learn=partial(regressed_columns, regressor), source=USERS_REGRESSOR)
+        return Candidate(USERS_REGRESSOR, plan, 0.0, is_users=True) if _can_widen(log) else None
 
     def judges(self, training: Evidence, held_out: Evidence, aim: Aim) -> list[Judge]:
         data = held_out.data
@@ -50,12 +50,9 @@ def is_one_step(log: Evidence) -> bool:
     return not log.sequential and log.way is not None and (log.is_sample or log.way.gives_bounds)
 
 
+@once
 def effects_of(evidence: Evidence) -> EffectModel:
     """The way's own model."""
-    return evidence.fitted(fit_effects)
-
-
-def fit_effects(evidence: Evidence) -> EffectModel:
     assert evidence.way is not None
     return evidence.way.fit(evidence.data, evidence.rng)
 
@@ -69,18 +66,8 @@ def _check_curved(log: Evidence) -> None:
         raise NotApplicable("the state has one column, or the sparse model finds no curve in it")
 
 
-def _rule(effects: EffectModel, evidence: Evidence, aim: Aim) -> GainRule:
+def _rule(evidence: Evidence, aim: Aim, learn: Columns | None = None, source: str = "") -> GainRule:
+    effects = effects_of(evidence)
+    if learn is not None:
+        effects = averaged(effects, learn, source, evidence)
     return GainRule.fit(effects, evidence.data, aim.costs, aim.reads_advice, aim.use_z)
-
-
-def _sparse(evidence: Evidence, aim: Aim) -> GainRule:
-    return _rule(effects_of(evidence), evidence, aim)
-
-
-def _with_trees(evidence: Evidence, aim: Aim) -> GainRule:
-    return _rule(averaged(effects_of(evidence), boosted_columns, "boosted trees", evidence), evidence, aim)
-
-
-def _with_regressor(regressor: Regressor, evidence: Evidence, aim: Aim) -> GainRule:
-    learn = partial(regressed_columns, regressor, evidence.seed)
-    return _rule(averaged(effects_of(evidence), learn, USERS_REGRESSOR, evidence), evidence, aim)

@@ -1,7 +1,4 @@
-"""A log as the world model reads it: each role's standardised numbers, and then an indicator for each level.
-
-See "The world model" in docs/method.md.
-"""
+"""A log as the world model reads it: each role's standardised numbers, and then an indicator for each level."""
 
 from __future__ import annotations
 

@@ -1,19 +1,18 @@
 """The worlds and the plans of a log.
 
 Each half of the log gets a world, which the other half tells when to stop, and a plan. Training then continues on the
-whole log. See "The world model" in docs/method.md.
+whole log.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import TypeVar
 
 from agents.core.fingerprints import digest_of
-from agents.core.memo import Recent
 from agents.core.threads import side_by_side
 from agents.models.aim import Aim
-from agents.models.evidence import Evidence
+from agents.models.evidence import Evidence, once
 from agents.models.world.plan import NetworkPlan
 from agents.models.world.preparation import Preparation
 from agents.models.world.scores import WorldScores
@@ -22,43 +21,42 @@ from confounded_envs.support import progress
 
 Result = TypeVar("Result")
 #: A user often values several policies on one log.
-_RECENT_WORLDS: Recent[World] = Recent(4)
+_recent_worlds: dict[Hashable, World] = {}
+RECENT_WORLDS = 4
 
 
 def for_each_half(evidence: Evidence, work: Callable[[Evidence], Result]) -> list[Result]:
-    evidence.whole.fitted(_prepared)  # Before the threads start, as both read it.
+    _prepared(evidence.whole)  # Before the threads start, as both read it.
     return side_by_side(work, [evidence.halves.first, evidence.halves.second], len(evidence.data.action))
 
 
+@once
 def _prepared(log: Evidence) -> list[Preparation]:
     """One for each form that U may have."""
     continuous = Preparation.fit(log.data, log.encoding)
     return [each for each in (continuous, continuous.with_kinds(log.data)) if each]
 
 
+@once
 def worlds_of(evidence: Evidence) -> list[World]:
     """One for one of a pair, and otherwise two."""
-    return evidence.fitted(_worlds)
-
-
-def _worlds(evidence: Evidence) -> list[World]:
     data = evidence.data
     other = evidence.other
     if other is None:
         progress("learning the world from the whole log")
         return for_each_half(evidence, lambda half: worlds_of(half)[0].refitted(data, half.rng))
     progress("learning the world from part of the log")
-    prepared = evidence.whole.fitted(_prepared)
     key = digest_of(data), digest_of(other.data), evidence.seed
-    return [_RECENT_WORLDS.get(key, lambda: World.fit(prepared, data, other.data, evidence.rng))]
+    world = _recent_worlds.get(key) or World.fit(_prepared(evidence.whole), data, other.data, evidence.rng)
+    _recent_worlds[key] = world
+    for old in list(_recent_worlds)[:-RECENT_WORLDS]:
+        _recent_worlds.pop(old, None)
+    return [world]
 
 
+@once
 def plans_of(evidence: Evidence, aim: Aim) -> list[NetworkPlan]:
     """One in each of its worlds."""
-    return evidence.fitted(_plans, aim)
-
-
-def _plans(evidence: Evidence, aim: Aim) -> list[NetworkPlan]:
     worlds = worlds_of(evidence)
     progress("planning in the learned world")
     if evidence.other:
@@ -71,11 +69,8 @@ def _plans(evidence: Evidence, aim: Aim) -> list[NetworkPlan]:
     return for_each_half(evidence, continued)
 
 
+@once
 def scores_of(evidence: Evidence) -> WorldScores:
-    return evidence.fitted(_scores)
-
-
-def _scores(evidence: Evidence) -> WorldScores:
     return WorldScores(worlds_of(evidence)[0], evidence.data, evidence.rng)
 
 

@@ -2,7 +2,6 @@
 
 Their noise is taken to be normal. If it is in truth a coin, such as a win less a cost, the fit gains by making U that
 coin, and U then no longer is what confounds the log. So U may explain only part of what nothing recorded can.
-See "The world model" in docs/method.md.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""How many directions of U the log shows, and whether they persist. See "The world model" in docs/method.md."""
+"""How many directions of U the log shows, and whether they persist."""
 
 from __future__ import annotations
 

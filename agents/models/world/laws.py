@@ -4,7 +4,6 @@
     P(S' | S, U, A) P(U' | S, U, A, S') P(R | S, U, A, S')
 
 Nothing reads W, and only the advice reads Z. Each function here runs on NumPy's arrays and on JAX's.
-See "The world model" in docs/method.md.
 """
 
 from __future__ import annotations

@@ -14,9 +14,9 @@ from agents.identification.doubt import Doubt
 from agents.identification.proxies.scrutiny import LatentScrutiny
 from agents.identification.trial.model import unconfounded_rows
 from agents.models.aim import Aim
-from agents.models.base import Candidate, Contender, Judge, Judged, Model
+from agents.models.base import Candidate, Judge, Judged, Model
 from agents.models.estimator import MARKOV, EpisodeScores, Estimator, Folds
-from agents.models.evidence import Evidence
+from agents.models.evidence import Evidence, once
 from agents.models.world.fits import for_each_half, misfit_of, plans_of, scores_of
 from agents.models.world.hidden_size import PERSISTENT, persistence
 from agents.models.world.proposal import WorldPlan
@@ -45,13 +45,10 @@ def world_obstacle(log: Evidence) -> str | None:
     return None
 
 
+@once
 def needs_world(log: Evidence) -> bool:
     """Whether a world can be learned from the log, and the log shows that U persists."""
-    return world_obstacle(log) is None and log.fitted(_persistence) > PERSISTENT
-
-
-def _persistence(log: Evidence) -> float:
-    return persistence(log.numeric.data)
+    return world_obstacle(log) is None and persistence(log.numeric.data) > PERSISTENT
 
 
 class WorldModel(Model):
@@ -78,11 +75,7 @@ class WorldModel(Model):
     def judges(self, training: Evidence, held_out: Evidence, aim: Aim) -> list[Judge]:
         scores = scores_of(held_out)
         following = scores(follow, aim.discount)
-
-        def judge(policy: Contender) -> Judged:
-            return Judged(scores(policy, aim.discount, aim.override_cost) - following)
-
-        return [judge]
+        return [lambda policy: Judged(scores(policy, aim.discount, aim.override_cost) - following)]
 
 
 class WorldEstimator(Estimator):

@@ -1,4 +1,4 @@
-"""Small networks. The same code runs on NumPy's arrays and on JAX's. See "The world model" in docs/method.md."""
+"""Small networks. The same code runs on NumPy's arrays and on JAX's."""
 
 from __future__ import annotations
 

@@ -1,7 +1,4 @@
-"""How thin the log is at a state, a U and an action: the leverage of random features there.
-
-See "The world model" in docs/method.md.
-"""
+"""How thin the log is at a state, a U and an action: the leverage of random features there."""
 
 from __future__ import annotations
 

@@ -1,6 +1,6 @@
 """The numbers in the laws of ``laws.py``: those that gradients learn, and those that are read off the log first.
 
-All are in the model's own units, and in single precision. See "The world model" in docs/method.md.
+All are in the model's own units, and in single precision.
 """
 
 from __future__ import annotations

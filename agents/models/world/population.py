@@ -2,7 +2,7 @@
 
 A tree cuts the rows into cells of many people. A cell keeps a histogram of each variable, and all cells share a normal
 copula. A bin is a level of a category, a value that many people share, or the span between the means of two groups of
-people. See "The world model" in docs/method.md.
+people.
 """
 
 from __future__ import annotations
@@ -19,9 +19,9 @@ from sklearn.utils.extmath import randomized_svd
 from agents.core.saving import saveable
 from agents.encoding.encoding import Encoding
 from agents.encoding.variables import Category, Number, Variable
+from agents.regression.cells import CROWD
 from confounded_envs.support import Array
 
-FEW_PEOPLE = 5  # No value is kept that speaks of fewer.
 CELL_PEOPLE = 20
 PEOPLE_PER_FACTOR = 10  # Of the copula.
 MAX_CELLS = 32
@@ -108,7 +108,7 @@ def bounds_of(X: Array, person: Array) -> tuple[Array, Array]:
     def top(values: Array) -> Array:
         peaks = np.full((person.max() + 1, values.shape[1]), -np.inf)
         np.maximum.at(peaks, person, values)
-        furthest = np.sort(peaks[np.unique(person)], axis=0)[-FEW_PEOPLE:]
+        furthest = np.sort(peaks[np.unique(person)], axis=0)[-CROWD:]
         return furthest[0] + (furthest - furthest[0]).mean(axis=0)
 
     return -top(-X), top(X)
@@ -150,7 +150,7 @@ def _cells(codes: Array, is_category: Array, person: Array) -> Array:
 def _bins(values: Array, person: Array, is_category: bool) -> _Bins:
     distinct, index = np.unique(values, return_inverse=True)
     everyone = person.max() + 1
-    is_rare = np.bincount(np.unique(index * everyone + person) // everyone) < FEW_PEOPLE
+    is_rare = np.bincount(np.unique(index * everyone + person) // everyone) < CROWD
     if is_category:
         return _Bins(distinct, distinct, index, is_rare)
     is_mass = ~is_rare & (np.bincount(index) >= POINT_MASS * len(values))
@@ -158,7 +158,7 @@ def _bins(values: Array, person: Array, is_category: bool) -> _Bins:
     rest = ~is_mass[index]
     low = high = masses
     place = np.searchsorted(masses, values).clip(max=len(masses) - 1)  # A few others join the next mass.
-    if len(np.unique(person[rest])) >= FEW_PEOPLE or not len(masses):
+    if len(np.unique(person[rest])) >= CROWD or not len(masses):
         edges = _group_means(values[rest], person[rest])
         spans = max(len(edges) - 1, 1)
         low = np.append(masses, edges[:spans])
@@ -174,7 +174,7 @@ def _group_means(values: Array, person: Array) -> Array:
     values, person = values[order], person[order]
     starts = [0]
     for cut in (CUTS * len(values)).round().astype(int):
-        if min(len(np.unique(person[starts[-1] : cut])), len(np.unique(person[cut:]))) >= FEW_PEOPLE:
+        if min(len(np.unique(person[starts[-1] : cut])), len(np.unique(person[cut:]))) >= CROWD:
             starts.append(cut)
     return np.array([run.mean().clip(run[0], run[-1]) for run in np.split(values, starts[1:])])
 

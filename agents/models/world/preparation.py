@@ -1,7 +1,6 @@
 """What is read off the log before any gradient is taken: scales, linear trends, and U's size.
 
 The networks then learn only what these leave. Refits share one preparation, and so one compiled program.
-See "The world model" in docs/method.md.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """A policy's simulated value, corrected by what the log's own steps show of the world's errors.
 
 The simulation stands for the scorer's first part. In its second part, q is the expert's own in the world, and U is
-drawn from its posterior. See "The world model" in docs/method.md.
+drawn from its posterior.
 """
 
 from __future__ import annotations

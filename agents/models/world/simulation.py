@@ -1,7 +1,4 @@
-"""Plays policies in a fitted world.
-
-See "The world model" in docs/method.md.
-"""
+"""Plays policies in a fitted world."""
 
 from __future__ import annotations
 
@@ -10,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.models.world import novelty
-from agents.models.world.stepping import Luck, Transition, show, transition
+from agents.models.world.networks import single
+from agents.models.world.stepping import Luck, Transition, show
 from agents.models.world.world import World
 from confounded_envs.rollouts.filters import Filters, LiveHistory
 from confounded_envs.rollouts.policy import PolicyLike, ask, follow, start_batch
-from confounded_envs.support import Array, draw, one_hot
+from confounded_envs.support import Array, draw
 
 SIMULATED_ROWS = 30_000
 LEAST_EPISODES = 200
@@ -28,7 +26,7 @@ class Visits(NamedTuple):
     action: Array
     overridden: Array
     alive: Array
-    transitions: list[tuple[Transition, Transition]]
+    transitions: list[list[Transition]]
 
 
 class Simulation:
@@ -61,16 +59,9 @@ class Simulation:
         """The reward, and the value of what follows."""
         return found.reward + discount * found.goes_on * self.value_at(found.state, found.u, t + 1)
 
-    def transitions(
-        self, state: Array, u: Array, action: Array, t: Array | int, luck: Luck
-    ) -> tuple[Transition, Transition]:
-        clock = self.prepared.clock(t, len(u))
-        taken = one_hot(action, self.prepared.n_actions).astype(np.float32)
-        at_horizon = np.broadcast_to(t + 1 >= self.prepared.horizon, len(u)).astype(np.float32)
-        first, second = (
-            transition(self.world.laws, state, u, taken, clock, at_horizon, x) for x in (luck, luck.mirrored())
-        )
-        return first, second
+    def transitions(self, state: Array, u: Array, action: Array, t: Array | int, luck: Luck) -> list[Transition]:
+        """Under this luck, and under its mirror."""
+        return [self.world.transition(state, u, action, t, each) for each in (luck, luck.mirrored())]
 
     def play(self, policy: PolicyLike) -> Visits:
         prepared = self.prepared
@@ -111,9 +102,7 @@ class Simulation:
             totals.append(ahead)
         X = self._value_features(np.vstack(list(self.expert.features))).astype(float)
         weighted = X.T * self.expert.alive.ravel()
-        return np.linalg.solve(weighted @ X + np.eye(X.shape[1]), weighted @ np.concatenate(totals[::-1])).astype(
-            np.float32
-        )
+        return single(np.linalg.solve(weighted @ X + np.eye(X.shape[1]), weighted @ np.concatenate(totals[::-1])))
 
     def returns(self, visits: Visits, discount: float = 1.0) -> Array:
         """Each simulated episode's. The value network takes out most of the noise, and leaves the mean as it is."""

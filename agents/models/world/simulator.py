@@ -1,4 +1,4 @@
-"""A learned world as an environment. See "The world model" in docs/method.md."""
+"""A learned world as an environment."""
 
 from __future__ import annotations
 
@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from agents.models.world.stepping import Luck, proxy_noise, show, transition
+from agents.models.world.networks import single
+from agents.models.world.stepping import Luck, proxy_noise, show
 from agents.models.world.world import World
-from confounded_envs import Model
+from confounded_envs import Model, Situation
 from confounded_envs.data.schema import Schema
 from confounded_envs.envs.model import real_box
-from confounded_envs.support import Array, one_hot
+from confounded_envs.support import Array
 
 
 class Simulated(NamedTuple):
@@ -52,9 +53,9 @@ class LearnedModel(Model):
         """The log's own, less the roles that are not simulated."""
         return self.schema and replace(self.schema, o0=self.schema.z, instrument=(), mediator=(), guards=())
 
-    @property
-    def _has_mask(self) -> bool:
-        return bool(self.world.params.allowed.bias.size)
+    def _shown_fields(self, now: Situation) -> list[str]:
+        has_mask = self.world.params.allowed.bias.size > 0
+        return [name for name in super()._shown_fields(now) if has_mask or name != "action_mask"]
 
     @property
     def hidden_names(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -70,17 +71,11 @@ class LearnedModel(Model):
 
     def step(self, rng: np.random.Generator, now: Any, action: Array) -> tuple[Any, Array]:
         prepared = self.world.prepared
-        laws = self.world.laws
-        count = len(action)
-        luck = Luck.draw(rng, laws, (count,))
-        taken = one_hot(action, self.n_actions).astype(np.float32)
-        at_horizon = (now.t + 1 >= prepared.horizon).astype(np.float32)
-        found = transition(
-            laws, now.state, now.U.astype(np.float32), taken, prepared.clock(now.t, count), at_horizon, luck
-        )
+        luck = Luck.draw(rng, self.world.laws, (len(action),))
+        found = self.world.transition(now.state, single(now.U), action, now.t, luck)
         is_last = luck.ending >= found.goes_on
         mean, spread = (np.where(is_last, *each) for each in zip(found.last_reward, found.running_reward, strict=True))
-        following = self._situation(rng, found.state, found.u, now.t + 1, is_last & (at_horizon == 0))
+        following = self._situation(rng, found.state, found.u, now.t + 1, is_last & (now.t + 1 < prepared.horizon))
         return following, prepared.drawn_rewards(mean, spread, rng)
 
     def is_terminal(self, now: Any) -> Array | None:

@@ -1,7 +1,4 @@
-"""One step of the learned world, for a batch of episodes. It runs on NumPy's arrays and on JAX's.
-
-See "The world model" in docs/method.md.
-"""
+"""One step of the learned world, for a batch of episodes. It runs on NumPy's arrays and on JAX's."""
 
 from __future__ import annotations
 

@@ -1,35 +1,24 @@
-"""A fitted world: its laws, where its episodes start, and how well the log covers it.
-
-See "The world model" in docs/method.md.
-"""
+"""A fitted world: its laws, where its episodes start, and how well the log covers it."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from agents.core.folds import clusters, next_seed
 from agents.core.saving import saveable
 from agents.encoding.variables import find_variables
-from agents.models.world import novelty
 from agents.models.world.coding import Logged
 from agents.models.world.laws import Laws
+from agents.models.world.networks import single
 from agents.models.world.parameters import LawParams
 from agents.models.world.population import Population
 from agents.models.world.preparation import Preparation
-from agents.models.world.stepping import hidden_noise
+from agents.models.world.stepping import Luck, Transition, hidden_noise, transition
 from agents.models.world.workers import in_worker
 from confounded_envs import Dataset
-from confounded_envs.support import Array
-
-
-class Schedule(NamedTuple):
-    """What held-out episodes chose: the ``scales`` of the penalties, and how many ``blocks`` of updates to take."""
-
-    scales: Array
-    blocks: int
+from confounded_envs.support import Array, one_hot
 
 
 @saveable
@@ -38,7 +27,7 @@ class World:
     """The laws, with what they need to start an episode and to show its observations.
 
     Attributes:
-        scales, blocks: its :class:`Schedule`.
+        scales, blocks: what held-out episodes chose for the penalties, and for the number of blocks of updates.
         starts: the law of a first observation, in the columns that the model reads.
         idle: the law of the other columns, at any step.
     """
@@ -55,22 +44,20 @@ class World:
         """Of the ``forms`` that U may have, the one under which the held-out episodes are likeliest."""
         rows = forms[0].logged(data)
         held_out_rows = forms[0].logged(held_out)
-        fits = []
+        populations = _starts(forms[0], data), _idle(forms[0], data)
+        worlds = []
         for prepared in forms:
-            laws, schedule = in_worker("training.fitting:fit_laws", prepared, rows, held_out_rows, next_seed(rng))
-            fits.append((laws, schedule, prepared))
-        if len(fits) > 1:
-            fits.sort(key=lambda fit: in_worker("training.fitting:misfit_of", fit[0], held_out_rows))
-        laws, schedule, prepared = fits[0]
-        return cls(
-            prepared, laws.params, schedule.scales, schedule.blocks, _starts(prepared, data), _idle(prepared, data)
-        )
+            seed = next_seed(rng)
+            params, scales, blocks = in_worker("training.fitting:fit_laws", prepared, rows, held_out_rows, seed)
+            worlds.append(cls(prepared, params, scales, blocks, *populations))
+        if len(worlds) > 1:
+            worlds.sort(key=lambda world: in_worker("training.fitting:misfit_of", world.laws, held_out_rows))
+        return worlds[0]
 
     def refitted(self, data: Dataset, rng: np.random.Generator) -> World:
         """Trained on, on a larger log."""
-        schedule = Schedule(self.scales, self.blocks)
-        laws = in_worker("training.fitting:refit_laws", self.laws, schedule, self.prepared.logged(data), next_seed(rng))
-        return replace(self, params=laws.params, starts=_starts(self.prepared, data))
+        params = in_worker("training.fitting:refit_laws", self, self.prepared.logged(data), next_seed(rng))
+        return replace(self, params=params, starts=_starts(self.prepared, data))
 
     @property
     def laws(self) -> Laws:
@@ -95,8 +82,10 @@ class World:
         """Observations that supply the columns that the model does not read."""
         return self.idle.draw(rng, self.prepared.state.constants(count))
 
-    def coverage(self, rows: Logged, rng: np.random.Generator) -> novelty.Coverage:
-        return novelty.Coverage.fit(rows, self.hidden_draws(rows, rng)[0], rng)
+    def transition(self, state: Array, u: Array, action: Array, t: Array | int, luck: Luck) -> Transition:
+        taken = single(one_hot(action, self.prepared.n_actions))
+        at_horizon = single(np.broadcast_to(t + 1 >= self.prepared.horizon, len(u)))
+        return transition(self.laws, state, u, taken, self.prepared.clock(t, len(u)), at_horizon, luck)
 
 
 def _starts(prepared: Preparation, data: Dataset) -> Population:

@@ -1,7 +1,7 @@
 """A lower bound on the likelihood of stretches of the log, and draws of U that go with it.
 
 U's posterior is a linear Gaussian chain. A network turns each row into a normal reading of that row's U, the model's
-own drift links the rows, and a Kalman smoother joins the two. See "The world model" in docs/method.md.
+own drift links the rows, and a Kalman smoother joins the two.
 """
 
 from __future__ import annotations

@@ -2,7 +2,6 @@
 
 A normal U cannot be sharp about a kind. What it misses would pass for an effect of the action on the next U.
 Only a worker runs this, since scikit-learn's k-means uses OpenMP, which hangs in a fork.
-See "The world model" in docs/method.md.
 """
 
 from __future__ import annotations

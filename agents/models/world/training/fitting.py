@@ -1,7 +1,4 @@
-"""Fits the laws by stochastic gradients, until held-out episodes stop gaining.
-
-See "The world model" in docs/method.md.
-"""
+"""Fits the laws by stochastic gradients, until held-out episodes stop gaining."""
 
 from __future__ import annotations
 
@@ -22,7 +19,7 @@ from agents.models.world.training.bound import bound
 from agents.models.world.training.gradients import ADAM, compiled, learning_rates, raveled, unraveled
 from agents.models.world.training.kinds import likelihood
 from agents.models.world.training.penalties import Penalties, Strengths, penalty
-from agents.models.world.world import Schedule
+from agents.models.world.world import World
 from confounded_envs.support import Array
 
 STRETCH = 24  # Rows. The log is read as one stream, so no episode's length matters.
@@ -154,11 +151,11 @@ class _Run:
         return float(np.mean(misfits)), np.mean(slopes, axis=0) / (errors + 1e-12)
 
     @property
-    def laws(self) -> Laws:
-        return jax.device_get(Laws(compiled(unraveled)(self.state.averaged, self.first.params), self.first.constants))
+    def params(self) -> LawParams:
+        return jax.device_get(compiled(unraveled)(self.state.averaged, self.first.params))
 
 
-def fit_laws(prepared: Preparation, rows: Logged, held_out: Logged, seed: int) -> tuple[Laws, Schedule]:
+def fit_laws(prepared: Preparation, rows: Logged, held_out: Logged, seed: int) -> tuple[LawParams, Array, int]:
     """An output that overreaches on the held-out rows gets a larger penalty, and one that falls short a smaller."""
     rng = np.random.default_rng(seed)
     run = _Run(Laws(blank_params(prepared, rows, rng), prepared.constants), rng)
@@ -174,21 +171,20 @@ def fit_laws(prepared: Preparation, rows: Logged, held_out: Logged, seed: int) -
         if len(misfits) >= BLOCKS[0] and min(misfits[-2:]) > min(misfits[:-2]) - TOLERANCE:
             break
     run.train(rows, fall, scales)
-    return run.laws, Schedule(scales, len(misfits))
+    return run.params, scales, len(misfits)
 
 
 def misfit_of(laws: Laws, rows: Logged) -> float:
     return _Run(laws, np.random.default_rng(0)).check(rows)[0]
 
 
-def refit_laws(laws: Laws, schedule: Schedule, rows: Logged, seed: int) -> Laws:
+def refit_laws(world: World, rows: Logged, seed: int) -> LawParams:
     """Trained on, on more rows, for as long again and under the same penalties."""
-    rng = np.random.default_rng(seed)
-    run = _Run(laws, rng)
-    updates = schedule.blocks * BLOCK
+    run = _Run(world.laws, np.random.default_rng(seed))
+    updates = world.blocks * BLOCK
     rise = updates // 20
-    run.train(rows, learning_rates(LEARNING_RATE, rise, 0, updates - rise), schedule.scales)
-    return run.laws
+    run.train(rows, learning_rates(LEARNING_RATE, rise, 0, updates - rise), world.scales)
+    return run.params
 
 
 def hidden_draws(laws: Laws, rows: Logged, seed: int) -> tuple[Array, Array]:

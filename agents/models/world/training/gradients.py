@@ -10,8 +10,8 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 from agents.models.world import parameters
-from agents.models.world.memory import PlanParams
 from agents.models.world.networks import Network
+from agents.models.world.plan import PlanParams
 from confounded_envs.support import Array
 
 #: For networks this small, compiling takes longer than training, and the costly optimisations gain nothing.

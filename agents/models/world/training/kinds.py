@@ -1,6 +1,6 @@
 """The exact likelihood of stretches of the log where U is one of a few kinds, and draws of U that go with it.
 
-These are the forward pass of a hidden Markov model, and sampling backwards. See "The world model" in docs/method.md.
+These are the forward pass of a hidden Markov model, and sampling backwards.
 """
 
 from __future__ import annotations

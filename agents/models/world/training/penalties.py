@@ -1,7 +1,6 @@
 """What keeps the laws simple where the log does not call for more.
 
 Each output of each law has its own penalties, since a sharp output would otherwise let a noisy one overfit.
-See "The world model" in docs/method.md.
 """
 
 from __future__ import annotations

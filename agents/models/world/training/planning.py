@@ -2,7 +2,7 @@
 
 Each round simulates episodes. At every step it looks one step ahead under each action, with the same noise, and values
 what follows by a network that sees U. The plan's network, which does not see U, is regressed on those values, and so
-learns their mean given the history. See "The world model" in docs/method.md.
+learns their mean given the history.
 """
 
 from __future__ import annotations
@@ -14,12 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from agents.models.world import memory
 from agents.models.world.coding import clock_of
 from agents.models.world.laws import Laws
-from agents.models.world.memory import PlanParams
 from agents.models.world.networks import Network, joined, single
-from agents.models.world.plan import NetworkPlan, Terms
+from agents.models.world.plan import CELLS, NetworkPlan, PlanParams, Terms, remember
 from agents.models.world.stepping import Luck, Transition, show, transition
 from agents.models.world.training.gradients import ADAM, compiled, learning_rates
 from agents.models.world.world import World
@@ -112,7 +110,7 @@ def _simulate(
         shown = show(laws, now.state, now.u, clock, luck)
         advice = jax.nn.one_hot(shown.advice, actions)
         seen = joined(now.state, shown.z, advice) * terms.reads
-        cells = memory.remember(now.cells, *params.evidence(seen, now.before))
+        cells = remember(now.cells, *params.evidence(seen, now.before))
         paid = terms.override_cost * (1 - advice)
         worth = unit * params.readout(seen, cells, clock)[:, :actions] - paid
         planned = jnp.where(improving, jnp.where(shown.allowed > 0, worth, -jnp.inf).argmax(axis=1), shown.advice)
@@ -154,7 +152,7 @@ def _loss(params: PlanParams, batch: Episodes, terms: Terms, unit: Array) -> Arr
     gates, new = (each.reshape(steps, count, -1) for each in params.evidence(rows.seen, rows.before))
 
     def onward(cells: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        cells = memory.remember(cells, *row)
+        cells = remember(cells, *row)
         return cells, cells
 
     cells = jax.lax.scan(onward, jnp.zeros_like(new[0]), (gates, new))[1].reshape(steps * count, -1)
@@ -181,9 +179,7 @@ def _improve(start: _Training, episodes: Episodes, terms: Terms, unit: Array, ch
 def _start(world: World, count: int, rng: np.random.Generator) -> _Carried:
     state, u = world.first_states(rng, count)
     before = np.zeros((count, state.shape[1] + world.prepared.n_actions), dtype=np.float32)
-    return _Carried(
-        state, u, before, np.zeros((count, memory.CELLS), dtype=np.float32), np.ones(count, dtype=np.float32)
-    )
+    return _Carried(state, u, before, np.zeros((count, CELLS), dtype=np.float32), np.ones(count, dtype=np.float32))
 
 
 def _forced(shape: tuple[int, int], actions: int, rng: np.random.Generator) -> Array:
