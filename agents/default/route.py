@@ -25,9 +25,7 @@ def route(log: Evidence, aim: Aim) -> list[Model]:
         return [PapersAlgorithms()]
     # In a trial without W, U's size is a guess, and the fitted q's own summaries of the past plan better.
     world: list[Model] = [WorldModel()] if log.data.w.size and needs_world(log) else []
-    if can_fit_q(log, aim):
-        return [*world, FittedQ()]
-    return [*world, Counts() if can_count(log) else PapersAlgorithms()]
+    return [*world, FittedQ() if can_fit_q(log, aim) else PapersAlgorithms()]
 
 
 def candidates_for(model: Model, log: Evidence, request: Request) -> list[Candidate]:

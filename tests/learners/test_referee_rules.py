@@ -118,7 +118,22 @@ class Mute(Always):
         raise KeyError("lost")
 
 
+@pytest.mark.slow
 def test_a_users_agent_that_cannot_act_is_left_out_where_the_state_has_curves():
     with pytest.warns(ce.DataWarning, match="your Mute was left out.*could not be judged: KeyError"):
         agent = agents.SuperAgent(candidates=[Mute(0)]).fit(ce.collect(make("NonlinearBandit"), 1200, seed=0))
     assert "boosted trees" in gains_of(agent)
+
+
+@pytest.mark.slow
+def test_a_number_that_confounds_is_not_dropped_so_that_the_rest_of_the_state_can_be_counted():
+    """Action 1 costs a half. It is advised where x is high, which earns far more, so the category alone flatters it."""
+    rng = np.random.default_rng(0)
+    rows = 4500
+    u, category, x = rng.integers(2, size=rows), rng.integers(3, size=rows), rng.normal(size=rows)
+    z, w = (np.where(rng.random(rows) < 0.85, u, 1 - u) for _ in range(2))
+    action = (x + u + rng.normal(size=rows) > 0.5) * 1
+    reward = 2 * x + u + (category - action + rng.normal(size=rows)) / 2
+    state = np.column_stack([category, x])
+    data = ce.Dataset(state, action, reward, z=z, w=w, categorical=[True, False], lengths=[3] * 1500)
+    assert agents.SuperAgent(use_z=False).fit(data).predict(data).mean() <= action.mean()
