@@ -188,7 +188,7 @@ def _histograms(bins: _Bins, cell: Array, weight: Array) -> Array:
     totals = (sizes * masses.cumsum(axis=1) / masses.sum(axis=1, keepdims=True)).round()
     chances = np.diff(totals, prepend=0) / sizes
     # Nor may a rare level show which cell its few people are in.
-    rare = np.bincount(bins.place)[bins.is_rare]
+    rare = np.bincount(bins.place, minlength=len(bins.low))[bins.is_rare]
     chances[:, bins.is_rare] = chances[:, bins.is_rare].sum(axis=1, keepdims=True) * rare / rare.sum()
     return chances
 
