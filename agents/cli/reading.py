@@ -61,11 +61,12 @@ def is_word(value: object, words: Sequence[str], table: Table) -> bool:
 def read_dataset(path: str, roles: dict[str, Any]) -> Dataset:
     roles = {name: value for name, value in roles.items() if value or (name == "until" and value is not None)}
     if is_saved_dataset(path):
+        data = Dataset.load(path)  # First, as a policy file looks the same from outside.
         if roles:
             raise ValueError(
                 f"{path} is a saved Dataset, whose columns have their roles: leave out --{next(iter(roles))}"
             )
-        return Dataset.load(path).flattened()
+        return data.flattened()
     lists = {name: roles[name] for name in (*FEATURE_ROLES, "categorical") if name in roles}
     wanted = [roles[name] for name in SINGLE_ROLES if name in roles]
     wanted += [name for values in lists.values() for name in (*values, *pieces_of(values))]

@@ -149,7 +149,7 @@ class Dataset(EpisodeArrays):
             group: a column whose rows must stay on one side of any split, such as a hospital.
             group_identical: keep copies of a row together. Columns in which every value differs are ignored.
             like: another Dataset's ``schema``, or an agent's ``schema_``, to encode this table in the same way. It
-                replaces the roles.
+                replaces the roles, and one that contradicts it is refused.
             weight: a column of sampling weights. Only their ratios matter.
             minimize: lower outcomes are better. The Dataset's reward is then minus the outcome.
             maximize: higher outcomes are better. Plain numbers are read so unasked, but Yes and No, 1 and 2, and

@@ -25,6 +25,7 @@ def concatenate(datasets: Iterable[Log], independent: bool) -> Log:
     logs: list[Log] = [] if isinstance(datasets, EpisodeArrays) else list(datasets)
     if not logs or not all(isinstance(log, EpisodeArrays) for log in logs):
         raise TypeError("concatenate takes a list of Datasets")
+    logs = [_in_order_of(logs[0].schema, log) for log in logs]
     task = next((log.task for log in logs if log.task), None)
     for number, log in enumerate(logs, start=1):
         if log.probability is not None:
@@ -55,6 +56,25 @@ def concatenate(datasets: Iterable[Log], independent: bool) -> Log:
         intake=_intake(logs),
         notes=list(dict.fromkeys(note for log in logs for note in log.notes)),
     )
+
+
+def _in_order_of(schema: Schema, log: Log) -> Log:
+    """With its categories in the schema's order, where they are the same ones. Each table puts its commonest first."""
+    for role in FEATURE_ROLES:
+        field = "observation" if role == "state" else role
+        columns = list(getattr(log.schema, role))
+        start = 0
+        for place, (ours, theirs) in enumerate(zip(getattr(schema, role), columns, strict=False)):
+            wanted, own = ours.categories or (), theirs.categories or ()
+            if wanted != own and sorted(wanted) == sorted(own) and not log.final:
+                values = getattr(log, field).copy()
+                flags = values[:, start : start + len(own) - 1]
+                flags[:] = np.column_stack([1 - flags.sum(axis=1), flags])[:, [own.index(x) for x in wanted[1:]]]
+                columns[place] = dataclasses.replace(theirs, categories=wanted)
+                reordered: dict[str, Any] = {role: tuple(columns)}
+                log = log.replace(**{field: values}, schema=dataclasses.replace(log.schema, **reordered))
+            start += len(theirs.features)
+    return log
 
 
 def _comparisons(first: EpisodeArrays, other: EpisodeArrays) -> Iterator[tuple[str, object, object, str]]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy import sparse, stats
@@ -57,12 +57,17 @@ def _is_in_earlier_log(keys: Array, log_of: Array) -> Array:
 def _contents(log: EpisodeArrays) -> Array:
     """A hash of each episode. Images are left out, as they are large."""
     arrays = [log.action, log.reward, log.z, log.w, *([] if holds_images(log.observation) else [log.observation])]
-    hashes = log.t.astype(np.uint64) + MIXER
-    for array in arrays:
-        for column in array.reshape(len(array), -1).T if array.size else ():
-            hashes = (hashes ^ (column + 0.0).view(np.uint64)) * MIXER
-            hashes ^= hashes >> np.uint64(32)
-    return np.add.reduceat(hashes, log.starts)
+    return episode_hashes((x for array in arrays if array.size for x in array.reshape(len(array), -1).T), log.t)
+
+
+def episode_hashes(columns: Iterable[Array], steps: Array) -> Array:
+    """``steps`` is each row's place in its episode."""
+    hashes = steps.astype(np.uint64) + MIXER
+    for column in columns:
+        hashes ^= np.add(column, 0.0, dtype=float).view(np.uint64)
+        hashes *= MIXER
+        hashes ^= hashes >> np.uint64(32)
+    return np.add.reduceat(hashes, np.flatnonzero(steps == 0))
 
 
 def _equal_beyond_chance(content: Array, log_of: Array, logs: int) -> Array:

@@ -48,7 +48,7 @@ def import_cases(
         offered = list(rewards)
         earned = np.column_stack([parser.numbers_or_answers(name) for name in answers])
         for name, values in zip(answers, earned.T, strict=True):
-            refuse_missing_codes(parser, name, values)
+            refuse_missing_codes(parser, name, values, kind="amount")
         known = ~np.isnan(earned).any(axis=1)
     marked = replace(table, frame=table.frame.assign(**{ANSWER: np.where(known, 0, np.nan)}))
     if not known.all():

@@ -12,6 +12,7 @@ from confounded_envs.data.episode_arrays import Log
 from confounded_envs.data.schema import FEATURE_ROLES, Guard, Schema
 from confounded_envs.support import Array, counted, warn
 from confounded_envs.tables.censoring import Followed, censored_rewards
+from confounded_envs.tables.copies import group_copies
 from confounded_envs.tables.encode_actions import encode_actions, learn_labels, offered_actions, read_allowed
 from confounded_envs.tables.encode_features import blank_mask, joined, read_features, unfamiliar_steps
 from confounded_envs.tables.episodes import Order, read_groups
@@ -30,6 +31,7 @@ from confounded_envs.tables.table import Options, Table
 def import_table(kind: type[Log], source: object, roles: Roles, like: Schema | None, options: Options) -> Log:
     if like is not None:
         like = replace(like, guards=roles.guards or like.guards)
+        roles.check_agrees(like)
         roles = roles.like(like)
     table = read_table(source, [name for _, name in roles.pairs()], options)
     if like is not None and like.group and roles.group == like.group and not table.matches(like.group):
@@ -98,6 +100,11 @@ def _arguments(table: Table, roles: Roles, like: Schema | None, options: Options
     allowed = _allowed(parser, schema, order, action)
     intake, weight = weigh_for_losses(parser, schema, rows, order)
     reward = rows.reward[kept]
+    group = read_groups(table, roles.group, roles.group_identical, order)
+    if group is None:
+        features = [row for role, own in blocks.items() if role != "o0" for block in own for row in block.values]
+        outcomes = [each[kept] for each in (rows.reward, rows.event, *rows.guards)]
+        group = group_copies(parser, order, features, [action, advice], outcomes)
     survival = None
     if roles.until is not None:
         design = [block.values for own in blocks.values() for block in own]
@@ -120,7 +127,7 @@ def _arguments(table: Table, roles: Roles, like: Schema | None, options: Options
         "weight": weight,
         "guard": np.column_stack(rows.guards)[kept] if rows.guards else None,
         "intake": intake,
-        "group": read_groups(table, roles.group, roles.group_identical, order),
+        "group": group,
         "allowed": allowed,
         "blank": blank_mask(blocks) if roles.gaps == "impute" else None,
         "unfamiliar": unfamiliar_steps(blocks["state"] + blocks["z"], order),

@@ -11,7 +11,7 @@ from confounded_envs.data.schema import Label, Schema
 from confounded_envs.support import Array, counted
 from confounded_envs.tables.categories import misspellings
 from confounded_envs.tables.episodes import Order
-from confounded_envs.tables.missing_codes import refuse_missing_codes
+from confounded_envs.tables.missing_codes import RARE_ACTION, how_to_declare, refuse_missing_codes
 from confounded_envs.tables.parse_columns import Parser
 from confounded_envs.tables.parse_numbers import distinct
 from confounded_envs.tables.roles import Roles
@@ -23,6 +23,7 @@ ROWS_PER_OFFER = 20  # A stage that would have held this many rows of an action,
 CONTROL_NAMES = re.compile(
     r"placebo|controls?|ctrl|sham|vehicle|none|untreated|usual( care)?|standard( of)?( care)?|soc|holdout|(no|not) .+"
 )
+UNKNOWN = re.compile(r"[?.]+|unk|unknown|missing|not (known|recorded)|(don.?t|do not) know")
 
 
 def learn_labels(parser: Parser, roles: Roles, rows: Array) -> tuple[tuple[Label, ...], Label | None]:
@@ -70,14 +71,19 @@ def _refuse_slips(parser: Parser, roles: Roles, counts: dict[str, int]) -> None:
     """A misspelling or a missing code would become an action of its own."""
     action = roles.action
     slips = misspellings(counts)
+    rare = RARE_ACTION * sum(counts.values())
+    unknown = [x for x, count in counts.items() if UNKNOWN.fullmatch(text_key(x)) or (x == "-" and count <= rare)]
+    if_real = f"If it is an action of its own, say so with --categorical {action!r} (in Python, categorical={action!r})"
     for name in filter(None, (action, roles.recommendation)):
         column = parser.labelled(name)
         places, cells = distinct(column)
         for slip, meant in slips.items():
-            remedy = f"Correct it or, if it is an action of its own, mark {action!r} categorical"
-            parser.refuse(column, (find_labels(cells, [slip]) == 0)[places], f"may be a slip for {meant!r}. {remedy}")
+            problem = f"may be a slip for {meant!r}: correct it. {if_real}"
+            parser.refuse(column, (find_labels(cells, [slip]) == 0)[places], problem)
+        problem = f"looks like a missing value. If it is, declare it with {how_to_declare(name, unknown)}. {if_real}"
+        parser.refuse(column, (find_labels(cells, unknown) >= 0)[places], problem)
         numbers = np.array([np.nan if isinstance(value, str) else value for value in map(plain, cells)], dtype=float)
-        refuse_missing_codes(parser, name, numbers[places], is_measured=False)
+        refuse_missing_codes(parser, name, numbers[places], kind="action")
 
 
 def encode_actions(parser: Parser, name: str, rows: Array, labels: tuple[Label, ...]) -> Array:

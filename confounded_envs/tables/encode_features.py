@@ -161,7 +161,7 @@ def _values(
     if np.count_nonzero(tiny := sizes <= min(RESIDUE * np.fmax.reduce(sizes), 1e-9)):
         values[tiny] = 0
     if is_learned_from:
-        refuse_missing_codes(parser, name, values, order.rows)
+        refuse_missing_codes(parser, name, values, order.rows, kind="amount")
     return _carried(parser, name, values, np.isnan(values), order, carry)
 
 

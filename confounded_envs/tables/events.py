@@ -19,6 +19,7 @@ EVENTS = {"dead", "death", "died", "deceased", "event", "failed", "failure", "re
 CENSORED = {"alive", "censor", "censored", "living", "lost", "lost to follow-up", "no event", "survived"}
 #: In a header, these say that 1 may mark the rows with no event.
 NO_EVENT = re.compile(r"cens.*|cnsr|alive|living|survived|free")
+LEAST_CODED = 10  # In fewer rows, as in a young pilot, an amount may well take only two values.
 
 
 def read_events(parser: Parser, name: str, value: Label | None) -> Array:
@@ -50,7 +51,18 @@ def read_guard(parser: Parser, name: str) -> Array:
             raise ValueError(f"the guard {name!r} has the labels {_shown(labels)}: {advice}")
     values = parser.numbers_or_answers(name, f"{advice}, ")
     refuse_missing_codes(parser, name, values)
+    if codes := _two_codes(values):
+        raise ValueError(f"the guard {name!r} holds only the codes {codes}: {advice}, or recode it as 1 and 0")
     return values
+
+
+def _two_codes(values: Array) -> list[int]:
+    """Whole numbers other than 1 and 0, if there are no others. A lone 2 is the No of 1 and 2."""
+    known = values[~np.isnan(values)]
+    levels = set(np.unique(known)[:3].tolist())
+    is_pair = (len(levels) == 2 and levels != {0, 1}) or levels == {2}
+    is_coded = is_pair and len(known) >= LEAST_CODED and all(level.is_integer() for level in levels)
+    return sorted(map(int, levels)) if is_coded else []
 
 
 def _is_yet_to_happen(label: Label, cells: list[object]) -> bool:

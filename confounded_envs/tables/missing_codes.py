@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from confounded_envs.support import Array, counted
 from confounded_envs.tables.parse_columns import Parser
-from confounded_envs.tables.spelling import plain, text_key
+from confounded_envs.tables.spelling import header_key, plain, text_key
 
 #: The numbers that surveys and registries use for a missing value.
 CODES: list[float] = [int(digit * size) for digit in "6789" for size in range(1, 10)]
@@ -24,28 +25,39 @@ TAIL_REACH = 4  # A thin tail may run on to so many times its last value.
 LEAST_PILE = 5  # Rows, and times as many as any neighbouring value has.
 NEIGHBOURS = 10
 ROWS_SHOWN = 5
+RARE_ACTION = 0.1  # Of the rows.
+PRICE_REACH = 10  # The highest price may be so many times the next.
+#: An amount is any measurement but an outcome. A setting is a time or a weight.
+Kind: TypeAlias = Literal["outcome", "amount", "action", "setting"]
+
+
+def how_to_declare(name: str, codes: list[str]) -> str:
+    flag = f"{name}={','.join(codes)}"
+    return f"--missing {flag!r} (in Python, missing={ {name: [plain(code) for code in codes]} })"
 
 
 def refuse_missing_codes(
-    parser: Parser, name: str, values: Array, rows: Array | None = None, is_measured: bool = True
+    parser: Parser, name: str, values: Array, rows: Array | None = None, kind: Kind = "outcome"
 ) -> None:
-    """``values`` are those of the table's ``rows``, or of all.
-
-    Times, weights and actions are not measured but set, so a lone 7 or 66 among them is no sign of a code.
-    """
+    """``values`` are those of the table's ``rows``, or of all."""
+    is_measured = kind in ("outcome", "amount")
     labels = _labels(parser, name, values)
-    labelled = {code for code, label in labels.items() if NO_ANSWER.search(text_key(label))}
-    suspects = [code for code in _suspects(parser, name, values) if is_measured or not -9 < code < 97]
-    doubtful = [code for code in suspects if _continues_tail(code, values)]
-    if codes := sorted({*suspects} - {*doubtful} | labelled):
+    codes = [code for code, label in labels.items() if NO_ANSWER.search(text_key(label))]
+    doubtful = []
+    for code in sorted(_suspects(parser, name, values, kind), key=abs):
+        if _continues_tail(code, values[~np.isin(values, codes)]):
+            doubtful.append(code)
+        else:
+            codes.append(code)
+    if codes := sorted(set(codes)):
         found = np.flatnonzero(np.isin(values, codes))
         places = ", ".join(map(parser.table.place, np.sort(found if rows is None else rows[found])[:ROWS_SHOWN]))
         listed = [f"{code:.9g}" for code in codes]
         raise ValueError(
             f"{name!r} holds {', '.join(listed)} in {counted(len(found), 'row')} "
             f"({places}{', ...' * (len(found) > ROWS_SHOWN)}), which looks like a code for a missing value. If it is, "
-            f"declare it with --missing '{name}={','.join(listed)}', or missing={{{name!r}: [{', '.join(listed)}]}} in "
-            f"Python. If it is a real value, write 'not {listed[0]}' in its place there"
+            f"declare it with {how_to_declare(name, listed)}. If it is a real value, say so with "
+            f"{how_to_declare(name, [f'not {code}' for code in listed])}"
         )
     if is_measured and labels:
         shown = ", ".join(f"{code:g} ({label})" for code, label in list(labels.items())[:ROWS_SHOWN])
@@ -66,12 +78,33 @@ def _labels(parser: Parser, name: str, values: Array) -> dict[float, str]:
     return {code: label for code, label in numbered.items() if code not in real and (values == code).any()}
 
 
-def _suspects(parser: Parser, name: str, values: Array) -> list[float]:
+def _suspects(parser: Parser, name: str, values: Array, kind: Kind) -> list[float]:
     values = values[~gaps] if (gaps := np.isnan(values)).any() else values
     if not len(values):
         return []
+    codes = [*_far_codes(values), *_piled_codes(values)]
+    # A column named reward holds payoffs that someone set, as in every export of an environment.
+    if kind == "action" or (kind == "outcome" and header_key(name) != "reward"):
+        codes += _below_flag(values[~np.isin(values, codes)])
+    if kind in ("action", "setting"):  # These are set, so a 7 or a 66 is a sign only as a rare action.
+        most = RARE_ACTION * len(values) if kind == "action" else 0
+        codes = [code for code in codes if not -9 < code < 97 or np.count_nonzero(values == code) <= most]
     real = np.array(parser.real_values(name), dtype=np.float32)
-    return [code for code in sorted({*_far_codes(values), *_piled_codes(values)}) if np.float32(code) not in real]
+    return [code for code in set(codes) if np.float32(code) not in real and not _is_price(code, values, codes)]
+
+
+def _below_flag(values: Array) -> list[float]:
+    """Such as -1, in a column that otherwise holds 0 and 1, or 1 and 2."""
+    low = float(values.min())
+    is_code = low < 0 and low in CODES and values.max() <= 2
+    return [low] if is_code and np.unique(values)[1:].tolist() in ([0, 1], [1, 2]) else []
+
+
+def _is_price(code: float, values: Array, codes: list[float]) -> bool:
+    """Whether it ends in 9 as all the other values do, and is not far above them."""
+    others = np.unique(values[~np.isin(values, [0, *codes])])
+    is_near = len(others) > 1 and 0 < code <= PRICE_REACH * others[-1]
+    return bool(is_near and all(f"{value:.7g}".endswith("9") for value in np.append(others, code)))
 
 
 def _far_codes(values: Array) -> list[float]:

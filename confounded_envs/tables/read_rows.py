@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 
 from confounded_envs.support import Array, counted
@@ -14,9 +16,15 @@ from confounded_envs.tables.parse_numbers import is_empty
 from confounded_envs.tables.roles import Roles
 from confounded_envs.tables.spelling import header_words, plain, text_key, tidy
 
-#: A flag with such a word in its header is unlikely to be one that the user wants more of.
-HARMS = {"dead", "death", "died", "deceased", "mortality", "fatal", "failed", "failure", "relapse", "relapsed"}
-HARMS |= {"adverse", "complication", "readmitted", "readmission", "churn", "churned", "default", "defaulted"}
+#: A flag with one of these in its header is unlikely to be one that the user wants more of.
+HARM = (
+    r"dead(?!line)|death|(?<!stu)(?<!reme)died|deceased|(?<![ai])dth|mort(?!g|i[sz])|fatal|expired"
+    r"|fail|relaps|adverse|complication|readm(?!e)|churn|default"
+)
+SPARED = (
+    rf"\b(no|non(?! ?fatal)|not|never|without|un|free (of|from)) ?(d |day )?({HARM})"
+    rf"|({HARM})\w* ?(free|avoided|averted|prevented)"
+)
 #: A column of our own, for a log whose outcome is a guard that has been read already.
 GUARD = "(guard)"
 #: A column's name, and the rows in which it is missing.
@@ -40,7 +48,7 @@ class TableRows:
         self.table = parser.table
         self.episode, self.times = read_episodes(parser, roles)
         if roles.time and self.times.comparable:
-            refuse_missing_codes(parser, roles.time, self.times.values, is_measured=False)
+            refuse_missing_codes(parser, roles.time, self.times.values, kind="setting")
         self.randomized, self.propensity = _randomisation(parser, roles)
         reward = _reward(parser, roles)
         event = read_events(parser, roles.event, roles.event_value) if roles.event else np.zeros(len(reward))
@@ -111,7 +119,7 @@ def _takes_only(values: Array, pair: tuple[int, int]) -> bool:
 def _refuse_unstated_direction(parser: Parser, name: str, reward: Array) -> None:
     is_flag = _takes_only(reward, (0, 1))
     is_worded = parser.is_labelled(name) or (is_flag and parser.read(name).text.any())
-    is_harm = is_flag and not HARMS.isdisjoint(header_words(name))
+    is_harm = is_flag and re.search(HARM, re.sub(SPARED, " ", " ".join(header_words(name))))
     if is_worded or is_harm or (not is_flag and _takes_only(reward, (1, 2))):
         values = [tidy(plain(cell)) for cell in parser.labelled(name).dropna().unique() if text_key(cell)]
         raise ValueError(
@@ -148,6 +156,6 @@ def _randomisation(parser: Parser, roles: Roles) -> tuple[Array, Array | None]:
 
 def _weights(parser: Parser, name: str) -> Array:
     weight = parser.numbers(name)
-    refuse_missing_codes(parser, name, weight, is_measured=False)
+    refuse_missing_codes(parser, name, weight, kind="setting")
     parser.refuse(parser.table.column(name), weight < 0, "is a negative weight")
     return weight

@@ -9,7 +9,7 @@ from typing import Any
 
 from confounded_envs.data.schema import FEATURE_ROLES, GAP_TREATMENTS, Guard, Label, Schema
 from confounded_envs.support import check_choice, check_flag, check_range
-from confounded_envs.tables.spelling import header_key, plain
+from confounded_envs.tables.spelling import header_key, label_key, plain
 from confounded_envs.tables.table import Table
 
 SINGLE_ROLES = ("action", "reward", "recommendation", "episode", "time", "weight", "propensity", "event")
@@ -86,6 +86,22 @@ class Roles(Schema):
         roles = replace(Roles.of(schema), missing=schema.missing + self.missing)
         is_grouped = self.group is not None or self.group_identical
         return replace(roles, group=self.group, group_identical=self.group_identical) if is_grouped else roles
+
+    def check_agrees(self, schema: Schema) -> None:
+        """The schema replaces the roles, so one that differs from it would be ignored."""
+        own = {(role, key) for role, _, key in Roles(**_fields_of(schema), maximize=not schema.minimize)._stated()}
+        for role, value, key in self._stated():
+            if (role, key) not in own:
+                raise ValueError(
+                    f"{role}={value!r} contradicts like, which replaces the roles: leave it out, or read the table "
+                    "without like"
+                )
+
+    def _stated(self) -> list[tuple[str, object, str]]:
+        """Each role or setting, its value, and what all spellings of that share."""
+        settings = [(name, True) for name in ("minimize", "maximize", "randomized") if getattr(self, name) is True]
+        found: list[tuple[str, object]] = [*self.pairs(), *settings, ("good", self.good), ("until", self.until)]
+        return [(role, x, label_key(str(x).partition("=")[0])) for role, x in found if x is not None]
 
     def pairs(self) -> list[tuple[str, str]]:
         """Each role and each name in it."""

@@ -2,6 +2,7 @@
 
 import click
 import numpy as np
+import pandas as pd
 import pyreadstat
 import pytest
 from helpers import clinic, no_warnings, read
@@ -157,7 +158,7 @@ def test_a_stray_spelling_is_no_action(column, slip):
 
 
 @pytest.mark.parametrize(
-    "labels", [("drug", "watch", "surgery"), ("drug A", "drug B", "drug C"), ("10 mg", "20 mg", "30 mg"), (1, 0, -1)]
+    "labels", [("drug", "watch", "surgery"), ("drug A", "drug B", "drug C"), ("10 mg", "20 mg", "30 mg"), (1, 0, 2)]
 )
 def test_a_rare_action_is_an_action(labels):
     arm = np.resize(np.array(labels[:2], dtype=object), 400)
@@ -192,3 +193,117 @@ def test_no_column_is_taken_for_a_flags_own_word(tmp_path):
     for flags in (("--randomized", "all"), ("--dropout", "none")):
         with pytest.raises(ValueError, match="both a word of that flag and a column"):
             given(*flags)
+
+
+@pytest.mark.parametrize(("yes", "no"), [(1, 2), (2, 1), (1, 5), (-1, 0), (1, -1)])
+def test_a_guards_code_must_be_stated(yes, no):
+    frame = FRAME.assign(died=coded(yes, no))
+    with pytest.raises(ValueError, match="'died=VALUE"):
+        read(frame, guard="died:lower:0.01")
+    assert np.array_equal(read(frame, guard=f"died={yes}:lower:0.01").guard[:, 0], -1.0 * FRAME.flag)
+
+
+def test_a_pilot_guesses_no_code():
+    agent = agents.SuperAgent().fit(read(FRAME))
+    pilot = FRAME.join(agent.pilot(FRAME))
+    pilot = pilot.assign(died=coded(1, 2), hurt=[0, 1, 0, -1] * 100)
+    with pytest.raises(ValueError, match="'died=VALUE"):
+        agents.read_pilot(agent, pilot, guard="died:lower:0.01")
+    with pytest.raises(ValueError, match="'hurt' holds -1"):
+        agents.read_pilot(agent, pilot, guard="hurt:lower:0.01")
+
+
+def test_a_harm_is_found_inside_a_name_and_a_benefit_is_not():
+    flag = coded(1, 0)
+    for name in ("hospdead", "dth30", "mort30", "readmit30", "expired", "InHospDeath", "non_cardiac_death"):
+        with pytest.raises(ValueError, match="minimize or maximize"):
+            read(FRAME.assign(**{name: flag}), reward=name)
+    benefits = ("survived", "alive", "event_free", "no_relapse", "nondefault", "relapsefree", "no_30d_readmission")
+    for name in (*benefits, "reward", "mortgage", "studied", "met_deadline"):
+        assert np.array_equal(read(FRAME.assign(**{name: flag}), reward=name).reward, flag)
+
+
+def test_minus_one_in_a_flag_must_be_declared():
+    values = [0, 1, 0, -1] * 100
+    frame = FRAME.assign(outcome=values, reward=values)
+    with pytest.raises(ValueError, match=r"--missing 'outcome=-1'.*--missing 'outcome=not -1'"):
+        read(frame)
+    assert len(read(frame, missing=-1)) == 300
+    assert read(frame, missing="not -1").reward.tolist() == read(frame, reward="reward").reward.tolist() == values
+
+
+@pytest.mark.parametrize("stray", ["?", "Unknown", "not recorded", "-", 9, -1])
+def test_a_code_for_unknown_is_no_action(stray):
+    frame = FRAME.assign(arm=[stray] * 8 + [0, 1] * 196)
+    with pytest.raises(ValueError, match="--missing 'arm="):
+        read(frame)
+    assert read(frame, missing={"arm": stray}).schema.labels == (0, 1)
+    assert read(frame, categorical="arm").n_actions == 3
+
+
+def test_the_remedy_lists_every_code():
+    frame = FRAME.assign(outcome=np.append(np.repeat([-999, -998, -997], [4, 2, 2]), FRAME.outcome[8:]))
+    with pytest.raises(ValueError, match=r"'outcome=-999,-998,-997'.*'outcome=not -999,not -998,not -997'"):
+        read(frame)
+
+
+@pytest.mark.parametrize("prices", [(199, 299, 499, 999), (0, 19, 29, 49, 99), (9.99, 19.99, 99.99)])
+def test_prices_are_no_codes(prices):
+    assert read(FRAME.assign(outcome=np.resize(prices, 400))).reward.max() == prices[-1]
+    for code in (-999, 99999):
+        with pytest.raises(ValueError, match=f"holds {code} in"):
+            read(FRAME.assign(outcome=np.resize([*prices, code], 400)))
+
+
+@pytest.mark.parametrize(
+    "roles",
+    [{}, {"reward": "flag"}, {"state": "ward", "z": (), "w": ()}, {"reward": "days", "event": "flag", "until": 20}],
+)
+@pytest.mark.parametrize("again", [400, 100])
+def test_a_log_that_is_stacked_twice_counts_once(again, roles):
+    data = read(pd.concat([FRAME, FRAME[:again]]).assign(id=range(400 + again)), **roles)
+    assert np.array_equal(data.group[400:], data.group[:again])
+    assert data.group.max() > 390 and "count as one draw" in data.notes[-1]
+
+
+def test_a_whole_stack_of_coarse_rows_keeps_its_chance_repeats_apart():
+    roles = {"state": "ward", "reward": "days", "z": (), "w": ()}
+    assert read(FRAME, **roles).group is None
+    assert np.bincount(read(pd.concat([FRAME] * 3), **roles).group).tolist() == [3] * 400
+
+
+def test_copies_of_episodes_form_groups():
+    frame = pd.concat([FRAME, FRAME]).assign(id=np.arange(800) // 4, visit=[1, 2, 3, 4] * 200)
+    assert read(frame, episode="id", time="visit").group.tolist() == [*range(100)] * 2
+
+
+@pytest.mark.parametrize("rows", [100, 1000, 5000])
+def test_rows_that_repeat_by_chance_form_no_group(rows):
+    rng = np.random.default_rng(0)
+    age, arm = rng.integers(20, 90, rows), rng.integers(2, size=rows)
+    for outcome in (rng.random(rows) < 0.02, rng.normal(size=rows).round(1), np.sqrt(age + arm / 2)):
+        frame = pd.DataFrame({"age": age, "arm": arm, "outcome": outcome * 1.0})
+        assert read(frame, state="age", z=(), w=()).group is None
+
+
+@pytest.mark.parametrize("role", [{"minimize": True}, {"good": 1}, {"reward": "days"}, {"weight": "days"}])
+def test_like_ignores_no_role(role):
+    data = read(FRAME)
+    with pytest.raises(ValueError, match="contradicts like"):
+        ce.Dataset.from_table(FRAME, like=data.schema, **role)
+    assert read(FRAME, like=data.schema, maximize=True) == data
+
+
+def test_tables_join_whichever_category_is_commonest():
+    wards = ["a"] * 150 + ["b", "c"] * 25 + ["c"] * 120 + ["b"] * 60 + ["a"] * 20
+    frame = FRAME.assign(ward=wards, site=wards)
+    roles = {"state": ["age", "ward", "days"], "z": ["score", "site"]}
+    both = ce.Dataset.concatenate([read(frame[:200], **roles), read(frame[200:], **roles)])
+    whole = ce.Dataset.from_table(frame, like=both.schema)
+    assert all(np.array_equal(getattr(both, name), getattr(whole, name)) for name in ("observation", "z", "o0"))
+
+
+def test_a_policy_is_not_called_a_dataset(tmp_path):
+    agents.FollowRecommendation().fit(read(FRAME)).save(path := str(tmp_path / "rule.policy"))
+    with pytest.raises(ValueError, match="holds a policy"):
+        read_dataset(path, {"action": "arm"})
