@@ -26,7 +26,7 @@ def group_copies(
     seen, done, earned = (episode_hashes(columns, steps) for columns in (features, decisions, outcomes))
     content = seen + 3 * done + 5 * earned
     count = np.count_nonzero(np.diff(np.sort(content))) + 1
-    if not count + BEYOND_CHANCE <= len(content) <= count * MOST_COPIES:
+    if len(content) - count < BEYOND_CHANCE:
         return None
     if all(len(pd.unique(column)) < LEAST_LEVELS for column in (*features, *outcomes)):
         return None
@@ -36,8 +36,10 @@ def group_copies(
     if (stacks := np.gcd.reduce(sizes)) > 1:  # The whole log is stacked, so its own chance repeats can be told apart.
         turn = pd.Series(group).groupby(group).cumcount().to_numpy()
         group = pd.factorize(group * len(group) + turn // stacks)[0]
-    elif np.count_nonzero(sizes > 1) < BEYOND_CHANCE * _by_chance(seen[is_first], done[is_first], earned[is_first]):
-        return None
+    else:
+        by_chance = _by_chance(seen[is_first], done[is_first], earned[is_first])
+        if sizes.mean() > MOST_COPIES or np.count_nonzero(sizes > 1) < BEYOND_CHANCE * by_chance:
+            return None
     copies = counted(len(group) - group.max() - 1, "row" if order.lengths.max() == 1 else "episode")
     first = parser.table.place(order.starts().rows[is_first.argmin()])
     parser.notes.append(
