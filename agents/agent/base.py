@@ -55,8 +55,8 @@ class Agent(BaseEstimator):
         schema_: the columns and action labels of the training data.
         n_actions_, horizon_: its number of actions and the most steps in an episode.
         predicted_gain_: its held-out gain over the expert on its log, where that is known. A pilot is compared with it.
-        verdict_: what ``superrl fit`` found: ``"gain"``, ``"no evidence of a gain"``, ``"loss"`` or ``"harmed guard"``.
-            :meth:`predict` obeys it. It is ``None`` after any other fit.
+        verdict_: what its report found: ``"gain"``, ``"no evidence of a gain"``, ``"loss"`` or ``"harmed guard"``.
+            :meth:`predict` obeys it. It is ``None`` until ``superrl fit`` or :func:`diagnose` stores one.
         identity_: what names this very fit in a pilot's records.
     """
 

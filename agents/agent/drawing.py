@@ -39,7 +39,7 @@ def drawn_records(
     if data.allowed is not None:
         drawn &= data.allowed[back, advice]
     uniforms, cases = _uniforms(table, data.t[back], case_id, seed)
-    when, places = _order_of(source, len(order), seed)
+    when, places = _order_of(source, np.array([each is None for each in earlier]), seed)
     arms = np.where(drawn, np.where(uniforms < share, POLICY, ADVICE), UNDRAWN)
     rows = zip(
         places, cases, *(each.tolist() for each in (advice, proposed, arms, forecasts.round(2) + 0.0)), strict=True
@@ -72,8 +72,8 @@ def _may_recur(frame: pd.DataFrame) -> bool:
     return len(frame) < FEW_ROWS or bool(frame.astype(str).duplicated().any())
 
 
-def _order_of(source: object, rows: int, seed: int | None) -> tuple[int, list[int]]:
-    """The batch's time, and each row's place. With a seed, a frame's index serves, so that calls repeat."""
+def _order_of(source: object, is_new: Array, seed: int | None) -> tuple[int, list[int]]:
+    """The batch's time, and each new row's place. With a seed, a frame's index serves, so that calls repeat."""
     if seed is not None and isinstance(source, pd.DataFrame) and pd.api.types.is_integer_dtype(source.index):
         return 0, source.index.tolist()
-    return time.time_ns() // 1000, list(range(rows))
+    return time.time_ns() // 1000, (np.cumsum(is_new) - 1).tolist()

@@ -10,6 +10,7 @@ from confounded_envs.support import Array, counted, warn
 from confounded_envs.tables.build_inputs import Inputs
 
 HARMED_GUARD = "harmed guard"
+REJECTED = (LOSS, HARMED_GUARD)
 NO_ADVICE = -1
 UNPROVEN = "the policy's report found no evidence of a gain"
 TO_USE_IT = "Try it in a pilot or, to use it all the same, give --unproven (in Python, unproven=True)"
@@ -17,7 +18,7 @@ MAX_NAMED = 10
 
 
 def refuse_rejected(verdict: str | None) -> None:
-    if verdict in (LOSS, HARMED_GUARD):
+    if verdict in REJECTED:
         raise ValueError(f"this policy must not be used, as its report found a {verdict}: follow the advice")
 
 

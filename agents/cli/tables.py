@@ -15,7 +15,7 @@ import pandas as pd
 
 import agents
 from agents.agent.base import Agent
-from agents.agent.withholding import HARMED_GUARD, refuse_rejected
+from agents.agent.withholding import refuse_rejected
 from agents.bench.runner import importing_from
 from agents.bench.specs import resolve
 from agents.cli.options import READING, list_option, pieces_of, reading_options, role_options
@@ -126,12 +126,13 @@ def fit(
     with long_job():
         progress(f"reading {table}")
         data = read_dataset(table, roles)
+        if data.schema.guards and no_diagnostics:
+            raise ValueError("a guard is checked only by the diagnostics: leave out --no-diagnostics")
         progress(f"fitting {learner} on {len(data.action):,} rows")
         agent.fit(data)
         found = None if no_diagnostics else agents.diagnose(agent, data, seed=seed)
     if found is not None:
-        agent.verdict_ = HARMED_GUARD if "harmed guard" in found.warnings else found.verdict
-        agent.predicted_gain_ = found.estimate.versus_behavior.value if found.estimate else agent.predicted_gain_
+        found.store_verdict()
     keep_piloted_policy(out, agent, table)
     agent.save(out)  # Only now, so that a fit that is cut short leaves no policy without its verdict.
     if found is None:

@@ -9,6 +9,9 @@ from confounded_envs import Dataset
 from confounded_envs.support import Array, warn
 
 MIN_ROWS = 5  # Fewer give an action's mean no usable standard error.
+#: A stray action is taken and advised in fewer rows than this, and in less than this part of an even share.
+STRAY_ROWS = 15
+STRAY_SHARE = 0.1
 MAX_UNSUPPORTED = 0.05  # Of a policy's choices. Past it, the value would be mostly a guess about those actions.
 
 
@@ -22,6 +25,14 @@ def supported(actions: Array, n_actions: int, exact: bool = False) -> Array:
 
 def supported_in(data: Dataset, rows: Array | slice = slice(None)) -> Array:
     return supported(data.action[rows], data.n_actions, exact=data.probability is not None)
+
+
+def strays(data: Dataset) -> Array:
+    """In a log of one step, actions whose few rows would drown in noise a choice among the others."""
+    counts = np.bincount(data.action, minlength=data.n_actions)
+    advised = np.bincount(data.recommendation[data.advised], minlength=data.n_actions)
+    few = np.maximum(counts, advised) < min(STRAY_ROWS, STRAY_SHARE * counts.mean())
+    return few & ((~few).sum() > 1 and data.probability is None and data.lengths.max() == 1)
 
 
 def warn_of_rare_actions(data: Dataset, allowed: list[Array], unless_advised: bool = False) -> None:

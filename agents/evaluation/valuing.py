@@ -72,7 +72,10 @@ class Valuer:
         each = [policies] * len(self.scores.folds) if isinstance(policies, Choices) else list(policies)
         chosen = self.chosen(each)
         advice = self.data.recommendation
-        unknown = chosen * ~(self.scores.possible[advice] | one_hot(self.data.action, self.data.n_actions).astype(bool))
+        untaken = 1 - one_hot(self.data.action, self.data.n_actions)
+        # A rare action may have enough rows in some folds only, and each fold's policy is scored by its own model.
+        unshown = (~fold.model.possible[advice] for fold in self.scores.folds)
+        unknown = untaken * self.held_out([policy.logged * own for policy, own in zip(each, unshown, strict=True)])
         check_support(self.data, unknown, ~unknown.any(axis=0), len(advice))
         lower = self.scores.of(each)
         upper = self.scores.upper(each)

@@ -14,7 +14,7 @@ import numpy as np
 from sklearn.tree import DecisionTreeRegressor
 
 from agents.core.inputs import Rows
-from agents.core.rare_actions import supported_in
+from agents.core.rare_actions import strays, supported_in
 from agents.core.saving import saveable
 from agents.identification.way import Way
 from agents.regression.sample import subsample
@@ -57,7 +57,7 @@ class Support:
 
     @classmethod
     def fit(cls, data: Dataset, way: Way | None) -> Support:
-        anywhere = supported_in(data)
+        anywhere = supported_in(data) & ~strays(data)
         counted = data.lengths.max() > 1 and all(data.categorical)  # Counts show each untried move as it is.
         if data.probability is not None or data.n_actions > MAX_ACTIONS or counted:
             return cls(anywhere, [])
@@ -90,7 +90,7 @@ class Support:
         return untried
 
     def describe(self, data: Dataset) -> str:
-        """The boxes that matter most, in the user's words."""
+        """The boxes that matter most, and the stray actions, in the user's words."""
         names = [*data.schema.features("state"), "the step"]
         X = _columns(Rows.of(data), data.t)
         found = []
@@ -104,6 +104,8 @@ class Support:
             label = data.schema.labels[box.action]
             share = box.holds(X).mean()
             found.append(f"{label!r} was never tried where {' and '.join(edges)} ({share:.0%} of the rows)")
+        for action in np.flatnonzero(strays(data) & supported_in(data)):
+            found.append(f"{data.schema.labels[action]!r} was tried in only {(data.action == action).sum()} rows")
         return "; ".join(found)
 
 

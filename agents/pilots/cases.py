@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from agents.agent.base import Agent
@@ -16,6 +17,7 @@ from confounded_envs.support import Array, warn
 CHECK_LEVEL = 1e-4  # A pilot with no record is tested again at every look.
 SORTED = 0.3  # A rank correlation of the outcome with the order.
 MAX_COLUMNS = 100
+BEYOND_CHANCE = 5  # Times as many repeated rows as like cases would give.
 #: A few cases, and this share of those drawn, may have had their inputs corrected since the draw.
 CORRECTED_CASES = 2
 CORRECTED_SHARE = 0.05
@@ -124,6 +126,18 @@ class PilotCases:
 
     def __getitem__(self, index: Array) -> PilotCases:
         return replace(self, **{name: values[index] for name, values in vars(self).items() if values is not None})
+
+
+def are_copies(drawn: pd.DataFrame, inputs: Array, propensity: Array) -> bool:
+    """Whether the drawn rows that repeat wholly are one case entered again, and not like cases.
+
+    Like cases often get different draws. So do those that share a value of any one column, but for an id.
+    """
+    is_first = ~drawn.duplicated().to_numpy()
+    repeated = drawn.duplicated(keep=False).to_numpy()[is_first].sum()
+    keys = (pd.DataFrame(inputs), *(column for _, column in drawn.items()))
+    differing = min(key[is_first].duplicated().sum() for key in keys)
+    return bool(repeated * np.mean(2 * propensity * (1 - propensity)) > BEYOND_CHANCE * (differing + 1))
 
 
 def unsorted_order(cases: PilotCases, outcome: PilotOutcome) -> Array:

@@ -63,8 +63,8 @@ def no_effect_yet(count: int, wait: str) -> Effect:
     return Effect(np.zeros(count), np.full(count, -np.inf), np.full(count, np.inf), np.zeros(count), wait)
 
 
-def effect_of(cases: PilotCases, outcome: PilotOutcome, level: float, margin: float = 0.0) -> Effect:
-    """A missing outcome scores 0, and widens the interval."""
+def effect_of(cases: PilotCases, outcome: PilotOutcome, level: float, vanished: float, margin: float = 0.0) -> Effect:
+    """A missing outcome scores 0, and widens the interval. So does the share of an arm whose rows have ``vanished``."""
     drawn = np.flatnonzero(cases.drawn)
     values = outcome.values[drawn]
     to_policy = cases.to_policy[drawn]
@@ -80,7 +80,7 @@ def effect_of(cases: PilotCases, outcome: PilotOutcome, level: float, margin: fl
         low, high = _exact(scores, forecasts, share, outcome.bounds, level, margin * len(cases) / len(drawn))
     else:
         low, high, wait = _asymptotic(scores, values, to_policy, level)
-    doubt = _doubt(values, lever, outcome.bounds)
+    doubt = _doubt(values, lever, outcome.bounds, vanished)
     counts = np.cumsum(cases.drawn)
 
     def per_case(among_drawn: Array, first: float) -> Array:
@@ -141,7 +141,7 @@ def _arms_bear(values: Array, to_policy: Array) -> Array:
     return (policy_size >= draws_to_bear(towards_losses)) & (advice_size >= draws_to_bear(towards_wins))
 
 
-def _doubt(values: Array, lever: Array, bounds: tuple[float, float] | None) -> Array:
+def _doubt(values: Array, lever: Array, bounds: tuple[float, float] | None, vanished: float) -> Array:
     """From each arm's share of missing outcomes."""
     draws = np.arange(1, len(values) + 1)
     missing = np.isnan(values)
@@ -154,7 +154,7 @@ def _doubt(values: Array, lever: Array, bounds: tuple[float, float] | None) -> A
         width = bounds[1] - bounds[0]
         shared = np.clip(shared, width / 5, width)
         excess = max(bounds[1] - mean, mean - bounds[0])
-    return shared * np.minimum(policy, advice) + excess * np.abs(policy - advice)
+    return shared * np.minimum(policy, advice) + excess * (np.abs(policy - advice) + vanished)
 
 
 def _forecasts(inputs: Array, values: Array, bounds: tuple[float, float] | None) -> Array:

@@ -15,10 +15,11 @@ from agents.agent.identity import IDENTITY_LENGTH
 from agents.core.inputs import dummies
 from agents.core.record import COLUMN, Record, records_in
 from agents.pilots.ages import Ages
-from agents.pilots.cases import ANOTHER_POLICY, PilotCases, PilotOutcome, unsorted_order
+from agents.pilots.cases import ANOTHER_POLICY, PilotCases, PilotOutcome, are_copies, unsorted_order
+from agents.pilots.gaps import Gaps
 from agents.pilots.outcomes import StatedOutcome
 from confounded_envs import Dataset
-from confounded_envs.support import Array, check_range, counted, quietly, warn
+from confounded_envs.support import Array, counted, quietly, warn
 from confounded_envs.tables.build_inputs import input_names
 from confounded_envs.tables.encode_actions import encode_actions
 from confounded_envs.tables.events import read_events, read_guard
@@ -64,9 +65,11 @@ class PilotFile:
         self.parser = Parser(self.table, numeric, schema.missing + declared_codes(options.get("missing")), reading)
         self.obstacles: list[str] = []
         self.records: list[Record] = []
+        self.gaps = Gaps()
         self.drawn = np.zeros(0, dtype=bool)
-        self.rows = self._entries = self._case_of_entry = np.arange(len(table.frame))
+        self._keep(np.arange(len(table.frame)))
         if records := records_in(table):
+            self.gaps = Gaps.of(list(filter(None, records)))
             self._keep_first_draws(records)
             self._check_records()
 
@@ -79,6 +82,11 @@ class PilotFile:
     def may_be_renamed(self) -> bool:
         """Whether its outcome could be the policy's own by another name, as the table lacks that one."""
         return not self.table.matches(self.agent.schema_.reward)
+
+    def _keep(self, rows: Array) -> None:
+        """These rows are its cases, one each."""
+        self.rows = self._entries = rows
+        self._case_of_entry = np.arange(len(rows))
 
     def _keep_first_draws(self, records: list[Record | None]) -> None:
         ordered = sorted((record, row) for row, record in enumerate(records) if record)
@@ -148,7 +156,8 @@ class PilotFile:
         if cap is None:
             return PilotOutcome.of(values).signed(sign)
         low, high = np.append(0.0, cap) if np.ndim(cap) == 0 else np.asarray(cap, dtype=float)
-        check_range("cap", high, low + 1e-100, 1e100)
+        if not -1e100 <= low < high <= 1e100:
+            raise ValueError(f"a cap runs from a finite low end up to a high one, and not from {low:g} to {high:g}")
         if np.ndim(cap) == 0 and (values < 0).any():
             raise ValueError(f"{schema.reward!r} has negative values, so its cap needs a low end and a high one")
         return PilotOutcome(values.clip(low, high), (low, high)).signed(sign)
@@ -160,8 +169,9 @@ class PilotFile:
     def cases(self, ages: Ages) -> PilotCases:
         if not self.records:
             cases = self._unrecorded()
-            self.rows = self._entries = unsorted_order(cases, self.outcome(None))
-            return replace(cases[self.rows], is_due=ages.due(self.parser, self.rows))
+            order = unsorted_order(cases, self.outcome(None))
+            self._keep(self.rows[order])
+            return replace(cases[order], is_due=ages.due(self.parser, self.rows))
         draws = pd.DataFrame(self.records)
         advice = draws.advice.to_numpy()
         cases = PilotCases(
@@ -220,4 +230,12 @@ class PilotFile:
             raise ValueError(f"the drawn case at {self.table.place(blank.argmax())} has no action, or no advice")
         data = self._inputs(self.rows, advice.clip(0))
         propensity = parser.numbers(self.names["propensity"])
-        return PilotCases.unrecorded(self.agent, data, drawn, advice.clip(0), action.clip(0), propensity)
+        cells = self.table.frame.astype(str)
+        is_copy = cells.duplicated().to_numpy()
+        inputs = np.column_stack([data.observation, data.z, advice])
+        if is_copy[drawn].any() and are_copies(cells[drawn], inputs[drawn], propensity[drawn]):
+            first = self.table.place(is_copy.argmax())
+            warn(f"a case is repeated in {counted(is_copy.sum(), 'row')}, first {first}. Each case counts once")
+            self._keep(np.flatnonzero(~is_copy))
+        columns = (each[self.rows] for each in (drawn, advice.clip(0), action.clip(0), propensity))
+        return PilotCases.unrecorded(self.agent, data.select(self.rows), *columns)

@@ -122,7 +122,7 @@ def final_report(report: Diagnostics, pilot: PilotFile, level: float) -> Diagnos
     has_verdict = report.verdict != NO_EVIDENCE
     doubts = []
     if has_verdict and max(gain.low, -gain.high) <= running.missing_doubt:
-        text = f"Some drawn cases have no outcome yet, and those could move the gain by {running.missing_doubt:.2g}."
+        text = f"Some drawn cases have no outcome or no row, and could move the gain by {running.missing_doubt:.2g}."
         doubts.append(Doubt("pending outcomes", text))
     if running.obstacles:
         doubts.append(Doubt("flawed pilot", " ".join(f"{each[0].upper()}{each[1:]}." for each in running.obstacles)))

@@ -19,6 +19,7 @@ from scipy import optimize, stats
 from sklearn.linear_model import RidgeCV
 
 from agents.agent.base import Agent, costs_of
+from agents.agent.withholding import refuse_rejected
 from agents.core.incumbent import as_read, with_incumbent
 from agents.core.inputs import dummies
 from agents.pilots.cases import PilotOutcome
@@ -117,6 +118,7 @@ def plan_pilot(
         check_range(name, value, low, 0.99 if name == "share" else 0.9999)
     if data.lengths.max() > 1:
         raise ValueError("a pilot is planned for one decision")
+    refuse_rejected(agent.verdict_)
     agent.check_compatible(data)
     data = with_incumbent(as_read(data))
     rows = subsample(data, np.random.default_rng(0))

@@ -14,6 +14,7 @@ from agents.core.costs import Costs
 from agents.pilots.ages import Ages
 from agents.pilots.cases import PilotCases, PilotOutcome, unsorted_order
 from agents.pilots.files import Cap, PilotFile
+from agents.pilots.gaps import Gaps
 from agents.pilots.outcomes import StatedOutcome, is_own_outcome
 from agents.pilots.pages import running_page
 from agents.pilots.running import Running, reading
@@ -105,9 +106,9 @@ def read_file(pilot: PilotFile, level: float, ages: Ages, cap: Cap) -> PilotRead
     for note in pilot.parser.notes:
         warn(note)
     costs, predicted = _in_its_units(pilot.agent, schema)
-    found = reading(cases, outcome, guards, schema, level, costs, predicted if cap is None else None)
+    found = reading(cases, outcome, guards, schema, level, costs, predicted if cap is None else None, pilot.gaps)
     if pilot.may_be_renamed and (own_costs := costs_of(pilot.agent, schema)):
-        if_own = reading(cases, outcome, guards, schema, level, own_costs, None)
+        if_own = reading(cases, outcome, guards, schema, level, own_costs, None, pilot.gaps)
         if if_own.decision != found.decision:
             own = pilot.agent.schema_.reward
             pilot.obstacles.append(
@@ -133,7 +134,8 @@ def _read_dataset(agent: Agent, data: Dataset, level: float) -> PilotReading:
     outcome = PilotOutcome.of(data.reward)
     order = unsorted_order(cases, outcome)
     guards = [] if data.guard is None else [PilotOutcome.of(values[order]) for values in data.guard.T]
-    found = reading(cases[order], outcome[order], guards, data.schema, level, *_in_its_units(agent, data.schema))
+    costs, predicted = _in_its_units(agent, data.schema)
+    found = reading(cases[order], outcome[order], guards, data.schema, level, costs, predicted, Gaps())
     return PilotReading(**vars(found))
 
 

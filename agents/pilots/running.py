@@ -14,6 +14,7 @@ from agents.core.costs import Costs
 from agents.evaluation.intervals import Interval
 from agents.pilots.cases import PilotCases, PilotOutcome
 from agents.pilots.effects import Effect, effect_of, no_effect_yet, restricted
+from agents.pilots.gaps import Gaps
 from agents.pilots.sequences import normal_reach
 from agents.reports.guards import HARMED, WITHIN, GuardEffect
 from confounded_envs.data.schema import Schema
@@ -45,7 +46,7 @@ class Running:
         arms: the policy's, and the advice's.
         compliance: how much more often the policy's action was given in its own arm, where that was recorded.
         guards: the effect on each second outcome.
-        reasons: why it goes on, where more cases are not all that it needs.
+        reasons: what it needs, apart from more cases.
         is_exact: whether the outcome has known bounds, so that the level holds at any size.
         missing_doubt: how much the missing outcomes have widened each side of the interval.
         predicted: the gain that the log had predicted.
@@ -139,10 +140,12 @@ def reading(
     level: float,
     costs: Costs | None,
     predicted: float | None,
+    gaps: Gaps,
 ) -> Running:
     check_range("level", level, 0.5, 0.999999)
     counted = _counted(everyone, outcome)
     cases = everyone[counted]
+    vanished = gaps.lost_share(everyone)
     net = restricted(cases, outcome[counted])
     if net is not None and costs and counted.any():
         paid = costs.given(cases.advice)
@@ -153,13 +156,18 @@ def reading(
         wait = f"too few cases have been followed up to {outcome.until:g}. A lower until would give an earlier answer"
         effect = no_effect_yet(len(cases), wait)
     else:
-        effect = effect_of(cases, net, level)
+        effect = effect_of(cases, net, level, vanished)
     effects = []
     for guard, values in zip(schema.guards, guards, strict=True):
-        own = effect_of(cases, values[counted], level, guard.margin) if counted.any() else effect
+        own = effect_of(cases, values[counted], level, vanished, guard.margin) if counted.any() else effect
         effects.append(GuardEffect(guard, _interval(own.gain[-1], own.low[-1], own.high[-1]), lows=own.low))
     reasons = [effect.wait] if effect.wait else []
-    if _needs_missing(effect):
+    if vanished:
+        reasons.append(
+            f"the batches that were drawn lack {gaps.rows:,} of their rows, and the interval allows for drawn cases "
+            "among those as lost. Restore the rows, with or without outcomes"
+        )
+    elif _needs_missing(effect):
         remedy = "Wait for them, or say when cases entered and how long an outcome takes"
         remedy = remedy if everyone.is_due is None else "Find them"
         reasons.append(f"the outcomes that are missing could overturn what the others show. {remedy}")

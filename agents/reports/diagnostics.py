@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from agents.agent.base import Agent, terms_of
+from agents.agent.withholding import HARMED_GUARD, REJECTED
 from agents.core.errors import NotApplicable
 from agents.core.incumbent import as_read, lacks_adviser, with_incumbent
 from agents.core.inputs import dummies
@@ -45,6 +46,16 @@ class Diagnostics(Findings):
 
     def __str__(self) -> str:
         return fit_page(self).to_text()
+
+    @property
+    def _stored_verdict(self) -> str:
+        return HARMED_GUARD if HARMED_GUARD in self.warnings else self.verdict
+
+    def store_verdict(self) -> None:
+        """Store the verdict and the estimated gain in the agent, as ``superrl fit`` does. ``predict`` then obeys it."""
+        self.agent.verdict_ = self._stored_verdict
+        if self.estimate:
+            self.agent.predicted_gain_ = self.estimate.versus_behavior.value
 
     def to_html(self, path: PathLike) -> None:
         """Write one self-contained page, with plots."""
@@ -118,6 +129,7 @@ def diagnose(
     """Estimate a fitted agent's value, check what can be checked, and give a verdict.
 
     No check can show that the way of identification is valid: the report says which assumptions stay untested.
+    A loss or a harmed guard on the agent's own log is stored in its ``verdict_``, so that ``predict`` refuses.
 
     Args:
         by: a dictionary from a name to a label for each episode, such as ``{"sex": table.sex}``. The report then gives
@@ -128,12 +140,26 @@ def diagnose(
         raise TypeError("diagnose takes one of this package's agents, and a Dataset")
     if data.probability is not None:
         raise ValueError("diagnose takes a sample, and this Dataset holds exact frequencies")
-    recorded = as_read(data)
+    data = as_read(data)
+    found = _findings(agent, data, level, seed, by or {}, sensitivity)
+    if found._stored_verdict in REJECTED and agent.fingerprint_.is_of(data):
+        agent.verdict_ = found._stored_verdict
+    return found
+
+
+def _findings(
+    agent: Agent,
+    recorded: Dataset,
+    level: float,
+    seed: int | None,
+    by: Mapping[str, ArrayLike],
+    sensitivity: float | None,
+) -> Diagnostics:
     data = with_incumbent(recorded)
     actions = agent._own_actions(data)
     overridden = actions != data.recommendation
     options = terms_of(agent, data, Options(level, seed=seed, sensitivity=sensitivity))
-    groups = subgroup_labels(by or {}, len(data))
+    groups = subgroup_labels(by, len(data))
 
     appraisal, doubts = _appraise(agent, data, options, has_adviser=not lacks_adviser(recorded))
     valuation = appraisal.valuation if appraisal else None

@@ -29,12 +29,16 @@ def comparison_plot(found: Findings, rows: dict[str, Interval]) -> Figure:
     return figure
 
 
+def _legend_below(figure: Figure) -> None:
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+
+
 def _gain_label(found: Findings) -> str:
     return wrapped(gain_name(found.data.schema), 28)
 
 
 def budget_plot(found: Findings) -> Figure:
-    figure, axes = new_axes(height=2.9)
+    figure, axes = new_axes(height=3.2)
     points = [(100 * share, x.value, x.low, x.high) for share, x in found.budget_curve.items()]
     percents, value, low, high = np.array([(0, 0, 0, 0), *points]).T
     axes.fill_between(percents, low, high, alpha=0.25, linewidth=0)
@@ -42,12 +46,12 @@ def budget_plot(found: Findings) -> Figure:
     axes.axhline(0, color="gray", linewidth=1)
     axes.axvline(100 * found.override_share, color="black", linestyle=":", label="this policy's share")
     axes.set(xlabel="% of cases overridden", ylabel=_gain_label(found), xlim=(0, 100))
-    axes.legend(frameon=False)
+    _legend_below(figure)
     return figure
 
 
 def fifths_plot(found: Findings) -> Figure:
-    figure, axes = new_axes(height=2.9)
+    figure, axes = new_axes(height=3.2)
     points = [(x.predicted, x.gain.value, x.gain.low, x.gain.high) for x in found.fifths]
     predicted, value, low, high = np.array(points).T
     axes.vlines(predicted, low, high)
@@ -55,7 +59,7 @@ def fifths_plot(found: Findings) -> Figure:
     axes.plot(*[[predicted.min(), predicted.max()]] * 2, "--", color="gray", label="as predicted")
     axes.axhline(0, color="gray", linewidth=1)
     axes.set(xlabel="predicted gain of an override", ylabel="held-out gain")
-    axes.legend(frameon=False)
+    _legend_below(figure)
     return figure
 
 
@@ -71,7 +75,7 @@ def sensitivity_plot(found: Findings, bounded: Sensitivity) -> Figure:
         axes.plot(shown, np.zeros(len(shown)), "^", color="black", label="recorded columns")
     axes.set(xlabel="G, the bound on confounding", ylabel=_gain_label(found), xscale="log", xlim=(1, bounds[-1]))
     axes.set_xticks([tick for tick in (1, 1.5, 2, 3, 5, 10, 20, 50, 100) if tick <= bounds[-1]])
-    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    _legend_below(figure)
     return figure
 
 
@@ -84,7 +88,7 @@ def survival_plot(found: Findings) -> Figure:
         axes.fill_between(time, low, high, color=colour, alpha=0.2, linewidth=0)
         axes.plot(time, share, color=colour, marker="o", markersize=3, label=name)
     axes.set(xlabel=wrapped(found.data.schema.reward, 40), ylabel="% surviving", xlim=(0, None))
-    axes.legend(frameon=False)
+    _legend_below(figure)
     return figure
 
 

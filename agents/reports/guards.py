@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from agents.agent.withholding import HARMED_GUARD
 from agents.core.errors import NotApplicable
 from agents.core.incumbent import with_incumbent
+from agents.core.wild_outcomes import with_capped_outcomes
 from agents.evaluation.appraisal import appraise
 from agents.evaluation.intervals import Interval
 from agents.evaluation.options import Options
@@ -19,7 +22,7 @@ from agents.reports.rounding import span, with_span
 from confounded_envs import Dataset
 from confounded_envs.data.schema import Guard
 from confounded_envs.rollouts.policy import PolicyLike
-from confounded_envs.support import Array, one_hot, progress
+from confounded_envs.support import Array, one_hot, progress, quietly
 
 WITHIN = "within its margin"
 HARMED = "harmed"
@@ -28,14 +31,14 @@ UNSETTLED = "not yet shown to be within its margin"
 
 @dataclass(frozen=True)
 class GuardEffect:
-    """``gain`` is signed so that higher is better. ``caveat`` is a reason not to trust it.
+    """``gain`` is signed so that higher is better. ``caveat`` is the gravest reason not to trust it.
 
     In a running pilot, ``lows`` has the gain's lower bound after each case.
     """
 
     guard: Guard
     gain: Interval
-    caveat: str | None = None
+    caveat: Doubt | None = None
     lows: Array | None = None
     is_worst_case: bool = False
 
@@ -63,8 +66,9 @@ class GuardEffect:
         text = f"{quoted(self.guard.name)} is {self.status}"
         if self.is_bounded:
             text += f": {'at worst ' * self.is_worst_case}its mean changes by {with_span(self.change)}"
-            text += f", and may {'fall' if self.guard.better == 'higher' else 'rise'} by {self.guard.margin:g}"
-        return f"{text}. {self.caveat or ''}".strip()
+            worse = "fall" if self.guard.better == "higher" else "rise"
+            text += f", and the margin is a {worse} of {self.guard.margin:g}"
+        return f"{text}. {self.caveat.text if self.caveat else ''}".strip()
 
 
 def guard_effects(policy: PolicyLike, data: Dataset, options: Options) -> list[GuardEffect]:
@@ -75,20 +79,31 @@ def guard_effects(policy: PolicyLike, data: Dataset, options: Options) -> list[G
         assert data.guard is not None
         progress(f"valuing the guard {guard.name}")
         log = data.guard_logs[place] if data.guard_logs else data.replace(reward=data.guard[:, place], survival=None)
-        found.append(_effect(guard, policy, with_incumbent(log), replace(options, costs=None), lost_rows))
+        effect_on = partial(_effect, guard, policy, replace(options, costs=None), lost_rows)
+        effect = effect_on(log)
+        with quietly():
+            capped = with_capped_outcomes(log)
+        if capped is not log and effect.status != HARMED and effect_on(capped).status == HARMED:
+            text = "But for a few extreme values it is harmed: correct any that is a slip."
+            effect = replace(effect, caveat=Doubt("wild values", text))
+        found.append(effect)
     return found
 
 
-def _effect(guard: Guard, policy: PolicyLike, log: Dataset, options: Options, lost_rows: bool) -> GuardEffect:
+def _effect(guard: Guard, policy: PolicyLike, options: Options, lost_rows: bool, log: Dataset) -> GuardEffect:
+    log = with_incumbent(log)
     try:
-        estimate = appraise({"policy": policy}, log, options).estimate
+        found = appraise({"policy": policy}, log, options)
     except NotApplicable as error:
-        return GuardEffect(guard, Interval(np.nan, np.inf, -np.inf, np.inf), f"It could not be valued: {error}.")
-    caveats = list(estimate.caveats)
+        unknown = Interval(np.nan, np.inf, -np.inf, np.inf)
+        return GuardEffect(guard, unknown, Doubt("estimate", f"It could not be valued: {error}."))
+    caveats = [doubt for doubt in found.doubts if doubt.severity > Severity.NOTE]
     if lost_rows:
-        caveats.append("Rows with no outcome were left out, and their guards with them: read the table itself.")
-    gain = _allowing_for_unseen_events(estimate.versus_behavior, policy, log)
-    return GuardEffect(guard, gain, next(iter(caveats), None), is_worst_case=bool(estimate.bounds))
+        text = "Rows with no outcome were left out, and their guards with them: read the table itself."
+        caveats.append(Doubt("missing outcomes", text))
+    gain = _allowing_for_unseen_events(found.estimate.versus_behavior, policy, log)
+    gravest = max(caveats, key=lambda each: each.severity, default=None)
+    return GuardEffect(guard, gain, gravest, is_worst_case=bool(found.estimate.bounds))
 
 
 def _allowing_for_unseen_events(gain: Interval, policy: PolicyLike, log: Dataset) -> Interval:
@@ -107,11 +122,13 @@ def _allowing_for_unseen_events(gain: Interval, policy: PolicyLike, log: Dataset
 
 
 def guard_doubts(effects: list[GuardEffect]) -> list[Doubt]:
-    """Harm to a guard is no reason to doubt a loss."""
-    return [
-        *(Doubt("harmed guard", f"The guard {x}", Severity.BARS_GAIN) for x in effects if x.status == HARMED),
-        *(Doubt("unsettled guard", f"The guard {x}", Severity.PRESSING) for x in effects if x.status == UNSETTLED),
-    ]
+    """No gain stands beside harm, or beside an interval that cannot be trusted to show it. A loss does."""
+    doubts = [Doubt(HARMED_GUARD, f"The guard {x}", Severity.BARS_GAIN) for x in effects if x.status == HARMED]
+    for x in effects:
+        if x.status == UNSETTLED:
+            severity = min(x.caveat.severity, Severity.BARS_GAIN) if x.caveat else Severity.PRESSING
+            doubts.append(Doubt("unsettled guard", f"The guard {x}", severity))
+    return doubts
 
 
 def guards_section(effects: list[GuardEffect]) -> Section | None:

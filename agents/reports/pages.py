@@ -138,18 +138,20 @@ def new_axes(height: float, width: float = 4.8) -> tuple[Figure, Axes]:
     return figure, figure.subplots()
 
 
-def wrapped(name: object, width: int = 20) -> str:
-    """A label for a plot, on at most two lines."""
-    return textwrap.fill(str(name), width, max_lines=2, placeholder="...")
+def wrapped(name: object, width: int = 20, lines: int = 2) -> str:
+    """A label for a plot, on at most so many lines."""
+    return textwrap.fill(str(name), width, max_lines=lines, placeholder="...")
 
 
 def interval_plot(rows: dict[str, tuple[float, float, float]], label: str, log: bool = False) -> Figure:
     """A point and a line for each (value, low, high)."""
-    figure, axes = new_axes(height=0.8 + 0.4 * len(rows))
+    names = [wrapped(name, 24, lines=6) for name in rows]
+    lines = max(2, *(len(name.splitlines()) for name in names))
+    figure, axes = new_axes(height=0.8 + 0.2 * lines * len(rows))
     value, low, high = zip(*rows.values(), strict=True)
     axes.hlines(range(len(rows)), low, high)
     axes.plot(value, range(len(rows)), "o")
-    axes.set_yticks(range(len(rows)), [wrapped(name, 24) for name in rows])
+    axes.set_yticks(range(len(rows)), names)
     axes.set(xlabel=label, ylim=(len(rows) - 0.5, -0.5), xscale="log" if log else "linear")
     if not log:
         axes.axvline(0, color="gray", linewidth=1)

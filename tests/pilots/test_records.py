@@ -180,3 +180,45 @@ def test_a_cap_does_not_turn_a_missing_code_into_an_outcome(agent, pilot):
     coded = pilot.assign(days=pilot.days.mask((pilot.action != pilot.advice) & (pilot.u > 0), -999))
     found = agents.read_pilot(agent, coded, cap=(0, 30))
     assert found.decision == "go on" and "--missing 'days=-999'" in found.obstacles[0]
+
+
+@pytest.mark.parametrize("seed", [None, 0], ids=["timed", "by the index"])
+def test_rows_that_vanished_from_a_batch_count_as_lost(seed, agent, monkeypatch):
+    """No effect, and the overridden failures are gone. They are too few for the arms alone to show it."""
+    table = pilot_study.patients(np.random.default_rng(0), 1000)
+    monkeypatch.setattr("agents.agent.drawing.keyed_uniforms", lambda keys, _: np.arange(1000) * 0.618034 % 1)
+    table = table.join(agent.pilot(table, seed=seed, id="id")).assign(days=(table.id % 7 == 0) * 1)
+    joined = table[(table.action == table.advice) | (table.days == 0)]
+    found = agents.read_pilot(agent, joined)
+    assert found.low[-1] + found.missing_doubt > 0 and not found.obstacles
+    assert found.decision == "go on" and "of their rows" in found.reasons[0]
+
+
+def test_an_honest_part_of_a_pilot_is_not_doubted(agent, pilot):
+    for part in (pilot[pilot.drawn], pilot[:400], pilot[pilot.id % 2 == 0], pilot[pilot.drawn | (pilot.u > 0)]):
+        assert agents.read_pilot(agent, part).missing_doubt == 0
+    cases = pilot[["x1", "x2", "z", "advice", "days"]]
+    grown = cases.join(agent.pilot(cases[::10]).pilot_record)
+    assert agents.read_pilot(agent, cases.join(agent.pilot(grown))).missing_doubt == 0
+
+
+@pytest.mark.parametrize("dropped", [[], ["id", "u", "w", "entered"]], ids=["with an id", "with none"])
+def test_copied_rows_of_a_pilot_with_no_record_count_once(dropped, agent, pilot):
+    table = pilot.drop(columns=["pilot_record", *dropped]).round()
+    table = table.assign(**pilot[["x1", "x2", "z", "propensity"]])
+    for copies in (table, table[:300]):
+        with pytest.warns(ce.DataWarning, match=f"repeated in {len(copies)} rows"):
+            found = agents.read_pilot(agent, pd.concat([table, copies]))
+        assert found.to_dict() == agents.read_pilot(agent, table).to_dict()
+
+
+def test_like_cases_of_a_pilot_with_no_record_all_count(agent, pilot):
+    cases = pilot[["x1", "x2", "z", "advice"]].round()
+    table = cases.join(agent.pilot(cases.assign(id=pilot.id), seed=0, id="id")).assign(days=pilot.died)
+    assert table.drop(columns="pilot_record").duplicated().sum() > 100
+    assert len(agents.read_pilot(agent, table.drop(columns="pilot_record")).gain) == len(table)
+
+
+def test_a_cap_that_runs_backwards_is_refused_in_plain_numbers(agent, pilot):
+    with pytest.raises(ValueError, match=r"not from 5 to 1$"):
+        agents.read_pilot(agent, pilot, cap=(5, 1))

@@ -150,3 +150,27 @@ def test_a_pilots_report_counts_no_gain_for_cases_that_keep_the_advice(agent, su
     agent.save("policy")
     gain = json.loads(superrl("value", "policy", "pilot.csv", "--json").stdout)["estimate"]["versus_behavior"]
     assert gain["value"] == pytest.approx(1, abs=0.2)
+
+
+def test_diagnose_stores_only_a_rejection_on_the_agents_own_log(agent, data, tmp_path):
+    judged = copy.copy(agent)
+    elsewhere, own = (
+        ce.Dataset.from_table(trial(600, seed), recommendation="advice", guard="died:lower:0.01", **ROLES)
+        for seed in (1, 0)
+    )
+    gain, harm = agents.diagnose(judged, data), agents.diagnose(judged, elsewhere)
+    assert (gain.verdict, harm.guards[0].status, judged.verdict_) == ("gain", "harmed", None)
+    gain.store_verdict()
+    assert (judged.verdict_, judged.predicted_gain_) == ("gain", gain.estimate.versus_behavior.value)
+    agents.diagnose(judged, own)
+    judged.save(tmp_path / "policy")
+    with pytest.raises(ValueError, match="harmed guard"):
+        agents.load(tmp_path / "policy").predict(trial(20))
+    with pytest.raises(ValueError, match="harmed guard"):
+        agents.plan_pilot(judged, data, gain=1)
+
+
+def test_a_guard_that_would_never_be_checked_is_refused(superrl):
+    trial(100).to_csv("log.csv", index=False)
+    flags = [*FLAGS, "--guard", "died:lower:0.01", "--no-diagnostics", "--out", "policy"]
+    assert "leave out --no-diagnostics" in superrl("fit", "log.csv", *flags, status=2).stderr

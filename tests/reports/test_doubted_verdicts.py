@@ -138,3 +138,37 @@ def test_a_bug_in_a_valuation_is_not_reported_as_a_fact_about_the_log():
     data = as_trial(trial(1))
     with pytest.raises(ValueError, match="shapes do not match"):
         agents.diagnose(Broken().fit(data), data)
+
+
+@pytest.mark.parametrize("wild", [1, 3])
+def test_wild_values_of_a_guard_do_not_hide_its_harm(treats, wild):
+    table = trial(1, seed=1)
+    table.loc[table.index[table.a == 0][:wild], "harm"] = 5000.3
+    found = agents.diagnose(treats, as_trial(table, guard="harm:lower:0.1"))
+    assert found.estimate.versus_behavior.low > 0
+    assert found.verdict == NO_EVIDENCE and "unsettled guard" in found.warnings
+
+
+@pytest.mark.parametrize(("events", "verdict"), [(6, NO_EVIDENCE), (200, "gain")])
+def test_an_unsettled_guard_leaves_a_gain_only_if_its_interval_can_be_trusted(treats, events, verdict):
+    table = trial(1, seed=1)
+    table["harm"] = (table.groupby("a").cumcount() < events / 2) * 1
+    found = agents.diagnose(treats, as_trial(table, guard="harm:lower:0.001"))
+    assert found.verdict == verdict and "the margin is a rise of 0.001" in found.warnings["unsettled guard"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_trial", [False, True])
+def test_a_stray_action_leaves_the_gain_of_the_others(is_trial):
+    rng = np.random.default_rng(0)
+    u, x, z, w, noise = rng.normal(size=(5, 800))
+    treated = rng.normal(size=800) < u * (not is_trial)
+    table = pd.DataFrame({"x": x, "z": u + 0.6 * z, "w": u + 0.6 * w, "y": treated * (u + 2 * x) - u + noise})
+    table["a"] = np.where(treated, "drug", "watch")
+    table.loc[np.flatnonzero(treated)[:8], "a"] = "D"
+    roles = {"randomized": True, "control": "watch"} if is_trial else {"z": "z", "w": "w"}
+    data = ce.Dataset.from_table(table, state="x", action="a", reward="y", **roles)
+    with pytest.warns(ce.DataWarning, match="'D' was tried in only 8 rows") as caught:
+        agent = agents.SuperAgent().fit(data)
+    assert not any("weak" in str(each.message) for each in caught)
+    assert agents.diagnose(agent, data).verdict == "gain"

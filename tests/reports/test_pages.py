@@ -46,3 +46,9 @@ def test_letters_that_our_font_lacks_are_left_to_the_browser(name, label, tmp_pa
     kind, content = picture_of(lambda: interval_plot({name: (1, 0, 2), "watch": (0, -1, 1)}, label), tmp_path)
     drawn = [each.text for each in ElementTree.fromstring(content) if each.text]
     assert (kind, drawn) == ("svg+xml", [text for text in (name, label) if not text.isascii()])
+
+
+def test_a_label_of_an_effect_is_shown_whole():
+    name = "'usual care' over 'surgery', where 'surgery' was advised"
+    (label,) = interval_plot({name: (0, -1, 1)}, "gain").axes[0].get_yticklabels()
+    assert label.get_text().split() == name.split()

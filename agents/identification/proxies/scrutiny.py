@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from agents.core.inputs import dummies
-from agents.core.rare_actions import MIN_ROWS
+from agents.core.rare_actions import MIN_ROWS, strays
 from agents.identification.checks import (
     LEAST_ROWS,
     STRICT_LEVEL,
@@ -177,7 +177,7 @@ class ProxyScrutiny(Scrutiny):
         if data.lengths.max() > 1:
             return np.full(count, proxy_strength(data.w, data.z, data.observation, sample=sample).weak)
         found = list(self.strengths(data).values())
-        weak = np.array([each.weak and each.rows >= MIN_ROWS for each in found])
+        weak = np.array([each.weak and each.rows >= MIN_ROWS for each in found]) & ~strays(data)
         given = np.hstack([data.observation, dummies(data.action, count)])
         if weak.any() and proxy_strength(data.w, data.z, given, sample=sample).weak:
             return np.ones(count, dtype=bool)

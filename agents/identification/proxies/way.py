@@ -57,6 +57,7 @@ class ProxyWay(Way):
     premises = (
         "Z affects the reward only through the hidden state, the recorded state and the action.",
         "W is affected by neither the action, the recommendation nor Z, given the hidden and the recorded state.",
+        "The errors of Z and W are independent: the two do not come from the same rater, device or sample.",
         "The proxies reflect everything hidden that drives both the expert and the reward.",
     )
 
