@@ -74,14 +74,9 @@ class Model(ABC):
         """The names that its logs get, if they are not numbers."""
         return None
 
-    @property
-    def _has_mask(self) -> bool:
-        """Whether an ``action_mask`` in its situations ever forbids anything."""
-        return True
-
     def _shown_fields(self, now: Situation) -> list[str]:
         """Those of a situation that go in ``info``."""
-        unshown = ("observation", *self._unshown, *(() if self._has_mask else ("action_mask",)))
+        unshown = ("observation", *self._unshown)
         return [name for name in now._fields if name not in unshown]
 
     @property

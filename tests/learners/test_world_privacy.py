@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 from helpers import ROOT
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import stats
 
 import agents
@@ -107,3 +109,12 @@ def test_an_earlier_file_gives_an_environment_and_drops_its_rows_when_saved_agai
     assert simulated.observation.std(axis=0) == pytest.approx(rows.std(axis=0), abs=0.1)
     # The expert of its ward earns 0.62 a step, or 0.5 with the third drug, which it gives in a fifteenth of the steps.
     assert simulated.reward.mean() == pytest.approx(0.62 - 0.12 / 15, abs=0.04)
+
+
+@settings(max_examples=100)
+@given(st.integers(0, 10_000), st.integers(20, 2500), st.integers(0, 3), st.floats(0.5, 3.5))
+def test_first_states_stay_within_columns_that_are_rounded_and_bounded(seed, people, digits, bound):
+    rng = np.random.default_rng(seed)
+    X = np.column_stack([rng.normal(size=people).clip(-bound, bound).round(digits), rng.poisson(bound, people)])
+    draws = drawn(fitted(X, [False, False]), 200)
+    assert (X.min(axis=0) <= draws).all() and (draws <= X.max(axis=0)).all()
