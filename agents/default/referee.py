@@ -40,6 +40,7 @@ Refits = dict[Candidate, list[Decision]]
 
 ADVICE = "following the advice"
 MAX_SPLITS = 3  # More halvings cost time, and average away little more noise.
+LEAST_UNJUDGED_ROWS = 100  # A log of few episodes or groups, and of fewer rows than this, keeps the advice.
 COMPARED_ROWS = 2000
 MAX_INFLATION = 2.5  # Halves are far less stable than the whole, so a larger ratio says more of them than of it.
 
@@ -99,7 +100,8 @@ def ruling_on(
     if not log.is_sample:
         return Ruling(candidates[0].name, True, 1.0, "the frequencies are exact, so nothing need be held out", [])
     if clusters(log.data).max() + 1 < LEAST_CLUSTERS:
-        safe = [each for each in candidates if each.lead < 0 or must_choose]
+        has_rows = len(log.data.action) >= LEAST_UNJUDGED_ROWS
+        safe = [each for each in candidates if (each.lead < 0 and has_rows) or must_choose]
         return Ruling((safe or candidates)[0].name, bool(safe), 1.0, "the log is too small to hold episodes out", [])
 
     halves = Halves(candidates, log, request.aim, rng)
@@ -132,7 +134,9 @@ def _reason(winner: Candidate | None, is_blind: bool) -> str:
         return "the models fit held-out episodes too badly to judge a policy that leaves the log"
     if winner is None:
         return "no candidate did better on held-out episodes"
-    return "it did best on held-out episodes" if winner.lead >= 0 else "held-out episodes show nothing better"
+    if winner.lead >= 0:
+        return "it did best on held-out episodes"
+    return "it stays near the expert, and held-out episodes do not show that it loses"
 
 
 def _judges_are_blind(records: list[Record], draws: Draws) -> bool:

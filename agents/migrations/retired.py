@@ -99,7 +99,7 @@ def _decision(state: State) -> State:
 
 
 def _count_plan(state: State) -> State:
-    return state | {"tried_last": np.zeros(state["values"].shape[1:3], dtype=bool)}
+    return state | {"tried_last": np.zeros(state["values"].shape[1:3], dtype=bool), "override_margin": 0.0}
 
 
 def _as_decision(learner: Decision | GainLearner | PooledLearner | Valuing) -> Decision:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import sys
 import zlib
 from collections.abc import Mapping
 from numbers import Real
+from types import CodeType, FunctionType
 
 import gymnasium as gym
 import numpy as np
@@ -39,6 +41,8 @@ def task_of(env: SingleOrVector) -> dict[str, str] | None:
         for name, parameter in signature_of(type(part)).parameters.items():
             if name not in INCIDENTAL and (value := given.get(name, parameter.default)) is not parameter.empty:
                 task[f"{type(part).__name__}'s {name}"] = _spelled(value)
+                if isinstance(value, FunctionType):  # Code is compared only with that of the same Python.
+                    task[f"the code of {name} in {sys.implementation.cache_tag}"] = _checksum(value.__code__)
     return task
 
 
@@ -53,7 +57,7 @@ def check_same_task(first: Mapping[str, str] | None, other: Mapping[str, str] | 
 
 
 def _spelled(value: object) -> str:
-    """The same in every process. A function or another object is known only by its name."""
+    """The same in every process. An object is known only by its name."""
     if isinstance(value, np.ndarray):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -66,3 +70,8 @@ def _spelled(value: object) -> str:
     if value is None or isinstance(value, (str, bool)):
         return str(value)
     return getattr(value, "__name__", type(value).__name__)
+
+
+def _checksum(code: CodeType) -> str:
+    constants = [each for each in code.co_consts if isinstance(each, (Real, str))]
+    return f"{zlib.crc32(code.co_code + repr((code.co_names, constants)).encode()):08x}"

@@ -163,3 +163,12 @@ def test_an_export_is_normalised_from_chance_to_the_best_that_is_known(
     ce.collect(make_env(), 2, seed=0).to_minari("scored-v0", make_env(), **details)
     scores = minari.get_normalized_score(minari.load_dataset("scored-v0"), np.array([low, high]))
     assert scores[0] == pytest.approx(0, abs=0.08) and scores[1] == pytest.approx(1)
+
+
+def test_tasks_that_differ_only_in_a_function_are_not_joined():
+    def log(change, seed):
+        return ce.collect(gym.wrappers.TransformReward(gym.make("ConfoundedToy-v0"), change), 20, seed)
+
+    assert len(ce.Dataset.concatenate([log(lambda r: -r, 0), log(lambda r: -r, 1)])) == 40
+    with pytest.raises(ValueError, match="different tasks"):
+        ce.Dataset.concatenate([log(lambda r: r, 0), log(lambda r: -r, 1)])

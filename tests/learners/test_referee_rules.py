@@ -137,3 +137,15 @@ def test_a_number_that_confounds_is_not_dropped_so_that_the_rest_of_the_state_ca
     state = np.column_stack([category, x])
     data = ce.Dataset(state, action, reward, z=z, w=w, categorical=[True, False], lengths=[3] * 1500)
     assert agents.SuperAgent(use_z=False).fit(data).predict(data).mean() <= action.mean()
+
+
+@pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
+def test_a_log_of_a_few_rows_keeps_the_advice():
+    data = normal_log(6, episodes=3)
+    assert agents.SuperAgent().fit(data).explain()["winner"] == "following the advice"
+
+
+def test_counts_keep_most_of_the_advice_where_no_action_matters():
+    logs = [coin_log(3, episodes) for episodes in range(100, 105)]
+    logs = [data.replace(reward=data.reward - data.action) for data in logs]
+    assert np.mean([(agents.SuperAgent().fit(data).predict(data) != data.action).mean() for data in logs]) < 0.25

@@ -20,6 +20,8 @@ from confounded_envs import History
 from confounded_envs.support import Array, one_hot
 
 PESSIMISM = 2.0  # Posterior standard deviations.
+#: An override pays this share of its pessimism again. Equally uncertain actions would otherwise be chosen by noise.
+OVERRIDE_MARGIN = 0.25
 BELIEFS = 8000  # Logged rows that stand for what the policy will know of U.
 MAX_TABLE_ENTRIES = 2_000_000  # Of all steps' tables. Steps further from the end share the furthest table.
 
@@ -50,6 +52,7 @@ class CountPlan(Proposal):
     reads_advice: bool
     use_z: bool
     tried_last: Array
+    override_margin: float = OVERRIDE_MARGIN
     any_horizon = True
     reads_past = True
 
@@ -91,7 +94,9 @@ class CountPlan(Proposal):
         known = self.model.counts.sum(axis=2)[state] > 0
         known |= self.tried_last[state] & (left == 0)[:, None]
         if self.reads_advice:
-            known[np.arange(len(state)), cases.rows.advice] = True
+            is_advice = one_hot(cases.rows.advice, known.shape[1]) > 0
+            known |= is_advice
+            cautious -= self.override_margin * (values - cautious) * ~is_advice
         known |= ~known.any(axis=1, keepdims=True)
         return Weighed.over(self.base(cases.rows.advice), values, np.where(known, cautious, -np.inf))
 
