@@ -9,7 +9,7 @@ import numpy as np
 from agents.core.cases import Cases
 from agents.core.tree import FOLLOW, ordered
 from agents.default.decision import Decision
-from agents.default.referee import Record, Ruling
+from agents.default.referee import HeldOutGains, Ruling
 from agents.evaluation.intervals import Draws
 from agents.evaluation.overrides import established_kinds
 from agents.identification.scores import ByAdvice
@@ -38,7 +38,7 @@ def tested(
         decision = _with_established_kinds(decision, training, held_out.data, aim, confidence)
     draws = Draws.of(held_out.data, max(2 * confidence - 1, 1e-6))  # The test is one-sided.
     gains = np.array([judge(decision).gains for judge in model.judges(training, held_out, aim)])
-    gain, stderr = Record(gains).lead(None, draws)
+    gain, stderr = HeldOutGains(gains).lead(None, draws)
     if by_kind:
         return decision, replace(ruling, tested_gain=gain)
     if gain > draws.critical * stderr:

@@ -46,13 +46,13 @@ MAX_INFLATION = 2.5  # Halves are far less stable than the whole, so a larger ra
 
 
 @dataclass(frozen=True)
-class Record:
+class HeldOutGains:
     """How one candidate did. ``gains`` is (judges, episodes)."""
 
     gains: Array
     misfit: float = 0.0
 
-    def lead(self, other: Record | None, draws: Draws) -> tuple[float, float]:
+    def lead(self, other: HeldOutGains | None, draws: Draws) -> tuple[float, float]:
         """Its estimated gain over another candidate, or over the advice, and the standard error."""
         gains = self.gains - (other.gains if other else 0)
         means = [draws.mean(each) for each in gains]
@@ -139,7 +139,7 @@ def _reason(winner: Candidate | None, is_blind: bool) -> str:
     return "it stays near the expert, and held-out episodes do not show that it loses"
 
 
-def _judges_are_blind(records: list[Record], draws: Draws) -> bool:
+def _judges_are_blind(records: list[HeldOutGains], draws: Draws) -> bool:
     misfits = [each.misfit for each in records if each.misfit]
     shown = max(np.subtract(*each.lead(None, draws)) for each in records)
     return bool(misfits and np.median(misfits) > shown)
@@ -216,18 +216,18 @@ class Halves:
 
         return self._on_each("limited on half of the log", limit, in_threads=True) if limits else refits
 
-    def records(self, model: Model, refits: Refits) -> dict[Candidate, Record]:
+    def records(self, model: Model, refits: Refits) -> dict[Candidate, HeldOutGains]:
         """Each refit is judged on the half that it was not fitted on."""
         progress("judging the candidates on held-out episodes")
         judges = lru_cache(1)(lambda k: model.judges(self.parts[k], self.parts[k ^ 1], self.aim))
         judged = self._on_each("judged", lambda candidate, k: [judge(refits[candidate][k]) for judge in judges(k)])
         return {candidate: self._record(by_half) for candidate, by_half in judged.items()}
 
-    def _record(self, by_half: list[list[Judged]]) -> Record:
+    def _record(self, by_half: list[list[Judged]]) -> HeldOutGains:
         gains = np.zeros((len(by_half[0]), len(self.log.data)))
         for mask, judged in zip(self.masks, by_half, strict=True):
             gains[:, ~mask] += np.array([each.gains for each in judged]) / self.splits
-        return Record(gains, float(np.mean([max(each.misfit for each in judged) for judged in by_half])))
+        return HeldOutGains(gains, float(np.mean([max(each.misfit for each in judged) for judged in by_half])))
 
 
 def _inflation(refits: list[Weighed]) -> float:

@@ -47,6 +47,7 @@ def with_o0_for_z(data):
     return data.replace(z=data.z[:, :0], o0=data.z[data.starts], schema=None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make_log", "steps", "settings", "winner"),
     [
@@ -65,6 +66,7 @@ def test_each_model_takes_its_kind_of_log_and_scores_a_known_gain(make_log, step
     assert stderr < 0.15 * steps and agent.predicted_gain_ == pytest.approx(steps / 2, abs=2.5 * stderr)
 
 
+@pytest.mark.slow
 def test_a_state_too_wide_to_plan_through_still_gains():
     """Each of 45 columns adds to the reward. Action 1 adds 1, and is advised half of the time."""
     data = normal_log(2, 1500)
