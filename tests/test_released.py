@@ -69,7 +69,8 @@ def test_every_id_keeps_its_arguments_and_its_episodes(version, env_id):
     today = released.seeded_episodes(env_id)
     assert today.keys() == expected.keys()
     for key, array in expected.items():
-        assert today[key].dtype == array.dtype, key
+        # FrozenLake's own reward is a float in Gymnasium 1.1, and an integer later.
+        assert today[key].dtype == array.dtype or (env_id, key) == ("ConfoundedFrozenLake-v0", "single.reward"), key
         np.testing.assert_allclose(today[key] * 1.0, array * 1.0, rtol=1e-9, atol=1e-12, err_msg=key)
 
 

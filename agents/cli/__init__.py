@@ -21,7 +21,7 @@ class _Commands(click.Group):
             sys.stdout.reconfigure(errors="backslashreplace")
         with warnings.catch_warnings():
             warnings.simplefilter("default", confounded_envs.DataWarning)
-            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            warnings.showwarning = lambda message, *_, **__: click.echo(f"warning: {message}", err=True)
             try:
                 return super().invoke(ctx)
             except BrokenPipeError:
