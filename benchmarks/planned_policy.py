@@ -25,7 +25,7 @@ class PlannedPolicy:
         else:
             before = self._moment(history, history.t - 1)
             action = history.actions[:, -1]
-            self.fallback[going] = self.model.next_fallback(before.fallback, before.recommendation, action)
+            self.fallback[going] = self.model.next_traces(before, action).fallback
             now = self._moment(history, history.t)
             earlier = Belief(*(part[..., going] for part in self.belief))
             belief = self.plan.viewpoint.advance(earlier, before, action, now)
@@ -42,5 +42,7 @@ class PlannedPolicy:
             recommendation=history.recommendations[:, t],
             t=np.full(len(history), t),
             fallback=self.fallback[history.episodes],
-            ended=None,
+            **dict.fromkeys(
+                ("ended", "weights", "level", "w_error", "w_offset", "z_offset", "style", "habit", "pending")
+            ),
         )

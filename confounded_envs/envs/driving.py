@@ -69,6 +69,9 @@ class Driving(Lasting):
     - ``reaction`` (0, never drawn): from -1 to 1. Once overridden, the expert gives a fixed answer with this chance,
       for the rest of the episode. Above 0 they defer, and advise the last action taken. Below 0 they dig in, and repeat
       the advice that was last overridden. A log of the expert's own actions shows neither.
+    - The dials ``w_to_reward``, ``w_to_state``, ``w_offset``, ``z_offset``, ``style``, ``memory``, ``delayed_effect``,
+      ``delay``, ``heavy_losses`` and ``proxies`` (off, never drawn) make the log more like a real one. See
+      :class:`confounded_envs.envs.dials.Dials`.
 
     No optimum is known exactly. :func:`confounded_envs.reference_values` gives the best known.
     """
@@ -76,6 +79,8 @@ class Driving(Lasting):
     actions: int = DRAWN
 
     family_seed = 6
+    direction = -1
+    moved_by_w = BEND
     factor_names = ("ice", "traffic", "walkers")
     observation_names = ("speed", "bend", "fog", "road")
 
@@ -139,7 +144,8 @@ class Driving(Lasting):
     def push(self, observation: Array, dose: Array) -> Array:
         return 0.1 * (self.pace(observation, dose) - 1)
 
-    def reward(self, now: Moment, following: Moment, mean: Array, noise: Array) -> Array:
+    def reward(self, now: Moment, following: Moment, dose: Array, noise: Array) -> Array:
+        mean = self.mean_reward(now.observation, now.level, dose, now.t)
         return mean + self.route.reward_noise * noise
 
     def sensor_noise(self, observation: Array) -> Array:

@@ -9,7 +9,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from confounded_envs.envs.model import DRAWN, Assumptions, Model, fill_open_arguments
+from confounded_envs.envs.dials import TAIL_INDEX, Dials, lasting_offsets
+from confounded_envs.envs.model import DRAWN, Assumptions, Model, expit, fill_open_arguments
 from confounded_envs.support import Array, check_flag, check_int, check_range, draw
 
 SLIPS = 0.05
@@ -19,10 +20,7 @@ FORGETTING = (1.0, 1.5, 2.0)
 
 
 class Moment(NamedTuple):
-    """A :class:`Situation`, with what else the model must remember.
-
-    ``fallback`` is the action that an overridden expert tends to repeat, or ``NOT_OVERRIDDEN``.
-    """
+    """A :class:`Situation`, with what else the model must remember."""
 
     observation: Array
     U: Array
@@ -30,12 +28,34 @@ class Moment(NamedTuple):
     Z: Array
     recommendation: Array
     t: Array
-    fallback: Array
     ended: Array
+    #: (episodes, factors): how U mixes into the level.
+    weights: Array
+    level: Array
+    #: W less U, before it is skewed or counted.
+    w_error: Array
+    #: What each episode keeps throughout.
+    w_offset: Array
+    z_offset: Array
+    style: Array
+    #: The action that an overridden expert tends to repeat, or ``NOT_OVERRIDDEN``.
+    fallback: Array
+    #: A fading mean of the doses advised so far.
+    habit: Array
+    #: (episodes, delay): the doses whose effect is still to come, the oldest first.
+    pending: Array
+
+
+class Traces(NamedTuple):
+    """The last fields of a :class:`Moment`, which follow from the earlier advice and actions."""
+
+    fallback: Array
+    habit: Array
+    pending: Array
 
 
 @dataclass(frozen=True)
-class Lasting(Model):
+class Lasting(Dials, Model):
     """A family of problems whose U has up to three normal factors, each of which changes slowly.
 
     At each step U matters through one number, the *level*: the factors, mixed by weights that may depend on the
@@ -58,7 +78,11 @@ class Lasting(Model):
     #: With ``problem``, it seeds a family's draws.
     family_seed: ClassVar[int]
     factor_names: ClassVar[tuple[str, str, str]]
-    _unshown: ClassVar[tuple[str, ...]] = ("fallback", "ended")
+    #: 1 if a higher level calls for a higher dose, and otherwise -1.
+    direction: ClassVar[int] = 1
+    #: The column of the observation that ``w_to_state`` moves.
+    moved_by_w: ClassVar[int]
+    _unshown: ClassVar[tuple[str, ...]] = Moment._fields[Moment._fields.index("ended") :]
 
     def __post_init__(self) -> None:
         check_int("problem", self.problem, 0)
@@ -73,6 +97,7 @@ class Lasting(Model):
         check_range("consistency", self.consistency, 0, 1)
         check_flag("early_end", self.early_end)
         check_range("reaction", self.reaction, -1, 1)
+        self.check_dials()
 
     def draw_settings(self, rng: np.random.Generator) -> dict[str, float]:
         """A value for each argument that may be left open."""
@@ -121,8 +146,8 @@ class Lasting(Model):
         """How far the dose moves the level, at an ``impact`` of 1."""
 
     @abstractmethod
-    def reward(self, now: Moment, following: Moment, mean: Array, noise: Array) -> Array:
-        """What a step pays, given its mean reward and a standard normal."""
+    def reward(self, now: Moment, following: Moment, dose: Array, noise: Array) -> Array:
+        """What a step pays with the dials off, given a standard normal."""
 
     def draw_z(self, rng: np.random.Generator, observation: Array, u: Array) -> Array:
         return u + self.z_noise * rng.standard_normal(u.shape)
@@ -150,21 +175,38 @@ class Lasting(Model):
         """The share of each factor that is left after a step."""
         return self.persistence ** np.array(FORGETTING[: self.factors])
 
+    @cached_property
+    def renewal(self) -> Array:
+        """The spread of the fresh noise that holds each factor's variance at 1."""
+        return np.sqrt(1 - self.retention**2)
+
+    @cached_property
+    def scene_centres(self) -> Array:
+        return np.linspace(-1, 1, self.factors)[:, None]
+
     def scene_weights(self, scene: Array) -> Array:
         """Weights under which each factor matters most in its own range of a standard normal."""
-        centres = np.linspace(-1, 1, self.factors)[:, None]
-        bumps = np.exp(scene * centres - centres**2 / 2)
+        bumps = np.exp(scene * self.scene_centres - self.scene_centres**2 / 2)
         return bumps / np.sqrt((bumps**2).sum(axis=0))
-
-    def level(self, now: Moment) -> Array:
-        return (self.weights(now.observation) * now.U.T).sum(axis=0)
 
     def survival(self, observation: Array, level: Array, dose: Array) -> float | Array:
         return 1 - self.ending_chance(observation, level, dose) if self.early_end else 1.0
 
-    def shift(self, observation: Array, dose: Array) -> Array:
+    def shift(self, observation: Array, weights: Array, dose: Array) -> Array:
         """(factors, episodes): what a dose adds to U."""
-        return self.impact * self.push(observation, dose) * self.weights(observation)
+        return self.impact * self.push(observation, dose) * weights
+
+    def felt_level(self, level: Array, leaning: Array | float, habit: Array) -> Array:
+        """The level at which an expert with no leaning and no habit would advise as this one does."""
+        if not (self.style or self.memory):
+            return level
+        return level + self.direction * (leaning + self.memory * habit)
+
+    def loss_chance(self, level: Array, dose: Array) -> Array:
+        return 0.03 * expit(-2 * self.direction * dose * level)
+
+    def delayed_reward(self, pending: Array, dose: Array) -> Array | float:
+        return self.delayed_effect * (pending[:, 0] - dose) if self.delayed_effect else 0.0
 
     def advice_chances(self, observation: Array, level: Array, fallback: Array) -> Array:
         """With the actions on a new first axis."""
@@ -178,42 +220,82 @@ class Lasting(Model):
         repeats = abs(self.reaction) * (fallback != NOT_OVERRIDDEN)
         return (1 - repeats) * chances + repeats * (np.arange(self.n_actions).reshape(doses.shape) == fallback)
 
-    def next_fallback(self, fallback: Array, advice: Array, action: Array) -> Array:
-        overridden = action != advice
+    def first_traces(self, n: int) -> Traces:
+        return Traces(np.full(n, NOT_OVERRIDDEN), np.zeros(n), np.zeros((n, self.delay if self.delayed_effect else 0)))
+
+    def next_traces(self, now: Moment, action: Array) -> Traces:
+        fallback, habit, pending = now.fallback, now.habit, now.pending
         if self.reaction > 0:
-            return np.where(overridden | (fallback != NOT_OVERRIDDEN), action, fallback)
-        return np.where(overridden, advice, fallback)
+            fallback = np.where((action != now.recommendation) | (fallback != NOT_OVERRIDDEN), action, fallback)
+        elif self.reaction < 0:
+            fallback = np.where(action != now.recommendation, now.recommendation, fallback)
+        if self.memory:
+            habit = (habit + self.doses[now.recommendation]) / 2
+        if self.delayed_effect:
+            pending = np.column_stack([pending[:, 1:], self.doses[action]])
+        return Traces(fallback, habit, pending)
 
     def _moment(
-        self, rng: np.random.Generator, observation: Array, u: Array, t: Array, fallback: Array, ended: Array
+        self,
+        rng: np.random.Generator,
+        observation: Array,
+        u: Array,
+        t: Array,
+        ended: Array,
+        offsets: tuple[Array, Array, Array],
+        traces: Traces,
     ) -> Moment:
-        level = (self.weights(observation) * u.T).sum(axis=0)
-        advice = draw(self.advice_chances(observation, level, fallback).T, rng.random(len(u)))
-        w = u + self.w_noise * rng.standard_normal(u.shape)
-        return Moment(observation, u, w, self.draw_z(rng, observation, u), advice, t, fallback, ended)
+        w_offset, z_offset, style = offsets
+        weights = self.weights(observation)
+        level = (weights * u.T).sum(axis=0)
+        chances = self.advice_chances(observation, self.felt_level(level, style, traces.habit), traces.fallback)
+        advice = draw(chances.T, rng.random(len(u)))
+        w_error = w_offset + self.w_noise * rng.standard_normal(u.shape)
+        w = self.recorded(u + w_error, self.w_noise, self.w_offset)
+        z = self.recorded(self.draw_z(rng, observation, u + z_offset), self.z_noise, self.z_offset)
+        return Moment(observation, u, w, z, advice, t, ended, weights.T, level, w_error, *offsets, *traces)
 
     def reset(self, rng: np.random.Generator, n: int) -> Any:
         u = rng.standard_normal((n, self.factors))
+        observation = self.first_observation(rng, n)
+        offsets = (
+            lasting_offsets(rng, self.w_offset, u.shape),
+            lasting_offsets(rng, self.z_offset, u.shape),
+            lasting_offsets(rng, self.style, (n,)),
+        )
         t = np.zeros(n, dtype=np.int64)
-        fallback = np.full(n, NOT_OVERRIDDEN)
-        return self._moment(rng, self.first_observation(rng, n), u, t, fallback, np.zeros(n, dtype=bool))
+        return self._moment(rng, observation, u, t, np.zeros(n, dtype=bool), offsets, self.first_traces(n))
 
     def step(self, rng: np.random.Generator, now: Any, action: Array) -> tuple[Any, Array]:
         dose = self.doses[action]
-        level = self.level(now)
-        innovation = np.sqrt(1 - self.retention**2) * rng.standard_normal(now.U.shape)
-        u = self.retention * now.U + self.shift(now.observation, dose).T + innovation
-        observation = self.next_observation(rng, now.observation, level, dose)
-        ended = rng.random(len(action)) >= self.survival(now.observation, level, dose)
-        fallback = self.next_fallback(now.fallback, now.recommendation, action)
-        following = self._moment(rng, observation, u, now.t + 1, fallback, ended)
-        mean = self.mean_reward(now.observation, level, dose, now.t)
-        return following, self.reward(now, following, mean, rng.standard_normal(len(action)))
+        innovation = self.renewal * rng.standard_normal(now.U.shape)
+        u = self.retention * now.U + self.shift(now.observation, now.weights.T, dose).T + innovation
+        observation = self.next_observation(rng, now.observation, now.level, dose)
+        if self.w_to_state:
+            observation[:, self.moved_by_w] += self.w_to_state * own_part_of_w(now)
+        ended = rng.random(len(action)) >= self.survival(now.observation, now.level, dose)
+        offsets = now.w_offset, now.z_offset, now.style
+        following = self._moment(rng, observation, u, now.t + 1, ended, offsets, self.next_traces(now, action))
+        reward = self.reward(now, following, dose, rng.standard_normal(len(action)))
+        if self.w_to_reward:
+            reward = reward + self.w_to_reward * own_part_of_w(now)
+        if self.delayed_effect:
+            reward = reward + self.delayed_reward(now.pending, dose)
+        if self.heavy_losses:
+            struck = rng.random(len(action)) < self.loss_chance(now.level, dose)
+            reward = reward - struck * self.heavy_losses * (1 + rng.pareto(TAIL_INDEX, len(action)))
+        return following, reward
 
     def is_terminal(self, now: Any) -> Array | None:
         return now.ended if self.early_end else None
 
     @property
     def assumptions(self) -> Assumptions:
-        memoryless = self.horizon == 1 or not (self.persistence or self.impact)
+        # What an episode keeps besides U is hidden too, and so is a dose whose effect is still to come.
+        kept = (self.w_offset, self.z_offset, self.style, self.memory, self.delayed_effect)
+        memoryless = self.horizon == 1 or not (self.persistence or self.impact or any(kept))
         return Assumptions(memoryless, valid_z=True, valid_w=True, overlap=True)
+
+
+def own_part_of_w(now: Moment) -> Array:
+    return (now.weights * now.w_error).sum(axis=1)

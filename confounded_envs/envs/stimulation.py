@@ -73,6 +73,9 @@ class Stimulation(Lasting):
     - ``reaction`` (0, never drawn): from -1 to 1. Once overridden, the expert gives a fixed answer with this chance,
       for the rest of the episode. Above 0 they defer, and advise the last action taken. Below 0 they dig in, and repeat
       the advice that was last overridden. A log of the expert's own actions shows neither.
+    - The dials ``w_to_reward``, ``w_to_state``, ``w_offset``, ``z_offset``, ``style``, ``memory``, ``delayed_effect``,
+      ``delay``, ``heavy_losses`` and ``proxies`` (off, never drawn) make the log more like a real one. See
+      :class:`confounded_envs.envs.dials.Dials`.
 
     No optimum is known exactly. :func:`confounded_envs.reference_values` gives the best known.
     """
@@ -82,6 +85,7 @@ class Stimulation(Lasting):
     final_reward: bool = DRAWN
 
     family_seed = 7
+    moved_by_w = MEDICATION
     factor_names = ("tremor", "stiffness", "slowness")
     observation_names = ("tolerance", "medication", "activity")
 
@@ -154,7 +158,8 @@ class Stimulation(Lasting):
     def push(self, observation: Array, dose: Array) -> Array:
         return -0.1 * self.relief(observation, dose)
 
-    def reward(self, now: Moment, following: Moment, mean: Array, noise: Array) -> Array:
+    def reward(self, now: Moment, following: Moment, dose: Array, noise: Array) -> Array:
+        mean = self.mean_reward(now.observation, now.level, dose, now.t)
         return mean + self.reward_weight(now.t) * self.patient.reward_noise * noise + 0.0
 
     def draw_z(self, rng: np.random.Generator, observation: Array, u: Array) -> Array:

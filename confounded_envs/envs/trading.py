@@ -72,6 +72,9 @@ class Trading(Lasting):
     - ``reaction`` (0, never drawn): from -1 to 1. Once overridden, the expert gives a fixed answer with this chance,
       for the rest of the episode. Above 0 they defer, and advise the last action taken. Below 0 they dig in, and repeat
       the advice that was last overridden. A log of the expert's own actions shows neither.
+    - The dials ``w_to_reward``, ``w_to_state``, ``w_offset``, ``z_offset``, ``style``, ``memory``, ``delayed_effect``,
+      ``delay``, ``heavy_losses`` and ``proxies`` (off, never drawn) make the log more like a real one. See
+      :class:`confounded_envs.envs.dials.Dials`.
 
     No optimum is known exactly. :func:`confounded_envs.reference_values` gives the best known.
     """
@@ -80,6 +83,7 @@ class Trading(Lasting):
     final_reward: bool = DRAWN
 
     family_seed = 5
+    moved_by_w = CARRY
     factor_names = ("value", "flows", "sentiment")
     observation_names = ("position", "last return", "spread", "carry", "book")
 
@@ -152,7 +156,7 @@ class Trading(Lasting):
     def push(self, observation: Array, dose: Array) -> Array:
         return -0.05 * dose
 
-    def reward(self, now: Moment, following: Moment, mean: Array, noise: Array) -> Array:
+    def reward(self, now: Moment, following: Moment, dose: Array, noise: Array) -> Array:
         book = following.observation[:, BOOK]
         if self.final_reward:
             return np.where(following.ended | (following.t == self.horizon), book, 0.0)

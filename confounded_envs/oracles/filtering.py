@@ -89,5 +89,6 @@ def after_step(model: Lasting, belief: Belief, observation: Array, action: Array
     kept = model.retention[:, None]
     innovation = np.diag(1 - model.retention**2)[..., None]
     return Belief(
-        kept * belief.mean + model.shift(observation, dose), kept[:, None] * kept * belief.covariance + innovation
+        kept * belief.mean + model.shift(observation, weights, dose),
+        kept[:, None] * kept * belief.covariance + innovation,
     )

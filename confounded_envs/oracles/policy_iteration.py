@@ -85,7 +85,7 @@ class Prospects(NamedTuple):
 
     @classmethod
     def true(cls, model: Lasting, now: Moment) -> Prospects:
-        return cls.at(model, now, model.level(now)[None], np.ones(1))
+        return cls.at(model, now, now.level[None], np.ones(1))
 
 
 def policy_inputs(viewpoint: Viewpoint, now: Moment, belief: Belief) -> Array:
@@ -138,7 +138,7 @@ class LookaheadPolicy:
         returns = np.zeros(n)
         going = np.ones(n)
         for now, _, action in self.play(np.random.default_rng(seed), n):
-            level = model.level(now)
+            level = now.level
             returns += going * model.mean_reward(now.observation, level, model.doses[action], now.t)
             going *= model.survival(now.observation, level, model.doses[action])
         return returns
