@@ -6,6 +6,7 @@ A drug shortens the stay where x2 is high. One policy is learned from a log, and
 ``agent.pilot`` and ``agents.read_pilot``. Seeds below 1,000 are for development.
 """
 
+from dataclasses import replace
 from functools import cache, partial
 from itertools import combinations
 
@@ -17,6 +18,7 @@ from studying import over_datasets, quietly, store, store_option
 
 import agents
 import confounded_envs as ce
+from agents.pilots.planning import PilotPlan
 from agents.pilots.reading import PilotReading
 
 Mess = frozenset[str]
@@ -84,7 +86,7 @@ def given_for(table: pd.DataFrame, action: pd.Series, mess: Mess) -> pd.Series:
     return action.mask(table.u > 0, table.advice) if "refusals" in mess else action
 
 
-def planned_cases(mess: Mess) -> int:
+def planned(mess: Mess) -> PilotPlan:
     """For 80% power at the true effect of the draw."""
     rng = np.random.default_rng(1)
     many = patients(rng, 50_000)
@@ -92,7 +94,7 @@ def planned_cases(mess: Mess) -> int:
     given = given_for(many, many.proposed, mess)
     gain = (mean_stay(many, many.advice, EFFECT) - mean_stay(many, given, EFFECT)).mean()
     log = logged(many[:5000], mess, rng)
-    return agents.plan_pilot(policy(), log, gain=gain, share=share_of(mess), running=True).cases
+    return agents.plan_pilot(policy(), log, gain=gain, share=share_of(mess), running=True)
 
 
 def piloted(mess: Mess, count: int, effect: float, deaths: float, seed: int) -> pd.DataFrame:
@@ -149,6 +151,16 @@ def useful_is_adopted(mess: Mess, cases: int, seed: int) -> bool:
     return is_adopted(table, mess, False, np.append(np.arange(LOOK, cases, LOOK), cases))
 
 
+def is_stopped(mess: Mess, plan: PilotPlan, effect: float, seed: int) -> bool:
+    """At any look, with the planned gain as the least. The useful policy gains just that, and runs thrice as long."""
+    table = piloted(mess, plan.cases * (3 if effect else 1), effect, 0.0, seed)
+    found = replace(reading(table, mess), stated_gain=plan.gain)
+    drawn = table.drawn.cumsum().to_numpy()
+    paths = ("gain", "low", "high")
+    looks = np.append(np.arange(LOOK, len(table), LOOK), len(table))
+    return any(replace(found, drawn=drawn[n - 1], **{x: getattr(found, x)[:n] for x in paths}).is_futile for n in looks)
+
+
 @click.command()
 @click.option("--pilots", default=100, help="Of each kind, in each condition.")
 @click.option("--first-seed", default=1000)
@@ -156,16 +168,21 @@ def useful_is_adopted(mess: Mess, cases: int, seed: int) -> bool:
 @store_option
 def main(pilots: int, first_seed: int, only: tuple[str, ...], is_stored: bool) -> None:
     conditions = [only] if only else [each for size in range(3) for each in combinations(MESSES, size)]
-    print("mess | useless adopted | cases planned | power")
+    print("mess | useless adopted | cases planned | power | useful stopped | useless stopped")
     rows = []
     for names in conditions:
         mess = frozenset(names)
-        cases = quietly(lambda _, mess=mess: planned_cases(mess), 0)
+        plan = quietly(lambda _, mess=mess: planned(mess), 0)
+        cases = plan.cases
         adopted = over_datasets(partial(useless_is_adopted, mess), pilots, first_seed).mean()
         power = over_datasets(partial(useful_is_adopted, mess, cases), pilots, first_seed).mean()
+        wrongly, rightly = (
+            over_datasets(partial(is_stopped, mess, plan, x), pilots, first_seed).mean() for x in (EFFECT, 0)
+        )
         name = " and ".join(names) or "tidy"
-        print(f"{name} | {adopted:.1%} | {cases:,} | {power:.1%}", flush=True)
+        print(f"{name} | {adopted:.1%} | {cases:,} | {power:.1%} | {wrongly:.1%} | {rightly:.1%}", flush=True)
         rows.append({"mess": name, "pilots": pilots, "adopted": adopted, "cases": cases, "power": power})
+        rows[-1] |= {"useful stopped": wrongly, "useless stopped": rightly}
     if is_stored:
         store("pilots", pd.DataFrame(rows))
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
+from pathlib import Path
 from typing import Any
 
 import click
@@ -16,7 +17,8 @@ from agents.cli.options import READING, list_option, pieces_of, role_options
 from agents.cli.outputs import check_outputs
 from agents.cli.reading import EVERY_ROW_WORDS, is_saved_dataset, is_word, picked, read_dataset
 from agents.cli.shared import json_option, seed_option, show
-from agents.pilots.files import COLUMNS, PilotFile
+from agents.core.drawn_files import COLUMNS
+from agents.pilots.files import PilotFile
 from agents.pilots.final import dataset_of, final_report
 from agents.pilots.outcomes import StatedOutcome
 from agents.pilots.pages import plan_page
@@ -104,6 +106,11 @@ def _subgroups(path: str, names: list[str], data: Dataset, roles: dict[str, Any]
 @list_option("--by", "Also give the gain within the subgroups of these columns.")
 @click.option("--sensitivity", type=float, help="Such as 2: bound the gain under this much confounding.")
 @click.option("--running", is_flag=True, help="For a pilot, as often as you like: adopt, stop or go on.")
+@click.option(
+    "--least-gain",
+    type=float,
+    help="With --running: stop once a gain this large is ruled out. By default a fifth of what the log predicted.",
+)
 @click.option("--cap", metavar="[LOW,]HIGH", help="With --running: count any higher outcome as this one.")
 @click.option("--entered", help="With --running: the column of when each case came in.")
 @click.option("--takes", type=float, help="With --entered: how long an outcome takes. Younger cases do not count.")
@@ -131,16 +138,17 @@ def value(
         raise ValueError("give a POLICY and a TABLE, or a TABLE and --proposed COLUMN")
     if running and by:
         raise ValueError("--by is for one look at the end, so it does not go with --running")
-    ages: dict[str, Any] = {name: roles.pop(name) for name in ("entered", "takes", "now")} | {"cap": _cap(cap)}
-    if not running and any(each is not None for each in ages.values()):
-        raise ValueError("--cap, --entered, --takes and --now go with --running")
+    terms = {name: roles.pop(name) for name in ("least_gain", "entered", "takes", "now")} | {"cap": _cap(cap)}
+    if not running and any(each is not None for each in terms.values()):
+        raise ValueError("--least-gain, --cap, --entered, --takes and --now go with --running")
     check_outputs([report], list(files))
     table = files[-1]
     data = read_dataset(table, roles) if proposed or is_saved_dataset(table) else None
     agent = _given_rule(table, proposed, data, roles) if proposed and data else agents.load(files[0])
     if running:
         flags = {} if data else _running_flags(roles)
-        so_far = agents.read_pilot(agent, data or table, level, **ages, **flags)
+        so_far = agents.read_pilot(agent, data or table, level, **terms, **flags)
+        so_far = replace(so_far, policy_file=proposed or Path(files[0]).name)
         if report:
             so_far.to_html(report)
         return show(as_json, so_far.to_dict(), str(so_far))

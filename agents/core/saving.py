@@ -15,6 +15,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from sklearn.base import BaseEstimator, clone
 
+from agents.core.drawn_files import refuse_replacing_draws
 from agents.core.foreign import dumped, loaded
 from confounded_envs.data.schema import Column, Guard, Schema
 from confounded_envs.oracles.planning import BeliefModel, BeliefPlan
@@ -103,5 +104,6 @@ def obstacle_to_saving(value: object) -> str | None:
 
 
 def write_policy(agent: object, path: PathLike) -> None:
+    refuse_replacing_draws(path)
     arrays: dict[str, Array] = {}
     write_archive(path, "policy", FORMAT_VERSION, _encode(agent, arrays), arrays)

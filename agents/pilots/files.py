@@ -12,6 +12,7 @@ from pandas.api.typing import SeriesGroupBy
 
 from agents.agent.base import Agent
 from agents.agent.identity import IDENTITY_LENGTH
+from agents.core.drawn_files import COLUMNS
 from agents.core.inputs import dummies
 from agents.core.record import COLUMN, Record, records_in
 from agents.pilots.ages import Ages
@@ -30,8 +31,6 @@ from confounded_envs.tables.read_cells import read_table
 from confounded_envs.tables.roles import declared_codes
 from confounded_envs.tables.spelling import find_labels, label_key, text_key
 
-#: By role, the columns that a pilot writes.
-COLUMNS = {"action": "action", "randomized": "drawn", "propensity": "propensity"}
 ADVICE = "(advice)"  # A column of our own.
 MISPLACED = 0.1  # Of the drawn cases.
 #: The highest outcome that counts, or the lowest and the highest.

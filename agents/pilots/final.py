@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from agents.core.drawn_files import COLUMNS
 from agents.evaluation.verdict import NO_EVIDENCE, verdict_of
 from agents.identification.doubt import Doubt
 from agents.pilots.ages import Ages
-from agents.pilots.files import ADVICE, COLUMNS, PilotFile
+from agents.pilots.files import ADVICE, PilotFile
 from agents.pilots.outcomes import is_own_outcome
 from agents.pilots.reading import read_file
 from agents.reports.diagnostics import Diagnostics
@@ -117,7 +118,7 @@ def final_report(report: Diagnostics, pilot: PilotFile, level: float) -> Diagnos
     if report.estimate is None or not pilot.is_trial:
         return report
     with quietly():
-        running = read_file(pilot, level, Ages(), None)
+        running = read_file(pilot, level, 0.0, Ages(), None)
     gain = report.estimate.versus_behavior
     has_verdict = report.verdict != NO_EVIDENCE
     doubts = []

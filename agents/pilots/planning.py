@@ -39,6 +39,7 @@ LOOKS = 5  # That a running pilot is taken to get. More can only raise its power
 RUNNING_NOISE = 1.04  # A running reading also has to learn its forecasts and its variance, from its first cases.
 MOST_SQUARED_ERRORS = 400  # An effect of 20 standard errors is shown at any level and power.
 UNSEEN_EVENTS = 5.0  # Even if no event occurs, an arm must be large enough to have shown so many.
+SURPRISE = 3.0  # Minus the logarithm of the chance that the advice does worse than a plan allows for.
 OWN_ROWS = 10  # An arm's own rows count against all those that would be drawn as they do against this many.
 
 
@@ -129,14 +130,22 @@ def plan_pilot(
     differs = overrides.sum(axis=1)
     if not (differing := float(np.average(differs, weights=weight))):
         raise ValueError("this policy never overrides the advice in these data, so a pilot would have nothing to draw")
-    greatest = differing * (1 + np.ptp(costs_of(agent, data.schema).action))
-    if gain is not None and gain > greatest and PilotOutcome.of(data.reward).bounds:
-        raise ValueError(
-            f"this policy differs from the advice in {differing:.1%} of cases, so on a yes or no it can gain at most "
-            f"{greatest:.3g} a case, and not {gain:g}: the gain is a mean over all cases"
-        )
-    gain = _held_out_gain(agent, data) if gain is None else gain
+    follows = part.action == part.recommendation
+    paid = costs_of(agent, data.schema).given(part.recommendation)
+    saved = np.average((advised * paid).sum(axis=1) * differs - (overrides * paid).sum(axis=1), weights=weight)
+    worst, best = _extremes(data)
+    at_most = differing * (best - worst) + saved
+    greatest = differing * _headroom(part.reward, weight * differs * follows, worst, best) + saved
+    if greatest <= 0:
+        raise ValueError("this policy cannot gain: at the best outcome in the log, its overrides would not pay")
+    gain = min(_held_out_gain(agent, data), greatest) if gain is None else gain
     check_range("gain", gain, 1e-100, 1e100)
+    if gain > greatest:
+        raise ValueError(
+            f"this policy differs from the advice in {differing:.1%} of cases, and {data.schema.reward!r} spans "
+            f"{best - worst:.3g}, so it can gain at most {at_most:.3g} a case. From the outcomes that the advice "
+            f"already has there, it can gain at most {greatest:.3g}, and not {gain:g}: a gain is a mean over all cases"
+        )
 
     def variances(values: Array) -> tuple[float, float]:
         """Of one case's score, from the cases that are drawn and from the others."""
@@ -162,7 +171,6 @@ def plan_pilot(
         return int(np.ceil(least if shortfall(least) >= 0 else optimize.brentq(shortfall, least, most, xtol=0.1)))
 
     takes_policy = overrides[np.arange(len(part)), part.action]
-    follows = part.action == part.recommendation
     variance, agreeing = variances(part.reward)
     variance += gain**2 * (1 - differing) / differing * (not running)
     main = _Aim(gain, variance, part.reward[differs > 0], LOOKS * running)
@@ -180,6 +188,24 @@ def plan_pilot(
     sizes = cases, round(drawn), round(drawn * share)
     variance = _felt_variance(main, share)
     return PilotPlan(*sizes, gain, gain * cases * share, everyone, power, level, share, variance, running, guard_cases)
+
+
+def _extremes(data: Dataset) -> tuple[float, float]:
+    """The worst and the best outcome: those that its kind allows, or else those in the log."""
+    if until := data.schema.until:
+        return (-until, 0.0) if data.schema.minimize else (0.0, until)
+    return PilotOutcome.of(data.reward).bounds or (data.reward.min(), data.reward.max())
+
+
+def _headroom(values: Array, weight: Array, worst: float, best: float) -> float:
+    """How far their mean could rise, if it were as low as chance allows. The slack is like Bernstein's."""
+    if not weight.any():
+        return best - worst
+    count = weight.sum() ** 2 / (weight @ weight)
+    mean = np.average(values, weights=weight)
+    variance = np.average((values - mean) ** 2, weights=weight)
+    slack = np.sqrt(2 * SURPRISE * variance / count) + SURPRISE * (best - worst) / count
+    return float(best - max(mean - slack, worst))
 
 
 def _felt_variance(aim: _Aim, share: float) -> float:

@@ -42,6 +42,7 @@ def read_pilot(
     table: object,
     level: float = 0.95,
     *,
+    least_gain: float | None = None,
     guard: str | Sequence[str] = (),
     cap: float | tuple[float, float] | None = None,
     entered: str | None = None,
@@ -61,6 +62,8 @@ def read_pilot(
     Args:
         agent: the one that drew the pilot.
         table: a frame or a file, with the columns of ``agent.pilot`` and the outcomes so far, in any order.
+        least_gain: the least gain that is worth adopting, as a mean over all cases, net of the agent's costs. The pilot
+            stops once it is ruled out. By default a fifth of what the log predicted, unless a gain is shown.
         guard: further second outcomes, as in ``Dataset.from_table``. The agent's own always count.
         cap: count any higher outcome as this one, or give a low end and a high one. The interval is then exact.
         entered, takes: a column of when each case came in, as a number or a date; and how long an outcome takes at the
@@ -85,13 +88,15 @@ def read_pilot(
     stated = StatedOutcome(reward, minimize, good, event, until, guard or ())
     ages = Ages(entered, takes, now, options.get("date_format"))
     if not isinstance(table, Dataset):
-        return read_file(PilotFile(agent, table, stated, options), level, ages, cap)
-    if options or stated != StatedOutcome() or cap is not None or entered is not None:
-        raise ValueError("a Dataset's columns already have their roles, so it takes only the level")
-    return _read_dataset(agent, table, level)
+        found = read_file(PilotFile(agent, table, stated, options), level, least_gain, ages, cap)
+    elif options or stated != StatedOutcome() or cap is not None or entered is not None:
+        raise ValueError("a Dataset's columns already have their roles, so it takes only the level and least_gain")
+    else:
+        found = _read_dataset(agent, table, level, least_gain)
+    return PilotReading(**vars(replace(found, policy=agent.identity_)))
 
 
-def read_file(pilot: PilotFile, level: float, ages: Ages, cap: Cap) -> PilotReading:
+def read_file(pilot: PilotFile, level: float, least_gain: float | None, ages: Ages, cap: Cap) -> Running:
     schema = pilot.schema
     if schema.group and pilot.table.matches(schema.group) and pilot.table.column(schema.group).duplicated().any():
         warn(
@@ -106,9 +111,10 @@ def read_file(pilot: PilotFile, level: float, ages: Ages, cap: Cap) -> PilotRead
     for note in pilot.parser.notes:
         warn(note)
     costs, predicted = _in_its_units(pilot.agent, schema)
-    found = reading(cases, outcome, guards, schema, level, costs, predicted if cap is None else None, pilot.gaps)
+    predicted = predicted if cap is None else None
+    found = reading(cases, outcome, guards, schema, level, costs, predicted, pilot.gaps, least_gain)
     if pilot.may_be_renamed and (own_costs := costs_of(pilot.agent, schema)):
-        if_own = reading(cases, outcome, guards, schema, level, own_costs, None, pilot.gaps)
+        if_own = reading(cases, outcome, guards, schema, level, own_costs, None, pilot.gaps, least_gain)
         if if_own.decision != found.decision:
             own = pilot.agent.schema_.reward
             pilot.obstacles.append(
@@ -116,10 +122,10 @@ def read_file(pilot: PilotFile, level: float, ages: Ages, cap: Cap) -> PilotRead
                 f"it that name. If not, add a column {own!r}, which may be empty"
             )
     obstacles = (*dict.fromkeys(pilot.obstacles), *found.obstacles)
-    return PilotReading(**vars(replace(found, obstacles=obstacles, is_capped=cap is not None)))
+    return replace(found, obstacles=obstacles, is_capped=cap is not None)
 
 
-def _read_dataset(agent: Agent, data: Dataset, level: float) -> PilotReading:
+def _read_dataset(agent: Agent, data: Dataset, level: float, least_gain: float | None) -> Running:
     """It has no record."""
     if data.lengths.max() > 1 or data.group is not None:
         raise ValueError("a running interval takes independent cases of one decision each, with no groups")
@@ -135,8 +141,7 @@ def _read_dataset(agent: Agent, data: Dataset, level: float) -> PilotReading:
     order = unsorted_order(cases, outcome)
     guards = [] if data.guard is None else [PilotOutcome.of(values[order]) for values in data.guard.T]
     costs, predicted = _in_its_units(agent, data.schema)
-    found = reading(cases[order], outcome[order], guards, data.schema, level, costs, predicted, Gaps())
-    return PilotReading(**vars(found))
+    return reading(cases[order], outcome[order], guards, data.schema, level, costs, predicted, Gaps(), least_gain)
 
 
 def _in_its_units(agent: Agent, schema: Schema) -> tuple[Costs | None, float | None]:
