@@ -84,7 +84,7 @@ def examined(data: Dataset, request: Request, seed: int) -> tuple[Bars, Evidence
 def decide(winner: Candidate, ruling: Ruling, evidence: Evidence, bars: Bars, request: Request) -> Decision:
     """The winner, learned from this evidence, which may be a part of the log that was judged."""
     decision = bars.decision(winner, evidence, request.aim).inflated(ruling.inflation)
-    decision = request.limits.put_on(decision, evidence, request.aim)
+    decision = request.limits.put_on(decision, evidence, request.aim, winner.tally)
     return decision if ruling.stands else decision.following(evidence.data.n_actions)
 
 

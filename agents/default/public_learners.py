@@ -24,9 +24,10 @@ from agents.models.base import UNLESS_REFUTED, Candidate, Judge, Judged, Model, 
 from agents.models.evidence import Evidence
 from agents.models.one_step.model import is_one_step
 from agents.models.proposal import Proposal, Weighed
+from agents.models.tally import Charge, tally_as_logged
 from agents.paper.bridges.auto import UndersmoothedBridge
-from agents.paper.estimators.operator_values import OperatorScorer, has_operators
-from agents.paper.estimators.recursion import recursion_scores
+from agents.paper.estimators.operator_values import OperatorScorer, has_operators, tally_by_operators
+from agents.paper.estimators.recursion import Recursion, recursion_scores
 from agents.paper.learners.fqi import ProximalFQI
 from agents.paper.learners.history_fqi import ProximalHistoryFQI
 from agents.paper.learners.planner import OperatorPlanner
@@ -83,16 +84,27 @@ class PapersAlgorithms(Model):
     def judges(self, training: Evidence, held_out: Evidence, aim: Aim) -> list[Judge]:
         scores = _papers_scores(held_out, aim)
         following = scores(follow)
-        return [net_of_overrides(lambda policy: Judged(scores(policy) - following), held_out, aim)]
+        return [net_of_overrides(lambda policy: Judged(scores(policy) - following), held_out, aim, self.tally)]
+
+    def tally(self, log: Evidence, policy: PolicyLike, chances: Array, charge: Charge) -> Array:
+        if not log.sequential:
+            return tally_as_logged(log, policy, chances, charge)
+        tally = tally_by_operators if has_operators(log.whole) else _recursion(log).tally
+        return tally(log, policy, chances, charge)
+
+
+def _recursion(log: Evidence) -> Recursion:
+    found = recursion_for(log.whole, reads=set())
+    if found is None:
+        raise NotApplicable("the log has no proxy that a bridge could use")
+    return Recursion(found.name)
 
 
 def _papers_scores(held_out: Evidence, aim: Aim) -> Callable[[PolicyLike], Array]:
     data = held_out.earned(aim)
     if has_operators(held_out.whole):
         return OperatorScorer(data, held_out.encoding, held_out.rng).as_independent
-    recursion = recursion_for(held_out.whole, reads=set())
-    if recursion is None:
-        raise NotApplicable("the log has no proxy that a bridge could use")
+    recursion = _recursion(held_out)
     seen = held_out.numeric.earned(aim)
     bridge = UndersmoothedBridge(seed=None)
     return lambda policy: recursion_scores(policy, data, seen, recursion.name, bridge, held_out.rng)

@@ -212,7 +212,8 @@ class Halves:
 
         def limit(candidate: Candidate, k: int) -> Decision:
             part = self.parts[k]
-            return limits.for_part(part, self.log).put_on(refits[candidate][k].inflated(inflation), part, self.aim)
+            decision = refits[candidate][k].inflated(inflation)
+            return limits.for_part(part, self.log).put_on(decision, part, self.aim, candidate.tally)
 
         return self._on_each("limited on half of the log", limit, in_threads=True) if limits else refits
 

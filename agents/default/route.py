@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from agents.default.public_learners import PapersAlgorithms, latent_classes
 from agents.default.request import Request
 from agents.default.users import users_agents
@@ -39,4 +41,5 @@ def candidates_for(model: Model, log: Evidence, request: Request) -> list[Candid
     found += model.candidates(log, aim) + latent_classes(log)
     if request.regressor is not None:
         found += filter(None, (each.with_regressor(log, request.regressor) for each in models))
-    return found + users_agents(request.agents, log.sequential)
+    found += users_agents(request.agents, log.sequential)
+    return [replace(each, tally=model.tally) for each in found]

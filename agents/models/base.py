@@ -11,8 +11,10 @@ from agents.core.cases import Cases
 from agents.models.aim import Aim
 from agents.models.evidence import Evidence
 from agents.models.proposal import Proposal
+from agents.models.tally import Charge, Tally, tally_as_logged
 from agents.regression.stand_in import Regressor
 from confounded_envs import History
+from confounded_envs.rollouts.policy import PolicyLike
 from confounded_envs.support import Array
 
 # By how many standard errors a candidate must lead the best policy so far, on held-out episodes.
@@ -35,6 +37,7 @@ class Candidate:
         needs_strength: whether it rests on the way's first stage, and so may not override where that is weak.
         check: raises ``NotApplicable`` if it should not compete on this log. A winner is refitted whatever that says.
         is_users: whether it runs a user's code.
+        tally: that of the model before which it competes.
     """
 
     name: str
@@ -44,6 +47,7 @@ class Candidate:
     needs_strength: bool = True
     check: Callable[[Evidence], None] = lambda evidence: None
     is_users: bool = False
+    tally: Tally = tally_as_logged
 
 
 class Contender(Protocol):
@@ -72,6 +76,10 @@ class Model(ABC):
 
     name: str
 
+    def tally(self, log: Evidence, policy: PolicyLike, chances: Array, charge: Charge) -> Array:
+        """A ``Tally``: what the policy pays for its overrides, where this model says that it would go."""
+        return tally_as_logged(log, policy, chances, charge)
+
     def check(self, log: Evidence, aim: Aim) -> None:  # noqa: B027
         """Raise ``NotApplicable`` if its fit shows that it cannot serve this log."""
 
@@ -92,12 +100,13 @@ class Model(ABC):
         """For policies that were learned from ``training``. Their scores aim at telling close policies apart."""
 
 
-def net_of_overrides(judge: Judge, held_out: Evidence, aim: Aim) -> Judge:
-    """For a judge that knows nothing of costs: they are counted at the logged histories."""
+def net_of_overrides(judge: Judge, held_out: Evidence, aim: Aim, tally: Tally = tally_as_logged) -> Judge:
+    """For a judge that knows nothing of costs."""
+    charge = Charge(aim.override_cost, discount=aim.discount)
 
     def charged(policy: Contender) -> Judged:
         judged = judge(policy)
-        paid = aim.costs.of_overrides(held_out.data, policy.chances(held_out.cases))
+        paid = tally(held_out, policy, policy.chances(held_out.cases), charge)
         return judged._replace(gains=judged.gains - paid)
 
     return charged if aim.override_cost else judge

@@ -12,9 +12,11 @@ from agents.models.aim import Aim
 from agents.models.base import UNLESS_REFUTED, Candidate, Judge, Judged, Model, net_of_overrides
 from agents.models.counts.emissions import has_many_levels, merges_levels
 from agents.models.counts.plan import CountPlan, counts_of
-from agents.models.counts.scores import latent_gains
+from agents.models.counts.scores import CountScores
 from agents.models.estimator import MARKOV, EpisodeScores, Estimator, Folds, logged_chances
 from agents.models.evidence import Evidence
+from agents.models.tally import Charge
+from confounded_envs.rollouts.policy import PolicyLike
 from confounded_envs.support import Array, one_hot
 
 MERGED = (
@@ -34,16 +36,24 @@ def are_counts_thin(log: Evidence) -> bool:
     return has_many_levels(data.z, data.w) or bool((data.truncated & (data.lengths < data.horizon)).any())
 
 
+def tally_by_counts(log: Evidence, policy: PolicyLike, chances: Array, charge: Charge) -> Array:
+    scores = CountScores(counts_of(log.finite), log.finite.data, charge.discount, low_variance=True)
+    return scores.totals(chances, charge.at_rows(log.data, chances))
+
+
 class Counts(Model):
     name = "latent counts"
+    tally = staticmethod(tally_by_counts)
 
     def candidates(self, log: Evidence, aim: Aim) -> list[Candidate]:
         return [Candidate(self.name, CountPlan.fit, UNLESS_REFUTED, attrgetter("finite"))]
 
     def judges(self, training: Evidence, held_out: Evidence, aim: Aim) -> list[Judge]:
         seen = held_out.finite
-        gains = latent_gains(counts_of(seen), seen.data, aim.discount, low_variance=True)
-        return [net_of_overrides(lambda policy: Judged(gains(policy.chances(held_out.cases))), held_out, aim)]
+        gains = CountScores(counts_of(seen), seen.data, aim.discount, low_variance=True).gains
+        return [
+            net_of_overrides(lambda policy: Judged(gains(policy.chances(held_out.cases))), held_out, aim, self.tally)
+        ]
 
 
 class CountEstimator(Estimator):
@@ -66,7 +76,7 @@ class CountEstimator(Estimator):
         estimates = []
 
         def score_fold(k: int) -> dict[str, Array]:
-            gains = latent_gains(counts_of(folds.parts(k)[0].finite), folds.evidence.finite.data)
+            gains = CountScores(counts_of(folds.parts(k)[0].finite), folds.evidence.finite.data).gains
             logged = gains(one_hot(data.action, data.n_actions))
             found = {name: gains(logged_chances(policy, data)) - logged for name, policy in folds.policies(k).items()}
             estimates.append(np.average(found["policy"], weights=data.weight))
@@ -74,6 +84,18 @@ class CountEstimator(Estimator):
 
         scores = folds.gathered(score_fold)
         return EpisodeScores(scores, refit_variance=float((folds.count - 1) * np.var(estimates)))
+
+    def overrides(self, folds: Folds) -> Array:
+        """A fold alone has too few rows to count."""
+        log = folds.evidence
+
+        def of_fold(k: int) -> dict[str, Array]:
+            policy = folds.policy("policy", k)
+            return {
+                "policy": tally_by_counts(log, policy, logged_chances(policy, log.data), Charge(1))[folds.fold == k]
+            }
+
+        return folds.gathered(of_fold)["policy"]
 
     def doubts(self, log: Evidence) -> list[Doubt]:
         doubts = [Doubt("merged levels", MERGED)] if merges_levels(log.data.z, log.data.w) else []

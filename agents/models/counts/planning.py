@@ -38,13 +38,21 @@ class Planner:
     def _by_pair(self, of_moves: Array) -> Array:
         return cell_sums(self.pair, self.model.chance * of_moves, self.shape[0] * self.shape[1]).reshape(self.shape)
 
+    def _onward(self, value: Array | None) -> Array:
+        """``[move, u]``, the discounted value of where each leads."""
+        if value is None:
+            return np.zeros_like(self.model.chance)
+        onward = np.vstack([value, np.zeros(self.shape[2])])[self.moves.following]
+        return self.discount * np.einsum("muv,mv->mu", self.model.drift[: len(onward)], onward)
+
+    def ahead(self, value: Array | None) -> Array:
+        """``[state, action, u]``, the mean of the next step's value, with no reward and no prior."""
+        return self._by_pair(self._onward(value))
+
     def backup(self, value: Array | None) -> Backup:
         """From ``value[state, u]`` at the next step, or ``None`` at the last."""
         model = self.model
-        outcome = self.model.reward
-        if value is not None:
-            onward = np.vstack([value, np.zeros(self.shape[2])])[self.moves.following]
-            outcome = outcome + self.discount * np.einsum("muv,mv->mu", model.drift[: len(onward)], onward)
+        outcome = model.reward + self._onward(value)
         counted = self._by_pair(outcome)
         squares = model.counts * np.maximum(self._by_pair(outcome**2) - counted**2, 0)
         freedom = np.maximum(model.counts - 1, 0)

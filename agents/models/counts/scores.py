@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,65 +16,92 @@ from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
 
 CELL_RIDGE = 0.5  # Rows' worth. It keeps the weights finite in a cell whose few rows have like beliefs.
+POOLED_ROWS = 5.0  # What a policy does at all steps counts as so many rows, beside those of one step.
 
 
-def latent_gains(
-    model: LatentModel, data: Dataset, discount: float = 1.0, low_variance: bool = False
-) -> Callable[[Array], Array]:
-    """A function from a policy's (rows, actions) chances to each episode's gain over the advice.
+class CountScores:
+    """Each episode's score under a policy, which is given as (rows, actions) chances.
 
-    The policy is summarised by its mean chances given the state and U, at the logged histories. An overridden row
-    starts with a weight of -1, so its own outcome is taken back in full. With ``low_variance`` every weight starts at
-    0, and where cells have few rows the gain leans towards the model's.
+    The policy is summarised by its mean chances given the step, the state and U, at the logged histories. An overridden
+    row starts with a weight of -1, so its own outcome is taken back in full. With ``low_variance`` every weight starts
+    at 0, and where cells have few rows the gain leans towards the model's.
     """
-    state = model.states_of(data.observation)
-    planner = Planner(model, discount)
-    states, actions, levels = model.counts.shape
-    belief = model.beliefs_before_outcome(data)
-    cell = state * actions + data.action
-    taken = one_hot(data.action, actions)
-    each = np.arange(len(state))
-    timeline = Timeline.of_log(data, discount)
-    seen = ~timeline.cut
-    weight = row_weights(data)
-    gram = cell_grams(cell, belief * (seen * weight**0.5)[:, None], states * actions) + CELL_RIDGE * np.eye(levels)
-    features = Features(belief, cell, np.linalg.inv(gram))
-    steps = [data.rows_at(t) for t in range(data.horizon)]
 
-    def mass(chances: Array, rows: Array) -> Array:
-        """``[state, action, u]``."""
-        parts = (chances[rows, :, None] * belief[rows, None]).reshape(len(rows), actions * levels)
-        return cell_sums(state[rows], parts, states, weight[rows]).reshape(states, actions, levels)
+    def __init__(self, model: LatentModel, data: Dataset, discount: float = 1.0, low_variance: bool = False) -> None:
+        self.model = model
+        self.data = data
+        self.low_variance = low_variance
+        self.planner = Planner(model, discount)
+        self.timeline = Timeline.of_log(data, discount)
+        self.state = model.states_of(data.observation)
+        self.belief = model.beliefs_before_outcome(data)
+        self.weight = row_weights(data)
+        self.taken = one_hot(data.action, data.n_actions)
+        self.steps = [data.rows_at(t) for t in range(data.horizon)]
+        states, actions, levels = model.counts.shape
+        cell = self.state * actions + data.action
+        gram = cell_grams(cell, self.belief * (~self.timeline.cut * self.weight**0.5)[:, None], states * actions)
+        self.features = Features(self.belief, cell, np.linalg.inv(gram + CELL_RIDGE * np.eye(levels)))
 
-    def q_of(usual: Array) -> Array:
-        """(rows, actions)."""
-        q = np.empty((len(state), actions))
+    def gains(self, chances: Array) -> Array:
+        """Over the advice."""
+        return self._earned_over_log(chances) - self._following
+
+    def totals(self, chances: Array, amounts: Array) -> Array:
+        """Of an amount that each row brings before its action, over the policy's own episodes."""
+        timeline = replace(self.timeline, reward=self.timeline.following(amounts))
+        logged = timeline.by_episode(timeline.delay * amounts)
+        return logged + self._over_log(chances, timeline, self.planner.ahead, amounts)
+
+    @cached_property
+    def _following(self) -> Array:
+        return self._earned_over_log(one_hot(self.data.recommendation, self.data.n_actions))
+
+    def _earned_over_log(self, chances: Array) -> Array:
+        nothing = np.zeros(len(chances))
+        return self._over_log(chances, self.timeline, lambda value: self.planner.backup(value).mean, nothing)
+
+    def _mass(self, values: Array, rows: Array) -> Array:
+        """``[state, column, u]``, the totals of (rows, columns) values."""
+        states, _, levels = self.model.counts.shape
+        parts = (values[rows, :, None] * self.belief[rows, None]).reshape(len(rows), values.shape[1] * levels)
+        return cell_sums(self.state[rows], parts, states, self.weight[rows]).reshape(states, values.shape[1], levels)
+
+    def _means(self, values: Array, otherwise: Array | float) -> Callable[[Array], Array]:
+        """From one step's rows to ``[state, column, u]`` means, which lean on those of all steps."""
+        ones = np.ones((len(values), 1))
+
+        def shrunk(rows: Array, prior: Array | float, worth: float) -> Array:
+            return (self._mass(values, rows) + worth * prior) / (self._mass(ones, rows) + worth)
+
+        pooled = shrunk(np.arange(len(values)), otherwise, 1e-3)
+        return lambda rows: shrunk(rows, pooled, POOLED_ROWS)
+
+    def _over_log(
+        self, chances: Array, timeline: Timeline, backup: Callable[[Array | None], Array], amounts: Array
+    ) -> Array:
+        """``backup`` gives ``q[state, action, u]`` from the next step's value, which includes its ``amounts``."""
+        if np.array_equal(chances, self.taken):
+            return np.zeros(len(self.data))
+        usual = self._means(chances, self.model.advice)
+        brought = self._means(amounts[:, None], float(amounts.mean()))
+        q = np.empty_like(self.taken, dtype=float)
         value = None
-        for rows in reversed(steps):
-            table = planner.backup(value).mean
-            q[rows] = np.einsum("nu,nau->na", belief[rows], table[state[rows]])
-            value = (usual * table).sum(axis=1)
-        return q
+        for rows in reversed(self.steps):
+            table = backup(value)
+            q[rows] = np.einsum("nu,nau->na", self.belief[rows], table[self.state[rows]])
+            value = (usual(rows) * table).sum(axis=1) + (brought(rows)[:, 0] if amounts.any() else 0)
 
-    def visits(chances: Array, usual: Array) -> Array:
-        """(cells, u), less the log's. Each change of action is carried forward through the model."""
-        shift, total = np.zeros((2, states, actions, levels))
-        for t, rows in enumerate(steps):
-            shift = planner.flow(shift)[:, None] * usual + discount**t * mass(chances - taken, rows)
-            total += shift
-        return total.reshape(-1, levels)
+        changes = chances - self.taken
+        shift, visits = np.zeros((2, *self.model.counts.shape))
+        for t, rows in enumerate(self.steps):
+            shift = self.planner.flow(shift)[:, None] * usual(rows) + timeline.discount**t * self._mass(changes, rows)
+            visits += shift
 
-    def over_log(chances: Array) -> Array:
-        if np.array_equal(chances, taken):
-            return np.zeros(len(data))
-        usual = mass(chances, each) + 1e-3 * model.advice
-        usual /= usual.sum(axis=1, keepdims=True)
-        q = q_of(usual)
+        first = timeline.delay * (changes * self.taken).sum(axis=1) * ~timeline.cut * (not self.low_variance)
+        unmet = visits - self._mass(first[:, None] * self.taken, np.arange(len(first)))
+        unmet = unmet.reshape(-1, self.model.levels)
         chosen = (chances * q).sum(axis=1)
-        first = timeline.delay * (chances - taken)[each, data.action] * seen * (not low_variance)
-        unmet = visits(chances, usual) - cell_sums(cell, first[:, None] * belief, states * actions, weight)
-        outlook = Outlook(q[each, data.action], chosen, timeline.following(chosen), features, unmet, first)
+        logged = (self.taken * q).sum(axis=1)
+        outlook = Outlook(logged, chosen, timeline.following(chosen), self.features, unmet, first)
         return gains_over_log(timeline, outlook)
-
-    following = over_log(one_hot(data.recommendation, actions))
-    return lambda chances: over_log(chances) - following

@@ -18,7 +18,8 @@ from agents.identification.doubt import Doubt
 from agents.identification.proxies.requirements import check_discrete, suits_operators
 from agents.identification.proxies.scrutiny import LatentScrutiny
 from agents.models.estimator import MARKOV, EpisodeScores, Estimator, Folds
-from agents.models.evidence import Evidence
+from agents.models.evidence import Evidence, once
+from agents.models.tally import Charge
 from agents.paper.estimators.operator_model import ModelBuilder, layouts
 from confounded_envs import Dataset, History
 from confounded_envs.rollouts.policy import PolicyLike, action_probabilities, follow
@@ -33,8 +34,18 @@ def has_operators(log: Evidence) -> bool:
     return log.is_finite and suits_operators(log.finite.data)
 
 
+@once
+def operators_of(log: Evidence) -> OperatorScorer:
+    return OperatorScorer(log.data, log.encoding, log.rng)
+
+
+def tally_by_operators(log: Evidence, policy: PolicyLike, chances: Array, charge: Charge) -> Array:
+    return operators_of(log).as_independent(policy, charge)
+
+
 class OperatorEstimator(Estimator):
     name = "operators"
+    tally = staticmethod(tally_by_operators)
     cross_fits = False
     scrutiny = LatentScrutiny()
     assumptions = (MARKOV,)
@@ -84,22 +95,22 @@ class OperatorScorer:
             for kept in (self.group != each for each in range(self.group.max() + 1)):
                 self.models.append(builder.build(layout, *builder.solve_on(layout, kept[data.episode]), horizon, kept))
 
-    def __call__(self, policy: PolicyLike) -> Array:
-        """For each episode, its group's pseudo-value, centred on the estimate."""
-        whole, *others = self._values(policy)
+    def __call__(self, policy: PolicyLike, charge: Charge | None = None) -> Array:
+        """For each episode, its group's pseudo-value, centred on the estimate. A charge takes the rewards' place."""
+        whole, *others = self._values(policy, charge)
         if not others:
             return np.full(len(self.data), whole)
         deviations = ((len(others) - 1) * (np.mean(others) - np.array(others)))[self.group]
         return whole + deviations - np.average(deviations, weights=self.data.weight)
 
-    def as_independent(self, policy: PolicyLike) -> Array:
+    def as_independent(self, policy: PolicyLike, charge: Charge | None = None) -> Array:
         """The same, spread so as to give the jackknife's error to one who takes the log's own draws as independent."""
-        scores = self(policy)
+        scores = self(policy, charge)
         mean = np.average(scores, weights=self.data.weight)
         draws_per_group = (clusters(self.data).max() + 1) / (self.group.max() + 1)
         return np.asarray(mean + (scores - mean) * np.sqrt(draws_per_group))
 
-    def _values(self, policy: PolicyLike) -> Array:
+    def _values(self, policy: PolicyLike, charge: Charge | None) -> Array:
         """Under each model. Beliefs are (models, paths, levels)."""
         first = self.models[0]
         rng = np.random.default_rng(self.seed)
@@ -114,8 +125,12 @@ class OperatorScorer:
             chances = action_probabilities(policy, self._history(paths, actions), self.data.n_actions)
             context = first.context[paths[:, -1]]
             unsupported += np.abs(beliefs[0].sum(axis=1)) @ (chances * ~allowed[context])
-            for k, model in enumerate(self.models):
-                values[k] += np.einsum("pl,pal,pa->", beliefs[k], model.reward(t)[context], chances)
+            if charge is None:
+                for k, model in enumerate(self.models):
+                    values[k] += np.einsum("pl,pal,pa->", beliefs[k], model.reward(t)[context], chances)
+            else:
+                kept = chances[np.arange(len(paths)), self.signals[paths[:, -1], -1].astype(np.int64)]
+                values += charge.discount**t * beliefs.sum(axis=2) @ (charge.override * (1 - kept) + charge.decision)
             if t + 1 == len(self.allowed):
                 break
             parent, action = np.nonzero(chances)

@@ -28,6 +28,7 @@ from agents.identification.proxies.scrutiny import StepwiseScrutiny, first_steps
 from agents.models.estimator import MEMORYLESS, PAST, EpisodeScores, Estimator, Folds
 from agents.models.evidence import Evidence
 from agents.models.fitted_q.forecast import PERSISTENT, Forecast
+from agents.models.tally import Charge, tally_as_rewards
 from agents.paper.bridges.auto import AutoBridge, UndersmoothedBridge
 from agents.paper.bridges.base import Bridge
 from agents.paper.bridges.per_action import ActionBridges, resolve_parts
@@ -75,12 +76,22 @@ class Recursion(Estimator):
         if self.name == "v_bridge" and (data.action != data.recommendation).any():
             raise NotApplicable("V-bridges need a log in which the recommendation was always followed")
 
-    def values(self, folds: Folds) -> EpisodeScores:
-        data = folds.evidence.data
-        seen = folds.evidence.numeric.data
-        tabular = data.probability is not None or (self.name != "plug_in" and all_discrete(seen))
+    def _bridge_for(self, log: Evidence) -> Bridge:
+        seen = log.numeric.data
+        tabular = not log.is_sample or (self.name != "plug_in" and all_discrete(seen))
         bridge = UndersmoothedBridge(seed=None) if self.bridge is None and not tabular else self.bridge
-        bridge = resolve_parts(bridge, None, seen, tabular)[0]
+        return resolve_parts(bridge, None, seen, tabular)[0]
+
+    def tally(self, log: Evidence, policy: PolicyLike, chances: Array, charge: Charge) -> Array:
+        def value_of(rewards: Array) -> Array:
+            rewards = rewards * charge.discount**log.data.t
+            data, seen = (each.replace(reward=rewards) for each in (log.data, log.numeric.data))
+            return recursion_scores(policy, data, seen, self.name, self._bridge_for(log.whole), log.rng)
+
+        return tally_as_rewards(log.data, chances, charge, value_of)
+
+    def values(self, folds: Folds) -> EpisodeScores:
+        bridge = self._bridge_for(folds.evidence)
 
         def score_fold(k: int) -> dict[str, Array]:
             part = folds.parts(k)[1]
