@@ -15,6 +15,7 @@ from agents.agent.withholding import NO_ADVICE, handed_out, refuse_rejected, wit
 from agents.core.costs import Costs
 from agents.core.fingerprints import Fingerprint, row_uniforms
 from agents.core.folds import resampled
+from agents.core.held_arms import first_rows, first_step
 from agents.core.imputation import completed
 from agents.core.incumbent import as_read, lacks_adviser, with_incumbent
 from agents.core.inputs import Rows, dummies
@@ -44,6 +45,7 @@ from confounded_envs.support import (
     warn,
 )
 from confounded_envs.tables.build_inputs import Inputs, import_inputs
+from confounded_envs.tables.first_visits import at_first_visits, has_later_visits
 from confounded_envs.tables.stages import STAGE
 from confounded_envs.tables.table import Table
 
@@ -71,6 +73,8 @@ class Agent(BaseEstimator):
     baseline_: Baseline | None = None
     #: The action that stands for the advice, if its trial had no adviser.
     incumbent_: int | None = None
+    #: Whether its trial drew an arm once, so that it decides at an episode's first step and keeps to that.
+    holds_arm_ = False
     open_ended_ = draws_by_row_ = False
     #: Whether ``_fit`` uses sampling weights. If not, it gets a sample that is drawn by them.
     _takes_weights = False
@@ -113,6 +117,10 @@ class Agent(BaseEstimator):
     def _tree(self) -> Tree | None:
         return None
 
+    def _fixed_regime(self, data: Dataset) -> Array | None:
+        """Each row's action under the regime that stands for the advice, if its trial in stages had no adviser."""
+        return None
+
     def _columns(self, history: History) -> Array:
         """All that a policy without memory reads."""
         z = [history.z] if self.use_z else []
@@ -128,7 +136,9 @@ class Agent(BaseEstimator):
         for name in ("regressor", "projection"):
             if hasattr(part := getattr(self, name, None), "fit") and (cause := obstacle_to_saving(part)):
                 warn(f"a policy that uses this {name} can be fitted, but not saved: {cause}")
+        has_steps = data.lengths.max() > 1
         data = as_read(data)
+        self.holds_arm_ = bool(has_steps and data.lengths.max() == 1)
         for name in ("schema_", "fingerprint_", "identity_", "verdict_"):
             self.__dict__.pop(name, None)
         self.predicted_gain_ = None
@@ -160,6 +170,8 @@ class Agent(BaseEstimator):
         """
         self._check_fitted()
         name = type(self).__name__
+        if self.holds_arm_ and history.t:
+            history = first_step(history)
         if history.t >= self.horizon_ and self.open_ended_:
             if self._reads_advice:
                 return history.recommendation
@@ -243,6 +255,8 @@ class Agent(BaseEstimator):
         inputs = self._inputs_of(table, options, needs_advice=self.incumbent_ is None)
         if inputs.table.matches(STAGE):
             raise ValueError("a pilot takes a table with a row for each decision, and this one is wide")
+        if self.holds_arm_ and has_later_visits(inputs.table, self.schema_):
+            raise ValueError("this policy picks one arm for all visits, so a pilot takes only each case's first row")
         back = np.argsort(inputs.order)
         proposed = handed_out(self._actions(inputs), inputs.data.recommendation[back], inputs, is_unproven=False)
         forecasts = self.baseline_(Rows.of(inputs.data, back)) if self.baseline_ else np.zeros(len(back))
@@ -277,6 +291,8 @@ class Agent(BaseEstimator):
     def _advice(self, table: object, inputs: Inputs, options: dict[str, Any]) -> Array:
         """In the table's order. A policy that does not read the advice can still keep it, if the table has it."""
         schema = self.schema_
+        if not self.had_adviser_ and (regime := self._fixed_regime(inputs.data)) is not None:
+            return regime[np.argsort(inputs.order)]
         if not (self._reads_advice or self.incumbent_ is not None or isinstance(table, Dataset)):
             names = (schema.recommendation or schema.action, "recommendation") if self.had_adviser_ else ()
             if not options.get("recommendation") and not any(map(inputs.table.matches, names)):
@@ -295,8 +311,10 @@ class Agent(BaseEstimator):
         self._check_fitted()
         if isinstance(table, Dataset):
             self.check_compatible(table)
-            inputs = Inputs(table.flattened(), np.arange(len(table.action)), Table(pd.DataFrame()))
+            data = first_rows(table).select(table.episode) if self.holds_arm_ else table
+            inputs = Inputs(data.flattened(), np.arange(len(table.action)), Table(pd.DataFrame()))
         else:
+            table = at_first_visits(table, self.schema_, options) if self.holds_arm_ else table
             reads_advice = needs_advice or (self._reads_advice and self.incumbent_ is None)
             inputs = import_inputs(table, self.schema_, self.horizon_ > 1, self.use_z, reads_advice, options)
         if self.incumbent_ is not None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from agents.core.held_arms import as_one_decision, is_drawn_once, notice
 from confounded_envs import Dataset
 from confounded_envs.support import warn
 
@@ -11,12 +12,18 @@ COINCIDENCE = 1e-9  # The chance below which a draw that always matches the advi
 
 
 def as_read(data: Dataset) -> Dataset:
-    """The log as learners and estimators read it: with rows for images, and with no advice that is only the draw."""
+    """The log as learners and estimators read it.
+
+    It has rows for images, no advice that is only the draw, and one decision for an arm that was drawn once.
+    """
     data = data.flattened()
-    if not _advice_is_the_draw(data):
-        return data
-    warn("every action was drawn at random and equals the advice, so the log is read as a trial with no adviser")
-    return data.replace(advised=False)
+    if _advice_is_the_draw(data):
+        warn("every action was drawn at random and equals the advice, so the log is read as a trial with no adviser")
+        data = data.replace(advised=False)
+    if is_drawn_once(data):
+        warn(notice(data))
+        data = as_one_decision(data)
+    return data
 
 
 def _advice_is_the_draw(data: Dataset) -> bool:

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from confounded_envs.data.schema import Schema
 from confounded_envs.tables.parse_numbers import is_empty
 from confounded_envs.tables.roles import Roles
 from confounded_envs.tables.spelling import header_key
@@ -33,6 +34,14 @@ def in_long_form(table: Table, roles: Roles) -> tuple[Table, Roles]:
     names = replace(roles, episode=None, time=None).names_in(table) + ([roles.group] if roles.group else [])
     long = lengthened(table, names, stages, roles.reward, [roles.action])
     return long, replace(roles, episode=CASE, time=STAGE, stages=tuple(stages))
+
+
+def stage_rows(table: Table, schema: Schema, names: Sequence[str]) -> Table:
+    """A table to predict on, with a row for each stage that these columns show a case to have reached."""
+    if not schema.stages or table.matches(STAGE):
+        return table
+    names = [name for name in names if name not in (CASE, STAGE, schema.reward)]
+    return lengthened(table, names, schema.stages, schema.reward, names)
 
 
 def _numbered_stages(table: Table, action: str) -> tuple[str, ...] | None:
