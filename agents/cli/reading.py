@@ -7,11 +7,18 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from agents.cli.options import READING, pieces_of
+from agents.reports.subgroups import subgroup_labels
 from confounded_envs import Dataset
 from confounded_envs.data.schema import FEATURE_ROLES
+from confounded_envs.support import Array
+from confounded_envs.tables.build_inputs import input_names
+from confounded_envs.tables.parse_columns import Parser
 from confounded_envs.tables.read_cells import read_table
-from confounded_envs.tables.roles import SINGLE_ROLES
+from confounded_envs.tables.roles import SINGLE_ROLES, declared_codes
 from confounded_envs.tables.table import Table
 
 EVERY_ROW_WORDS = ("all", "true")
@@ -77,3 +84,26 @@ def read_dataset(path: str, roles: dict[str, Any]) -> Dataset:
     if is_word(roles.get("dropout"), ("none",), tables[0]):
         roles["dropout"] = False
     return Dataset.from_table(tables.pop(), **roles)
+
+
+def other_columns(path: str, names: list[str], data: Dataset, roles: dict[str, Any]) -> tuple[Parser, Array]:
+    """For columns that have no role, and the table's row of each of the Dataset's."""
+    if data.table_rows is None or data.schema.stages:
+        raise ValueError("--proposed reads a column of a table that has a row for each decision")
+    table = read_table(path, [*names, *input_names(data.schema)], picked(roles, READING))
+    return Parser(table, names, declared_codes(roles.get("missing") or {}), roles), data.table_rows
+
+
+def subgroup_columns(path: str, names: list[str], data: Dataset, roles: dict[str, Any]) -> dict[str, pd.Series]:
+    """From each episode's first row. A saved Dataset or a wide table offers only the columns that have a role."""
+    if data.table_rows is None or data.schema.stages:
+        return subgroup_labels(names, data)
+    parser, rows = other_columns(path, names, data, roles)
+    found = {}
+    for name in names:
+        numbers = parser.read(name)
+        cells = parser.labelled(name).astype(object)
+        words = numbers.text.any() or parser.is_labelled(name)
+        values = cells.where(cells != "").to_numpy() if words else np.asarray(numbers.values)
+        found[name] = pd.Series(values[rows[data.starts]])
+    return subgroup_labels(found, data)

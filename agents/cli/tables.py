@@ -20,7 +20,7 @@ from agents.bench.runner import importing_from
 from agents.bench.specs import resolve
 from agents.cli.options import READING, list_option, pieces_of, reading_options, role_options
 from agents.cli.outputs import check_outputs, keep_piloted_policy
-from agents.cli.reading import is_saved_dataset, picked, read_dataset
+from agents.cli.reading import is_saved_dataset, picked, read_dataset, subgroup_columns
 from agents.cli.shared import json_option, seed_option, show
 from agents.core.record import COLUMN, records_in
 from agents.core.saving import obstacle_to_saving
@@ -96,6 +96,7 @@ def _make_agent(learner: str, seed: int, use_z: bool, use_recommendation: bool, 
 @list_option("--candidates", "Further learners for the referee to judge.", "NAME,...")
 @click.option("--no-recommendation", is_flag=True, help="Learn a policy that does not read the recommendation.")
 @click.option("--no-z", is_flag=True, help="Learn a policy that does not read Z.")
+@list_option("--by", "Also give the gain within the subgroups of these columns.")
 @click.option("--out", required=True, help="Where to save the policy.")
 @click.option("--report", help="Where to write the HTML report.")
 @click.option("--no-diagnostics", is_flag=True, help="Only fit. The value and the checks take several times as long.")
@@ -106,6 +107,7 @@ def fit(
     learner: str,
     no_recommendation: bool,
     no_z: bool,
+    by: list[str],
     out: str,
     report: str | None,
     no_diagnostics: bool,
@@ -115,8 +117,8 @@ def fit(
 ) -> None:
     """Learn a policy from a TABLE or a saved Dataset, estimate its value, and give the reasons to doubt it."""
     check_outputs([report], [table], policy=out)
-    if report and no_diagnostics:
-        raise ValueError("--report needs the diagnostics: leave out --no-diagnostics")
+    if (report or by) and no_diagnostics:
+        raise ValueError(f"{'--report' if report else '--by'} needs the diagnostics: leave out --no-diagnostics")
     settings = {name: value for name in SETTINGS if (value := roles.pop(name)) not in (None, [], {})}
     if "regressor" in settings:
         settings["regressor"] = _made("--regressor", settings["regressor"], ("fit", "predict"))
@@ -128,9 +130,10 @@ def fit(
         data = read_dataset(table, roles)
         if data.schema.guards and no_diagnostics:
             raise ValueError("a guard is checked only by the diagnostics: leave out --no-diagnostics")
+        groups = subgroup_columns(table, by, data, roles) if by else None
         progress(f"fitting {learner} on {len(data.action):,} rows")
         agent.fit(data)
-        found = None if no_diagnostics else agents.diagnose(agent, data, seed=seed)
+        found = None if no_diagnostics else agents.diagnose(agent, data, seed=seed, by=groups)
     if found is not None:
         found.store_verdict()
     keep_piloted_policy(out, agent, table)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from agents.core.inputs import action_codes
-from agents.core.rare_actions import MAX_UNSUPPORTED
+from agents.evaluation.arms import arm_scores, gains_over
 from agents.evaluation.intervals import Interval
 from agents.evaluation.valuing import Valuer
 from agents.identification.overlap import RARE
@@ -18,12 +18,7 @@ from agents.regression.sample import sample_of, subsample
 from agents.regression.sparse.chances import mean_of
 from agents.regression.sparse.column_basis import ColumnBasis, Factors, Kind
 from agents.regression.sparse.search import lines_of, products, regress
-from confounded_envs import Dataset
 from confounded_envs.support import Array
-
-
-def constant_policy(action: int, data: Dataset) -> Choices:
-    return Choices.taking(lambda advice: np.full(len(advice), action), data)
 
 
 def _switch(given: int, action: int, advice: Array) -> Array:
@@ -43,20 +38,14 @@ def switching_effects(valuer: Valuer) -> dict[tuple[Hashable, Hashable], Interva
     return effects
 
 
-def constant_actions(valuer: Valuer) -> list[int]:
-    """The actions whose value for everyone is identified."""
-    unknown = ~valuer.scores.possible[valuer.data.recommendation]
-    return np.flatnonzero(unknown.mean(axis=0) <= MAX_UNSUPPORTED).tolist()
-
-
 def average_effects(valuer: Valuer) -> dict[Hashable, Interval]:
-    """Each action for everyone, less the control for everyone."""
+    """Each action for everyone, less the control for everyone. The intervals hold for all at once."""
     data = valuer.data
-    scored = {action: valuer.scored(constant_policy(action, data)) for action in constant_actions(valuer)}
+    scored = arm_scores(valuer)
     if (control := scored.pop(data.schema.control_action, None)) is None:
         return {}
-    labels = data.schema.labels
-    return {labels[action]: valuer.draws.gain(each.less(control)) for action, each in scored.items()}
+    effects = gains_over(control, scored, valuer.draws)
+    return {data.schema.labels[action]: valuer.draws.gain(each) for action, each in effects.items()}
 
 
 def improvement_conditions(scores: Scores) -> dict[str, float]:

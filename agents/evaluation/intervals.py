@@ -39,12 +39,14 @@ class Scored:
         upper: those of its upper bound, if there is one.
         extra_variance: the variance of the mean that no score shows, as from refitting.
         denominators: where the mean is a ratio, each episode's part in its denominator.
+        tests: where it was chosen among several, how many independent tests that counts as.
     """
 
     lower: Array
     upper: Array | None = None
     extra_variance: float = 0.0
     denominators: Array | None = None
+    tests: float = 1.0
 
     @property
     def highest(self) -> Array:
@@ -57,6 +59,7 @@ class Scored:
             excess(self.highest, other.lower) if is_bounded else None,
             self.extra_variance + other.extra_variance,
             other.denominators if self.denominators is None else self.denominators,
+            max(self.tests, other.tests),
         )
 
     def widened(self, variance: float) -> Scored:
@@ -85,6 +88,10 @@ class Draws:
     def of(cls, data: Dataset, level: float) -> Draws:
         return cls(sample_of(data, data.starts).weight, clusters(data), level, data.probability is not None)
 
+    def for_all(self, tests: float) -> Draws:
+        """With intervals that hold for so many tests at once, by Bonferroni's inequality."""
+        return replace(self, level=1 - (1 - self.level) / max(tests, 1))
+
     def mean(self, scores: Array) -> float:
         return float(self.weight @ scores / self.weight.sum())
 
@@ -112,6 +119,8 @@ class Draws:
 
     def value(self, scored: Scored) -> Interval:
         """With bounds, the estimate is the lower one, and the interval spans both."""
+        if scored.tests > 1:
+            return self.for_all(scored.tests).value(replace(scored, tests=1.0))
         if scored.denominators is not None and scored.lower.any():
             return self._ratio(scored.lower, scored.denominators, scored.extra_variance)
         lower = self._interval(scored.lower, scored.extra_variance)

@@ -9,8 +9,10 @@ import numpy as np
 from agents.core.errors import NotApplicable
 from agents.core.imputation import has_gaps
 from agents.core.memo import memoised
+from agents.evaluation.arms import arm_scores, gains_over, is_constant, is_plain_trial, untailored
 from agents.evaluation.doubts import UNLIKE, flattered, unshared
 from agents.evaluation.gaps import complete_rows_doubts, with_imputation
+from agents.evaluation.intervals import Scored
 from agents.evaluation.options import Options, Refit
 from agents.evaluation.valuation import CrossFit, Entries, Valuation
 from agents.evaluation.valuing import Valuer
@@ -37,19 +39,14 @@ def value_one_step(entries: Entries, raw: Dataset, way: Way, options: Options) -
     own = valuer.scored(choices["policy"])
     saved_gain = None
     if isinstance(entry, Refit) and entry.saved is not None:
-        # The verdict must be the saved policy's, and refits that agree with each other may still differ from it.
         saved = Choices.of(entry.saved, data)
-        on_own_rows = valuer.scored(saved)
-        saved_gain = valuer.draws.gain(on_own_rows.less(valuer.following))
-        apart = valuer.draws.variance(on_own_rows.lower - own.lower)
-        own = replace(own, extra_variance=max(own.extra_variance, apart))
-        is_idle = not saved_gain.stderr
-        is_unlike = unshared(valuer.chosen(choices["policy"]), saved.logged, data) > UNLIKE
-        gains_less = saved_gain.value <= valuer.draws.mean(own.less(valuer.following).lower)
-        if is_idle or (is_unlike and gains_less):  # Its own score, if anything too high, is then the safer one.
+        own, stand_in = _for_saved(saved, choices["policy"], own, valuer, way)
+        if stand_in is None:
+            saved_gain = valuer.gain(saved)
+        else:
             refitted = False
-            own = on_own_rows
-            choices["policy"] = [saved] * len(valuer.scores.folds)
+            choices["policy"] = [stand_in] * len(valuer.scores.folds)
+            policies["policy"] = [entry.saved] * len(valuer.scores.folds)
 
     gains = own.less(valuer.following)
     doubts = []
@@ -75,6 +72,45 @@ def value_one_step(entries: Entries, raw: Dataset, way: Way, options: Options) -
         doubts=doubts,
         cross_fit=CrossFit(valuer, policies, choices),
     )
+
+
+def _for_saved(
+    saved: Choices, refits: list[Choices], by_refits: Scored, valuer: Valuer, way: Way
+) -> tuple[Scored, Choices | None]:
+    """The scores that stand for the saved policy's and, unless they are the refits', whose they are.
+
+    Refits that agree with each other may still differ from it, and its own rows flatter whatever it tailors.
+    """
+    data = valuer.data
+    draws = valuer.draws
+    on_own_rows = valuer.scored(saved)
+    if not on_own_rows.less(valuer.following).lower.any():
+        return on_own_rows, saved
+
+    def near_saved(scored: Scored) -> Scored:
+        apart = draws.variance(on_own_rows.lower - scored.lower)
+        return replace(scored, extra_variance=max(scored.extra_variance, apart))
+
+    def as_chosen(scored: Scored) -> Scored:
+        arms = gains_over(valuer.following, arm_scores(valuer), draws)
+        return replace(scored, tests=max((each.tests for each in arms.values()), default=1.0))
+
+    def least_gain(scored: Scored) -> float:
+        return draws.gain(scored.less(valuer.following)).low
+
+    if is_constant(saved, data):
+        return as_chosen(on_own_rows), saved
+    is_unlike = unshared(valuer.chosen(refits), saved.logged, data) > UNLIKE
+    if is_unlike and draws.mean(on_own_rows.lower) <= draws.mean(by_refits.lower):
+        return on_own_rows, saved  # Its own score, if anything too high, is the safer one.
+    by_refits = near_saved(by_refits)
+    if is_plain_trial(data):
+        # Refits may lose the arm's own effect, which the policy keeps unless it tailors worse than chance would.
+        at_random = untailored(saved, data, way)
+        by_shares = as_chosen(near_saved(valuer.scored(at_random)))
+        if least_gain(by_shares) > max(least_gain(by_refits), 0):
+            return by_shares, at_random
+    return by_refits, None
 
 
 def _cross_fit(entries: Entries, data: Dataset, way: Way, options: Options, rng: np.random.Generator) -> CrossFit:

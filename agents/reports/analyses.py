@@ -19,28 +19,22 @@ from agents.core.incumbent import lacks_adviser
 from agents.core.inputs import Rows
 from agents.default.budget import Cap, overriding
 from agents.default.decision import Decision
-from agents.evaluation.effects import (
-    average_effects,
-    constant_actions,
-    constant_policy,
-    improvement_conditions,
-    switching_effects,
-)
-from agents.evaluation.intervals import Interval
+from agents.evaluation.arms import arm_scores, constant_policy, gains_over
+from agents.evaluation.effects import average_effects, improvement_conditions, switching_effects
+from agents.evaluation.intervals import Interval, Scored
 from agents.evaluation.one_step import FOLDS
 from agents.evaluation.options import Options
 from agents.evaluation.overrides import MIN_GROUP
-from agents.evaluation.valuation import CrossFit
+from agents.evaluation.valuation import Valuation
 from agents.evaluation.valuing import Valuer
 from agents.identification.catalogue import allowed_ways
 from agents.identification.scores import ByAdvice, Choices, Scores
-from agents.identification.way import Way
 from agents.models.one_step.gain_rule import GainRule
 from agents.regression.sample import sample_of, subsample
 from agents.regression.sparse.column_basis import ColumnBasis
 from agents.regression.sparse.views import View, starting_pool
 from agents.regression.sparse_q import SparseQ
-from agents.reports.findings import Fifth, Findings, Sensitivity
+from agents.reports.findings import Fifth, Findings, Sensitivity, Tailoring
 from confounded_envs import Dataset
 from confounded_envs.support import Array, progress
 
@@ -68,9 +62,11 @@ def attempt(name: str, part: Callable[[], Part], left_out: dict[str, str]) -> Pa
 
 
 class Analyses:
-    def __init__(self, cross_fit: CrossFit, way: Way, gain: Interval, options: Options) -> None:
-        self.valuer, self.policies, self.choices = cross_fit
-        self.way = way
+    def __init__(self, valuation: Valuation, gain: Interval, options: Options) -> None:
+        assert valuation.cross_fit is not None
+        self.valuer, self.policies, self.choices = valuation.cross_fit
+        self.way = valuation.way
+        self.scored = valuation.policy
         self.gain = gain
         self.options = options
         self.data = self.valuer.data
@@ -84,6 +80,7 @@ class Analyses:
         has_adviser = not lacks_adviser(found.data)
         has_advice = bool(self.data.advised.any())
         are_few = self.data.n_actions <= MAX_EFFECT_ACTIONS
+        is_trial = bool(self.data.randomized.all())
         gross = self.valuer.without_costs()
         comparisons, naive = self.comparisons()
 
@@ -94,12 +91,13 @@ class Analyses:
             found,
             comparisons=comparisons,
             naive=naive,
+            tailoring=self.tailoring() if is_trial else None,
             conditions=part("conditions", partial(improvement_conditions, self.scores), has_adviser) or {},
             sensitivity=self.sensitivity(),
             leak=self.leak(),
             survival=part("survival", self.survival) or {},
             effects=part("effects", partial(switching_effects, gross), are_few and has_adviser) or {},
-            average_effects=part("average effects", partial(average_effects, gross), are_few) or {},
+            average_effects=part("average effects", partial(average_effects, gross), are_few or is_trial) or {},
             budget_curve=part("budget curve", self.budget_curve, has_advice) or {},
             fifths=part("fifths", self.fifths, has_advice) or [],
             other_ways=self.other_ways(whole) if has_advice else {},
@@ -109,17 +107,30 @@ class Analyses:
     def rng(self) -> np.random.Generator:
         return np.random.default_rng(self.options.seed)
 
+    @cached_property
+    def _arms(self) -> dict[int, Scored]:
+        return arm_scores(self.valuer)
+
+    @property
+    def _best_arm(self) -> int | None:
+        return max(self._arms, key=lambda action: self.valuer.draws.mean(self._arms[action].lower), default=None)
+
+    def tailoring(self) -> Tailoring | None:
+        """The best arm is the best on these rows, so this understates what tailoring adds."""
+        if (best := self._best_arm) is None:
+            return None
+        added = replace(self.scored, tests=1.0).less(self._arms[best])
+        return Tailoring(self.data.schema.labels[best], self.valuer.draws.gain(added))
+
     def comparisons(self) -> tuple[dict[str, Interval], dict[str, float]]:
         """The gains of the best constant action and of each entry, and what a plain regression claims for them."""
         data = self.data
         valuer = self.valuer
-        constants = {action: valuer.gain(constant_policy(action, data)) for action in constant_actions(valuer)}
         gains = {}
         tables = {}
-        if constants:
-            best = max(constants, key=lambda action: constants[action].value)
+        if (best := self._best_arm) is not None:
             name = f"always {data.schema.labels[best]}"
-            gains[name] = constants[best]
+            gains[name] = valuer.draws.gain(gains_over(valuer.following, self._arms, valuer.draws)[best])
             tables[name] = constant_policy(best, data).logged
         for entry, name in ENTRY_NAMES.items():
             if choices := self.choices.get(entry):

@@ -7,14 +7,17 @@ import numpy as np
 from agents.agent.base import terms_of
 from agents.core.incumbent import lacks_adviser
 from agents.evaluation.appraisal import Estimate
+from agents.evaluation.intervals import Interval
 from agents.evaluation.options import Options
 from agents.evaluation.verdict import GAIN, LOSS, NO_EVIDENCE, verdict_of
 from agents.reports.analyses import POLICY
-from agents.reports.findings import Findings
+from agents.reports.findings import Findings, Tailoring
 from agents.reports.guards import HARMED
 from agents.reports.pages import quoted
 from agents.reports.rounding import figure, span, with_span
 from confounded_envs.data.schema import Schema
+
+ARMS_NAMED = 2  # In the opening sentences. A table has them all.
 
 
 def rival(found: Findings) -> str:
@@ -42,8 +45,11 @@ def has_costs(found: Findings) -> bool:
 
 def answer(found: Findings) -> list[str]:
     sentences = [_what_to_do(found)]
-    if found.estimate and found.override_share:
+    is_an_arm = found.tailoring is not None and found.only_action is not None and lacks_adviser(found.data)
+    if found.estimate and found.override_share and (has_costs(found) or not is_an_arm):
         sentences.append(_what_it_gains(found, found.estimate))
+    if found.tailoring and found.average_effects:
+        sentences += [_what_arms_do(found), _what_tailoring_adds(found, found.tailoring)]
     reason = next(iter(found.warnings.values()), None)
     lead = "The main reason for doubt"
     if _is_withdrawn(found):
@@ -88,6 +94,10 @@ def _what_to_do(found: Findings) -> str:
     if not found.data.advised.any():
         best = found.overrides.sum(axis=0)
         policy = f"this policy, which takes {quoted(labels[best.argmax()])} in {best.max() / best.sum():.0%} of cases"
+        if found.only_action is not None:
+            policy = f"{quoted(found.only_action)} for everyone"
+        if lacks_adviser(found.data) and not found.override_share:
+            return f"No evidence of a gain: keep to {rival(found)}."
         over = f" over {rival(found)}" * lacks_adviser(found.data)
         lead = f"Evidence of a gain{over}: use" if found.verdict == GAIN else f"No evidence of a gain{over} from"
         return f"{lead} {policy}."
@@ -101,14 +111,36 @@ def _what_to_do(found: Findings) -> str:
     return f"Evidence of a gain: override {rival(found)} in {share} of decisions, {change}."
 
 
-def _what_it_gains(found: Findings, estimate: Estimate) -> str:
-    schema = found.data.schema
-    gain = estimate.versus_behavior
-    change = gain.negated() if schema.minimize else gain
-    direction = "raise" if change.value >= 0 else "lower"
+def _change(found: Findings, gain: Interval) -> tuple[str, str]:
+    """In the outcome's own direction: "raise" or "lower", and by how much."""
+    assert found.estimate is not None
+    change = gain.negated() if found.data.schema.minimize else gain
     size = change if change.value >= 0 else change.negated()
-    what = outcome_name(found)
+    interval = f"{100 * found.estimate.level:g}% interval {span(size)}"
+    return "raise" if change.value >= 0 else "lower", f"{figure(size)} ({interval})"
+
+
+def _what_it_gains(found: Findings, estimate: Estimate) -> str:
+    direction, size = _change(found, estimate.versus_behavior)
     subject = "In the worst case the policy" if estimate.bounds else "The policy"
-    text = f"{subject} is estimated to {direction} the {what} by {figure(size)}"
-    text += f" ({100 * estimate.level:g}% interval {span(size)})"
+    text = f"{subject} is estimated to {direction} the {outcome_name(found)} by {size}"
     return text + (", net of costs." if has_costs(found) else ".")
+
+
+def _what_arms_do(found: Findings) -> str:
+    """The policy's own arm comes first, and then the best."""
+    schema = found.data.schema
+    effects = found.average_effects
+    arms = sorted(effects, key=lambda arm: (arm != found.only_action, -effects[arm].value))
+    clauses: list[str] = []
+    for arm in arms[:ARMS_NAMED]:
+        direction, size = _change(found, effects[arm])
+        clauses.append(f"{quoted(arm)} {direction}s {'it' if clauses else f'the {outcome_name(found)}'} by {size}")
+    costs = ", before costs" if has_costs(found) else ""
+    return f"Against {quoted(schema.labels[schema.control_action])}{costs}, {', and '.join(clauses)}."
+
+
+def _what_tailoring_adds(found: Findings, tailoring: Tailoring) -> str:
+    if found.only_action is not None:
+        return "The policy tailors nothing to the case."
+    return f"Over {quoted(tailoring.best_arm)} for everyone, its tailoring gains {with_span(tailoring.gain)}."

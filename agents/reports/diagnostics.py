@@ -5,13 +5,12 @@ See "Intervals and the verdict" in docs/method.md.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+import pandas as pd
 
 from agents.agent.base import Agent, terms_of
 from agents.agent.withholding import HARMED_GUARD, REJECTED
@@ -33,7 +32,7 @@ from agents.reports.estimate import appraise_policy
 from agents.reports.findings import Findings, Sensitivity, arms_of
 from agents.reports.fit_page import fit_page
 from agents.reports.guards import guard_doubts, guard_effects
-from agents.reports.subgroups import subgroup_labels, subgroups
+from agents.reports.subgroups import By, subgroup_labels, subgroups
 from confounded_envs import Dataset
 from confounded_envs.support import Array, PathLike, long_job, progress, quietly
 
@@ -97,6 +96,7 @@ class Diagnostics(Findings):
                 for name, gain in self.comparisons.items()
             ],
             "average_effects": [{"action": label, **asdict(effect)} for label, effect in self.average_effects.items()],
+            "tailoring": asdict(self.tailoring) if self.tailoring else None,
             "budget_curve": [{"share": share, **asdict(gain)} for share, gain in self.budget_curve.items()],
             "fifths": [{"predicted": each.predicted, **asdict(each.gain)} for each in self.fifths],
             "other_ways": {name: asdict(gain) for name, gain in self.other_ways.items()},
@@ -123,7 +123,7 @@ def diagnose(
     level: float = 0.95,
     seed: int | None = 0,
     *,
-    by: Mapping[str, ArrayLike] | None = None,
+    by: By | None = None,
     sensitivity: float | None = None,
 ) -> Diagnostics:
     """Estimate a fitted agent's value, check what can be checked, and give a verdict.
@@ -132,16 +132,17 @@ def diagnose(
     A loss or a harmed guard on the agent's own log is stored in its ``verdict_``, so that ``predict`` refuses.
 
     Args:
-        by: a dictionary from a name to a label for each episode, such as ``{"sex": table.sex}``. The report then gives
-            the gain within each subgroup.
+        by: also give the gain within subgroups. Name columns of the state or Z, as in ``["sex", "age"]``. For any
+            other, give a label for each episode or for each row of the table, as in ``{"ward": table.ward}``.
         sensitivity: bound the gain under this much confounding. By default the agent's own.
     """
     if not isinstance(agent, Agent) or not isinstance(data, Dataset):
         raise TypeError("diagnose takes one of this package's agents, and a Dataset")
     if data.probability is not None:
         raise ValueError("diagnose takes a sample, and this Dataset holds exact frequencies")
+    groups = subgroup_labels({} if by is None else by, data.flattened())
     data = as_read(data)
-    found = _findings(agent, data, level, seed, by or {}, sensitivity)
+    found = _findings(agent, data, level, seed, groups, sensitivity)
     if found._stored_verdict in REJECTED and agent.fingerprint_.is_of(data):
         agent.verdict_ = found._stored_verdict
     return found
@@ -152,14 +153,13 @@ def _findings(
     recorded: Dataset,
     level: float,
     seed: int | None,
-    by: Mapping[str, ArrayLike],
+    groups: dict[str, pd.Series],
     sensitivity: float | None,
 ) -> Diagnostics:
     data = with_incumbent(recorded)
     actions = agent._own_actions(data)
     overridden = actions != data.recommendation
     options = terms_of(agent, data, Options(level, seed=seed, sensitivity=sensitivity))
-    groups = subgroup_labels(by, len(data))
 
     appraisal, doubts = _appraise(agent, data, options, has_adviser=not lacks_adviser(recorded))
     valuation = appraisal.valuation if appraisal else None
@@ -207,10 +207,10 @@ def _findings(
     gain = appraisal.estimate.versus_behavior
     by_group = partial(subgroups, groups, appraisal.valuation, data, overridden)
     found = replace(found, subgroups=attempt("subgroups", by_group, found.left_out) or [])
-    if cross_fit := appraisal.valuation.cross_fit:
+    if appraisal.valuation.cross_fit:
         progress("comparing policies, and checking the gains")
         with quietly():
-            found = Analyses(cross_fit, way, gain, options).added_to(found, data)
+            found = Analyses(appraisal.valuation, gain, options).added_to(found, data)
     doubts += _disagreement(way, gain, found.other_ways)
     verdict = verdict_of(gain, doubts) if overridden.any() else NO_EVIDENCE
     return replace(found, verdict=verdict, warnings=_warnings(doubts))

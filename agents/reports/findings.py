@@ -43,6 +43,14 @@ class Fifth:
 
 
 @dataclass(frozen=True)
+class Tailoring:
+    """What a policy gains over giving everyone a trial's ``best_arm``."""
+
+    best_arm: Hashable
+    gain: Interval
+
+
+@dataclass(frozen=True)
 class Subgroup:
     """The episodes with one ``label`` in a ``column``. ``gain`` is ``None`` where they are too few."""
 
@@ -88,7 +96,9 @@ class Findings:
         way, assumptions: the way of identification, and what it takes on trust.
         comparisons: the gain over the expert of this policy and of simpler ones, by name.
         naive: what ignoring confounding would have claimed for each of those.
-        average_effects: for each action, its mean reward for everyone less the control's.
+        average_effects: for each action, its mean reward for everyone less the control's. The intervals hold for all at
+            once.
+        tailoring: in a trial, what the policy adds to the best arm.
         budget_curve: the gain from overriding a share of the rows, those first where it is predicted to pay most.
         fifths: the check of ``agent.gains``.
         other_ways: the policy's gain by each other way that the data allow.
@@ -125,6 +135,7 @@ class Findings:
     comparisons: dict[str, Interval] = field(default_factory=dict)
     naive: dict[str, float] = field(default_factory=dict)
     average_effects: dict[Hashable, Interval] = field(default_factory=dict)
+    tailoring: Tailoring | None = None
     budget_curve: dict[float, Interval] = field(default_factory=dict)
     fifths: list[Fifth] = field(default_factory=list)
     other_ways: dict[str, Interval] = field(default_factory=dict)
@@ -144,3 +155,9 @@ class Findings:
         if self.weighted_share is not None:
             return self.weighted_share
         return float(1 - np.trace(self.overrides) / max(self.overrides.sum(), 1))
+
+    @property
+    def only_action(self) -> Hashable | None:
+        """The one that the policy takes in every row, if it tailors nothing."""
+        taken = np.flatnonzero(self.overrides.any(axis=0))
+        return self.data.schema.labels[taken[0]] if len(taken) == 1 else None

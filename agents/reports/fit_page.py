@@ -26,6 +26,7 @@ PROFILE_ROWS = 8
 COLUMN_ROWS = 100
 BALANCE_ROWS = 10
 MAX_ARMS = 8
+PLOTTED_ROWS = 12
 
 
 def fit_page(found: Findings) -> Page:
@@ -34,6 +35,7 @@ def fit_page(found: Findings) -> Page:
         verdict_section(found),
         rule_section(found),
         *guards_and_warnings(found),
+        _arms(found),
         _comparison(found),
         _subgroups(found),
         _survival(found),
@@ -59,6 +61,20 @@ def _interval_table(found: Findings, first: str, second: str, rows: dict[str, In
     assert found.estimate is not None
     body = [[name, figure(each), span(each)] for name, each in rows.items()]
     return Table([first, second, f"{100 * found.estimate.level:g}% interval"], body)
+
+
+def _arms(found: Findings) -> Section | None:
+    if not found.tailoring or not found.average_effects:
+        return None
+    schema = found.data.schema
+    control = quoted(schema.labels[schema.control_action])
+    text = f"The {gain_name(schema)} from giving everyone an arm in place of {control}"
+    text += ", adjusted for the baseline." if found.data.observation.size else "."
+    if len(found.average_effects) > 1:
+        text += " The intervals hold for all arms at once, and so for the one that looks best."
+    rows = {str(label): effect for label, effect in found.average_effects.items()}
+    plots = [lambda: fit_plots.gains_plot(found, rows)] if 1 < len(rows) <= PLOTTED_ROWS else []
+    return Section("Each arm against the control", [text], [_interval_table(found, "arm", "gain", rows)], plots)
 
 
 def _comparison(found: Findings) -> Section | None:
@@ -205,7 +221,8 @@ def _fifths(found: Findings) -> Section | None:
 def _effects(found: Findings) -> Section | None:
     schema = found.data.schema
     control = quoted(schema.labels[schema.control_action])
-    rows = {f"{quoted(label)} over {control}, for everyone": effect for label, effect in found.average_effects.items()}
+    averages = {} if found.tailoring else found.average_effects  # A trial's have a section of their own.
+    rows = {f"{quoted(label)} over {control}, for everyone": effect for label, effect in averages.items()}
     for pair, gain in found.effects.items():
         advised, action = map(quoted, pair)
         if len(schema.labels) == 2 and action == control:
@@ -222,7 +239,7 @@ def _effects(found: Findings) -> Section | None:
         )
         body = [[*words, f"{found.conditions[name]:.0%}"] for name, words in CONDITIONS.items()]
         tables.append(Table(["reading the advice", "among like cases where", "cases"], body, left=2))
-    plots = [lambda: fit_plots.gains_plot(found, rows)] if len(rows) <= 12 else []
+    plots = [lambda: fit_plots.gains_plot(found, rows)] if len(rows) <= PLOTTED_ROWS else []
     return Section("Effects", notes, tables, plots)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 from agents.evaluation.intervals import Interval
 
@@ -21,8 +22,14 @@ def figure(interval: Interval, value: float | None = None) -> str:
     return f"{round(value, digits) + 0.0:,.{max(digits, 0)}f}" if abs(digits) <= 9 else f"{value:.3g}"
 
 
+def _end(interval: Interval, end: float) -> str:
+    """With one more digit if it would round to 0, as its side of 0 is the verdict."""
+    is_lost = end and not round(end, _places(interval.stderr, interval.value))
+    return figure(replace(interval, stderr=interval.stderr / 10) if is_lost else interval, end)
+
+
 def span(interval: Interval) -> str:
-    return f"{figure(interval, interval.low)} to {figure(interval, interval.high)}"
+    return f"{_end(interval, interval.low)} to {_end(interval, interval.high)}"
 
 
 def with_span(interval: Interval) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -11,29 +11,56 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from agents.core.errors import NotApplicable
+from agents.core.imputation import as_recorded
+from agents.core.inputs import Rows
 from agents.evaluation.intervals import Interval, Scored
 from agents.evaluation.valuation import Valuation
 from agents.identification.scores import Choices
 from agents.reports.findings import Subgroup
 from confounded_envs import Dataset
-from confounded_envs.support import Array, one_hot
+from confounded_envs.support import Array, check_choice, one_hot
 
 MAX_GROUPS = 30
 FEW_NUMBERS = 8
 LEAST_EPISODES = 20  # Fewer give no usable standard error.
+#: The names of columns of the state or Z; or, by name, a label for each episode or for each row of the table.
+By = str | Sequence[str] | Mapping[str, ArrayLike]
 
 
-def subgroup_labels(by: Mapping[str, ArrayLike], episodes: int) -> dict[str, pd.Series]:
-    """Each episode's label. Numbers with many values are cut at their quartiles."""
-    if not isinstance(by, Mapping):
-        raise TypeError("by takes a dictionary from a name to a label for each episode")
-    found = {}
-    for name, values in by.items():
-        values = pd.Series(values).reset_index(drop=True)
-        if len(values) != episodes:
+def recorded_column(data: Dataset, name: str) -> pd.Series:
+    """At each episode's first step, as the table had it."""
+    columns = [*data.schema.state, *data.schema.z]
+    names = [each.name for each in columns]
+    check_choice("column in by", name, names)
+    column = columns[place := names.index(name)]
+    start = sum(len(each.features) for each in columns[:place])
+    features = Rows.of(as_recorded(data), data.starts).columns[:, start:]
+    if column.categories is None:
+        return pd.Series(features[:, 0]).mask(features[:, 1] > 0) if column.flag_missing else pd.Series(features[:, 0])
+    count = len(column.categories)
+    return pd.Series(np.array(column.categories)[(features[:, : count - 1] @ np.arange(1, count)).astype(int)])
+
+
+def _by_episode(name: str, labels: ArrayLike, data: Dataset) -> pd.Series:
+    values = pd.Series(labels)
+    if len(values) != len(data):
+        if data.table_rows is None or data.intake is None or data.schema.stages or len(values) != data.intake.rows:
             raise ValueError(
-                f"by needs a label for each of the {episodes:,} episodes, and {name!r} has {len(values):,}"
+                f"by needs a label for each of the {len(data):,} episodes, and {name!r} has {len(values):,}"
             )
+        values = values.iloc[data.table_rows[data.starts]]
+    return values.reset_index(drop=True)
+
+
+def subgroup_labels(by: By, data: Dataset) -> dict[str, pd.Series]:
+    """Each episode's label. Numbers with many values are cut at their quartiles."""
+    if isinstance(by, str | list | tuple) and all(isinstance(name, str) for name in by):
+        by = {name: recorded_column(data, name) for name in ([by] if isinstance(by, str) else by)}
+    if not isinstance(by, Mapping):
+        raise TypeError("by takes the names of columns, or a dictionary from a name to a label for each episode")
+    found = {}
+    for name, labels in by.items():
+        values = _by_episode(name, labels, data)
         if pd.api.types.is_numeric_dtype(values) and values.nunique() > FEW_NUMBERS:
             bands = pd.qcut(values, 4, duplicates="drop")
             names = [f"{x.min():.4g} to {x.max():.4g}" for _, x in values.groupby(bands, observed=False)]
@@ -54,7 +81,7 @@ def subgroups(labels: dict[str, pd.Series], valuation: Valuation, whole: Dataset
         raise NotApplicable(f"the method {valuation.method!r} scores batches of episodes, and not each one")
     used = valuation.way.rows_of(whole) if valuation.cross_fit else np.ones(len(whole), dtype=bool)
     masks = {(name, label): (own == label).to_numpy() for name, own in labels.items() for label in own.cat.categories}
-    joint = 1 - (1 - valuation.draws.level) / max(len(masks), 1)
+    joint = valuation.draws.for_all(len(masks)).level
     found = []
     for (name, label), inside in masks.items():
         enough = inside[used].sum() >= LEAST_EPISODES

@@ -72,7 +72,7 @@ def _learn_column(parser: Parser, roles: Roles, name: str, role: str, order: Ord
     carry = None if role == "state" else False
     date_format = None
     found = None if roles.is_categorical(name) else parser.read(name)
-    if found is not None and found.text.any() and holds_dates(cells):
+    if found is not None and found.text.any() and holds_dates(cells, parser.date_format):
         found, date_format = _dates(parser, name, None)
     if found is None or holds_categories(parser, name, found):
         places, labels, carried = _categories(parser, name, order, carry)

@@ -19,7 +19,7 @@ MONTH = rf"(?P<month>{'|'.join(MONTHS)})[a-z]*\.?"
 DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 REST = r"(?P<year>\d{4}|\d\d)(?:[ :t]+(?P<clock>\d\d?:\d\d.*))?"
 NAMED = [re.compile(rf"{DAY}[-/ .]*{MONTH}[-/ ,]*{REST}"), re.compile(rf"{MONTH}[-/ ]*{DAY}[-/ ,]+{REST}")]
-ISO = re.compile(r"\d{4}-\d\d-\d\d.*")
+YEAR_FIRST = re.compile(r"(?P<year>\d{4})([-/.])(?P<month>\d\d?)\2(?P<day>\d\d?)(?P<rest>\D.*)?")
 HALF_A_CENTURY = pd.Timedelta(days=50 * 365)
 
 
@@ -30,11 +30,14 @@ class Dates(NamedTuple):
     format: str | None
 
 
-def holds_dates(column: pd.Series) -> bool:
+def holds_dates(column: pd.Series, date_format: str | None = None) -> bool:
     if pd.api.types.is_datetime64_any_dtype(column):
         return True
-    texts = [key for cell in column.dropna().iloc[:200].tolist() if (key := text_key(cell))]
-    dates = [x for x in texts if DAY_OR_MONTH.match(x) or any(each.fullmatch(x) for each in (ISO, *NAMED))]
+    cells = [tidy(cell) for cell in column.dropna().iloc[:200].tolist() if text_key(cell)]
+    if cells and date_format and _all_read(pd.Series(cells), date_format):
+        return True
+    texts = list(map(text_key, cells))
+    dates = [x for x in texts if DAY_OR_MONTH.match(x) or any(each.fullmatch(x) for each in (YEAR_FIRST, *NAMED))]
     return 2 * len(dates) > len(texts)
 
 
@@ -43,7 +46,8 @@ def read_dates(parser: Parser, column: pd.Series, only_order: bool, date_format:
     cells = pd.Series([tidy(cell) if text_key(cell) else None for cell in found], dtype=object)
     numeric = any(DAY_OR_MONTH.match(text) for text in cells.dropna())
     short_years = False
-    if stated := (parser.date_format or date_format) if numeric or not holds_dates(column) else None:
+    stated = parser.date_format or date_format
+    if stated and (numeric or not holds_dates(column) or _all_read(cells, stated)):
         formats = [stated]
     elif numeric:
         formats = _day_month_formats(cells.dropna())
@@ -69,8 +73,15 @@ def read_dates(parser: Parser, column: pd.Series, only_order: bool, date_format:
     return Dates(seconds[places] / SECONDS_A_DAY, None if chosen == "ISO8601" or others else chosen)
 
 
+def _all_read(cells: pd.Series, date_format: str) -> bool:
+    """A format is stated for a whole table, whose other dates may be written in a way that needs none."""
+    return bool(pd.to_datetime(cells.dropna(), errors="coerce", utc=True, format=date_format).notna().all())
+
+
 def _as_iso(text: str) -> str:
-    """A date that names its month. One with a year of two digits starts with yy."""
+    """A date that names its month, or starts with its year. One with a year of two digits starts with yy."""
+    if match := YEAR_FIRST.fullmatch(text):
+        return f"{match['year']}-{int(match['month']):02}-{int(match['day']):02}{match['rest'] or ''}"
     match = next(filter(None, (each.fullmatch(text.casefold()) for each in NAMED)), None)
     if match is None:
         return text

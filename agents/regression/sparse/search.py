@@ -18,6 +18,7 @@ import numpy as np
 from agents.core.saving import saveable
 from agents.regression.sample import Sample
 from agents.regression.sparse.column_basis import Factors, Kind
+from agents.regression.sparse.groups import GroupTotals, discounted
 from agents.regression.sparse.shrinkage import EXPECTED_TERMS, Posterior, shrink
 from confounded_envs.support import Array
 
@@ -128,7 +129,12 @@ class TermSearch:
         if self.rounds:
             errors = weight * residuals**2
             inflation = np.maximum(np.einsum("ij,ij,j->i", X, X, errors / (errors.mean() + 1e-300)) / sizes, 1)
-        effect = self.sample.design_effect(residuals if precision is None else residuals * precision)
+        if groups := GroupTotals.of(self.sample, len(X)):
+            standard = residuals if precision is None else residuals * np.sqrt(precision)
+            groups.add(X, standard, slice(None))
+            effect: Array | float = groups.spread(gram, standard)
+        else:
+            effect = self.sample.design_effect(residuals if precision is None else residuals * precision)
         target = y * root
         self._settle(gram, X @ target, float(target @ target), len(y), effect, inflation, precision is None)
         self.fitted = self.posterior.mean @ X / root
@@ -139,6 +145,7 @@ class TermSearch:
         gram = np.zeros((len(self.terms),) * 2)
         moment = np.zeros(len(self.terms))
         residuals = y.copy()
+        groups = GroupTotals.of(sample, len(gram))
         start = 0
         for X in designs:
             rows = slice(start, start := start + X.shape[1])
@@ -147,13 +154,32 @@ class TermSearch:
             X = X * root
             gram += X @ X.T
             moment += X @ (root * y[rows])
+            if groups:
+                groups.add(X, residuals[rows], rows)
+        effect = groups.spread(gram, residuals) if groups else sample.design_effect(residuals)
         total = float(sample.weight @ y**2)
-        self._settle(gram, moment, total, len(y), sample.design_effect(residuals), np.ones(len(gram)), True)
+        self._settle(gram, moment, total, len(y), effect, np.ones(len(gram)), True)
 
     def _settle(
-        self, gram: Array, moment: Array, total: float, rows: int, effect: float, inflation: Array, learn_noise: bool
+        self,
+        gram: Array,
+        moment: Array,
+        total: float,
+        rows: int,
+        effect: Array | float,
+        inflation: Array,
+        learn_noise: bool,
     ) -> None:
-        """Learn the prior variances from ``X'X``, ``X'y`` and ``y'y``. ``effect`` is the design effect."""
+        """Learn the prior variances from ``X'X``, ``X'y`` and ``y'y``.
+
+        ``effect`` is the design effect of the weights or, with groups, the spread of ``X'y``.
+        """
+        if isinstance(effect, np.ndarray):
+            information, evidence = discounted(gram, moment, effect)
+            rows_spent = np.diag(effect) / (np.diag(gram) + 1e-9)
+        else:
+            information, evidence = gram / effect, moment / effect
+            rows_spent = np.full(len(gram), effect)
         kinds = -np.sort(-self.factors.kind[self.terms[self.free :]], axis=1)
         # Penalised lines are all in the pool, so they are families of their own, whose shares add up to 1. Their rivals
         # outside the pool would otherwise count as zeros, and thin out an effect that is spread over every column.
@@ -162,11 +188,10 @@ class TermSearch:
         counts = np.array([self.counts.get(name, EXPECTED_TERMS) for name in names]).reshape(-1, len(EXPECTED_TERMS))
         tuned = slice(self.free, None)
         for step in range(UPDATES + 1):
-            noise = float(self.noise * effect)
-            self.posterior = found = Posterior.solve(gram / noise, moment / noise, self.variances)
+            self.posterior = found = Posterior.solve(information / self.noise, evidence / self.noise, self.variances)
             if learn_noise:
                 left = total - found.mean @ (2 * moment - gram @ found.mean)
-                self.noise = max(float(left) / max(rows - effect * float(found.used.sum()), 0.1 * rows), 1e-4)
+                self.noise = max(float(left) / max(rows - float(rows_spent @ found.used), 0.1 * rows), 1e-4)
             if step == UPDATES or not len(family):
                 break
             part = Posterior(found.mean[tuned], found.root, found.used[tuned])
