@@ -28,18 +28,15 @@ def is_drawn_once(data: Dataset) -> bool:
     shares = np.bincount(data.action[data.starts]) / len(data)
     moved = (1 - shares[data.action[data.starts]] ** (data.lengths - 1)).sum()
     is_redrawn = data.propensity is not None and ((data.propensity != data.propensity[first]) & data.randomized).any()
-    has_adviser = data.advised[data.starts].any()
-    return bool(
-        moved >= LEAST_MOVED and crossovers(data).sum() <= CROSSOVERS * moved * (not (is_redrawn or has_adviser))
-    )
+    most = 0 if is_redrawn or data.advised[data.starts].any() else CROSSOVERS * moved
+    return bool(moved >= LEAST_MOVED and crossovers(data).sum() <= most)
 
 
 def notice(data: Dataset) -> str:
     text = "the arm was drawn once, so each episode is read as one decision: its first row, with its outcomes added up"
-    left = crossovers(data).sum()
-    return (
-        f"{text}. The arm that was drawn still counts for the {counted(left, 'episode')} that left it" if left else text
-    )
+    if left := crossovers(data).sum():
+        text += f". The arm that was drawn still counts for the {counted(left, 'episode')} that left it"
+    return text
 
 
 def first_rows(data: Dataset) -> Dataset:

@@ -117,7 +117,5 @@ class StageEstimator(Estimator):
 
         scores = folds.gathered(score_fold)
         share = sum(undrawn) / len(data.action)
-        text = (
-            f"In {share:.0%} of its decisions, the policy takes an arm that the trial did not draw after such a past."
-        )
+        text = f"In {share:.0%} of its decisions, the policy takes an arm that was never drawn after such a past."
         return EpisodeScores(scores, doubts=[Doubt("no overlap", text)] if share > UNDRAWN else [])

@@ -59,17 +59,15 @@ class Stage:
         """(cases, actions)."""
         return self.draw.widened(self.q.values(self.draw.view(history)))
 
-    def cautious(self, history: History, arm: int | None = None) -> Array:
-        """The values less a margin for leaving the advice or else this arm. One that is not open has minus infinity."""
+    def cautious(self, history: History) -> Array:
+        """The values less an override's margin, and minus infinity for an arm that is not open."""
         draw = self.draw
         values = self.values(history)
         is_open = draw.is_open(history)
-        start = None if arm is None else _arm_or_first(arm, is_open)
         if draw.columns.reads_advice:
-            start = history.recommendation
-            is_open &= is_open[np.arange(len(start)), start, None]  # Advice that was never tried has no rival.
-        if start is not None:
-            variance = self.q.gains(draw.view(history), (start[:, None] == draw.arms).argmax(axis=1)).variance
+            advice = history.recommendation
+            is_open &= is_open[np.arange(len(advice)), advice, None]  # Advice that was never tried has no rival.
+            variance = self.q.gains(draw.view(history), (advice[:, None] == draw.arms).argmax(axis=1)).variance
             values -= PESSIMISM * draw.widened(variance) / self.spread
         return np.where(is_open, values, -np.inf)
 
@@ -105,7 +103,7 @@ class StagePlan(Proposal):
         return cases.by_step(lambda history: self.stages[history.t].values(history))
 
     def weigh(self, cases: Cases) -> Weighed:
-        cautious = cases.by_step(lambda history: self.stages[history.t].cautious(history, self.regime[history.t]))
+        cautious = cases.by_step(lambda history: self.stages[history.t].cautious(history))
         return Weighed.over(self.base(cases.rows.advice), self.values(cases), cautious)
 
     def fixed(self, history: History) -> Array:
