@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from confounded_envs import History
-from confounded_envs.envs.lasting import NOT_OVERRIDDEN, Moment
+from confounded_envs import History, Situation
+from confounded_envs.envs.lasting import Lasting, Moment, Traces
 from confounded_envs.oracles.filtering import Belief
 from confounded_envs.oracles.policy_iteration import LookaheadPolicy
 
@@ -14,35 +14,32 @@ class PlannedPolicy:
         self.model = plan.viewpoint.model
 
     def reset(self, n: int) -> None:
-        self.belief = Belief.prior(self.model.factors, n)
-        self.fallback = np.full(n, NOT_OVERRIDDEN)
+        self.belief = self.plan.viewpoint.tracker.prior(n)
+        self.traces = self.model.first_traces(n) if isinstance(self.model, Lasting) else None
 
     def act(self, history: History) -> np.ndarray:
         going = history.episodes
         if history.t == 0:
-            now = self._moment(history, 0)
+            now = self._seen(history, 0)
             belief = self.plan.viewpoint.start(now)
         else:
-            before = self._moment(history, history.t - 1)
+            before = self._seen(history, history.t - 1)
             action = history.actions[:, -1]
-            self.fallback[going] = self.model.next_traces(before, action).fallback
-            now = self._moment(history, history.t)
+            if self.traces:
+                for kept, trace in zip(self.traces, self.model.next_traces(before, action), strict=True):
+                    kept[going] = trace
+            now = self._seen(history, history.t)
             earlier = Belief(*(part[..., going] for part in self.belief))
             belief = self.plan.viewpoint.advance(earlier, before, action, now)
         for kept, part in zip(self.belief, belief, strict=True):
             kept[..., going] = part
-        return self.plan.act(now, belief)
+        return self.plan.act(history.t, now, belief)
 
-    def _moment(self, history: History, t: int) -> Moment:
-        return Moment(
-            observation=history.observations[:, t],
-            U=None,
-            W=None,
-            Z=history.zs[:, t],
-            recommendation=history.recommendations[:, t],
-            t=np.full(len(history), t),
-            fallback=self.fallback[history.episodes],
-            **dict.fromkeys(
-                ("ended", "weights", "level", "w_error", "w_offset", "z_offset", "style", "habit", "pending")
-            ),
-        )
+    def _seen(self, history: History, t: int) -> Situation | Moment:
+        """All that is hidden is ``None``."""
+        now = Situation(history.observations[:, t], None, None, history.zs[:, t], history.recommendations[:, t])
+        if not self.traces:
+            return now
+        traces = Traces(*(trace[history.episodes] for trace in self.traces))
+        known = {"t": np.full(len(history), t), "weights": self.model.weights(now.observation).T}
+        return Moment(**dict.fromkeys(Moment._fields) | now._asdict() | traces._asdict() | known)

@@ -57,6 +57,10 @@ class Dials:
         check_range("heavy_losses", self.heavy_losses, 0, 100)
         check_choice("proxies", self.proxies, ("normal", "skewed", "counted"))
 
+    @property
+    def mean_heavy_loss(self) -> float:
+        return self.heavy_losses * MEAN_HEAVY_LOSS
+
     def recorded(self, normal: Array, noise: float, offset: float) -> Array:
         """A proxy in the form that the log has."""
         if self.proxies == "normal":
@@ -70,6 +74,11 @@ class Dials:
             return recorded
         skewed = recorded if self.proxies == "skewed" else (recorded + 0.5) / MEDIAN_COUNT
         return np.log(skewed) * np.sqrt(1 + noise**2 + offset**2)
+
+
+def heavy_loss(rng: np.random.Generator, n: int) -> Array:
+    """At least 1, and ``MEAN_HEAVY_LOSS`` on average."""
+    return 1 + rng.pareto(TAIL_INDEX, n)
 
 
 def lasting_offsets(rng: np.random.Generator, spread: float, shape: tuple[int, ...]) -> Array:

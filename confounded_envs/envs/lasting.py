@@ -9,11 +9,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from confounded_envs.envs.dials import TAIL_INDEX, Dials, lasting_offsets
-from confounded_envs.envs.model import DRAWN, Assumptions, Model, expit, fill_open_arguments
+from confounded_envs.envs.dials import Dials, heavy_loss, lasting_offsets
+from confounded_envs.envs.model import DRAWN, Assumptions, Model, expit, fill_open_arguments, slipping_choice
 from confounded_envs.support import Array, check_flag, check_int, check_range, draw
 
-SLIPS = 0.05
 NOT_OVERRIDDEN = -1
 #: Each further factor of U forgets faster: it keeps ``persistence`` to these powers.
 FORGETTING = (1.0, 1.5, 2.0)
@@ -212,9 +211,7 @@ class Lasting(Dials, Model):
         """With the actions on a new first axis."""
         doses = self.doses.reshape(-1, *[1] * level.ndim)
         sharpness = 4 * self.consistency**1.5
-        logits = -sharpness * (doses - self.aim(observation, level)) ** 2 / 2
-        odds = np.exp(logits - logits.max(axis=0))
-        chances = SLIPS / self.n_actions + (1 - SLIPS) * odds / odds.sum(axis=0)
+        chances = slipping_choice(-sharpness * (doses - self.aim(observation, level)) ** 2 / 2)
         if not self.reaction:
             return chances
         repeats = abs(self.reaction) * (fallback != NOT_OVERRIDDEN)
@@ -283,7 +280,7 @@ class Lasting(Dials, Model):
             reward = reward + self.delayed_reward(now.pending, dose)
         if self.heavy_losses:
             struck = rng.random(len(action)) < self.loss_chance(now.level, dose)
-            reward = reward - struck * self.heavy_losses * (1 + rng.pareto(TAIL_INDEX, len(action)))
+            reward = reward - struck * self.heavy_losses * heavy_loss(rng, len(action))
         return following, reward
 
     def is_terminal(self, now: Any) -> Array | None:

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 #: The default of an argument that a family draws from its ``problem``. It takes the type of any field.
 DRAWN: Any = None
+#: The share of advice that is a uniform slip, in :func:`slipping_choice`.
+SLIPS = 0.05
 
 
 class Situation(NamedTuple):
@@ -115,6 +117,12 @@ def real_box(columns: int, bound: float = 1e6) -> gym.spaces.Box:
 
 def expit(logit: Array) -> Array:
     return 0.5 + 0.5 * np.tanh(logit / 2)
+
+
+def slipping_choice(logits: Array) -> Array:
+    """An expert's chance of each action, along the first axis: a softmax, but for their slips."""
+    odds = np.exp(logits - logits.max(axis=0))
+    return SLIPS / len(logits) + (1 - SLIPS) * odds / odds.sum(axis=0)
 
 
 def noisy_reading(levels: int, accuracy: float) -> Array:

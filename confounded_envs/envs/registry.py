@@ -29,6 +29,8 @@ MODELS = {
     "ConfoundedTrading-v0": "trading:Trading",
     "ConfoundedDriving-v0": "driving:Driving",
     "ConfoundedStimulation-v0": "stimulation:Stimulation",
+    "ConfoundedInventory-v0": "inventory:Inventory",
+    "ConfoundedLending-v0": "lending:Lending",
 }
 TASKS = {
     "ConfoundedCartPole-v0": "cartpole:CartPole",

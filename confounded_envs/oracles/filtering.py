@@ -1,50 +1,88 @@
-"""Beliefs in a lasting U, from the true model: a normal law for each episode.
+"""Beliefs in a lasting hidden state, from the true model: a normal law for each episode.
 
-Z and the observations are linear in U with normal noise, so their updates are Kalman's, and exact. The advice, and that
-the episode goes on, depend on U through the level alone. After them the belief is the normal law with the right mean
-and covariance, which quadrature over the level gives. This is assumed-density filtering.
+A reading that is linear in the state, with normal noise, has Kalman's update, which is exact. Any other evidence, such
+as the advice or a count, depends on the state through one weighted sum. After it the belief is the normal law with the
+right mean and covariance, which quadrature over that sum gives. This is assumed-density filtering.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from confounded_envs.envs.lasting import Lasting
+from confounded_envs.envs.model import Model
 from confounded_envs.support import Array
 
-NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
-NODE_WEIGHTS = NODE_WEIGHTS / NODE_WEIGHTS.sum()
+ModelType = TypeVar("ModelType", bound=Model)
+#: The model's own kind of situation.
+Now = TypeVar("Now")
+
+
+class Rule(NamedTuple):
+    """Gauss-Hermite quadrature over a standard normal."""
+
+    nodes: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, points: int) -> Rule:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(points)
+        return cls(nodes, weights / weights.sum())
+
+
+COARSE = Rule.of(7)
+#: For evidence that may be much sharper than the belief.
+FINE = Rule.of(15)
 
 
 class Belief(NamedTuple):
-    """``mean`` is (factors, episodes), and ``covariance`` is (factors, factors, episodes)."""
+    """``mean`` is (parts, episodes), and ``covariance`` is (parts, parts, episodes)."""
 
     mean: Array
     covariance: Array
 
     @classmethod
-    def prior(cls, factors: int, n: int) -> Belief:
-        return cls(np.zeros((factors, n)), np.repeat(np.eye(factors)[..., None], n, axis=2))
+    def centred(cls, covariance: Array, n: int) -> Belief:
+        return cls(np.zeros((len(covariance), n)), np.repeat(covariance[..., None], n, axis=2))
 
-    def along(self, weights: Array) -> Marginal:
-        with_u = (self.covariance * weights).sum(axis=1)
-        return Marginal(self, (weights * self.mean).sum(axis=0), (weights * with_u).sum(axis=0), with_u)
+    @classmethod
+    def certain(cls, state: Array) -> Belief:
+        return cls(state, np.zeros((len(state), *state.shape)))
+
+    def along(self, weights: Array, rule: Rule = COARSE) -> Marginal:
+        """``weights`` are those of the first parts. The others have none."""
+        used = len(weights)
+        with_state = (self.covariance[:, :used] * weights).sum(axis=1)
+        mean = (weights * self.mean[:used]).sum(axis=0)
+        return Marginal(self, mean, (weights * with_state[:used]).sum(axis=0), with_state, rule)
+
+    def of(self, *parts: int, rule: Rule = COARSE) -> Marginal:
+        """The law of the sum of these parts."""
+        with_state = self.covariance[list(parts)].sum(axis=0)
+        return Marginal(self, self.mean[list(parts)].sum(axis=0), with_state[list(parts)].sum(axis=0), with_state, rule)
+
+    def faded(self, retention: Array, innovation: Array) -> Belief:
+        """After each part keeps its share ``retention``, and gains noise of variance ``innovation``."""
+        kept = retention[:, None]
+        return Belief(kept * self.mean, kept[:, None] * kept * self.covariance + np.diag(innovation)[..., None])
 
 
 class Marginal(NamedTuple):
-    """A belief's law of one weighted sum of the factors. ``with_u`` is that sum's covariance with each factor."""
+    """A belief's law of one weighted sum of the parts. ``with_state`` is that sum's covariance with each part."""
 
     belief: Belief
     mean: Array
     variance: Array
-    with_u: Array
+    with_state: Array
+    rule: Rule
 
     @property
     def nodes(self) -> Array:
         """(nodes, episodes)."""
-        return self.mean + np.sqrt(self.variance) * NODES[:, None]
+        return self.mean + np.sqrt(self.variance) * self.rule.nodes[:, None]
 
     def given_reading(self, reading: Array, noise: float | Array) -> Belief:
         gain = self.variance / (self.variance + noise**2)
@@ -52,43 +90,70 @@ class Marginal(NamedTuple):
 
     def given_likelihood(self, likelihood: Array) -> Belief:
         """``likelihood`` is that of what was seen, at each of the nodes."""
-        posterior = NODE_WEIGHTS[:, None] * likelihood + 1e-300
+        posterior = self.rule.weights[:, None] * (likelihood + 1e-300)
         posterior /= posterior.sum(axis=0)
-        centre = NODES @ posterior
-        return self._moved(centre * np.sqrt(self.variance), NODES**2 @ posterior - centre**2)
+        centre = self.rule.nodes @ posterior
+        variance_ratio = np.maximum(self.rule.nodes**2 @ posterior - centre**2, 1e-3)  # One node may take it all.
+        return self._moved(centre * np.sqrt(self.variance), variance_ratio)
+
+    def given_choice(self, chances: Array, chosen: Array) -> Belief:
+        """``chances`` is (actions, nodes, episodes)."""
+        return self.given_likelihood(chances[chosen, :, np.arange(len(chosen))].T)
 
     def _moved(self, shift: Array, variance_ratio: Array) -> Belief:
-        slope = self.with_u / self.variance
+        slope = self.with_state / self.variance
         covariance = self.belief.covariance + slope[:, None] * slope * (self.variance * (variance_ratio - 1))
         return Belief(self.belief.mean + slope * shift, covariance)
 
 
-def after_z(model: Lasting, belief: Belief, observation: Array, z: Array) -> Belief:
-    readings, noise = model.z_reading(observation, z)
-    for factor, reading in enumerate(readings):
-        marginal = Marginal(belief, belief.mean[factor], belief.covariance[factor, factor], belief.covariance[factor])
-        belief = marginal.given_reading(reading, noise)
-    return belief
+class Prospects(NamedTuple):
+    """(actions, episodes): each action's mean reward, and its chance that the episode goes on."""
+
+    reward: Array
+    survival: Array
 
 
-def after_advice(model: Lasting, belief: Belief, observation: Array, advice: Array, fallback: Array) -> Belief:
-    level = belief.along(model.weights(observation))
-    chances = model.advice_chances(observation, level.nodes, fallback)
-    return level.given_likelihood(chances[advice, :, np.arange(len(advice))].T)
+@dataclass(frozen=True)
+class Tracker(ABC, Generic[ModelType, Now]):
+    """All that the planner must know of a family. A belief's first parts are U."""
 
+    model: ModelType
 
-def after_step(model: Lasting, belief: Belief, observation: Array, action: Array, following: Array) -> Belief:
-    """The belief in the next U, given that the episode goes on to the observation ``following``."""
-    weights = model.weights(observation)
-    dose = model.doses[action]
-    if reading := model.level_reading(following):
-        belief = belief.along(weights).given_reading(*reading)
-    if model.early_end:
-        level = belief.along(weights)
-        belief = level.given_likelihood(1 - model.ending_chance(observation, level.nodes, dose))
-    kept = model.retention[:, None]
-    innovation = np.diag(1 - model.retention**2)[..., None]
-    return Belief(
-        kept * belief.mean + model.shift(observation, weights, dose),
-        kept[:, None] * kept * belief.covariance + innovation,
-    )
+    @abstractmethod
+    def prior(self, n: int) -> Belief: ...
+
+    @abstractmethod
+    def after_z(self, belief: Belief, now: Now) -> Belief: ...
+
+    @abstractmethod
+    def after_advice(self, belief: Belief, now: Now) -> Belief: ...
+
+    @abstractmethod
+    def after_step(self, belief: Belief, before: Now, action: Array, now: Now) -> Belief:
+        """The belief in the next state, given that the episode goes on to the observation of ``now``."""
+
+    @abstractmethod
+    def believed(self, now: Now, belief: Belief) -> Prospects: ...
+
+    @abstractmethod
+    def true(self, now: Now) -> Prospects: ...
+
+    def summary(self, now: Now, belief: Belief) -> list[Array]:
+        """What a policy reads of its belief."""
+        return list(belief.mean)
+
+    def forgetting(self, now: Now) -> Now:
+        """The situation as it seems to one who remembers no earlier step."""
+        return now
+
+    def action_traces(self, now: Now) -> list[Array]:
+        """What matters of the earlier actions, beyond the observation and the belief."""
+        return []
+
+    def advice_traces(self, now: Now) -> list[Array]:
+        """The same of the earlier advice."""
+        return []
+
+    def expert_state(self, now: Now) -> list[Array]:
+        """All that lasts in the expert."""
+        return []

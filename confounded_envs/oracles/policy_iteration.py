@@ -1,4 +1,4 @@
-"""The best policies known for a lasting problem, by approximate policy iteration in the true model.
+"""The best policies known for a problem whose U lasts, by approximate policy iteration in the true model.
 
 A sweep plays episodes with the policy so far, and some random actions. Then, from the last step back, it tries every
 action in every episode on the same noise, and regresses what follows on the policy's inputs. The policy takes the
@@ -19,8 +19,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from confounded_envs.envs.lasting import Lasting, Moment
-from confounded_envs.oracles.filtering import NODE_WEIGHTS, Belief
+from confounded_envs.envs.model import Situation
+from confounded_envs.oracles.filtering import Belief
 from confounded_envs.oracles.viewpoints import Viewpoint
 from confounded_envs.support import Array
 
@@ -64,42 +64,21 @@ class Regression:
         return self.slopes @ self.basis(inputs) + self.intercept
 
 
-class Prospects(NamedTuple):
-    """(actions, episodes): each action's mean reward, and its chance that the episode goes on."""
-
-    reward: Array
-    survival: Array
-
-    @classmethod
-    def at(cls, model: Lasting, now: Moment, levels: Array, weights: Array) -> Prospects:
-        """Averaged over (nodes, episodes) levels."""
-        doses = model.doses[:, None, None]
-        shape = (model.n_actions, *levels.shape)
-        reward = np.broadcast_to(model.mean_reward(now.observation, levels, doses, now.t), shape)
-        survival = np.broadcast_to(model.survival(now.observation, levels, doses), shape)
-        return cls(weights @ reward, weights @ survival)
-
-    @classmethod
-    def believed(cls, model: Lasting, now: Moment, belief: Belief) -> Prospects:
-        return cls.at(model, now, belief.along(model.weights(now.observation)).nodes, NODE_WEIGHTS)
-
-    @classmethod
-    def true(cls, model: Lasting, now: Moment) -> Prospects:
-        return cls.at(model, now, now.level[None], np.ones(1))
+def policy_inputs(viewpoint: Viewpoint, now: Situation, belief: Belief) -> Array:
+    return np.vstack([*now.observation.T, *viewpoint.tracker.summary(now, belief), *viewpoint.further_inputs(now)])
 
 
-def policy_inputs(viewpoint: Viewpoint, now: Moment, belief: Belief) -> Array:
-    level = belief.along(viewpoint.model.weights(now.observation))
-    factors: Array | list[Array] = belief.mean if viewpoint.model.factors > 1 else []
-    return np.vstack([*now.observation.T, level.mean, *factors, *viewpoint.further_inputs(now)])
-
-
-def value_inputs(viewpoint: Viewpoint, now: Moment, belief: Belief) -> Array:
+def value_inputs(viewpoint: Viewpoint, now: Situation, belief: Belief) -> Array:
     inputs = policy_inputs(viewpoint, now, belief)
     if viewpoint.sufficient:
         return inputs
-    reacted = [now.fallback] if viewpoint.model.reaction else []
-    return np.vstack([inputs, *now.U.T, *reacted])
+    return np.vstack([inputs, *now.U.T, *viewpoint.tracker.expert_state(now), *viewpoint.tracker.action_traces(now)])
+
+
+class Step(NamedTuple):
+    now: Situation
+    belief: Belief
+    action: Array
 
 
 @dataclass(frozen=True)
@@ -109,24 +88,24 @@ class LookaheadPolicy:
     viewpoint: Viewpoint
     futures: tuple[Regression, ...] = ()
 
-    def act(self, now: Moment, belief: Belief) -> Array:
+    def act(self, t: int, now: Situation, belief: Belief) -> Array:
         if not self.futures:
             return now.recommendation
-        believed = Prospects.believed(self.viewpoint.model, now, belief)
-        future = self.futures[now.t[0]](policy_inputs(self.viewpoint, now, belief))
+        believed = self.viewpoint.tracker.believed(now, belief)
+        future = self.futures[t](policy_inputs(self.viewpoint, now, belief))
         return (believed.reward + believed.survival * future).argmax(axis=0)
 
-    def play(self, rng: np.random.Generator, n: int, exploring: float = 0.0) -> list[tuple[Moment, Belief, Array]]:
-        """Each step's situation, belief and action. No episode ends early: the caller weighs by the chance of that."""
+    def play(self, rng: np.random.Generator, n: int, exploring: float = 0.0) -> list[Step]:
+        """No episode ends early: the caller weighs by the chance of that."""
         model = self.viewpoint.model
         now = model.reset(rng, n)
         belief = self.viewpoint.start(now)
         steps = []
-        for _ in range(model.horizon):
-            action = self.act(now, belief)
+        for t in range(model.horizon):
+            action = self.act(t, now, belief)
             if exploring:
                 action = np.where(rng.random(n) < exploring, rng.integers(model.n_actions, size=n), action)
-            steps.append((now, belief, action))
+            steps.append(Step(now, belief, action))
             following = model.step(rng, now, action)[0]
             belief = self.viewpoint.advance(belief, now, action, following)
             now = following
@@ -134,13 +113,12 @@ class LookaheadPolicy:
 
     def returns(self, seed: int, n: int) -> Array:
         """Each episode's return, averaged over the rewards' noise and over when it ends."""
-        model = self.viewpoint.model
         returns = np.zeros(n)
         going = np.ones(n)
         for now, _, action in self.play(np.random.default_rng(seed), n):
-            level = now.level
-            returns += going * model.mean_reward(now.observation, level, model.doses[action], now.t)
-            going *= model.survival(now.observation, level, model.doses[action])
+            reward, survival = self.viewpoint.tracker.true(now)
+            returns += going * reward[action, np.arange(n)]
+            going *= survival[action, np.arange(n)]
         return returns
 
 
@@ -153,16 +131,13 @@ def best_known_plan(viewpoint: Viewpoint) -> LookaheadPolicy:
     return plan
 
 
-def _improved(
-    viewpoint: Viewpoint, steps: list[tuple[Moment, Belief, Array]], rng: np.random.Generator
-) -> LookaheadPolicy:
-    model = viewpoint.model
+def _improved(viewpoint: Viewpoint, steps: list[Step], rng: np.random.Generator) -> LookaheadPolicy:
     futures: list[Regression] = []
     value: Regression | None = None
     for now, belief, _ in reversed(steps):
-        believed = Prospects.believed(model, now, belief)
+        believed = viewpoint.tracker.believed(now, belief)
         # A sufficient belief gives the same means as the true U, with less noise.
-        known = believed if viewpoint.sufficient else Prospects.true(model, now)
+        known = believed if viewpoint.sufficient else viewpoint.tracker.true(now)
         earned = known.reward
         if value is not None:
             earned = earned + known.survival * _onward(viewpoint, now, belief, value, int(rng.integers(2**62)))
@@ -174,11 +149,11 @@ def _improved(
     return LookaheadPolicy(viewpoint, tuple(futures))
 
 
-def _onward(viewpoint: Viewpoint, now: Moment, belief: Belief, value: Regression, seed: int) -> Array:
+def _onward(viewpoint: Viewpoint, now: Situation, belief: Belief, value: Regression, seed: int) -> Array:
     """(actions, episodes): the next step's value after each action, on the same noise."""
     values = []
     for choice in range(viewpoint.model.n_actions):
-        action = np.full(len(now.t), choice)
+        action = np.full(len(now.observation), choice)
         following = viewpoint.model.step(np.random.default_rng(seed), now, action)[0]
         values.append(value(value_inputs(viewpoint, following, viewpoint.advance(belief, now, action, following))))
     return np.array(values)

@@ -8,14 +8,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from confounded_envs.envs.lasting import Lasting
 from confounded_envs.envs.maze import Maze
 from confounded_envs.envs.model import Model
 from confounded_envs.oracles.maze import MazeSolver
 from confounded_envs.oracles.policy_iteration import LookaheadPolicy, best_known_plan
 from confounded_envs.oracles.solver import NoExactValue
 from confounded_envs.oracles.values import behavior_value, model_of, optimal_value, oracle_value
-from confounded_envs.oracles.viewpoints import SeesU, WholeHistory, WithoutAdvice, WithoutMemory
+from confounded_envs.oracles.viewpoints import SeesU, WholeHistory, WithoutAdvice, WithoutMemory, tracker_for
 from confounded_envs.support.gym_types import SingleOrVector
 
 BATCHES = 4
@@ -55,9 +54,9 @@ class ReferenceValues:
 def reference_values(env: SingleOrVector) -> ReferenceValues:
     """Five values that say how much the advice and memory are worth in ``env``.
 
-    They are exact where they can be. In Trading, Driving and Stimulation they are the best known: a planner that has
-    the true model finds each policy, and 20,000 rollouts on shared noise value it. A better policy may exist. That
-    takes several seconds, and is cached.
+    They are exact where they can be. In Trading, Driving, Stimulation, Inventory and Lending they are the best known:
+    a planner that has the true model finds each policy, and 20,000 rollouts on shared noise value it. A better policy
+    may exist. That takes several seconds, and is cached.
 
     >>> import gymnasium as gym
     >>> values = reference_values(gym.make("ConfoundedToy-v0", epsilon=0))
@@ -68,7 +67,7 @@ def reference_values(env: SingleOrVector) -> ReferenceValues:
         model = model_of(env)
     except NoExactValue:
         return ReferenceValues()
-    if isinstance(model, Lasting):
+    if tracker_for(model):
         return _planned(model)
     values = ReferenceValues(
         expert=_exact(lambda: behavior_value(env)),
@@ -91,7 +90,7 @@ def _exact(solve: Callable[[], float]) -> Reference | None:
 
 
 @lru_cache(maxsize=256)
-def _planned(model: Lasting) -> ReferenceValues:
+def _planned(model: Model) -> ReferenceValues:
     """A policy that reads less is also open to one that reads more, so each takes the best of those below it."""
     expert = _rolled_out(LookaheadPolicy(SeesU(model)))
     without_advice = _rolled_out(best_known_plan(WithoutAdvice(model)))

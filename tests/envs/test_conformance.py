@@ -30,7 +30,7 @@ def episode(env, seed=None):
 def test_the_list_of_ids_is_complete():
     ours = {name for name, spec in gym.registry.items() if name.startswith("Confounded") and spec.namespace is None}
     assert set(ce.ENV_IDS) <= ours
-    assert len(ce.ENV_IDS) == 25
+    assert len(ce.ENV_IDS) == 27
 
 
 @every_id

@@ -15,6 +15,10 @@ from confounded_envs.oracles.policy_iteration import LookaheadPolicy, best_known
 from confounded_envs.oracles.viewpoints import SeesU, WholeHistory, WithoutAdvice, WithoutMemory
 
 FAMILIES = ["ConfoundedTrading-v0", "ConfoundedDriving-v0", "ConfoundedStimulation-v0"]
+INVENTORY = "ConfoundedInventory-v0"
+LENDING = "ConfoundedLending-v0"
+EVERY_DIAL = {"w_to_reward": 1, "w_to_state": 1, "w_offset": 1, "z_offset": 2, "style": 1, "memory": 1}
+EVERY_DIAL |= {"delayed_effect": 0.3, "delay": 2, "heavy_losses": 3}
 GRID = np.linspace(-5, 5, 161)
 
 
@@ -114,15 +118,75 @@ def test_memory_is_worth_nothing_where_u_is_drawn_afresh():
         (FAMILIES[0], {"final_reward": True, "reaction": -0.5}),
         (FAMILIES[1], {"factors": 3, "reaction": 0.5}),
         (FAMILIES[2], {"final_reward": True, "impact": 1}),
+        (FAMILIES[0], EVERY_DIAL | {"proxies": "skewed"}),
+        (FAMILIES[1], EVERY_DIAL | {"proxies": "counted", "factors": 2}),
+        (INVENTORY, {}),
+        (LENDING, {}),
     ],
 )
 def test_a_plan_earns_its_value_in_ordinary_rollouts_that_hide_u(env_id, arguments):
-    env = gym.make(env_id, horizon=4, early_end=True, **arguments)
+    env = gym.make(env_id, horizon=4, **arguments, **{"early_end": True} if env_id in FAMILIES else {})
     plan = best_known_plan(WholeHistory(env.unwrapped.model))
     claimed = plan.returns(1, 10_000)
     score = ce.evaluate(PlannedPolicy(plan), env, 20_000, seed=2)
     assert score.value == pytest.approx(claimed.mean(), abs=3 * np.hypot(score.stderr, stats.sem(claimed)))
     assert score.value > score.reference_value
+
+
+@pytest.mark.parametrize(
+    ("env_id", "arguments"),
+    [
+        (FAMILIES[0], {"style": 2, "z_noise": 3}),
+        (FAMILIES[0], {"z_offset": 2, "z_noise": 1, "proxies": "skewed"}),
+        (FAMILIES[1], {"style": 1, "memory": 2, "z_offset": 1, "z_noise": 2, "factors": 3}),
+        (FAMILIES[2], {"memory": 2, "z_noise": 2, "proxies": "counted"}),
+        (INVENTORY, {}),
+        (INVENTORY, {"demand": 20, "freshness": 0.9}),
+        (LENDING, {}),
+    ],
+)
+def test_the_filter_is_calibrated(env_id, arguments):
+    """Under Bayes' rule, U's error has the believed variance, and nothing that was seen foretells it."""
+    arguments = arguments | ({"early_end": False} if env_id in FAMILIES else {})
+    model = gym.make(env_id, horizon=8, **arguments).unwrapped.model
+    steps = LookaheadPolicy(WholeHistory(model)).play(np.random.default_rng(0), 5000, exploring=0.3)
+    now, belief, _ = steps[-1]
+    error = now.U[:, 0] - belief.mean[0]
+    assert np.mean(error**2) == pytest.approx(belief.covariance[0, 0].mean(), rel=0.06)
+    seen = [belief.mean[0], now.recommendation, sum(step.now.recommendation for step in steps), now.Z[:, 0] > 1]
+    assert np.corrcoef(error, seen)[0, 1:] == pytest.approx(0, abs=0.045)
+
+
+def test_the_planned_oracle_of_a_shop_reaches_that_of_dynamic_programming():
+    arguments = {"horizon": 5, "actions": 3, "demand": 4, "spread": 0.5, "persistence": 0.9, "freshness": 0.75}
+    model = gym.make(INVENTORY, cost=0.6, **arguments).unwrapped.model
+    shelves = np.arange(41)
+    sold = np.minimum(shelves[:, None], np.arange(150))
+    kept = 3 * (shelves[:, None] - sold) // 4
+    value = np.zeros((33, len(GRID)))  # By stock and U, before the holiday is known.
+    for _ in range(5):
+        earned = sold[..., None] + (value @ normal_on_grid(0.9 * GRID, np.sqrt(1 - 0.9**2)).T)[kept]
+        value = 0
+        for lift, chance in ((1, 0.75), (1.4, 0.25)):
+            by_shelf = (earned * stats.poisson.pmf(np.arange(150)[:, None], 4 * lift * np.exp(GRID / 2))).sum(axis=1)
+            value += chance * np.max([by_shelf[order : order + 33] - 0.6 * order for order in (0, 4, 8)], axis=0)
+    assert_reaches(best_known_plan(SeesU(model)).returns(1, 20_000), value[0] @ normal_on_grid(0, 1))
+
+
+def test_the_planned_oracle_of_a_lender_without_strain_lends_where_it_pays():
+    model = gym.make(LENDING, horizon=3, strain=0, bad_rate=0.05, loss_ratio=0.7).unwrapped.model
+    profit = np.linspace(0.7, 1.3, 101)[:, None] - 0.7 / 0.05 * (1 - np.exp(-0.05 * np.exp(GRID)))
+    exact = 3 * np.maximum(profit, 0).mean(axis=0) @ normal_on_grid(0, 1)
+    assert_reaches(best_known_plan(SeesU(model)).returns(1, 20_000), exact)
+
+
+def test_the_planned_oracle_waits_for_a_delayed_effect():
+    """What a dose costs comes back, but for the last two steps. With no fee, each step is then a problem of its own."""
+    model = market(fee=0, delayed_effect=0.3, delay=2)
+    edge, _, _, _, _, carry_slope, margin = model.market
+    drift = edge * np.hypot(1, carry_slope) * GRID
+    early, late = (np.maximum(abs(drift - cost) - edge * margin, 0) @ normal_on_grid(0, 1) for cost in (0, 0.3))
+    assert_reaches(best_known_plan(SeesU(model)).returns(1, 30_000), 4 * early + 2 * late)
 
 
 def test_planned_values_are_never_called_optimal():
