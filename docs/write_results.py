@@ -12,6 +12,7 @@ from pathlib import Path
 import pandas as pd
 
 from agents.bench.report import stored_table
+from agents.bench.reporting.claims import claim_cells, claim_header
 from agents.bench.reporting.intervals import resampled_mean
 from agents.bench.reporting.plots import short_name
 from agents.bench.reporting.results import HARM, harm_rate, ranked_scores, worst_tenth
@@ -21,6 +22,8 @@ PAGES = [ROOT / "README.md", ROOT / "docs" / "results.md"]
 STUDIES = ROOT / "benchmarks" / "results"
 MARKED = re.compile(r"(<!-- table: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
 DEFAULT = "SuperAgent"
+#: A leaderboard with more leaves them to ``by_family``.
+MOST_FAMILY_COLUMNS = 8
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> str:
@@ -41,9 +44,9 @@ def by_agent(runs: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
     return sorted(runs.groupby("agent"), key=lambda pair: -pair[1].score.mean())
 
 
-def headline() -> str:
+def headline(*suites: str) -> str:
     rows = []
-    for suite in ("blessing", "wide"):
+    for suite in suites or ("blessing", "wide"):
         ranked = by_agent(shares(suite))
         everywhere = [(name, runs) for name, runs in ranked if len(runs) == max(len(x) for _, x in ranked)]
         for name, runs in everywhere[:3]:
@@ -54,13 +57,28 @@ def headline() -> str:
 
 def leaderboard(suite: str) -> str:
     families = list(shares(suite).family.unique())
+    if len(families) > MOST_FAMILY_COLUMNS:
+        families = []
     rows = []
     for name, runs in by_agent(shares(suite)):
         mean, low, high = map(decimal, resampled_mean(runs, "score"))
         means = runs.groupby("family").score.mean().reindex(families)
-        tail = [decimal(worst_tenth(runs)), f"{harm_rate(runs):.1%}"]
+        tail = [decimal(worst_tenth(runs)), f"{harm_rate(runs):.1%}", *claim_cells(runs, shares(suite))]
         rows.append([name, str(len(runs)), f"{mean} [{low}, {high}]", *tail, *map(decimal, means)])
-    return markdown(["agent", "runs", "mean share", "worst tenth", "harm rate", *families], rows)
+    header = ["agent", "runs", "mean share", "worst tenth", "harm rate", *claim_header(shares(suite))]
+    return markdown([*header, *families], rows)
+
+
+def by_family(suite: str) -> str:
+    """The default beside the best of its rivals on each family."""
+    rows = []
+    for family, runs in shares(suite).groupby("family", sort=False):
+        own = runs[runs.agent == DEFAULT]
+        rival = runs[runs.agent != DEFAULT].groupby("agent").score.mean().max()
+        figures = decimal(own.score.mean()), decimal(rival), f"{harm_rate(own):.1%}", *claim_cells(own, shares(suite))
+        rows.append([family, str(len(own)), *figures])
+    header = ["family", "runs", f"{DEFAULT}'s mean share", "the best rival's", "harm rate"]
+    return markdown([*header, *claim_header(shares(suite))], rows)
 
 
 def sizes(suite: str) -> str:
@@ -146,10 +164,9 @@ def demand() -> str:
     return markdown(["bridge", "median squared error", "quartiles"], rows)
 
 
-TABLES: dict[str, Callable[..., str]] = {
-    each.__name__: each
-    for each in (headline, leaderboard, sizes, estimators, core, disguises, verdicts, pilots, long_horizons, demand)
-}
+OF_SUITES = (headline, leaderboard, by_family, sizes, estimators, core)
+OF_STUDIES = (disguises, verdicts, pilots, long_horizons, demand)
+TABLES: dict[str, Callable[..., str]] = {each.__name__: each for each in (*OF_SUITES, *OF_STUDIES)}
 
 
 def rewritten(text: str) -> str:

@@ -18,12 +18,12 @@ from agents.bench.records import CALLS, Json, Run, digest
 from agents.bench.running.user_code import named_files
 from agents.bench.specs import check_role, check_spec, missing_extra
 from confounded_envs import ENV_IDS
-from confounded_envs.support import check_choice, check_int, check_range, suggest
+from confounded_envs.support import check_choice, check_flag, check_int, check_range, suggest
 
-SUITES = ("blessing", "core", "estimators", "paper", "robustness", "tables", "wide")
+SUITES = ("blessing", "core", "estimators", "paper", "realism", "robustness", "tables", "wide")
 SUITE_FOLDER = Path(__file__).with_name("suites")
 DEFAULTS = {"seeds": 10, "sizes": [2000], "episodes": 10_000}
-KEYS = [*DEFAULTS, "version", "task", "time_limit", "quick", "agents", "environments"]
+KEYS = [*DEFAULTS, "version", "task", "time_limit", "claims", "least_room", "quick", "agents", "environments"]
 QUICK_KEYS = [*DEFAULTS, "problems", "admitted"]
 BLOCK_KEYS = [*QUICK_KEYS, "development", "id", "parameters", "fixed", "agents", "quick", "copies", "family"]
 MAX_RUNS = 1_000_000
@@ -138,6 +138,8 @@ def _check_settings(config: Json) -> None:
     check_int("version", version_of(config), 1)
     check_choice("task", task_of(config), CALLS)
     check_range("time_limit", config.get("time_limit", 1), 0.01, 1e6)
+    check_flag("claims", config.get("claims", False))
+    check_range("least_room", config.get("least_room", 1), 0.001, 10)
 
 
 def _quick_settings(config: Json, block: Json, quick: bool) -> Json:
@@ -192,6 +194,8 @@ def _runs_of(call: str, settings: Json, parameters: Json, agents: dict[str, Json
             episodes=int(settings["episodes"]),
             copies=settings.get("copies"),
             family=settings.get("family"),
+            claims=settings.get("claims") or None,
+            least_room=settings.get("least_room"),
             data_seed=int(digest(["data", cell])[:12], 16),
             rollout_seed=int(digest(["rollout", cell])[:12], 16),
         )

@@ -13,6 +13,7 @@ from agents.bench.cells.challenges import challenges_for
 from agents.bench.cells.fingerprint import fingerprint_of
 from agents.bench.cells.logs import environment_for, log_for
 from agents.bench.cells.references import references_for, share_scale_for
+from agents.bench.claims import claim_of
 from agents.bench.records import Json, Run
 from agents.bench.running.seeding import seed_globals
 from agents.bench.specs import build
@@ -27,6 +28,7 @@ class PolicyResult:
     Attributes:
         gain_stderr: that of the gain over the expert, from paired rollouts.
         winner: what the agent's ``explain()`` gives under that key.
+        claim: the gain that the agent claimed, where the configuration asks for it. See :func:`claim_of`.
         references, challenges: the problem's reference values, and its confounding and overlap.
         log: the log's fingerprint.
     """
@@ -45,6 +47,7 @@ class PolicyResult:
     gain_stderr: float | None = None
     fit_seconds: float | None = None
     winner: str | None = None
+    claim: Json | None = None
     references: Json | None = None
     challenges: Json | None = None
     log: Json | None = None
@@ -82,6 +85,7 @@ def simulate(run: Run) -> Callable[[], PolicyResult]:
             gain_stderr=gains.std(ddof=1) / np.sqrt(len(gains)),
             fit_seconds=seconds,
             winner=_winner(policy if hasattr(policy, "explain") else agent),
+            claim=claim_of(policy if hasattr(policy, "claimed_gain") else agent, data) if run.claims else None,
             references=references,
             challenges=challenges,
             log=log,

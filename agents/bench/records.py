@@ -34,6 +34,8 @@ class Run:
         source: a digest of the files that the parameters and the spec name.
         episodes: the rollouts that score the policy.
         copies: the size of a vector environment to play the task in.
+        claims: whether to ask the agent what gain it claims.
+        least_room: the least unit of a share, in standard deviations of the expert's return, if not the usual one.
     """
 
     call: str
@@ -47,6 +49,8 @@ class Run:
     episodes: int
     copies: int | None = None
     family: str | None = None
+    claims: bool | None = None
+    least_room: float | None = None
     data_seed: int
     rollout_seed: int
 

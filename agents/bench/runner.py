@@ -52,8 +52,8 @@ def run_benchmark(
     is not installed. A run that fails gives a warning, and its row says why. See ``docs/benchmark.md``.
 
     Args:
-        config: ``"blessing"``, ``"core"``, ``"estimators"``, ``"paper"``, ``"robustness"``, ``"tables"`` or
-            ``"wide"``, a TOML file, or a dictionary of that form.
+        config: ``"blessing"``, ``"core"``, ``"estimators"``, ``"paper"``, ``"realism"``, ``"robustness"``,
+            ``"tables"`` or ``"wide"``, a TOML file, or a dictionary of that form.
         out: the folder of results.
         agents: more agents, by name: ``"module:name"``, an importable class, or ``{"class": ..., **arguments}``.
         quick: use the configuration's quick settings.

@@ -52,7 +52,7 @@ def reproduce(
 @workers_option
 @json_option
 def bench(config: str, out: str | None, extra: tuple[str, ...], stored: bool, as_json: bool, **options: Any) -> None:
-    """Run a benchmark: a TOML file, or the suite blessing, core, estimators, paper, robustness, tables or wide.
+    """Run a TOML file, or the suite blessing, core, estimators, paper, realism, robustness, tables or wide.
 
     Only new runs are done. On a suite with published runs, --agent runs only your agent and pairs it with them.
     The status is 1 if any of your runs failed.

@@ -95,11 +95,11 @@ def test_mistakes_stop_before_any_run(change, message, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-def test_the_suites_load_and_core_wide_and_blessing_have_every_environment():
+def test_the_suites_load_and_four_of_them_have_every_environment():
     import confounded_envs as ce
 
     runs = {name: expand(load_config(name), {}, True, None) for name in SUITES}
-    assert {run.env for run in runs["core"] + runs["wide"] + runs["blessing"]} == set(ce.ENV_IDS)
+    assert {run.env for run in runs["core"] + runs["wide"] + runs["blessing"] + runs["realism"]} == set(ce.ENV_IDS)
 
 
 def frame_of(values, agent="a", env="e"):

@@ -12,10 +12,10 @@ import pandas as pd
 from agents.bench.cells import references
 from agents.bench.problems import FIRST_REPORTED
 from agents.bench.records import FAILED
+from agents.bench.reporting import claims
 from agents.bench.reporting.intervals import PROBLEM, SETTING, resampled_mean, shown
 from agents.bench.reporting.plots import share_plot, short_name
 from agents.bench.reporting.results import (
-    LEAST_ROOM,
     harm_rate,
     improvement,
     interquartile_mean,
@@ -31,8 +31,7 @@ DEFINITIONS = [
     "weigh families of environments equally. A normalised score is 0 for a random policy and 1 for the oracle, or for "
     "the expert where no exact oracle is known. A failure gets its setting's worst figure, at most 0.",
     "A run does harm if it fails, or loses over a tenth of the attainable gain by more than two standard errors of the "
-    f"rollouts. Where almost nothing can be gained, the attainable gain counts as {LEAST_ROOM:g} standard deviations "
-    "of the expert's return. No problem is left out for that.",
+    "rollouts.",
     "Brackets are 95% intervals, from resampling the problems and the seeds. A figure has none if it rests on a single "
     "draw, or if all draws agree. Compare only agents that entered the same settings.",
 ]
@@ -63,10 +62,13 @@ def leaderboard(frame: pd.DataFrame, names: list[str]) -> Section:
         means = ["no score" if own.empty else shown(interquartile_mean(own)) for own in (own_shares, own_scores)]
         entered = f"{runs.groupby(SETTING).ngroups} of {frame.groupby(SETTING).ngroups}"
         failed = f"{runs['status'].isin(FAILED).sum()} of {len(runs)}"
-        rows.append([name, *_tail_cells(runs, own_shares), *means, entered, failed])
-    header = ["agent", "mean share", "worst tenth", "harm rate", "interquartile share", "interquartile score"]
-    table = Table([*header, "settings", "failed runs"], rows)
-    return Section("Leaderboard", tables=[table], alerts=_alerts(frame, shares), notes=[_scale(frame), *DEFINITIONS])
+        rows.append([name, *_tail_cells(runs, own_shares), *claims.claim_cells(runs, frame), *means, entered, failed])
+    header = ["agent", "mean share", "worst tenth", "harm rate", *claims.claim_header(frame)]
+    table = Table([*header, "interquartile share", "interquartile score", "settings", "failed runs"], rows)
+    notes = [_scale(frame), *DEFINITIONS]
+    if claims.claim_header(frame):
+        notes.append(claims.DEFINITION)
+    return Section("Leaderboard", tables=[table], alerts=_alerts(frame, shares), notes=notes)
 
 
 def _tail_cells(runs: pd.DataFrame, shares: pd.DataFrame) -> list[str]:
@@ -83,10 +85,12 @@ def _scale(frame: pd.DataFrame) -> str:
     text = f"A share of the gain is 0 for the expert, and 1 for {' or '.join(ones) or 'the best super-policy'}."
     if references.BEST_KNOWN in counts:
         text += " The best known comes from a planner that has the true model. A better policy may exist."
+    least = " or ".join(f"{each:g}" for each in frame["least_room"].unique())
+    text += f" The attainable gain counts as at least {least} standard deviations of the expert's return."
     possible = frame.groupby(SETTING)["possible_gain"].transform("mean")
     if floored := frame[frame["share_unit"] > possible + 1e-12].groupby(PROBLEM).ngroups:
         text += f" On {counted(floored, 'problem')} so little can be gained that 1 is out of reach"
-        text += ": see share_unit in runs.csv."
+        text += ": see share_unit in runs.csv. No problem is left out for that."
     return text
 
 
@@ -144,7 +148,11 @@ def differences(frame: pd.DataFrame, names: list[str], every_pair: bool) -> Sect
 def by_family(frame: pd.DataFrame, names: list[str]) -> Section:
     shares = ranked_scores(frame, "gain_share")
     groups = shares.groupby(["family", "agent"], sort=False)
-    rows = [[short_name(family), agent, str(len(own)), *_tail_cells(own, own)] for (family, agent), own in groups]
+    rows = [
+        [short_name(family), agent, str(len(own)), *_tail_cells(own, own), *claims.claim_cells(own, frame)]
+        for (family, agent), own in groups
+    ]
     rows.sort(key=lambda row: row[0])
-    table = Table(["family", "agent", "runs", "mean share", "worst tenth", "harm rate"], rows, left=2)
+    header = ["family", "agent", "runs", "mean share", "worst tenth", "harm rate", *claims.claim_header(frame)]
+    table = Table(header, rows, left=2)
     return Section("Shares of the gain, by family", tables=[table], plots=[lambda: share_plot(shares, names)])

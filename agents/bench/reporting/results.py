@@ -11,6 +11,7 @@ import pandas as pd
 from agents.bench.cells import references
 from agents.bench.jobs import PolicyResult
 from agents.bench.records import FAILED, Json, Record
+from agents.bench.reporting import claims
 from agents.bench.reporting.intervals import (
     SETTING,
     IntervalEstimate,
@@ -26,18 +27,19 @@ FIGURES += ["behavior_value", "behavior_spread", "possible_gain", "gain_stderr"]
 #: What a problem demands. The first two are shares of the gain.
 DEMANDS = ["without_advice", "without_memory", "confounding", "overlap"]
 HARM = 0.1  # Of the attainable gain.
-LEAST_ROOM = 0.02  # Of the standard deviation of the expert's return.
+LEAST_ROOM = 0.02  # Of the standard deviation of the expert's return, unless the configuration sets its own.
 
 
 def tidy(records: list[Record]) -> pd.DataFrame:
     """A row for each run. ``normalised`` is 0 at the random policy's value and 1 at the reference's.
 
     ``gain_share`` is the gain over the expert, as a share of the most that is known to be possible. That counts as at
-    least ``LEAST_ROOM``, or else a trifling loss where nothing can be gained would decide the mean. ``share_unit`` is
+    least ``least_room``, or else a trifling loss where nothing can be gained would decide the mean. ``share_unit`` is
     what it counted as. ``harm`` is 1 where the loss passes ``HARM`` of that by two standard errors of the paired
     rollouts. Where no gain is known to be possible, harm is measured against the gap between the expert and chance.
     """
-    frame = pd.DataFrame([_row(record) for record in records]).astype(dict.fromkeys(FIGURES + DEMANDS, float))
+    numbers = dict.fromkeys(FIGURES + DEMANDS + claims.FIGURES, float)
+    frame = pd.DataFrame([_row(record) for record in records]).astype(numbers)
     settings = frame.groupby(SETTING)
 
     random = settings["random_value"].transform("mean")
@@ -47,18 +49,20 @@ def tidy(records: list[Record]) -> pd.DataFrame:
     # Earlier releases did not note the expert's spread, and took the median of the agents' own.
     of_agents = settings["stderr"].transform("median") * np.sqrt(frame["rollouts"].astype(float))
     spread = settings["behavior_spread"].transform("mean").fillna(of_agents)
-    room = np.maximum(settings["possible_gain"].transform("mean"), LEAST_ROOM * spread)
+    least = frame["least_room"] * spread
+    room = np.maximum(settings["possible_gain"].transform("mean"), least)
     room = room.where(room > 0)
     gain = frame["value"] - frame["behavior_value"]
 
     above_chance = (settings["behavior_value"].transform("mean") - random).abs()
-    at_stake = room.fillna(np.maximum(above_chance, LEAST_ROOM * spread))
+    at_stake = room.fillna(np.maximum(above_chance, least))
     harmful = gain + 2 * frame["gain_stderr"].fillna(0) < -HARM * at_stake
     harm = harmful.astype(float).where((gain + at_stake).notna())
 
     shared = settings[[*DEMANDS, "gain_basis", "references"]].transform("first")  # A failed run has none of its own.
     normalised = (frame["value"] - random) / span
-    return frame.assign(**shared, normalised=normalised, gain_share=gain / room, share_unit=room, harm=harm)
+    frame = frame.assign(**shared, normalised=normalised, gain_share=gain / room, share_unit=room, harm=harm)
+    return frame.assign(**claims.judged_claims(frame, gain))
 
 
 def _row(record: Record) -> Json:
@@ -77,6 +81,8 @@ def _row(record: Record) -> Json:
         "without_memory": _share_of(known, "without_memory"),
         "confounding": measures.get("confounding"),
         "overlap": measures.get("overlap"),
+        "least_room": run.least_room or LEAST_ROOM,
+        **claims.claim_figures(result.claim),
     }
     if row["gain_basis"] == references.BEST_KNOWN:
         row["possible_gain"] = references.planned_gain(known)  # A better one may have become known since the run.

@@ -6,8 +6,9 @@ from functools import partial
 
 import pandas as pd
 
+from agents.bench.reporting import claims
 from agents.bench.reporting.intervals import PROBLEM, resampled_mean, shown
-from agents.bench.reporting.results import ranked_scores
+from agents.bench.reporting.results import harm_rate, ranked_scores
 from agents.reports.pages import Section, Table, interval_plot
 
 MOST_WITHOUT_ADVICE = 0.5
@@ -57,4 +58,16 @@ def scorecard(frame: pd.DataFrame, names: list[str]) -> Section:
         if means:
             plots.append(partial(interval_plot, means, f"mean share of the gain: {challenge}"))
     notes = ["Mean shares of the gain, on the number of problems in parentheses.", DEFINITION]
-    return Section("Scorecard", tables=[Table(header, list(rows.values()) if plots else [])], plots=plots, notes=notes)
+    tables = [Table(header, list(rows.values()) if plots else [])]
+    if (claimed := _claims_by_challenge(shares)).rows:
+        tables.append(claimed)
+    return Section("Scorecard", tables=tables, plots=plots, notes=notes)
+
+
+def _claims_by_challenge(shares: pd.DataFrame) -> Table:
+    rows = []
+    for challenge, posed in challenges_posed(shares).items():
+        for name, own in shares[posed & shares["claim_trusted"].notna()].groupby("agent", sort=False):
+            figures = f"{own['score'].mean():.2f}", f"{harm_rate(own):.1%}", *claims.claim_cells(own, shares)
+            rows.append([challenge, name, str(len(own)), *figures])
+    return Table(["challenge", "agent", "runs", "mean share", "harm rate", *claims.HEADER], rows, left=2)
