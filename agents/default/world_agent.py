@@ -19,9 +19,8 @@ from agents.models.evidence import Evidence
 from agents.models.world.fits import misfit_of, worlds_of
 from agents.models.world.model import world_obstacle
 from agents.models.world.proposal import WorldPlan
-from agents.models.world.simulator import LearnedModel
+from agents.models.world.simulator import environment_of
 from confounded_envs import Dataset, History
-from confounded_envs.envs.single import ModelEnv
 from confounded_envs.support import Array, check_range
 
 
@@ -83,4 +82,4 @@ class WorldModelAgent(Agent):
         the Dataset's names too. ``info["U"]`` is the model's own.
         """
         self._check_fitted()
-        return ModelEnv(LearnedModel, render_mode, world=self.world_, horizon=self.world_.steps, schema=self.schema_)
+        return environment_of(self.world_, self.schema_, render_mode)

@@ -34,6 +34,11 @@ class Number:
         values = X[:, column]
         if is_discrete(values[:, None], KNOTS) or not abs(stats.skew(values)) > SKEWED:
             return cls(column)
+        return cls.scored(X, column)
+
+    @classmethod
+    def scored(cls, X: Array, column: int) -> Number:
+        values = X[:, column]
         knots = np.unique(np.quantile(values, stats.norm.cdf(np.linspace(-4, 4, KNOTS)), method="nearest"))
         ordered = np.sort(values)
         ranks = np.searchsorted(ordered, knots, "left") + np.searchsorted(ordered, knots, "right")

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from agents.core.folds import LEAST_CLUSTERS
 from agents.core.saving import State, saveable
 from agents.encoding.variables import find_variables
 from agents.models.world.floors import NO_LIMIT
+from agents.models.world.memory import DECAYS, Arrow, Delays, Echo
 from agents.models.world.networks import Network, single
 from agents.models.world.parameters import (
     HiddenConstants,
@@ -19,6 +22,7 @@ from agents.models.world.parameters import (
 )
 from agents.models.world.plan import PlanParams
 from agents.models.world.population import Population
+from agents.models.world.preparation import Preparation
 from confounded_envs.support import Array
 
 
@@ -67,26 +71,54 @@ def _preparation(state: State) -> State:
         hidden=HiddenConstants(fixed["retention"], fixed["drift"], fixed.get("kinds")),
         w=w,
         z=z,
-        move=MoveConstants(*move, *state["state"].coded_bounds),
+        move=MoveConstants(*move, *state["state"].coded_bounds, np.zeros(0, dtype=np.int32), single([])),
         ending_logit=fixed["ending logit"],
         running_reward=running,
         last_reward=last,
         reward_values=fixed["reward values"],
         tail_spread=fixed["tail"] if has_tail else None,
+        delays=Delays(single(np.zeros((0, 0))), single([]), single(np.zeros((0, 0))), single([])),
+        arrows=single(np.zeros(len(Arrow))),
     )
     return state
 
 
-def _params(nets: dict[str, dict[str, Array]]) -> LawParams:
-    same = ("start", "w", "z", "allowed", "advice", "ending", "move", "drift")
+def _widened(network: Network, inputs: int, prepared: Preparation) -> Network:
+    """With weights of 0 for so many further inputs, which come before the action's."""
+
+    def widened(weights: Array, actions: int = prepared.n_actions) -> Array:
+        return np.insert(weights, [len(weights) - actions] * inputs, 0, axis=0)
+
+    assert network.slopes is not None
+    (first, bias), *deeper = network.hidden
+    hidden = [(widened(first), bias), *deeper]
+    return replace(network, line=widened(network.line), slopes=widened(network.slopes, 0), hidden=hidden)
+
+
+def _params(nets: dict[str, dict[str, Array]], prepared: Preparation) -> LawParams:
+    """All of their arrows from W and from the past are closed. They are never trained again, so need no reading."""
+    w, z, u, actions = prepared.w.size, prepared.z.size, prepared.hidden_size, prepared.n_actions
+
+    def outcome(name: str) -> Network:
+        return _widened(_network(nets[name]), (1 + len(DECAYS)) * w, prepared)
+
     return LawParams(
-        **{name: _network(nets[name]) for name in same},
+        **{name: _network(nets[name]) for name in ("start", "w", "z", "allowed", "advice")},
         slip_logit=single(2 * nets["slips"]["bias"] - 3),
+        ending=outcome("ending"),
+        move=outcome("move"),
         retention_shift=nets["retention"]["bias"],
-        running_reward=_network(nets["reward"]),
-        last_reward=_network(nets["last reward"]),
-        tail=_network(nets["tail"]) if "tail" in nets else None,
-        reading=_network(nets["reading"]) if "reading" in nets else None,
+        drift=outcome("drift"),
+        running_reward=outcome("reward"),
+        last_reward=outcome("last reward"),
+        tail=outcome("tail") if "tail" in nets else None,
+        w_echo=Echo.blank(w),
+        z_echo=Echo.blank(z),
+        advice_echo=Echo.blank(actions),
+        reward_echo=Echo.blank(1),
+        impression=Network.blank(np.random.default_rng(0), len(DECAYS) * (z + u), actions, []),
+        reading=None,
+        lingering=single(np.zeros((len(DECAYS), u))),
     )
 
 
@@ -101,7 +133,7 @@ def _world(state: State) -> State:
     state["starts"] = Population.fit(starts, encoding.variables, person, np.ones(len(starts)))
     anyone = np.arange(len(examples)) % (person.max() + 1)
     state["idle"] = Population.fit(examples, idle, anyone, np.ones(len(examples)))
-    state["params"] = _params(state.pop("nets"))
+    state["params"] = _params(state.pop("nets"), state["prepared"])
     return state
 
 

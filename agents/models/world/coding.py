@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from agents.core.saving import saveable
 from agents.encoding.encoding import Encoding
@@ -15,6 +16,7 @@ from agents.regression.cells import is_discrete
 from confounded_envs.support import Array, one_hot
 
 FEW_VALUES = 8
+SKEWED_PROXY = 0.75
 REACH = 8.0  # Standard deviations, past which a network has nothing to go on.
 
 
@@ -51,7 +53,7 @@ class Coder:
     def of_proxy(cls, X: Array, person: Array) -> Coder:
         """A column with few values is a category, as no normal law could stand for it."""
         coded = [is_discrete(column[:, None], FEW_VALUES) for column in X.T]
-        return cls.fit(X, Encoding(X.shape[1], find_variables(X, coded)), person)
+        return cls.fit(X, Encoding(X.shape[1], [_unskewed(each, X) for each in find_variables(X, coded)]), person)
 
     @property
     def groups(self) -> Array:
@@ -90,6 +92,13 @@ class Coder:
         return np.where(self.is_whole, X.round(), X)
 
 
+def _unskewed(variable: Variable, X: Array) -> Variable:
+    """A proxy's scale has no meaning, so counts and mildly skewed numbers are read as normal scores too."""
+    if isinstance(variable, Number) and abs(stats.skew(X[:, variable.column])) > SKEWED_PROXY:
+        return Number.scored(X, variable.column)
+    return variable
+
+
 def _impersonal(variable: Variable, X: Array, person: Array) -> Variable:
     """A skewed number's knots are logged values. This reads nearly the same, by knots that are not."""
     if isinstance(variable, Category) or variable.knots is None or variable.scores is None:
@@ -108,6 +117,8 @@ class Logged(NamedTuple):
     Attributes:
         move: the next state, with its numbers less their trend and on the scale of a step. It is 0 after a last row.
         reading: W's shared directions, from which a search for U starts.
+        acted: what the laws read of the earlier actions.
+        below, above: for each coarse number, how far its move could lie from the logged one and still end at that value.
         allowed: it has no columns if all actions always are.
         last: whether the episode ends here, at the horizon or because the task ``ended``. A row that was cut is neither
             last, nor one that ``goes_on``.
@@ -120,6 +131,9 @@ class Logged(NamedTuple):
     action: Array
     allowed: Array
     move: Array
+    below: Array
+    above: Array
+    acted: Array
     reading: Array
     clock: Array
     reward: Array

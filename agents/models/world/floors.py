@@ -25,7 +25,7 @@ NO_LIMIT = 1e30
 
 
 def proxy_floors(numbers: Array, others: Array) -> Array:
-    """For each column, given the ``others``: the state and the other proxy."""
+    """For each column, given the ``others``: the state, the other proxy, and the steps beside it."""
     if not numbers.shape[1]:
         return np.zeros(0)
     return LEAST_SHARE * residuals_after(np.column_stack([np.ones(len(others)), others]), numbers)[0].std(axis=0)

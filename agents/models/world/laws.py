@@ -3,7 +3,9 @@
     P(U | S) P(W | S, U) P(Z | S, U) P(advice | S, U, Z) P(end | S, U, A)
     P(S' | S, U, A) P(U' | S, U, A, S') P(R | S, U, A, S')
 
-Nothing reads W, and only the advice reads Z. Each function here runs on NumPy's arrays and on JAX's.
+Given S and the path of U, these fall into two sides that share nothing else. The outcome's side is W, the ending, the next
+state and U, and the reward: it may also read W, the earlier W and the earlier actions. The expert's side is Z and the
+advice: it may also read the earlier Z, advice and U. Each function here runs on NumPy's arrays and on JAX's.
 """
 
 from __future__ import annotations
@@ -12,12 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.models.world.networks import Network, joined, sigmoid, softplus
-from agents.models.world.parameters import LawConstants, LawParams, ProxyConstants
+from agents.models.world.memory import Arrow, Columns, Echo, means
+from agents.models.world.networks import joined, sigmoid, softplus
+from agents.models.world.parameters import LawConstants, LawParams, MoveConstants, ProxyConstants
 from confounded_envs.support import Array
 
 LEAST_SPREAD = 0.1  # Of a column's own. A law that was any sharper would take over the network that it shares.
 LEAST_DRIFT = 0.03
+SETTLING = 3  # Passes. Each lets one more number follow from others that were made whole or bounded.
 HALF_LOG_TAU = 0.5 * float(np.log(2 * np.pi))
 
 
@@ -71,8 +75,38 @@ class Mixed(NamedTuple):
         return joined(numbers, (scores >= tops[:, self.groups.argmax(axis=1)]).astype(scores.dtype))
 
 
+class Causes(NamedTuple):
+    """What the laws of a step's outcome read, besides the action. ``of_move`` and ``of_reward`` are the open arrows'."""
+
+    state: Array
+    u: Array
+    of_move: Array
+    of_reward: Array
+
+
+class Proxy(NamedTuple):
+    """The law of W or Z. ``out`` is its network's, to which the proxy's earlier own parts then add."""
+
+    out: Array
+    constants: ProxyConstants
+    echo: Echo
+    is_echoed: Array
+
+    def own_part(self, values: Array) -> Array:
+        return values - Mixed.of(self.out, self.constants.groups).mean
+
+    def law(self, sums: Array, ones: Array) -> Mixed:
+        count = len(self.constants.floors)
+        shift = self.echo.shift(sums, ones)
+        echoed = joined(shift[:, :count], self.echo.spread_shift(ones)[:, :count], 2 * shift[:, count:])
+        return Mixed.of(self.out + self.is_echoed * echoed, self.constants.groups, self.constants.floors)
+
+
 class Laws(NamedTuple):
-    """One method for each law. Its arguments are the law's parents, with a row for each case."""
+    """One method for each law. Its arguments are the law's parents, with a row for each case.
+
+    ``past`` has the sums over the earlier steps, and ``acted`` what is read of the earlier actions.
+    """
 
     params: LawParams
     constants: LawConstants
@@ -104,47 +138,88 @@ class Laws(NamedTuple):
         """The share of U that a step leaves, apart from the drift."""
         return self.constants.hidden.retention + self.params.retention_shift / 4
 
-    def drift(self, state: Array, u: Array, action: Array, move: Array) -> Normal:
+    @property
+    def widths(self) -> tuple[int, ...]:
+        """Of the ``Columns``."""
+        echoes = self.params.w_echo, self.params.z_echo, self.params.advice_echo
+        return *(len(each.narrowing) for each in echoes), len(self.params.retention_shift), 1
+
+    def split(self, sums: Array) -> Columns:
+        ends = np.cumsum(self.widths)
+        return Columns(*(sums[..., end - width : end] for width, end in zip(self.widths, ends, strict=True)))
+
+    def recalled(self, past: Columns, acted: Array) -> Array:
+        """All that the outcome reads of the past."""
+        arrows = self.constants.arrows
+        earlier_w = arrows[Arrow.EARLIER_W_TO_OUTCOME] * means(past.w, past.ones)
+        return joined(earlier_w, arrows[Arrow.EARLIER_ACTIONS_TO_OUTCOME] * acted)
+
+    def causes(self, state: Array, u: Array, own_w: Array, recalled: Array) -> Causes:
+        arrows = Arrow.W_TO_STATE, Arrow.W_TO_REWARD
+        return Causes(state, u, *(joined(self.constants.arrows[each] * own_w, recalled) for each in arrows))
+
+    def _drift_out(self, causes: Causes, action: Array, move: Array) -> Array:
+        return self.params.drift(joined(causes.state, causes.u, move, causes.of_move), action)
+
+    def drift(self, causes: Causes, action: Array, move: Array) -> Normal:
         """Of the next U, less what is retained."""
-        out = self.params.drift(joined(state, u, move), action)
-        size = u.shape[1]
+        out = self._drift_out(causes, action, move)
+        size = causes.u.shape[1]
         scale = self.constants.hidden.drift_scale
         return Normal(scale * out[:, :size], scale * softplus(out[:, size:] + 0.6) + LEAST_DRIFT)
 
-    def next_kind_logits(self, state: Array, u: Array, action: Array, move: Array) -> Array:
+    def next_kind_logits(self, causes: Causes, action: Array, move: Array) -> Array:
         staying = self.constants.hidden.retention + 2 * self.params.retention_shift
-        return 2 * self.params.drift(joined(state, u, move), action) + staying * u
+        return 2 * self._drift_out(causes, action, move) + staying * causes.u
 
-    def next_u(self, state: Array, u: Array, action: Array, move: Array, noise: Array) -> Array:
+    def next_u(self, causes: Causes, action: Array, move: Array, noise: Array) -> Array:
         if self.has_kinds:
-            return drawn_kind(self.next_kind_logits(state, u, action, move), noise)
-        drift = self.drift(state, u, action, move)
-        return (self.retention * u + drift.mean + drift.spread * noise).clip(-8, 8)
+            return drawn_kind(self.next_kind_logits(causes, action, move), noise)
+        drift = self.drift(causes, action, move)
+        return (self.retention * causes.u + drift.mean + drift.spread * noise).clip(-8, 8)
 
-    def w(self, state: Array, u: Array) -> Mixed:
-        return _proxy(self.params.w, self.constants.w, state, u)
+    def w(self, state: Array, u: Array, acted: Array) -> Proxy:
+        constants = self.constants
+        inputs = joined(state, u, constants.arrows[Arrow.EARLIER_ACTIONS_TO_OUTCOME] * acted)
+        out = self.params.w(inputs) + u @ constants.w.loadings
+        return Proxy(out, constants.w, self.params.w_echo, constants.arrows[Arrow.EARLIER_W_TO_W])
 
-    def z(self, state: Array, u: Array) -> Mixed:
-        return _proxy(self.params.z, self.constants.z, state, u)
+    def z(self, state: Array, u: Array) -> Proxy:
+        constants = self.constants
+        out = self.params.z(joined(state, u)) + u @ constants.z.loadings
+        return Proxy(out, constants.z, self.params.z_echo, constants.arrows[Arrow.EARLIER_Z_TO_Z])
 
     def allowed_logits(self, state: Array, clock: Array) -> Array:
         return 4 * self.params.allowed(joined(state, clock))
 
-    def advice_chances(self, state: Array, u: Array, z: Array, clock: Array, allowed: Array) -> Array:
+    def intent_logits(self, state: Array, u: Array, z: Array, clock: Array) -> Array:
+        """Of an expert who remembers nothing."""
+        return 2 * self.params.advice(joined(state, u, z, clock))
+
+    def habit_logits(self, u: Array, past: Columns) -> Array:
+        """What the past adds to those."""
+        arrows = self.constants.arrows
+        earlier = means(joined(past.z, past.u - past.ones * u[:, None]), past.ones)
+        impression = arrows[Arrow.EARLIER_Z_AND_U_TO_ADVICE] * (earlier @ self.params.impression.line)
+        habit = arrows[Arrow.EARLIER_ADVICE_TO_ADVICE] * self.params.advice_echo.shift(past.advice, past.ones)
+        return 2 * (impression + habit)
+
+    def advice_chances(self, logits: Array, allowed: Array) -> Array:
         """The expert intends an allowed action, and now and then slips to any."""
-        xp = state.__array_namespace__()
-        logits = 2 * self.params.advice(joined(state, u, z, clock))
+        xp = logits.__array_namespace__()
         allowed = allowed + 1e-6 if allowed.shape[1] else xp.ones_like(logits)
         odds = xp.exp(logits.clip(-20, 20)) * allowed
         slips = sigmoid(self.params.slip_logit)
         return (1 - slips) * odds / odds.sum(axis=1)[:, None] + slips * allowed / allowed.sum(axis=1)[:, None]
 
-    def ending_logit(self, state: Array, u: Array, action: Array) -> Array:
-        return self.constants.ending_logit + 2 * self.params.ending(joined(state, u), action)[:, 0]
+    def ending_logit(self, causes: Causes, action: Array) -> Array:
+        out = self.params.ending(joined(causes.state, causes.u, causes.of_move), action)
+        return self.constants.ending_logit + 2 * out[:, 0]
 
-    def move(self, state: Array, u: Array, action: Array) -> Mixed:
+    def move(self, causes: Causes, action: Array) -> Mixed:
         """Of the next state, before ``coupled`` ties its numbers together."""
-        return Mixed.of(self.params.move(joined(state, u), action), self.constants.move.groups)
+        out = self.params.move(joined(causes.state, causes.u, causes.of_move), action)
+        return Mixed.of(out, self.constants.move.groups)
 
     def uncoupled(self, move: Array, action: Array) -> Array:
         """Each number less a line in the earlier ones, whose slopes depend on the action."""
@@ -153,22 +228,25 @@ class Laws(NamedTuple):
     def coupled(self, move: Array, action: Array) -> Array:
         return _times(self.constants.move.coupling, move, action)
 
-    def following(self, state: Array, action: Array, move: Array) -> Array:
-        """The next state, within its bounds."""
+    def arrived(self, state: Array, action: Array, uncoupled: Array) -> tuple[Array, Array]:
+        """The move, with its counts whole and its stocks within their bounds, and the next state."""
         constants = self.constants.move
         count = len(constants.step)
-        numbers = joined(state, action) @ constants.trend + constants.step * move[:, :count]
-        return joined(numbers.clip(constants.low, constants.high), move[:, count:])
+        trend = joined(state, action) @ constants.trend
+        move = self.coupled(uncoupled, action)
+        for _ in range(SETTLING * bool(len(constants.coarse))):
+            move = _settled(constants, trend, move + uncoupled - self.uncoupled(move, action))
+        numbers = (trend + constants.step * move[:, :count]).clip(constants.low, constants.high)
+        return move, joined(numbers, move[:, count:])
 
-    def reward(
-        self, state: Array, u: Array, action: Array, move: Array, clock: Array, ended: Array, last: Array
-    ) -> Normal:
+    def reward(self, causes: Causes, action: Array, move: Array, clock: Array, ended: Array, last: Array) -> Normal:
         """Of its ``core``. At a last row the move is its mean. For a reward of two values, the mean lies between."""
-        xp = state.__array_namespace__()
+        xp = move.__array_namespace__()
+        state, u, _, others = causes
         usual = self.constants.running_reward
         final = self.constants.last_reward
-        running_mean, running_spread = self.params.running_reward(joined(state, u, move, clock), action).T
-        extra_mean, last_spread = self.params.last_reward(joined(state, u, ended[:, None]), action).T
+        running_mean, running_spread = self.params.running_reward(joined(state, u, move, clock, others), action).T
+        extra_mean, last_spread = self.params.last_reward(joined(state, u, ended[:, None], others), action).T
         extra = final.centre - usual.centre + final.scale * extra_mean
         mean = usual.centre + usual.scale * running_mean + last * extra
         spread = softplus(2 * xp.where(last > 0, last_spread, running_spread) + 0.6) + LEAST_SPREAD
@@ -186,16 +264,24 @@ class Laws(NamedTuple):
         within = reward.clip(final.low, final.high), reward.clip(usual.low, usual.high)
         return last.__array_namespace__().where(last > 0, *within)
 
-    def tail(self, state: Array, u: Array, action: Array, last: Array) -> Normal | None:
+    def tail(self, causes: Causes, action: Array, last: Array) -> Normal | None:
         """Of the rest, if there are limits."""
         spread = self.constants.tail_spread
         if self.params.tail is None or spread is None:
             return None
-        return Normal(spread * self.params.tail(joined(state, u, last[:, None]), action)[:, 0], spread + 0 * last)
+        out = self.params.tail(joined(causes.state, causes.u, last[:, None], causes.of_reward), action)
+        return Normal(spread * out[:, 0], spread + 0 * last)
 
 
-def _proxy(network: Network, constants: ProxyConstants, state: Array, u: Array) -> Mixed:
-    return Mixed.of(network(joined(state, u)) + u @ constants.loadings, constants.groups, constants.floors)
+def _settled(constants: MoveConstants, trend: Array, move: Array) -> Array:
+    """The coarse numbers go to the nearest value that they can take."""
+    coarse, grid = constants.coarse, constants.grid
+    low, step = constants.low[coarse], constants.step[coarse]
+    wanted = trend[:, coarse] + step * move[:, coarse]
+    whole = low + grid * ((wanted - low) / grid.clip(1e-9)).round()
+    reached = move.__array_namespace__().where(grid > 0, whole, wanted).clip(low, constants.high[coarse])
+    places = (coarse[:, None] == np.arange(move.shape[1])).astype(move.dtype)
+    return move + (reached - wanted) / step @ places
 
 
 def drawn_kind(logits: Array, noise: Array) -> Array:

@@ -8,6 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from agents.core.saving import saveable
+from agents.models.world.memory import Delays, Echo
 from agents.models.world.networks import Network
 from confounded_envs.support import Array
 
@@ -15,7 +16,7 @@ from confounded_envs.support import Array
 @saveable
 @dataclass(frozen=True)
 class LawParams:
-    """What gradients learn.
+    """What gradients learn. ``laws.py`` says what else each law may read.
 
     Attributes:
         start: P(U | S), where nothing earlier is known.
@@ -31,7 +32,10 @@ class LawParams:
         running_reward: P(R | S, U, A, S').
         last_reward: what a last step earns beyond that.
         tail: the mean of the part of a reward that lies outside its limits, if it has any.
-        reading: what one row says of a continuous U. It serves the posterior, and is no part of the model.
+        w_echo, z_echo, advice_echo, reward_echo: what each reads of its own earlier values.
+        impression: what the expert's intent reads of the earlier Z and U.
+        reading: what a row says of a continuous U. It serves the posterior, and is no part of the model.
+        lingering: how much of the posterior's earlier noise stays in U, as it does where an offset may stand in for U.
     """
 
     start: Network
@@ -47,7 +51,13 @@ class LawParams:
     running_reward: Network
     last_reward: Network
     tail: Network | None
+    w_echo: Echo
+    z_echo: Echo
+    advice_echo: Echo
+    reward_echo: Echo
+    impression: Network
     reading: Network | None
+    lingering: Array
 
 
 @saveable
@@ -92,6 +102,8 @@ class MoveConstants:
         uncoupling: for each action, a triangular matrix that leaves the numbers' moves uncorrelated.
         coupling: its inverse.
         low, high: the bounds of the numbers.
+        coarse: the places of the numbers that are counts, or that often rest at a bound.
+        grid: the distance between two values of each of those, or 0 if it is no count.
     """
 
     groups: Array
@@ -101,6 +113,8 @@ class MoveConstants:
     coupling: Array
     low: Array
     high: Array
+    coarse: Array
+    grid: Array
 
 
 @saveable
@@ -130,6 +144,7 @@ class LawConstants:
         ending_logit: of the share of the steps at which the task ends.
         reward_values: the rewards if there are only two, and otherwise empty.
         tail_spread: of the part of a reward that lies outside its limits. It is ``None`` where there are none.
+        arrows: 1 for each ``Arrow`` that is open. Training closes those that held-out episodes do not support.
     """
 
     hidden: HiddenConstants
@@ -141,3 +156,5 @@ class LawConstants:
     last_reward: RewardConstants
     reward_values: Array
     tail_spread: Array | None
+    delays: Delays
+    arrows: Array

@@ -37,7 +37,7 @@ class PlanParams:
     Attributes:
         reader: from a step to its gates and its evidence.
         head: from a step and the memory to each action's value. It also learns U's mean, which teaches the memory.
-        value: the value of a state and a U. Only training reads it.
+        value: the value of a state, a U and what the outcome reads of the past. Only training reads it.
     """
 
     reader: Network
@@ -45,14 +45,14 @@ class PlanParams:
     value: Network
 
     @classmethod
-    def blank(cls, rng: np.random.Generator, seen: int, state: int, actions: int, hidden: int) -> PlanParams:
-        """``seen`` is the width of what a step shows."""
+    def blank(cls, rng: np.random.Generator, seen: int, state: int, actions: int, hidden: int, valued: int) -> PlanParams:
+        """``seen`` is the width of what a step shows, and ``valued`` that of what the value network reads."""
         reader = Network.blank(rng, seen + state + actions, 2 * CELLS, [WIDTH])
         assert reader.out is not None
         reader.out[:] *= 5
         reader.bias[:CELLS] = np.linspace(*GATES, CELLS)
         head = Network.blank(rng, seen + CELLS + 2, actions + hidden, [WIDTH, WIDTH])
-        return cls(reader, head, Network.blank(rng, state + hidden + 2, 2, [VALUE_WIDTH, VALUE_WIDTH]))
+        return cls(reader, head, Network.blank(rng, valued + 2, 2, [VALUE_WIDTH, VALUE_WIDTH]))
 
     def evidence(self, seen: Array, before: Array) -> tuple[Array, Array]:
         """The gates and the evidence. ``before`` is the last state and action, and 0 at the first step."""

@@ -14,8 +14,10 @@ from agents.core.folds import clusters
 from agents.core.saving import saveable
 from agents.encoding.encoding import Encoding
 from agents.models.world.coding import Coder, Logged, clock_of
+from agents.models.world.delays import delays_of, registers_of
 from agents.models.world.floors import NO_LIMIT, proxy_floors, reward_floors, reward_limits
 from agents.models.world.hidden_size import MAX_SIZE, shared_directions
+from agents.models.world.memory import Arrow
 from agents.models.world.networks import single
 from agents.models.world.parameters import HiddenConstants, LawConstants, MoveConstants, ProxyConstants, RewardConstants
 from agents.models.world.workers import in_worker
@@ -26,6 +28,9 @@ from confounded_envs.support import Array, one_hot
 LEAST_STEP = 1e-3  # Of a number's standard deviation, where the state and the action fix its next value.
 CLEAR = 5.0  # Standard errors from which a slope is fixed here, and not left to the networks.
 QUANTILES = 200
+FINE_GRID = 0.25  # Of a step's noise. Counts that lie closer together are read as any other number.
+RESTING = 0.02  # The share of the steps at its bounds from which a number is a stock.
+OPEN_END = 1e3
 MAX_RETENTION = 0.97  # To start from.
 
 
@@ -74,14 +79,16 @@ class Preparation:
         ends = (np.roll(data.t, -1) == 0)[data.shows_next]
         constants = LawConstants(
             hidden=_hidden(data, reading),
-            w=_proxy(w_coder, w, reading, others=np.hstack([state, z])),
-            z=_proxy(z_coder, z, reading, others=np.hstack([state, w])),
+            w=_proxy(w_coder, w, reading, others=np.hstack([state, z, _neighbours(data, w)])),
+            z=_proxy(z_coder, z, reading, others=np.hstack([state, w, _neighbours(data, z)])),
             move=_move(data, state_coder, state, reading, clues),
             ending_logit=single(logit(ends.mean().clip(1e-9, 1 - 1e-4))),
             running_reward=running_reward,
             last_reward=last_reward,
             reward_values=single(values / unit),
             tail_spread=tail_spread,
+            delays=delays_of(data, state, reading, clues),
+            arrows=single(np.ones(len(Arrow))),
         )
         return cls(
             state=state_coder,
@@ -119,7 +126,9 @@ class Preparation:
         )
         w = replace(self.constants.w, loadings=_loadings(rows.w, len(self.w.centre), kinds))
         z = replace(self.constants.z, loadings=_loadings(rows.z, len(self.z.centre), kinds))
-        return replace(self, constants=replace(self.constants, hidden=hidden, w=w, z=z))
+        # Earlier own parts would depend on the whole path of U, whose likelihood could then not be summed.
+        arrows = np.isin(list(Arrow), [Arrow.W_TO_REWARD, Arrow.W_TO_STATE, Arrow.EARLIER_ACTIONS_TO_OUTCOME])
+        return replace(self, constants=replace(self.constants, hidden=hidden, w=w, z=z, arrows=single(arrows)))
 
     def clock(self, t: Array | int, count: int) -> Array:
         return clock_of(np.broadcast_to(t, count).astype(np.float32), self.horizon)
@@ -139,6 +148,7 @@ class Preparation:
         action = one_hot(data.action, data.n_actions)
         goes_on = np.roll(data.t, -1) > 0
         move = np.roll(state, -1, axis=0)
+        below, above = _slack(self.constants.move, move)
         count = len(self.state.centre)
         move[:, :count] -= np.hstack([state, action]) @ self.constants.move.trend
         move[:, :count] /= self.constants.move.step
@@ -151,6 +161,9 @@ class Preparation:
             action=action,
             allowed=np.empty((len(w), 0)) if data.allowed is None else data.allowed,
             move=move.clip(-10, 10) * goes_on[:, None],
+            below=below,
+            above=above,
+            acted=self.constants.delays(registers_of(self.constants.delays, data)),
             reading=w @ self.directions,
             clock=clock_of(data.t, self.horizon),
             reward=data.reward / self.reward_unit,
@@ -173,6 +186,14 @@ def _directions(data: Dataset, state: Array, w: Array, clues: Array) -> Array:
     directions, correlations = shared_directions(w, clues, given, data.episode)
     directions = directions[:, : np.clip(np.count_nonzero(correlations), 1, MAX_SIZE)]
     return directions / ((w @ directions).std(axis=0) + 1e-9)
+
+
+def _neighbours(data: Dataset, values: Array) -> Array:
+    """The mean of the steps before and after, of those that there are."""
+    has_before = (data.t > 0)[:, None]
+    has_after = np.roll(has_before, -1, axis=0)
+    total = np.roll(values, 1, axis=0) * has_before + np.roll(values, -1, axis=0) * has_after
+    return total / np.maximum(1.0 * has_before + has_after, 1)
 
 
 def _line(X: Array, y: Array) -> Array:
@@ -208,7 +229,28 @@ def _move(data: Dataset, coder: Coder, state: Array, reading: Array, clues: Arra
     uncoupling = np.stack([_uncoupling(left[own] / step, known[own]) for own in takes])
     coupling = np.linalg.inv(uncoupling)
     low, high = coder.coded_bounds
-    return MoveConstants(coder.groups, single(trend), single(step), single(uncoupling), single(coupling), low, high)
+    lines = map(single, (trend, step, uncoupling, coupling))
+    return MoveConstants(coder.groups, *lines, low, high, *_coarse(coder, state[rows + 1, :count], step))
+
+
+def _coarse(coder: Coder, reached: Array, step: Array) -> tuple[Array, Array]:
+    """The places of the numbers that are counts or often rest at a bound, and the distance between their values."""
+    is_count = [bool(coder.is_whole[each.column]) and each.knots is None for each in coder.encoding.numbers]
+    grid = np.array(is_count, dtype=bool) / coder.scale
+    grid *= grid > FINE_GRID * step
+    low, high = coder.coded_bounds
+    resting = ((reached <= low) | (reached >= high)).mean(axis=0)
+    coarse = np.flatnonzero((grid > 0) | (resting > RESTING))
+    return coarse.astype(np.int32), single(grid[coarse])
+
+
+def _slack(constants: MoveConstants, reached: Array) -> tuple[Array, Array]:
+    """As ``below`` and ``above`` of ``Logged``."""
+    coarse = constants.coarse
+    half = constants.grid / 2 / constants.step[coarse]
+    at_low = reached[:, coarse] <= constants.low[coarse]
+    at_high = reached[:, coarse] >= constants.high[coarse]
+    return np.where(at_low, OPEN_END, half), np.where(at_high, OPEN_END, half)
 
 
 def _clear_line(X: Array, hidden: Array, y: Array, actions: int) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from agents.models.world import novelty
 from agents.models.world.networks import single
-from agents.models.world.stepping import Luck, Transition, show
+from agents.models.world.stepping import Luck, Position, Transition, show
 from agents.models.world.world import World
 from confounded_envs.rollouts.filters import Filters, LiveHistory
 from confounded_envs.rollouts.policy import PolicyLike, ask, follow, start_batch
@@ -20,8 +20,15 @@ EXAMPLES = 2000  # Observations that supply the idle columns.
 
 
 class Visits(NamedTuple):
-    """Simulated steps, as (steps, episodes, ...). ``alive`` is the chance of having lasted so far."""
+    """Simulated steps, as (steps, episodes, ...). ``alive`` is the chance of having lasted so far.
 
+    The observation, Z and W are in the log's own columns.
+    """
+
+    observation: Array
+    z: Array
+    w: Array
+    advice: Array
     features: Array
     action: Array
     overridden: Array
@@ -37,7 +44,7 @@ class Simulation:
         self.has_masks = has_masks
         self.prepared = world.prepared
         self.count = max(SIMULATED_ROWS // world.steps, LEAST_EPISODES)
-        self.start = world.first_states(rng, self.count)
+        self.start = world.first_positions(rng, self.count)
         self.luck = [Luck.draw(rng, world.laws, (self.count,)) for _ in range(world.steps)]
         self.uniforms = rng.random((world.steps, self.count))
         self.examples = world.examples(rng, EXAMPLES)
@@ -49,19 +56,20 @@ class Simulation:
     def features(self, state: Array, u: Array, t: Array | int) -> Array:
         return novelty.features(self.bends, state, u, self.prepared.clock(t, len(u)))
 
-    def _value_features(self, features: Array) -> Array:
+    def _value_features(self, now: Position, t: Array | int) -> Array:
+        features = np.hstack([self.features(now.state, now.u, t), now.recalled(self.world.laws)])
         return np.hstack([features, features * features[:, 1:2]])
 
     def value_at(self, state: Array, u: Array, t: Array | int) -> Array:
-        return self._value_features(self.features(state, u, t)) @ self.value
+        return self._value_features(Position.first(self.world.laws, state, u), t) @ self.value
 
     def worth(self, found: Transition, t: Array | int, discount: float = 1.0) -> Array:
         """The reward, and the value of what follows."""
-        return found.reward + discount * found.goes_on * self.value_at(found.state, found.u, t + 1)
+        return found.reward + discount * found.goes_on * (self._value_features(found.position, t + 1) @ self.value)
 
     def transitions(self, state: Array, u: Array, action: Array, t: Array | int, luck: Luck) -> list[Transition]:
-        """Under this luck, and under its mirror."""
-        return [self.world.transition(state, u, action, t, each) for each in (luck, luck.mirrored())]
+        now = Position.first(self.world.laws, state, u)
+        return [self.world.transition(now, now.sums[:, 0], action, t, each) for each in (luck, luck.mirrored())]
 
     def play(self, policy: PolicyLike) -> Visits:
         prepared = self.prepared
@@ -69,17 +77,19 @@ class Simulation:
         count = self.count
         observations = np.empty((count, steps, prepared.state.encoding.width))
         zs = np.empty((count, steps, prepared.z.encoding.width))
+        ws = np.empty((steps, count, prepared.w.encoding.width))
         advice, actions = np.empty((2, count, steps), dtype=np.int64)
-        state, u = self.start
+        now = self.start
         alive = np.ones((steps, count))
         filters = Filters()
         features = []
         transitions = []
         start_batch(policy, count)
         for t, luck in enumerate(self.luck):
-            shown = show(self.world.laws, state, u, prepared.clock(t, count), luck)
-            observations[:, t] = prepared.state.written(state, self.examples[self.others[t]])
+            shown = show(self.world.laws, now, prepared.clock(t, count), luck)
+            observations[:, t] = prepared.state.written(now.state, self.examples[self.others[t]])
             zs[:, t] = prepared.z.written(shown.z)
+            ws[t] = prepared.w.written(shown.w)
             advice[:, t] = shown.advice
             allowed = shown.allowed > 0 if self.has_masks else None
             seen = observations[:, : t + 1], zs[:, : t + 1], advice[:, : t + 1], actions[:, :t]
@@ -87,11 +97,13 @@ class Simulation:
             history.filters = filters
             answer = ask(policy, history, prepared.n_actions)
             actions[:, t] = draw(answer, self.uniforms[t]) if answer.ndim == 2 else answer
-            features.append(self.features(state, u, t))
-            transitions.append(self.transitions(state, u, actions[:, t], t, luck))
-            state, u, goes_on = transitions[-1][0][:3]
+            features.append(self.features(now.state, now.u, t))
+            lucks = luck, luck.mirrored()
+            transitions.append([self.world.transition(now, shown.own, actions[:, t], t, each) for each in lucks])
+            now, goes_on = transitions[-1][0][:2]
             alive[t + 1 :] *= goes_on
-        return Visits(np.array(features), actions.T, (actions != advice).T, alive, transitions)
+        columns = observations.swapaxes(0, 1), zs.swapaxes(0, 1), ws, advice.T
+        return Visits(*columns, np.array(features), actions.T, (actions != advice).T, alive, transitions)
 
     def _fit_value(self) -> Array:
         """The expert's value, by least squares on what its simulated episodes go on to earn."""
@@ -100,7 +112,8 @@ class Simulation:
         for found, _ in reversed(self.expert.transitions):
             ahead = found.reward + found.goes_on * ahead
             totals.append(ahead)
-        X = self._value_features(np.vstack(list(self.expert.features))).astype(float)
+        visited = [self.start, *(found.position for found, _ in self.expert.transitions[:-1])]
+        X = np.vstack([self._value_features(now, t) for t, now in enumerate(visited)], dtype=float)
         weighted = X.T * self.expert.alive.ravel()
         return single(np.linalg.solve(weighted @ X + np.eye(X.shape[1]), weighted @ np.concatenate(totals[::-1])))
 

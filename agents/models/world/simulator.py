@@ -9,16 +9,17 @@ import gymnasium as gym
 import numpy as np
 
 from agents.models.world.networks import single
-from agents.models.world.stepping import Luck, proxy_noise, show
+from agents.models.world.stepping import Luck, Position, show
 from agents.models.world.world import World
 from confounded_envs import Model, Situation
 from confounded_envs.data.schema import Schema
 from confounded_envs.envs.model import real_box
+from confounded_envs.envs.single import ModelEnv
 from confounded_envs.support import Array
 
 
 class Simulated(NamedTuple):
-    """A :class:`~confounded_envs.Situation`, with the state as the laws read it."""
+    """A :class:`~confounded_envs.Situation`, with all else that the laws carry from step to step."""
 
     observation: Array
     U: Array
@@ -27,6 +28,9 @@ class Simulated(NamedTuple):
     recommendation: Array
     action_mask: Array
     state: Array
+    sums: Array
+    registers: Array
+    own: Array
     t: Array
     ended: Array
 
@@ -42,7 +46,7 @@ class LearnedModel(Model):
     horizon: int = 1
     world: World = field(kw_only=True)
     schema: Schema | None = None
-    _unshown = ("state", "ended")
+    _unshown = ("state", "sums", "registers", "own", "ended")
 
     @property
     def n_actions(self) -> int:
@@ -66,29 +70,31 @@ class LearnedModel(Model):
         return real_box(self.world.prepared.state.encoding.width, 1e30)
 
     def reset(self, rng: np.random.Generator, n: int) -> Any:
-        state, u = self.world.first_states(rng, n)
-        return self._situation(rng, state, u, np.zeros(n, dtype=np.int64), np.zeros(n, dtype=bool))
+        return self._situation(rng, self.world.first_positions(rng, n), np.zeros(n, dtype=np.int64), np.zeros(n, dtype=bool))
 
     def step(self, rng: np.random.Generator, now: Any, action: Array) -> tuple[Any, Array]:
         prepared = self.world.prepared
         luck = Luck.draw(rng, self.world.laws, (len(action),))
-        found = self.world.transition(now.state, single(now.U), action, now.t, luck)
+        position = Position(now.state, single(now.U), now.sums, now.registers)
+        found = self.world.transition(position, now.own, action, now.t, luck)
         is_last = luck.ending >= found.goes_on
         mean, spread = (np.where(is_last, *each) for each in zip(found.last_reward, found.running_reward, strict=True))
-        following = self._situation(rng, found.state, found.u, now.t + 1, is_last & (now.t + 1 < prepared.horizon))
+        following = self._situation(rng, found.position, now.t + 1, is_last & (now.t + 1 < prepared.horizon))
         return following, prepared.drawn_rewards(mean, spread, rng)
 
     def is_terminal(self, now: Any) -> Array | None:
         return now.ended
 
-    def _situation(self, rng: np.random.Generator, state: Array, u: Array, t: Array, ended: Array) -> Simulated:
+    def _situation(self, rng: np.random.Generator, now: Position, t: Array, ended: Array) -> Simulated:
         prepared = self.world.prepared
         laws = self.world.laws
-        count = len(u)
-        shown = show(laws, state, u, prepared.clock(t, count), Luck.draw(rng, laws, (count,)))
-        w = laws.w(state, u).draw(proxy_noise(rng, laws.constants.w, (count,)))
-        observation = prepared.state.written(state, self.world.examples(rng, count))
-        proxies = prepared.w.written(w), prepared.z.written(shown.z)
-        return Simulated(
-            observation, u.astype(float), *proxies, shown.advice, shown.allowed.astype(np.int8), state, t, ended
-        )
+        count = len(t)
+        shown = show(laws, now, prepared.clock(t, count), Luck.draw(rng, laws, (count,)))
+        observation = prepared.state.written(now.state, self.world.examples(rng, count))
+        proxies = prepared.w.written(shown.w), prepared.z.written(shown.z)
+        seen = observation, now.u.astype(float), *proxies, shown.advice, shown.allowed.astype(np.int8)
+        return Simulated(*seen, now.state, now.sums, now.registers, shown.own, t, ended)
+
+
+def environment_of(world: World, schema: Schema | None, render_mode: str | None = None) -> ModelEnv:
+    return ModelEnv(LearnedModel, render_mode, world=world, horizon=world.steps, schema=schema)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.models.world.laws import Laws, Noise, Normal
-from agents.models.world.networks import sigmoid, single
+from agents.models.world.memory import DECAYS, Columns, added
+from agents.models.world.networks import joined, sigmoid, single
 from agents.models.world.parameters import ProxyConstants
 from confounded_envs.support import Array
 
@@ -17,6 +18,7 @@ SURE_LOGIT = 3.0  # Past it, the state is taken to settle whether an action is a
 class Luck(NamedTuple):
     """All that is random in a step. It does not depend on the action, so that two policies can meet the same."""
 
+    w: Noise
     z: Noise
     advice: Array
     move: Noise
@@ -28,7 +30,8 @@ class Luck(NamedTuple):
     def draw(cls, rng: np.random.Generator, laws: Laws, shape: tuple[int, ...]) -> Luck:
         move = laws.constants.move
         return cls(
-            z=proxy_noise(rng, laws.constants.z, shape),
+            w=_proxy_noise(rng, laws.constants.w, shape),
+            z=_proxy_noise(rng, laws.constants.z, shape),
             advice=_gumbels(rng, shape, len(laws.params.advice.bias)),
             move=Noise(_normals(rng, shape, len(move.step)), _gumbels(rng, shape, len(move.groups))),
             drift=hidden_noise(rng, laws, shape),
@@ -55,23 +58,46 @@ def hidden_noise(rng: np.random.Generator, laws: Laws, shape: tuple[int, ...]) -
     return _normals(rng, shape, len(laws.constants.hidden.drift_scale))
 
 
-def proxy_noise(rng: np.random.Generator, proxy: ProxyConstants, shape: tuple[int, ...]) -> Noise:
+def _proxy_noise(rng: np.random.Generator, proxy: ProxyConstants, shape: tuple[int, ...]) -> Noise:
     return Noise(_normals(rng, shape, len(proxy.floors)), _gumbels(rng, shape, len(proxy.groups)))
 
 
-class Shown(NamedTuple):
-    """What a policy meets besides the state. ``allowed`` is (rows, actions) of 0 and 1."""
+class Position(NamedTuple):
+    """All that the laws carry from step to step. ``sums`` and ``registers`` are those of ``memory.py``."""
 
+    state: Array
+    u: Array
+    sums: Array
+    registers: Array
+
+    @classmethod
+    def first(cls, laws: Laws, state: Array, u: Array) -> Position:
+        sums = np.zeros((len(u), len(DECAYS), sum(laws.widths)), dtype=np.float32)
+        registers = np.zeros((len(u), len(laws.constants.delays.entering), len(laws.params.advice.bias)), np.float32)
+        return cls(state, u, sums, registers)
+
+    def recalled(self, laws: Laws) -> Array:
+        return laws.recalled(laws.split(self.sums), laws.constants.delays(self.registers))
+
+    def described(self, laws: Laws) -> Array:
+        """All of it that bears on the rewards to come, other than through the advice."""
+        return joined(self.state, self.u, self.recalled(laws))
+
+
+class Shown(NamedTuple):
+    """What a step shows besides the state. ``allowed`` is (rows, actions) of 0 and 1, and ``own`` joins its ``Columns``."""
+
+    w: Array
     z: Array
     advice: Array
     allowed: Array
+    own: Array
 
 
 class Transition(NamedTuple):
     """Where an action leads if the episode goes on, the chance that it does, and the mean reward either way."""
 
-    state: Array
-    u: Array
+    position: Position
     goes_on: Array
     running_reward: Normal
     last_reward: Normal
@@ -81,31 +107,41 @@ class Transition(NamedTuple):
         return self.goes_on * self.running_reward.mean + (1 - self.goes_on) * self.last_reward.mean
 
 
-def show(laws: Laws, state: Array, u: Array, clock: Array, luck: Luck) -> Shown:
+def show(laws: Laws, now: Position, clock: Array, luck: Luck) -> Shown:
+    state, u = now.state, now.u
     xp = state.__array_namespace__()
-    z = laws.z(state, u).draw(luck.z)
+    past = laws.split(now.sums)
+    w_proxy = laws.w(state, u, laws.constants.delays(now.registers))
+    z_proxy = laws.z(state, u)
+    w = w_proxy.law(past.w, past.ones).draw(luck.w)
+    z = z_proxy.law(past.z, past.ones).draw(luck.z)
     logits = laws.allowed_logits(state, clock) + luck.allowed
     allowed = ((logits > 0) | (logits >= logits.max(axis=1, initial=-1e9)[:, None])).astype(state.dtype)
-    chances = laws.advice_chances(state, u, z, clock, allowed)
+    intent = laws.intent_logits(state, u, z, clock)
+    chances = laws.advice_chances(intent + laws.habit_logits(u, past), allowed)
     advice = (xp.log(chances + 1e-12) + luck.advice).argmax(axis=1)
-    return Shown(z, advice, allowed if allowed.shape[1] else xp.ones_like(chances))
+    own_advice = (advice[:, None] == np.arange(chances.shape[1])) - laws.advice_chances(intent, allowed)
+    own = Columns(w_proxy.own_part(w), z_proxy.own_part(z), own_advice, u, xp.ones_like(u[:, :1]))
+    return Shown(w, z, advice, allowed if allowed.shape[1] else xp.ones_like(chances), joined(*own))
 
 
 def transition(
-    laws: Laws, state: Array, u: Array, action: Array, clock: Array, at_horizon: Array, luck: Luck
+    laws: Laws, now: Position, own: Array, action: Array, clock: Array, at_horizon: Array, luck: Luck
 ) -> Transition:
-    """``at_horizon`` is 1 in the rows of the last step."""
-    law = laws.move(state, u, action)
-    move = laws.coupled(law.draw(luck.move), action)
-    following_u = laws.next_u(state, u, action, move, luck.drift)
-    goes_on = (1 - at_horizon) * sigmoid(-laws.ending_logit(state, u, action))
+    """``own`` is that of ``Shown``, and ``at_horizon`` is 1 in the rows of the last step."""
+    causes = laws.causes(now.state, now.u, laws.split(own).w, now.recalled(laws))
+    law = laws.move(causes, action)
+    move, state = laws.arrived(now.state, action, law.draw(luck.move))
+    u = laws.next_u(causes, action, move, luck.drift)
+    goes_on = (1 - at_horizon) * sigmoid(-laws.ending_logit(causes, action))
 
     def reward(move: Array, last: Array) -> Normal:
-        core = laws.reward(state, u, action, move, clock, 1 - at_horizon, last)
-        if (tail := laws.tail(state, u, action, last)) is None:
+        core = laws.reward(causes, action, move, clock, 1 - at_horizon, last)
+        if (tail := laws.tail(causes, action, last)) is None:
             return core
         return Normal(core.mean + tail.mean, (core.spread**2 + tail.spread**2) ** 0.5)
 
     running = reward(move, last=0 * goes_on)
     last = reward(laws.coupled(law.mean, action), last=0 * goes_on + 1)
-    return Transition(laws.following(state, action, move), following_u, goes_on, running, last)
+    following = Position(state, u, added(now.sums, own), laws.constants.delays.after(now.registers, action))
+    return Transition(following, goes_on, running, last)

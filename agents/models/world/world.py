@@ -15,7 +15,7 @@ from agents.models.world.networks import single
 from agents.models.world.parameters import LawParams
 from agents.models.world.population import Population
 from agents.models.world.preparation import Preparation
-from agents.models.world.stepping import Luck, Transition, hidden_noise, transition
+from agents.models.world.stepping import Luck, Position, Transition, hidden_noise, transition
 from agents.models.world.workers import in_worker
 from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
@@ -48,8 +48,8 @@ class World:
         worlds = []
         for prepared in forms:
             seed = next_seed(rng)
-            params, scales, blocks = in_worker("training.fitting:fit_laws", prepared, rows, held_out_rows, seed)
-            worlds.append(cls(prepared, params, scales, blocks, *populations))
+            laws, scales, blocks = in_worker("training.fitting:fit_laws", prepared, rows, held_out_rows, seed)
+            worlds.append(cls(replace(prepared, constants=laws.constants), laws.params, scales, blocks, *populations))
         if len(worlds) > 1:
             worlds.sort(key=lambda world: in_worker("training.fitting:misfit_of", world.laws, held_out_rows))
         return worlds[0]
@@ -71,21 +71,20 @@ class World:
         """Each logged row's U and the next row's, from one path of the posterior."""
         return in_worker("training.fitting:hidden_draws", self.laws, rows, next_seed(rng))
 
-    def first_states(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
-        """Coded states, and U."""
+    def first_positions(self, rng: np.random.Generator, count: int) -> Position:
         coder = self.prepared.state
         state = coder(self.starts.draw(rng, coder.constants(count)))
         noise = hidden_noise(rng, self.laws, (count,))
-        return state, self.laws.first_u(state, self.prepared.clock(0, count), noise)
+        return Position.first(self.laws, state, self.laws.first_u(state, self.prepared.clock(0, count), noise))
 
     def examples(self, rng: np.random.Generator, count: int) -> Array:
         """Observations that supply the columns that the model does not read."""
         return self.idle.draw(rng, self.prepared.state.constants(count))
 
-    def transition(self, state: Array, u: Array, action: Array, t: Array | int, luck: Luck) -> Transition:
+    def transition(self, now: Position, own: Array, action: Array, t: Array | int, luck: Luck) -> Transition:
         taken = single(one_hot(action, self.prepared.n_actions))
-        at_horizon = single(np.broadcast_to(t + 1 >= self.prepared.horizon, len(u)))
-        return transition(self.laws, state, u, taken, self.prepared.clock(t, len(u)), at_horizon, luck)
+        at_horizon = single(np.broadcast_to(t + 1 >= self.prepared.horizon, len(own)))
+        return transition(self.laws, now, own, taken, self.prepared.clock(t, len(own)), at_horizon, luck)
 
 
 def _starts(prepared: Preparation, data: Dataset) -> Population:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import optax
 
 from agents.models.world.coding import Coder, Logged
 from agents.models.world.laws import Laws
+from agents.models.world.memory import DECAYS, Arrow, Echo
 from agents.models.world.networks import Network, single
 from agents.models.world.parameters import LawParams
 from agents.models.world.preparation import Preparation
@@ -35,6 +37,9 @@ FIRST_SCALE = 0.4  # Of the penalties. A full one at the start would end a produ
 SCALES = (1 / 32, 16)
 ADAPTATION = 0.2  # The change in a scale's logarithm at each look, for each standard error.
 FIRST_SLIP_LOGIT = -3.0
+OPEN_BLOCKS = 5  # In which every arrow is open.
+SUPPORTED = 2.5  # Standard errors.
+LEAST_ARROW_GAIN = 0.004  # In the bound of a row.
 
 
 def blank_params(prepared: Preparation, rows: Logged, rng: np.random.Generator) -> LawParams:
@@ -44,6 +49,9 @@ def blank_params(prepared: Preparation, rows: Logged, rng: np.random.Generator) 
     actions = prepared.n_actions
     has_kinds = prepared.constants.hidden.kind_logits is not None
     has_tail = prepared.constants.tail_spread is not None
+    acted = rows.acted.shape[1]
+    causes = state + u + (1 + len(DECAYS)) * w + acted
+    signs = z + w + state + 1 + actions
     u_outputs = u if has_kinds else 2 * u
     network = partial(Network.blank, rng)
     small = [WIDTH // 2]
@@ -54,19 +62,25 @@ def blank_params(prepared: Preparation, rows: Logged, rng: np.random.Generator) 
 
     return LawParams(
         start=network(state + 3, u_outputs, small),
-        w=network(state + u, outputs(prepared.w), small),
+        w=network(state + u + acted, outputs(prepared.w), small),
         z=network(state + u, outputs(prepared.z), small),
         allowed=network(state + 2, rows.allowed.shape[1], [WIDTH] if rows.allowed.size else []),
         advice=network(state + u + z + 2, actions, large),
         slip_logit=single(FIRST_SLIP_LOGIT),
-        ending=network(state + u, 1, small, actions),
-        move=network(state + u, outputs(prepared.state), large, actions),
+        ending=network(causes, 1, small, actions),
+        move=network(causes, outputs(prepared.state), large, actions),
         retention_shift=single(np.zeros(u)),
-        drift=network(2 * state + u, u_outputs, small, actions),
-        running_reward=network(2 * state + u + 2, 2, large, actions),
-        last_reward=network(state + u + 1, 2, large, actions),
-        reading=None if has_kinds else network(2 * state + z + w + 3 + actions, 2 * u, [WIDTH], actions),
-        tail=network(state + u + 1, 1, small, actions) if has_tail else None,
+        drift=network(causes + state, u_outputs, small, actions),
+        running_reward=network(causes + state + 2, 2, large, actions),
+        last_reward=network(causes + 1, 2, large, actions),
+        tail=network(causes + 1, 1, small, actions) if has_tail else None,
+        w_echo=Echo.blank(w),
+        z_echo=Echo.blank(z),
+        advice_echo=Echo.blank(actions),
+        reward_echo=Echo.blank(1),
+        impression=network(len(DECAYS) * (z + u), actions, []),
+        reading=None if has_kinds else network(state + 2 * signs + 2 + acted, 2 * u, [WIDTH], actions),
+        lingering=single(np.zeros((len(DECAYS), u))),
     )
 
 
@@ -136,8 +150,8 @@ class _Run:
         averaged = self.state._replace(weights=self.state.averaged)
         return jax.device_get(self._call(averaged, rows, starts, 0, self.unpenalised, rng)[1])
 
-    def check(self, rows: Logged) -> tuple[float, Array]:
-        """The misfit, always on the same stretches, and how surely each group would do better if scaled down."""
+    def check(self, rows: Logged) -> tuple[Array, Array]:
+        """Each batch's misfit, always on the same stretches, and how surely each group would do better if scaled down."""
         rng = np.random.default_rng(0)
         weights = np.asarray(self.state.averaged)
         starts = np.linspace(0, len(rows.reward), CHECKED_BATCHES * STRETCHES, endpoint=False).astype(int)
@@ -148,14 +162,34 @@ class _Run:
             misfits.append(misfit)
             slopes.append(self.penalties.by_group(gradient * weights))
         errors = np.std(slopes, axis=0) / len(slopes) ** 0.5
-        return float(np.mean(misfits)), np.mean(slopes, axis=0) / (errors + 1e-12)
+        return np.array(misfits), np.mean(slopes, axis=0) / (errors + 1e-12)
+
+    def _set_arrows(self, arrows: Array) -> None:
+        self.first = self.first._replace(constants=replace(self.first.constants, arrows=jax.device_put(arrows)))
+
+    def close_idle_arrows(self, held_out: Logged) -> None:
+        """An arrow stays open only if the held-out rows are clearly less likely without it."""
+        arrows = np.array(self.first.constants.arrows)
+        misfits = self.check(held_out)[0]
+        log = []
+        for arrow in np.flatnonzero(arrows):
+            self._set_arrows(arrows * (np.arange(len(Arrow)) != arrow))
+            without = self.check(held_out)[0]
+            gains = without - misfits
+            log.append(f"{arrow}:{1000*gains.mean():.0f}({1000*gains.std() / np.sqrt(len(gains)):.0f})")
+            if gains.mean() < max(SUPPORTED * gains.std() / np.sqrt(len(gains)), LEAST_ARROW_GAIN):
+                arrows[arrow] = 0
+                misfits = without
+        print(*log, flush=True)
+        self._set_arrows(arrows)
 
     @property
-    def params(self) -> LawParams:
-        return jax.device_get(compiled(unraveled)(self.state.averaged, self.first.params))
+    def laws(self) -> Laws:
+        params = compiled(unraveled)(self.state.averaged, self.first.params)
+        return jax.device_get(self.first._replace(params=params))
 
 
-def fit_laws(prepared: Preparation, rows: Logged, held_out: Logged, seed: int) -> tuple[LawParams, Array, int]:
+def fit_laws(prepared: Preparation, rows: Logged, held_out: Logged, seed: int) -> tuple[Laws, Array, int]:
     """An output that overreaches on the held-out rows gets a larger penalty, and one that falls short a smaller."""
     rng = np.random.default_rng(seed)
     run = _Run(Laws(blank_params(prepared, rows, rng), prepared.constants), rng)
@@ -164,18 +198,20 @@ def fit_laws(prepared: Preparation, rows: Logged, held_out: Logged, seed: int) -
     rise, hold, fall = np.split(learning_rates(LEARNING_RATE, BLOCK, BLOCK, 2 * BLOCK), [BLOCK, 2 * BLOCK])
     run.train(rows, rise, scales)
     while len(misfits) < BLOCKS[1]:
+        if len(misfits) == OPEN_BLOCKS:
+            run.close_idle_arrows(held_out)
         run.train(rows, hold, scales)
         misfit, overreach = run.check(held_out)
-        misfits.append(misfit)
+        misfits.append(misfit.mean())
         scales = (scales * np.exp(ADAPTATION * overreach.clip(-2, 2))).clip(*SCALES)
         if len(misfits) >= BLOCKS[0] and min(misfits[-2:]) > min(misfits[:-2]) - TOLERANCE:
             break
     run.train(rows, fall, scales)
-    return run.params, scales, len(misfits)
+    return run.laws, scales, len(misfits)
 
 
 def misfit_of(laws: Laws, rows: Logged) -> float:
-    return _Run(laws, np.random.default_rng(0)).check(rows)[0]
+    return float(_Run(laws, np.random.default_rng(0)).check(rows)[0].mean())
 
 
 def refit_laws(world: World, rows: Logged, seed: int) -> LawParams:
@@ -184,7 +220,7 @@ def refit_laws(world: World, rows: Logged, seed: int) -> LawParams:
     updates = world.blocks * BLOCK
     rise = updates // 20
     run.train(rows, learning_rates(LEARNING_RATE, rise, 0, updates - rise), world.scales)
-    return run.params
+    return run.laws.params
 
 
 def hidden_draws(laws: Laws, rows: Logged, seed: int) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 
-from agents.models.world import parameters
+from agents.models.world import memory, parameters
 from agents.models.world.networks import Network
 from agents.models.world.plan import PlanParams
 from confounded_envs.support import Array
@@ -22,6 +22,8 @@ ADAM = optax.chain(optax.clip_by_global_norm(2.0), optax.scale_by_adam(b2=0.99))
 
 for each in (
     Network,
+    memory.Echo,
+    memory.Delays,
     PlanParams,
     parameters.LawParams,
     parameters.LawConstants,

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from agents.models.world.coding import Logged
 from agents.models.world.laws import Laws, drawn_kind
+from agents.models.world.memory import DECAYS
 from agents.models.world.training.bound import log_chances
 from confounded_envs.support import Array
 
@@ -22,9 +23,10 @@ def likelihood(laws: Laws, stretches: Logged, noise: Array) -> tuple[Array, Arra
     copies = Logged(*(jnp.repeat(each, kinds, axis=0) for each in rows))
     u = jnp.tile(jnp.eye(kinds), (steps * count, 1))
 
-    shown = log_chances(laws, copies, u).reshape(steps, count, kinds)
+    shown, causes = log_chances(laws, copies, u, lambda own: jnp.zeros((len(own), len(DECAYS), own.shape[1])))
+    shown = shown.reshape(steps, count, kinds)
     starts = jax.nn.softmax(laws.first_kind_logits(rows.state, rows.clock, rows.first)).reshape(steps, count, 1, kinds)
-    moves = jax.nn.softmax(laws.next_kind_logits(copies.state, u, copies.action, copies.move))
+    moves = jax.nn.softmax(laws.next_kind_logits(causes, copies.action, copies.move))
     moves = jnp.roll(moves.reshape(steps, count, kinds, kinds), 1, axis=0)
     is_fresh = jnp.asarray(stretches.first > 0).at[0].set(True)[..., None, None]
     return filtered_and_drawn(jnp.where(is_fresh, starts, moves), shown, jax.lax.erf(noise / 2**0.5))

@@ -18,7 +18,7 @@ from agents.models.world.coding import clock_of
 from agents.models.world.laws import Laws
 from agents.models.world.networks import Network, joined, single
 from agents.models.world.plan import CELLS, NetworkPlan, PlanParams, Terms, remember
-from agents.models.world.stepping import Luck, Transition, show, transition
+from agents.models.world.stepping import Luck, Position, Transition, show, transition
 from agents.models.world.training.gradients import ADAM, compiled, learning_rates
 from agents.models.world.world import World
 from confounded_envs.support import Array
@@ -39,12 +39,15 @@ OPTIMISER = optax.flatten(ADAM)
 
 
 class Episodes(NamedTuple):
-    """Simulated steps, (steps, episodes, ...). ``alive`` is the chance that the episode has lasted so far."""
+    """Simulated steps, (steps, episodes, ...). ``alive`` is the chance that the episode has lasted so far.
+
+    ``valued`` is what the value network reads.
+    """
 
     seen: Array
     before: Array
     clock: Array
-    state: Array
+    valued: Array
     u: Array
     alive: Array
     allowed: Array
@@ -58,33 +61,32 @@ class _Training(NamedTuple):
 
 
 class _Carried(NamedTuple):
-    state: Array
-    u: Array
+    position: Position
     before: Array
     cells: Array
     alive: Array
 
 
 def _look_ahead(
-    laws: Laws, params: PlanParams, terms: Terms, now: _Carried, t: Array, luck: Luck
+    laws: Laws, params: PlanParams, terms: Terms, now: Position, own: Array, t: Array, luck: Luck
 ) -> tuple[Transition, Array, Array]:
     """Each action's outcome and the value that follows it, as (2, actions, episodes): for the luck and its mirror."""
     count, actions = luck.advice.shape
     rows = 2 * actions * count
     each_action = jnp.tile(jnp.repeat(jnp.eye(actions), count, axis=0), (2, 1))
     both = jax.tree.map(lambda x, y: jnp.concatenate([x] * actions + [y] * actions), luck, luck.mirrored())
-    state, u = (jnp.tile(each, (2 * actions, 1)) for each in (now.state, now.u))
+    now, own = jax.tree.map(lambda x: jnp.concatenate([x] * 2 * actions), (now, own))
     clock, next_clock = (clock_of(jnp.full(rows, t + ahead), terms.horizon) for ahead in (0, 1))
     at_horizon = jnp.full(rows, t + 1 >= terms.horizon, dtype=jnp.float32)
-    found = transition(laws, state, u, each_action, clock, at_horizon, both)
-    onward = _value(params.value, found.state, found.u, next_clock, terms)
+    found = transition(laws, now, own, each_action, clock, at_horizon, both)
+    onward = _value(params.value, found.position.described(laws), next_clock, terms)
     q = found.reward + terms.discount * found.goes_on * onward
     return jax.tree.map(lambda x: x.reshape(2, actions, count, *x.shape[1:]), (found, onward, q))
 
 
-def _value(network: Network, state: Array, u: Array, clock: Array, terms: Terms) -> Array:
+def _value(network: Network, valued: Array, clock: Array, terms: Terms) -> Array:
     """It starts from the mean logged return, times the share of the steps that is left."""
-    out = network(joined(state, u, clock))
+    out = network(joined(valued, clock))
     left = (1 - clock[:, 0]) / 2
     return terms.return_spread * (out[:, 0] + left * out[:, 1]) + terms.return_mean * left
 
@@ -107,9 +109,10 @@ def _simulate(
     def step(now: _Carried, drawn: tuple[Array, Luck, Array]) -> tuple[_Carried, tuple[Episodes, Array, Array]]:
         t, luck, forced = drawn
         clock = clock_of(jnp.full(count, t), terms.horizon)
-        shown = show(laws, now.state, now.u, clock, luck)
+        here = now.position
+        shown = show(laws, here, clock, luck)
         advice = jax.nn.one_hot(shown.advice, actions)
-        seen = joined(now.state, shown.z, advice) * terms.reads
+        seen = joined(here.state, shown.z, advice) * terms.reads
         cells = remember(now.cells, *params.evidence(seen, now.before))
         paid = terms.override_cost * (1 - advice)
         worth = unit * params.readout(seen, cells, clock)[:, :actions] - paid
@@ -117,24 +120,24 @@ def _simulate(
         action = jnp.where(forced == PLANNED, planned, jnp.where(forced == ADVISED, shown.advice, forced))
         action = jnp.where(shown.allowed[episodes, action] > 0, action, planned)
 
-        found, onward, q = _look_ahead(laws, params, terms, now, t, luck)
-        q = q.mean(axis=0).T - improving * terms.charge * terms.coverage.excess(now.state, now.u, clock)
+        found, onward, q = _look_ahead(laws, params, terms, here, shown.own, t, luck)
+        q = q.mean(axis=0).T - improving * terms.charge * terms.coverage.excess(here.state, here.u, clock)
         found, onward = jax.tree.map(lambda x: x[0, action, episodes], (found, onward))
         level = (q * shown.allowed).sum(axis=1, keepdims=True) / shown.allowed.sum(axis=1, keepdims=True)
         row = Episodes(
             seen,
             now.before,
             clock,
-            now.state,
-            now.u,
+            here.described(laws),
+            here.u,
             now.alive,
             shown.allowed,
             q - level,
             (q - paid)[episodes, planned],
         )
-        before = joined(now.state, jax.nn.one_hot(action, actions))
+        before = joined(here.state, jax.nn.one_hot(action, actions))
         carry = terms.discount * found.goes_on * (action == planned)
-        return _Carried(found.state, found.u, before, cells, now.alive * found.goes_on), (row, carry, onward)
+        return _Carried(found.position, before, cells, now.alive * found.goes_on), (row, carry, onward)
 
     def back(later: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
         """Where the plan's action was taken, what followed corrects the value network's guess."""
@@ -160,7 +163,7 @@ def _loss(params: PlanParams, batch: Episodes, terms: Terms, unit: Array) -> Arr
     actions = rows.advantages.shape[1]
     errors = (rows.allowed * (out[:, :actions] - rows.advantages / unit) ** 2).mean(axis=1)
     errors += ((out[:, actions:] - rows.u) ** 2).mean(axis=1)
-    values = _value(params.value, rows.state, rows.u, rows.clock, terms)
+    values = _value(params.value, rows.valued, rows.clock, terms)
     errors += 4 * ((values - rows.returns) / terms.return_spread) ** 2
     return (errors * rows.alive).sum() / rows.alive.sum()
 
@@ -177,9 +180,9 @@ def _improve(start: _Training, episodes: Episodes, terms: Terms, unit: Array, ch
 
 
 def _start(world: World, count: int, rng: np.random.Generator) -> _Carried:
-    state, u = world.first_states(rng, count)
-    before = np.zeros((count, state.shape[1] + world.prepared.n_actions), dtype=np.float32)
-    return _Carried(state, u, before, np.zeros((count, CELLS), dtype=np.float32), np.ones(count, dtype=np.float32))
+    first = world.first_positions(rng, count)
+    before = np.zeros((count, first.state.shape[1] + world.prepared.n_actions), dtype=np.float32)
+    return _Carried(first, before, np.zeros((count, CELLS), dtype=np.float32), np.ones(count, dtype=np.float32))
 
 
 def _forced(shape: tuple[int, int], actions: int, rng: np.random.Generator) -> Array:
@@ -189,7 +192,9 @@ def _forced(shape: tuple[int, int], actions: int, rng: np.random.Generator) -> A
 
 def _blank_plan(world: World, terms: Terms, rng: np.random.Generator) -> NetworkPlan:
     prepared = world.prepared
-    params = PlanParams.blank(rng, len(terms.reads), prepared.state.size, prepared.n_actions, prepared.hidden_size)
+    valued = world.first_positions(rng, 1).described(world.laws).shape[1]
+    sizes = prepared.state.size, prepared.n_actions, prepared.hidden_size, valued
+    params = PlanParams.blank(rng, len(terms.reads), *sizes)
     return NetworkPlan(params, 1.0)
 
 
