@@ -45,7 +45,9 @@ class PlanParams:
     value: Network
 
     @classmethod
-    def blank(cls, rng: np.random.Generator, seen: int, state: int, actions: int, hidden: int, valued: int) -> PlanParams:
+    def blank(
+        cls, rng: np.random.Generator, seen: int, state: int, actions: int, hidden: int, valued: int
+    ) -> PlanParams:
         """``seen`` is the width of what a step shows, and ``valued`` that of what the value network reads."""
         reader = Network.blank(rng, seen + state + actions, 2 * CELLS, [WIDTH])
         assert reader.out is not None

@@ -70,7 +70,9 @@ class LearnedModel(Model):
         return real_box(self.world.prepared.state.encoding.width, 1e30)
 
     def reset(self, rng: np.random.Generator, n: int) -> Any:
-        return self._situation(rng, self.world.first_positions(rng, n), np.zeros(n, dtype=np.int64), np.zeros(n, dtype=bool))
+        return self._situation(
+            rng, self.world.first_positions(rng, n), np.zeros(n, dtype=np.int64), np.zeros(n, dtype=bool)
+        )
 
     def step(self, rng: np.random.Generator, now: Any, action: Array) -> tuple[Any, Array]:
         prepared = self.world.prepared

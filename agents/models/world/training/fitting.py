@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy, deepcopy
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -40,6 +41,7 @@ FIRST_SLIP_LOGIT = -3.0
 OPEN_BLOCKS = 5  # In which every arrow is open.
 SUPPORTED = 2.5  # Standard errors.
 LEAST_ARROW_GAIN = 0.004  # In the bound of a row.
+SURE_GAIN = 0.2  # No other weight could stand in for an arrow that is worth so much.
 
 
 def blank_params(prepared: Preparation, rows: Logged, rng: np.random.Generator) -> LawParams:
@@ -164,29 +166,46 @@ class _Run:
         errors = np.std(slopes, axis=0) / len(slopes) ** 0.5
         return np.array(misfits), np.mean(slopes, axis=0) / (errors + 1e-12)
 
-    def _set_arrows(self, arrows: Array) -> None:
-        self.first = self.first._replace(constants=replace(self.first.constants, arrows=jax.device_put(arrows)))
-
-    def close_idle_arrows(self, held_out: Logged) -> None:
-        """An arrow stays open only if the held-out rows are clearly less likely without it."""
-        arrows = np.array(self.first.constants.arrows)
-        misfits = self.check(held_out)[0]
-        log = []
-        for arrow in np.flatnonzero(arrows):
-            self._set_arrows(arrows * (np.arange(len(Arrow)) != arrow))
-            without = self.check(held_out)[0]
-            gains = without - misfits
-            log.append(f"{arrow}:{1000*gains.mean():.0f}({1000*gains.std() / np.sqrt(len(gains)):.0f})")
-            if gains.mean() < max(SUPPORTED * gains.std() / np.sqrt(len(gains)), LEAST_ARROW_GAIN):
-                arrows[arrow] = 0
-                misfits = without
-        print(*log, flush=True)
-        self._set_arrows(arrows)
+    def with_arrows(self, arrows: Array) -> _Run:
+        """A copy, which would go on to meet the same batches."""
+        other = copy(self)
+        other.rng = deepcopy(self.rng)
+        other.first = self.first._replace(constants=replace(self.first.constants, arrows=jax.device_put(arrows)))
+        return other
 
     @property
     def laws(self) -> Laws:
         params = compiled(unraveled)(self.state.averaged, self.first.params)
         return jax.device_get(self.first._replace(params=params))
+
+
+def _is_clear(gains: Array) -> bool:
+    return bool(gains.mean() > max(SUPPORTED * gains.std() / np.sqrt(len(gains)), LEAST_ARROW_GAIN))
+
+
+def _pruned(run: _Run, rows: Logged, held_out: Logged, rates: Array, scales: Array) -> _Run:
+    """Trained on for a block, with the fewest arrows under which the held-out rows are about as likely as with all.
+
+    What is lost at once without an arrow only ranks it, since the other weights may come to stand in for it.
+    """
+    arrows = np.asarray(run.first.constants.arrows)
+    misfits = run.check(held_out)[0]
+    others = 1 - single(np.eye(len(Arrow)))
+    losses = {each: run.with_arrows(arrows * others[each]).check(held_out)[0] - misfits for each in arrows.nonzero()[0]}
+    ranked = sorted((each for each in losses if _is_clear(losses[each])), key=lambda each: -losses[each].mean())
+
+    def trained(count: int) -> _Run:
+        trial = run.with_arrows(single(np.isin(list(Arrow), ranked[:count])))
+        trial.train(rows, rates, scales)
+        return trial
+
+    widest = trained(len(ranked))
+    misfits = widest.check(held_out)[0]
+    for count in range(sum(losses[each].mean() > SURE_GAIN for each in ranked), len(ranked)):
+        trial = trained(count)
+        if not _is_clear(trial.check(held_out)[0] - misfits):
+            return trial
+    return widest
 
 
 def fit_laws(prepared: Preparation, rows: Logged, held_out: Logged, seed: int) -> tuple[Laws, Array, int]:
@@ -199,8 +218,9 @@ def fit_laws(prepared: Preparation, rows: Logged, held_out: Logged, seed: int) -
     run.train(rows, rise, scales)
     while len(misfits) < BLOCKS[1]:
         if len(misfits) == OPEN_BLOCKS:
-            run.close_idle_arrows(held_out)
-        run.train(rows, hold, scales)
+            run = _pruned(run, rows, held_out, hold, scales)
+        else:
+            run.train(rows, hold, scales)
         misfit, overreach = run.check(held_out)
         misfits.append(misfit.mean())
         scales = (scales * np.exp(ADAPTATION * overreach.clip(-2, 2))).clip(*SCALES)
