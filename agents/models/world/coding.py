@@ -118,7 +118,7 @@ class Logged(NamedTuple):
         move: the next state, with its numbers less their trend and on the scale of a step. It is 0 after a last row.
         reading: W's shared directions, from which a search for U starts.
         acted: what the laws read of the earlier actions.
-        below, above: for each coarse number, how far its move could lie from the logged one and still end at that value.
+        below, above: for each coarse number, how far its move could lie from the logged one and end the same.
         allowed: it has no columns if all actions always are.
         last: whether the episode ends here, at the horizon or because the task ``ended``. A row that was cut is neither
             last, nor one that ``goes_on``.

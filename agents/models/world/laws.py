@@ -3,9 +3,9 @@
     P(U | S) P(W | S, U) P(Z | S, U) P(advice | S, U, Z) P(end | S, U, A)
     P(S' | S, U, A) P(U' | S, U, A, S') P(R | S, U, A, S')
 
-Given S and the path of U, these fall into two sides that share nothing else. The outcome's side is W, the ending, the next
-state and U, and the reward: it may also read W, the earlier W and the earlier actions. The expert's side is Z and the
-advice: it may also read the earlier Z, advice and U. Each function here runs on NumPy's arrays and on JAX's.
+Given S and the path of U, these fall into two sides that share nothing else. The outcome's side is W, the ending, the
+next state and U, and the reward: it may also read W, the earlier W and the earlier actions. The expert's side is Z and
+the advice: it may also read the earlier Z, advice and U. Each function here runs on NumPy's arrays and on JAX's.
 """
 
 from __future__ import annotations
@@ -76,7 +76,7 @@ class Mixed(NamedTuple):
 
 
 class Causes(NamedTuple):
-    """What the laws of a step's outcome read, besides the action. ``of_move`` and ``of_reward`` are the open arrows'."""
+    """What a step's outcome reads, besides the action. ``of_move`` and ``of_reward`` come from W and the past."""
 
     state: Array
     u: Array

@@ -1,7 +1,7 @@
 """What the laws may read of an episode's earlier steps. It runs on NumPy's arrays and on JAX's.
 
-A column's *own part* is what the state and U leave unexplained. The laws read own parts, and not the columns, so that an
-arrow from the past is of no use unless there is more to it than U.
+A column's *own part* is what the state and U leave unexplained. The laws read own parts, and not the columns, so that
+an arrow from the past is of no use unless there is more to it than U.
 """
 
 from __future__ import annotations
@@ -61,7 +61,7 @@ def _flat(x: Array) -> Array:
 @saveable
 @dataclass(frozen=True)
 class Echo:
-    """How each column's earlier own parts bear on its next. A lasting offset shows in their mean, and a slow one sooner.
+    """How each column's earlier own parts bear on its next. A lasting offset shows in their mean.
 
     Attributes:
         weights: (decays, columns).
