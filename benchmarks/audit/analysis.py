@@ -1,8 +1,10 @@
-"""One analysis as a user would run it, set beside the true gain of the policy that it saved."""
+"""One analysis as a user would run it, set beside the textbook's and the true gain of the policy that each gave."""
 
 import json
 import tempfile
+import time
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,19 +17,31 @@ import confounded_envs as ce
 from agents.agent.base import Agent
 from agents.cli import main
 from agents.core.errors import NotApplicable
-from audit.design import Setting
-from audit.problems import arguments_of, problem, roles_of
+from audit.design import UNADVISED, Setting
+from audit.problems import WORDS, Policy, Problem, arguments_of, labels_of, roles_of
+from audit.textbook import Textbook, holds
 
+Arguments = dict[str, Any]
+Report = dict[str, Any]
 ROWS = 2400
 TRUE_ROWS = 20_000
-SIZE = 0.8
+TRIED_SIZE = 0.5
+LARGEST_SIZE = 2.0
+MARGIN = 0.6  # Standard errors past the textbook's critical value, for a power near 70%.
+BOUNDED_SIZE = 0.7  # What a bound on confounding takes from an effect.
 REFUTATIONS = ("disagree", "goes with", "imply different", "only for compliers", "stated propensity", "show more")
 
 
 class Result(NamedTuple):
-    """``doubt`` is the first caveat, or the refusal."""
+    """``doubt`` is the first caveat, or the refusal. A share is of the gain of the best actions known."""
 
-    truth: float
+    holds: bool
+    textbook_finds: bool
+    textbook_truth: float
+    textbook_share: float
+    seconds: float
+    truth: float = np.nan
+    share: float = np.nan
     low: float = np.nan
     high: float = np.nan
     covers: bool = False
@@ -36,58 +50,101 @@ class Result(NamedTuple):
     doubt: str = ""
 
 
-def analysed(setting: Setting, has_gain: bool, seed: int, rows: int = ROWS) -> Result:
+def sized(setting: Setting, rows: int, seed: int) -> float:
+    """The effect at which the textbook has middling power. Two tables that differ only in the effect show its scale."""
+    tried = [Problem(setting, size, rows, np.random.default_rng([seed, 1])) for size in (0, TRIED_SIZE)]
+    fits = [Textbook(setting, each.table(), setting["effects by case"]) for each in tried]
+    without, within = (fit.gain(tried[1].best_actions()) for fit in fits)
+    errors = max((within.value - without.value) / within.stderr, 1e-9)
+    size = TRIED_SIZE * (fits[1].critical() + MARGIN) / errors + BOUNDED_SIZE * (setting["way"] == "bound")
+    return min(size, LARGEST_SIZE)
+
+
+def analysed(setting: Setting, has_gain: bool, seed: int, rows: int = ROWS, size: float | None = None) -> Result:
+    """With no ``size``, the effect is ``sized``. A refused analysis leaves the advice, and so gains nothing."""
     rng = np.random.default_rng(seed)
-    size = SIZE * has_gain
-    table, later = (problem(setting, size, rows, rng).table for _ in range(2))
-    route = _by_command if setting["command"] else _in_python
+    size = size or sized(setting, rows, seed)
+    arguments = arguments_of(setting, size)
+    table = later = Problem(setting, size * has_gain, rows, rng).table()
+    if setting["valued"] == "on a new table":
+        later = Problem(setting, size * has_gain, rows, rng).table()
+    population = Problem(setting, size * has_gain, TRUE_ROWS, rng, is_sampled=False)
+    attainable = population.gains(population.best_actions()).mean() or np.nan
+    textbook = Textbook(setting, table)
+    gained = population.gains(population.actions_of(textbook)).mean()
+    rival = partial(Result, holds(setting), textbook.finds_gain(), gained, gained / attainable)
     is_own = setting["valued"] == "a rule of our own"
+    route = _own_rule if is_own else _by_command if setting["command"] else _in_python
+    start = time.process_time()
     with tempfile.TemporaryDirectory() as folder:
         try:
-            estimate = (_own_rule if is_own else route)(setting, table, later, Path(folder))
+            estimate = route(setting, arguments, table, later, Path(folder))
         except NotApplicable as error:
-            return Result(np.nan, doubt=f"refused: {error}")
-        truth, error = _true_gain(None if is_own else agents.load(Path(folder, "policy")), setting, size, rng)
+            return rival(time.process_time() - start, share=0 / attainable, doubt=f"refused: {error}")
+        policy = _proposed(setting) if is_own else _saved(agents.load(Path(folder, "policy")), setting)
+    gains = population.gains(population.actions_of(policy), 0 if is_own else arguments.get("override_cost", 0))
+    truth = gains.mean()
+    error = gains.std() / np.sqrt(len(gains))
     gain = estimate["versus_behavior"]
     caveats = estimate["caveats"]
     below, above = (np.hypot(gain["value"] - gain[end], 1.96 * error) + 1e-9 for end in ("low", "high"))
-    refuted = any(words in caveat for words in REFUTATIONS for caveat in caveats)
-    covers = -below <= truth - gain["value"] <= above
-    return Result(truth, gain["low"], gain["high"], covers, not caveats, refuted, next(iter(caveats), ""))
+    return rival(
+        seconds=time.process_time() - start,
+        truth=truth,
+        share=truth / attainable,
+        low=gain["low"],
+        high=gain["high"],
+        covers=-below <= truth - gain["value"] <= above,
+        trusted=not caveats,
+        refuted=any(words in caveat for words in REFUTATIONS for caveat in caveats),
+        doubt=next(iter(caveats), ""),
+    )
 
 
-def _true_gain(agent: Agent | None, setting: Setting, size: float, rng: np.random.Generator) -> tuple[float, float]:
-    """With its standard error. A step does not bear on the next, so an episode's gain is the sum of its steps'."""
-    table, means, advice = problem(setting, size, TRUE_ROWS, rng, is_sampled=False)
-    if agent is None:
-        chosen = _proposed(table.x2.to_numpy(), advice)
-    else:
-        agent.verdict_ = None  # The estimate is of what the policy would do, whatever the verdict.
-        chosen = agent.predict(table.assign(advice=advice)).astype(int)
-    each = np.arange(len(table))
-    gains = means[each, chosen] - means[each, advice] - getattr(agent, "override_cost", 0) * (chosen != advice)
-    return setting["horizon"] * gains.mean(), setting["horizon"] * gains.std() / np.sqrt(len(gains))
+def _saved(agent: Agent, setting: Setting) -> Policy:
+    agent.verdict_ = None  # The estimate is of what the policy would do, whatever the verdict.
+
+    def policy(table: pd.DataFrame) -> np.ndarray:
+        labels = agent.predict(table)
+        return pd.Index(labels_of(setting)).get_indexer(labels.ravel()).reshape(labels.shape)
+
+    return policy
 
 
-def _proposed(x2: np.ndarray, advice: np.ndarray) -> np.ndarray:
-    """A learned policy seldom overrides where nothing can be gained. This one does, and is always allowed."""
-    return np.where(x2 < 0, 0, advice)
+def _own_actions(is_low: np.ndarray, advice: np.ndarray, setting: Setting) -> np.ndarray:
+    """A learned policy seldom overrides where nothing can be gained. This one does, in the cases with a low x2."""
+    return np.where(is_low, 1 if setting["way"] in UNADVISED else 0, advice)
 
 
-def _own_rule(setting: Setting, table: pd.DataFrame, later: pd.DataFrame, folder: Path) -> dict[str, Any]:
+def _proposed(setting: Setting) -> Policy:
+    def policy(table: pd.DataFrame) -> np.ndarray:
+        x2 = table.filter(like="x2").to_numpy()
+        is_low = x2 == WORDS[0] if setting["text"] else x2 < 0
+        advice = pd.Index(labels_of(setting)).get_indexer(table.advice)
+        is_barred = setting["masks"] & (table.filter(like="eligible").to_numpy() == 0)
+        return _own_actions(is_low & ~is_barred, advice[:, None], setting)
+
+    return policy
+
+
+def _own_rule(setting: Setting, arguments: Arguments, table: pd.DataFrame, later: pd.DataFrame, folder: Path) -> Report:
     data = ce.Dataset.from_table(table, **roles_of(setting))
-    column = data.schema.features("state").index("x2")
-    bound = arguments_of(setting).get("sensitivity")
+    column = data.schema.features("state").index(f"x2={WORDS[0]}" if setting["text"] else "x2")
 
     def rule(history: ce.History) -> np.ndarray:
-        return _proposed(history.observation[:, column], history.recommendation)
+        x2 = history.observation[:, column]
+        is_open = True if history.allowed is None else history.allowed.all(axis=1)
+        advice = history.recommendation * (setting["way"] not in UNADVISED)
+        return _own_actions((x2 == 1 if setting["text"] else x2 < 0) & is_open, advice, setting)
 
-    return asdict(agents.estimate_value(rule, data, sensitivity=bound))
+    return asdict(agents.estimate_value(rule, data, sensitivity=arguments.get("sensitivity")))
 
 
-def _in_python(setting: Setting, table: pd.DataFrame, later: pd.DataFrame, folder: Path) -> dict[str, Any]:
+def _in_python(
+    setting: Setting, arguments: Arguments, table: pd.DataFrame, later: pd.DataFrame, folder: Path
+) -> Report:
     data = ce.Dataset.from_table(table, **roles_of(setting))
-    agent = agents.SuperAgent(**arguments_of(setting)).fit(data)
+    agent = agents.SuperAgent(**arguments).fit(data)
     agent.save(folder / "policy")
     if setting["valued"] != "as fitted":
         agent = agents.load(folder / "policy")
@@ -95,9 +152,11 @@ def _in_python(setting: Setting, table: pd.DataFrame, later: pd.DataFrame, folde
     return asdict(agents.estimate_value(agent, data, common=False))
 
 
-def _by_command(setting: Setting, table: pd.DataFrame, later: pd.DataFrame, folder: Path) -> dict[str, Any]:
+def _by_command(
+    setting: Setting, arguments: Arguments, table: pd.DataFrame, later: pd.DataFrame, folder: Path
+) -> Report:
     table.to_csv(log := folder / "log.csv", index=False)
-    flags = [_flag(name, value) for name, value in (roles_of(setting) | arguments_of(setting)).items()]
+    flags = [_flag(name, value) for name, value in (roles_of(setting) | arguments).items()]
     fit = ["fit", log, *flags, "--out", folder / "policy"]
     if setting["valued"] == "as fitted":
         return _estimate(_superrl(*fit))
@@ -108,19 +167,21 @@ def _by_command(setting: Setting, table: pd.DataFrame, later: pd.DataFrame, fold
 
 
 def _flag(name: str, value: object) -> str:
+    if value is True:
+        return f"--{name}"
     if isinstance(value, dict):
         value = [f"{key}={each}" for key, each in value.items()]
     return f"--{name.replace('_', '-')}={','.join(value) if isinstance(value, list) else value}"
 
 
-def _superrl(*arguments: object) -> dict[str, Any]:
+def _superrl(*arguments: object) -> Report:
     result = CliRunner().invoke(main, [*map(str, arguments), "--json"], catch_exceptions=False)
     if result.exit_code:
         raise NotApplicable(result.stderr.splitlines()[-1])
     return json.loads(result.stdout)
 
 
-def _estimate(report: dict[str, Any]) -> dict[str, Any]:
+def _estimate(report: Report) -> Report:
     if report["estimate"] is None:
         raise NotApplicable(report["warnings"]["estimate"])
     return report["estimate"]
