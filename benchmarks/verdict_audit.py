@@ -17,7 +17,7 @@ import click
 import numpy as np
 import pandas as pd
 from audit.analysis import analysed
-from audit.design import PLAIN, SWITCHES, Setting, Space, covering, is_offered, pairs_of, random_setting
+from audit.design import PLAIN, SWITCHES, Setting, Space, can_gain, covering, is_offered, pairs_of, random_setting
 from audit.textbook import holds
 from joblib import Parallel, delayed
 from scipy import stats
@@ -59,19 +59,21 @@ def run(jobs: list[Job], first_seed: int, workers: int) -> pd.DataFrame:
 def beside_textbook(runs: pd.DataFrame) -> dict[str, float]:
     """Powers and shares where there is a gain and the textbook's assumptions hold. Errors are of the differences."""
     runs = runs.assign(finds=runs.trusted & (runs.low > 0))
-    own = runs[runs.holds & runs["has gain"]]
-    useless = runs[~runs["has gain"] & runs.truth.notna()]
+    is_gain = runs["has gain"] & runs.apply(can_gain, axis=1)
+    acting = runs[runs.holds & runs["has gain"]]
+    own = runs[runs.holds & is_gain]
+    useless = runs[~is_gain & runs.truth.notna()]
     return {
         "with a gain": len(own),
         "power": own.finds.mean(),
         "textbook power": own.textbook_finds.mean(),
         "power error": (own.finds * 1 - own.textbook_finds).sem(),
-        "share": own.share.mean(),
-        "textbook share": own.textbook_share.mean(),
-        "share error": (own.share - own.textbook_share).sem(),
+        "share": acting.share.mean(),
+        "textbook share": acting.textbook_share.mean(),
+        "share error": (acting.share - acting.textbook_share).sem(),
         "with none": len(useless),
         "false gains": useless.finds.mean(),
-        "textbook false gains": useless.textbook_finds[useless.holds].mean(),
+        "textbook false gains": runs.textbook_finds[runs.holds & ~runs["has gain"]].mean(),
         "seconds": runs.seconds.mean(),
     }
 

@@ -7,15 +7,21 @@ from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
-import pandas as pd
 
 import agents
 from agents.agent.base import Agent
 from agents.agent.given import GivenRule
 from agents.cli.options import READING, list_option, pieces_of, role_options
 from agents.cli.outputs import check_outputs
-from agents.cli.reading import EVERY_ROW_WORDS, is_saved_dataset, is_word, picked, read_dataset
+from agents.cli.reading import (
+    EVERY_ROW_WORDS,
+    is_saved_dataset,
+    is_word,
+    other_columns,
+    picked,
+    read_dataset,
+    subgroup_columns,
+)
 from agents.cli.shared import json_option, seed_option, show
 from agents.core.drawn_files import COLUMNS
 from agents.pilots.files import PilotFile
@@ -24,12 +30,8 @@ from agents.pilots.outcomes import StatedOutcome
 from agents.pilots.pages import plan_page
 from agents.reports.brief import brief
 from confounded_envs import Dataset
-from confounded_envs.support import Array, long_job
-from confounded_envs.tables.build_inputs import input_names
+from confounded_envs.support import long_job
 from confounded_envs.tables.encode_actions import encode_actions
-from confounded_envs.tables.parse_columns import Parser
-from confounded_envs.tables.read_cells import read_table
-from confounded_envs.tables.roles import declared_codes
 
 #: The flags that go with a policy: of its outcome, of the file and its columns, and of the sample.
 OUTCOME = tuple(each.name for each in fields(StatedOutcome))
@@ -71,33 +73,12 @@ def _cap(text: str | None) -> float | tuple[float, ...] | None:
     return ends[0] if len(ends) == 1 else ends or None
 
 
-def _parser(path: str, names: list[str], data: Dataset, roles: dict[str, Any]) -> tuple[Parser, Array]:
-    """For columns that have no role, and the table's row of each of the Dataset's."""
-    if data.table_rows is None or data.schema.stages:
-        raise ValueError("--proposed and --by read columns of a table that has a row for each decision")
-    table = read_table(path, [*names, *input_names(data.schema)], picked(roles, READING))
-    return Parser(table, names, declared_codes(roles["missing"]), roles), data.table_rows
-
-
 def _given_rule(path: str, name: str, data: Dataset, roles: dict[str, Any]) -> GivenRule:
-    parser, rows = _parser(path, [name], data, roles)
+    parser, rows = other_columns(path, [name], data, roles)
     proposed = encode_actions(parser, name, rows, data.schema.labels)
     if (proposed < 0).any():
         raise ValueError(f"column {name!r} is empty at {parser.table.place(rows[proposed.argmin()])}")
     return GivenRule(proposed).fit(data)
-
-
-def _subgroups(path: str, names: list[str], data: Dataset, roles: dict[str, Any]) -> dict[str, pd.Series]:
-    """From each episode's first row."""
-    parser, rows = _parser(path, names, data, roles)
-    found = {}
-    for name in names:
-        numbers = parser.read(name)
-        cells = parser.labelled(name).astype(object)
-        words = numbers.text.any() or parser.is_labelled(name)
-        values = cells.where(cells != "").to_numpy() if words else np.asarray(numbers.values)
-        found[name] = pd.Series(values[rows[data.starts]])
-    return found
 
 
 @click.command()
@@ -153,7 +134,7 @@ def value(
             so_far.to_html(report)
         return show(as_json, so_far.to_dict(), str(so_far))
     data, pilot = (data, None) if data else _read_like(agent, table, roles)
-    groups = _subgroups(table, by, data, roles) if by else None
+    groups = subgroup_columns(table, by, data, roles) if by else None
     found = agents.diagnose(agent, data, level, seed, by=groups, sensitivity=sensitivity)
     if pilot:
         found = final_report(found, pilot, level)

@@ -61,7 +61,7 @@ class Ages:
 def _times(parser: Parser, name: str) -> tuple[Array, bool]:
     """Each row's, and whether they are days from 1970."""
     column = parser.labelled(name)
-    if holds_dates(column):
+    if holds_dates(column, parser.date_format):
         return read_dates(parser, column, False).days, True
     numbers = pd.Series(parser.numbers(name))
     if numbers.between(*PACKED_DATES).all():

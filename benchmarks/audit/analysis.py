@@ -33,15 +33,19 @@ REFUTATIONS = ("disagree", "goes with", "imply different", "only for compliers",
 
 
 class Result(NamedTuple):
-    """``doubt`` is the first caveat, or the refusal. A share is of the gain of the best actions known."""
+    """``doubt`` is the first caveat, or the refusal. A share is of the gain of the best actions known.
+
+    ``errors`` is the estimated gain in standard errors, which shows a loss of power in far fewer runs than verdicts do.
+    """
 
     holds: bool
     textbook_finds: bool
-    textbook_truth: float
+    textbook_errors: float
     textbook_share: float
     seconds: float
     truth: float = np.nan
     share: float = np.nan
+    errors: float = 0.0
     low: float = np.nan
     high: float = np.nan
     covers: bool = False
@@ -63,16 +67,17 @@ def sized(setting: Setting, rows: int, seed: int) -> float:
 def analysed(setting: Setting, has_gain: bool, seed: int, rows: int = ROWS, size: float | None = None) -> Result:
     """With no ``size``, the effect is ``sized``. A refused analysis leaves the advice, and so gains nothing."""
     rng = np.random.default_rng(seed)
-    size = size or sized(setting, rows, seed)
+    size = size or (sized(setting, rows, seed) if has_gain or setting["limit"] == "costs" else 0.0)
     arguments = arguments_of(setting, size)
     table = later = Problem(setting, size * has_gain, rows, rng).table()
     if setting["valued"] == "on a new table":
         later = Problem(setting, size * has_gain, rows, rng).table()
-    population = Problem(setting, size * has_gain, TRUE_ROWS, rng, is_sampled=False)
+    population = Problem(setting, size * has_gain, TRUE_ROWS if has_gain else rows, rng, is_sampled=False)
     attainable = population.gains(population.best_actions()).mean() or np.nan
     textbook = Textbook(setting, table)
-    gained = population.gains(population.actions_of(textbook)).mean()
-    rival = partial(Result, holds(setting), textbook.finds_gain(), gained, gained / attainable)
+    errors = textbook.errors()
+    share = population.gains(population.actions_of(textbook)).mean() / attainable
+    rival = partial(Result, holds(setting), errors > textbook.critical(), errors, share)
     is_own = setting["valued"] == "a rule of our own"
     route = _own_rule if is_own else _by_command if setting["command"] else _in_python
     start = time.process_time()
@@ -83,7 +88,7 @@ def analysed(setting: Setting, has_gain: bool, seed: int, rows: int = ROWS, size
             return rival(time.process_time() - start, share=0 / attainable, doubt=f"refused: {error}")
         policy = _proposed(setting) if is_own else _saved(agents.load(Path(folder, "policy")), setting)
     gains = population.gains(population.actions_of(policy), 0 if is_own else arguments.get("override_cost", 0))
-    truth = gains.mean()
+    truth = gains.mean() - population.head_start()
     error = gains.std() / np.sqrt(len(gains))
     gain = estimate["versus_behavior"]
     caveats = estimate["caveats"]
@@ -91,7 +96,8 @@ def analysed(setting: Setting, has_gain: bool, seed: int, rows: int = ROWS, size
     return rival(
         seconds=time.process_time() - start,
         truth=truth,
-        share=truth / attainable,
+        share=gains.mean() / attainable,
+        errors=gain["value"] / gain["stderr"] if gain["stderr"] else 0.0,
         low=gain["low"],
         high=gain["high"],
         covers=-below <= truth - gain["value"] <= above,

@@ -38,12 +38,19 @@ def steps_of(setting: Setting) -> int:
     return {STAGES: 2, DRAWN_ONCE: 4}.get(setting["way"], setting["horizon"])
 
 
+def can_gain(setting: Setting) -> bool:
+    """If actions have effects. A trial in stages is measured from its best fixed regime, which only tailoring beats."""
+    return setting["way"] != STAGES or setting["effects by case"]
+
+
 def is_offered(setting: Setting) -> bool:
     """The manual says which ways take several steps or many actions. The others are refused."""
     way = setting["way"]
     if setting["horizon"] > 1 and way not in ("proxies", *ADVISED):
         return False
     if steps_of(setting) > 1 and setting["outcome"] == "censored":
+        return False
+    if way == STAGES and setting["limit"] == "costs":  # What counts as an override depends on the fit.
         return False
     if setting["actions"] > 2 and way in (NO_ADVICE, *INSTRUMENTS):
         return False

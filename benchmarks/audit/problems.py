@@ -1,6 +1,7 @@
 """A table for any setting of the switches. Its way's assumptions hold, and any policy's mean outcome is known."""
 
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -113,6 +114,14 @@ class Problem:
         hidden = people.u.groupby(self.advice).transform("mean")
         helps = (people.x2 + U_IN_EFFECT * hidden > 0) | (not self.setting["effects by case"])
         return np.where(helps, _offered(self.setting, people) - 1, 0)
+
+    def head_start(self) -> float:
+        """The gain, over the advice, of what our reports compare with: for stages, the best fixed regime."""
+        if self.setting["way"] != STAGES:
+            return 0.0
+        regimes = product(range(self.setting["actions"]), repeat=2)
+        highest = _offered(self.setting, self.people) - 1
+        return max(self.gains(np.resize(x, len(highest)).clip(max=highest)).mean() for x in regimes)
 
     def gains(self, chosen: np.ndarray, override_cost: float = 0.0) -> np.ndarray:
         """Each episode's, over the advice."""

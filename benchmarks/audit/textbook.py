@@ -129,9 +129,10 @@ class Textbook:
         freedom = self.rows[0].site.nunique() - arms if self.setting["groups"] == "whole sites" else np.inf
         return stats.t.isf(LEVEL / rivals, freedom)
 
-    def finds_gain(self) -> bool:
+    def errors(self) -> float:
+        """Its policy's gain, in standard errors."""
         gain = self.gain()
-        return bool(gain.value > self.critical() * gain.stderr)
+        return gain.value / gain.stderr if gain.stderr else 0.0
 
     def _decisions(self, table: pd.DataFrame) -> list[pd.DataFrame]:
         """For each stage, the table in numbers."""
