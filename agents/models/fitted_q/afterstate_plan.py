@@ -58,6 +58,8 @@ class AfterstatePlan(Proposal):
     def fit(cls, pessimism: float, evidence: Evidence, aim: Aim) -> AfterstatePlan:
         model = afterstates_of(evidence, aim)
         data = evidence.data
+        if evidence.for_report:  # A refit stands for the plan from the whole log, whose standard errors are smaller.
+            pessimism *= np.sqrt(len(data) / len(evidence.whole.data))
         reads_advice = aim.reads_advice
         seen = design_of(evidence, aim.use_z), model.basis, reads_advice
         features = evidence.cases.once(action_features, *seen)

@@ -27,6 +27,7 @@ from agents.models.fitted_q.afterstates import MAX_COLUMNS
 from agents.models.fitted_q.fits import afterstates_of, log_of, q_of
 from agents.models.fitted_q.imitation import ConservativeRule, Imitation
 from agents.models.fitted_q.scores import PooledScores
+from agents.models.fitted_q.tally import tally_by_q
 from agents.regression.stand_in import Regressor
 from confounded_envs.support import one_hot
 
@@ -44,6 +45,7 @@ def can_fit_q(log: Evidence, aim: Aim) -> bool:
 
 class FittedQ(Model):
     name = "fitted q"
+    tally = staticmethod(tally_by_q)
 
     def imitations(self, log: Evidence, aim: Aim) -> list[Candidate]:
         """Cloning stands for the expert, where a policy may not read the advice."""
@@ -68,7 +70,7 @@ class FittedQ(Model):
         found = [_pooled_judge(training, held_out, aim)]
         if _columns(held_out) <= MAX_COLUMNS:
             found.append(_afterstate_judge(held_out, aim))
-        return [net_of_overrides(judge, held_out, aim) for judge in found]
+        return [net_of_overrides(judge, held_out, aim, self.tally) for judge in found]
 
 
 def _pooled_judge(training: Evidence, held_out: Evidence, aim: Aim) -> Judge:

@@ -15,8 +15,10 @@ from agents.models.estimator import EpisodeScores, Estimator, Folds, logged_chan
 from agents.models.evidence import Evidence
 from agents.models.scorer import Timeline
 from agents.models.stages.plan import StagePlan, draws_of, inverse_chances, plan_of
+from agents.models.tally import Charge
 from agents.regression.row_weights import staying_weights
 from confounded_envs import Dataset
+from confounded_envs.rollouts.policy import PolicyLike
 from confounded_envs.support import Array, one_hot
 
 MAX_STAGES = 4
@@ -73,8 +75,18 @@ class StageScores:
         return float((chances * ~is_open).sum())
 
 
+def tally_by_draws(log: Evidence, policy: PolicyLike, chances: Array, charge: Charge) -> Array:
+    """Each stage's charges, weighted by how much likelier the policy is than the trial to have got there."""
+    data = log.data
+    timeline = Timeline.of_log(data, charge.discount)
+    inverse = inverse_chances(draws_of(log, bool(data.advised.any()), True), data) * staying_weights(data)
+    ratios = chances[np.arange(len(chances)), data.action] * inverse
+    return timeline.summed_ahead(charge.at_rows(data, chances), np.roll(ratios, 1))[data.starts]
+
+
 class Stages(Model):
     name = "Q-learning by stages"
+    tally = staticmethod(tally_by_draws)
 
     def candidates(self, log: Evidence, aim: Aim) -> list[Candidate]:
         return [Candidate(self.name, plan_of, UNLESS_REFUTED if aim.reads_advice else AHEAD)]
@@ -86,7 +98,7 @@ class Stages(Model):
         def judge(policy: Contender) -> Judged:
             return Judged(scores(policy.chances(held_out.cases)) - incumbent)
 
-        return [net_of_overrides(judge, held_out, aim)]
+        return [net_of_overrides(judge, held_out, aim, self.tally)]
 
 
 class StageEstimator(Estimator):
@@ -94,6 +106,7 @@ class StageEstimator(Estimator):
 
     folds = 5
     bridges_cuts = True
+    tally = staticmethod(tally_by_draws)
 
     def __init__(self, way: Way) -> None:
         self.name = way.method
