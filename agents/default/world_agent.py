@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from agents.agent.base import Agent
@@ -22,6 +20,7 @@ from agents.models.world.proposal import WorldPlan
 from agents.models.world.simulator import environment_of
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array, check_range
+from confounded_envs.support.gym_types import SingleOrVector
 
 
 @saveable
@@ -75,11 +74,11 @@ class WorldModelAgent(Agent):
     def _act(self, history: History) -> Array:
         return self.decision_.act(history)
 
-    def environment(self, render_mode: str | None = None) -> gym.Env[Any, Any]:
+    def environment(self, render_mode: str | None = None, num_envs: int | None = None) -> SingleOrVector:
         """The learned world, as a Gymnasium environment that keeps the info contract.
 
-        Observations, Z and W have the Dataset's columns, and actions its numbers. A log that is collected in it has
-        the Dataset's names too. ``info["U"]`` is the model's own.
+        It has the task's spaces and mask, and a log that is collected in it has the Dataset's columns and names.
+        ``info["U"]`` is the model's own. With ``num_envs`` it is a vector environment.
         """
         self._check_fitted()
-        return environment_of(self.world_, self.schema_, render_mode)
+        return environment_of(self.world_, self.schema_, render_mode, num_envs)

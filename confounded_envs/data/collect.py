@@ -19,7 +19,7 @@ from confounded_envs.rollouts.policy import follow
 from confounded_envs.rollouts.replaying import replay_log, replay_of
 from confounded_envs.rollouts.sb3 import Playable
 from confounded_envs.rollouts.sources import ModelSource, open_source
-from confounded_envs.rollouts.spaces import categorical_columns, check_actions
+from confounded_envs.rollouts.spaces import categorical_columns, check_actions, space_to_json
 from confounded_envs.support import Array, check_int, check_range, warn
 from confounded_envs.support.gym_types import SingleOrVector
 from confounded_envs.wrappers.layers import step_limit
@@ -82,6 +82,7 @@ def collect(
         categorical=categorical_columns(source.observation_space),
         open_ended=limit is None,
         task=task_of(env),
+        space=space_to_json(source.observation_space),
         origin=origins(str(seed).encode(), episodes),
     )
     if isinstance(source, ModelSource) and (schema := source.model._schema):

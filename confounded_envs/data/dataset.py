@@ -65,6 +65,7 @@ class Dataset(EpisodeArrays):
         task: the name and arguments of the environment that ``collect`` took it from, or ``None``.
         origin: (episodes,) numbers that follow episodes into every copy and part of a log, so that ``concatenate``
             knows them again. 0 is not known. By default they come from a checksum of the log.
+        space: the task's observation space as JSON, which ``collect`` records for a learned world; or ``None``.
 
     >>> Dataset(observation=[0.5, 1.5], action=[0, 1], reward=[1.0, 0.0], z=[0, 1], w=[1, 1])
     Dataset(episodes=2, steps=2, actions=2, state=1, z=1, w=1, o0=1)

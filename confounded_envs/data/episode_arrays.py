@@ -31,7 +31,7 @@ STEP_FIELDS: tuple[str, ...] = ("observation", "action", "reward", "z", "w", "re
 STEP_FIELDS += ("instrument", "mediator", "randomized", "propensity", "advised", "allowed", "blank", "guard")
 STEP_FIELDS += ("unfamiliar",)
 EPISODE_FIELDS = ("lengths", "o0", "truncated", "group", "probability", "weight", "timed_out", "survival")
-SETTINGS = ("n_actions", "horizon", "schema", "notes", "open_ended", "intake", "task")
+SETTINGS = ("n_actions", "horizon", "schema", "notes", "open_ended", "intake", "task", "space")
 LEAST_TO_TELL = 20  # Episodes.
 ROWS_IN_CHECKSUM = 500
 #: Indices, a mask or a slice.
@@ -106,6 +106,7 @@ class EpisodeArrays:
         unfamiliar: ArrayLike | None = None,
         task: Mapping[str, str] | None = None,
         origin: ArrayLike | None = None,
+        space: str | None = None,
     ) -> None:
         steps = len(np.atleast_1d(action))
         if not steps:
@@ -165,6 +166,7 @@ class EpisodeArrays:
         self.intake = None if intake is None else Intake(intake[0], tuple(intake[1]), intake[2])
         self.unfamiliar = None if unfamiliar is None else flag_array("unfamiliar", unfamiliar, steps)
         self.task = None if task is None else dict(task)
+        self.space = space
         self.origin = self._own_origins() if origin is None else whole_array("origin", origin, n)
         self.notes = tuple(notes)
         self.open_ended = bool(open_ended)
@@ -242,7 +244,8 @@ class EpisodeArrays:
         del mine["origin"], theirs["origin"]
         settings = [
             each._settings()
-            | {"schema": dataclasses.replace(each.schema, value_labels=()).to_json(), "intake": None, "task": None}
+            | {"schema": dataclasses.replace(each.schema, value_labels=()).to_json()}
+            | dict.fromkeys(("intake", "task", "space"))
             for each in (self, other)
         ]
         same = settings[0] == settings[1] and mine.keys() == theirs.keys()

@@ -18,7 +18,7 @@ from confounded_envs.data.reference_scores import reference_scores
 from confounded_envs.data.tasks import check_same_task
 from confounded_envs.envs.registry import ENV_IDS
 from confounded_envs.rollouts.sources import observation_space_of
-from confounded_envs.rollouts.spaces import categorical_columns, count_actions, from_rows, to_rows, width
+from confounded_envs.rollouts.spaces import categorical_columns, count_actions, from_rows, space_to_json, to_rows, width
 from confounded_envs.support import Array, require, warn
 from confounded_envs.support.gym_types import SingleOrVector
 from confounded_envs.wrappers.layers import step_limit
@@ -243,4 +243,5 @@ def from_minari(kind: type[Log], dataset: MinariDataset | str) -> Log:
         horizon=max(limit or 0, int(arrays["lengths"].max())),
         open_ended=limit is None,
         categorical=categorical_columns(space),
+        space=space_to_json(space),
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -91,3 +92,47 @@ def from_rows(space: Space, rows: Array) -> Any:
     blocks = np.split(rows, np.cumsum([width(part) for _, part in parts])[:-1], axis=1)
     values = {key: from_rows(part, block) for (key, part), block in zip(parts, blocks, strict=True)}
     return values if isinstance(space, spaces.Dict) else tuple(values.values())
+
+
+def space_to_json(space: Space) -> str:
+    return json.dumps(_described(space))
+
+
+def space_from_json(text: str) -> Space:
+    return _built(json.loads(text))
+
+
+def _described(space: Space) -> list[Any]:
+    """Its kind, and then its arguments."""
+    if isinstance(space, spaces.Box):
+        bounds = [
+            each.flat[0].item() if len(np.unique(each)) == 1 else each.tolist() for each in (space.low, space.high)
+        ]
+        return ["Box", *bounds, space.shape, str(space.dtype)]
+    if isinstance(space, spaces.Discrete):
+        return ["Discrete", int(space.n), int(space.start)]
+    if isinstance(space, spaces.MultiDiscrete):
+        return ["MultiDiscrete", space.nvec.tolist(), space.start.tolist(), str(space.dtype)]
+    if isinstance(space, spaces.MultiBinary):
+        return ["MultiBinary", space.n]
+    return [
+        "Dict" if isinstance(space, spaces.Dict) else "Tuple",
+        [[key, _described(part)] for key, part in parts_of(space)],
+    ]
+
+
+def _built(described: list[Any]) -> Space:
+    match described:
+        case ["Box", low, high, shape, dtype]:
+            return spaces.Box(np.full(shape, low, dtype), np.full(shape, high, dtype), tuple(shape), dtype)
+        case ["Discrete", n, start]:
+            return spaces.Discrete(n, start=start)
+        case ["MultiDiscrete", sizes, start, dtype]:
+            return spaces.MultiDiscrete(sizes, dtype, start=start)
+        case ["MultiBinary", n]:
+            return spaces.MultiBinary(n)
+        case ["Dict", parts]:
+            return spaces.Dict([(key, _built(part)) for key, part in parts])
+        case ["Tuple", parts]:
+            return spaces.Tuple(_built(part) for _, part in parts)
+    raise ValueError(f"{described!r:.100} describes no space")

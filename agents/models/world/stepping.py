@@ -85,7 +85,7 @@ class Position(NamedTuple):
 
 
 class Shown(NamedTuple):
-    """What a step shows besides the state. ``allowed`` is (rows, actions) of 0 and 1, and ``own`` joins its ``Columns``."""
+    """What a step shows besides the state. ``allowed`` is (rows, actions) flags, and ``own`` its ``Columns``."""
 
     w: Array
     z: Array

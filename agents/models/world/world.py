@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from gymnasium.vector.utils import batch_space
 
 from agents.core.folds import clusters, next_seed
 from agents.core.saving import saveable
@@ -18,6 +19,7 @@ from agents.models.world.preparation import Preparation
 from agents.models.world.stepping import Luck, Position, Transition, hidden_noise, transition
 from agents.models.world.workers import in_worker
 from confounded_envs import Dataset
+from confounded_envs.rollouts.spaces import from_rows, space_from_json, to_rows, width
 from confounded_envs.support import Array, one_hot
 
 
@@ -30,6 +32,7 @@ class World:
         scales, blocks: what held-out episodes chose for the penalties, and for the number of blocks of updates.
         starts: the law of a first observation, in the columns that the model reads.
         idle: the law of the other columns, at any step.
+        space: the task's observation space, as ``Dataset.space``.
     """
 
     prepared: Preparation
@@ -38,18 +41,19 @@ class World:
     blocks: int
     starts: Population
     idle: Population
+    space: str | None = None
 
     @classmethod
     def fit(cls, forms: list[Preparation], data: Dataset, held_out: Dataset, rng: np.random.Generator) -> World:
         """Of the ``forms`` that U may have, the one under which the held-out episodes are likeliest."""
         rows = forms[0].logged(data)
         held_out_rows = forms[0].logged(held_out)
-        populations = _starts(forms[0], data), _idle(forms[0], data)
+        shown = _starts(forms[0], data), _idle(forms[0], data), _space(data)
         worlds = []
         for prepared in forms:
             seed = next_seed(rng)
             laws, scales, blocks = in_worker("training.fitting:fit_laws", prepared, rows, held_out_rows, seed)
-            worlds.append(cls(replace(prepared, constants=laws.constants), laws.params, scales, blocks, *populations))
+            worlds.append(cls(replace(prepared, constants=laws.constants), laws.params, scales, blocks, *shown))
         if len(worlds) > 1:
             worlds.sort(key=lambda world: in_worker("training.fitting:misfit_of", world.laws, held_out_rows))
         return worlds[0]
@@ -97,3 +101,13 @@ def _idle(prepared: Preparation, data: Dataset) -> Population:
     is_idle = np.isin(np.arange(X.shape[1]), prepared.state.encoding.idle)
     variables = find_variables(X * is_idle, data.categorical)
     return Population.fit(X, variables, clusters(data)[data.episode], np.ones(len(X)))
+
+
+def _space(data: Dataset) -> str | None:
+    """Unless the observations were changed after they were collected, and no longer lie in it."""
+    if data.space is None or width(space := space_from_json(data.space)) != data.observation.shape[1]:
+        return None
+    extremes = np.array([data.observation.min(axis=0), data.observation.max(axis=0)])
+    batch = from_rows(space, extremes)
+    is_kept = np.allclose(to_rows(space, batch, 2), extremes)
+    return data.space if is_kept and batch_space(space, 2).contains(batch) else None

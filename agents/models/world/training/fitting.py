@@ -153,7 +153,7 @@ class _Run:
         return jax.device_get(self._call(averaged, rows, starts, 0, self.unpenalised, rng)[1])
 
     def check(self, rows: Logged) -> tuple[Array, Array]:
-        """Each batch's misfit, always on the same stretches, and how surely each group would do better if scaled down."""
+        """Each batch's misfit, on fixed stretches, and how surely each group would do better if scaled down."""
         rng = np.random.default_rng(0)
         weights = np.asarray(self.state.averaged)
         starts = np.linspace(0, len(rows.reward), CHECKED_BATCHES * STRETCHES, endpoint=False).astype(int)
