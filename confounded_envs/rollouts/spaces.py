@@ -105,9 +105,8 @@ def space_from_json(text: str) -> Space:
 def _described(space: Space) -> list[Any]:
     """Its kind, and then its arguments."""
     if isinstance(space, spaces.Box):
-        bounds = [
-            each.flat[0].item() if len(np.unique(each)) == 1 else each.tolist() for each in (space.low, space.high)
-        ]
+        ends = space.low, space.high
+        bounds = [each.flat[0].item() if len(np.unique(each)) == 1 else each.tolist() for each in ends]
         return ["Box", *bounds, space.shape, str(space.dtype)]
     if isinstance(space, spaces.Discrete):
         return ["Discrete", int(space.n), int(space.start)]
@@ -115,10 +114,8 @@ def _described(space: Space) -> list[Any]:
         return ["MultiDiscrete", space.nvec.tolist(), space.start.tolist(), str(space.dtype)]
     if isinstance(space, spaces.MultiBinary):
         return ["MultiBinary", space.n]
-    return [
-        "Dict" if isinstance(space, spaces.Dict) else "Tuple",
-        [[key, _described(part)] for key, part in parts_of(space)],
-    ]
+    parts = [[key, _described(part)] for key, part in parts_of(space)]
+    return ["Dict" if isinstance(space, spaces.Dict) else "Tuple", parts]
 
 
 def _built(described: list[Any]) -> Space:

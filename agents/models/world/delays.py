@@ -59,29 +59,31 @@ def delays_of(data: Dataset, state: Array, reading: Array, clues: Array) -> Dela
 
 
 def _screened(data: Dataset, rows: Array, registers: Array, state: Array, reading: Array, clues: Array) -> list[int]:
-    """The clearest register joins the regression, until none is clear. Each is tried alone, and times U."""
-    goes_on = np.roll(data.t, -1)[rows, None] > 0
-    following = np.roll(state, -1, axis=0)[rows, :SCREENED_COLUMNS]
-    reward = data.reward[rows, None]
-    targets = np.hstack([reward * goes_on, reward * ~goes_on, following * goes_on])
+    """The clearest register joins a two-stage regression, until none is clear. Each is tried alone, and times U."""
+    goes_on = np.roll(data.t, -1)[rows] > 0
+    targets = np.column_stack([data.reward[rows], np.roll(state, -1, axis=0)[rows, :SCREENED_COLUMNS]])
     action = one_hot(data.action[rows], data.n_actions)
     early = one_hot(data.t[rows].clip(max=MAX_LAG), MAX_LAG + 1)
     given = np.hstack([state[rows], action, early, data.t[rows, None] / data.horizon])
-    earlier = registers[..., 1:]
+    earlier = registers[..., 1:].astype(float)
     instruments = np.hstack([given, clues[rows], earlier.reshape(len(rows), -1)])
-    hidden = reading[rows] - residuals_after(instruments, reading[rows])[0]
-    level = hidden[:, :1]
-    given = np.hstack([given, hidden, level**2, level * action, level * early])
-    terms = np.concatenate([earlier, earlier * level[:, None]], axis=2)
+    forecast = reading[rows] - residuals_after(instruments, reading[rows])[0]
+
+    def terms(hidden: Array, places: list[int] | slice) -> Array:
+        """(rows, registers, terms)."""
+        return np.concatenate([earlier[:, places], earlier[:, places] * hidden[:, :1, None]], axis=2)
+
+    def known(hidden: Array) -> Array:
+        level = hidden[:, :1]
+        return np.hstack([given, hidden, level**2, level * action, terms(hidden, chosen).reshape(len(rows), -1)])
 
     chosen: list[int] = []
-    most = min(MAX_READ, MAX_COLUMNS // data.n_actions, terms.shape[1])
-    tests = terms.shape[1] * targets.shape[1]
-    bar = stats.chi2.isf(CHANCE / tests, terms.shape[2])
-    parts = [(goes_on[:, 0], np.delete(targets, 1, axis=1)), (~goes_on[:, 0], targets[:, 1:2])]
-    while len(chosen) < most:
-        known = np.hstack([given, terms[:, chosen].reshape(len(rows), -1)])
-        found = np.max([_scores(known[own], terms[own], y[own]) for own, y in parts], axis=0)
+    tried = terms(forecast, slice(None))
+    bar = stats.chi2.isf(CHANCE / (tried.shape[1] * (targets.shape[1] + 1)), tried.shape[2])
+    parts = (goes_on, targets), (~goes_on, targets[:, :1])
+    while len(chosen) < min(MAX_READ, MAX_COLUMNS // data.n_actions):
+        X, Z = known(reading[rows]), known(forecast)
+        found = np.max([_scores(X[own], Z[own], tried[own], y[own]) for own, y in parts], axis=0)
         found[chosen] = 0
         if found.max() < bar:
             break
@@ -89,14 +91,16 @@ def _screened(data: Dataset, rows: Array, registers: Array, state: Array, readin
     return sorted(chosen)
 
 
-def _scores(known: Array, terms: Array, targets: Array) -> Array:
-    """For each register, its terms' largest chi-square over the targets. ``terms`` is (rows, registers, terms)."""
+def _scores(X: Array, Z: Array, terms: Array, targets: Array) -> Array:
+    """For each register, its terms' largest chi-square over the targets, beside X with the instruments Z."""
     count, registers, width = terms.shape
-    if count < 5 * (known.shape[1] + width):
+    if count < 5 * (X.shape[1] + width):
         return np.zeros(registers)
-    left = residuals_after(known, np.hstack([targets, terms.reshape(count, -1)]))[0]
-    errors, new = left[:, : targets.shape[1]], left[:, targets.shape[1] :].reshape(terms.shape).transpose(1, 2, 0)
-    errors = errors / (errors.std(axis=0) + 1e-3 * targets.std(axis=0) + 1e-12)
+    inverse = np.linalg.pinv(Z.T @ X, rtol=1e-9)
+    errors = targets - X @ (inverse @ (Z.T @ targets))
+    errors /= errors.std(axis=0) + 1e-3 * targets.std(axis=0) + 1e-12
+    flat = terms.reshape(count, -1)
+    new = (flat - Z @ (inverse.T @ (X.T @ flat))).reshape(terms.shape).transpose(1, 2, 0)
     moments = new @ errors
     grams = new @ new.transpose(0, 2, 1) + 1e-4 * count * np.eye(width)
     return (moments * np.linalg.solve(grams, moments)).sum(axis=1).max(axis=1)

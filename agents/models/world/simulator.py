@@ -74,11 +74,9 @@ class LearnedModel(Model):
     def observation_space(self) -> Space:
         """The task's own or, if that has parts, a box for the row that holds them."""
         space = _task_space(self.world)
-        return (
-            space
-            if space is not None and space.shape is not None
-            else real_box(self.world.prepared.state.encoding.width, 1e30)
-        )
+        if space is None or space.shape is None:
+            return real_box(self.world.prepared.state.encoding.width, 1e30)
+        return space
 
     def reset(self, rng: np.random.Generator, n: int) -> Any:
         return self._situation(
@@ -104,9 +102,8 @@ class LearnedModel(Model):
         laws = self.world.laws
         count = len(t)
         shown = show(laws, now, prepared.clock(t, count), Luck.draw(rng, laws, (count,)))
-        observation = from_rows(
-            self.observation_space, prepared.state.written(now.state, self.world.examples(rng, count))
-        )
+        rows = prepared.state.written(now.state, self.world.examples(rng, count))
+        observation = from_rows(self.observation_space, rows)
         proxies = prepared.w.written(shown.w), prepared.z.written(shown.z)
         seen = observation, now.u.astype(float), *proxies, shown.advice, shown.allowed.astype(np.int8)
         return Simulated(*seen, now.state, now.sums, now.registers, shown.own, t, ended)
