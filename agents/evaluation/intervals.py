@@ -152,15 +152,25 @@ class Draws:
         return float(stats.t.isf((1 - self.level) / 2, freedom))
 
     def _interval(self, scores: Array, extra_variance: float) -> Interval:
-        """With Satterthwaite's degrees of freedom: few, where a few draws make most of the variance."""
+        """With Satterthwaite's degrees of freedom: few, where a few draws make most of the variance.
+
+        Skewed scores understate their error just when their long tail is missed. So that side reaches further, by the
+        first term of Cornish and Fisher's expansion for Student's t.
+        """
         value = self.mean(scores)
         stderr = 0.0 if self.exact else float(np.sqrt(self.variance(scores) + extra_variance))
-        squares = np.bincount(self.cluster, self.weight * (scores - value)) ** 2
-        squares = squares / (squares.max() or 1.0)
+        totals = np.bincount(self.cluster, self.weight * (scores - value))
+        totals = totals / (np.abs(totals).max() or 1.0)
+        squares = totals**2
         spread = ((squares - squares.mean()) ** 2).sum()
         freedom = np.clip(2 * squares.sum() ** 2 / (spread + 1e-12), 1, self._freedom)
-        reach = stderr and stderr * self._quantile(1 / (1 / freedom + 1 / self.imputed_freedom))
-        return Interval(value, stderr, value - reach, value + reach)
+        if not stderr:
+            return Interval(value, 0.0, value, value)
+        reach = self._quantile(1 / (1 / freedom + 1 / self.imputed_freedom))
+        skew = float(squares @ totals / (squares.sum() ** 1.5 or 1.0))
+        lean = skew * (2 * stats.norm.isf((1 - self.level) / 2) ** 2 + 1) / 6
+        low, high = value - stderr * (reach + max(-lean, 0)), value + stderr * (reach + max(lean, 0))
+        return Interval(value, stderr, float(low), float(high))
 
     def _ratio(self, scores: Array, denominators: Array, extra_variance: float) -> Interval:
         """Fieller's interval, which stays honest when the denominator may be zero. It is then all of ``reach``.

@@ -83,8 +83,11 @@ class Valuer:
         if any(policy is not each[0] for policy in each):
             between = self.draws.variance(lower - self.scores.of(each[1:] + each[:1]))
             refit_variance = between / 2 / float(np.mean([fold.held_out for fold in self.scores.folds]))
+        extra = refit_variance
+        if (unseen := self.scores.unseen_variances(each)) is not None:
+            extra += max(float(self.draws.weight**2 @ unseen), 0) / self.draws.weight.sum() ** 2
         paid = self._paid(chosen)
-        return Scored(lower - paid, None if upper is None else upper - paid, refit_variance, self.scores.denominators())
+        return Scored(lower - paid, None if upper is None else upper - paid, extra, self.scores.denominators())
 
     def _paid(self, chosen: Array) -> Array | float:
         """Each row's score for the costs, which only the rows whose advice is known can show."""

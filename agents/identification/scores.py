@@ -104,6 +104,22 @@ class Scorer(ABC):
         """Where the value is only bounded, the scores of the upper bound. ``scores`` then gives the lower."""
         return None
 
+    def unseen_variances(self, choices: Choices) -> Array | None:
+        """For each held-out row, the variance that its gain's score is expected to have, less what it shows.
+
+        Where a few rows weigh much, their residuals may all be small by chance, and the scores then hide their error.
+        """
+        return None
+
+
+def unseen_noise(reward: Array, fitted: Array) -> Array:
+    """Each row's expected squared residual, less its own."""
+    squares = (reward - fitted) ** 2
+    if len(np.unique(reward)) != 2:
+        return squares.mean() - squares
+    within = np.clip(fitted, reward.min(), reward.max())
+    return (within - reward.min()) * (reward.max() - within) + (fitted - within) ** 2 - squares
+
 
 class EffectModel(ABC):
     """``E[R(a) | state, Z, recommendation]``, as one way identifies it."""
@@ -227,6 +243,10 @@ class Scores:
 
     def upper(self, policies: Sequence[Choices]) -> Array | None:
         return self._optional([fold.scorer.upper_scores(each) for fold, each in zip(self.folds, policies, strict=True)])
+
+    def unseen_variances(self, policies: Sequence[Choices]) -> Array | None:
+        pairs = zip(self.folds, policies, strict=True)
+        return self._optional([fold.scorer.unseen_variances(each) for fold, each in pairs])
 
     def denominators(self) -> Array | None:
         return self._optional([fold.scorer.denominators for fold in self.folds])

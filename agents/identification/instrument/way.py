@@ -29,14 +29,30 @@ from confounded_envs.support import Array
 
 
 def _spare_instruments(data: Dataset) -> Check | None:
+    """Valid instruments may move different recorded kinds of case, so the effect may vary as the way's model has it.
+
+    That takes a fit, which is made only if one effect for all is refuted.
+    """
     rows = tested_rows(data)
     given = Rows.of(data, rows).columns
-    taken = data.action[rows, None] * 1.0
-    part = equations(data, rows, given, data.reward[rows], taken, features_of(data.instrument[rows]))
     failure = (
-        "The instruments imply different effects, so one bears on the reward, or they move different kinds of case"
+        "The instruments imply different effects for like cases, so one bears on the reward, or they move cases that "
+        "differ in what is hidden"
     )
-    return summed("refuted instrument", "Every instrument gives the same effect", failure, [part])
+
+    def tested(endogenous: Array, instruments: Array) -> Check | None:
+        part = equations(data, rows, given, data.reward[rows], endogenous, instruments)
+        return summed("refuted instrument", "Every instrument gives the same effect", failure, [part])
+
+    taken = data.action[rows, None] * 1.0
+    instruments = features_of(data.instrument[rows])
+    check = tested(taken, instruments)
+    if check is None or not check.failed or not given.size:
+        return check
+    prepared = with_leniency(data)
+    effect, shift = InstrumentModel.fit(prepared, np.random.default_rng(0)).effects_and_shifts(prepared, rows)
+    varying = (effect - effect.mean())[:, None]
+    return tested(np.hstack([taken, taken * varying]), np.hstack([instruments, shift[:, None] * varying]))
 
 
 def _even_pull(data: Dataset) -> Check | None:

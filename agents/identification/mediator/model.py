@@ -25,7 +25,7 @@ from agents.core.inputs import Rows
 from agents.core.rare_actions import supported
 from agents.core.saving import saveable
 from agents.identification.propensity import MIN_CHANCE, Propensity
-from agents.identification.scores import Choices, EffectModel, Scorer
+from agents.identification.scores import Choices, EffectModel, Scorer, unseen_noise
 from agents.regression.cells import cell_sums, is_discrete, number_cells
 from agents.regression.residuals import as_columns, hermite
 from agents.regression.sample import sample_of, subsample
@@ -148,7 +148,9 @@ class _MediatorScorer(Scorer):
         chances, means, r, ratios = in_parts(predicted, self.rows)
         self.values = means[own]
         residuals = data.reward[self.rows] - r[own]
-        self.by_action = self.values + np.minimum(ratios / ratios[own][:, None], MAX_RATIO) * residuals[:, None]
+        self.ratios = np.minimum(ratios / ratios[own][:, None], MAX_RATIO)
+        self.unseen = unseen_noise(data.reward[self.rows], r[own])
+        self.by_action = self.values + self.ratios * residuals[:, None]
         odds = chances / np.maximum(chances[own], MIN_CHANCE)[:, None]
         odds[own] = 1
         self.by_advice = odds * (r - means[self.each, :, self.taken])
@@ -156,3 +158,6 @@ class _MediatorScorer(Scorer):
     def scores(self, choices: Choices) -> Array:
         to_taken = np.column_stack([choices.given(c)[self.rows, self.taken] for c in range(self.values.shape[1])])
         return (choices.logged[self.rows] * self.by_action + to_taken * self.by_advice).sum(axis=1)
+
+    def unseen_variances(self, choices: Choices) -> Array:
+        return (choices.logged[self.rows] * (self.ratios - 1)).sum(axis=1) ** 2 * self.unseen

@@ -28,7 +28,7 @@ from agents.core.inputs import Rows, action_codes
 from agents.core.rare_actions import MIN_ROWS
 from agents.core.saving import saveable
 from agents.identification.propensity import Propensity
-from agents.identification.scores import Choices, Scorer, SparseModel, any_advice
+from agents.identification.scores import Choices, Scorer, SparseModel, any_advice, unseen_noise
 from agents.regression.row_weights import draw_weights
 from agents.regression.sample import SEARCH_ROWS, sample_of, subsample
 from agents.regression.sparse.chances import Chances
@@ -36,6 +36,7 @@ from agents.regression.sparse.column_basis import Factors, Kind
 from agents.regression.sparse.views import View, starting_pool
 from agents.regression.sparse_q import SparseQ
 from confounded_envs import Dataset
+from confounded_envs.data.schema import MISSING_CATEGORY
 from confounded_envs.support import Array, one_hot
 
 LEAST_ESTIMATED_CHANCE = 0.005  # It floors only an estimated chance, and never a stated one.
@@ -46,6 +47,26 @@ def unconfounded_rows(data: Dataset) -> Array:
     """Once some advice is overridden at will, that the rest was followed says something of U too."""
     overridden = ~data.randomized & (data.action != data.recommendation)
     return data.randomized if overridden.any() else np.ones(len(data.action), dtype=bool)
+
+
+def needs_log(data: Dataset) -> bool:
+    """Whether too few draws have their advice, so that only the log shows what following earns."""
+    if data.n_actions != 2 or data.randomized.all() or not unconfounded_rows(data).all():
+        return False
+    return bool(data.advised[data.randomized].mean() < MOSTLY_RECORDED)
+
+
+def _has_gap(data: Dataset, rows: Array) -> Array:
+    """By the marks that a table's gaps leave in the state."""
+    found = np.zeros(len(rows), dtype=bool)
+    start = 0
+    for column in data.schema.state:
+        features = data.observation[rows, start : (start := start + len(column.features))]
+        if column.flag_missing:
+            found |= features[:, 1] > 0
+        elif MISSING_CATEGORY in (labels := column.categories or ()):
+            found |= features[:, : len(labels) - 1] @ np.arange(1, len(labels)) == labels.index(MISSING_CATEGORY)
+    return found
 
 
 @saveable
@@ -100,9 +121,7 @@ class TrialModel(SparseModel):
         return _view(self.propensity, rows, np.full(len(rows), self.has_advice), self.summary)
 
     def scorer(self, data: Dataset, held_out: Array) -> Scorer:
-        recorded = data.advised[data.randomized].mean()
-        apart = self.has_advice and data.n_actions == 2 and recorded < MOSTLY_RECORDED
-        if apart and unconfounded_rows(data).all() and not data.randomized.all():
+        if self.has_advice and needs_log(data):
             return _SeparateScorer(self, data, held_out)
         return _RecordedScorer(self, data, held_out)
 
@@ -184,14 +203,17 @@ class _RecordedScorer(_TrialScorer):
         super().__init__(model, data, held_out, advised, model.has_advice)
         rows = self.rows
         usable = unconfounded_rows(data)
-        chance = np.maximum(self.in_trial, LEAST_ESTIMATED_CHANCE) * self.drawn
+        chance = in_arm = np.maximum(self.in_trial, LEAST_ESTIMATED_CHANCE) * self.drawn
+        self.followed = self.taken == data.recommendation[rows]
         if usable.all() and not data.randomized.all():
-            followed = self.taken == data.recommendation[rows]
-            chance = np.where(followed, self.in_trial * self.estimated + 1 - self.in_trial, chance)
+            chance = np.where(self.followed, self.in_trial * self.estimated + 1 - self.in_trial, chance)
         self.advised = advised[rows]
         share = np.average(advised, weights=data.weight)
-        residuals = data.reward[rows] - self.values[self.each, self.taken]
-        self.corrections = (usable & advised)[rows] * residuals / np.maximum(chance, LEAST_ESTIMATED_CHANCE**2) / share
+        residuals = self.advised * (data.reward[rows] - self.values[self.each, self.taken]) / share
+        self.corrections = usable[rows] * residuals / np.maximum(chance, LEAST_ESTIMATED_CHANCE**2)
+        # What a gap hides may differ between the trial and the log, so there an override is compared within the trial.
+        within_trial = data.randomized[rows] * residuals / np.maximum(in_arm, LEAST_ESTIMATED_CHANCE**2)
+        self.compared = np.where(_has_gap(data, rows), within_trial, self.corrections)
 
     def scores(self, choices: Choices) -> Array:
         chosen = choices.logged[self.rows]
@@ -199,7 +221,8 @@ class _RecordedScorer(_TrialScorer):
         if not self.advised.all():
             by_advice = np.stack([choices.given(c)[self.rows] for c in range(self.data.n_actions)], axis=1)
             direct = np.where(self.advised, direct, np.einsum("nc,nca,nca->n", self.chances, by_advice, self.means))
-        return direct + chosen[self.each, self.taken] * self.corrections
+        change = chosen[self.each, self.taken] - self.followed
+        return direct + self.followed * self.corrections + change * self.compared
 
 
 class PilotScorer(Scorer):
@@ -242,8 +265,17 @@ class _SeparateScorer(_TrialScorer):
         following = np.einsum("nc,ncc->n", self.chances, self.means)
         self.following = following + ~drawn * (reward - following) / (1 - in_trial)
         self.everyone = np.einsum("nc,nca->na", self.chances, self.means)
-        residuals = reward - self.everyone[self.each, self.taken]
-        self.everyone[self.each, self.taken] += drawn * residuals / (in_trial * self.drawn)
+        fitted = self.everyone[self.each, self.taken]
+        self.everyone[self.each, self.taken] += drawn * (reward - fitted) / (in_trial * self.drawn)
+        self.unseen = drawn * unseen_noise(reward, np.where(drawn, fitted, following)) / (in_trial * self.drawn) ** 2
+
+    def _switches(self, choices: Choices) -> Array:
+        """An action that a case does not allow is never advised there, so nothing is switched from it."""
+        switches = choices.switches(self.rows)
+        return switches if self.data.allowed is None else switches * self.data.allowed[self.rows, ::-1]
 
     def scores(self, choices: Choices) -> Array:
-        return self.following + (choices.switches(self.rows) * (self.everyone - self.following[:, None])).sum(axis=1)
+        return self.following + (self._switches(choices) * (self.everyone - self.following[:, None])).sum(axis=1)
+
+    def unseen_variances(self, choices: Choices) -> Array:
+        return self._switches(choices)[self.each, self.taken] ** 2 * self.unseen

@@ -7,7 +7,7 @@ import numpy as np
 from agents.core.imputation import as_recorded, has_gaps
 from agents.core.rare_actions import MIN_ROWS
 from agents.identification.scores import Choices, Scores
-from agents.identification.trial.model import PilotScorer, TrialModel, unconfounded_rows
+from agents.identification.trial.model import PilotScorer, TrialModel, needs_log, unconfounded_rows
 from agents.identification.trial.scrutiny import TrialScrutiny
 from agents.identification.way import Way, expert_assumptions, follow_up_assumptions
 from confounded_envs import Dataset
@@ -71,8 +71,12 @@ class TrialWay(Way):
         return np.ones(len(data), dtype=bool)
 
     def part_of(self, data: Dataset) -> Dataset:
-        """A draw does not depend on what a gap hides. Values drawn for it from the outcome, or from a log, would."""
-        return as_recorded(data).replace(blank=None) if has_gaps(data) else data
+        """A draw does not depend on what a gap hides, so arms are compared as they were recorded.
+
+        Who enters a trial may depend on it. So where a trial is compared with a log, the gaps need their values.
+        """
+        is_compared_with_log = data.lengths.max() == 1 and needs_log(data)
+        return as_recorded(data).replace(blank=None) if has_gaps(data) and not is_compared_with_log else data
 
     def scores_for(self, policy: Choices, scores: Scores) -> Scores:
         if not PilotScorer.suits(policy, scores.data):
