@@ -33,6 +33,8 @@ def recorded_column(data: Dataset, name: str) -> pd.Series:
     names = [each.name for each in columns]
     check_choice("column in by", name, names)
     column = columns[place := names.index(name)]
+    if column.levels:
+        raise ValueError(f"{name!r} has {column.levels:,} values, and the limit is {MAX_GROUPS}: group them")
     start = sum(len(each.features) for each in columns[:place])
     features = Rows.of(as_recorded(data), data.starts).columns[:, start:]
     if column.categories is None:

@@ -94,7 +94,10 @@ def describe(data: EpisodeArrays) -> pd.DataFrame:
         features = getattr(data, "observation" if role == "state" else role)
         start = 0
         for column in getattr(schema, role):
-            if column.categories is None:
+            if column.levels:
+                means = ", ".join(name for name, _ in column.means)
+                reading = f"{column.levels:,} categories, " + (f"each as its {means}" if means else "all treated alike")
+            elif column.categories is None:
                 reading = _span(features[:, start]) + (f" {column.unit}" if column.unit else "")
                 if column.unit == "date":
                     reading = "dates from {} to {}".format(*map(column.shown, np.quantile(features[:, start], [0, 1])))

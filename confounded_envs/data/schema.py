@@ -31,6 +31,8 @@ class Column:
         date_format: the one that its dates had, where the day or the month could have come first.
         bands: where its categories have an order, they in that order. A last feature then gives each row's place.
         is_flag: for numbers, whether they were all 0 or 1, so that Yes and No can stand for them.
+        levels: where the categories are too many for a feature each, their number. ``means`` are then the features.
+        means: the name of each, with its value for each of the ``categories`` and, last, for any other.
     """
 
     name: str
@@ -44,6 +46,8 @@ class Column:
     date_format: str | None = None
     bands: tuple[str, ...] | None = None
     is_flag: bool | None = None
+    levels: int = 0
+    means: tuple[tuple[str, tuple[float, ...]], ...] = ()
 
     def shown(self, value: float) -> str:
         """One of its numbers, as the user would write it."""
@@ -53,13 +57,15 @@ class Column:
 
     @property
     def features(self) -> list[str]:
+        if self.levels:
+            return [f"{self.name}'s {name}" for name, _ in self.means]
         names = [self.name] if self.categories is None else [f"{self.name}={value}" for value in self.categories[1:]]
         return names + [f"{self.name} is missing"] * self.flag_missing + [f"{self.name} in order"] * bool(self.bands)
 
     def answers(self) -> dict[str, tuple[str, str]]:
         """For each of its 0/1 features, what a 0 and a 1 say in words."""
         found = {}
-        categories = self.categories or ()
+        categories = () if self.levels else self.categories or ()
         for value in categories[1:]:
             otherwise = categories[0] if len(categories) == 2 else f"not {value}"
             found[f"{self.name}={value}"] = f"{self.name} is {otherwise}", f"{self.name} is {value}"
@@ -185,7 +191,8 @@ class Schema:
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Schema:
         def column(fields: dict[str, Any]) -> Column:
-            lists: dict[str, Any] = {name: tuple(fields[name]) for name in ("categories", "bands") if fields.get(name)}
+            lists: dict[str, Any] = {name: tuple(own) for name, own in fields.items() if isinstance(own, list)}
+            lists["means"] = tuple((name, tuple(values)) for name, values in fields.get("means", ()))
             return Column(**fields | lists)
 
         roles: dict[str, Any] = {role: tuple(map(column, saved.get(role, ()))) for role in FEATURE_ROLES}

@@ -19,6 +19,7 @@ from confounded_envs.tables.episodes import Order, read_groups
 from confounded_envs.tables.events import read_guard
 from confounded_envs.tables.follow_up import UNEVEN_ENDINGS, has_uneven_endings, note_missed_visits
 from confounded_envs.tables.lost_outcomes import weigh_for_losses
+from confounded_envs.tables.many_levels import with_leniencies, with_means
 from confounded_envs.tables.parse_columns import Parser
 from confounded_envs.tables.read_cells import read_table
 from confounded_envs.tables.read_rows import GUARD, TableRows
@@ -90,6 +91,15 @@ def _arguments(table: Table, roles: Roles, like: Schema | None, options: Options
     if roles.recommendation:
         advice = encode_actions(parser, roles.recommendation, kept, labels)
     blocks = read_features(parser, roles, like, order)
+    if like is None:
+        blocks["state"] = with_means(blocks, action, labels, order)
+    group = read_groups(table, roles.group, roles.group_identical, order)
+    if group is None:
+        features = [row for role, own in blocks.items() if role != "o0" for block in own for row in block.identifying]
+        outcomes = [each[kept] for each in (rows.reward, rows.event, *rows.guards)]
+        group = group_copies(parser, order, features, [action, advice], outcomes)
+    unit = np.repeat(np.arange(len(order.lengths)) if group is None else group, order.lengths)
+    blocks["instrument"] = with_leniencies(blocks, action, ~rows.randomized[kept], unit)
     if roles.time and rows.times.comparable and order.lengths.max() > 1:
         note_missed_visits(parser, roles.time, rows.times.values, order)
     if roles.dropout is None and not rows.dropped_out.any() and has_uneven_endings(action, order.lengths):
@@ -100,11 +110,6 @@ def _arguments(table: Table, roles: Roles, like: Schema | None, options: Options
     allowed = _allowed(parser, schema, order, action)
     intake, weight = weigh_for_losses(parser, schema, rows, order)
     reward = rows.reward[kept]
-    group = read_groups(table, roles.group, roles.group_identical, order)
-    if group is None:
-        features = [row for role, own in blocks.items() if role != "o0" for block in own for row in block.values]
-        outcomes = [each[kept] for each in (rows.reward, rows.event, *rows.guards)]
-        group = group_copies(parser, order, features, [action, advice], outcomes)
     survival = None
     if roles.until is not None:
         design = [block.values for own in blocks.values() for block in own]

@@ -27,12 +27,21 @@ RESIDUE = 1e-13  # Of a column's largest value. Anything smaller is a zero that 
 
 
 class Block(NamedTuple):
-    """One column's (features, rows), the rows in which it was missing, and those that hold what training never saw."""
+    """One column's (features, rows), the rows in which it was missing, and those that hold what training never saw.
+
+    ``level`` numbers each row's category.
+    """
 
     column: Column
     values: Array
     missing: Array
     unseen: Array
+    level: Array | None = None
+
+    @property
+    def identifying(self) -> Array:
+        """Features that are equal only where the cells are."""
+        return self.level[None] if self.column.levels and self.level is not None else self.values
 
 
 def read_features(parser: Parser, roles: Roles, like: Schema | None, order: Order) -> dict[str, list[Block]]:
@@ -46,7 +55,7 @@ def read_features(parser: Parser, roles: Roles, like: Schema | None, order: Orde
             blocks[role] = encode_features(parser, getattr(roles, role), role, own)
         if role in ("state", "o0") or not blocks[role]:
             continue
-        if all((block.values == block.values[:, :1]).all() for block in blocks[role]):
+        if all(not block.column.levels and (block.values == block.values[:, :1]).all() for block in blocks[role]):
             what = f"{'proxy' if role in ('z', 'w') else role} {blocks[role][0].column.name!r}"
             raise ValueError(f"the {what} never varies{parser.left_out()}, so it can identify nothing")
     # A proxy or an instrument stays valid when two of its categories are merged, and a mediator does not.
@@ -76,7 +85,8 @@ def _learn_column(parser: Parser, roles: Roles, name: str, role: str, order: Ord
         found, date_format = _dates(parser, name, None)
     if found is None or holds_categories(parser, name, found):
         places, labels, carried = _categories(parser, name, order, carry)
-        return _encode_categories(parser, _category_column(parser, header, places, labels, carried), places, labels)
+        column = _category_column(parser, header, role, places, labels, carried)
+        return _encode_categories(parser, column, places, labels)
     values, carried = _values(parser, name, found, order, carry)
     known = values[~np.isnan(values)]
     if not len(known):
@@ -195,18 +205,21 @@ def _categories(parser: Parser, name: str, order: Order, carry: bool | None) -> 
     return places, cells, carry
 
 
-def _category_column(parser: Parser, name: str, places: Array, cells: list[object], carried: bool) -> Column:
+def _category_column(parser: Parser, name: str, role: str, places: Array, cells: list[object], carried: bool) -> Column:
     found, totals = commonest_spellings(cells, places, code_key)
-    if len(found) > MAX_CATEGORIES:
+    are_many = len(found) > MAX_CATEGORIES
+    if are_many and role not in ("state", "instrument"):
         raise ValueError(
-            f"column {name!r} has {len(found):,} categories; the limit is {MAX_CATEGORIES}. Group them, or leave it out"
+            f"column {name!r} has {len(found):,} categories; the limit is {MAX_CATEGORIES}, except in the state and "
+            "for an instrument. Group them, or leave it out"
         )
     alike = Counter(map(label_key, found.values()))
     if twins := [tidy(cell) for cell in found.values() if alike[label_key(cell)] > 1]:
         parser.notes.append(f"{name!r} has codes that are equal as numbers, which were kept apart: {sorted(twins)[:6]}")
     if len(totals) >= LEAST_NAMES and 2 * sum(count == 1 for count in totals.values()) > len(places):
         raise ValueError(f"column {name!r} has another value in most rows, as a name or an id has: leave it out")
-    for slip, meant in misspellings({tidy(cell): totals[key] for key, cell in found.items() if key}).items():
+    spellings = {} if are_many else {tidy(cell): totals[key] for key, cell in found.items() if key}
+    for slip, meant in misspellings(spellings).items():
         parser.notes.append(f"{name!r} has {slip!r} beside {meant!r}, which were kept apart: correct any misspelling")
 
     def shown(cell: object) -> str:
@@ -214,6 +227,8 @@ def _category_column(parser: Parser, name: str, places: Array, cells: list[objec
         return str(plain(cell)) if whole else tidy(cell)
 
     categories = tuple(shown(cell) if key else MISSING_CATEGORY for key, cell in found.items())
+    if are_many:
+        return Column(name, categories, gaps=totals[""], carried=carried, levels=len(categories))
     return Column(name, categories, gaps=totals[""], carried=carried, bands=band_order(categories))
 
 
@@ -222,6 +237,8 @@ def _encode_categories(parser: Parser, column: Column, places: Array, cells: lis
     counts = np.bincount(places, minlength=len(cells))
     named = [cell if text_key(cell) else MISSING_CATEGORY for cell in cells]
     index = find_labels(named, categories)
+    if column.levels:
+        return _encode_many(column, index[places], places, cells)
     if MISSING_CATEGORY in categories and (gaps := counts[index == categories.index(MISSING_CATEGORY)].sum()):
         parser.notes.append(f"{column.name!r}: {gaps:,} missing, kept as a category{parser.drawn}")
     unseen = (index < 0)[places]
@@ -231,4 +248,19 @@ def _encode_categories(parser: Parser, column: Column, places: Array, cells: lis
     features = index[places] == np.arange(1, len(categories))[:, None]
     if column.bands:
         features = np.vstack([features, np.array([column.place_of(x) for x in categories])[index.clip(0)[places]]])
-    return Block(column, features, missing, unseen)
+    return Block(column, features, missing, unseen, index[places])
+
+
+def _encode_many(column: Column, place: Array, places: Array, cells: list[object]) -> Block:
+    """Means and leniencies are worked out once the actions are known."""
+    if (place >= 0).all():
+        return by_means(column, place, place)
+    level = np.unique([code_key(cell) for cell in cells], return_inverse=True)[1][places]
+    return by_means(column, place, level)
+
+
+def by_means(column: Column, place: Array, level: Array) -> Block:
+    """A new category is nothing unusual where there are so many. Its ``place`` is -1, and it gets the last mean."""
+    features = np.reshape([np.array(values)[place] for _, values in column.means], (-1, len(place)))
+    none = np.zeros(len(place), dtype=bool)
+    return Block(column, features, none, none, level)

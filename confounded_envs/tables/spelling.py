@@ -97,7 +97,8 @@ def find_labels(cells: Sequence[object], known: Sequence[object]) -> Array:
     found = np.full(len(cells), -1)
     for key in (text_key, code_key, label_key, _unpadded_key, _unspaced_key):
         keys = [key(label) for label in known]
-        places = {each: place for place, each in enumerate(keys) if keys.count(each) == 1}
+        counts = Counter(keys)
+        places = {each: place for place, each in enumerate(keys) if counts[each] == 1}
         for i in np.flatnonzero(found < 0).tolist():
             found[i] = places.get(key(cells[i]), -1)
     return found

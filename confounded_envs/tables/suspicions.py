@@ -73,6 +73,8 @@ def _padded(parser: Parser, column: pd.Series, values: Array) -> bool:
     if not padded:
         return False
     few = pc.count_distinct(text).as_py() <= MAX_CATEGORIES
-    reading = "codes. If they are numbers, remove the zeros" if few else "numbers. If they are codes, group them"
+    reading = (
+        "codes. If they are numbers, remove the zeros" if few else "numbers. If they are codes, mark it categorical"
+    )
     parser.notes.append(f"{column.name!r} has leading zeros, as in {padded[0]!r}, and was read as {reading}")
     return few

@@ -43,7 +43,7 @@ def questions_by_column(
         found.append(_about_number(Column("the step"), -1, inputs[:, -1], cuts))
     for column in (*schema.state, *schema.z) if aim.use_z else schema.state:
         places = tuple(range(start, start := start + len(column.features)))
-        if rule_columns is not None and column.name not in rule_columns:
+        if column.levels or (rule_columns is not None and column.name not in rule_columns):
             continue
         if column.bands:
             found.append(_about_bands(column, places[-1]))

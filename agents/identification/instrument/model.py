@@ -155,7 +155,7 @@ class InstrumentModel(SparseModel):
         return _view(*self.propensity.predict(rows), rows.advice, self.one_sided)
 
     def effects_and_shifts(self, data: Dataset, index: Array) -> tuple[Array, Array]:
-        """For these rows: action 1's effect on everyone with their state, and what the instrument adds to its chance."""
+        """Action 1's effect on everyone with their state, and what the instrument adds to its chance."""
         state, chances = self.propensity.predict(Rows.of(data, index))
         views = (_view(state, chances, np.full(len(index), c), self.one_sided) for c in (0, 1))
         effects = np.column_stack([self.q.values(view) @ [-1, 1] for view in views])

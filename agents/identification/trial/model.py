@@ -64,7 +64,7 @@ def _has_gap(data: Dataset, rows: Array) -> Array:
         features = data.observation[rows, start : (start := start + len(column.features))]
         if column.flag_missing:
             found |= features[:, 1] > 0
-        elif MISSING_CATEGORY in (labels := column.categories or ()):
+        elif not column.levels and MISSING_CATEGORY in (labels := column.categories or ()):
             found |= features[:, : len(labels) - 1] @ np.arange(1, len(labels)) == labels.index(MISSING_CATEGORY)
     return found
 
