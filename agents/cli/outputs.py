@@ -5,22 +5,15 @@ from __future__ import annotations
 import os
 import re
 import shutil
-import zipfile
-import zlib
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 
 from agents.agent.base import Agent
+from agents.core.drawn_files import LARGEST_PILOT, refuse_replacing_draws, text_of
 from agents.core.record import PREFIX
 from agents.loading import load
-from agents.pilots.files import COLUMNS
 from confounded_envs.support import check_writable, warn
-from confounded_envs.tables.read_cells import read_table
 from confounded_envs.tables.write_file import SUFFIXES
-
-RECORD = re.compile(rf"{PREFIX}\d+_".encode())
-LARGEST_PILOT = 50 * 2**20  # Bytes. No more of a text file is searched for draws.
 
 
 def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str], policy: str | None = None) -> None:
@@ -35,11 +28,7 @@ def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str], policy: 
         is_linked = path.exists() and any(other.exists() and path.samefile(other) for other in taken)
         if is_linked or any(map(path.is_relative_to, taken)):
             raise ValueError(f"writing {output} would replace another of this command's files: choose another name")
-        if path.is_file() and _is_pilot(path):
-            raise ValueError(
-                f"{output} holds a pilot's draws, which cannot be made again: choose another name. To read several "
-                "batches, join their files"
-            )
+        refuse_replacing_draws(output)
         if output != policy and _policy_in(path):
             raise ValueError(f"{output} holds a saved policy: choose another name")
         taken.append(path)
@@ -56,7 +45,7 @@ def keep_piloted_policy(out: str, successor: Agent, table: str) -> None:
     drawn_by = re.compile(rf"{PREFIX}\d+_-?\d+_\w+?_{earlier.identity_}_".encode())
     for file in tables:
         is_searched = file.is_file() and os.access(file, os.R_OK) and file.stat().st_size <= LARGEST_PILOT
-        if is_searched and drawn_by.search(_text_of(file)):
+        if is_searched and drawn_by.search(text_of(file)):
             copy = shutil.copy2(path, path.with_stem(f"{path.stem}-{earlier.identity_}"))
             warn(f"the earlier {out} drew the pilot in {file.name}. It is kept as {copy}: read that pilot with it")
             return
@@ -69,31 +58,3 @@ def _policy_in(path: Path) -> Agent | None:
         return load(path)
     except ValueError:
         return None
-
-
-def _is_pilot(path: Path) -> bool:
-    """By a record anywhere in it, even if it no longer reads as a table; or by the columns of a pilot with none."""
-    text = _text_of(path)
-    if RECORD.search(text):
-        return True
-    if not all(name.encode() in text for name in COLUMNS.values()):
-        return False
-    try:
-        table = read_table(path, COLUMNS.values(), {})
-    except ValueError:
-        return False
-    return all(map(table.matches, COLUMNS.values()))
-
-
-def _text_of(path: Path) -> bytes:
-    """Its plain letters and digits in lower case, in any encoding, and from every sheet of a workbook."""
-    with open(path, "rb") as file:
-        content = file.read(LARGEST_PILOT)
-    with suppress(ValueError, zipfile.BadZipFile, zlib.error):  # A damaged file is searched as it is.
-        if content.startswith((b"PAR1", b"$FL")):  # Parquet and SPSS pack their text.
-            cells = read_table(path, (), {}).frame
-            content = (cells.head(0).to_csv() + cells.select_dtypes(exclude="number").to_csv()).encode()
-        elif content.startswith(b"PK"):
-            with zipfile.ZipFile(path) as archive:
-                content = b"".join(archive.read(name) for name in archive.namelist() if not name.endswith(".npy"))
-    return content.replace(b"\0", b"").lower()

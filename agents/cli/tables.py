@@ -22,9 +22,9 @@ from agents.cli.options import READING, list_option, pieces_of, reading_options,
 from agents.cli.outputs import check_outputs, keep_piloted_policy
 from agents.cli.reading import is_saved_dataset, picked, read_dataset, subgroup_columns
 from agents.cli.shared import json_option, seed_option, show
+from agents.core.drawn_files import COLUMNS
 from agents.core.record import COLUMN, records_in
 from agents.core.saving import obstacle_to_saving
-from agents.pilots.files import COLUMNS
 from agents.reports.brief import brief
 from agents.reports.fit_page import columns_table
 from confounded_envs import Dataset

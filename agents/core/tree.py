@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -48,11 +48,25 @@ class Question:
 @saveable
 @dataclass(frozen=True)
 class Tree:
-    """A leaf, with an action or a ``RELATIVE`` order; or a question, with the trees for no and for yes."""
+    """A leaf, with an action or a ``RELATIVE`` order; or a question, with the trees for no and for yes.
+
+    Where an order and the advice are both barred, the first of the root's ``fallbacks`` that is open is taken. Its
+    ``exceptions`` say in words where an order is barred.
+    """
 
     action: int = FOLLOW
     question: Question | None = None
     branches: tuple[Tree, ...] = ()
+    fallbacks: tuple[int, ...] = ()
+    exceptions: tuple[str, ...] = ()
+
+    def only(self, action: int) -> Tree:
+        """With one order for everyone, and the same fallbacks."""
+        return Tree(action, fallbacks=self.fallbacks)
+
+    def fallback(self, barred: Array) -> Array:
+        """For each row of (cases, actions)."""
+        return np.array(self.fallbacks)[barred[:, self.fallbacks].argmin(axis=1)]
 
     def leaves(self) -> list[int]:
         """Their actions, in order."""
@@ -71,11 +85,13 @@ class Tree:
     def with_leaves(self, actions: Sequence[int]) -> Tree:
         """With other actions, and without the questions that then make no difference."""
         if self.question is None:
-            return Tree(int(actions[0]))
+            return replace(self, action=int(actions[0]))
         count = len(self.branches[0].leaves())
         no = self.branches[0].with_leaves(actions[:count])
         yes = self.branches[1].with_leaves(actions[count:])
-        return no if no == yes else Tree(question=self.question, branches=(no, yes))
+        if no == yes:
+            return replace(no, fallbacks=self.fallbacks, exceptions=self.exceptions)
+        return replace(self, branches=(no, yes))
 
     def under(self, advice: int, n_actions: int) -> Tree:
         """Where the advice is always the same, each leaf can name its action."""
@@ -92,8 +108,20 @@ class Tree:
                 found += branch.lines(labels, depth + 1)
         return found
 
+    def paths(self, labels: Sequence[object]) -> list[tuple[str, str]]:
+        """For each leaf, the answers that lead to it and its order."""
+        if self.question is None:
+            return [("", self._order(labels))]
+        answers = zip((self.question.no, self.question.yes), self.branches, strict=True)
+        return [
+            (f"{answer} and {rest}" if rest else answer, order)
+            for answer, branch in answers
+            for rest, order in branch.paths(labels)
+        ]
+
     def _order(self, labels: Sequence[object]) -> str:
         return RELATIVE[self.action][1] if self.action in RELATIVE else f"take {labels[self.action]}"
 
     def text(self, labels: Sequence[object]) -> str:
-        return "\n".join(f"{'    ' * x.depth}{x.condition}: {x.order or ''}".rstrip() for x in self.lines(labels))
+        lines = (f"{'    ' * x.depth}{x.condition}: {x.order or ''}".rstrip() for x in self.lines(labels))
+        return "\n".join([*lines, *self.exceptions])

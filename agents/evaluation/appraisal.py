@@ -7,7 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from agents.core.imputation import completed
-from agents.evaluation.doubts import information_doubts, lost_outcome_doubts, range_doubts, support_doubts
+from agents.evaluation.doubts import (
+    held_arm_doubts,
+    information_doubts,
+    lost_outcome_doubts,
+    range_doubts,
+    support_doubts,
+)
 from agents.evaluation.episodes import value_episodes
 from agents.evaluation.intervals import Interval
 from agents.evaluation.one_step import value_one_step
@@ -103,7 +109,7 @@ def _doubts(valuation: Valuation, estimate: Estimate, options: Options) -> list[
     doubts += valuation.scrutiny.doubts(data, valuation.strength, matter)
     doubts += support_doubts(Support.fit(data, valuation.way), data, valuation.chosen)
     doubts += valuation.doubts
-    doubts += lost_outcome_doubts(data)
+    doubts += lost_outcome_doubts(data) + held_arm_doubts(data)
     if valuation.scores_episodes:
         doubts += information_doubts(data, valuation.draws, valuation.gains.lower, matter)
     if estimate.bounds is None:

@@ -21,6 +21,7 @@ LEAST_EFFECTIVE = 100  # Episodes' worth of sampling weights.
 LEAST_EVENTS = 10  # The usual rule for a normal approximation to a count.
 UNSUPPORTED = 0.02  # Of a policy's overrides.
 UNLIKE = 0.5  # The share of their overrides from which refits do not stand for the saved policy.
+UNMARKED_DROPOUT = Doubt("unmarked dropout", f"{UNEVEN_ENDINGS[0].upper()}{UNEVEN_ENDINGS[1:]}.")
 
 
 def ending_doubts(data: Dataset, bridges_cuts: bool) -> list[Doubt]:
@@ -34,8 +35,13 @@ def ending_doubts(data: Dataset, bridges_cuts: bool) -> list[Doubt]:
         text = "Some episodes were cut short, so the value covers only the steps that they could last."
         doubts.append(Doubt("cut episodes", text, Severity.PRESSING))
     if data.schema.dropout is None and has_uneven_endings(data.action, data.lengths):
-        doubts.append(Doubt("unmarked dropout", f"{UNEVEN_ENDINGS[0].upper()}{UNEVEN_ENDINGS[1:]}."))
+        doubts.append(UNMARKED_DROPOUT)
     return doubts
+
+
+def held_arm_doubts(data: Dataset) -> list[Doubt]:
+    """Visits that were read as one decision no longer show how they ended, but the table's notes do."""
+    return [UNMARKED_DROPOUT] if data.lengths.max() == 1 and UNEVEN_ENDINGS in data.notes else []
 
 
 def lost_outcome_doubts(data: Dataset) -> list[Doubt]:

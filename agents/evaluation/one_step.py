@@ -46,6 +46,7 @@ def value_one_step(entries: Entries, raw: Dataset, way: Way, options: Options) -
         else:
             refitted = False
             choices["policy"] = [stand_in] * len(valuer.scores.folds)
+            policies["refits"] = policies["policy"]
             policies["policy"] = [entry.saved] * len(valuer.scores.folds)
 
     gains = own.less(valuer.following)

@@ -21,7 +21,10 @@ Entries = dict[str, PolicyLike | Refit]
 
 
 class CrossFit(NamedTuple):
-    """One step's models, which can score any other policy too, and each entry's policy for each of their folds."""
+    """One step's models, which can score any other policy too, and each entry's policy for each of their folds.
+
+    Where the refits do not stand for a saved policy, they are kept as the policies ``"refits"``.
+    """
 
     valuer: Valuer
     policies: dict[str, list[PolicyLike]]

@@ -46,6 +46,19 @@ class Box:
     def holds(self, X: Array) -> Array:
         return np.asarray(((X[:, self.columns] > self.low) & (X[:, self.columns] <= self.high)).all(axis=1))
 
+    def holds_in(self, data: Dataset) -> Array:
+        return self.holds(_columns(Rows.of(data), data.t))
+
+    def in_words(self, schema: Schema) -> str:
+        names = [*schema.features("state"), "the step"]
+        edges = [
+            _in_words(schema, names[column], sign, np.floor(edge) + 1 if column == len(names) - 1 else edge)
+            for column, low, high in zip(self.columns, self.low, self.high, strict=True)
+            for sign, edge in ((">", low), ("<=", high))
+            if np.isfinite(edge)
+        ]
+        return " and ".join(edges)
+
 
 @saveable
 @dataclass(frozen=True)
@@ -91,19 +104,11 @@ class Support:
 
     def describe(self, data: Dataset) -> str:
         """The boxes that matter most, and the stray actions, in the user's words."""
-        names = [*data.schema.features("state"), "the step"]
-        X = _columns(Rows.of(data), data.t)
         found = []
-        for box in sorted(self.boxes, key=lambda each: -each.holds(X).sum())[:3]:
-            edges = [
-                _in_words(data.schema, names[column], sign, edge + (column == len(names) - 1))
-                for column, low, high in zip(box.columns, box.low, box.high, strict=True)
-                for sign, edge in ((">", low), ("<=", high))
-                if np.isfinite(edge)
-            ]
+        for box in sorted(self.boxes, key=lambda each: -each.holds_in(data).sum())[:3]:
             label = data.schema.labels[box.action]
-            share = box.holds(X).mean()
-            found.append(f"{label!r} was never tried where {' and '.join(edges)} ({share:.0%} of the rows)")
+            share = box.holds_in(data).mean()
+            found.append(f"{label!r} was never tried where {box.in_words(data.schema)} ({share:.0%} of the rows)")
         for action in np.flatnonzero(strays(data) & supported_in(data)):
             found.append(f"{data.schema.labels[action]!r} was tried in only {(data.action == action).sum()} rows")
         return "; ".join(found)

@@ -34,8 +34,10 @@ from agents.regression.sample import sample_of, subsample
 from agents.regression.sparse.column_basis import ColumnBasis
 from agents.regression.sparse.views import View, starting_pool
 from agents.regression.sparse_q import SparseQ
-from agents.reports.findings import Fifth, Findings, Sensitivity, Tailoring
+from agents.reports.findings import Fifth, Findings, Leaf, Reliance, Sensitivity, Tailoring
+from agents.reports.reasons import decision_of, leaf_gains, reliances
 from confounded_envs import Dataset
+from confounded_envs.rollouts.policy import PolicyLike
 from confounded_envs.support import Array, progress
 
 POLICY = "this policy"
@@ -95,6 +97,8 @@ class Analyses:
             conditions=part("conditions", partial(improvement_conditions, self.scores), has_adviser) or {},
             sensitivity=self.sensitivity(),
             leak=self.leak(),
+            leaves=part("leaves' gains", partial(self.leaves, found), bool(found.leaves)) or found.leaves,
+            reliances=part("columns' parts", partial(self.reliances, found), not self.way.gives_bounds) or [],
             survival=part("survival", self.survival) or {},
             effects=part("effects", partial(switching_effects, gross), are_few and has_adviser) or {},
             average_effects=part("average effects", partial(average_effects, gross), are_few or is_trial) or {},
@@ -121,6 +125,20 @@ class Analyses:
             return None
         added = replace(self.scored, tests=1.0).less(self._arms[best])
         return Tailoring(self.data.schema.labels[best], self.valuer.draws.gain(added))
+
+    @property
+    def _unflattered(self) -> list[PolicyLike]:
+        """For each fold, a policy that has not seen its rows."""
+        return self.policies.get("refits", self.policies["policy"])
+
+    def leaves(self, found: Findings) -> list[Leaf]:
+        decision = decision_of(found.agent)
+        assert decision is not None
+        gains = [self.gain] if len(found.leaves) == 1 else leaf_gains(decision, self._unflattered, self.valuer)
+        return [replace(leaf, gain=gain) for leaf, gain in zip(found.leaves, gains, strict=True)]
+
+    def reliances(self, found: Findings) -> list[Reliance]:
+        return reliances(found.agent, self._unflattered[: self.folds], self.owner, self.valuer)
 
     def comparisons(self) -> tuple[dict[str, Interval], dict[str, float]]:
         """The gains of the best constant action and of each entry, and what a plain regression claims for them."""

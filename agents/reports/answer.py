@@ -10,6 +10,7 @@ from agents.evaluation.appraisal import Estimate
 from agents.evaluation.intervals import Interval
 from agents.evaluation.options import Options
 from agents.evaluation.verdict import GAIN, LOSS, NO_EVIDENCE, verdict_of
+from agents.models.stages.model import has_stages
 from agents.reports.analyses import POLICY
 from agents.reports.findings import Findings, Tailoring
 from agents.reports.guards import HARMED
@@ -20,19 +21,27 @@ from confounded_envs.data.schema import Schema
 ARMS_NAMED = 2  # In the opening sentences. A table has them all.
 
 
+def against_regimes(found: Findings) -> bool:
+    return not found.data.advised.any() and has_stages(found.data)
+
+
 def rival(found: Findings) -> str:
     is_constant = found.agent.incumbent_ is not None and (found.data.recommendation == found.agent.incumbent_).all()
     if lacks_adviser(found.data) or is_constant:
         return f"always {quoted(found.data.schema.labels[found.data.schema.control_action])}"
+    if against_regimes(found):
+        regime = found.agent._choices().get("best_fixed_regime")
+        return "the best fixed regime" + (f" ({', then '.join(map(quoted, regime))})" if regime else "")
     return "the expert" if found.data.advised.any() else "the trial's random actions"
 
 
 def outcome_name(found: Findings) -> str:
     schema = found.data.schema
-    if schema.good is not None and found.data.lengths.max() == 1:
+    is_total = found.data.lengths.max() > 1 or found.agent.holds_arm_
+    if schema.good is not None and not is_total:
         return f"share of {quoted(schema.good)}"
     limit = "" if schema.until is None else f" up to {schema.until:g}"
-    return f"mean {'total ' if found.data.lengths.max() > 1 else ''}of {quoted(schema.reward)}{limit}"
+    return f"mean {'total ' * bool(is_total)}of {quoted(schema.reward)}{limit}"
 
 
 def gain_name(schema: Schema) -> str:
@@ -91,6 +100,10 @@ def _what_to_do(found: Findings) -> str:
         return f"Evidence of a loss: follow {rival(found)}, and not this policy."
     labels = found.data.schema.labels
     changes = found.overrides * (1 - np.eye(len(found.overrides)))
+    if against_regimes(found):
+        if found.verdict == GAIN:
+            return f"Evidence of a gain over {rival(found)}: use this policy."
+        return f"No evidence that tailoring gains over {rival(found)}: give that to everyone."
     if not found.data.advised.any():
         best = found.overrides.sum(axis=0)
         policy = f"this policy, which takes {quoted(labels[best.argmax()])} in {best.max() / best.sum():.0%} of cases"

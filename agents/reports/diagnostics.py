@@ -32,6 +32,7 @@ from agents.reports.estimate import appraise_policy
 from agents.reports.findings import Findings, Sensitivity, arms_of
 from agents.reports.fit_page import fit_page
 from agents.reports.guards import guard_doubts, guard_effects
+from agents.reports.reasons import leaves_of
 from agents.reports.subgroups import By, subgroup_labels, subgroups
 from confounded_envs import Dataset
 from confounded_envs.support import Array, PathLike, long_job, progress, quietly
@@ -97,6 +98,8 @@ class Diagnostics(Findings):
             ],
             "average_effects": [{"action": label, **asdict(effect)} for label, effect in self.average_effects.items()],
             "tailoring": asdict(self.tailoring) if self.tailoring else None,
+            "leaves": [asdict(each) for each in self.leaves],
+            "reliances": [asdict(each) for each in self.reliances],
             "budget_curve": [{"share": share, **asdict(gain)} for share, gain in self.budget_curve.items()],
             "fifths": [{"predicted": each.predicted, **asdict(each.gain)} for each in self.fifths],
             "other_ways": {name: asdict(gain) for name, gain in self.other_ways.items()},
@@ -197,6 +200,7 @@ def _findings(
         agent=agent,
         data=recorded,
         guards=guards,
+        leaves=leaves_of(agent, data),
         way=way.name,
         assumptions=(*way.assumptions(recorded), *(valuation.assumptions if valuation else ())),
         checks=valuation.checks if valuation else [],

@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.base import clone
 
 from agents.agent.base import Agent, terms_of
+from agents.agent.switching import refuse_switching
 from agents.core.costs import Costs
 from agents.core.incumbent import as_read, lacks_adviser, with_incumbent
 from agents.default.super_agent import SuperAgent
@@ -46,7 +47,7 @@ def estimate_value(
     | method | for | needs |
     |---|---|---|
     | ``"bounds"`` | one step | ``sensitivity`` |
-    | ``"randomized"`` | one step, or several and a policy that reads only the current one | randomised rows |
+    | ``"randomized"`` | one step; up to four stages; or a policy that reads only the current step | randomised rows |
     | ``"latent"`` | several steps and any policy | Z, W, and an observation that takes few values |
     | ``"world_model"`` | several steps and any policy, where U persists | W, or randomised rows |
     | ``"operators"`` | several steps and any policy | discrete data, with W or O_0 |
@@ -82,12 +83,14 @@ def estimate_value(
     """
     if not isinstance(data, Dataset):
         raise TypeError(f"estimate_value takes a Dataset, not a {type(data).__name__}")
-    data = as_read(data)
-    common = False if common is None and lacks_adviser(data) else common
-    data = with_incumbent(data)
+    data = data.flattened()
     valued = as_policy(policy, real_box(data.observation.shape[1]) if env is None else observation_space_of(env))
     if isinstance(valued, Privileged):
         raise ValueError("a Privileged policy needs U, which only a rollout has")
+    refuse_switching(valued, data)
+    data = as_read(data)
+    common = False if common is None and lacks_adviser(data) else common
+    data = with_incumbent(data)
     options = terms_of(valued, data, Options(level, method, bridge, folds, seed, sensitivity))
     found = appraise_policy(valued, data, options, refit, common)
     for doubt in found.doubts:

@@ -51,6 +51,25 @@ class Tailoring:
 
 
 @dataclass(frozen=True)
+class Leaf:
+    """The ``cases`` of a rule that meet a ``condition``, and their mean ``gain`` from its ``order``, if known."""
+
+    condition: str
+    order: str
+    cases: int
+    gain: Interval | None = None
+
+
+@dataclass(frozen=True)
+class Reliance:
+    """With this ``column`` shuffled: the share of actions that are ``changed``, and the gain's ``loss``."""
+
+    column: str
+    changed: float
+    loss: Interval
+
+
+@dataclass(frozen=True)
 class Subgroup:
     """The episodes with one ``label`` in a ``column``. ``gain`` is ``None`` where they are too few."""
 
@@ -99,6 +118,8 @@ class Findings:
         average_effects: for each action, its mean reward for everyone less the control's. The intervals hold for all at
             once.
         tailoring: in a trial, what the policy adds to the best arm.
+        leaves: those of a rule. For one step they have gains, whose intervals hold for all at once.
+        reliances: for one step, the columns that the gain depends on most.
         budget_curve: the gain from overriding a share of the rows, those first where it is predicted to pay most.
         fifths: the check of ``agent.gains``.
         other_ways: the policy's gain by each other way that the data allow.
@@ -136,6 +157,8 @@ class Findings:
     naive: dict[str, float] = field(default_factory=dict)
     average_effects: dict[Hashable, Interval] = field(default_factory=dict)
     tailoring: Tailoring | None = None
+    leaves: list[Leaf] = field(default_factory=list)
+    reliances: list[Reliance] = field(default_factory=list)
     budget_curve: dict[float, Interval] = field(default_factory=dict)
     fifths: list[Fifth] = field(default_factory=list)
     other_ways: dict[str, Interval] = field(default_factory=dict)

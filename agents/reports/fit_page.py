@@ -11,7 +11,7 @@ from agents.identification.overlap import RARE
 from agents.regression.strength import WEAK_F
 from agents.reports import fit_plots
 from agents.reports.analyses import POLICY, UNRESTRICTED
-from agents.reports.answer import answer, gain_name, has_costs, outcome_name, rival
+from agents.reports.answer import against_regimes, answer, gain_name, has_costs, outcome_name, rival
 from agents.reports.findings import Findings, arms_of
 from agents.reports.guards import guards_section
 from agents.reports.pages import Page, Section, Table, quoted
@@ -37,6 +37,7 @@ def fit_page(found: Findings) -> Page:
         *guards_and_warnings(found),
         _arms(found),
         _comparison(found),
+        _reliances(found),
         _subgroups(found),
         _survival(found),
         _sensitivity(found),
@@ -99,6 +100,7 @@ def _comparison(found: Findings) -> Section | None:
     if over_common := estimate.versus_common:
         notes.append(f"Over a policy that ignores the advice, it gains {with_span(over_common)}.")
     other = "expert" if found.data.advised.any() else "control" if lacks_adviser(found.data) else "random actions"
+    other = "best fixed regime" if against_regimes(found) else other
     levels: dict[str, Interval] = {POLICY: estimate, f"the {other}": estimate.behavior}
     levels = {name: each.negated() if schema.minimize else each for name, each in levels.items()}
     tables = [gains, _interval_table(found, "under", outcome_name(found), levels)] if found.knows_means else [gains]
@@ -157,9 +159,37 @@ def rule_section(found: Findings) -> Section | None:
         text = [f"On held-out rows a rule of this depth gains {own}, and the unrestricted policy {free}."]
         if getattr(found.agent, "budget", None) is not None:
             text[0] += " That one has no budget. A rule overrides whole leaves, so a budget can cost it much."
-    return Section(
-        "The rule", text, plots=[lambda: fit_plots.tree_plot(tree.lines(labels))], verbatim=tree.text(labels)
+    rule = found.agent._choices()["rule"]
+    exceptions = rule.splitlines()[len(tree.lines(labels)) :]
+    plots = [] if exceptions else [lambda: fit_plots.tree_plot(tree.lines(labels))]
+    tables, notes = _leaves(found) if len(found.leaves) > 1 else ([], [])
+    return Section("The rule", text, tables, plots, verbatim=rule, notes=notes)
+
+
+def _leaves(found: Findings) -> tuple[list[Table], list[str]]:
+    rows = [[leaf.condition, leaf.order, f"{leaf.cases:,}"] for leaf in found.leaves]
+    if not any(leaf.gain for leaf in found.leaves):
+        return [Table(["if", "then", "cases" if found.data.horizon == 1 else "decisions"], rows, left=2)], []
+    for row, leaf in zip(rows, found.leaves, strict=True):
+        row.append("unconfirmed" if leaf.gain is None else with_span(leaf.gain) if leaf.gain.stderr else "0")
+    note = (
+        f"A gain is the mean over {rival(found)} among the leaf's cases, from rows that had no part in drawing it. "
+        "The intervals hold for all leaves at once."
     )
+    if not all(leaf.gain for leaf in found.leaves):
+        note += " A leaf is unconfirmed if refits on part of the rows do not find it again."
+    return [Table(["if", "then", "cases", "gain"], rows, left=2)], [note]
+
+
+def _reliances(found: Findings) -> Section | None:
+    if not found.reliances:
+        return None
+    shown = [quoted(each.column) for each in found.reliances if each.loss.low > 0]
+    text = f"The gain is shown to depend on {', '.join(shown)}." if shown else "No one column is shown to matter."
+    text += " Each column below was shuffled among the cases, as if the policy could not read it."
+    rows = [[x.column, f"{x.changed:.0%}", figure(x.loss), span(x.loss)] for x in found.reliances]
+    table = Table(["column", "actions changed", "gain lost", "interval"], rows)
+    return Section("Which columns the gain depends on", [text], [table])
 
 
 def _cases(found: Findings) -> Section | None:

@@ -19,6 +19,7 @@ from rich.console import Console
 from rich.rule import Rule
 from rich.text import Text
 
+from agents.core.drawn_files import refuse_replacing_draws
 from agents.reports.pictures import data_address
 from confounded_envs.support import PathLike, write_text
 
@@ -123,6 +124,7 @@ class Page:
         return "\n\n".join(blocks) + "\n"
 
     def write_html(self, path: PathLike) -> None:
+        refuse_replacing_draws(path)
         source = resources.files("agents.reports").joinpath("page.html").read_text(encoding="utf-8")
         template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
         write_text(path, template.render(page=self, picture=lambda plot: data_address(plot())))

@@ -66,7 +66,7 @@ def _in_order_of(schema: Schema, log: Log) -> Log:
         start = 0
         for place, (ours, theirs) in enumerate(zip(getattr(schema, role), columns, strict=False)):
             wanted, own = ours.categories or (), theirs.categories or ()
-            if wanted != own and sorted(wanted) == sorted(own) and not log.final:
+            if wanted != own and sorted(wanted) == sorted(own) and not (log.final or ours.levels):
                 values = getattr(log, field).copy()
                 flags = values[:, start : start + len(own) - 1]
                 flags[:] = np.column_stack([1 - flags.sum(axis=1), flags])[:, [own.index(x) for x in wanted[1:]]]
@@ -87,7 +87,7 @@ def _comparisons(first: EpisodeArrays, other: EpisodeArrays) -> Iterator[tuple[s
     for role in FEATURE_ROLES:
         yield f"the {role} columns", first.schema.features(role), other.schema.features(role), like
         for pair in zip(getattr(first.schema, role), getattr(other.schema, role), strict=False):
-            ours, theirs = ((column.coded, column.unit, column.categories) for column in pair)
+            ours, theirs = ((column.coded, column.unit, column.categories, column.means) for column in pair)
             yield f"whether {pair[0].name} is coded, its unit or its categories", ours, theirs, like
             if pair[1].gaps:
                 yield f"what fills the gaps in {pair[0].name}", pair[0].fill, pair[1].fill, like

@@ -73,9 +73,8 @@ class Roles(Schema):
 
     @classmethod
     def of(cls, schema: Schema) -> Roles:
-        categorical = tuple(
-            each.name for role in FEATURE_ROLES for each in getattr(schema, role) if each.categories is not None
-        )
+        columns = [each for role in FEATURE_ROLES for each in getattr(schema, role)]
+        categorical = tuple(each.name for each in columns if each.categories or each.levels)
         roles = cls(**_fields_of(schema), categorical=categorical, maximize=not schema.minimize)
         is_first_z = [each.name for each in schema.o0] == [each.name for each in schema.z]
         return replace(roles, o0=()) if is_first_z else roles

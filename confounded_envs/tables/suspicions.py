@@ -55,7 +55,7 @@ def _typed_codes(parser: Parser, column: pd.Series, values: Array) -> bool:
         return True
     whole = bool((numbers == np.round(numbers)).all())
     as_codes = f"{len(numbers)} categories. If it is a measurement, convert it"
-    reading = as_codes if whole else "numbers. If they are codes, mark it categorical"
+    reading = as_codes if whole else "numbers. If not, mark it categorical"
     parser.notes.append(f"{column.name!r} has a categorical type and holds numbers, which were read as {reading}")
     return whole
 

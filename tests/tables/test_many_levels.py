@@ -62,7 +62,7 @@ def test_sites_too_small_to_adjust_for_are_refused():
 
 
 def test_a_saved_policy_reads_known_and_new_sites(tmp_path):
-    table = trial_at_sites(3000, 250, (0.7, 0.3))
+    table = trial_at_sites(2500, 300, (0.7, 0.3))
     table["y"] += table.drug
     data = ce.Dataset.from_table(table, **SITES)
     agents.SuperAgent(depth=1).fit(data).save(tmp_path / "policy")
@@ -84,6 +84,7 @@ def test_thousands_of_judges_repeat_no_confounding():
     assert slope(data.reward, data.action, data.instrument[:, 0]) == pytest.approx(1.0, abs=0.35)
 
 
+@pytest.mark.slow
 def test_a_policy_is_valued_by_many_judges():
     table = courts(20_000, 400, effect=2.0)
     data = ce.Dataset.from_table(table, reward="y", group="court", **COURTS)

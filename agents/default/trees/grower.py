@@ -16,6 +16,8 @@ from agents.default.trees.search import best_tree
 from agents.models.proposal import Weighed
 from confounded_envs.support import Array, one_hot
 
+UNSAID = 0.25  # What it costs that a leaf orders a barred action, in standard deviations of the worths.
+
 
 def orders_for(weighed: Weighed, reads_advice: bool, are_doses: bool) -> list[int]:
     """What a leaf may say."""
@@ -41,6 +43,12 @@ class Grower:
         worth = np.maximum(self.weighed.worth, -10 * np.abs(self.weighed.gain).max())
         # Where an action is barred, a leaf that orders it follows the advice.
         self.worth = np.where(np.isfinite(self.weighed.worth), worth, 0) * self.overrides
+        # Where the advice is barred too, such a leaf would say nothing of what is done. So it is the worst choice.
+        is_open = np.isfinite(self.weighed.worth)
+        is_stuck = ~is_open[np.arange(len(worth)), self.advice] & is_open.any(axis=1)
+        if is_stuck.any():
+            worst = np.where(is_open, worth, np.inf).min(axis=1, keepdims=True) - UNSAID * worth[is_open].std()
+            self.worth[is_stuck] = np.where(is_open, worth, worst)[is_stuck]
 
     def tree(self, price: float) -> Tree:
         """The best one, if each override costs this much more."""
