@@ -36,9 +36,9 @@ def is_constant(policy: Choices, data: Dataset) -> bool:
     return any(np.array_equal(policy.logged, constant_policy(action, data).logged) for action in actions)
 
 
-def is_plain_trial(data: Dataset) -> bool:
-    """Whether every action was drawn, and the advice is one arm for everyone."""
-    return bool(data.randomized.all() and np.ptp(data.recommendation) == 0)
+def has_few_untailored(data: Dataset) -> bool:
+    """Whether a policy that reads only the advice has little more to choose from than the arms."""
+    return bool(data.n_actions == 2 or np.ptp(data.recommendation) == 0)
 
 
 def arm_scores(valuer: Valuer) -> dict[int, Scored]:
@@ -80,8 +80,13 @@ def independent_tests(count: int, correlation: float, level: float) -> float:
 
 
 def untailored(policy: Choices, data: Dataset, way: Way) -> Choices:
-    """Each action as often as the policy takes it, but at random among the cases that have the same actions open."""
+    """Each action as often as the policy takes it, but at random among cases with the same advice and open actions."""
     closed = Support.fit(data, way).untried(Rows.of(data), data.t)
     cell = cell_index(closed if data.allowed is None else closed | ~data.allowed)
-    shares: Array = cell_sums(cell, policy.logged, cell.max() + 1) / np.bincount(cell)[:, None]
-    return Choices(lambda _: shares[cell], data.recommendation)
+
+    def chances(advice: Array) -> Array:
+        alike = cell_index(np.column_stack([cell, advice]))
+        shares: Array = cell_sums(alike, policy.at(advice), alike.max() + 1) / np.bincount(alike)[:, None]
+        return shares[alike]
+
+    return Choices(chances, data.recommendation)

@@ -9,7 +9,7 @@ import numpy as np
 from agents.core.errors import NotApplicable
 from agents.core.imputation import has_gaps
 from agents.core.memo import memoised
-from agents.evaluation.arms import arm_scores, gains_over, is_constant, is_plain_trial, untailored
+from agents.evaluation.arms import arm_scores, gains_over, has_few_untailored, is_constant, untailored
 from agents.evaluation.doubts import UNLIKE, flattered, unshared
 from agents.evaluation.gaps import complete_rows_doubts, with_imputation
 from agents.evaluation.intervals import Scored
@@ -105,7 +105,7 @@ def _for_saved(
     if is_unlike and draws.mean(on_own_rows.lower) <= draws.mean(by_refits.lower):
         return on_own_rows, saved  # Its own score, if anything too high, is the safer one.
     by_refits = near_saved(by_refits)
-    if is_plain_trial(data):
+    if has_few_untailored(data):
         # Refits may lose the arm's own effect, which the policy keeps unless it tailors worse than chance would.
         at_random = untailored(saved, data, way)
         by_shares = as_chosen(near_saved(valuer.scored(at_random)))

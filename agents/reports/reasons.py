@@ -26,7 +26,7 @@ from confounded_envs.rollouts.policy import PolicyLike, action_probabilities
 from confounded_envs.support import Array, one_hot
 
 SCORED_COLUMNS = 5  # Each costs one more pass of the policy over the table.
-SCREENED_CELLS = 400_000  # Rows times columns, in finding those that change the most actions.
+SCREENED_CELLS = 400_000  # Read in all, in finding the columns that change the most actions.
 LEAST_SCREENED = 100
 
 
@@ -110,10 +110,9 @@ def reliances(agent: Agent, refits: Sequence[PolicyLike], owner: Array, valuer: 
             found[owner == fold] = chances(refit, np.flatnonzero(owner == fold), shuffled, advice)
         return found
 
-    as_it_is, *others = (chances(agent, screened, x, data.recommendation) for x in (slice(0), *columns.values()))
-    changed = {
-        name: float(np.abs(x - as_it_is).sum(axis=1).mean() / 2) for name, x in zip(columns, others, strict=True)
-    }
+    sampled = partial(chances, agent, screened, advice=data.recommendation)
+    as_it_is = sampled(slice(0))
+    changed = {name: float(np.abs(sampled(x) - as_it_is).sum(axis=1).mean() / 2) for name, x in columns.items()}
     names = sorted(filter(changed.__getitem__, changed), key=changed.__getitem__, reverse=True)[:SCORED_COLUMNS]
     if not names:
         return []

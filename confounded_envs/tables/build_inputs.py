@@ -16,7 +16,7 @@ from confounded_envs.tables.episodes import arrange, read_episodes
 from confounded_envs.tables.parse_columns import Parser
 from confounded_envs.tables.read_cells import read_table
 from confounded_envs.tables.roles import Roles, declared_codes
-from confounded_envs.tables.stages import CASE, STAGE, lengthened
+from confounded_envs.tables.stages import CASE, STAGE, stage_rows
 from confounded_envs.tables.table import Options, Table
 
 
@@ -59,9 +59,7 @@ def import_inputs(
     named = options.pop("recommendation", None)
     codes = declared_codes(options.pop("missing", None))
     table = read_table(source, input_names(schema), options)
-    if schema.stages and not table.matches(STAGE):
-        names = [name for name in (*input_names(schema), named) if name and name not in (CASE, STAGE, schema.reward)]
-        table = lengthened(table, names, schema.stages, schema.reward, names)
+    table = stage_rows(table, schema, [*input_names(schema), *filter(None, [named])])
     table = table.labelled_like(replace(schema, recommendation=named or schema.recommendation))
     read = [each.name for each in schema.state + (schema.z if use_z else ())]
     parser = Parser(table, [name for name in roles.numeric() if name in read], schema.missing + codes, options)

@@ -16,7 +16,7 @@ from agents.default.trees.search import best_tree
 from agents.models.proposal import Weighed
 from confounded_envs.support import Array, one_hot
 
-UNSAID = 0.25  # What it costs that a leaf orders a barred action, in standard deviations of the worths.
+UNSAID = 0.1  # What it costs that a leaf orders a barred action, as a share of what a wrong action costs.
 
 
 def orders_for(weighed: Weighed, reads_advice: bool, are_doses: bool) -> list[int]:
@@ -25,6 +25,14 @@ def orders_for(weighed: Weighed, reads_advice: bool, are_doses: bool) -> list[in
     if not reads_advice:
         return actions
     return [FOLLOW, *actions, LOWER, HIGHER] if are_doses else [FOLLOW, *actions]
+
+
+def _naming_what_is_done(worth: Array, is_open: Array, base: Array) -> Array:
+    """With no advice to follow, a barred order earns a little less than the base or else the worst open action."""
+    shortfall = np.where(is_open, np.where(is_open, worth, worth.min()).max(axis=1, keepdims=True) - worth, 0)
+    own = np.arange(len(base)), base
+    instead = np.where(is_open[own], shortfall[own], shortfall.max(axis=1))
+    return -np.where(is_open, shortfall, instead[:, None] + UNSAID * (shortfall.max(axis=1).mean() or 1.0))
 
 
 @dataclass
@@ -43,12 +51,9 @@ class Grower:
         worth = np.maximum(self.weighed.worth, -10 * np.abs(self.weighed.gain).max())
         # Where an action is barred, a leaf that orders it follows the advice.
         self.worth = np.where(np.isfinite(self.weighed.worth), worth, 0) * self.overrides
-        # Where the advice is barred too, such a leaf would say nothing of what is done. So it is the worst choice.
         is_open = np.isfinite(self.weighed.worth)
-        is_stuck = ~is_open[np.arange(len(worth)), self.advice] & is_open.any(axis=1)
-        if is_stuck.any():
-            worst = np.where(is_open, worth, np.inf).min(axis=1, keepdims=True) - UNSAID * worth[is_open].std()
-            self.worth[is_stuck] = np.where(is_open, worth, worst)[is_stuck]
+        if FOLLOW not in self.orders and not is_open[:, self.orders].all():
+            self.worth = _naming_what_is_done(worth, is_open, self.advice)
 
     def tree(self, price: float) -> Tree:
         """The best one, if each override costs this much more."""
