@@ -68,7 +68,9 @@ def test_tailoring_is_a_second_figure(tailored):
     """The best rule adds 0.25 to the drug for everyone, whose effect is that of least squares."""
     table, found = tailored
     table = table.dropna()
-    effect = np.linalg.lstsq(np.column_stack([table.arm == "drug", table.x, np.ones(len(table))]), table.y)[0][0]
+    drug = table.arm == "drug"
+    design = np.column_stack([drug, drug * (table.effect - table.effect.mean()), table.x, np.ones(len(table))])
+    effect = np.linalg.lstsq(design, table.y, rcond=None)[0][0]
     assert found.average_effects["drug"].value == pytest.approx(effect, abs=0.01)
     assert found.tailoring.best_arm == "drug"
     assert 0 < found.tailoring.gain.low < 0.25 < found.tailoring.gain.high
