@@ -18,6 +18,7 @@ from agents.cli.outputs import check_outputs
 from agents.cli.shared import json_option, seed_option, show
 from agents.loading import load
 from agents.reports.pages import Table
+from confounded_envs.envs.dials import Dials
 from confounded_envs.support import suggest
 from confounded_envs.support.arguments import signature_of
 from confounded_envs.tables.write_file import SUFFIXES, write_table
@@ -55,6 +56,12 @@ def _make(env_id: str, settings: tuple[str, ...]) -> gym.Env[object, object]:
         raise ValueError(str(error).split(" was raised from")[0]) from error
 
 
+def _manual(task: object) -> str | None:
+    if isinstance(task, Dials):
+        return f"{inspect.getdoc(task)}\n\n## Dials\n{inspect.getdoc(Dials)}"
+    return inspect.getdoc(task)
+
+
 def _describe(env_id: str, env: gym.Env[object, object]) -> _Description:
     if not isinstance(env.action_space, gym.spaces.Discrete):
         raise ValueError(f"{env_id} has the actions {env.action_space}, and not a Discrete space")
@@ -78,7 +85,7 @@ def _describe(env_id: str, env: gym.Env[object, object]) -> _Description:
         "assumptions": ce.assumptions(env),
         "values": values,
         "arguments": {name: np.asarray(value).tolist() for name, value in arguments.items() if name != "render_mode"},
-        "manual": inspect.getdoc(task),
+        "manual": _manual(task),
     }
 
 

@@ -1,4 +1,6 @@
-"""What the package ships: the admission of blessing's problems, and the stored runs."""
+"""What the package ships: the admission of problems, and the stored runs."""
+
+from dataclasses import fields
 
 import gymnasium as gym
 import numpy as np
@@ -9,7 +11,9 @@ from agents.bench.cells.fingerprint import fingerprint_of, same_log
 from agents.bench.cells.logs import log_for
 from agents.bench.config import expand, load_config
 from agents.bench.jobs import simulate
+from agents.bench.report import stored_table
 from agents.bench.stored import stored_facts, stored_runs_for
+from confounded_envs.envs.dials import Dials
 
 PUBLISHED = ("blessing", "wide", "estimators")
 
@@ -31,6 +35,17 @@ def test_blessing_needs_the_advice_and_memory():
     assert max(share(each, "without_advice") for each in references.values()) <= 0.5
     sequential = [each for (env, _), each in references.items() if "Clinic" not in env]
     assert np.median([share(each, "without_memory") for each in sequential]) <= 0.6
+
+
+def test_realism_has_every_dial_and_little_to_gain_only_where_it_says_so():
+    runs = runs_of("realism")
+    assert len(runs) == 40 and min(run.parameters["problem"] for run in runs) >= 1000
+    assert {name for run in runs for name in run.parameters} >= {each.name for each in fields(Dials)}
+    assert sorted(run.family for run in runs_of("realism", quick=True)) == sorted({run.family for run in runs})
+    problems = stored_table("realism").drop_duplicates(["env", "parameters"])
+    within_reach = problems.possible_gain / problems.share_unit
+    is_little = problems.family == "little to gain"
+    assert within_reach[is_little].max() < 0.6 and within_reach[~is_little].min() > 0.9
 
 
 @pytest.mark.parametrize("family", ["Clinic", pytest.param("Trading", marks=pytest.mark.slow)])
@@ -56,7 +71,7 @@ def smallest_of_each_family(records):
     return {record.run.env: record for record in by_size if record.status == "ok"}.values()
 
 
-@pytest.mark.parametrize("suite", [pytest.param("wide", marks=pytest.mark.slow), "blessing", "estimators"])
+@pytest.mark.parametrize("suite", [pytest.param("wide", marks=pytest.mark.slow), "blessing", "realism", "estimators"])
 def test_todays_logs_have_the_stored_fingerprints(suite):
     for record in smallest_of_each_family(stored_runs_for(suite).records):
         assert same_log(record.log, fingerprint_of(log_for(record.run))), record.run.env
