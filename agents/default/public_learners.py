@@ -17,10 +17,11 @@ from agents.core.cases import Cases
 from agents.core.errors import NotApplicable
 from agents.core.inputs import dummies
 from agents.core.saving import saveable
+from agents.default.cautious_operators import CautiousOperators
 from agents.evaluation.estimators import recursion_for
 from agents.identification.proxies.requirements import all_discrete
 from agents.models.aim import Aim
-from agents.models.base import UNLESS_REFUTED, Candidate, Judge, Judged, Model, net_of_overrides
+from agents.models.base import AHEAD, ON_EVIDENCE, UNLESS_REFUTED, Candidate, Judge, Judged, Model, net_of_overrides
 from agents.models.evidence import Evidence
 from agents.models.one_step.model import is_one_step
 from agents.models.proposal import Proposal, Weighed
@@ -73,11 +74,13 @@ class PapersAlgorithms(Model):
 
     def candidates(self, log: Evidence, aim: Aim) -> list[Candidate]:
         if has_operators(log) and (log.way is None or log.sequential):
-            plan = partial(AgentValues.fit, OperatorPlanner)
-            return [Candidate("operators", plan, UNLESS_REFUTED, attrgetter("finite"), needs_strength=False)]
+            candidate = partial(Candidate, view=attrgetter("finite"), needs_strength=False)
+            bold = candidate("operators", partial(AgentValues.fit, OperatorPlanner), ON_EVIDENCE)
+            cautious = candidate("cautious operators", CautiousOperators.fit, UNLESS_REFUTED)
+            return [cautious, bold] if aim.reads_advice and log.is_sample else [bold]
         if log.way is None:
             plan = partial(AgentValues.fit, ProximalHistoryFQI)
-            return [Candidate("history FQI", plan, UNLESS_REFUTED, attrgetter("numeric"))]
+            return [Candidate("history FQI", plan, AHEAD, attrgetter("numeric"))]
         plan = partial(AgentValues.fit, partial(ProximalFQI, shrink=True))
         return [Candidate("stepwise FQI", plan, UNLESS_REFUTED, attrgetter("numeric"))]
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from agents.core.errors import NotApplicable
+from agents.core.folds import assign_folds, clusters
 from agents.core.rare_actions import supported
 from agents.identification.proxies.requirements import MAX_OPERATOR_ENTRIES
 from agents.paper.estimators.operators import Equations, Layout, Solved, rank_shown, rejects, solve
@@ -119,10 +120,19 @@ class ModelBuilder:
         self.doubt = reason and f"the proxies are too poor to identify the model: {reason}"
         return layout, rewards, moves
 
-    def solve_on(self, layout: Layout, rows: Array) -> tuple[Solutions, Solutions]:
-        """The rewards and the moves, from the rows in this mask alone."""
-        moves = self.moves.where(rows[self.data.shows_next])
-        return _solve_apart(layout, self.rewards.where(rows)), _solve_apart(layout, moves)
+    def jackknife(
+        self, layout: Layout, horizon: int, groups: int, rng: np.random.Generator
+    ) -> tuple[Array, list[BeliefModel]]:
+        """Each episode's group, of at most so many, and a model without each group."""
+        data = self.data
+        group = assign_folds(data, int(np.clip(clusters(data).max() + 1, 2, groups)), rng)
+        models = []
+        for kept in (group != each for each in range(group.max() + 1)):
+            rows = kept[data.episode]
+            parts = self.rewards.where(rows), self.moves.where(rows[data.shows_next])
+            rewards, moves = (_solve_apart(layout, each) for each in parts)
+            models.append(self.build(layout, rewards, moves, horizon, kept))
+        return group, models
 
     def _too_poor(self, layout: Layout, rewards: Solutions, totals: Array) -> str | None:
         proxy = "W" if self.with_w else "the observation"

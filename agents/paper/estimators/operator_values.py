@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from agents.core.folds import assign_folds, clusters, next_seed
+from agents.core.folds import clusters, next_seed
 from agents.core.rare_actions import check_support
 from agents.encoding.encoding import Encoding
 from agents.identification.doubt import Doubt
@@ -91,9 +91,8 @@ class OperatorScorer:
         self.models = [builder.build(layout, rewards, moves, horizon)]
         self.group = np.zeros(len(data), dtype=np.int64)
         if data.probability is None:
-            self.group = assign_folds(data, int(np.clip(clusters(data).max() + 1, 2, GROUPS)), rng)
-            for kept in (self.group != each for each in range(self.group.max() + 1)):
-                self.models.append(builder.build(layout, *builder.solve_on(layout, kept[data.episode]), horizon, kept))
+            self.group, refits = builder.jackknife(layout, horizon, GROUPS, rng)
+            self.models += refits
 
     def __call__(self, policy: PolicyLike, charge: Charge | None = None) -> Array:
         """For each episode, its group's pseudo-value, centred on the estimate. A charge takes the rewards' place."""

@@ -61,8 +61,7 @@ class OperatorPlanner(Agent):
                 raise ValueError(f"{name} must be True, False or None, not {getattr(self, name)!r}")
         with_w = bool(data.w.shape[1]) if self.use_w is None else self.use_w
         check_discrete(data, with_w, "OperatorPlanner")
-        history = History(data.observation[:, None], data.z[:, None], data.recommendation[:, None], np.empty((0, 0)))
-        builder = ModelBuilder(data, self._signal_columns(history)[:, 0], with_w)
+        builder = ModelBuilder(data, self._signal_columns(data.observation, data.z, data.recommendation), with_w)
         layout, rewards, moves = builder.fit(layouts(with_w, self.pool_steps, self.observation_drives))
         self.keeps_advice_ = bool(builder.doubt) and self.use_recommendation
         if builder.doubt:
@@ -73,27 +72,18 @@ class OperatorPlanner(Agent):
         allowed = builder.allowed(layout, self.horizon_)
         warn_of_rare_actions(data, list(np.any(allowed, axis=1)))
         planned = plan(model, reachable_points(model, self.points, rng)[0], allowed)
-        counts = np.bincount(builder.signal)
-        is_known = counts >= (1 if builder.exact else CROWD)
-        if not is_known.any():
-            raise NotApplicable(f"OperatorPlanner needs values that recur, and no {CROWD} rows look the same")
-        self.plan_ = replace(planned, model=_merge_rare_signals(model, is_known))
+        is_known, self.commonest_ = known_signals(builder)
+        self.plan_ = replace(planned, model=merge_rare_signals(model, is_known))
         self.signals_ = builder.signals[is_known]
-        self.commonest_ = int(counts[is_known].argmax())
         self.pooled_ = layout.pooled
         self.observation_drives_ = layout.by_observation
         self.planned_value_ = planned.value
 
-    def _signal_columns(self, history: History) -> Array:
-        parts = [history.observations]
-        if self.use_z:
-            parts.append(history.zs)
-        if self.use_recommendation:
-            parts.append(history.recommendations[..., None])
-        return np.concatenate(parts, axis=2)
+    def _signal_columns(self, observation: Array, z: Array, advice: Array) -> Array:
+        return signal_columns(observation, z, advice if self.use_recommendation else None, self.use_z)
 
     def _signals(self, history: History) -> Array:
-        columns = self._signal_columns(history)
+        columns = self._signal_columns(history.observations, history.zs, history.recommendations)
         return np.column_stack([find_cells(self.signals_, columns[:, t]) for t in range(history.t + 1)])
 
     def _known_signals(self, history: History) -> Array:
@@ -124,7 +114,22 @@ class OperatorPlanner(Agent):
         return np.where(unseen, history.recommendation, chosen) if self.use_recommendation else chosen
 
 
-def _merge_rare_signals(model: BeliefModel, is_known: Array) -> BeliefModel:
+def signal_columns(observation: Array, z: Array, advice: Array | None, use_z: bool) -> Array:
+    """What a policy sees, along the last axis."""
+    parts = [observation, z] if use_z else [observation]
+    return np.concatenate(parts if advice is None else [*parts, advice[..., None]], axis=-1)
+
+
+def known_signals(builder: ModelBuilder) -> tuple[Array, int]:
+    """Which signals a policy may keep, and the place of the commonest among those."""
+    counts = np.bincount(builder.signal)
+    is_known = counts >= (1 if builder.exact else CROWD)
+    if not is_known.any():
+        raise NotApplicable(f"OperatorPlanner needs values that recur, and no {CROWD} rows look the same")
+    return is_known, int(counts[is_known].argmax())
+
+
+def merge_rare_signals(model: BeliefModel, is_known: Array) -> BeliefModel:
     """The known signals in their order, and then one for all the others of each observation, which names nobody."""
     keys = np.where(is_known, np.arange(len(is_known)), len(is_known) + model.context)
     _, first, merged = np.unique(keys, return_index=True, return_inverse=True)
