@@ -83,6 +83,10 @@ class Model(ABC):
     def check(self, log: Evidence, aim: Aim) -> None:  # noqa: B027
         """Raise ``NotApplicable`` if its fit shows that it cannot serve this log."""
 
+    def objection(self, log: Evidence) -> str | None:
+        """What shows it to be wrong about a log that no other model takes. It can then judge no candidate."""
+        return None
+
     @abstractmethod
     def candidates(self, log: Evidence, aim: Aim) -> list[Candidate]:
         """From cautious to bold."""

@@ -10,6 +10,7 @@ from agents.identification.doubt import Doubt
 from agents.identification.proxies.scrutiny import CountScrutiny
 from agents.models.aim import Aim
 from agents.models.base import UNLESS_REFUTED, Candidate, Judge, Judged, Model, net_of_overrides
+from agents.models.counts.delays import delayed_effect
 from agents.models.counts.emissions import has_many_levels, merges_levels
 from agents.models.counts.plan import CountPlan, counts_of
 from agents.models.counts.scores import CountScores
@@ -44,6 +45,9 @@ def tally_by_counts(log: Evidence, policy: PolicyLike, chances: Array, charge: C
 class Counts(Model):
     name = "latent counts"
     tally = staticmethod(tally_by_counts)
+
+    def objection(self, log: Evidence) -> str | None:
+        return delayed_effect(log.finite)
 
     def candidates(self, log: Evidence, aim: Aim) -> list[Candidate]:
         return [Candidate(self.name, CountPlan.fit, UNLESS_REFUTED, attrgetter("finite"))]
@@ -99,6 +103,8 @@ class CountEstimator(Estimator):
 
     def doubts(self, log: Evidence) -> list[Doubt]:
         doubts = [Doubt("merged levels", MERGED)] if merges_levels(log.data.z, log.data.w) else []
+        if delay := delayed_effect(log.finite):
+            doubts.append(Doubt("delayed effect", f"The counts are wrong about this log: {delay}."))
         if not log.is_finite:
             doubts.append(Doubt("uncounted state", "Some numbers in the state matter, and the counts leave them out."))
         return doubts
