@@ -23,6 +23,9 @@ from agents.models.base import USERS_REGRESSOR, Candidate
 from agents.models.evidence import Evidence
 from agents.models.fitted_q.steps import bounded
 from agents.models.one_step.model import effects_of, is_one_step
+from agents.models.world.fits import worlds_of
+from agents.models.world.model import WorldModel
+from agents.models.world.world import World
 from confounded_envs import Dataset
 from confounded_envs.support import Array, progress, warn
 
@@ -32,7 +35,8 @@ NO_PLACE = (
 )
 
 
-def learn(data: Dataset, request: Request, rng: np.random.Generator) -> tuple[Decision, Ruling]:
+def learn(data: Dataset, request: Request, rng: np.random.Generator) -> tuple[Decision, Ruling, World | None]:
+    """The policy, how it was chosen, and the world that was learned on the way, if one passed its checks."""
     aim = request.aim
     if data.lengths.max() > 1 and data.probability is None:
         data = _bounded_aloud(data, rng)
@@ -54,6 +58,9 @@ def learn(data: Dataset, request: Request, rng: np.random.Generator) -> tuple[De
     if not candidates:
         raise NotApplicable(f"no policy can be learned from this log: {'; '.join(dict.fromkeys(left_out.values()))}")
     ruling = ruling_on(candidates, model, log, bars, request, rng)
+    if objection := model.objection(log):
+        warn(f"{objection}. {'The policy follows the advice' if aim.reads_advice else 'Do not rely on the policy'}")
+        ruling = replace(ruling, stands=not aim.reads_advice, reason=objection)
     failed = dict(ruling.left_out)
     ruling = replace(ruling, left_out=tuple((left_out | failed).items()))
     users = {USERS_REGRESSOR, *(each.name for each in offered if each.is_users)}
@@ -68,10 +75,13 @@ def learn(data: Dataset, request: Request, rng: np.random.Generator) -> tuple[De
     bars.announce(data, winner, aim)
     if is_one_step(log):
         _warn_of_unidentified(effects_of(log).possible, bars.support.anywhere, data)
+    world = None
+    if isinstance(model, WorldModel):  # The whole log gets worlds only to be planned in.
+        world = worlds_of(log if winner.name == model.name else log.halves.first)[0]
     if request.confidence is None or not ruling.stands:
-        return decision, ruling
+        return decision, ruling, world
     held_out = Evidence(data.select(is_tested), request.way, next_seed(rng), log)
-    return tested(decision, ruling, model, log, held_out, aim, request.confidence)
+    return *tested(decision, ruling, model, log, held_out, aim, request.confidence), world
 
 
 def examined(data: Dataset, request: Request, seed: int) -> tuple[Bars, Evidence]:
@@ -83,7 +93,7 @@ def examined(data: Dataset, request: Request, seed: int) -> tuple[Bars, Evidence
 
 def decide(winner: Candidate, ruling: Ruling, evidence: Evidence, bars: Bars, request: Request) -> Decision:
     """The winner, learned from this evidence, which may be a part of the log that was judged."""
-    decision = bars.decision(winner, evidence, request.aim).inflated(ruling.inflation)
+    decision = bars.decision(winner, evidence, request.aim).inflated(ruling.inflation).with_caution(ruling.caution)
     decision = request.limits.put_on(decision, evidence, request.aim, winner.tally)
     return decision if ruling.stands else decision.following(evidence.data.n_actions)
 

@@ -50,6 +50,9 @@ class Decision:
     def inflated(self, factor: float) -> Decision:
         return replace(self, rule=self.rule.inflated(factor))
 
+    def with_caution(self, caution: float) -> Decision:
+        return replace(self, rule=self.rule.with_caution(caution))
+
     def following(self, n_actions: int) -> Decision:
         """With the same gains, and no override."""
         return replace(self, tree=self.tree and Tree(), kept=np.eye(n_actions, dtype=bool))
@@ -93,7 +96,8 @@ class Decision:
             orders = np.where(barred[each, orders], advice, orders)
             if not barred[each, orders].any():
                 return orders
-            return np.where(barred[each, orders], self.weigh(cases).alternative(advice).action, orders)
+            other = self.tree.fallback(barred) if self.tree.fallbacks else self.weigh(cases).alternative(advice).action
+            return np.where(barred[each, orders], other, orders)
         weighed = self.weigh(cases)
         best, _, worth = weighed.alternative(advice)
         forced = np.zeros(len(advice), dtype=bool) if cases.allowed is None else ~cases.allowed[each, advice]

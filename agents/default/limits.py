@@ -11,6 +11,7 @@ import numpy as np
 from agents.core.tree import Tree
 from agents.default.budget import RISK, Cap, affordable_share, deployable_share
 from agents.default.decision import Decision
+from agents.default.trees.exceptions import with_exceptions
 from agents.default.trees.grower import Grower, orders_for
 from agents.default.trees.questions import are_doses, questions_by_column
 from agents.default.trees.search import MAX_DEPTH
@@ -102,7 +103,7 @@ class Limits:
             prices = {step * cap_at(share).price for step in PRICE_STEPS}
             return max((grower.within(grower.tree(price), share) for price in prices), key=grower.total)
 
-        return lambda share: replace(decision, tree=tree_within(share))
+        return lambda share: with_exceptions(decision, tree_within(share), evidence)
 
 
 def _spent(decision: Decision, budget: float, evidence: Evidence, tally: Tally) -> float:

@@ -3,16 +3,16 @@
 The advice is the incumbent. Candidates come in order, and each replaces the best so far if it leads by its own number
 of standard errors. Where two judges differ, that counts as error. Where they may be wrong by more than any gain that
 they show, only a candidate that stays near the log can stand. Each is judged within the depth and the budget, as it
-would be saved.
+would be saved. For one step, the referee then sets how cautious the winner is.
 
 See "The referee" in docs/method.md.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import TypedDict, TypeVar
 
 import numpy as np
@@ -31,6 +31,7 @@ from agents.identification.scores import repeats_for
 from agents.models.aim import Aim
 from agents.models.base import Candidate, Judged, Model
 from agents.models.evidence import Evidence
+from agents.models.one_step.gain_rule import has_no_adviser
 from agents.models.one_step.model import effects_of, is_one_step
 from agents.models.proposal import Weighed
 from confounded_envs.support import Array, progress, quietly
@@ -43,6 +44,12 @@ MAX_SPLITS = 3  # More halvings cost time, and average away little more noise.
 LEAST_UNJUDGED_ROWS = 100  # A log of few episodes or groups, and of fewer rows than this, keeps the advice.
 COMPARED_ROWS = 2000
 MAX_INFLATION = 2.5  # Halves are far less stable than the whole, so a larger ratio says more of them than of it.
+#: Of the spread of the returns. A candidate that seems to lose more has left the log, however wide its error.
+HEAVY_LOSS = 0.25
+#: Where a rule claims a gain of so many held-out standard errors, each override must clear one more of its own.
+CLEAR_CLAIM = 2.25
+MAX_CAUTION = 3.0
+UTMOST_CAUTION = 1e6  # It leaves only the policy that a rule starts from.
 
 
 @dataclass(frozen=True)
@@ -81,6 +88,8 @@ class Ruling:
     left_out: tuple[tuple[str, str], ...] = ()
     #: The gain of those overrides that a test has kept, on the episodes that tested them.
     tested_gain: float | None = None
+    #: The winner's further margin, in standard errors.
+    caution: float = 0.0
 
     @property
     def winner(self) -> str:
@@ -96,7 +105,7 @@ class Ruling:
 def ruling_on(
     candidates: list[Candidate], model: Model, log: Evidence, bars: Bars, request: Request, rng: np.random.Generator
 ) -> Ruling:
-    must_choose = not request.aim.reads_advice
+    must_choose = not request.aim.reads_advice or (is_one_step(log) and has_no_adviser(log.data))
     if not log.is_sample:
         return Ruling(candidates[0].name, True, 1.0, "the frequencies are exact, so nothing need be held out", [])
     if clusters(log.data).max() + 1 < LEAST_CLUSTERS:
@@ -104,29 +113,38 @@ def ruling_on(
         safe = [each for each in candidates if (each.lead < 0 and has_rows) or must_choose]
         return Ruling((safe or candidates)[0].name, bool(safe), 1.0, "the log is too small to hold episodes out", [])
 
-    halves = Halves(candidates, log, request.aim, rng)
+    halves = Halves(candidates, model, log, request.aim, rng)
     refits = halves.refits(bars)
     inflation = halves.inflation(refits)
-    records = halves.records(model, halves.limited(refits, inflation, request.limits))
+    refits = {candidate: [each.inflated(inflation) for each in found] for candidate, found in refits.items()}
+    records = halves.records(refits, request.limits)
     left_out = tuple(halves.causes.items())
     if not records:
         reason = "no candidate could be judged on held-out episodes"
-        return Ruling(candidates[0].name, must_choose, 1.0, reason, [], left_out)
+        return Ruling(candidates[0].name, not request.aim.reads_advice, 1.0, reason, [], left_out)
 
     draws = Draws.of(log.data, 0.95)
     is_blind = _judges_are_blind(list(records.values()), draws)
     winner = next(iter(records)) if must_choose else None
-    table = []
+    heavy_loss = HEAVY_LOSS * np.add.reduceat(log.data.reward, log.data.starts).std()
     for candidate, record in records.items():
-        needed = candidate.lead
         lead, error = record.lead(records[winner] if winner else None, draws)
-        is_ahead = lead > needed * error if error else needed < 0
-        if is_ahead and (needed < 0 or not is_blind):
+        if candidate.lead < 0:
+            winner = candidate if lead >= max(candidate.lead * error, -heavy_loss) else winner
+        elif error and lead > candidate.lead * error and not is_blind:
             winner = candidate
-        gain, stderr = record.lead(None, draws)
-        table.append(Standing(name=candidate.name, gain=gain, stderr=stderr))
+
+    caution = 0.0
+    if winner and is_one_step(log) and request.aim.reads_advice:
+        whole = bars.decision(winner, log, request.aim).inflated(inflation)
+        caution = halves.caution(winner, whole, refits[winner], None if request.limits else records[winner])
+        if caution:
+            records |= halves.records({winner: [each.with_caution(caution) for each in refits[winner]]}, request.limits)
+    leads = {candidate.name: record.lead(None, draws) for candidate, record in records.items()}
+    table = [Standing(name=name, gain=gain, stderr=stderr) for name, (gain, stderr) in leads.items()]
     chosen = winner or next(iter(records))
-    return Ruling(chosen.name, winner is not None, inflation, _reason(winner, is_blind), table, left_out)
+    reason = _reason(winner, is_blind)
+    return Ruling(chosen.name, winner is not None, inflation, reason, table, left_out, caution=caution)
 
 
 def _reason(winner: Candidate | None, is_blind: bool) -> str:
@@ -151,7 +169,9 @@ class Halves:
     A candidate that cannot be fitted or judged on every half is left out, and ``causes`` says why.
     """
 
-    def __init__(self, candidates: list[Candidate], log: Evidence, aim: Aim, rng: np.random.Generator) -> None:
+    def __init__(
+        self, candidates: list[Candidate], model: Model, log: Evidence, aim: Aim, rng: np.random.Generator
+    ) -> None:
         self.candidates = candidates
         self.log = log
         self.aim = aim
@@ -162,18 +182,24 @@ class Halves:
         self.parts = [part for pair in pairs for part in (pair.first, pair.second)]
         self.compared = rng.permutation(len(data))[:COMPARED_ROWS] if is_one_step(log) else np.arange(0)
         self.causes: dict[str, str] = {}
+        kept = len(self.parts) if is_one_step(log) else 1  # Those of several steps are large, and serve only once.
+        self._judges = lru_cache(kept)(lambda k: model.judges(self.parts[k], self.parts[k ^ 1], aim))
 
-    def _remaining(self) -> list[Candidate]:
-        return [each for each in self.candidates if each.name not in self.causes]
+    def _remaining(self, among: Iterable[Candidate]) -> list[Candidate]:
+        return [each for each in among if each.name not in self.causes]
 
     def _on_each(
-        self, task: str, work: Callable[[Candidate, int], Result], in_threads: bool = False
+        self,
+        among: Collection[Candidate],
+        task: str,
+        work: Callable[[Candidate, int], Result],
+        in_threads: bool = False,
     ) -> dict[Candidate, list[Result]]:
         """A half may lack what a model needs, and a user's code may fail in any way. All else is a fault of ours."""
 
         def on_half(k: int) -> dict[Candidate, Result]:
             found = {}
-            for candidate in self._remaining():
+            for candidate in self._remaining(among):
                 try:
                     found[candidate] = work(candidate, k)
                 except NotApplicable as cause:
@@ -187,14 +213,18 @@ class Halves:
         in_threads = in_threads and is_one_step(self.log) and not any(each.is_users for each in self.candidates)
         with quietly():
             by_half = side_by_side(on_half, range(len(self.parts)), len(self.log.data.action) * in_threads)
-        return {each: [found[each] for found in by_half] for each in self._remaining()}
+        return {each: [found[each] for found in by_half] for each in self._remaining(among)}
 
     def refits(self, bars: Bars) -> Refits:
         def refit(candidate: Candidate, k: int) -> Decision:
             progress("refitting the candidates on halves of the log", k, len(self.parts))
             return bars.decision(candidate, self.parts[k], self.aim)
 
-        return self._on_each("fitted on half of the log", refit, in_threads=True)
+        return self._on_each(self.candidates, "fitted on half of the log", refit, in_threads=True)
+
+    @cached_property
+    def _compared(self) -> Evidence:
+        return self.log.part(self.compared, 0)
 
     def inflation(self, refits: Refits) -> float:
         """The most that any candidate's refits disagree beyond their own standard errors, as a ratio of variances.
@@ -203,25 +233,46 @@ class Halves:
         """
         if not (is_one_step(self.log) and effects_of(self.log).is_curved(self.log.data)):
             return 1.0
-        compared = self.log.part(self.compared, 0).cases
-        proposed = self._on_each("judged", lambda candidate, k: refits[candidate][k].proposed(compared))
+        compared = self._compared.cases
+        proposed = self._on_each(refits, "judged", lambda candidate, k: refits[candidate][k].proposed(compared))
         return max(map(_inflation, proposed.values()), default=1.0)
 
-    def limited(self, refits: Refits, inflation: float, limits: Limits) -> Refits:
-        """Each within the depth and the budget, as the saved policy will be."""
+    def caution(self, winner: Candidate, whole: Decision, refits: list[Decision], record: HeldOutGains | None) -> float:
+        """The winner's further margin: it rises with the share of its claimed gain, squared, that noise could explain.
 
-        def limit(candidate: Candidate, k: int) -> Decision:
+        A good expert knows what a small log cannot resolve, so a model's errors favour overrides. Held-out rows share
+        that bias, and their mean cannot show it. But their standard error rests on few of the model's choices, and
+        shows how far the claim hangs on one estimate. Both are measured from the policy that the rule starts from.
+        """
+        data, cases = self._compared.data, self._compared.cases
+        weighed = whole.weigh(cases)
+        if weighed.stderr is None:
+            return 0.0
+        start = whole.with_caution(UTMOST_CAUTION).chances(cases)
+        changes = whole.chances(cases) - start
+        claim = np.average((changes * np.where(changes, weighed.gain, 0)).sum(axis=1), weights=data.weight)
+        if claim <= 0:
+            return MAX_CAUTION
+        from_start = None
+        if not start[np.arange(len(start)), data.recommendation].all():
+            from_start = self.records({winner: [each.with_caution(UTMOST_CAUTION) for each in refits]})[winner]
+        error = (record or self.records({winner: refits})[winner]).lead(from_start, Draws.of(self.log.data, 0.95))[1]
+        return round(float(min((CLEAR_CLAIM * error / claim) ** 2, MAX_CAUTION)), 1)
+
+    def records(self, refits: Refits, limits: Limits | None = None) -> dict[Candidate, HeldOutGains]:
+        """Each refit is put within the limits, and judged on the half that it was not fitted on."""
+
+        def limit(within: Limits, candidate: Candidate, k: int) -> Decision:
             part = self.parts[k]
-            decision = refits[candidate][k].inflated(inflation)
-            return limits.for_part(part, self.log).put_on(decision, part, self.aim, candidate.tally)
+            return within.for_part(part, self.log).put_on(refits[candidate][k], part, self.aim, candidate.tally)
 
-        return self._on_each("limited on half of the log", limit, in_threads=True) if limits else refits
+        def judge(candidate: Candidate, k: int) -> list[Judged]:
+            return [each(refits[candidate][k]) for each in self._judges(k)]
 
-    def records(self, model: Model, refits: Refits) -> dict[Candidate, HeldOutGains]:
-        """Each refit is judged on the half that it was not fitted on."""
+        if limits:
+            refits = self._on_each(refits, "limited on half of the log", partial(limit, limits), in_threads=True)
         progress("judging the candidates on held-out episodes")
-        judges = lru_cache(1)(lambda k: model.judges(self.parts[k], self.parts[k ^ 1], self.aim))
-        judged = self._on_each("judged", lambda candidate, k: [judge(refits[candidate][k]) for judge in judges(k)])
+        judged = self._on_each(refits, "judged", judge)
         return {candidate: self._record(by_half) for candidate, by_half in judged.items()}
 
     def _record(self, by_half: list[list[Judged]]) -> HeldOutGains:

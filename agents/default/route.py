@@ -13,12 +13,13 @@ from agents.models.counts.model import Counts, can_count
 from agents.models.evidence import Evidence
 from agents.models.fitted_q.model import FittedQ, can_fit_q
 from agents.models.one_step.model import OneStep, is_one_step
+from agents.models.stages.model import Stages, is_staged
 from agents.models.world.model import WorldModel, needs_world
 from agents.paper.estimators.operator_values import has_operators
 
 
 def route(log: Evidence, aim: Aim) -> list[Model]:
-    """The model and, after a world model, the one that takes over if its worlds fail their checks."""
+    """The model, and then those that take over if it fails its own checks."""
     if is_one_step(log):
         return [OneStep()]
     if can_count(log) and log.is_finite:
@@ -27,7 +28,8 @@ def route(log: Evidence, aim: Aim) -> list[Model]:
         return [PapersAlgorithms()]
     # In a trial without W, U's size is a guess, and the fitted q's own summaries of the past plan better.
     world: list[Model] = [WorldModel()] if log.data.w.size and needs_world(log) else []
-    return [*world, FittedQ() if can_fit_q(log, aim) else PapersAlgorithms()]
+    stages: list[Model] = [Stages()] if is_staged(log) else []
+    return [*world, *stages, FittedQ() if can_fit_q(log, aim) else PapersAlgorithms()]
 
 
 def candidates_for(model: Model, log: Evidence, request: Request) -> list[Candidate]:

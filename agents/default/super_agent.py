@@ -24,9 +24,13 @@ from agents.default.referee import Ruling
 from agents.default.refits import refit_of
 from agents.default.request import Request, way_for
 from agents.default.users import Learner, UsersAgent, check_candidates
+from agents.default.world_agent import WorldLearner
 from agents.evaluation.options import Refit
 from agents.evaluation.overrides import check_confidence
 from agents.models.aim import Aim
+from agents.models.stages.plan import fixed_regime
+from agents.models.world.model import WorldModel
+from agents.models.world.world import World
 from agents.regression.stand_in import Regressor
 from confounded_envs import Dataset, History
 from confounded_envs.rollouts.play import MAX_EPISODE_STEPS
@@ -35,7 +39,7 @@ from confounded_envs.support import Array, PathLike, check_range, counted, one_h
 
 @saveable
 @dataclass(eq=False, repr=False)
-class SuperAgent(Agent):
+class SuperAgent(WorldLearner):
     """Learns when to override the expert. Candidates propose, and a referee on held-out episodes decides.
 
     The way of identification is the first that the data allow: randomised rows, the proxies Z and W, an instrument, a
@@ -88,12 +92,13 @@ class SuperAgent(Agent):
 
     ruling_: Ruling | None = field(default=None, init=False)
     way_: str = field(default="", init=False)
+    world_: World | None = field(default=None, init=False)
     _takes_weights = _takes_unadvised = True
 
     def _fit(self, data: Dataset, rng: np.random.Generator) -> None:
         data = data.replace(u=None, final={})
         request = self._request(data)
-        self.decision_, self.ruling_ = learn(request.net_of_costs(data), request, rng)
+        self.decision_, self.ruling_, self.world_ = learn(request.net_of_costs(data), request, rng)
         if self.incumbent_ is not None and self.decision_.tree:
             self.decision_ = replace(self.decision_, tree=self.decision_.tree.under(self.incumbent_, data.n_actions))
         self.reason_ = self.ruling_.reason
@@ -185,6 +190,9 @@ class SuperAgent(Agent):
     def _act(self, history: History) -> Array:
         return self.decision_.act(history)
 
+    def _fixed_regime(self, data: Dataset) -> Array | None:
+        return fixed_regime(self.decision_.rule, data)
+
     def gains(self, table: object, level: float | None = None, **options: Any) -> pd.DataFrame:
         """Each action's estimated gain over the advice, net of costs: a row for each row, a column for each action.
 
@@ -225,6 +233,13 @@ class SuperAgent(Agent):
             raise ValueError("a case's interval needs one step, a policy that reads the advice, and a sparse model")
         reach = stats.norm.isf((1 - level) / 2) * weighed.stderr[back]
         return pd.concat({"gain": frame, "low": frame - reach, "high": frame + reach}, axis=1)
+
+    def _world(self) -> World:
+        if self.world_ is None:
+            failed = self.explain()["left_out"].get(WorldModel.name)
+            unneeded = "its log went to another model. WorldModelAgent learns one from a log of several steps"
+            raise ValueError(f"this SuperAgent holds no learned world, because {failed or unneeded}")
+        return self.world_
 
     def explain(self) -> dict[str, Any]:
         """As plain JSON: the way, the winner and why, its ``model`` in words, and each candidate's record.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,14 +19,34 @@ from agents.models.world.fits import misfit_of, worlds_of
 from agents.models.world.model import world_obstacle
 from agents.models.world.proposal import WorldPlan
 from agents.models.world.simulator import environment_of
+from agents.models.world.world import World
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array, check_range
 from confounded_envs.support.gym_types import SingleOrVector
 
 
+class WorldLearner(Agent):
+    """An agent that may learn a world from its log."""
+
+    @abstractmethod
+    def _world(self) -> World: ...
+
+    def environment(self, render_mode: str | None = None, num_envs: int | None = None) -> SingleOrVector:
+        """The learned world, as a Gymnasium environment that keeps the info contract.
+
+        It has the task's spaces and mask, and a log that is collected in it has the Dataset's columns and names.
+        ``info["U"]`` is the model's own. With ``num_envs`` it is a vector environment.
+
+        A :class:`SuperAgent` has one where U persists and its world passed the checks. The rewards are net of its
+        ``action_costs``. If it made no plan there, the world is that of half of the log.
+        """
+        self._check_fitted()
+        return environment_of(self._world(), self.schema_, render_mode, num_envs)
+
+
 @saveable
 @dataclass(eq=False, repr=False)
-class WorldModelAgent(Agent):
+class WorldModelAgent(WorldLearner):
     """Fits a simulator with a hidden state that persists, and learns a super-policy inside it.
 
     The simulator obeys the proxies' exclusions, and takes the advice as one more reading of U:
@@ -74,11 +95,5 @@ class WorldModelAgent(Agent):
     def _act(self, history: History) -> Array:
         return self.decision_.act(history)
 
-    def environment(self, render_mode: str | None = None, num_envs: int | None = None) -> SingleOrVector:
-        """The learned world, as a Gymnasium environment that keeps the info contract.
-
-        It has the task's spaces and mask, and a log that is collected in it has the Dataset's columns and names.
-        ``info["U"]`` is the model's own. With ``num_envs`` it is a vector environment.
-        """
-        self._check_fitted()
-        return environment_of(self.world_, self.schema_, render_mode, num_envs)
+    def _world(self) -> World:
+        return self.world_

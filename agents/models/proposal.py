@@ -84,6 +84,10 @@ class Proposal(ABC):
         """With its variances multiplied, if it has any."""
         return self
 
+    def with_caution(self, caution: float) -> Proposal:
+        """With a further margin of so many standard errors, if it has any."""
+        return self
+
 
 def spread_of(gains: Array) -> float:
     """The typical size of (rows, actions) gains, of which the start's own is 0."""

@@ -6,6 +6,8 @@ from helpers import make, no_warnings
 
 import agents
 import confounded_envs as ce
+from agents.models.base import Judged
+from agents.models.counts.model import Counts
 
 
 def gains_of(agent):
@@ -151,3 +153,71 @@ def test_counts_keep_most_of_the_advice_where_no_action_matters():
     logs = [coin_log(3, episodes) for episodes in range(100, 105)]
     logs = [data.replace(reward=data.reward - data.action) for data in logs]
     assert np.mean([(agents.SuperAgent().fit(data).predict(data) != data.action).mean() for data in logs]) < 0.25
+
+
+def tiger():
+    """Listening costs 1. A door earns 10, or -100 if the tiger is behind it. The expert sees it, and seldom slips."""
+    ear, anew = [[0.85, 0.15], [0.15, 0.85]], np.full((2, 2), 0.5)
+    laws = {"start": [0.5, 0.5], "transition": [np.eye(2), anew, anew], "reward": [[-1, -100, 10], [-1, 10, -100]]}
+    readings = dict.fromkeys(("observation", "reward_proxy", "initial_proxy"), ear)
+    expert = [[0.1, 0.03, 0.87], [0.1, 0.87, 0.03]]
+    return make("TabularPOMDP", **laws, **readings, behavior=expert, reward_noise=0.0, horizon=10)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
+@pytest.mark.parametrize("seed", [1, 3])
+def test_noisy_operators_do_not_open_the_tigers_door(seed):
+    """The expert earns 10 * (8.7 - 3 - 0.1). On these logs the operators' full plan loses over 100."""
+    agent = agents.SuperAgent().fit(ce.collect(tiger(), 500, seed=seed))
+    assert ce.evaluate(agent, tiger(), episodes=2000, seed=1).value > 56 - 5
+
+
+def test_cautious_operators_give_the_experts_advantages_and_can_be_saved(tmp_path):
+    data = with_o0_for_z(coin_log(1))
+    agents.SuperAgent().fit(data).save(tmp_path / "policy")
+    agent = agents.load(tmp_path / "policy")
+    assert agent.explain()["winner"] == "cautious operators"
+    assert agent.gains(data)[1][data.recommendation == 0].mean() == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize(("loss", "stands"), [(0.01, True), (3.0, False)])
+def test_a_wide_error_does_not_excuse_a_heavy_loss(loss, stands, monkeypatch):
+    """The returns have a spread of about 2.5, and the judge's standard error is 10."""
+
+    def judges(self, training, held_out, aim):
+        noise = np.resize([200.0, -200.0], len(held_out.data))
+        return [lambda policy: Judged(noise - loss)]
+
+    monkeypatch.setattr(Counts, "judges", judges)
+    assert (agents.SuperAgent().fit(coin_log(3, 400)).explain()["winner"] == "latent counts") == stands
+
+
+def nearly_right_expert(rows, seed):
+    """With each row's effect of action 1. The expert sees that effect through a little noise."""
+    u, state, z, w, doubt, noise = np.random.default_rng(seed).normal(size=(6, rows))
+    effect = 2 * u + state
+    advice = (effect + doubt > 0) * 1
+    return ce.Dataset(state, advice, advice * effect - 2.5 * u + 2 * noise, z=u + z, w=u + 0.6 * w), effect
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
+def test_small_logs_do_not_lose_to_an_expert_who_is_nearly_right():
+    new, effect = nearly_right_expert(5000, 99)
+    policies = (agents.SuperAgent().fit(nearly_right_expert(200, seed)[0]) for seed in range(20))
+    assert min(np.mean((each.predict(new) - new.action) * effect) for each in policies) > -0.03
+
+
+def test_a_trial_with_no_adviser_takes_the_arm_that_looks_best():
+    """Its lead is one standard error, and the state changes nothing."""
+    state, noise = np.random.default_rng(0).normal(size=(2, 1000))
+    action = np.arange(1000) % 2
+    noise -= np.array([noise[::2].mean(), noise[1::2].mean()])[action]
+    data = ce.Dataset(state, action, noise + 0.063 * action, recommendation=0 * action, randomized=True, propensity=0.5)
+    assert agents.SuperAgent().fit(data).predict(data).all()
+
+
+def test_a_default_that_learned_no_world_says_so():
+    with pytest.raises(ValueError, match="no learned world"):
+        agents.SuperAgent().fit(coin_log(1, 300)).environment()

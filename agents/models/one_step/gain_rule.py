@@ -39,7 +39,8 @@ class GainRule(Proposal):
     """``start`` is the action to start from, or ``None`` for the advice. ``spread`` is tau.
 
     A rule that does not read the advice measures its gains from ``start``. ``inflation`` multiplies the model's
-    variances, which leave out the choice of terms and the first stage.
+    variances, which leave out the choice of terms and the first stage. ``caution`` is a further margin, in standard
+    errors.
     """
 
     model: EffectModel
@@ -49,6 +50,7 @@ class GainRule(Proposal):
     costs: Costs
     reads_advice: bool
     inflation: float = 1.0
+    caution: float = 0.0
     charges_overrides = True
 
     @classmethod
@@ -61,7 +63,8 @@ class GainRule(Proposal):
         sample = sample_of(data, index)
         if data.randomized.any():  # A drawn action says nothing of U.
             rows = replace(rows, action=rows.advice)
-        start = None if model.bounds else _best_constant(model, rows, sample, costs, reads_advice)
+        has_expert = reads_advice and not has_no_adviser(data)
+        start = None if model.bounds else _best_constant(model, rows, sample, costs, has_expert)
         base = rows.advice if start is None else np.full(len(rows), start)
         gains = model.gains(rows, base)
         spread = spread_of(gains.mean[:, model.possible.any(axis=0)])
@@ -78,6 +81,9 @@ class GainRule(Proposal):
     def inflated(self, factor: float) -> GainRule:
         return replace(self, inflation=factor)
 
+    def with_caution(self, caution: float) -> GainRule:
+        return replace(self, caution=caution)
+
     def describe(self) -> dict[str, object]:
         return {"model": self.model.describe()}
 
@@ -89,7 +95,8 @@ class GainRule(Proposal):
         start = advice if self.start is None else np.full(len(rows), self.start)
         gains = (self.projected or self.model).gains(rows, start)
         net = gains.mean - self.costs.given(advice)
-        worth = net - PESSIMISM * self.inflation * gains.variance / self.spread
+        noise = self.inflation * np.maximum(gains.variance, 0)
+        worth = net - PESSIMISM * noise / self.spread - self.caution * np.sqrt(np.nan_to_num(noise))
         net = net - net[own][:, None]
         worth = worth - worth[own][:, None]
         worth -= 1e-9 * self.spread  # A tie goes to the advice.
@@ -100,12 +107,17 @@ class GainRule(Proposal):
         return Weighed(net, np.where(known, worth, -np.inf), np.sqrt(np.maximum(variance, 0)))
 
 
-def _best_constant(model: EffectModel, rows: Rows, sample: Sample, costs: Costs, reads_advice: bool) -> int | None:
-    """The best action for everyone, if it is shown to beat the advice or there is no advice to follow."""
+def has_no_adviser(data: Dataset) -> bool:
+    """Whether it is a trial whose only advice is the control arm, which is nobody's knowledge."""
+    return bool(data.randomized.all() and np.ptp(data.recommendation) == 0)
+
+
+def _best_constant(model: EffectModel, rows: Rows, sample: Sample, costs: Costs, has_expert: bool) -> int | None:
+    """The best action for everyone, if it is shown to beat the advice or there is no expert to follow."""
     overall = model.mean_gains(rows, sample.weight)
     paid = costs.given(rows.advice)
     net = overall.mean - np.average(paid - paid[np.arange(len(rows)), rows.advice, None], 0, sample.weight)
     known = model.possible[rows.advice].mean(axis=0)
     best = int(np.where(known >= known.max() - MAX_UNSUPPORTED, net, -np.inf).argmax())
     shown = known[best] > 1 - MAX_UNSUPPORTED and net[best] > CONSTANT_EVIDENCE * np.sqrt(overall.variance[best])
-    return best if shown or not reads_advice else None
+    return best if shown or not has_expert else None

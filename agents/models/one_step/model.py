@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -21,14 +22,14 @@ class OneStep(Model):
     name = "one step"
 
     def candidates(self, log: Evidence, aim: Aim) -> list[Candidate]:
-        found = [Candidate("sparse model", _rule, UNLESS_REFUTED)]
+        found = [Candidate("sparse model", _sparse_rule, UNLESS_REFUTED)]
         if _can_widen(log):
-            plan = partial(_rule, learn=boosted_columns, source="boosted trees")
+            plan = _averaged_rule(boosted_columns, "boosted trees")
             found.append(Candidate("boosted trees", plan, UNLESS_REFUTED, check=_check_curved))
         return found
 
     def with_regressor(self, log: Evidence, regressor: Regressor) -> Candidate | None:
-        plan = partial(_rule, learn=partial(regressed_columns, regressor), source=USERS_REGRESSOR)
+        plan = _averaged_rule(partial(regressed_columns, regressor), USERS_REGRESSOR)
         return Candidate(USERS_REGRESSOR, plan, 0.0, is_users=True) if _can_widen(log) else None
 
     def judges(self, training: Evidence, held_out: Evidence, aim: Aim) -> list[Judge]:
@@ -66,8 +67,14 @@ def _check_curved(log: Evidence) -> None:
         raise NotApplicable("the state has one column, or the sparse model finds no curve in it")
 
 
-def _rule(evidence: Evidence, aim: Aim, learn: Columns | None = None, source: str = "") -> GainRule:
-    effects = effects_of(evidence)
-    if learn is not None:
-        effects = averaged(effects, learn, source, evidence)
+def _rule(effects: EffectModel, evidence: Evidence, aim: Aim) -> GainRule:
     return GainRule.fit(effects, evidence.data, aim.costs, aim.reads_advice, aim.use_z)
+
+
+@once
+def _sparse_rule(evidence: Evidence, aim: Aim) -> GainRule:
+    return _rule(effects_of(evidence), evidence, aim)
+
+
+def _averaged_rule(learn: Columns, source: str) -> Callable[[Evidence, Aim], GainRule]:
+    return once(lambda evidence, aim: _rule(averaged(effects_of(evidence), learn, source, evidence), evidence, aim))
