@@ -109,12 +109,13 @@ def test_a_harmed_guard_is_the_first_picture(agent):
 
 
 @pytest.mark.parametrize("name", ["pilot.csv", "pilot.parquet"])
-def test_a_policy_is_not_saved_over_a_pilots_draws(name, agent, useful, tmp_path):
+def test_no_policy_or_page_is_saved_over_a_pilots_draws(name, agent, useful, tmp_path):
     path = tmp_path / name
     getattr(useful[:50], f"to_{path.suffix[1:]}")(path)
     before = path.read_bytes()
-    with pytest.raises(ValueError, match="holds a pilot's draws"):
-        agent.save(path)
+    for write in (agent.save, agents.read_pilot(agent, useful[:50]).to_html):
+        with pytest.raises(ValueError, match="holds a pilot's draws"):
+            write(path)
     assert path.read_bytes() == before
 
 
