@@ -27,6 +27,16 @@ class Sample:
         totals = weighted if self.cluster is None else np.bincount(self.cluster, weighted)
         return max(float(totals @ totals / (weighted @ residuals + 1e-300)), 1.0)
 
+    def correlation(self, residuals: Array) -> float:
+        """Between two rows of one cluster."""
+        if self.cluster is None:
+            return 0.0
+        weighted = self.weight * residuals
+        sizes, totals = (np.bincount(self.cluster, each) for each in (self.weight, weighted))
+        pairs = sizes @ sizes - self.weight @ self.weight
+        noise = weighted @ residuals / self.weight.sum()
+        return float((totals @ totals - weighted @ weighted) / pairs / noise) if pairs > 1e-6 and noise else 0.0
+
 
 def sample_of(data: Dataset, rows: Array) -> Sample:
     cluster = None if data.group is None else data.group[data.episode[rows]]

@@ -117,6 +117,20 @@ def test_groups_cost_each_term_its_own_information():
     assert variances == pytest.approx([0.5, 50.5], rel=0.25)
 
 
+@pytest.mark.parametrize("is_drawn_within", [True, False])
+def test_sites_cost_a_trial_only_what_they_must(is_drawn_within):
+    """Sites add a variance of 1. Drawn within them, the error is that of 6,000 patients, and else of 100 sites."""
+    rng = np.random.default_rng(0)
+    site = np.repeat(np.arange(100), 60)
+    drug = rng.integers(2, size=6000) if is_drawn_within else site % 2
+    y = 0.25 * drug + rng.normal(size=100)[site] + rng.normal(size=6000)
+    table = pd.DataFrame({"site": site, "arm": np.where(drug, "drug", "placebo"), "y": y})
+    data = ce.Dataset.from_table(table, state=[], group="site", **TRIAL)
+    gain = agents.estimate_value(lambda history: data.schema.labels.index("drug"), data).versus_behavior
+    assert gain.stderr == pytest.approx(2 / np.sqrt(6000 if is_drawn_within else 100), rel=0.2)
+    assert gain.low < 0.25 < gain.high
+
+
 def test_a_printed_rule_names_where_it_does_not_hold():
     table = trial(1500, lambda table: 1.0)
     table["eligible"] = table.idle < 1
@@ -179,7 +193,7 @@ def test_small_classes_gain_in_star(group):
     roles = {"action": "stark", "reward": "mathk", "control": "regular", "group": group}
     found = real_report("star_k.csv", "gender ethnicity lunchk schoolk", **roles)
     assert (found.verdict, found.only_action) == ("gain", "small")
-    assert found.estimate.versus_behavior.value == pytest.approx(7.7, abs=1.0)
+    assert found.estimate.versus_behavior.value == pytest.approx(8.9 if group else 7.7, abs=0.7)  # Within schools.
 
 
 @pytest.mark.slow

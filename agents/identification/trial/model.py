@@ -30,9 +30,10 @@ from agents.core.saving import saveable
 from agents.identification.propensity import Propensity
 from agents.identification.scores import Choices, Scorer, SparseModel, any_advice, unseen_noise
 from agents.regression.row_weights import draw_weights
-from agents.regression.sample import SEARCH_ROWS, sample_of, subsample
+from agents.regression.sample import SEARCH_ROWS, Sample, sample_of, subsample
 from agents.regression.sparse.chances import Chances
 from agents.regression.sparse.column_basis import Factors, Kind
+from agents.regression.sparse.groups import MAX_CORRELATION
 from agents.regression.sparse.views import View, starting_pool
 from agents.regression.sparse_q import SparseQ
 from confounded_envs import Dataset
@@ -40,6 +41,7 @@ from confounded_envs.data.schema import MISSING_CATEGORY
 from confounded_envs.support import Array, one_hot
 
 LEAST_ESTIMATED_CHANCE = 0.005  # It floors only an estimated chance, and never a stated one.
+DRAWN_WITHIN = 0.1  # The most that two arms of one group may be correlated, for them to count as drawn apart.
 MOSTLY_RECORDED = 0.9  # Of the randomised rows. Above it, those with their advice suffice.
 
 
@@ -171,6 +173,28 @@ def _chances_given(
     return in_parts(lambda part: [fitted(factors(part))], rows)[0]
 
 
+def _within_groups(residuals: Array, data: Dataset, rows: Array) -> Array:
+    """Where arms were drawn within groups, what a group shares is noise to a comparison, and is taken out.
+
+    That also takes out some of each row's own effect, which is restored.
+    """
+    if data.group is None or not data.randomized.all():
+        return residuals
+    drawn = Sample(np.ones(len(data)), data.group)
+    arms = one_hot(data.action, data.n_actions).T
+    alike = max((drawn.correlation(arm - arm.mean()) for arm in arms), key=abs)
+    if abs(alike) > DRAWN_WITHIN:
+        return residuals
+    sample = sample_of(data, rows)
+    group = data.group[rows]
+    shared = np.clip(sample.correlation(residuals), 0, MAX_CORRELATION)
+    size = np.bincount(group)[group]
+    shrinkage = (size > 1) * size * shared / (1 + (size - 1) * shared)
+    own_part = sample.weight / np.bincount(group, sample.weight)[group]
+    mean = np.bincount(group, own_part * residuals)[group]
+    return (residuals - shrinkage * mean) / (1 - shrinkage * (alike + (1 - alike) * own_part))
+
+
 class _TrialScorer(Scorer):
     """``means`` is m, as [row, advice, action], and ``chances`` are those of the advice."""
 
@@ -209,11 +233,12 @@ class _RecordedScorer(_TrialScorer):
             chance = np.where(self.followed, self.in_trial * self.estimated + 1 - self.in_trial, chance)
         self.advised = advised[rows]
         share = np.average(advised, weights=data.weight)
-        residuals = self.advised * (data.reward[rows] - self.values[self.each, self.taken]) / share
-        self.corrections = usable[rows] * residuals / np.maximum(chance, LEAST_ESTIMATED_CHANCE**2)
+        residuals = data.reward[rows] - self.values[self.each, self.taken]
+        inverse = (usable & advised)[rows] / np.maximum(chance, LEAST_ESTIMATED_CHANCE**2) / share
+        self.corrections = inverse * residuals
         # What a gap hides may differ between the trial and the log, so there an override is compared within the trial.
-        within_trial = data.randomized[rows] * residuals / np.maximum(in_arm, LEAST_ESTIMATED_CHANCE**2)
-        self.compared = np.where(_has_gap(data, rows), within_trial, self.corrections)
+        in_trial = (data.randomized & advised)[rows] / np.maximum(in_arm, LEAST_ESTIMATED_CHANCE**2) / share
+        self.compared = np.where(_has_gap(data, rows), in_trial, inverse) * _within_groups(residuals, data, rows)
 
     def scores(self, choices: Choices) -> Array:
         chosen = choices.logged[self.rows]

@@ -49,8 +49,7 @@ class GroupTotals:
         noise = weighted @ residuals / weight.sum() + 1e-300
         sizes = np.bincount(self.group, weight) + 1e-300
         totals = np.bincount(self.group, weighted)
-        shared = (totals @ totals - weighted @ weighted) / max(sizes @ sizes - weight @ weight, 1e-300)
-        correlation = np.clip(shared / noise, 0, MAX_CORRELATION)
+        correlation = np.clip(Sample(weight, self.group).correlation(residuals), 0, MAX_CORRELATION)
         own = (1 - correlation) * Sample(weight).design_effect(residuals)
 
         slopes = self.scores - self.sums * (totals / sizes)[:, None]
