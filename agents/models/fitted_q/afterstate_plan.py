@@ -66,7 +66,7 @@ class AfterstatePlan(Proposal):
         leverage = evidence.cases.once(_leverages, *seen, model.inverse)
         barred = 0.0 if data.allowed is None else np.where(data.allowed, 0, np.inf)
         paid = aim.costs.of_overriding(data.recommendation)
-        coefficients = [model.reward.coefficients + model.last_reward.coefficients]
+        coefficients = [model.earnings(0)]
         charges = [pessimism * np.sqrt(model.last_reward.noise if model.last.sum() > 1 else model.reward.noise)]
         for left in range(1, min(data.horizon, MAX_BACKUPS)):
             charge = charges[-1] * (leverage + model.endings(features) if left == 1 else leverage)
@@ -74,7 +74,7 @@ class AfterstatePlan(Proposal):
             if left in (1, 4, 16):  # The value changes ever more slowly, and with it the best penalties.
                 penalised = model.onward(value).inverse
             onward, noise = model.regress(value, penalised)
-            coefficients.append(model.reward.coefficients + onward)
+            coefficients.append(model.earnings(left) + onward)
             charges.append(pessimism * np.sqrt(model.reward.noise + noise))
         steps = np.array(coefficients), np.array(charges)
         return cls(*seen[:2], *steps, model.inverse, model.endings, data.horizon, reads_advice)

@@ -54,10 +54,9 @@ class AfterstateGains:
 
     def _coefficients(self, onward: Array) -> Array:
         """Each row's, for its step."""
-        reward = self.model.reward.coefficients
-        found = [reward + self.model.last_reward.coefficients]
-        for _ in range(self.steps.horizon - 1):
-            found.insert(0, reward + onward @ found[0])
+        found = [self.model.earnings(0)]
+        for left in range(1, self.steps.horizon):
+            found.insert(0, self.model.earnings(left) + onward @ found[0])
         return np.array(found, dtype=np.float32)[self.steps.t]
 
     def _visits(self, changes: Array, onward: Array) -> Array:
@@ -79,9 +78,8 @@ class AfterstateGains:
         coefficients = self._coefficients(onward)
         advantage, chosen = (np.einsum("nf,nf->n", x, coefficients).astype(float) for x in (changes, under_policy))
         visits = self._visits(changes, onward)
-        return gains_over_log(
-            steps, Outlook(chosen - advantage, chosen, steps.following(chosen), self.features, visits)
-        )
+        outlook = Outlook(chosen - advantage, chosen, steps.following(chosen), self.features, visits)
+        return gains_over_log(steps, outlook) + self.model.log.credit_correction(chances)
 
     def misfit(self, chances: Array) -> float:
         """How far estimates of one quantity differ that would agree if the model were right.

@@ -33,6 +33,8 @@ MAX_COLUMNS = 40
 PAIRED_COLUMNS = 8  # Products grow as the square, so more columns get only their squares.
 MAX_DIRECTIONS = 6  # Bumps cannot cover more.
 PREDICTABLE = 0.03  # The least share of a direction's variance that must be foreseen.
+TWO_VALUED = 0.1  # Such a column needs no bends, and at full weight would blur the bumps in the others.
+NOISE = 0.01  # A share that a fit to a few thousand rows can reach by chance.
 BUMPS = (20, 60, 120)  # For one direction, two, and more.
 FITTED_ROWS = 30_000
 USUAL_ENDINGS = 0.95  # The quantile of the logged endings' leverage, up to which an ending counts as seen.
@@ -63,9 +65,11 @@ class Afterstates:
         motion = np.column_stack([grouped_ridge(X, y, groups, gram).coefficients for y in following.T])
         foreseen = X @ motion
         shares = foreseen.var(axis=0) / (following.var(axis=0) + 1e-12)
+        shares[:columns][plain.scaling.two_valued] *= TWO_VALUED
         kept = np.argsort(-shares, kind="stable")[:MAX_DIRECTIONS]
         kept = kept[(shares[kept] > PREDICTABLE) | (kept == kept[0])]
         motion = motion[:, kept] * np.sqrt(shares[kept]) / (foreseen[:, kept].std(axis=0) + 1e-12)
+        motion *= shares.max() > NOISE  # Bumps in a direction that is all noise would bend the action's effect at will.
         count = BUMPS[min(len(kept), len(BUMPS)) - 1]
         state = plain.inputs(rows[inner], view[inner])
         state_bumps = Gaussians.fit(state, count // 2, relevance=np.isin(np.arange(state.shape[1]), kept) * 1.0)
@@ -148,6 +152,7 @@ class AfterstateModel:
 
     def __init__(self, basis: Afterstates, log: Log, features: Array | None = None) -> None:
         self.basis = basis
+        self.log = log
         self.steps = steps = log.steps
         self.chances = log.expected.chances
         view = log.expected.view
@@ -159,7 +164,7 @@ class AfterstateModel:
         X = self.moved[self.last]
         self.moved[~steps.shows_next] = 0
         self.gram = self.moved.T @ self.moved
-        y = steps.reward * self.root
+        y = (log.credit.immediate if log.credit else steps.reward) * self.root
         self.reward = grouped_ridge(self.moved, y * steps.shows_next, self.groups, self.gram)
         #: What the last step earns beyond the others.
         self.last_reward = grouped_ridge(X, y[self.last] - X @ self.reward.coefficients, self.groups)
@@ -170,6 +175,19 @@ class AfterstateModel:
     def smoother(self) -> Array:
         """The inverse of the Gram matrix under a light ridge, for scores, which must not shrink much."""
         return np.linalg.inv(self.gram + np.diag(np.where(self.groups, 1.0, 1e-4)))
+
+    @cached_property
+    def _delayed(self) -> Array:
+        """(steps left, features): the coefficients of the delayed rewards that there is still time for."""
+        found = np.zeros((1, len(self.gram)))
+        if credit := self.log.credit:
+            found = np.vstack([found, (credit.discounts * credit.earned * self.root) @ self.moved @ self.smoother])
+        return np.cumsum(found, axis=0)
+
+    def earnings(self, left: int) -> Array:
+        """The coefficients of what a step earns, with so many steps after it."""
+        beyond = self._delayed[min(left, len(self._delayed) - 1)] if left else self.last_reward.coefficients
+        return self.reward.coefficients + beyond
 
     def onward(self, value: Array) -> Ridge:
         """The regression of the next row's value."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,9 @@ from agents.core.cases import Cases
 from agents.core.inputs import Rows
 from agents.models.aim import Aim
 from agents.models.evidence import Evidence, once
-from agents.models.fitted_q.afterstates import AfterstateModel, Afterstates
+from agents.models.fitted_q.afterstates import MAX_COLUMNS, AfterstateModel, Afterstates
+from agents.models.fitted_q.delays import Credit, Delays
+from agents.models.fitted_q.pipeline import MAX_PENDING, PipelineDesign, with_last_actions
 from agents.models.fitted_q.pooled_q import Expectation, Improvement, Log, StepDesign
 from agents.models.fitted_q.proxy_design import PooledDesign
 from agents.models.fitted_q.steps import bounded
@@ -30,9 +33,32 @@ def design_of(evidence: Evidence, use_z: bool) -> StepDesign:
 def _design(evidence: Evidence, use_z: bool) -> StepDesign:
     rng = evidence.rng
     data = bounded(evidence.data, rng)
-    if evidence.is_unconfounded:
-        return UnconfoundedDesign.fit(data, rng, use_z=use_z)
-    return PooledDesign.fit(data, rng)
+    lags = _delays(evidence.whole).on_state
+    data = with_last_actions(data, lags) if lags else data
+    design = UnconfoundedDesign.fit(data, rng, use_z=use_z) if evidence.is_unconfounded else PooledDesign.fit(data, rng)
+    return PipelineDesign(design, lags, data.n_actions) if lags else design
+
+
+class _Shown(NamedTuple):
+    """Whether an action earns rewards steps later, and by how many steps its effect on the state comes late."""
+
+    on_reward: bool
+    on_state: int
+
+
+@once
+def _delays(evidence: Evidence) -> _Shown:
+    delays = Delays(bounded(evidence.data, evidence.rng), evidence.is_unconfounded)
+    lags = delays.longest_on_state()
+    return _Shown(delays.reach_reward(), lags if lags * (evidence.data.n_actions - 1) <= MAX_PENDING else 0)
+
+
+def credited(log: Log, data: Dataset, evidence: Evidence) -> Log:
+    """The log of these data, with delayed rewards moved to the steps that earned them, if the evidence shows any."""
+    if not _delays(evidence.whole).on_reward or data.lengths.max() < 3:
+        return log
+    credit = Credit(Delays(data, evidence.is_unconfounded), log.steps.discount)
+    return replace(log, steps=replace(log.steps, reward=credit.retimed), credit=credit)
 
 
 def _log(cases: Cases, design: StepDesign) -> Log:
@@ -47,7 +73,7 @@ def log_of(evidence: Evidence, aim: Aim) -> Log:
 @once
 def _discounted_log(evidence: Evidence, use_z: bool, discount: float) -> Log:
     log = evidence.cases.once(_log, design_of(evidence, use_z))
-    return replace(log, steps=replace(log.steps, discount=discount))
+    return credited(replace(log, steps=replace(log.steps, discount=discount)), evidence.data, evidence)
 
 
 def expectations(cases: Cases, design: StepDesign, reads_advice: bool) -> tuple[Rows, Expectation]:
@@ -82,6 +108,15 @@ def action_features(cases: Cases, design: StepDesign, basis: Afterstates, reads_
     return basis.of_each_action(rows, expected.view)
 
 
+def width_of(evidence: Evidence) -> int:
+    return evidence.numeric.data.observation.shape[1] + evidence.data.z.shape[1]
+
+
+def is_narrow(evidence: Evidence) -> bool:
+    """Enough for a model of the next state."""
+    return width_of(evidence) <= MAX_COLUMNS
+
+
 def afterstates_of(evidence: Evidence, aim: Aim) -> AfterstateModel:
     return _afterstates(evidence, aim.use_z, aim.discount)
 
@@ -89,7 +124,7 @@ def afterstates_of(evidence: Evidence, aim: Aim) -> AfterstateModel:
 @once
 def _afterstates(evidence: Evidence, use_z: bool, discount: float) -> AfterstateModel:
     data = evidence.data
-    basis = _basis(evidence.feature_source, use_z)
+    basis = basis_of(evidence.feature_source, use_z)
     features = None
     if evidence.is_unconfounded or np.array_equal(data.action, data.recommendation):
         features = evidence.cases.once(action_features, design_of(evidence, use_z), basis, True)
@@ -97,5 +132,5 @@ def _afterstates(evidence: Evidence, use_z: bool, discount: float) -> Afterstate
 
 
 @once
-def _basis(evidence: Evidence, use_z: bool) -> Afterstates:
+def basis_of(evidence: Evidence, use_z: bool) -> Afterstates:
     return Afterstates.fit(evidence.cases.once(_log, design_of(evidence, use_z)), evidence.rng)

@@ -24,7 +24,7 @@ from agents.models.evidence import Evidence
 from agents.models.fitted_q.afterstate_plan import BOLD, CAUTIOUS, AfterstatePlan, RegressedPlan
 from agents.models.fitted_q.afterstate_scores import AfterstateGains
 from agents.models.fitted_q.afterstates import MAX_COLUMNS
-from agents.models.fitted_q.fits import afterstates_of, log_of, q_of
+from agents.models.fitted_q.fits import afterstates_of, is_narrow, log_of, q_of, width_of
 from agents.models.fitted_q.imitation import ConservativeRule, Imitation
 from agents.models.fitted_q.scores import PooledScores
 from agents.models.fitted_q.tally import tally_by_q
@@ -58,7 +58,7 @@ class FittedQ(Model):
             _candidate("cautious afterstates", partial(AfterstatePlan.fit, CAUTIOUS), AHEAD, check=_check_width),
             _candidate("bold afterstates", partial(AfterstatePlan.fit, BOLD), ON_EVIDENCE, check=_check_boldness),
         ]
-        if _columns(log) > MAX_COLUMNS:
+        if not is_narrow(log):
             found.insert(0, _candidate("conservative FQI", partial(ConservativeRule.fit, "intended"), OWN_JUDGE))
         return found
 
@@ -68,7 +68,7 @@ class FittedQ(Model):
 
     def judges(self, training: Evidence, held_out: Evidence, aim: Aim) -> list[Judge]:
         found = [_pooled_judge(training, held_out, aim)]
-        if _columns(held_out) <= MAX_COLUMNS:
+        if is_narrow(held_out):
             found.append(_afterstate_judge(held_out, aim))
         return [net_of_overrides(judge, held_out, aim, self.tally) for judge in found]
 
@@ -89,12 +89,8 @@ def _afterstate_judge(held_out: Evidence, aim: Aim) -> Judge:
     return judge
 
 
-def _columns(log: Evidence) -> int:
-    return log.numeric.data.observation.shape[1] + log.data.z.shape[1]
-
-
 def _check_width(log: Evidence) -> None:
-    if (columns := _columns(log)) > MAX_COLUMNS:
+    if (columns := width_of(log)) > MAX_COLUMNS:
         raise NotApplicable(f"the state and Z have {columns} columns that matter, and it takes at most {MAX_COLUMNS}")
 
 

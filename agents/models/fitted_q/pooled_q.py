@@ -20,6 +20,7 @@ import numpy as np
 
 from agents.core.inputs import Rows
 from agents.core.saving import saveable
+from agents.models.fitted_q.delays import Credit
 from agents.models.fitted_q.steps import Steps
 from agents.models.proposal import spread_of
 from agents.regression.sample import Sample
@@ -98,6 +99,7 @@ class Log:
     The second is as large as the first and seldom needed, so ``view_of_w`` makes it on demand. ``onward_by_w`` says
     that it gives the next step's value. ``strong`` is as in ``starting_pool``.
     ``trend`` has terms that an interval must allow for, whether or not the fit finds them.
+    With a ``credit``, the steps' rewards are those that it has moved.
     """
 
     steps: Steps
@@ -107,6 +109,7 @@ class Log:
     strong: int = 0
     trend: Array = field(default_factory=lambda: products([0]))
     randomized: bool = False
+    credit: Credit | None = None
 
     @cached_property
     def with_w(self) -> View:
@@ -123,6 +126,9 @@ class Log:
         weight = self.steps.sample.weight * self.steps.drawn / (chance + CHANCE_FLOOR)
         weight *= np.where(self.steps.cut, 1e-6, self.steps.staying)
         return weight / weight.mean()
+
+    def credit_correction(self, chances: Array) -> Array | float:
+        return self.credit.correction(chances) if self.credit else 0.0
 
     def other_advice(self) -> Rows:
         """The rows, each with one of the recommendations that it did not get, drawn by their chances."""

@@ -50,7 +50,8 @@ class PooledScores:
         """
         steps = self.steps
         earned = steps.delay * np.where(steps.cut, self.values[self.taken], steps.reward)
-        return steps.by_episode(earned) + gains_over_log(steps, self._outlook(chances, otherwise))
+        gains = gains_over_log(steps, self._outlook(chances, otherwise))
+        return steps.by_episode(earned) + gains + self.log.credit_correction(chances)
 
     def _carry(self, chances: Array, ratios: Array) -> Array:
         if self.low_variance:

@@ -17,7 +17,7 @@ def tally_by_q(log: Evidence, policy: PolicyLike, chances: Array, charge: Charge
     pooled = log_of(log.numeric, Aim((), discount=charge.discount))
 
     def value_of(rewards: Array) -> Array:
-        charged = replace(pooled, steps=replace(pooled.steps, reward=rewards))
+        charged = replace(pooled, steps=replace(pooled.steps, reward=rewards), credit=None)
         return PooledScores(charged, charged.fit_q(chances), low_variance=True)(chances)
 
     return tally_as_rewards(log.data, chances, charge, value_of)
