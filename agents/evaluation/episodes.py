@@ -37,7 +37,7 @@ def value_episodes(entries: Entries, data: Dataset, options: Options) -> Valuati
 
     own = found.scores["policy"]
     if options.costs and options.costs.override:
-        own = own - options.costs.of_overrides(data, chosen)
+        own = own - options.costs.override * estimator.overrides(folds)
     behavior = Scored(found.scores.get("behavior", np.add.reduceat(data.reward, data.starts)))
     policy = Scored(own, extra_variance=found.refit_variance if excess(own, behavior.lower).any() else 0.0)
     draws = Draws.of(data, options.level)
@@ -88,7 +88,7 @@ def _estimator_and_folds(entries: Entries, data: Dataset, options: Options) -> t
     estimator = estimator_for(log, reads, options.method, options.bridge)
     is_split = log.is_sample and (refits or estimator.cross_fits)
     count = (options.folds or estimator.folds) if is_split else 1
-    folds = Folds(log, count, given, {name: each.on for name, each in refits.items()})
+    folds = Folds(log, count, given, {name: each.on for name, each in refits.items()}, estimator.takes_halves)
     for name in (name for name, each in refits.items() if each.reads is None):
         progress(f"refitting: {name}")
         reads = reads.union(*(inputs_read(folds.policy(name, k), data) for k in range(count)))

@@ -9,6 +9,7 @@ from agents.models.counts.model import CountEstimator, are_counts_thin, can_coun
 from agents.models.estimator import PAST, Estimator
 from agents.models.evidence import Evidence
 from agents.models.fitted_q.estimator import PooledEstimator
+from agents.models.stages.model import StageEstimator, is_staged
 from agents.models.world.model import WorldEstimator, needs_world
 from agents.paper.bridges.base import Bridge
 from agents.paper.estimators.operator_values import OperatorEstimator, has_operators
@@ -25,7 +26,8 @@ def estimator_for(log: Evidence, reads: set[str], name: str, bridge: Bridge | No
     if name == "auto":
         estimator = _least_assuming(log, reads)
     else:
-        estimator = ESTIMATORS.get(name) or PooledEstimator(choose_way(log.data, method=name))
+        by_way = StageEstimator if is_staged(log) else PooledEstimator
+        estimator = ESTIMATORS.get(name) or by_way(choose_way(log.data, method=name))
     if bridge is not None:
         if name not in ("auto", *RECURSIONS):
             raise ValueError(f"over several steps the method {name!r} takes no bridge of your own: use 'plug_in'")
@@ -37,6 +39,8 @@ def estimator_for(log: Evidence, reads: set[str], name: str, bridge: Bridge | No
 
 
 def _least_assuming(log: Evidence, reads: set[str]) -> Estimator:
+    if log.way and is_staged(log):
+        return StageEstimator(log.way)
     data = log.data
     pooled = PooledEstimator(log.way) if log.way and log.sequential and not reads & PAST else None
     if pooled and log.is_unconfounded:

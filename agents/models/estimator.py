@@ -6,7 +6,7 @@ See "Intervals and the verdict" in docs/method.md.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -17,9 +17,11 @@ from agents.core.imputation import as_recorded
 from agents.identification.checks import Scrutiny
 from agents.identification.doubt import Doubt
 from agents.models.evidence import Evidence
-from confounded_envs import Dataset
-from confounded_envs.rollouts.policy import PolicyLike, action_probabilities
-from confounded_envs.support import Array, progress
+from agents.models.tally import Charge, tally_as_logged
+from confounded_envs import Dataset, History
+from confounded_envs.rollouts.filters import Filters, LiveHistory
+from confounded_envs.rollouts.policy import PolicyLike, action_probabilities, ask, start_batch
+from confounded_envs.support import Array, one_hot, progress
 
 #: What a policy may read besides this step's observation and advice, as ``inputs_read`` names it.
 PAST = frozenset({"past", "past Z"})
@@ -42,7 +44,10 @@ class EpisodeScores:
 
 
 class Folds:
-    """A report's split, and the policies to be valued. ``learners`` learn one from a fold's training episodes."""
+    """A report's split, and the policies to be valued. ``learners`` learn one from a fold's training episodes.
+
+    ``as_halves`` takes for two folds the halves that a fit with the same seed took.
+    """
 
     def __init__(
         self,
@@ -50,6 +55,7 @@ class Folds:
         count: int,
         given: dict[str, PolicyLike],
         learners: Mapping[str, Callable[[Evidence], PolicyLike]],
+        as_halves: bool = False,
     ) -> None:
         self.evidence = evidence
         self.count = count
@@ -60,6 +66,10 @@ class Folds:
         self._seeds = [next_seed(self.rng) for _ in range(count)]
         self._parts: dict[int, tuple[Evidence, Evidence]] = {}
         self._learned: dict[tuple[str, int], PolicyLike] = {}
+        if as_halves and count == 2:
+            halves = evidence.halves
+            self.fold = halves.mask.astype(int)
+            self._parts[0] = halves.first, halves.second
 
     def parts(self, k: int) -> tuple[Evidence, Evidence]:
         """Fold k's training episodes, and its own. Two folds are each other's, so they share their fits."""
@@ -105,6 +115,7 @@ class Estimator(ABC):
         assumptions: those that it adds to its way's.
         bridges_cuts: whether it stands in for the steps that a cut episode would have had.
         counts_thin_logs: whether its standard error grows wherever the log is thin.
+        takes_halves: whether its folds are a fit's own halves, so that what was learned on them can serve again.
     """
 
     name: str
@@ -115,6 +126,7 @@ class Estimator(ABC):
     assumptions: tuple[str, ...] = ()
     bridges_cuts = False
     counts_thin_logs = False
+    takes_halves = False
 
     @abstractmethod
     def obstacle(self, log: Evidence) -> str | None:
@@ -131,6 +143,20 @@ class Estimator(ABC):
             inputs = " and the ".join(sorted(forbidden))
             raise NotApplicable(f"this policy reads the {inputs}, which {self.name!r} cannot allow for")
 
+    def tally(self, log: Evidence, policy: PolicyLike, chances: Array, charge: Charge) -> Array:
+        """A ``Tally``: what the policy pays for its overrides, where this estimator says that it would go."""
+        return tally_as_logged(log, policy, chances, charge)
+
+    def overrides(self, folds: Folds) -> Array:
+        """Scores whose mean is the number of overrides that the policy makes in an episode of its own."""
+
+        def of_fold(k: int) -> dict[str, Array]:
+            part = folds.parts(k)[1]
+            policy = folds.policy("policy", k)
+            return {"policy": self.tally(part, policy, logged_chances(policy, part.data), Charge(1))}
+
+        return folds.gathered(of_fold)["policy"]
+
     @abstractmethod
     def values(self, folds: Folds) -> EpisodeScores:
         """Scores that aim at an interval."""
@@ -144,13 +170,30 @@ def logged_chances(policy: PolicyLike, data: Dataset, advice: Array | None = Non
     """(rows, actions): what the policy does after each logged history, perhaps with other advice at its last step."""
     data = as_recorded(data)
     chances = np.empty((len(data.action), data.n_actions))
+    if advice is None:
+        start_batch(policy, len(data))
+        for rows, history in _in_turn(data):
+            answer = ask(policy, history, data.n_actions)
+            chances[rows] = answer if answer.ndim == 2 else one_hot(answer, data.n_actions)
+        return chances
     for t in range(data.lengths.max()):
         rows = data.rows_at(t)
         history = data.history(t)
-        if advice is not None:
-            history.recommendations[:, -1] = advice[rows]
+        history.recommendations[:, -1] = advice[rows]
         chances[rows] = action_probabilities(policy, history, data.n_actions)
     return chances
+
+
+def _in_turn(data: Dataset) -> Iterator[tuple[Array, History]]:
+    """Each step's rows and histories, as a rollout gives them. A policy with a memory then reads each step once."""
+    filters = Filters()
+    for t in range(data.lengths.max()):
+        rows = data.rows_at(t)
+        past = data.history(t)
+        seen = past.observations, past.zs, past.recommendations, past.actions
+        history = LiveHistory(*seen, data.episode[rows], past.allowed)
+        history.filters = filters
+        yield rows, history
 
 
 def inputs_read(policy: PolicyLike, data: Dataset) -> set[str]:

@@ -7,7 +7,7 @@ whole log.
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from agents.core.fingerprints import digest_of
 from agents.core.threads import side_by_side
@@ -20,9 +20,19 @@ from agents.models.world.world import World
 from confounded_envs.support import progress
 
 Result = TypeVar("Result")
-#: A user often values several policies on one log.
-_recent_worlds: dict[Hashable, World] = {}
-RECENT_WORLDS = 4
+#: A report takes the halves that the fit took, and a user often values several policies on one log.
+_recent: dict[Hashable, object] = {}
+RECENT_FITS = 12
+
+
+def _recalled(half: Evidence, aim: Aim | None, fit: Callable[[], Result]) -> Result:
+    """The key holds all that the fit reads, so the result is the same whether or not it is found."""
+    assert half.other is not None
+    key = digest_of(half.data), digest_of(half.other.data), half.seed, aim
+    found = _recent[key] = _recent.pop(key, None) or fit()
+    for old in list(_recent)[:-RECENT_FITS]:
+        _recent.pop(old, None)
+    return cast(Result, found)
 
 
 def for_each_half(evidence: Evidence, work: Callable[[Evidence], Result]) -> list[Result]:
@@ -46,12 +56,7 @@ def worlds_of(evidence: Evidence) -> list[World]:
         progress("learning the world from the whole log")
         return for_each_half(evidence, lambda half: worlds_of(half)[0].refitted(data, half.rng))
     progress("learning the world from part of the log")
-    key = digest_of(data), digest_of(other.data), evidence.seed
-    world = _recent_worlds.get(key) or World.fit(_prepared(evidence.whole), data, other.data, evidence.rng)
-    _recent_worlds[key] = world
-    for old in list(_recent_worlds)[:-RECENT_WORLDS]:
-        _recent_worlds.pop(old, None)
-    return [world]
+    return [_recalled(evidence, None, lambda: World.fit(_prepared(evidence.whole), data, other.data, evidence.rng))]
 
 
 @once
@@ -60,7 +65,7 @@ def plans_of(evidence: Evidence, aim: Aim) -> list[NetworkPlan]:
     worlds = worlds_of(evidence)
     progress("planning in the learned world")
     if evidence.other:
-        return [NetworkPlan.fit(worlds[0], evidence.data, aim, evidence.rng)]
+        return [_recalled(evidence, aim, lambda: NetworkPlan.fit(worlds[0], evidence.data, aim, evidence.rng))]
 
     def continued(half: Evidence) -> NetworkPlan:
         world = worlds[0 if half is evidence.halves.first else 1]
@@ -71,10 +76,5 @@ def plans_of(evidence: Evidence, aim: Aim) -> list[NetworkPlan]:
 
 @once
 def scores_of(evidence: Evidence) -> WorldScores:
-    return WorldScores(worlds_of(evidence)[0], evidence.data, evidence.rng)
-
-
-def misfit_of(log: Evidence) -> str | None:
-    """What shows that the worlds of both halves are wrong, if anything does."""
-    misfits = for_each_half(log, lambda half: scores_of(half).misfit)
-    return f"it does not reproduce the log: {misfits[0]}" if all(misfits) else None
+    other = evidence.other or evidence.whole
+    return WorldScores(worlds_of(evidence)[0], evidence.data, other.data, evidence.encoding, evidence.rng)

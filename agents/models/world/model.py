@@ -14,13 +14,15 @@ from agents.identification.doubt import Doubt
 from agents.identification.proxies.scrutiny import LatentScrutiny
 from agents.identification.trial.model import unconfounded_rows
 from agents.models.aim import Aim
-from agents.models.base import Candidate, Judge, Judged, Model
+from agents.models.base import UNLESS_REFUTED, Candidate, Judge, Judged, Model
 from agents.models.estimator import MARKOV, EpisodeScores, Estimator, Folds
 from agents.models.evidence import Evidence, once
-from agents.models.world.fits import for_each_half, misfit_of, plans_of, scores_of
+from agents.models.world.fits import for_each_half, plans_of, scores_of
 from agents.models.world.hidden_size import PERSISTENT, persistence
 from agents.models.world.proposal import WorldPlan
-from confounded_envs.rollouts.policy import follow
+from agents.models.world.scores import Opinions
+from agents.models.world.tally import tally_in_worlds
+from agents.models.world.vetting import PROVES, Vetting
 from confounded_envs.support import Array
 
 LEAST_ROWS = 500
@@ -51,31 +53,44 @@ def needs_world(log: Evidence) -> bool:
     return world_obstacle(log) is None and persistence(log.numeric.data) > PERSISTENT
 
 
+@once
+def vetted(log: Evidence, aim: Aim) -> bool:
+    """Whether the plan's gain over the advice stands. It raises ``NotApplicable`` if the worlds must not be planned in.
+
+    A plan that may not read the advice cannot fall back on it, and so always stands.
+    """
+
+    def tried_on(half: Evidence) -> Opinions:
+        assert half.other is not None
+        return scores_of(half).gain(WorldPlan.fit(half.other, aim).best, aim.discount, aim.override_cost)
+
+    for_each_half(log, lambda half: plans_of(half, aim))
+    gains = for_each_half(log, tried_on)
+    vetting = Vetting.of(for_each_half(log, scores_of), gains)
+    if cause := vetting.against_plan:
+        raise NotApplicable(cause)
+    if vetting.error > VAGUE * vetting.spread + 1e-9:
+        raise NotApplicable("the log says too little about where its plans lead")
+    # Only a U that persists lets the world learn from more than one step at a time.
+    return not (aim.reads_advice and log.data.advised.any()) or vetting.shows_gain(knows_more=needs_world(log))
+
+
 class WorldModel(Model):
     name = "world model"
+    tally = staticmethod(tally_in_worlds)
 
     def check(self, log: Evidence, aim: Aim) -> None:
         """Worlds that fail can neither be planned in, nor judge a plan."""
-        if misfit := misfit_of(log):
-            raise NotApplicable(misfit)
-        for_each_half(log, lambda half: plans_of(half, aim))
-        halves = log.halves.first, log.halves.second
-        errors = []
-        for planned, tried in (halves, halves[::-1]):
-            scores = scores_of(tried)
-            gains = scores(WorldPlan.fit(planned, aim).best) - scores(follow)
-            errors.append(gains.std() / np.sqrt(len(log.data)))
-        if np.mean(errors) > VAGUE * np.add.reduceat(log.data.reward, log.data.starts).std() + 1e-9:
-            raise NotApplicable("the log says too little about where its plans lead")
+        vetted(log, aim)
 
     def candidates(self, log: Evidence, aim: Aim) -> list[Candidate]:
-        """It need only be level with its rival, as a plan from half of a log is clearly worse than the final one."""
-        return [Candidate(self.name, WorldPlan.fit, lead=0.0, needs_strength=False)]
+        """The judge is the bridge alone, which is noisy. So a plan that both opinions together show to gain is kept."""
+        lead = UNLESS_REFUTED if log.for_report or vetted(log, aim) else PROVES
+        return [Candidate(self.name, WorldPlan.fit, lead, needs_strength=False)]
 
     def judges(self, training: Evidence, held_out: Evidence, aim: Aim) -> list[Judge]:
         scores = scores_of(held_out)
-        following = scores(follow, aim.discount)
-        return [lambda policy: Judged(scores(policy, aim.discount, aim.override_cost) - following)]
+        return [lambda policy: Judged(scores.gain(policy, aim.discount, aim.override_cost).scores)]
 
 
 class WorldEstimator(Estimator):
@@ -84,27 +99,27 @@ class WorldEstimator(Estimator):
     assumptions = (MARKOV, SMOOTH)
     bridges_cuts = True
     counts_thin_logs = True
+    takes_halves = True
+    tally = staticmethod(tally_in_worlds)
 
     def obstacle(self, log: Evidence) -> str | None:
         return world_obstacle(log)
 
     def values(self, folds: Folds) -> EpisodeScores:
-        """Each fold is scored by a model of its own. How far those differ counts as variance."""
+        """Each fold is scored in a world of its own. How far their simulated gains differ counts as variance."""
         data = folds.evidence.data
         scorers = side_by_side(scores_of, [folds.parts(k)[1] for k in range(folds.count)], len(data.action))
         gains = []
 
         def score_fold(k: int) -> dict[str, Array]:
             scores = scorers[k]
-            following = scores(follow)
-            found = {name: scores(policy) - following for name, policy in folds.policies(k).items()}
-            if data.advised.any():
-                found["behavior"] = np.zeros_like(following)
-            gains.append(np.average(found["policy"], weights=scores.data.weight))
-            experts = scores.of_expert()
-            return {name: experts + own for name, own in found.items()}
+            found = {name: scores.gain(policy) for name, policy in folds.policies(k).items()}
+            gains.append(found["policy"])
+            usual = scores.of_usual().scores
+            return {name: usual + each.scores for name, each in found.items()} | {"behavior": usual}
 
         found = folds.gathered(score_fold)
-        misfit = next((each.misfit for each in scorers if each.misfit), None)
-        doubts = [Doubt("misfit", f"The world model is wrong about this log: {misfit}.")] if misfit else []
-        return EpisodeScores(found, doubts=doubts, refit_variance=float(np.var(gains) / folds.count))
+        cause = Vetting.of(scorers, gains).against_verdict
+        doubts = [Doubt("misfit", f"The world model is wrong about this log: {cause}.")] if cause else []
+        between = float(np.var([each.simulated for each in gains]) / folds.count)
+        return EpisodeScores(found, doubts=doubts, refit_variance=between)

@@ -1,145 +1,145 @@
-"""A policy's simulated value, corrected by what the log's own steps show of the world's errors.
+"""A policy's simulated gain, corrected by the bridge, and what the two opinions together allow.
 
-The simulation stands for the scorer's first part. In its second part, q is the expert's own in the world, and U is
-drawn from its posterior.
+See "The world model" in docs/method.md.
 """
 
 from __future__ import annotations
 
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from agents.models.scorer import Features, Outlook, Timeline, gains_over_log
-from agents.models.world import novelty
+from agents.core.folds import clusters
+from agents.encoding.encoding import Encoding
+from agents.models.estimator import logged_chances
+from agents.models.world.bridge import Bridge, Correction
+from agents.models.world.logging_policy import LoggingPolicy, logged_like
+from agents.models.world.predictions import Misprediction, mispredictions
 from agents.models.world.simulation import Simulation, Visits
-from agents.models.world.stepping import Luck
+from agents.models.world.simulator import LearnedModel
+from agents.models.world.terms import Reader
 from agents.models.world.world import World
+from agents.regression.sample import sample_of
 from confounded_envs import Dataset
+from confounded_envs.envs.single import ModelEnv
 from confounded_envs.rollouts.policy import PolicyLike, follow
-from confounded_envs.support import Array, one_hot
+from confounded_envs.support import Array, quietly
+from confounded_envs.support.gym_types import SingleOrVector
 
-DRAWS = 4  # Of U's path.
-LEAST_SHOWN = 0.25  # The least share of the information that is taken to survive U's being hidden.
-#: The expert's simulated return may miss the logged one by this many standard errors, and this share of its spread.
-MISFIT = (3.0, 0.25)
+TIMES_THE_LOG = 8
+SIMULATED_ROWS = (30_000, 100_000)
+LEAST_EPISODES = 400
+#: The variance that the bridge's own error adds, as a share of that which a misfit could give the world's gain.
+SECOND_ORDER = 0.05
 
 
-class _Draw(NamedTuple):
-    """The logged rows under one draw of U.
+class Opinions(NamedTuple):
+    """Of one gain.
 
     Attributes:
-        expected: the reward and the value of what follows, as the world expects them.
-        onward: the value of what did follow.
-        to_come: the part of ``expected`` that comes after the reward.
+        simulated: the world's own.
+        scores: one for each logged episode. Their mean is the bridge's, and their spread gives all of its error.
+        corrected, error: that mean, and its standard error.
     """
 
-    features: Array
-    expected: Array
-    onward: Array
-    to_come: Array
+    simulated: float
+    scores: Array
+    corrected: float
+    error: float
+
+
+class SecondOpinion:
+    """What the real ``log`` says of a world that can be played as an environment. ``other`` has other real episodes."""
+
+    def __init__(
+        self, world: SingleOrVector, log: Dataset, other: Dataset, encoding: Encoding, rng: np.random.Generator
+    ) -> None:
+        self.log = log
+        self.other = other
+        self.logging_policy = LoggingPolicy(log)
+        rows = np.clip(TIMES_THE_LOG * len(log.action), *SIMULATED_ROWS)
+        episodes = max(int(rows / log.lengths.mean()), LEAST_EPISODES)
+        with quietly():
+            simulated = logged_like(log, self.logging_policy, world, episodes, rng)
+        reader = Reader.fit(log, simulated, encoding, simulated.horizon)
+        self.bridge = cache(lambda discount: Bridge(log, other, simulated, reader, discount))
+
+    @cached_property
+    def mispredictions(self) -> list[Misprediction]:
+        """Of the other episodes, by a world that was fitted on the log."""
+        return mispredictions(self.bridge(1.0), self.other, len(self.log))
+
+    def correction(self, policy: PolicyLike, visits: Dataset, alive: Array | float, discount: float) -> Correction:
+        """Of its gain over the logging policy. ``visits`` are its simulated episodes, and ``alive`` weighs their rows."""
+        bridge = self.bridge(discount)
+        chances = (logged_chances(policy, rows.steps.data) for rows in (bridge.log, bridge.shadowed))
+        return bridge.of_gain(visits, alive * discount**visits.t, self.logging_policy.act(visits), *chances)
+
+    def opinions(self, simulated: Array, correction: Correction) -> Opinions:
+        """``simulated`` has each simulated episode's gain."""
+        weight = sample_of(self.log, self.log.starts).weight
+        mean = np.average(correction.scores, weights=weight)
+        deviations = correction.scores - mean
+        shown = float((np.bincount(clusters(self.log), weight * deviations) ** 2).sum()) / len(weight) ** 2
+        excess = max(each.excess for each in self.mispredictions)
+        # The other episodes leave open the same, so that part must outlast the mean of their scores and these.
+        left_open = (1 + len(self.other) / len(self.log)) * correction.unmet @ correction.unmet
+        simulating = simulated.var() / len(simulated) + correction.simulated @ correction.simulated
+        variance = shown * (1 + SECOND_ORDER * excess) + left_open + simulating
+        corrected = float(simulated.mean() + mean)
+        scores = corrected + deviations * np.sqrt(variance / shown if shown else 0)
+        return Opinions(float(simulated.mean()), scores, corrected, float(np.sqrt(variance)))
 
 
 class WorldScores:
-    """``misfit`` says if the world fails to reproduce the expert."""
+    """Gains are over the advice or, in a log that has none, over the logging policy."""
 
-    def __init__(self, world: World, data: Dataset, rng: np.random.Generator) -> None:
-        self.world = world
-        self.data = data
+    def __init__(self, world: World, log: Dataset, other: Dataset, encoding: Encoding, rng: np.random.Generator) -> None:
+        self.log = log
         self.unit = world.prepared.reward_unit
-        self.simulation = Simulation(world, data.allowed is not None, rng)
-        self.rows = rows = world.prepared.logged(data)
-        is_cut = rows.goes_on + rows.last == 0
-        self.timeline = Timeline(t=data.t, reward=rows.reward, cut=is_cut)
-        self.draws = [self._draw(rng) for _ in range(DRAWS)]
-        # A last step has blocks of its own, since it may earn in another way.
-        self.block = data.action + data.n_actions * (data.t + 1 == data.horizon)
-        blocks = one_hot(self.block, 2 * data.n_actions)
-        inverses = [novelty.inverse_grams(each.features, blocks, rows.weight * ~is_cut) for each in self.draws]
-        self.inverses = np.mean(inverses, axis=0)
-        self.experts_visits = self._totals(self.simulation.expert, self.simulation.expert.alive)
-        self.misfit = self._misfit()
+        self.simulation = Simulation(world, log.allowed is not None, rng)
+        environment = ModelEnv(LearnedModel, None, world=world, horizon=world.steps)
+        self.second = SecondOpinion(environment, log, other, encoding, rng)
+        self.usual: PolicyLike = follow if log.advised.any() else self.second.logging_policy
+        self.is_usual_logged = self.second.logging_policy.follows or self.usual is not follow
+        self._of_usual = cache(lambda discount: self._valued(self.usual, discount))
 
-    def _draw(self, rng: np.random.Generator) -> _Draw:
-        rows = self.rows
-        simulation = self.simulation
-        t = self.data.t
-        u, following = self.world.hidden_draws(rows, rng)
-        luck = Luck.draw(rng, self.world.laws, (len(u),))
-        transitions = simulation.transitions(rows.state, u, self.data.action, t, luck)
-        expected = np.mean([simulation.worth(each, t) for each in transitions], axis=0)
-        to_come = expected - np.mean([each.reward for each in transitions], axis=0)
-        onward = rows.goes_on * simulation.value_at(np.roll(rows.state, -1, axis=0), following, t + 1)
-        return _Draw(simulation.features(rows.state, u, t), expected, onward, to_come)
+    def gain(self, policy: PolicyLike, discount: float = 1.0, override_cost: float = 0.0) -> Opinions:
+        simulated, correction = self._valued(policy, discount, override_cost)
+        usual, usual_correction = self._of_usual(discount)
+        if not self.is_usual_logged:
+            correction = correction.plus(usual_correction, -1)
+        return self.second.opinions(simulated - usual, correction)
 
-    def _misfit(self) -> str | None:
-        if (self.data.action != self.data.recommendation).any():
-            return None
-        whole = ~self.data.truncated | (self.data.lengths == self.world.steps)
-        if not whole.all():
-            return None
-        logged = np.add.reduceat(self.data.reward, self.data.starts)
-        mean = np.average(logged, weights=self.data.weight)
-        simulated = self.unit * self.simulation.returns(self.simulation.expert).mean()
-        if abs(simulated - mean) <= logged.std() * (MISFIT[0] / np.sqrt(len(logged)) + MISFIT[1]) + 0.01 * self.unit:
-            return None
-        return f"the expert earns {simulated:.4g} in it, and {mean:.4g} in the log"
+    def of_usual(self) -> Opinions:
+        """The value that gains are measured from. Its scores are the logged returns, if they show it."""
+        simulated, correction = self._of_usual(1.0)
+        bridge = self.second.bridge(1.0)
+        found = self.second.opinions(simulated, bridge.of_return().plus(correction, not self.is_usual_logged))
+        if self.is_usual_logged and not bridge.log.timeline.cut.any():
+            returns = np.add.reduceat(self.log.reward, self.log.starts)
+            return found._replace(scores=returns, corrected=float(np.average(returns, weights=self.log.weight)))
+        return found
 
-    def __call__(self, policy: PolicyLike, discount: float = 1.0, override_cost: float = 0.0) -> Array:
-        """One for each logged episode. Their mean is the policy's value, and their differences give a gain's error."""
+    def _valued(self, policy: PolicyLike, discount: float, override_cost: float = 0.0) -> tuple[Array, Correction]:
         visits = self.simulation.expert if policy is follow else self.simulation.play(policy)
         mass = visits.alive * discount ** np.arange(len(visits.alive))[:, None]
         paid = override_cost * (mass * visits.overridden).sum(axis=0)
         simulated = self.unit * self.simulation.returns(visits, discount) - paid
-        corrections = self._corrections(self._totals(visits, mass) - self.experts_visits)
-        return simulated.mean() + self._spread(simulated) + corrections
+        return simulated, self.second.correction(policy, self._as_log(visits), visits.alive.T.ravel(), discount)
 
-    def of_expert(self) -> Array:
-        """The logged returns, with the world's own future for an episode that was cut.
-
-        Where the advice was not always followed, it is the simulated value with its correction.
-        """
-        data = self.data
-        corrections = self._corrections(self.experts_visits)
-        if (data.action != data.recommendation).any():
-            return self(follow) + corrections
-        last = data.starts + data.lengths - 1
-        is_cut = data.truncated & (data.lengths < self.world.steps)
-        to_come = self.unit * is_cut * np.mean([each.to_come[last] for each in self.draws], axis=0)
-        simulated_length = self.simulation.expert.alive.sum(axis=0).mean()
-        unseen_share = max(1 - data.lengths.mean() / simulated_length, 0) * is_cut.any()
-        return np.add.reduceat(data.reward, data.starts) + to_come + unseen_share * corrections
-
-    def _spread(self, simulated: Array) -> Array:
-        """The simulation's own noise, laid on the logged episodes so that it adds to the standard error."""
-        logged = len(self.data)
-        noise = np.resize(simulated, logged)
-        return (noise - np.average(noise, weights=self.data.weight)) * np.sqrt(logged / len(simulated))
-
-    def _totals(self, visits: Visits, mass: Array) -> Array:
-        """(blocks, features) of the simulated steps, for as many episodes as the log has."""
-        actions = self.data.n_actions
-        at_horizon = np.arange(len(mass))[:, None] + 1 == self.world.prepared.horizon
-        blocks = one_hot((visits.action + actions * at_horizon).ravel(), 2 * actions) * mass.reshape(-1, 1)
-        episodes = self.rows.weight[self.data.starts].sum()
-        return blocks.T @ visits.features.reshape(len(blocks), -1) * episodes / self.simulation.count
-
-    def _corrections(self, totals: Array) -> Array:
-        """Draws of U agree only in what the log shows.
-
-        The rest of their variance is information that is missing, and the correction and its error grow by the ratio.
-        """
-
-        def under(draw: _Draw) -> Array:
-            features = Features(draw.features, self.block, self.inverses)
-            return gains_over_log(self.timeline, Outlook(draw.expected, draw.expected, draw.onward, features, totals))
-
-        draws = self.unit * np.array([under(draw) for draw in self.draws])
-        each = draws.mean(axis=0)
-        total = draws.var(axis=1).mean()
-        if not total:
-            return each
-        agreed = total - draws.var(axis=0, ddof=1).mean()
-        shown = np.clip(agreed / total, LEAST_SHOWN, 1)
-        mean = np.average(each, weights=self.data.weight)
-        return mean / shown + (each - mean) * np.sqrt(total / shown / each.var())
+    def _as_log(self, visits: Visits) -> Dataset:
+        steps, count = visits.action.shape
+        by_step = visits.observation, visits.z, visits.w
+        observation, z, w = (each.swapaxes(0, 1).reshape(steps * count, each.shape[2]) for each in by_step)
+        return Dataset(
+            observation,
+            visits.action.T.ravel(),
+            np.zeros(steps * count),
+            z=z,
+            w=w,
+            recommendation=visits.advice.T.ravel(),
+            lengths=np.full(count, steps),
+            n_actions=self.log.n_actions,
+        )

@@ -1,0 +1,89 @@
+"""Whether the worlds of a log can be believed about one gain. See "The world model" in docs/method.md."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from agents.models.world.predictions import Misprediction
+from agents.models.world.scores import Opinions, WorldScores
+
+CONTRADICTS = 3.0  # Standard errors between the two opinions.
+PROVES = 2.0  # Standard errors by which the bridge alone shows a gain.
+MATTERS = 0.5  # The share of a gain from which an error in it could change a decision.
+NEGLIGIBLE = 0.02  # Of the returns' spread.
+FAR = 0.25  # Of the returns' spread, between the expert's simulated return and the logged one.
+GROSS = 0.05  # The share of a variance from which a misprediction could mislead the bridge too.
+LEAST_HEED = 0.25  # The bridge's weight beside a world that predicts well.
+
+
+@dataclass(frozen=True)
+class Vetting:
+    """The two opinions of a gain, each the mean over the folds.
+
+    Attributes:
+        spread: of the logged returns.
+        worst: the largest misprediction.
+        far_return: says so, if no world gives the expert the return that the log shows.
+    """
+
+    simulated: float
+    corrected: float
+    error: float
+    spread: float
+    worst: Misprediction
+    far_return: str | None
+
+    @classmethod
+    def of(cls, scorers: list[WorldScores], gains: list[Opinions]) -> Vetting:
+        usual = [each.of_usual() for each in scorers]
+        spread = float(np.concatenate([np.add.reduceat(each.log.reward, each.log.starts) for each in scorers]).std())
+        reach = FAR * spread + NEGLIGIBLE * scorers[0].unit
+        is_far = all(abs(each.corrected - each.simulated) > CONTRADICTS * each.error + reach for each in usual)
+        by_target = zip(*(each.second.mispredictions for each in scorers), strict=True)
+        return cls(
+            simulated=float(np.mean([each.simulated for each in gains])),
+            corrected=float(np.mean([each.corrected for each in gains])),
+            error=float(np.linalg.norm([each.error for each in gains]) / len(gains)),
+            spread=spread,
+            worst=max(map(Misprediction.pooled, by_target), key=lambda each: (each.is_clear, each.excess)),
+            far_return=f"the expert earns {usual[0].simulated:.4g} in it, and {usual[0].corrected:.4g} in the log"
+            if is_far
+            else None,
+        )
+
+    def _matters(self, error: float) -> bool:
+        return error > max(MATTERS * abs(self.simulated), NEGLIGIBLE * self.spread)
+
+    @property
+    def _contradiction(self) -> str | None:
+        gap = abs(self.corrected - self.simulated)
+        if gap <= CONTRADICTS * self.error or not self._matters(gap):
+            return None
+        return f"the policy gains {self.simulated:.3g} in it, and {self.corrected:.3g} by the proxies alone"
+
+    @property
+    def _misprediction(self) -> str | None:
+        """The bridge's correction is one more error of prediction, so it is taken to pass its noise as the others do."""
+        worst = self.worst
+        if not (worst.is_clear and self._matters(self.error * np.sqrt(worst.excess))):
+            return None
+        return f"it mispredicts {worst.what} in held-out episodes, by enough to undo the gain"
+
+    @property
+    def against_verdict(self) -> str | None:
+        """The bridge's interval outlasts a world that is somewhat wrong."""
+        return self.far_return or self._contradiction or (self._misprediction if self.worst.share > GROSS else None)
+
+    @property
+    def against_plan(self) -> str | None:
+        """A fault of the world does not count where the bridge alone shows most of the gain."""
+        is_shown = self.corrected > max(PROVES * self.error, MATTERS * self.simulated)
+        return self.far_return or (None if is_shown else self._contradiction or self._misprediction)
+
+    def shows_gain(self, knows_more: bool) -> bool:
+        """The world's opinion counts as far as it predicts well, if it ``knows_more`` than the bridge."""
+        excess = self.worst.excess
+        heed = max(excess / (1 + excess), LEAST_HEED) if knows_more else 1.0
+        return (1 - heed) * self.simulated + heed * (self.corrected - PROVES * self.error) > 0
