@@ -31,7 +31,7 @@ TIMES_THE_LOG = 8
 SIMULATED_ROWS = (30_000, 100_000)
 LEAST_EPISODES = 400
 #: The variance that the bridge's own error adds, as a share of that which a misfit could give the world's gain.
-SECOND_ORDER = 0.05
+SECOND_ORDER = 0.02
 
 
 class Opinions(NamedTuple):
