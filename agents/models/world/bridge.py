@@ -1,10 +1,14 @@
-"""A second opinion on a world, which infers no U. It rests on the bridge of the logging policy's q:
+"""A second opinion on a world, which infers no U. With X the state, W and the last few actions, it rests on
 
-    E[R + q(W', S', A') - q(W, S, A) | S, A, and Z and the advice so far] = 0.
+    E[R + v(X') - v(X) - f(X, A) | S, A, and Z and the advice so far] = 0.
 
-Two-stage least squares solves that on a large log from the world, and gives the scorer its q and its weights. The
-scorer then runs on the real log and on the simulated one. The difference is what the world has got wrong: the error of
-q's few terms is the same in both, and cancels.
+Whatever v is, any policy's value is then v at the start, plus its total of f. So v need only be near the expert's
+value, for little to turn on where the world says that a policy goes. No next action is read, because it would carry
+whatever the expert remembers.
+
+Two-stage least squares finds v and f in a large log from the world, and gives the scorer its q = v + f and its weights.
+The scorer then runs on the real log and on the simulated one. The difference is what the world has got wrong: the error
+of so few terms is the same in both, and cancels.
 
 See "The world model" in docs/method.md.
 """
@@ -17,12 +21,12 @@ import numpy as np
 from scipy import sparse
 
 from agents.models.scorer import Features, Outlook, Timeline, gains_over_log
-from agents.models.world.terms import Reader, Steps, effect_terms, least_squares, terms
+from agents.models.world.terms import Reader, Steps, least_squares, terms
 from agents.regression.sample import sample_of
 from confounded_envs import Dataset
 from confounded_envs.support import Array
 
-FIRST_GUESS = 3.0  # A step's noise, with W's, as a multiple of the reward's spread.
+VALUE_SIZE = 10.0  # How much larger v's coefficients may be than f's.
 AS_INDEPENDENT = 0.2  # How far the moments' covariance is shrunk towards that of independent rows.
 SHADOWED_ROWS = 30_000  # Simulated rows at which a policy is asked what it would do.
 
@@ -40,24 +44,67 @@ class Correction(NamedTuple):
     simulated: Array
     unmet: Array
 
-    def plus(self, other: Correction, times: float = 1.0) -> Correction:
-        return Correction(*(ours + times * theirs for ours, theirs in zip(self, other, strict=True)))
+    def less(self, other: Correction) -> Correction:
+        return Correction(*(ours - theirs for ours, theirs in zip(self, other, strict=True)))
+
+
+class _Equations(NamedTuple):
+    """``E[instruments (target - X coefficients)] = 0``, in the rows of some episodes."""
+
+    data: Dataset
+    instruments: Array
+    X: Array
+    target: Array
+
+    def residuals(self, coefficients: Array) -> Array:
+        return self.target - self.X @ coefficients.astype(np.float32)
+
+    def moments(self, coefficients: Array) -> Array:
+        """Each episode's."""
+        return episode_totals(self.instruments, self.residuals(coefficients), self.data)
+
+
+class _Solution(NamedTuple):
+    """``solver`` takes an error in the moments to one in the coefficients, which may be off by their ``sizes``."""
+
+    coefficients: Array
+    slopes: Array
+    solver: Array
+    sizes: Array
+
+    @classmethod
+    def fit(cls, simulated: _Equations, real: _Equations, sizes: Array, episodes: int) -> _Solution:
+        """The world's, moved towards the real equations'. Instruments are weighed for a log of so many ``episodes``."""
+        count = len(simulated.data)
+        slopes = (simulated.instruments.T @ simulated.X).astype(float) / count
+        gram = (simulated.instruments.T @ simulated.instruments).astype(float) / count
+        worlds = _solver(slopes, gram / count, 3 * sizes) @ simulated.moments(0 * sizes).mean(axis=0)
+        noise = float(simulated.residuals(worlds).std()) + 1e-6 * (np.abs(simulated.target).max() or 1.0)
+        moments = simulated.moments(worlds)
+        covariance = (1 - AS_INDEPENDENT) * np.cov(moments.T / noise, dtype=np.float32) + AS_INDEPENDENT * gram
+        solver = _solver(slopes, covariance / episodes, sizes)
+        gap = np.average(real.moments(worlds), axis=0, weights=real.data.weight) - moments.mean(axis=0)
+        return cls(worlds + solver @ gap, slopes, solver, sizes * noise)
+
+
+class _Rows(NamedTuple):
+    """Some episodes' terms, and their instruments, which are 0 at a cut."""
+
+    steps: Steps
+    timeline: Timeline
+    X: Array
+    instruments: Array
 
 
 class Solved(NamedTuple):
-    """Some episodes under the bridge."""
+    """Some episodes under the bridge. ``effects`` are the terms that multiply an action's contrasts."""
 
     steps: Steps
     timeline: Timeline
     instruments: Array
+    effects: Array
+    v: Array
     q: Array
-
-
-class _Changes(NamedTuple):
-    """What other actions would do to the mean of an episode's terms, and to each episode's total of q."""
-
-    terms: Array
-    worth: Array
 
 
 def episode_totals(values: Array, weights: Array, data: Dataset) -> Array:
@@ -68,8 +115,8 @@ def episode_totals(values: Array, weights: Array, data: Dataset) -> Array:
 class Bridge:
     """For the scores of ``log``. ``simulated`` was logged in the world as that was in fact.
 
-    ``other`` has other real episodes. They move q from the world's towards the truth, so that a wrong world leaves
-    only the product of three errors.
+    ``other`` has other real episodes. They move v and f from the world's towards the truth, so that a wrong world
+    leaves only a product of three errors.
     """
 
     def __init__(self, log: Dataset, other: Dataset, simulated: Dataset, reader: Reader, discount: float = 1.0) -> None:
@@ -77,112 +124,92 @@ class Bridge:
         self.discount = discount
         steps = reader(simulated)
         self.first_stage = least_squares(steps.experts_side(), steps.w) if reader.has_w else None
-        timeline = self._timeline(simulated)
-        now, sizes = terms(steps)
-        instruments = self._instruments(steps)
-        count = len(simulated)
-        self.at_cuts = now[timeline.cut].sum(axis=0, dtype=float) / count
+        own, real = self._rows(steps), self._rows(reader(other))
+        layout = terms(reader(log.select(0)))
+        self.shared = layout.shared.shape[1]
+        episodes = len(log) + len(other)
+        sizes = VALUE_SIZE * layout.sizes[: self.shared]
+        self.value = _Solution.fit(self._of_value(own), self._of_value(real), sizes, episodes).coefficients
+        equations = self._of_step(own)
+        self.step = _Solution.fit(equations, self._of_step(real), layout.sizes, episodes)
 
-        def moments(coefficients: Array) -> Array:
-            q = now @ coefficients.astype(np.float32)
-            return episode_totals(instruments, timeline.residuals(q, timeline.following(q)), simulated)
-
-        goes_on = (discount * (np.roll(simulated.t, -1) > 0)).astype(np.float32)[:-1, None]
-        self.slopes = (instruments.T @ now - (instruments[:-1] * goes_on).T @ now[1:]).astype(float) / count
-        gram = (instruments.T @ instruments).astype(float) / count
-        guess = FIRST_GUESS * (simulated.reward.std() or 1.0)
-        worlds = _solver(self.slopes, gram * guess**2 / count, sizes * guess) @ moments(0 * sizes).mean(axis=0)
-
-        q = now @ worlds.astype(np.float32)
-        noise = max(timeline.residuals(q, timeline.following(q)).std(), 1e-3 * guess)
-        own = moments(worlds)
-        covariance = (1 - AS_INDEPENDENT) * np.cov(own.T, dtype=np.float32) + AS_INDEPENDENT * noise**2 * gram
-        self.sizes = sizes * noise
-        self.solver = _solver(self.slopes, covariance / (len(log) + len(other)), self.sizes)
-
-        self.coefficients = worlds
-        self.coefficients = worlds + self.solver @ (self._mean_moments(other) - own.mean(axis=0))
-        self.simulated_moments = moments(self.coefficients)
-        self.simulated_returns = _completed(timeline, now @ self.coefficients.astype(np.float32))
+        self.simulated_moments = equations.moments(self.step.coefficients)
+        self.simulated_returns = _completed(own.timeline, self._v(own))
+        self.simulated_totals = (own.timeline.delay * ~own.timeline.cut).astype(np.float32) @ own.X / len(simulated)
         self.log = self.solved(log)
-        self.shadowed = self.solved(simulated.select(slice(max(count * SHADOWED_ROWS // len(now), 2))))
+        self.shadowed = self.solved(simulated.select(slice(max(len(simulated) * SHADOWED_ROWS // len(own.X), 2))))
 
     def solved(self, data: Dataset) -> Solved:
-        steps = self.reader(data)
-        q = (terms(steps)[0] @ self.coefficients.astype(np.float32)).astype(float)
-        return Solved(steps, self._timeline(data), self._instruments(steps), q)
+        rows = self._rows(self.reader(data))
+        v = self._v(rows)
+        q = v + rows.X @ self.step.coefficients.astype(np.float32)
+        return Solved(rows.steps, rows.timeline, rows.instruments, terms(rows.steps).effects, v, q)
 
-    def of_gain(self, visits: Dataset, mass: Array, usual: Array, on_log: Array, on_shadowed: Array) -> Correction:
-        """Of a policy's gain over the logging policy.
+    def correction(self, visits: Dataset, mass: Array, on_log: Array, on_shadowed: Array) -> Correction:
+        """Of a policy's value.
 
         Args:
             visits, mass: its simulated episodes, and how much each row counts.
-            usual: the logging policy's chance of each action at those rows.
-            on_log, on_shadowed: its own chances at the real rows, and at simulated ones.
+            on_log, on_shadowed: its chances of each action at the real rows, and at simulated ones.
         """
-        steps = self.reader(visits)
-        visited = self._changes(steps, (steps.action - usual @ self.reader.contrasts) * mass[:, None])
-        real, simulated = (
-            self._changes(rows.steps, (chances @ self.reader.contrasts - rows.steps.action) * rows.timeline.delay[:, None])
-            for rows, chances in ((self.log, on_log), (self.shadowed, on_shadowed))
-        )
-        return self._correction(visited.terms + real.terms - simulated.terms, real.worth, simulated.worth)
-
-    def of_return(self) -> Correction:
-        """Of the logging policy's own value."""
-        return self._correction(self.at_cuts, _completed(self.log.timeline, self.log.q), self.simulated_returns)
-
-    def _changes(self, steps: Steps, moved: Array) -> _Changes:
-        """``moved`` is how far each row's contrasts of the actions are changed."""
-        data = steps.data
-        effects = effect_terms(steps)[0]
-        moved = moved.astype(np.float32)
-        weight = sample_of(data, data.starts).weight[data.episode].astype(np.float32)
-        own = ((moved.T * weight) @ effects).ravel() / len(data)
-        shared = len(self.sizes) - len(own)
-        slopes = self.coefficients[shared:].reshape(moved.shape[1], effects.shape[1]).astype(np.float32)
-        worth = (moved * (effects @ slopes.T)).sum(axis=1, dtype=float)
-        return _Changes(np.concatenate([np.zeros(shared), own]), np.add.reduceat(worth, data.starts))
-
-    def _correction(self, shift: Array, real: Array, simulated: Array) -> Correction:
-        """Of something that was found for each episode, and whose mean moves with q's coefficients by ``shift``."""
         log = self.log
-        features = Features(log.instruments, np.zeros(0), self.solver.T[None])
-        outlook = Outlook(log.q, log.q, log.timeline.following(log.q), features, shift[None])
-        weights = shift @ self.solver
-        in_world = simulated, self.simulated_moments @ weights
-        return Correction(
-            scores=real + gains_over_log(log.timeline, outlook) - sum(each.mean() for each in in_world),
-            simulated=_as_noise(*in_world, count=len(self.simulated_returns)),
-            unmet=(shift - weights @ self.slopes) * self.sizes,
-        )
+        steps = self.reader(visits)
+        real_terms, real_change = self._changes(log, on_log)
+        shadowed_terms, shadowed_change = self._changes(self.shadowed, on_shadowed)
+        shift = mass.astype(np.float32) @ terms(steps).at(steps.action) / len(visits) - self.simulated_totals
+        shift[self.shared :] += real_terms - shadowed_terms
 
-    def _timeline(self, data: Dataset) -> Timeline:
+        features = Features(log.instruments, np.zeros(0), self.step.solver.T[None])
+        outlook = Outlook(log.q, log.q + real_change, log.timeline.following(log.v), features, shift[None])
+        real = _completed(log.timeline, log.v) + gains_over_log(log.timeline, outlook)
+        weights = shift @ self.step.solver
+        timeline = self.shadowed.timeline
+        in_world = self.simulated_returns + self.simulated_moments @ weights
+        shadowed = timeline.by_episode(timeline.delay * shadowed_change)
+        noise = (in_world - in_world.mean()) / len(in_world)
+        noise[: len(shadowed)] += (shadowed - shadowed.mean()) / len(shadowed)
+        unmet = (shift - weights @ self.step.slopes) * self.step.sizes
+        return Correction(real - in_world.mean() - shadowed.mean(), noise, unmet)
+
+    def _changes(self, rows: Solved, chances: Array) -> tuple[Array, Array]:
+        """What these chances would add to an episode's totals of the terms, and to each row's q."""
+        data = rows.steps.data
+        moved = (chances @ self.reader.contrasts - rows.steps.action).astype(np.float32)
+        mass = rows.timeline.delay * sample_of(data, data.starts).weight[data.episode] / len(data)
+        slopes = self.step.coefficients[self.shared :].reshape(moved.shape[1], rows.effects.shape[1])
+        change = (moved * (rows.effects @ slopes.T.astype(np.float32))).sum(axis=1, dtype=float)
+        return ((moved.T * mass.astype(np.float32)) @ rows.effects).ravel(), change
+
+    def _rows(self, steps: Steps) -> _Rows:
+        """The instruments are the terms with W's forecast in its place. A trial without W needs no forecast."""
+        data = steps.data
         cut = ~data.shows_next & (data.t + 1 < self.reader.steps)
-        return Timeline(t=data.t, reward=data.reward, cut=cut, discount=self.discount)
+        forecast = steps.w if self.first_stage is None else steps.experts_side() @ self.first_stage
+        instruments = terms(steps._replace(w=forecast)).at(steps.action)
+        instruments[cut] = 0
+        timeline = Timeline(t=data.t, reward=data.reward, cut=cut, discount=self.discount)
+        return _Rows(steps, timeline, terms(steps).at(steps.action), instruments)
 
-    def _instruments(self, steps: Steps) -> Array:
-        """The terms, with W's forecast in its place, and 0 at a cut. A trial without W needs no forecast."""
-        if self.first_stage is not None:
-            steps = steps._replace(w=steps.experts_side() @ self.first_stage)
-        instruments = terms(steps)[0]
-        instruments[self._timeline(steps.data).cut] = 0
-        return instruments
+    def _v(self, rows: _Rows) -> Array:
+        return (rows.X[:, : self.shared] @ self.value.astype(np.float32)).astype(float)
 
-    def _mean_moments(self, data: Dataset) -> Array:
-        rows = self.solved(data)
-        totals = episode_totals(rows.instruments, rows.timeline.residuals(rows.q, rows.timeline.following(rows.q)), data)
-        return np.average(totals, axis=0, weights=sample_of(data, data.starts).weight)
+    def _of_value(self, rows: _Rows) -> _Equations:
+        """v is the logging policy's own value."""
+        data = rows.steps.data
+        fall = rows.X[:, : self.shared].copy()
+        fall[:-1] -= np.float32(self.discount) * (data.t[1:, None] > 0) * fall[1:]
+        fall[rows.timeline.cut] = 0
+        return _Equations(data, rows.instruments[:, : self.shared], fall, data.reward)
 
-
-def _completed(timeline: Timeline, q: Array) -> Array:
-    """Each episode's return. From a cut on, q stands for the rewards."""
-    return timeline.by_episode(timeline.delay * np.where(timeline.cut, q, timeline.reward))
+    def _of_step(self, rows: _Rows) -> _Equations:
+        v = self._v(rows)
+        target = rows.timeline.residuals(v, rows.timeline.following(v))
+        return _Equations(rows.steps.data, rows.instruments, rows.X, target)
 
 
-def _as_noise(*scores: Array, count: int) -> Array:
-    """Each of the simulated episodes' part in the errors of some means. A mean may be of only the first episodes."""
-    return np.sum([np.pad((each - each.mean()) / len(each), (0, count - len(each))) for each in scores], axis=0)
+def _completed(timeline: Timeline, v: Array) -> Array:
+    """Each episode's return. From a cut on, v stands for the rewards."""
+    return timeline.by_episode(timeline.delay * np.where(timeline.cut, v, timeline.reward))
 
 
 def _solver(slopes: Array, covariance: Array, sizes: Array) -> Array:

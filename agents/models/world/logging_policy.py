@@ -44,7 +44,7 @@ class LoggingPolicy:
         share = self.advised_share
         return share * self._chances(*inputs, True), (1 - share) * self._chances(*inputs, False)
 
-    def act(self, seen: Dataset | History) -> Array:
+    def act(self, seen: History) -> Array:
         chances = np.add(*self._by_kind(seen))
         if seen.allowed is None:
             return chances

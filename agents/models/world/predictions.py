@@ -1,6 +1,6 @@
-"""Whether a world predicts episodes that it was not fitted on: W, the reward, and the worth of what follows.
+"""Whether a world predicts episodes that it was not fitted on: W, the advice, the reward, and the worth of what follows.
 
-Each is regressed on the action, Z and the past in a simulated log. If the world is right, then in a real log nothing
+Each is regressed on the past, and on what else its step has shown, in a simulated log. If the world is right, then in a real log nothing
 that those regressions read goes with what they leave.
 """
 
@@ -21,6 +21,7 @@ from confounded_envs import Dataset
 from confounded_envs.support import Array
 
 LONGEST_DELAY = 8
+MOST_TARGETS = 4
 CLEAR = 3.0
 
 
@@ -59,6 +60,10 @@ def mispredictions(bridge: Bridge, held_out: Dataset, fitted_on: int) -> list[Mi
     found = []
     if bridge.reader.has_w:
         found.append(_tested("W", pasts[1], real.steps.w - pasts[1] @ forecast, held_out, by_chance))
+    if held_out.advised.any():
+        signs = [_before_advice(rows) for rows in (simulated, real)]
+        left = real.steps.advice - signs[1] @ least_squares(signs[0], simulated.steps.advice)
+        found.append(_tested("the advice", signs[1], left[:, :MOST_TARGETS], held_out, by_chance))
     known = [_known(rows, past, past @ forecast) for rows, past in zip((simulated, real), pasts, strict=True)]
     left = _outcomes(real) - known[1] @ least_squares(known[0], _outcomes(simulated))
     for what, errors in zip(("the reward", "what follows a step"), left.T, strict=True):
@@ -72,6 +77,14 @@ def _past(rows: Solved) -> Array:
     return np.hstack([steps.experts_side(), earlier(steps.w, steps.data), fading(steps.w, steps.data), delayed])
 
 
+def _before_advice(rows: Solved) -> Array:
+    steps = rows.steps
+    seen = np.hstack([steps.z, steps.w])
+    past = np.hstack([seen, steps.advice[:, :MOST_TARGETS]])
+    now = np.ones_like(steps.stake), steps.clock, steps.leading, seen
+    return np.hstack([*now, earlier(past, steps.data), fading(past, steps.data)]) * steps.data.advised[:, None]
+
+
 def _known(rows: Solved, past: Array, forecast: Array) -> Array:
     """All that precedes the outcome. A row that was cut shows none."""
     steps = rows.steps
@@ -82,7 +95,7 @@ def _known(rows: Solved, past: Array, forecast: Array) -> Array:
 
 def _outcomes(rows: Solved) -> Array:
     timeline = rows.timeline
-    both = np.column_stack([timeline.reward, timeline.following(rows.q) - rows.q])
+    both = np.column_stack([timeline.reward, timeline.following(rows.v) - rows.v])
     return (both * ~timeline.cut[:, None]).astype(np.float32)
 
 

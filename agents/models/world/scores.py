@@ -71,10 +71,10 @@ class SecondOpinion:
         return mispredictions(self.bridge(1.0), self.other, len(self.log))
 
     def correction(self, policy: PolicyLike, visits: Dataset, alive: Array | float, discount: float) -> Correction:
-        """Of its gain over the logging policy. ``visits`` are its simulated episodes, and ``alive`` weighs their rows."""
+        """Of its value. ``visits`` are its simulated episodes, and ``alive`` weighs their rows."""
         bridge = self.bridge(discount)
         chances = (logged_chances(policy, rows.steps.data) for rows in (bridge.log, bridge.shadowed))
-        return bridge.of_gain(visits, alive * discount**visits.t, self.logging_policy.act(visits), *chances)
+        return bridge.correction(visits, alive * discount**visits.t, *chances)
 
     def opinions(self, simulated: Array, correction: Correction) -> Opinions:
         """``simulated`` has each simulated episode's gain."""
@@ -101,32 +101,29 @@ class WorldScores:
         self.simulation = Simulation(world, log.allowed is not None, rng)
         environment = ModelEnv(LearnedModel, None, world=world, horizon=world.steps)
         self.second = SecondOpinion(environment, log, other, encoding, rng)
-        self.usual: PolicyLike = follow if log.advised.any() else self.second.logging_policy
-        self.is_usual_logged = self.second.logging_policy.follows or self.usual is not follow
-        self._of_usual = cache(lambda discount: self._valued(self.usual, discount))
+        has_advice = log.advised.any()
+        logging_policy = self.second.logging_policy
+        usual = self.simulation.expert if has_advice else self.simulation.play(logging_policy)
+        self._of_usual = cache(lambda discount: self._valued(follow, usual, discount))
+        self.is_usual_logged = logging_policy.follows or not has_advice
 
     def gain(self, policy: PolicyLike, discount: float = 1.0, override_cost: float = 0.0) -> Opinions:
-        simulated, correction = self._valued(policy, discount, override_cost)
+        visits = self.simulation.expert if policy is follow else self.simulation.play(policy)
+        simulated, correction = self._valued(policy, visits, discount)
         usual, usual_correction = self._of_usual(discount)
-        if not self.is_usual_logged:
-            correction = correction.plus(usual_correction, -1)
-        return self.second.opinions(simulated - usual, correction)
+        paid = override_cost * discount ** np.arange(len(visits.alive)) @ (visits.alive * visits.overridden)
+        return self.second.opinions(simulated - paid - usual, correction.less(usual_correction))
 
     def of_usual(self) -> Opinions:
         """The value that gains are measured from. Its scores are the logged returns, if they show it."""
-        simulated, correction = self._of_usual(1.0)
-        bridge = self.second.bridge(1.0)
-        found = self.second.opinions(simulated, bridge.of_return().plus(correction, not self.is_usual_logged))
-        if self.is_usual_logged and not bridge.log.timeline.cut.any():
+        found = self.second.opinions(*self._of_usual(1.0))
+        if self.is_usual_logged and not self.second.bridge(1.0).log.timeline.cut.any():
             returns = np.add.reduceat(self.log.reward, self.log.starts)
             return found._replace(scores=returns, corrected=float(np.average(returns, weights=self.log.weight)))
         return found
 
-    def _valued(self, policy: PolicyLike, discount: float, override_cost: float = 0.0) -> tuple[Array, Correction]:
-        visits = self.simulation.expert if policy is follow else self.simulation.play(policy)
-        mass = visits.alive * discount ** np.arange(len(visits.alive))[:, None]
-        paid = override_cost * (mass * visits.overridden).sum(axis=0)
-        simulated = self.unit * self.simulation.returns(visits, discount) - paid
+    def _valued(self, policy: PolicyLike, visits: Visits, discount: float) -> tuple[Array, Correction]:
+        simulated = self.unit * self.simulation.returns(visits, discount)
         return simulated, self.second.correction(policy, self._as_log(visits), visits.alive.T.ravel(), discount)
 
     def _as_log(self, visits: Visits) -> Dataset:

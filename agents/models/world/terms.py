@@ -20,8 +20,8 @@ PROXY_SIZE = 4
 MAX_COLUMNS = 160  # Of the terms that read the action, and again of the others.
 DELAYS = 3  # Steps by which an action's effect may come late, other than through U or the state.
 MEMORIES = (0.5, 0.9)  # What a fading sum keeps at each step.
-# How far the world's q may be off in each kind of term, as a share of a step's noise.
-LEVELS, LINES, CURVES = 1.0, 0.3, float(__import__("os").environ.get("CV",0.2))
+# How far the world's f may be off in each kind of term, as a share of a step's noise.
+LEVELS, LINES, CURVES = 0.5, 0.15, 0.1
 KINKS = np.array([-1, 0, 1], dtype=np.float32)
 FEW_VALUES = 5  # A proxy with no more is a category.
 
@@ -197,37 +197,42 @@ def _curves(steps: Steps) -> Array:
     return np.hstack([both[:, first] * both[:, second] - (first == second), 2 * kinks])
 
 
-def effect_terms(steps: Steps) -> tuple[Array, Array]:
-    """What the difference between two actions may depend on, and the sizes."""
+class Terms(NamedTuple):
+    """Those that all actions share, those that multiply an action's contrasts, and each coefficient's size."""
+
+    shared: Array
+    effects: Array
+    sizes: Array
+
+    def at(self, action: Array) -> Array:
+        return np.hstack([self.shared, products(action, self.effects)])
+
+
+def terms(steps: Steps) -> Terms:
+    """The plainest come first, and are all that is kept of a wide state or of many actions."""
+    ones = np.ones_like(steps.stake)
     lines = np.hstack([steps.w, steps.leading])
-    groups = [
-        (np.ones_like(steps.stake), LINES),
+    timed = products(steps.clock, lines)
+    delayed = steps.delayed()
+    curves = _curves(steps)
+    shared = [
+        (np.hstack([ones, steps.data.t[:, None] == 0, steps.left, steps.clock]), LEVELS),
+        (np.hstack([lines, timed]), LEVELS),
+        (delayed[:, : MAX_COLUMNS // 4], LINES),
+        (steps.state[:, : MAX_COLUMNS // 4 * (steps.state.shape[1] > STATE_SIZE)], LINES),
+        (curves, LINES),
+        (products(delayed[:, : MAX_COLUMNS // 4], np.hstack([steps.clock[:, 1:], steps.w])), CURVES),
+        (curves * steps.clock[:, :1], CURVES),
+    ]
+    effects = [
+        (ones, LINES),
         (steps.clock, LINES),
         (steps.w, LINES),
         (steps.leading, LINES),
-        (products(steps.clock, lines), CURVES),
-        (_curves(steps) * steps.stake, CURVES),
+        (timed, CURVES),
+        (curves * steps.stake, CURVES),
     ]
-    return _within(groups, max(MAX_COLUMNS // max(steps.action.shape[1], 1), 1))
-
-
-def terms(steps: Steps) -> tuple[Array, Array]:
-    """Of q, and the sizes. Those that read the action come last."""
-    lines = np.hstack([steps.w, steps.leading])
-    first = (steps.data.t == 0)[:, None]
-    left = steps.left
-    delayed = steps.delayed()
-    curves = _curves(steps)
-    groups = [
-        (np.hstack([np.ones_like(left), first, left, steps.clock]), 10 * LEVELS),
-        (np.hstack([lines, products(steps.clock, lines)]), 3 * LEVELS),
-        (delayed, LINES),
-        (steps.state[:, : MAX_COLUMNS // 2 * (steps.state.shape[1] > STATE_SIZE)], LEVELS),
-        (products(delayed, np.hstack([steps.clock[:, 1:], steps.w])), CURVES),
-        (np.hstack([curves, curves * steps.clock[:, :1]]), LEVELS),
-    ]
-    shared, shared_sizes = _within(groups, MAX_COLUMNS)
-    action = steps.action
-    effects, sizes = effect_terms(steps)
-    sizes = np.tile(sizes, action.shape[1]) / np.sqrt(action.shape[1] or 1)
-    return np.hstack([shared, products(action, effects)]), np.concatenate([shared_sizes, sizes])
+    contrasts = steps.action.shape[1]
+    X, sizes = _within(shared, MAX_COLUMNS)
+    by_action, own = _within(effects, max(MAX_COLUMNS // (contrasts or 1), 1))
+    return Terms(X, by_action, np.concatenate([sizes, np.tile(own, contrasts) / np.sqrt(contrasts or 1)]))

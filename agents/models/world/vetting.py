@@ -15,7 +15,7 @@ MATTERS = 0.5  # The share of a gain from which an error in it could change a de
 NEGLIGIBLE = 0.02  # Of the returns' spread.
 FAR = 0.25  # Of the returns' spread, between the expert's simulated return and the logged one.
 GROSS = 0.05  # The share of a variance from which a misprediction could mislead the bridge too.
-LEAST_HEED = 0.25  # The bridge's weight beside a world that predicts well.
+LEAST_HEED = 0.1  # The bridge's weight beside a world that predicts well.
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,7 @@ class Vetting:
     """The two opinions of a gain, each the mean over the folds.
 
     Attributes:
+        least: the least of the folds' simulated gains.
         spread: of the logged returns.
         worst: the largest misprediction.
         far_return: says so, if no world gives the expert the return that the log shows.
@@ -31,6 +32,7 @@ class Vetting:
     simulated: float
     corrected: float
     error: float
+    least: float
     spread: float
     worst: Misprediction
     far_return: str | None
@@ -46,6 +48,7 @@ class Vetting:
             simulated=float(np.mean([each.simulated for each in gains])),
             corrected=float(np.mean([each.corrected for each in gains])),
             error=float(np.linalg.norm([each.error for each in gains]) / len(gains)),
+            least=min(each.simulated for each in gains),
             spread=spread,
             worst=max(map(Misprediction.pooled, by_target), key=lambda each: (each.is_clear, each.excess)),
             far_return=f"the expert earns {usual[0].simulated:.4g} in it, and {usual[0].corrected:.4g} in the log"
@@ -86,4 +89,4 @@ class Vetting:
         """The world's opinion counts as far as it predicts well, if it ``knows_more`` than the bridge."""
         excess = self.worst.excess
         heed = max(excess / (1 + excess), LEAST_HEED) if knows_more else 1.0
-        return (1 - heed) * self.simulated + heed * (self.corrected - PROVES * self.error) > 0
+        return (1 - heed) * self.least + heed * (self.corrected - PROVES * self.error) > 0
