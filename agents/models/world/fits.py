@@ -28,7 +28,7 @@ RECENT_FITS = 12
 def _recalled(half: Evidence, aim: Aim | None, fit: Callable[[], Result]) -> Result:
     """The key holds all that the fit reads, so the result is the same whether or not it is found."""
     assert half.other is not None
-    key = digest_of(half.data), digest_of(half.other.data), half.seed, aim
+    key = digest_of(half.data), digest_of(half.other.data), half.data.space, half.seed, aim
     found = _recent[key] = _recent.pop(key, None) or fit()
     for old in list(_recent)[:-RECENT_FITS]:
         _recent.pop(old, None)

@@ -1,7 +1,7 @@
-"""Whether a world predicts episodes that it was not fitted on: W, the advice, the reward, and the worth of what follows.
+"""Whether a world predicts episodes that it was not fitted on: W, the advice, the reward, and the worth of the move.
 
-Each is regressed on the past, and on what else its step has shown, in a simulated log. If the world is right, then in a real log nothing
-that those regressions read goes with what they leave.
+In a simulated log, each is regressed on the past and on what its own step has shown. If the world is right, then in a
+real log nothing that those regressions read goes with what they leave.
 """
 
 from __future__ import annotations

@@ -95,7 +95,9 @@ class SecondOpinion:
 class WorldScores:
     """Gains are over the advice or, in a log that has none, over the logging policy."""
 
-    def __init__(self, world: World, log: Dataset, other: Dataset, encoding: Encoding, rng: np.random.Generator) -> None:
+    def __init__(
+        self, world: World, log: Dataset, other: Dataset, encoding: Encoding, rng: np.random.Generator
+    ) -> None:
         self.log = log
         self.unit = world.prepared.reward_unit
         self.simulation = Simulation(world, log.allowed is not None, rng)

@@ -68,7 +68,7 @@ class Vetting:
 
     @property
     def _misprediction(self) -> str | None:
-        """The bridge's correction is one more error of prediction, so it is taken to pass its noise as the others do."""
+        """The gain's error is one more error of prediction, so it is taken to pass its noise as those do."""
         worst = self.worst
         if not (worst.is_clear and self._matters(self.error * np.sqrt(worst.excess))):
             return None
@@ -81,11 +81,12 @@ class Vetting:
 
     @property
     def against_plan(self) -> str | None:
-        """A fault of the world does not count where the bridge alone shows most of the gain."""
-        is_shown = self.corrected > max(PROVES * self.error, MATTERS * self.simulated)
-        return self.far_return or (None if is_shown else self._contradiction or self._misprediction)
+        """A fault does not count against a gain that is shown in spite of it."""
+        is_proved = self.corrected > max(PROVES * self.error, MATTERS * self.simulated)
+        contradiction = None if is_proved else self._contradiction
+        return self.far_return or contradiction or (None if self.shows_gain() else self._misprediction)
 
-    def shows_gain(self, knows_more: bool) -> bool:
+    def shows_gain(self, knows_more: bool = True) -> bool:
         """The world's opinion counts as far as it predicts well, if it ``knows_more`` than the bridge."""
         excess = self.worst.excess
         heed = max(excess / (1 + excess), LEAST_HEED) if knows_more else 1.0
