@@ -3,7 +3,7 @@
 The advice is the incumbent. Candidates come in order, and each replaces the best so far if it leads by its own number
 of standard errors. Where two judges differ, that counts as error. Where they may be wrong by more than any gain that
 they show, only a candidate that stays near the log can stand. Each is judged within the depth and the budget, as it
-would be saved. For one step, the referee then sets how cautious the winner is.
+would be saved. For one step, the referee may then set how cautious the winner is.
 
 See "The referee" in docs/method.md.
 """
@@ -135,7 +135,7 @@ def ruling_on(
             winner = candidate
 
     caution = 0.0
-    if winner and is_one_step(log) and request.aim.reads_advice:
+    if winner and request.aim.reads_advice and _calls_for_caution(log):
         whole = bars.decision(winner, log, request.aim).inflated(inflation)
         caution = halves.caution(winner, whole, refits[winner], None if request.limits else records[winner])
         if caution:
@@ -145,6 +145,16 @@ def ruling_on(
     chosen = winner or next(iter(records))
     reason = _reason(winner, is_blind)
     return Ruling(chosen.name, winner is not None, inflation, reason, table, left_out, caution=caution)
+
+
+def _calls_for_caution(log: Evidence) -> bool:
+    """Proxies stand for U alone, so what a model misses of the state, and a good expert knows, passes for a gain.
+
+    The other ways allow for that as they do for U. With no adviser, tailoring must earn its place against the best arm.
+    """
+    if log.way is None or not is_one_step(log) or log.way.gives_bounds:
+        return False
+    return has_no_adviser(log.data) or (log.has_proxies and not log.is_unconfounded)
 
 
 def _reason(winner: Candidate | None, is_blind: bool) -> str:
@@ -240,9 +250,8 @@ class Halves:
     def caution(self, winner: Candidate, whole: Decision, refits: list[Decision], record: HeldOutGains | None) -> float:
         """The winner's further margin: it rises with the share of its claimed gain, squared, that noise could explain.
 
-        A good expert knows what a small log cannot resolve, so a model's errors favour overrides. Held-out rows share
-        that bias, and their mean cannot show it. But their standard error rests on few of the model's choices, and
-        shows how far the claim hangs on one estimate. Both are measured from the policy that the rule starts from.
+        Held-out rows share the model's bias, so their mean cannot show it. But their standard error rests on few of the
+        model's choices, and shows how far the claim hangs on one estimate. Both are measured from the rule's start.
         """
         data, cases = self._compared.data, self._compared.cases
         weighed = whole.weigh(cases)
