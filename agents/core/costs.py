@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.core.saving import saveable
-from confounded_envs import Dataset
 from confounded_envs.data.schema import Label
 from confounded_envs.support import Array, check_range
 from confounded_envs.tables.spelling import find_labels
@@ -44,7 +43,3 @@ class Costs:
     def of_overriding(self, advice: Array) -> Array:
         """(rows, actions), without the actions' own costs."""
         return self.override * (advice[:, None] != np.arange(len(self.action)))
-
-    def of_overrides(self, data: Dataset, chances: Array) -> Array:
-        """What each episode pays for them, under a policy's (rows, actions) chances."""
-        return self.override * np.add.reduceat(1 - chances[np.arange(len(chances)), data.recommendation], data.starts)

@@ -18,7 +18,8 @@ from confounded_envs.rollouts.policy import PolicyLike
 from confounded_envs.support import Array
 
 # By how many standard errors a candidate must lead the best policy so far, on held-out episodes.
-#: For one that itself falls back on the expert wherever the log is thin. It stands unless it is shown to lose.
+#: For one that itself falls back on the expert wherever the log is thin. It stands unless it seems to lose clearly
+#: or heavily.
 UNLESS_REFUTED = -2.0
 #: For one that is pessimistic off the log, but can be misled by a wrong model.
 AHEAD = 0.5
@@ -104,7 +105,7 @@ class Model(ABC):
         """For policies that were learned from ``training``. Their scores aim at telling close policies apart."""
 
 
-def net_of_overrides(judge: Judge, held_out: Evidence, aim: Aim, tally: Tally = tally_as_logged) -> Judge:
+def net_of_overrides(judge: Judge, held_out: Evidence, aim: Aim, tally: Tally) -> Judge:
     """For a judge that knows nothing of costs."""
     charge = Charge(aim.override_cost, discount=aim.discount)
 
