@@ -16,7 +16,7 @@ from scipy import stats
 
 from agents.core.inputs import dummies
 from agents.models.scorer import Timeline
-from agents.regression.ridge import Ridge, grouped_ridge, residuals_after, whitening
+from agents.regression.ridge import Ridge, grouped_ridge, residuals_after
 from agents.regression.sample import sample_of, subsample
 from agents.regression.scaling import KNEE, Scaling
 from agents.regression.strength import controls_for
@@ -73,7 +73,7 @@ class Delays:
 
     @property
     def kinds(self) -> Array:
-        """Of the features: a ``Kind`` for each."""
+        """Of the features: the kind of each."""
         actions, context = self.data.n_actions - 1, self.context.shape[1]
         slopes = self.causes.shape[1] - actions - context
         return np.repeat(list(Kind), [actions, slopes, self.signs, context - self.signs])
@@ -83,8 +83,7 @@ class Delays:
         data, rows = self.data, self.rows
         steps = one_hot(np.minimum(data.t[rows], len(self.lags)), len(self.lags) + 1)
         state = controls_for(data.observation[rows], data.reward[rows, None])
-        controls = np.column_stack([state, self.causes[rows], steps, data.t[rows] / data.horizon])
-        return controls @ whitening(controls.T @ controls / len(rows), 1e-9)
+        return np.column_stack([state, self.causes[rows], steps, data.t[rows] / data.horizon])
 
     def _before(self, columns: Array, lag: int) -> Array:
         return columns[self.rows - lag] * (self.data.t[self.rows, None] >= lag)
