@@ -57,13 +57,13 @@ def mispredictions(bridge: Bridge, held_out: Dataset, fitted_on: int) -> list[Mi
     by_chance = 1 + len(held_out) / fitted_on + len(held_out) / len(simulated.steps.data)
     pasts = [_past(rows) for rows in (simulated, real)]
     forecast = least_squares(pasts[0], simulated.steps.w)
-    found = []
-    if bridge.reader.has_w:
-        found.append(_tested("W", pasts[1], real.steps.w - pasts[1] @ forecast, held_out, by_chance))
-    if held_out.advised.any():
-        signs = [_before_advice(rows) for rows in (simulated, real)]
-        left = real.steps.advice - signs[1] @ least_squares(signs[0], simulated.steps.advice)
-        found.append(_tested("the advice", signs[1], left[:, :MOST_TARGETS], held_out, by_chance))
+    left = (real.steps.w - pasts[1] @ forecast) * bridge.reader.has_w
+    found = [_tested("W", pasts[1], left, held_out, by_chance)]
+
+    signs = [_before_advice(rows) for rows in (simulated, real)]
+    left = real.steps.advice - signs[1] @ least_squares(signs[0], simulated.steps.advice)
+    found.append(_tested("the advice", signs[1], left[:, :MOST_TARGETS], held_out, by_chance))
+
     known = [_known(rows, past, past @ forecast) for rows, past in zip((simulated, real), pasts, strict=True)]
     left = _outcomes(real) - known[1] @ least_squares(known[0], _outcomes(simulated))
     for what, errors in zip(("the reward", "what follows a step"), left.T, strict=True):
@@ -104,7 +104,7 @@ def _tested(what: str, X: Array, errors: Array, data: Dataset, by_chance: float)
     weight = sample_of(data, np.arange(len(X))).weight
     to_white = whitening((X.T @ X).astype(float) / len(X), 1e-5)
     cluster = clusters(data)
-    totals = np.hstack([episode_totals(X, weight * each, data) @ to_white for each in errors.T])
+    totals = np.hstack([np.empty((len(data), 0)), *(episode_totals(X, weight * e, data) @ to_white for e in errors.T)])
     totals = cell_sums(cluster, totals, cluster.max() + 1)
     noise = (totals**2).sum()
     if not noise:

@@ -29,7 +29,7 @@ from confounded_envs.support.gym_types import SingleOrVector
 
 TIMES_THE_LOG = 8
 SIMULATED_ROWS = (30_000, 100_000)
-LEAST_EPISODES = 400
+LEAST_EPISODES = 150
 #: The variance that the bridge's own error adds, as a share of that which a misfit could give the world's gain.
 SECOND_ORDER = 0.02
 
@@ -62,7 +62,7 @@ class SecondOpinion:
         episodes = max(int(rows / log.lengths.mean()), LEAST_EPISODES)
         with quietly():
             simulated = logged_like(log, self.logging_policy, world, episodes, rng)
-        reader = Reader.fit(log, simulated, encoding, simulated.horizon)
+        reader = Reader.fit(log, simulated, encoding)
         self.bridge = cache(lambda discount: Bridge(log, other, simulated, reader, discount))
 
     @cached_property

@@ -133,13 +133,14 @@ class Reader:
     to_w: Array
 
     @classmethod
-    def fit(cls, log: Dataset, simulated: Dataset, encoding: Encoding, steps: int) -> Reader:
-        """A direction that was chosen for its link to the log's rewards would flatter them, so the world chooses."""
+    def fit(cls, log: Dataset, simulated: Dataset, encoding: Encoding) -> Reader:
+        """The world chooses the directions, so that they fit none of the log's noise. But it may miss one of W's."""
         columns = _Columns.fit(log.observation, encoding), _Columns.fit(log.z), _Columns.fit(log.w)
         state, z, w = (
             read(X) for read, X in zip(columns, (simulated.observation, simulated.z, simulated.w), strict=True)
         )
         contrasts = (helmert(log.n_actions).T * np.sqrt(log.n_actions)).astype(np.float32)
+        steps = simulated.horizon
         stakes = np.sqrt(np.bincount(log.t, log.reward**2, steps) / np.bincount(log.t, minlength=steps).clip(1))
         stakes = (stakes / (stakes.max() or 1)).astype(np.float32)
         returns = np.add.reduceat(simulated.reward, simulated.starts)[simulated.episode]
@@ -173,7 +174,7 @@ class Reader:
             action=self.contrasts[data.action],
             advice=self.contrasts[data.recommendation] * data.advised[:, None],
             left=(left / self.steps).astype(np.float32)[:, None],
-            clock=np.column_stack([np.exp(-left / 10), left == 0]).astype(np.float32),
+            clock=np.column_stack([np.exp(-left / np.sqrt(5 * self.steps)), left == 0]).astype(np.float32),
             stake=self.stakes[data.t, None],
         )
 
