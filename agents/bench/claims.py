@@ -1,4 +1,4 @@
-"""The gain over the expert that an agent claims from its own log, before any rollout."""
+"""The gain over the expert that an agent claims from its log alone."""
 
 from __future__ import annotations
 
