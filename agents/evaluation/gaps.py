@@ -24,7 +24,7 @@ LEAST_COMPLETE = 200  # Fewer complete rows could contradict nothing.
 
 def _gain_on(data: Dataset, kept: Array, valuer: Valuer, policies: Sequence[Choices]) -> Interval:
     """The same models and policies, scored on another form of the ``kept`` rows. One split of the folds suffices."""
-    folds = valuer.scores.folds[: round(1 / np.mean([fold.held_out for fold in valuer.scores.folds]))]
+    folds = valuer.scores.folds[: valuer.scores.per_split]
     scores = Scores(data, [Fold(x.held_out[kept], x.model, x.model.scorer(data, x.held_out[kept])) for x in folds])
 
     def part(policy: Choices, advice: Array) -> Array:

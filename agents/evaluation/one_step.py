@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from agents.core.errors import NotApplicable
+from agents.core.folds import clusters
 from agents.core.imputation import has_gaps
 from agents.core.memo import memoised
 from agents.evaluation.arms import arm_scores, gains_over, has_few_untailored, is_constant, untailored
@@ -121,7 +122,8 @@ def _cross_fit(entries: Entries, data: Dataset, way: Way, options: Options, rng:
         inputs_read(policy, data)  # It refuses one that answers at random.
     share_models = all(each.shares == way.method for each in refits.values())
     is_cheap = options.folds is None and options.bridge is None and share_models
-    scores = Scores.cross_fit(way.fit, data, options.folds or FOLDS, repeats_for(data) if is_cheap else 1, rng)
+    count = options.folds or int(np.clip(clusters(data).max() + 1, 2, FOLDS))
+    scores = Scores.cross_fit(way.fit, data, count, repeats_for(data) if is_cheap else 1, rng)
     if options.bridge is not None:
         scores = with_outcome_bridge(scores, options.bridge, rng)
 

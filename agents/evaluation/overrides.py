@@ -6,6 +6,7 @@ any kind that loses on average is at most one less the confidence. See "Limits" 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -34,14 +35,22 @@ def established_kinds(
 
     ``kinds`` numbers each row's kind, with -1 where the advice is followed. ``actions`` is ``[kind, advice]``.
     """
-    own_test = None if costs else model.tester(data)
     accepted = np.zeros(len(actions), dtype=bool)
     everything = np.ones(len(data), dtype=bool)
     scores = cache(lambda: Scores(data, [Fold(everything, model, model.scorer(data, everything))]))
 
+    @cache
+    def tester(involved: frozenset[int]) -> tuple[Array, Callable[[Array, int, float], bool] | None]:
+        """On the rows of these actions alone. What a third, rare action leaves open would otherwise count too."""
+        rows = np.isin(data.action, list(involved))
+        return rows, model.tester(data.select(rows))
+
     def gains(kind: int, level: float) -> bool:
-        if own_test and np.ptp(actions[kind]) == 0:
-            return own_test(kinds.logged == kind, actions[kind, 0], level)
+        if not costs and np.ptp(actions[kind]) == 0:
+            group = kinds.logged == kind
+            rows, own_test = tester(frozenset([actions[kind, 0], *data.action[group]]))
+            if own_test:
+                return actions[kind, 0] in data.action and own_test(group[rows], actions[kind, 0], level)
         taken = Choices.taking(lambda advice: np.where(kinds.at(advice) == kind, actions[kind, advice], advice), data)
         return Valuer.of(scores(), 1 - level, costs).gain(taken).low > 0
 

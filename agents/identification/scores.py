@@ -227,6 +227,11 @@ class Scores:
         return cls(data, side_by_side(fold, range(len(masks)), len(data)))
 
     @property
+    def per_split(self) -> int:
+        """The number of folds in one split."""
+        return len(self.folds) // sum(bool(fold.held_out[0]) for fold in self.folds)
+
+    @property
     def possible(self) -> Array:
         return np.all([fold.model.possible for fold in self.folds], axis=0)
 

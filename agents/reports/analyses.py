@@ -74,7 +74,7 @@ class Analyses:
         self.data = self.valuer.data
         self.scores = self.valuer.scores
         self.policy = self.choices["policy"]
-        self.folds = options.folds or FOLDS
+        self.folds = self.scores.per_split
         #: The fold that holds each row out, in the first split.
         self.owner = np.argmax([fold.held_out for fold in self.scores.folds[: self.folds]], axis=0)
 

@@ -54,8 +54,7 @@ def has_costs(found: Findings) -> bool:
 
 def answer(found: Findings) -> list[str]:
     sentences = [_what_to_do(found)]
-    is_an_arm = found.tailoring is not None and found.only_action is not None and lacks_adviser(found.data)
-    if found.estimate and found.override_share and (has_costs(found) or not is_an_arm):
+    if found.estimate and found.override_share and (has_costs(found) or not found.is_one_arm):
         sentences.append(_what_it_gains(found, found.estimate))
     if found.tailoring and found.average_effects:
         sentences += [_what_arms_do(found), _what_tailoring_adds(found, found.tailoring)]

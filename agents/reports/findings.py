@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from agents.agent.base import Agent
+from agents.core.incumbent import lacks_adviser
 from agents.evaluation.appraisal import Estimate
 from agents.evaluation.intervals import Interval
 from agents.evaluation.verdict import NO_EVIDENCE
@@ -184,3 +185,8 @@ class Findings:
         """The one that the policy takes in every row, if it tailors nothing."""
         taken = np.flatnonzero(self.overrides.any(axis=0))
         return self.data.schema.labels[taken[0]] if len(taken) == 1 else None
+
+    @property
+    def is_one_arm(self) -> bool:
+        """Whether the policy's gain is an arm's own effect against the control."""
+        return self.tailoring is not None and self.only_action is not None and lacks_adviser(self.data)

@@ -104,7 +104,7 @@ def _comparison(found: Findings) -> Section | None:
     levels: dict[str, Interval] = {POLICY: estimate, f"the {other}": estimate.behavior}
     levels = {name: each.negated() if schema.minimize else each for name, each in levels.items()}
     tables = [gains, _interval_table(found, "under", outcome_name(found), levels)] if found.knows_means else [gains]
-    plots = [lambda: fit_plots.comparison_plot(found, rows)]
+    plots = [] if found.is_one_arm else [lambda: fit_plots.comparison_plot(found, rows)]
     return Section("What each policy would gain", text, tables, plots, notes=notes)
 
 
@@ -173,7 +173,7 @@ def _leaves(found: Findings) -> tuple[list[Table], list[str]]:
     for row, leaf in zip(rows, found.leaves, strict=True):
         row.append("unconfirmed" if leaf.gain is None else with_span(leaf.gain) if leaf.gain.stderr else "0")
     note = (
-        f"A gain is the mean over {rival(found)} among the leaf's cases, from rows that had no part in drawing it. "
+        f"Each gain is over {rival(found)}, for the average case of its leaf, and is scored on held-out rows. "
         "The intervals hold for all leaves at once."
     )
     if not all(leaf.gain for leaf in found.leaves):

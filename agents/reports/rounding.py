@@ -11,7 +11,8 @@ from agents.evaluation.intervals import Interval
 def _places(stderr: float, value: float) -> int:
     """Decimal places for one digit of the standard error, two if it starts with 1 or 2, or three of an exact value."""
     if stderr > 0:
-        return -math.floor(math.log10(stderr / 3))
+        places = -math.floor(math.log10(stderr / 3))
+        return 0 if places == -1 else places  # A reader would take 90 for exact, and not for about 94.
     return 2 - math.floor(math.log10(abs(value))) if value else 0
 
 

@@ -10,6 +10,7 @@ from confounded_envs.support import Array, counted
 from confounded_envs.tables.episodes import Order, arrange, read_episodes
 from confounded_envs.tables.events import read_events, read_guard
 from confounded_envs.tables.follow_up import read_outcomes
+from confounded_envs.tables.missed_outcomes import with_missed_outcomes
 from confounded_envs.tables.missing_codes import refuse_missing_codes
 from confounded_envs.tables.parse_columns import Parser
 from confounded_envs.tables.parse_numbers import is_empty
@@ -55,6 +56,7 @@ class TableRows:
         self.event = event == 1
         no_action = is_empty(parser.labelled(roles.action))
         timed = self.in_order((self.episode >= 0) & ~np.isnan(self.times.values))
+        reward = with_missed_outcomes(parser, roles, reward, timed)
         left = _marks(parser, roles.dropout) == 1 if isinstance(roles.dropout, str) else np.zeros(len(reward), bool)
         self.reward, decides, self.dropped_out = read_outcomes(parser, roles.reward, reward, no_action, left, timed)
 

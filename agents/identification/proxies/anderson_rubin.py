@@ -14,7 +14,7 @@ See "Limits" in docs/method.md.
 from __future__ import annotations
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import linalg, optimize, stats
 
 from agents.core.inputs import Rows
 from agents.identification.proxies.balancing import Sides
@@ -52,7 +52,7 @@ class OverrideTest:
         reached = links.sum(axis=1) ** 2 > POWER_EVIDENCE**2 * (links**2).sum(axis=1)
         self.terms = sides.terms
         self.plain = ~has_w
-        self.unknown = has_w & bridge.q.clear & (reached | ~has_power)
+        self.unknown = _independent(logged, has_w & bridge.q.clear & (reached | ~has_power))
         residuals = (data.reward[self.index] - bridge.q.shift) / bridge.q.scale - self.start @ logged
         controls = logged[self.plain]
         ridge = loose_ridge(bridge.q, len(self.index))[self.plain]
@@ -84,6 +84,14 @@ class OverrideTest:
         covariance = (spread @ spread.T).reshape(means.shape * 2)
         critical = stats.chi2.isf(level, 1)
         return bool(estimate > 0) and all(_least(means, covariance, count, angle) > critical for angle in ANGLES)
+
+
+def _independent(terms: Array, chosen: Array) -> Array:
+    """As many of the chosen terms as these rows tell apart. A combination that is 0 on all would fit any gain."""
+    triangle, order = linalg.qr(terms[chosen].T.astype(float), mode="r", pivoting=True)
+    sizes = np.abs(np.diag(triangle))
+    kept = np.flatnonzero(chosen)[order[: np.count_nonzero(sizes > 1e-5 * sizes.max(initial=0))]]
+    return np.isin(np.arange(len(chosen)), kept)
 
 
 def _least(means: Array, covariance: Array, count: float, angle: float) -> float:
