@@ -27,6 +27,7 @@ from confounded_envs import Dataset
 from confounded_envs.support import Array
 
 VALUE_SIZE = 10.0  # How much larger v's coefficients may be than f's.
+REWARD_SIZE = 5.0  # The least that the prior's sizes are shares of, as a multiple of the rewards' spread.
 AS_INDEPENDENT = 0.2  # How far the moments' covariance is shrunk towards that of independent rows.
 SHADOWED_ROWS = 30_000  # Simulated rows at which a policy is asked what it would do.
 
@@ -131,7 +132,8 @@ class Bridge:
         sizes = VALUE_SIZE * layout.sizes[: self.shared]
         self.value = _Solution.fit(self._of_value(own), self._of_value(real), sizes, episodes).coefficients
         equations = self._of_step(own)
-        self.step = _Solution.fit(equations, self._of_step(real), layout.sizes, episodes)
+        sizes = layout.sizes * _widening(equations)
+        self.step = _Solution.fit(equations, self._of_step(real), sizes, episodes)
 
         self.simulated_moments = equations.moments(self.step.coefficients)
         self.simulated_returns = _completed(own.timeline, self._v(own))
@@ -205,6 +207,21 @@ class Bridge:
         v = self._v(rows)
         target = rows.timeline.residuals(v, rows.timeline.following(v))
         return _Equations(rows.steps.data, rows.instruments, rows.X, target)
+
+
+def _widening(equations: _Equations) -> float:
+    """Of the prior. A world that mistakes the confounding can be off by as much as the rewards vary, where they do.
+
+    What the move of v cancels of them, as where a state holds the earnings so far, is not at stake.
+    """
+    t = equations.data.t
+    rows = np.bincount(t)
+
+    def variances(values: Array) -> Array:
+        return np.bincount(t, (values - (np.bincount(t, values) / rows)[t]) ** 2) / rows
+
+    at_stake = np.minimum(variances(equations.data.reward), variances(equations.target))[rows >= rows[0] / 10].max()
+    return max(REWARD_SIZE * np.sqrt(at_stake / (equations.target.var() or 1)), 1)
 
 
 def _completed(timeline: Timeline, v: Array) -> Array:

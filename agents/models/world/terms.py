@@ -223,7 +223,7 @@ def terms(steps: Steps) -> Terms:
         (steps.state[:, : MAX_COLUMNS // 4 * (steps.state.shape[1] > STATE_SIZE)], LINES),
         (curves, LINES),
         (products(delayed[:, : MAX_COLUMNS // 4], np.hstack([steps.clock[:, 1:], steps.w])), CURVES),
-        (curves * steps.clock[:, :1], CURVES),
+        (curves * steps.clock[:, :1] * steps.stake, CURVES),
     ]
     effects = [
         (ones, LINES),
