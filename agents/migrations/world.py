@@ -10,6 +10,7 @@ from agents.core.folds import LEAST_CLUSTERS
 from agents.core.saving import State, saveable
 from agents.encoding.variables import find_variables
 from agents.models.world.floors import NO_LIMIT
+from agents.models.world.laws import REGARD
 from agents.models.world.memory import DECAYS, Arrow, Delays, Echo
 from agents.models.world.networks import Network, single
 from agents.models.world.parameters import (
@@ -99,18 +100,18 @@ def _params(nets: dict[str, dict[str, Array]], prepared: Preparation) -> LawPara
     """All of their arrows from W and from the past are closed. They are never trained again, so need no reading."""
     w, z, u, actions = prepared.w.size, prepared.z.size, prepared.hidden_size, prepared.n_actions
 
-    def outcome(name: str) -> Network:
-        return _widened(_network(nets[name]), (1 + len(DECAYS)) * w, prepared)
+    def outcome(name: str, regard: int = 0) -> Network:
+        return _widened(_network(nets[name]), (1 + len(DECAYS)) * w + regard, prepared)
 
     return LawParams(
         **{name: _network(nets[name]) for name in ("start", "w", "z", "allowed", "advice")},
         slip_logit=single(2 * nets["slips"]["bias"] - 3),
-        ending=outcome("ending"),
+        ending=outcome("ending", REGARD),
         move=outcome("move"),
         retention_shift=nets["retention"]["bias"],
         drift=outcome("drift"),
-        running_reward=outcome("reward"),
-        last_reward=outcome("last reward"),
+        running_reward=outcome("reward", REGARD),
+        last_reward=outcome("last reward", REGARD),
         tail=outcome("tail") if "tail" in nets else None,
         w_echo=Echo.blank(w),
         z_echo=Echo.blank(z),

@@ -21,6 +21,7 @@ from confounded_envs.support import Array
 
 LEAST_SPREAD = 0.1  # Of a column's own. A law that was any sharper would take over the network that it shares.
 LEAST_DRIFT = 0.03
+REGARD = 2  # The columns of ``Causes.regard``.
 SETTLING = 3  # Passes. Each lets one more number follow from others that were made whole or bounded.
 HALF_LOG_TAU = 0.5 * float(np.log(2 * np.pi))
 
@@ -76,12 +77,25 @@ class Mixed(NamedTuple):
 
 
 class Causes(NamedTuple):
-    """What a step's outcome reads, besides the action. ``of_move`` and ``of_reward`` come from W and the past."""
+    """What a step's outcome reads, besides the action.
+
+    Attributes:
+        of_move, of_reward: what each reads of W and of the past.
+        leaning: the expert's logits at a typical Z. They are a function of S and U that every step teaches, and that
+            is likely to bear on which action is best. A reward that is seldom seen could not teach it.
+    """
 
     state: Array
     u: Array
     of_move: Array
     of_reward: Array
+    leaning: Array
+
+    def regard(self, action: Array) -> Array:
+        """How the expert rates the action: its centred logit, and its chance."""
+        odds = action.__array_namespace__().exp(self.leaning)
+        chances = odds / odds.sum(axis=1)[:, None] - 1 / action.shape[1]
+        return joined(*((each * action).sum(axis=1)[:, None] for each in (self.leaning / 2, 2 * chances)))
 
 
 class Proxy(NamedTuple):
@@ -154,9 +168,9 @@ class Laws(NamedTuple):
         earlier_w = arrows[Arrow.EARLIER_W_TO_OUTCOME] * means(past.w, past.ones)
         return joined(earlier_w, arrows[Arrow.EARLIER_ACTIONS_TO_OUTCOME] * acted)
 
-    def causes(self, state: Array, u: Array, own_w: Array, recalled: Array) -> Causes:
+    def causes(self, state: Array, u: Array, own_w: Array, recalled: Array, leaning: Array) -> Causes:
         arrows = Arrow.W_TO_STATE, Arrow.W_TO_REWARD
-        return Causes(state, u, *(joined(self.constants.arrows[each] * own_w, recalled) for each in arrows))
+        return Causes(state, u, *(joined(self.constants.arrows[each] * own_w, recalled) for each in arrows), leaning)
 
     def _drift_out(self, causes: Causes, action: Array, move: Array) -> Array:
         return self.params.drift(joined(causes.state, causes.u, move, causes.of_move), action)
@@ -196,6 +210,11 @@ class Laws(NamedTuple):
         """Of an expert who remembers nothing."""
         return 2 * self.params.advice(joined(state, u, z, clock))
 
+    def leaning(self, state: Array, u: Array, clock: Array) -> Array:
+        typical_z = state.__array_namespace__().zeros((len(u), self.widths[1]), dtype=state.dtype)
+        logits = self.intent_logits(state, u, typical_z, clock)
+        return (logits - logits.mean(axis=1)[:, None]).clip(-6, 6)
+
     def habit_logits(self, u: Array, past: Columns) -> Array:
         """What the past adds to those."""
         arrows = self.constants.arrows
@@ -213,7 +232,7 @@ class Laws(NamedTuple):
         return (1 - slips) * odds / odds.sum(axis=1)[:, None] + slips * allowed / allowed.sum(axis=1)[:, None]
 
     def ending_logit(self, causes: Causes, action: Array) -> Array:
-        out = self.params.ending(joined(causes.state, causes.u, causes.of_move), action)
+        out = self.params.ending(joined(causes.state, causes.u, causes.of_move, causes.regard(action)), action)
         return self.constants.ending_logit + 2 * out[:, 0]
 
     def move(self, causes: Causes, action: Array) -> Mixed:
@@ -242,7 +261,8 @@ class Laws(NamedTuple):
     def reward(self, causes: Causes, action: Array, move: Array, clock: Array, ended: Array, last: Array) -> Normal:
         """Of its ``core``. At a last row the move is its mean. For a reward of two values, the mean lies between."""
         xp = move.__array_namespace__()
-        state, u, _, others = causes
+        state, u = causes.state, causes.u
+        others = joined(causes.of_reward, causes.regard(action))
         usual = self.constants.running_reward
         final = self.constants.last_reward
         running_mean, running_spread = self.params.running_reward(joined(state, u, move, clock, others), action).T

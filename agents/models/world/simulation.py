@@ -8,7 +8,7 @@ import numpy as np
 
 from agents.models.world import novelty
 from agents.models.world.networks import single
-from agents.models.world.stepping import Luck, Position, Transition, show
+from agents.models.world.stepping import Luck, Position, Transition, Unseen, show
 from agents.models.world.world import World
 from confounded_envs.rollouts.filters import Filters, LiveHistory
 from confounded_envs.rollouts.policy import PolicyLike, ask, follow, start_batch
@@ -69,7 +69,16 @@ class Simulation:
 
     def transitions(self, state: Array, u: Array, action: Array, t: Array | int, luck: Luck) -> list[Transition]:
         now = Position.first(self.world.laws, state, u)
-        return [self.world.transition(now, now.sums[:, 0], action, t, each) for each in (luck, luck.mirrored())]
+        return [
+            self.world.transition(
+                now,
+                Unseen(now.sums[:, 0], self.world.laws.leaning(state, u, self.prepared.clock(t, len(u)))),
+                action,
+                t,
+                each,
+            )
+            for each in (luck, luck.mirrored())
+        ]
 
     def play(self, policy: PolicyLike) -> Visits:
         prepared = self.prepared
@@ -99,7 +108,7 @@ class Simulation:
             actions[:, t] = draw(answer, self.uniforms[t]) if answer.ndim == 2 else answer
             features.append(self.features(now.state, now.u, t))
             lucks = luck, luck.mirrored()
-            transitions.append([self.world.transition(now, shown.own, actions[:, t], t, each) for each in lucks])
+            transitions.append([self.world.transition(now, shown.unseen, actions[:, t], t, each) for each in lucks])
             now, goes_on = transitions[-1][0][:2]
             alive[t + 1 :] *= goes_on
         columns = observations.swapaxes(0, 1), zs.swapaxes(0, 1), ws, advice.T

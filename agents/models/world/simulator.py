@@ -11,7 +11,7 @@ import numpy as np
 from gymnasium.vector.utils import batch_space, iterate
 
 from agents.models.world.networks import single
-from agents.models.world.stepping import Luck, Position, show
+from agents.models.world.stepping import Luck, Position, Unseen, show
 from agents.models.world.world import World
 from confounded_envs import Model, Situation
 from confounded_envs.data.schema import Schema
@@ -36,6 +36,7 @@ class Simulated(NamedTuple):
     sums: Array
     registers: Array
     own: Array
+    leaning: Array
     t: Array
     ended: Array
 
@@ -51,7 +52,7 @@ class LearnedModel(Model):
     horizon: int = 1
     world: World = field(kw_only=True)
     schema: Schema | None = None
-    _unshown = ("state", "sums", "registers", "own", "ended")
+    _unshown = ("state", "sums", "registers", "own", "leaning", "ended")
 
     @property
     def n_actions(self) -> int:
@@ -88,7 +89,7 @@ class LearnedModel(Model):
         luck = Luck.draw(rng, self.world.laws, (len(action),))
         action = np.where(now.action_mask[np.arange(len(action)), action], action, now.recommendation)
         position = Position(now.state, single(now.U), now.sums, now.registers)
-        found = self.world.transition(position, now.own, action, now.t, luck)
+        found = self.world.transition(position, Unseen(now.own, now.leaning), action, now.t, luck)
         is_last = luck.ending >= found.goes_on
         mean, spread = (np.where(is_last, *each) for each in zip(found.last_reward, found.running_reward, strict=True))
         following = self._situation(rng, found.position, now.t + 1, is_last & (now.t + 1 < prepared.horizon))
@@ -106,7 +107,7 @@ class LearnedModel(Model):
         observation = from_rows(self.observation_space, rows)
         proxies = prepared.w.written(shown.w), prepared.z.written(shown.z)
         seen = observation, now.u.astype(float), *proxies, shown.advice, shown.allowed.astype(np.int8)
-        return Simulated(*seen, now.state, now.sums, now.registers, shown.own, t, ended)
+        return Simulated(*seen, now.state, now.sums, now.registers, *shown.unseen, t, ended)
 
 
 def _task_space(world: World) -> Space | None:

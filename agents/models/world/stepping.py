@@ -84,14 +84,21 @@ class Position(NamedTuple):
         return joined(self.state, self.u, self.recalled(laws))
 
 
+class Unseen(NamedTuple):
+    """What a step's outcome reads of it, besides its position: its ``Columns``, joined, and the expert's leaning."""
+
+    own: Array
+    leaning: Array
+
+
 class Shown(NamedTuple):
-    """What a step shows besides the state. ``allowed`` is (rows, actions) flags, and ``own`` its ``Columns``."""
+    """What a step shows besides the state. ``allowed`` is (rows, actions) of 0 and 1."""
 
     w: Array
     z: Array
     advice: Array
     allowed: Array
-    own: Array
+    unseen: Unseen
 
 
 class Transition(NamedTuple):
@@ -122,14 +129,15 @@ def show(laws: Laws, now: Position, clock: Array, luck: Luck) -> Shown:
     advice = (xp.log(chances + 1e-12) + luck.advice).argmax(axis=1)
     own_advice = (advice[:, None] == np.arange(chances.shape[1])) - laws.advice_chances(intent, allowed)
     own = Columns(w_proxy.own_part(w), z_proxy.own_part(z), own_advice, u, xp.ones_like(u[:, :1]))
-    return Shown(w, z, advice, allowed if allowed.shape[1] else xp.ones_like(chances), joined(*own))
+    unseen = Unseen(joined(*own), laws.leaning(state, u, clock))
+    return Shown(w, z, advice, allowed if allowed.shape[1] else xp.ones_like(chances), unseen)
 
 
 def transition(
-    laws: Laws, now: Position, own: Array, action: Array, clock: Array, at_horizon: Array, luck: Luck
+    laws: Laws, now: Position, unseen: Unseen, action: Array, clock: Array, at_horizon: Array, luck: Luck
 ) -> Transition:
-    """``own`` is that of ``Shown``, and ``at_horizon`` is 1 in the rows of the last step."""
-    causes = laws.causes(now.state, now.u, laws.split(own).w, now.recalled(laws))
+    """``at_horizon`` is 1 in the rows of the last step."""
+    causes = laws.causes(now.state, now.u, laws.split(unseen.own).w, now.recalled(laws), unseen.leaning)
     law = laws.move(causes, action)
     move, state = laws.arrived(now.state, action, law.draw(luck.move))
     u = laws.next_u(causes, action, move, luck.drift)
@@ -143,5 +151,5 @@ def transition(
 
     running = reward(move, last=0 * goes_on)
     last = reward(laws.coupled(law.mean, action), last=0 * goes_on + 1)
-    following = Position(state, u, added(now.sums, own), laws.constants.delays.after(now.registers, action))
+    following = Position(state, u, added(now.sums, unseen.own), laws.constants.delays.after(now.registers, action))
     return Transition(following, goes_on, running, last)

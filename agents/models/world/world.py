@@ -16,7 +16,7 @@ from agents.models.world.networks import single
 from agents.models.world.parameters import LawParams
 from agents.models.world.population import Population
 from agents.models.world.preparation import Preparation
-from agents.models.world.stepping import Luck, Position, Transition, hidden_noise, transition
+from agents.models.world.stepping import Luck, Position, Transition, Unseen, hidden_noise, transition
 from agents.models.world.workers import in_worker
 from confounded_envs import Dataset
 from confounded_envs.rollouts.spaces import from_rows, space_from_json, to_rows, width
@@ -85,10 +85,10 @@ class World:
         """Observations that supply the columns that the model does not read."""
         return self.idle.draw(rng, self.prepared.state.constants(count))
 
-    def transition(self, now: Position, own: Array, action: Array, t: Array | int, luck: Luck) -> Transition:
+    def transition(self, now: Position, unseen: Unseen, action: Array, t: Array | int, luck: Luck) -> Transition:
         taken = single(one_hot(action, self.prepared.n_actions))
-        at_horizon = single(np.broadcast_to(t + 1 >= self.prepared.horizon, len(own)))
-        return transition(self.laws, now, own, taken, self.prepared.clock(t, len(own)), at_horizon, luck)
+        at_horizon = single(np.broadcast_to(t + 1 >= self.prepared.horizon, len(action)))
+        return transition(self.laws, now, unseen, taken, self.prepared.clock(t, len(action)), at_horizon, luck)
 
 
 def _starts(prepared: Preparation, data: Dataset) -> Population:

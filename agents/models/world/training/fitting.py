@@ -13,7 +13,7 @@ import numpy as np
 import optax
 
 from agents.models.world.coding import Coder, Logged
-from agents.models.world.laws import Laws
+from agents.models.world.laws import REGARD, Laws
 from agents.models.world.memory import DECAYS, Arrow, Echo
 from agents.models.world.networks import Network, single
 from agents.models.world.parameters import LawParams
@@ -69,12 +69,12 @@ def blank_params(prepared: Preparation, rows: Logged, rng: np.random.Generator) 
         allowed=network(state + 2, rows.allowed.shape[1], [WIDTH] if rows.allowed.size else []),
         advice=network(state + u + z + 2, actions, large),
         slip_logit=single(FIRST_SLIP_LOGIT),
-        ending=network(causes, 1, small, actions),
+        ending=network(causes + REGARD, 1, small, actions),
         move=network(causes, outputs(prepared.state), large, actions),
         retention_shift=single(np.zeros(u)),
         drift=network(causes + state, u_outputs, small, actions),
-        running_reward=network(causes + state + 2, 2, large, actions),
-        last_reward=network(causes + 1, 2, large, actions),
+        running_reward=network(causes + state + 2 + REGARD, 2, large, actions),
+        last_reward=network(causes + 1 + REGARD, 2, large, actions),
         tail=network(causes + 1, 1, small, actions) if has_tail else None,
         w_echo=Echo.blank(w),
         z_echo=Echo.blank(z),
@@ -124,11 +124,11 @@ def _update(
 class _Run:
     """Some laws while they are trained or measured."""
 
-    def __init__(self, laws: Laws, rng: np.random.Generator) -> None:
+    def __init__(self, laws: Laws, rows: Logged, rng: np.random.Generator) -> None:
         self.rng = rng
         self.first = jax.device_put(laws)
         self.stretches = STRETCHES // 2 if laws.has_kinds else STRETCHES  # Each row is then worked out for every kind.
-        self.penalties = Penalties(laws.params)
+        self.penalties = Penalties(laws.params, rows)
         self.unpenalised = jax.device_put(self.penalties.strengths(np.zeros(self.penalties.groups), np.inf))
         weights = raveled(laws.params)
         self.state = _State(weights, weights, ADAM.init(weights))
@@ -211,7 +211,7 @@ def _pruned(run: _Run, rows: Logged, held_out: Logged, rates: Array, scales: Arr
 def fit_laws(prepared: Preparation, rows: Logged, held_out: Logged, seed: int) -> tuple[Laws, Array, int]:
     """An output that overreaches on the held-out rows gets a larger penalty, and one that falls short a smaller."""
     rng = np.random.default_rng(seed)
-    run = _Run(Laws(blank_params(prepared, rows, rng), prepared.constants), rng)
+    run = _Run(Laws(blank_params(prepared, rows, rng), prepared.constants), rows, rng)
     scales = np.full(run.penalties.groups, FIRST_SCALE)
     misfits: list[float] = []
     rise, hold, fall = np.split(learning_rates(LEARNING_RATE, BLOCK, BLOCK, 2 * BLOCK), [BLOCK, 2 * BLOCK])
@@ -231,12 +231,12 @@ def fit_laws(prepared: Preparation, rows: Logged, held_out: Logged, seed: int) -
 
 
 def misfit_of(laws: Laws, rows: Logged) -> float:
-    return float(_Run(laws, np.random.default_rng(0)).check(rows)[0].mean())
+    return float(_Run(laws, rows, np.random.default_rng(0)).check(rows)[0].mean())
 
 
 def refit_laws(world: World, rows: Logged, seed: int) -> LawParams:
     """Trained on, on more rows, for as long again and under the same penalties."""
-    run = _Run(world.laws, np.random.default_rng(seed))
+    run = _Run(world.laws, rows, np.random.default_rng(seed))
     updates = world.blocks * BLOCK
     rise = updates // 20
     run.train(rows, learning_rates(LEARNING_RATE, rise, 0, updates - rise), world.scales)
@@ -246,7 +246,7 @@ def refit_laws(world: World, rows: Logged, seed: int) -> LawParams:
 def hidden_draws(laws: Laws, rows: Logged, seed: int) -> tuple[Array, Array]:
     """Each row's U and the next row's, from one path of the posterior. Rows lie in the middle of their stretch."""
     rng = np.random.default_rng(seed)
-    run = _Run(laws, rng)
+    run = _Run(laws, rows, rng)
     count = len(rows.reward)
     margin = STRETCH // 6
     stride = STRETCH - 2 * margin

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from agents.models.world.coding import Logged
 from agents.models.world.networks import Network, single
 from agents.models.world.parameters import LawParams
 from agents.models.world.training.gradients import raveled
@@ -22,6 +23,7 @@ SLOPES_SPARSITY = 0.4
 OUT_SPARSITY = 0.2
 #: U's drift is seen only through noisy readings, so its gradients are that much smaller for the same evidence.
 DRIFT_SHARE = 0.3
+LEAST_SHARE = 0.1
 HIDDEN = 1.2  # Over the number of rows.
 CLEAR = 0.1  # A weight much larger than this is hardly shrunk further.
 
@@ -53,11 +55,17 @@ def penalty(weights: Array, params: LawParams, strengths: Strengths) -> Array:
 class Penalties:
     """A group is the weights of one kind that lead to one output. Group 0 holds those that are free."""
 
-    def __init__(self, params: LawParams) -> None:
+    def __init__(self, params: LawParams, rows: Logged) -> None:
         labels = jax.tree.map(np.zeros_like, params)
         sparsities = [0.0]
+        # A law that few rows inform has gradients that are smaller for the same evidence, by the root of their share.
+        shares = {
+            id(labels.drift): DRIFT_SHARE,
+            id(labels.ending): max(2 * float(rows.ended.std()), LEAST_SHARE),
+            id(labels.last_reward): max(float(rows.last.mean()) ** 0.5, LEAST_SHARE),
+        }
         for network in _penalised(labels):
-            share = DRIFT_SHARE if network is labels.drift else 1
+            share = shares.get(id(network), 1)
             outputs = len(network.bias)
             kinds = (network.line, LINE_SPARSITY), (network.slopes, SLOPES_SPARSITY), (network.out, OUT_SPARSITY)
             for weights, sparsity in kinds:

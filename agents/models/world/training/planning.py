@@ -18,7 +18,7 @@ from agents.models.world.coding import clock_of
 from agents.models.world.laws import Laws
 from agents.models.world.networks import Network, joined, single
 from agents.models.world.plan import CELLS, NetworkPlan, PlanParams, Terms, remember
-from agents.models.world.stepping import Luck, Position, Transition, show, transition
+from agents.models.world.stepping import Luck, Position, Transition, Unseen, show, transition
 from agents.models.world.training.gradients import ADAM, compiled, learning_rates
 from agents.models.world.world import World
 from confounded_envs.support import Array
@@ -68,17 +68,17 @@ class _Carried(NamedTuple):
 
 
 def _look_ahead(
-    laws: Laws, params: PlanParams, terms: Terms, now: Position, own: Array, t: Array, luck: Luck
+    laws: Laws, params: PlanParams, terms: Terms, now: Position, unseen: Unseen, t: Array, luck: Luck
 ) -> tuple[Transition, Array, Array]:
     """Each action's outcome and the value that follows it, as (2, actions, episodes): for the luck and its mirror."""
     count, actions = luck.advice.shape
     rows = 2 * actions * count
     each_action = jnp.tile(jnp.repeat(jnp.eye(actions), count, axis=0), (2, 1))
     both = jax.tree.map(lambda x, y: jnp.concatenate([x] * actions + [y] * actions), luck, luck.mirrored())
-    now, own = jax.tree.map(lambda x: jnp.concatenate([x] * 2 * actions), (now, own))
+    now, unseen = jax.tree.map(lambda x: jnp.concatenate([x] * 2 * actions), (now, unseen))
     clock, next_clock = (clock_of(jnp.full(rows, t + ahead), terms.horizon) for ahead in (0, 1))
     at_horizon = jnp.full(rows, t + 1 >= terms.horizon, dtype=jnp.float32)
-    found = transition(laws, now, own, each_action, clock, at_horizon, both)
+    found = transition(laws, now, unseen, each_action, clock, at_horizon, both)
     onward = _value(params.value, found.position.described(laws), next_clock, terms)
     q = found.reward + terms.discount * found.goes_on * onward
     return jax.tree.map(lambda x: x.reshape(2, actions, count, *x.shape[1:]), (found, onward, q))
@@ -120,7 +120,7 @@ def _simulate(
         action = jnp.where(forced == PLANNED, planned, jnp.where(forced == ADVISED, shown.advice, forced))
         action = jnp.where(shown.allowed[episodes, action] > 0, action, planned)
 
-        found, onward, q = _look_ahead(laws, params, terms, here, shown.own, t, luck)
+        found, onward, q = _look_ahead(laws, params, terms, here, shown.unseen, t, luck)
         q = q.mean(axis=0).T - improving * terms.charge * terms.coverage.excess(here.state, here.u, clock)
         found, onward = jax.tree.map(lambda x: x[0, action, episodes], (found, onward))
         level = (q * shown.allowed).sum(axis=1, keepdims=True) / shown.allowed.sum(axis=1, keepdims=True)
