@@ -15,13 +15,13 @@ from agents.default.decision import Decision
 from agents.identification.support import Support
 from agents.models.aim import Aim
 from agents.models.evidence import Evidence
-from agents.models.world.fits import misfit_of, worlds_of
-from agents.models.world.model import world_obstacle
+from agents.models.world.fits import worlds_of
+from agents.models.world.model import vetted, world_obstacle
 from agents.models.world.proposal import WorldPlan
 from agents.models.world.simulator import environment_of
 from agents.models.world.world import World
 from confounded_envs import Dataset, History
-from confounded_envs.support import Array, check_range
+from confounded_envs.support import Array, check_range, warn
 from confounded_envs.support.gym_types import SingleOrVector
 
 
@@ -49,12 +49,11 @@ class WorldLearner(Agent):
 class WorldModelAgent(WorldLearner):
     """Fits a simulator with a hidden state that persists, and learns a super-policy inside it.
 
-    The simulator obeys the proxies' exclusions, and takes the advice as one more reading of U:
-
-        P(U | S) P(W | S, U) P(Z | S, U) P(advice | S, U, Z) P(S', U', R, end | S, U, A).
+    The simulator obeys the proxies' exclusions. Given S and the path of U, the outcome may read W and the earlier
+    actions, and the advice may read Z and the earlier advice.
 
     The policy filters what it has seen, its own overrides included. It is cautious where two refits disagree, and
-    where the log is thin. No referee checks it: :class:`SuperAgent` enters it as a candidate, and does.
+    where the log is thin. A world that fails its checks is refused, and a plan that shows no gain keeps the advice.
 
     Fitting uses JAX, in processes of its own. A fitted agent needs only NumPy, and holds nobody's row.
 
@@ -80,11 +79,16 @@ class WorldModelAgent(WorldLearner):
         evidence = Evidence(data.replace(u=None, final={}), None, next_seed(rng))
         if cause := world_obstacle(evidence):
             raise NotApplicable(f"WorldModelAgent cannot learn from this log: {cause}")
-        if misfit := misfit_of(evidence):
-            raise NotApplicable(f"WorldModelAgent cannot rely on its world, because {misfit}. Try SuperAgent")
+        try:
+            shows_gain = vetted(evidence, aim)
+        except NotApplicable as misfit:
+            raise NotApplicable(f"WorldModelAgent cannot rely on its world, because {misfit}. Try SuperAgent") from None
         support = Support.fit(data, None)
         rare = ~support.anywhere if reads_advice else None
         self.decision_ = Decision(WorldPlan.fit(evidence, aim), support=support, rare=rare)
+        if not shows_gain:
+            warn("held-out episodes do not show that the plan gains, so the policy follows the advice")
+            self.decision_ = self.decision_.following(data.n_actions)
         self.world_ = worlds_of(evidence)[0]
         self.hidden_size_ = self.world_.prepared.hidden_size
 

@@ -78,8 +78,3 @@ def plans_of(evidence: Evidence, aim: Aim) -> list[NetworkPlan]:
 def scores_of(evidence: Evidence) -> WorldScores:
     other = evidence.other or evidence.whole
     return WorldScores(worlds_of(evidence)[0], evidence.data, other.data, evidence.encoding, evidence.rng)
-
-
-def misfit_of(log: Evidence) -> str | None:
-    """Until ``WorldModelAgent`` asks ``vetted``."""
-    return None

@@ -229,7 +229,7 @@ def _move(data: Dataset, coder: Coder, state: Array, reading: Array, clues: Arra
     uncoupling = np.stack([_uncoupling(left[own] / step, known[own]) for own in takes])
     coupling = np.linalg.inv(uncoupling)
     low, high = coder.coded_bounds
-    lines = map(single, (trend, step, uncoupling, coupling))
+    lines = single(trend), single(step), single(uncoupling), single(coupling)
     return MoveConstants(coder.groups, *lines, low, high, *_coarse(coder, state[rows + 1, :count], step))
 
 

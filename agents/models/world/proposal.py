@@ -71,7 +71,7 @@ class WorldPlan(Proposal):
         # Past the horizon, the log's end was evidently not the task's.
         clock = clock_of(np.where(t < self.horizon, t, self.horizon // 2).astype(np.float32), self.horizon)
         found = [plan.unit * plan.params.readout(seen, cells[:, k], clock) for k, plan in enumerate(self.plans)]
-        return self.reward_unit * np.array(found, dtype=float)[..., : self.n_actions]
+        return self.reward_unit * np.array([each[:, : self.n_actions] for each in found], dtype=float)
 
     def _seen(self, observation: Array, z: Array, advice: Array) -> Array:
         coded_z = self.z(z) if self.use_z else np.zeros((len(advice), self.z.size))

@@ -8,7 +8,7 @@ import numpy as np
 
 from agents.models.world import novelty
 from agents.models.world.networks import single
-from agents.models.world.stepping import Luck, Position, Transition, Unseen, show
+from agents.models.world.stepping import Luck, Position, Transition, show
 from agents.models.world.world import World
 from confounded_envs.rollouts.filters import Filters, LiveHistory
 from confounded_envs.rollouts.policy import PolicyLike, ask, follow, start_batch
@@ -29,7 +29,6 @@ class Visits(NamedTuple):
     z: Array
     w: Array
     advice: Array
-    features: Array
     action: Array
     overridden: Array
     alive: Array
@@ -53,32 +52,14 @@ class Simulation:
         self.expert = self.play(follow)
         self.value = self._fit_value()
 
-    def features(self, state: Array, u: Array, t: Array | int) -> Array:
-        return novelty.features(self.bends, state, u, self.prepared.clock(t, len(u)))
-
     def _value_features(self, now: Position, t: Array | int) -> Array:
-        features = np.hstack([self.features(now.state, now.u, t), now.recalled(self.world.laws)])
+        clock = self.prepared.clock(t, len(now.u))
+        features = np.hstack([novelty.features(self.bends, now.state, now.u, clock), now.recalled(self.world.laws)])
         return np.hstack([features, features * features[:, 1:2]])
-
-    def value_at(self, state: Array, u: Array, t: Array | int) -> Array:
-        return self._value_features(Position.first(self.world.laws, state, u), t) @ self.value
 
     def worth(self, found: Transition, t: Array | int, discount: float = 1.0) -> Array:
         """The reward, and the value of what follows."""
         return found.reward + discount * found.goes_on * (self._value_features(found.position, t + 1) @ self.value)
-
-    def transitions(self, state: Array, u: Array, action: Array, t: Array | int, luck: Luck) -> list[Transition]:
-        now = Position.first(self.world.laws, state, u)
-        return [
-            self.world.transition(
-                now,
-                Unseen(now.sums[:, 0], self.world.laws.leaning(state, u, self.prepared.clock(t, len(u)))),
-                action,
-                t,
-                each,
-            )
-            for each in (luck, luck.mirrored())
-        ]
 
     def play(self, policy: PolicyLike) -> Visits:
         prepared = self.prepared
@@ -91,7 +72,6 @@ class Simulation:
         now = self.start
         alive = np.ones((steps, count))
         filters = Filters()
-        features = []
         transitions = []
         start_batch(policy, count)
         for t, luck in enumerate(self.luck):
@@ -106,13 +86,12 @@ class Simulation:
             history.filters = filters
             answer = ask(policy, history, prepared.n_actions)
             actions[:, t] = draw(answer, self.uniforms[t]) if answer.ndim == 2 else answer
-            features.append(self.features(now.state, now.u, t))
             lucks = luck, luck.mirrored()
             transitions.append([self.world.transition(now, shown.unseen, actions[:, t], t, each) for each in lucks])
             now, goes_on = transitions[-1][0][:2]
             alive[t + 1 :] *= goes_on
         columns = observations.swapaxes(0, 1), zs.swapaxes(0, 1), ws, advice.T
-        return Visits(*columns, np.array(features), actions.T, (actions != advice).T, alive, transitions)
+        return Visits(*columns, actions.T, (actions != advice).T, alive, transitions)
 
     def _fit_value(self) -> Array:
         """The expert's value, by least squares on what its simulated episodes go on to earn."""

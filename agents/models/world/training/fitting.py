@@ -31,6 +31,7 @@ WIDTH = 32
 LEARNING_RATE = 1e-2
 BLOCK = 100  # Updates between two looks at the held-out episodes.
 BLOCKS = (8, 14)  # The fewest and the most.
+REFIT_SHARE = 0.6  # Of the blocks, for training on.
 CHECKED_BATCHES = 10
 AVERAGING = 0.03  # How far the averaged weights, which are the ones kept, follow each update.
 TOLERANCE = 2e-3  # A smaller gain in the bound of a row does not count.
@@ -235,9 +236,9 @@ def misfit_of(laws: Laws, rows: Logged) -> float:
 
 
 def refit_laws(world: World, rows: Logged, seed: int) -> LawParams:
-    """Trained on, on more rows, for as long again and under the same penalties."""
+    """Trained on, on more rows, under the same penalties."""
     run = _Run(world.laws, rows, np.random.default_rng(seed))
-    updates = world.blocks * BLOCK
+    updates = int(REFIT_SHARE * world.blocks * BLOCK)
     rise = updates // 20
     run.train(rows, learning_rates(LEARNING_RATE, rise, 0, updates - rise), world.scales)
     return run.laws.params

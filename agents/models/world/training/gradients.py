@@ -14,10 +14,28 @@ from agents.models.world.networks import Network
 from agents.models.world.plan import PlanParams
 from confounded_envs.support import Array
 
-#: For networks this small, compiling takes longer than training, and the costly optimisations gain nothing.
-compiled = partial(
-    jax.jit, compiler_options={"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
-)
+#: For networks this small, compiling takes longer than training, and these ways to compile gain nothing.
+QUICK_COMPILING: dict[str, int | bool] = {
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+
+
+def _is_known(option: str) -> bool:
+    """XLA's options come and go with its releases, and it refuses one that it lacks."""
+    try:
+        jax.jit(abs, compiler_options={option: QUICK_COMPILING[option]})(0.0)
+    except jax.errors.JaxRuntimeError as error:
+        if "No such compile option" not in str(error):
+            raise
+        return False
+    return True
+
+
+_options = {name: value for name, value in QUICK_COMPILING.items() if _is_known(name)}
+compiled = partial(jax.jit, compiler_options=_options)
 ADAM = optax.chain(optax.clip_by_global_norm(2.0), optax.scale_by_adam(b2=0.99))
 
 for each in (

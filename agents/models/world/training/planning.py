@@ -23,7 +23,7 @@ from agents.models.world.training.gradients import ADAM, compiled, learning_rate
 from agents.models.world.world import World
 from confounded_envs.support import Array
 
-ROUNDS = 14
+ROUNDS = (8, 5)  # From nothing, and on from an earlier plan.
 ROUND_ROWS = 12_000
 ROUND_UPDATES = 50
 BATCH_ROWS = 600
@@ -208,9 +208,10 @@ def plan(world: World, terms: Terms, seed: int, earlier: NetworkPlan | None) -> 
     unit = single(first.unit)
     training = _Training(first.params, compiled(OPTIMISER.init)(first.params))
     laws, terms = jax.device_put((world.laws, terms))
-    half = ROUNDS * ROUND_UPDATES // 2
-    rates = learning_rates(LEARNING_RATE, WARM_UP, half - WARM_UP, half).reshape(ROUNDS, ROUND_UPDATES)
-    for turn in range(ROUNDS):
+    rounds = ROUNDS[earlier is not None]
+    half = rounds * ROUND_UPDATES // 2
+    rates = learning_rates(LEARNING_RATE, WARM_UP, half - WARM_UP, half).reshape(rounds, ROUND_UPDATES)
+    for turn in range(rounds):
         improving = earlier is not None or turn >= FOLLOWING_ROUNDS
         luck = Luck.draw(rng, world.laws, (steps, count))
         forced = _forced((steps, count), world.prepared.n_actions, rng)
