@@ -74,7 +74,6 @@ class OffersToMembers:
 
 @pytest.mark.parametrize("blur", MODELS)
 def test_the_referee_charges_the_overrides_that_a_policy_would_make(blur):
-    """The logged states would have it pay 2.0 less."""
     data = ce.collect(gym.make("OwnClub-v0", blur=blur), 1500, seed=0)
     agent = agents.SuperAgent(override_cost=2, candidates=[OffersToMembers()]).fit(data)
     assert agent.explain()["candidates"][-1]["gain"] == pytest.approx(offers_to_members_gain(2), abs=0.8)
@@ -82,13 +81,14 @@ def test_the_referee_charges_the_overrides_that_a_policy_would_make(blur):
 
 @pytest.mark.parametrize("blur", MODELS)
 def test_a_report_charges_them_too(blur):
+    """Counted at the logged states, they would leave the estimate over 2 too high."""
     env = gym.make("OwnClub-v0", blur=blur)
     data = ce.collect(env, 1500, seed=0)
     agent = agents.SuperAgent(override_cost=2).fit(data)
     played, expert = (ce.collect(env, 8000, seed=1, policy=each) for each in (agent, None))
     truth = (played.reward.sum() - 2 * (played.action != played.recommendation).sum() - expert.reward.sum()) / 8000
     claim = agents.estimate_value(agent, data, common=False).versus_behavior
-    assert claim.low - 0.2 < truth < claim.high + 0.2 and claim.high - claim.low < 3
+    assert claim.low < truth < claim.high and claim.value == pytest.approx(truth, abs=1)
 
 
 @pytest.mark.parametrize("power", [0.5, 1, 2])

@@ -40,7 +40,7 @@ class GainRule(Proposal):
 
     A rule that does not read the advice measures its gains from ``start``. ``inflation`` multiplies the model's
     variances, which leave out the choice of terms and the first stage. ``caution`` is a further margin, in standard
-    errors.
+    errors. ``evidence`` is by how many of the model's own standard errors the start beats an expert.
     """
 
     model: EffectModel
@@ -51,6 +51,7 @@ class GainRule(Proposal):
     reads_advice: bool
     inflation: float = 1.0
     caution: float = 0.0
+    evidence: float = np.inf
     charges_overrides = True
 
     @classmethod
@@ -64,7 +65,7 @@ class GainRule(Proposal):
         if data.randomized.any():  # A drawn action says nothing of U.
             rows = replace(rows, action=rows.advice)
         has_expert = reads_advice and not has_no_adviser(data)
-        start = None if model.bounds else _best_constant(model, rows, sample, costs, has_expert)
+        start, evidence = (None, np.inf) if model.bounds else _best_constant(model, rows, sample, costs, has_expert)
         base = rows.advice if start is None else np.full(len(rows), start)
         gains = model.gains(rows, base)
         spread = spread_of(gains.mean[:, model.possible.any(axis=0)])
@@ -73,13 +74,14 @@ class GainRule(Proposal):
         if not (advised and use_z) or (rows.action != rows.advice).any():
             gains = Gains(gains.mean, np.minimum(gains.variance, data.reward.var()))
             projected = ProjectedGains.fit(gains, base, rows, sample, reads_advice, use_z)
-        return cls(model, projected, start, spread, costs, reads_advice)
+        return cls(model, projected, start, spread, costs, reads_advice, evidence=evidence)
 
     def base(self, advice: Array) -> Array:
         return advice if self.reads_advice else np.full(len(advice), self.start)
 
     def inflated(self, factor: float) -> GainRule:
-        return replace(self, inflation=factor)
+        is_shown = self.evidence > CONSTANT_EVIDENCE * np.sqrt(factor)
+        return replace(self, inflation=factor, start=self.start if is_shown else None)
 
     def with_caution(self, caution: float) -> GainRule:
         return replace(self, caution=caution)
@@ -112,12 +114,16 @@ def has_no_adviser(data: Dataset) -> bool:
     return bool(data.randomized.all() and np.ptp(data.recommendation) == 0)
 
 
-def _best_constant(model: EffectModel, rows: Rows, sample: Sample, costs: Costs, has_expert: bool) -> int | None:
-    """The best action for everyone, if it is shown to beat the advice or there is no expert to follow."""
+def _best_constant(
+    model: EffectModel, rows: Rows, sample: Sample, costs: Costs, has_expert: bool
+) -> tuple[int | None, float]:
+    """The best action for everyone, if it is shown to beat the advice or there is no expert, with its evidence."""
     overall = model.mean_gains(rows, sample.weight)
     paid = costs.given(rows.advice)
     net = overall.mean - np.average(paid - paid[np.arange(len(rows)), rows.advice, None], 0, sample.weight)
     known = model.possible[rows.advice].mean(axis=0)
     best = int(np.where(known >= known.max() - MAX_UNSUPPORTED, net, -np.inf).argmax())
-    shown = known[best] > 1 - MAX_UNSUPPORTED and net[best] > CONSTANT_EVIDENCE * np.sqrt(overall.variance[best])
-    return best if shown or not has_expert else None
+    if not has_expert:
+        return best, np.inf
+    evidence = float(net[best] / (np.sqrt(overall.variance[best]) + 1e-150))
+    return best if known[best] > 1 - MAX_UNSUPPORTED and evidence > CONSTANT_EVIDENCE else None, evidence
