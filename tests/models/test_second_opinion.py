@@ -147,7 +147,9 @@ def cut(data):
 
 
 def withheld(history):
-    return history.recommendation * (history.observation[:, 0] < 0)
+    """More often in some states, but nowhere always."""
+    chance = history.recommendation * expit(1 - history.observation[:, 0])
+    return np.column_stack([1 - chance, chance])
 
 
 @pytest.mark.parametrize("made", [lambda: cut(logged(effect=1.0)), lambda: logged(policy=withheld, effect=1.0)])
@@ -159,6 +161,13 @@ def test_it_values_the_expert_and_checks_the_world_in_a_log_with_cuts_or_overrid
     assert_finds(second.opinions(np.zeros(1), correction(second, follow, world)), STEPS / 2)
     assert any(each.is_clear for each in second.mispredictions)
     assert not any(each.is_clear for each in second_opinion(data, ModelEnv(Clinic, effect=1.0)).mispredictions)
+
+
+def test_where_an_action_was_never_tried_the_error_says_so():
+    data = logged(policy=lambda history: history.recommendation * (history.observation[:, 0] < 0), effect=1.0)
+    found = judged(data)
+    assert found.error > 2 * judged(logged(effect=1.0)).error
+    assert abs(found.corrected - gain_of_treating(effect=1.0)) < 3 * found.error
 
 
 class WithoutW(Clinic):
