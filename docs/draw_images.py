@@ -106,7 +106,7 @@ def copy_plot(report: Path, title: str, name: str) -> None:
 
 def screenshot(report: Path, name: str) -> None:
     flags = ["--headless", "--disable-gpu", "--disable-background-networking", "--disable-component-update"]
-    flags += ["--hide-scrollbars", "--window-size=800,1280", f"--user-data-dir={report.parent / 'profile'}"]
+    flags += ["--hide-scrollbars", "--window-size=800,1500", f"--user-data-dir={report.parent / 'profile'}"]
     if hasattr(os, "geteuid") and os.geteuid() == 0:
         flags.append("--no-sandbox")
     subprocess.run(["chromium", *flags, f"--screenshot={IMAGES / name}", report.as_uri()], check=True)

@@ -185,7 +185,7 @@ def _reliances(found: Findings) -> Section | None:
     if not found.reliances:
         return None
     shown = [quoted(each.column) for each in found.reliances if each.loss.low > 0]
-    text = f"The gain is shown to depend on {', '.join(shown)}." if shown else "No one column is shown to matter."
+    text = f"The gain is shown to depend on {' and '.join(shown)}." if shown else "No one column is shown to matter."
     text += " Each column below was shuffled among the cases, as if the policy could not read it."
     rows = [[x.column, f"{x.changed:.0%}", figure(x.loss), span(x.loss)] for x in found.reliances]
     table = Table(["column", "actions changed", "gain lost", "interval"], rows)
