@@ -68,11 +68,12 @@ def _preparation(state: State) -> State:
         for place, name in enumerate(("running reward", "last reward"))
     )
     move = [fixed[name] for name in ("state groups", "trend", "step", "uncoupling", "coupling")]
+    no_coarse = [np.zeros(0, dtype=np.int32), single([])]
     state["constants"] = LawConstants(
         hidden=HiddenConstants(fixed["retention"], fixed["drift"], fixed.get("kinds")),
         w=w,
         z=z,
-        move=MoveConstants(*move, *state["state"].coded_bounds, np.zeros(0, dtype=np.int32), single([])),
+        move=MoveConstants(*move, *state["state"].coded_bounds, *no_coarse),
         ending_logit=fixed["ending logit"],
         running_reward=running,
         last_reward=last,

@@ -169,8 +169,9 @@ class Laws(NamedTuple):
         return joined(earlier_w, arrows[Arrow.EARLIER_ACTIONS_TO_OUTCOME] * acted)
 
     def causes(self, state: Array, u: Array, own_w: Array, recalled: Array, leaning: Array) -> Causes:
-        arrows = Arrow.W_TO_STATE, Arrow.W_TO_REWARD
-        return Causes(state, u, *(joined(self.constants.arrows[each] * own_w, recalled) for each in arrows), leaning)
+        of_move = joined(self.constants.arrows[Arrow.W_TO_STATE] * own_w, recalled)
+        of_reward = joined(self.constants.arrows[Arrow.W_TO_REWARD] * own_w, recalled)
+        return Causes(state, u, of_move, of_reward, leaning)
 
     def _drift_out(self, causes: Causes, action: Array, move: Array) -> Array:
         return self.params.drift(joined(causes.state, causes.u, move, causes.of_move), action)
