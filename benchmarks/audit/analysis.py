@@ -86,9 +86,10 @@ def analysed(setting: Setting, has_gain: bool, seed: int, rows: int = ROWS, size
             estimate = route(setting, arguments, table, later, Path(folder))
         except NotApplicable as error:
             return rival(time.process_time() - start, share=0 / attainable, doubt=f"refused: {error}")
-        policy = _proposed(setting) if is_own else _saved(agents.load(Path(folder, "policy")), setting)
+        agent = None if is_own else agents.load(Path(folder, "policy"))
+    policy = _proposed(setting) if is_own else _saved(agent, setting)
     gains = population.gains(population.actions_of(policy), 0 if is_own else arguments.get("override_cost", 0))
-    truth = gains.mean() - population.head_start()
+    truth = gains.mean() - population.head_start(None if is_own else agent.explain().get("best_fixed_regime"))
     error = gains.std() / np.sqrt(len(gains))
     gain = estimate["versus_behavior"]
     caveats = estimate["caveats"]

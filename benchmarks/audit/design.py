@@ -50,7 +50,7 @@ def is_offered(setting: Setting) -> bool:
         return False
     if steps_of(setting) > 1 and setting["outcome"] == "censored":
         return False
-    if way == STAGES and setting["limit"] == "costs":  # What counts as an override depends on the fit.
+    if way == STAGES and setting["limit"] in ("budget", "costs"):  # There is no advice to override.
         return False
     if setting["actions"] > 2 and way in (NO_ADVICE, *INSTRUMENTS):
         return False

@@ -115,11 +115,16 @@ class Problem:
         helps = (people.x2 + U_IN_EFFECT * hidden > 0) | (not self.setting["effects by case"])
         return np.where(helps, _offered(self.setting, people) - 1, 0)
 
-    def head_start(self) -> float:
-        """The gain, over the advice, of what our reports compare with: for stages, the best fixed regime."""
+    def head_start(self, named: list[Any] | None) -> float:
+        """The gain, over the advice, of what our reports compare with: for stages, a fixed regime.
+
+        That is the one which was ``named`` as the best, or else the one that truly is.
+        """
         if self.setting["way"] != STAGES:
             return 0.0
         regimes = product(range(self.setting["actions"]), repeat=2)
+        if named:
+            regimes = [pd.Index(labels_of(self.setting)).get_indexer(named)]
         highest = _offered(self.setting, self.people) - 1
         return max(self.gains(np.resize(x, len(highest)).clip(max=highest)).mean() for x in regimes)
 
