@@ -136,13 +136,15 @@ def _proposed(setting: Setting) -> Policy:
 
 def _own_rule(setting: Setting, arguments: Arguments, table: pd.DataFrame, later: pd.DataFrame, folder: Path) -> Report:
     data = ce.Dataset.from_table(table, **roles_of(setting))
-    column = data.schema.features("state").index(f"x2={WORDS[0]}" if setting["text"] else "x2")
+    features = data.schema.features("state")
 
     def rule(history: ce.History) -> np.ndarray:
-        x2 = history.observation[:, column]
+        x2 = pd.DataFrame(history.observation, columns=features).filter(regex="^x2(=|$)")
+        # The first category has no feature of its own.
+        is_low = x2.get(f"x2={WORDS[0]}", 1 - x2.sum(axis=1)) == 1 if setting["text"] else x2.x2 < 0
         is_open = True if history.allowed is None else history.allowed.all(axis=1)
         advice = history.recommendation * (setting["way"] not in UNADVISED)
-        return _own_actions((x2 == 1 if setting["text"] else x2 < 0) & is_open, advice, setting)
+        return _own_actions(is_low.to_numpy() & is_open, advice, setting)
 
     return asdict(agents.estimate_value(rule, data, sensitivity=arguments.get("sensitivity")))
 

@@ -132,7 +132,8 @@ class Problem:
         """Each episode's, over the advice."""
         own, advised = (_mean_outcome(self.setting["outcome"], self._scored(x)) for x in (chosen, self.advice))
         has_outcome = self.people.visit.to_numpy() == 1 if self.setting["way"] == STAGES else True
-        gains = has_outcome * (own - advised) - override_cost * (chosen != self.advice)
+        is_decision = self.people.visit.to_numpy() == 0 if self.setting["way"] == DRAWN_ONCE else True
+        gains = has_outcome * (own - advised) - override_cost * is_decision * (chosen != self.advice)
         return gains.reshape(-1, steps_of(self.setting)).sum(axis=1)
 
     def _scored(self, action: np.ndarray) -> np.ndarray:
