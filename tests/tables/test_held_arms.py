@@ -1,0 +1,87 @@
+"""Trials whose arm is drawn once, and held through the visits."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import agents
+import confounded_envs as ce
+from agents.cli import main
+from agents.core.incumbent import as_read
+
+pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
+ROLES = {"state": "marker", "action": "arm", "reward": "score", "episode": "id", "time": "visit", "randomized": True}
+
+
+def visits(slope=0.0, n=600):
+    """At each of four visits, the drug adds 0.5, and the slope times the first marker."""
+    rng = np.random.default_rng(0)
+    drug = rng.integers(2, size=(n, 1))
+    marker = rng.standard_normal((n, 4))
+    score = rng.standard_normal((n, 1)) + drug * (0.5 + slope * marker[:, :1]) + rng.standard_normal((n, 4))
+    patient, visit = np.divmod(np.arange(4 * n), 4)
+    arm = np.array(["placebo", "drug"])[drug[patient, 0]]
+    return pd.DataFrame({"id": patient, "visit": visit, "marker": marker.ravel(), "arm": arm, "score": score.ravel()})
+
+
+def test_the_gain_is_the_arms_effect_on_the_total():
+    data = ce.Dataset.from_table(visits(), **ROLES)
+    with pytest.warns(ce.DataWarning, match="drawn once"):
+        agent = agents.SuperAgent().fit(data)
+    gain = agents.estimate_value(agent, data).versus_behavior
+    assert 0 < gain.low < 4 * 0.5 < gain.high
+
+
+def test_each_patient_gets_one_arm_by_the_first_visit(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table = visits(slope=1).sample(frac=1, random_state=0)
+    table.to_csv("trial.csv", index=False)
+    table.drop(columns=["arm", "score"]).to_csv("new.csv", index=False)
+    flags = [word for role, name in ROLES.items() if name is not True for word in (f"--{role}", name)]
+    for command in (
+        ["fit", "trial.csv", *flags, "--randomized", "--out", "p"],
+        ["predict", "p", "new.csv", "--out", "o.csv"],
+    ):
+        result = CliRunner().invoke(main, command)
+        assert result.exit_code == 0, result.output
+    out = pd.read_csv("o.csv")
+    assert (out.groupby("id").policy_action.nunique() == 1).all()
+    first = out[out.visit == 0]
+    assert ((first.policy_action == "drug") == (first.marker > -0.5)).mean() > 0.9
+
+    agent = agents.load("p")
+    assert (agent.predict(first[["marker"]]) == first.policy_action).all()
+    data = ce.Dataset.from_table(table, like=agent.schema_)
+    assert (agent.act(data.history(3)) == agent.act(data.history(0))).all()
+    assert (agent.predict(data) == out.policy_action.to_numpy()[data.table_rows]).all()
+    with pytest.raises(ValueError, match="first row"):
+        agent.pilot(table)
+
+
+def test_a_policy_that_changes_arms_is_not_valued():
+    with pytest.raises(ValueError, match="changes arms"):
+        agents.estimate_value(lambda history: history.t % 2, ce.Dataset.from_table(visits(), **ROLES))
+
+
+def test_a_few_crossovers_count_with_their_draw_but_fresh_draws_stay_steps():
+    table = visits()
+    crossed = table.assign(arm=table.arm.mask((table.id < 40) & (table.visit > 1), "drug"))
+    assert as_read(ce.Dataset.from_table(crossed, **ROLES)).horizon == 1
+    for share in (0.5, 0.03):
+        arm = np.where(np.random.default_rng(0).random(len(table)) < share, "drug", "placebo")
+        assert as_read(ce.Dataset.from_table(table.assign(arm=arm), **ROLES)).horizon == 4
+
+
+def test_those_who_drop_out_after_a_poor_visit_are_completed():
+    table = visits(n=4000)
+    leaves = table.id.isin(table.id[(table.visit == 0) & (table.score < 0) & (table.id % 2 == 0)])
+    data = ce.Dataset.from_table(table.assign(left=leaves * 1)[~leaves | (table.visit < 2)], **ROLES, dropout="left")
+    assert as_read(data).reward.mean() == pytest.approx(4 * table.score.mean(), abs=0.1)
+
+
+def test_a_missed_outcome_costs_no_patient():
+    table = visits()
+    missed = table.assign(score=table.score.mask(np.random.default_rng(1).random(len(table)) < 0.1))
+    data = as_read(ce.Dataset.from_table(missed, **ROLES))
+    assert data.reward == pytest.approx(4 * missed.groupby("id").score.mean().to_numpy(), abs=0.3)
