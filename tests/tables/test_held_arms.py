@@ -84,4 +84,7 @@ def test_a_missed_outcome_costs_no_patient():
     table = visits()
     missed = table.assign(score=table.score.mask(np.random.default_rng(1).random(len(table)) < 0.1))
     data = as_read(ce.Dataset.from_table(missed, **ROLES))
-    assert data.reward == pytest.approx(4 * missed.groupby("id").score.mean().to_numpy(), abs=0.3)
+    by_patient = missed.groupby("id").score.mean().to_numpy()
+    assert len(data) == len(by_patient)
+    for arm in (data.action == 0, data.action == 1):
+        assert data.reward[arm].mean() == pytest.approx(4 * by_patient[arm].mean(), abs=0.02)
