@@ -119,7 +119,8 @@ def value(
         raise ValueError("give a POLICY and a TABLE, or a TABLE and --proposed COLUMN")
     if running and by:
         raise ValueError("--by is for one look at the end, so it does not go with --running")
-    terms = {name: roles.pop(name) for name in ("least_gain", "entered", "takes", "now")} | {"cap": _cap(cap)}
+    terms: dict[str, Any] = {name: roles.pop(name) for name in ("least_gain", "entered", "takes", "now")}
+    terms["cap"] = _cap(cap)
     if not running and any(each is not None for each in terms.values()):
         raise ValueError("--least-gain, --cap, --entered, --takes and --now go with --running")
     check_outputs([report], list(files))
