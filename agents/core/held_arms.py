@@ -42,7 +42,7 @@ def notice(data: Dataset) -> str:
 def first_rows(data: Dataset) -> Dataset:
     """Each episode's, as an episode of one step."""
     steps = {name: values[data.starts] for name in STEP_FIELDS if (values := getattr(data, name)) is not None}
-    ending = {"truncated": None, "timed_out": None, "final": {}, "open_ended": False}
+    ending: dict[str, object] = {"truncated": None, "timed_out": None, "final": {}, "open_ended": False}
     return data.replace(**steps, **ending, lengths=None, horizon=1, origin=data.origin)
 
 
