@@ -266,7 +266,10 @@ class Halves:
         if not start[np.arange(len(start)), data.recommendation].all():
             from_start = self.records({winner: [each.with_caution(UTMOST_CAUTION) for each in refits]})[winner]
         error = (record or self.records({winner: refits})[winner]).lead(from_start, Draws.of(self.log.data, 0.95))[1]
-        return round(float(min((CLEAR_CLAIM * error / claim) ** 2, MAX_CAUTION)), 1)
+        caution = (CLEAR_CLAIM * error / claim) ** 2
+        if has_no_adviser(data):  # Nothing biases a trial, so a clear claim pays nothing.
+            caution -= 1
+        return round(float(np.clip(caution, 0, MAX_CAUTION)), 1)
 
     def records(self, refits: Refits, limits: Limits | None = None) -> dict[Candidate, HeldOutGains]:
         """Each refit is put within the limits, and judged on the half that it was not fitted on."""

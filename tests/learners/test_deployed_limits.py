@@ -97,3 +97,15 @@ def test_the_search_spends_most_of_a_budget_and_never_more(power):
         return 3 * (share / 0.1) ** power
 
     assert 0.75 < spent(deployable_share(0.1, spent)) <= 1
+
+
+@pytest.mark.slow
+def test_the_default_keeps_a_budget_in_its_world_and_saves_that_world(tmp_path):
+    env = gym.make("ConfoundedTrading-v0", problem=1, horizon=10)
+    data = ce.collect(env, 500, seed=0)
+    agents.SuperAgent(budget=0.1).fit(data).save(tmp_path / "policy")
+    agent = agents.load(tmp_path / "policy")
+    played = ce.collect(env, 2000, seed=1, policy=agent)
+    assert 0.05 < (played.action != played.recommendation).mean() < 0.115
+    simulated = ce.collect(agent.environment(), 2000, seed=0)
+    assert simulated.reward.mean() == pytest.approx(data.reward.mean(), abs=0.15 * data.reward.std())
