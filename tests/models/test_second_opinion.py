@@ -195,7 +195,7 @@ def test_the_check_names_what_a_world_mispredicts(dials, what):
     assert worst.what == what and worst.is_clear
 
 
-SOUND = Vetting(1.0, 1.0, 0.3, 0.9, 5.0, Misprediction("W", 0.0, 0.0, 0.0), None)
+SOUND = Vetting(1.0, 1.0, 0.3, 0.1, 5.0, Misprediction("W", 0.0, 0.0, 0.0), None)
 WRONG = Misprediction("the reward", 0.2, 50.0, 10.0)
 
 
@@ -204,8 +204,10 @@ WRONG = Misprediction("the reward", 0.2, 50.0, 10.0)
     [
         ({}, True, True, True),
         ({"corrected": -0.8, "error": 1.0}, True, True, True),  # The bridge is only noisy.
-        ({"simulated": 0.1, "least": 0.1, "corrected": 0.1, "error": 1.0}, True, True, False),  # Little to gain.
-        ({"least": -0.1}, True, True, False),  # The worlds disagree.
+        ({"simulated": 0.1, "corrected": 0.1, "error": 1.0}, True, True, False),  # Little to gain.
+        ({"disagreement": 1.0, "corrected": -0.4, "error": 0.6}, True, True, False),  # The bridge decides a dispute.
+        ({"disagreement": 1.0, "simulated": -0.1, "error": 0.6}, True, True, True),
+        ({"simulated": 0.0, "corrected": 0.0, "optimism": 1.0}, True, True, True),  # Half of the log was too little.
         ({"corrected": -0.2}, False, False, True),  # It contradicts them.
         ({"corrected": 0.9, "error": 0.02}, True, True, True),  # By too little to matter.
         ({"worst": WRONG, "error": 0.7}, False, False, False),

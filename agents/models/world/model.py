@@ -5,6 +5,8 @@ See "The world model" in docs/method.md.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from agents.core.errors import NotApplicable
@@ -64,9 +66,15 @@ def vetted(log: Evidence, aim: Aim) -> bool:
         assert half.other is not None
         return scores_of(half).gain(WorldPlan.fit(half.other, aim).best, aim.discount, aim.override_cost)
 
+    def in_own_world(half: Evidence) -> float:
+        scores = scores_of(half)
+        visits = scores.simulation.play(WorldPlan.fit(half, aim).best)
+        return float(scores.simulated_gains(visits, aim.discount, aim.override_cost).mean())
+
     for_each_half(log, lambda half: plans_of(half, aim))
     gains = for_each_half(log, tried_on)
     vetting = Vetting.of(for_each_half(log, scores_of), gains)
+    vetting = replace(vetting, optimism=float(np.mean(for_each_half(log, in_own_world))) - vetting.simulated)
     if cause := vetting.against_plan:
         raise NotApplicable(cause)
     if vetting.error > VAGUE * vetting.spread + 1e-9:

@@ -5,7 +5,7 @@ See "The world model" in docs/method.md.
 
 from __future__ import annotations
 
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -106,27 +106,32 @@ class WorldScores:
         has_advice = log.advised.any()
         logging_policy = self.second.logging_policy
         usual = self.simulation.expert if has_advice else self.simulation.play(logging_policy)
-        self._of_usual = cache(lambda discount: self._valued(follow, usual, discount))
+        self._usual_returns = cache(partial(self._returns, usual))
+        self._usual_correction = cache(partial(self._correction, follow, usual))
         self.is_usual_logged = logging_policy.follows or not has_advice
 
     def gain(self, policy: PolicyLike, discount: float = 1.0, override_cost: float = 0.0) -> Opinions:
         visits = self.simulation.expert if policy is follow else self.simulation.play(policy)
-        simulated, correction = self._valued(policy, visits, discount)
-        usual, usual_correction = self._of_usual(discount)
+        correction = self._correction(policy, visits, discount).less(self._usual_correction(discount))
+        return self.second.opinions(self.simulated_gains(visits, discount, override_cost), correction)
+
+    def simulated_gains(self, visits: Visits, discount: float, override_cost: float) -> Array:
         paid = override_cost * discount ** np.arange(len(visits.alive)) @ (visits.alive * visits.overridden)
-        return self.second.opinions(simulated - paid - usual, correction.less(usual_correction))
+        return self._returns(visits, discount) - paid - self._usual_returns(discount)
 
     def of_usual(self) -> Opinions:
         """The value that gains are measured from. Its scores are the logged returns, if they show it."""
-        found = self.second.opinions(*self._of_usual(1.0))
+        found = self.second.opinions(self._usual_returns(1.0), self._usual_correction(1.0))
         if self.is_usual_logged and not self.second.bridge(1.0).log.timeline.cut.any():
             returns = np.add.reduceat(self.log.reward, self.log.starts)
             return found._replace(scores=returns, corrected=float(np.average(returns, weights=self.log.weight)))
         return found
 
-    def _valued(self, policy: PolicyLike, visits: Visits, discount: float) -> tuple[Array, Correction]:
-        simulated = self.unit * self.simulation.returns(visits, discount)
-        return simulated, self.second.correction(policy, self._as_log(visits), visits.alive.T.ravel(), discount)
+    def _returns(self, visits: Visits, discount: float) -> Array:
+        return self.unit * self.simulation.returns(visits, discount)
+
+    def _correction(self, policy: PolicyLike, visits: Visits, discount: float) -> Correction:
+        return self.second.correction(policy, self._as_log(visits), visits.alive.T.ravel(), discount)
 
     def _as_log(self, visits: Visits) -> Dataset:
         steps, count = visits.action.shape

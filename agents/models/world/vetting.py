@@ -15,6 +15,8 @@ MATTERS = 0.5  # The share of a gain from which an error in it could change a de
 NEGLIGIBLE = 0.02  # Of the returns' spread.
 FAR = 0.25  # Of the returns' spread, between the expert's simulated return and the logged one.
 GROSS = 0.05  # The share of a variance from which a misprediction could mislead the bridge too.
+#: A plan's errors flatter it in its own world as much as they cost it in another, and twice the log halves that cost.
+REGAINED = 0.25
 LEAST_HEED = 0.1  # The bridge's weight beside a world that predicts well.
 
 
@@ -23,19 +25,21 @@ class Vetting:
     """The two opinions of a gain, each the mean over the folds.
 
     Attributes:
-        least: the least of the folds' simulated gains.
+        disagreement: the spread of the folds' simulated gains.
         spread: of the logged returns.
         worst: the largest misprediction.
         far_return: says so, if no world gives the expert the return that the log shows.
+        optimism: how much more a plan gains in the world where it was made.
     """
 
     simulated: float
     corrected: float
     error: float
-    least: float
+    disagreement: float
     spread: float
     worst: Misprediction
     far_return: str | None
+    optimism: float = 0.0
 
     @classmethod
     def of(cls, scorers: list[WorldScores], gains: list[Opinions]) -> Vetting:
@@ -48,7 +52,7 @@ class Vetting:
             simulated=float(np.mean([each.simulated for each in gains])),
             corrected=float(np.mean([each.corrected for each in gains])),
             error=float(np.linalg.norm([each.error for each in gains]) / len(gains)),
-            least=min(each.simulated for each in gains),
+            disagreement=float(np.std([each.simulated for each in gains])),
             spread=spread,
             worst=max(map(Misprediction.pooled, by_target), key=lambda each: (each.is_clear, each.excess)),
             far_return=f"the expert earns {usual[0].simulated:.4g} in it, and {usual[0].corrected:.4g} in the log"
@@ -87,7 +91,12 @@ class Vetting:
         return self.far_return or contradiction or (None if self.shows_gain() else self._misprediction)
 
     def shows_gain(self, knows_more: bool = True) -> bool:
-        """The world's opinion counts as far as it predicts well, if it ``knows_more`` than the bridge."""
+        """The world's opinion counts as far as it predicts well and its refits agree.
+
+        Unless it ``knows_more`` than the bridge, it does not count at all.
+        """
         excess = self.worst.excess
         heed = max(excess / (1 + excess), LEAST_HEED) if knows_more else 1.0
-        return (1 - heed) * self.least + heed * (self.corrected - PROVES * self.error) > 0
+        margin = heed * PROVES * self.error
+        heed = max(heed, self.disagreement**2 / (self.disagreement**2 + self.error**2 or 1))
+        return (1 - heed) * (self.simulated + REGAINED * self.optimism) + heed * self.corrected > margin
