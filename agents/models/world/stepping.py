@@ -80,8 +80,13 @@ class Position(NamedTuple):
         return laws.recalled(laws.split(self.sums), laws.constants.delays(self.registers))
 
     def described(self, laws: Laws) -> Array:
-        """All of it that bears on the rewards to come, other than through the advice."""
-        return joined(self.state, self.u, self.recalled(laws))
+        """All of it that bears on the rewards to come, other than through the advice.
+
+        That takes every register, since an action whose effect is still on its way is in one that no law reads.
+        """
+        count, registers, actions = self.registers.shape
+        pending = self.registers[..., 1:].reshape(count, registers * (actions - 1))
+        return joined(self.state, self.u, laws.recalled(laws.split(self.sums), 2 * pending))
 
 
 class Unseen(NamedTuple):
