@@ -116,19 +116,23 @@ class StageEstimator(Estimator):
         return None if is_staged(log) else "it takes a trial in a few stages"
 
     def values(self, folds: Folds) -> EpisodeScores:
+        """The folds differ in their policies and their regimes, and the jackknife adds that to the variance."""
         data = folds.evidence.data
         aim = Aim((0.0,) * data.n_actions, reads_advice=bool(data.advised.any()))
         staying = staying_weights(data)
         undrawn = []
+        gains = []
 
         def score_fold(k: int) -> dict[str, Array]:
-            training, held_out = folds.parts(k)
-            scores = StageScores(training, held_out.data, aim, staying[folds.fold[data.episode] == k])
-            chances = {name: logged_chances(policy, held_out.data) for name, policy in folds.policies(k).items()}
+            scores = StageScores(folds.parts(k)[0], data, aim, staying)
+            chances = {name: logged_chances(policy, data) for name, policy in folds.policies(k).items()}
+            found = {name: scores(own) for name, own in chances.items()} | {"behavior": scores.of_incumbent()}
             undrawn.append(scores.undrawn(chances["policy"]))
-            return {name: scores(own) for name, own in chances.items()} | {"behavior": scores.of_incumbent()}
+            gains.append(np.average(found["policy"] - found["behavior"], weights=data.weight))
+            return {name: own[folds.fold == k] for name, own in found.items()}
 
         scores = folds.gathered(score_fold)
-        share = sum(undrawn) / len(data.action)
+        share = np.mean(undrawn) / len(data.action)
         text = f"In {share:.0%} of its decisions, the policy takes an arm that was never drawn after such a past."
-        return EpisodeScores(scores, doubts=[Doubt("no overlap", text)] if share > UNDRAWN else [])
+        doubts = [Doubt("no overlap", text)] if share > UNDRAWN else []
+        return EpisodeScores(scores, doubts=doubts, refit_variance=float((folds.count - 1) * np.var(gains)))
