@@ -14,7 +14,7 @@ from agents.models.evidence import Evidence
 from agents.models.fitted_q.model import FittedQ, can_fit_q
 from agents.models.one_step.model import OneStep, is_one_step
 from agents.models.stages.model import Stages, is_staged
-from agents.models.world.model import WorldModel, needs_world
+from agents.models.world.model import WorldModel, needs_world, prefers_world
 from agents.paper.estimators.operator_values import has_operators
 
 
@@ -23,7 +23,7 @@ def route(log: Evidence, aim: Aim) -> list[Model]:
     if is_one_step(log):
         return [OneStep()]
     if can_count(log) and log.is_finite:
-        return [Counts()]
+        return [WorldModel(), Counts()] if prefers_world(log) else [Counts()]
     if log.way is None and has_operators(log):
         return [PapersAlgorithms()]
     # In a trial without W, U's size is a guess, and the fitted q's own summaries of the past plan better.

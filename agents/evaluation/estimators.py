@@ -10,7 +10,7 @@ from agents.models.estimator import PAST, Estimator
 from agents.models.evidence import Evidence
 from agents.models.fitted_q.estimator import PooledEstimator
 from agents.models.stages.model import StageEstimator, is_staged
-from agents.models.world.model import WorldEstimator, needs_world
+from agents.models.world.model import WorldEstimator, needs_world, prefers_world
 from agents.paper.bridges.base import Bridge
 from agents.paper.estimators.operator_values import OperatorEstimator, has_operators
 from agents.paper.estimators.recursion import RECURSIONS, Recursion
@@ -45,7 +45,7 @@ def _least_assuming(log: Evidence, reads: set[str]) -> Estimator:
     pooled = PooledEstimator(log.way) if log.way and log.sequential and not reads & PAST else None
     if pooled and log.is_unconfounded:
         return pooled
-    is_counted = can_count(log) and log.is_finite
+    is_counted = can_count(log) and log.is_finite and not prefers_world(log)
     if is_counted and (reads & PAST or not are_counts_thin(log)):
         return CountEstimator()
     is_discrete = log.sequential and log.is_sample and has_operators(log)

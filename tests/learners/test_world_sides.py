@@ -14,6 +14,7 @@ from agents.models.evidence import Evidence
 from agents.models.world.delays import delays_of, registers_of
 from agents.models.world.fits import worlds_of
 from agents.models.world.memory import Arrow
+from agents.models.world.model import prefers_world
 from agents.models.world.simulator import environment_of
 from confounded_envs.envs.single import ModelEnv
 from confounded_envs.rollouts.spaces import space_from_json, space_to_json
@@ -150,3 +151,11 @@ def test_the_screen_offers_the_delayed_action_and_not_those_that_only_show_u(del
     read = delays(registers_of(delays, data)) + delays.centre
     assert read.shape[1] == (0 if delay is None else 2)
     assert delay is None or np.allclose(read[:, 1], earlier.ravel(), atol=1e-6)
+
+
+def test_a_stock_goes_to_the_world_and_its_shuffled_codes_to_counts():
+    log = ce.collect(gym.make("ConfoundedInventory-v0", problem=600), 400, seed=0)
+    stock = log.observation[:, 0].astype(int)
+    shuffled = np.column_stack([np.array([3, 7, 0, 5, 1, 8, 2, 6, 4])[stock.clip(max=8)], log.observation[:, 1:]])
+    assert prefers_world(Evidence(log, None, 0))
+    assert not prefers_world(Evidence(log.replace(observation=shuffled), None, 0))

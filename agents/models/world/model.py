@@ -12,6 +12,7 @@ import numpy as np
 from agents.core.errors import NotApplicable
 from agents.core.folds import LEAST_CLUSTERS, clusters
 from agents.core.threads import side_by_side
+from agents.encoding.quantities import has_amount
 from agents.identification.doubt import Doubt
 from agents.identification.proxies.scrutiny import LatentScrutiny
 from agents.identification.trial.model import unconfounded_rows
@@ -25,11 +26,13 @@ from agents.models.world.proposal import WorldPlan
 from agents.models.world.scores import Opinions
 from agents.models.world.tally import tally_in_worlds
 from agents.models.world.vetting import PROVES, Vetting
+from agents.regression.cells import is_discrete
 from confounded_envs.support import Array
 
 LEAST_ROWS = 500
 MAX_COLUMNS = 300  # Of the state, Z and W together, with one for each level of a category.
 MAX_ACTIONS = 64
+FEW_CELLS = 8
 VAGUE = 0.5  # A plan's standard error, as a share of the returns' spread, from which the worlds say nothing.
 SMOOTH = "Small networks with normal noise can describe how the hidden state moves and shows."
 
@@ -53,6 +56,12 @@ def world_obstacle(log: Evidence) -> str | None:
 def needs_world(log: Evidence) -> bool:
     """Whether a world can be learned from the log, and the log shows that U persists."""
     return world_obstacle(log) is None and persistence(log.numeric.data) > PERSISTENT
+
+
+@once
+def prefers_world(log: Evidence) -> bool:
+    """To counts. Those spread thin over the values of a stock, and can only bin a W that is a number."""
+    return has_amount(log.data, log.encoding) and not is_discrete(log.data.w, FEW_CELLS) and needs_world(log)
 
 
 @once
