@@ -80,7 +80,7 @@ def _preparation(state: State) -> State:
         reward_values=fixed["reward values"],
         tail_spread=fixed["tail"] if has_tail else None,
         delays=Delays(single(np.zeros((0, 0))), single([]), single(np.zeros((0, 0))), single([])),
-        arrows=single(np.zeros(len(Arrow))),
+        arrows=single([each is Arrow.STATE_AND_ACTION_TO_U for each in Arrow]),
     )
     return state
 

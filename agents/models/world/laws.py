@@ -174,7 +174,9 @@ class Laws(NamedTuple):
         return Causes(state, u, of_move, of_reward, leaning)
 
     def _drift_out(self, causes: Causes, action: Array, move: Array) -> Array:
-        return self.params.drift(joined(causes.state, causes.u, move, causes.of_move), action)
+        is_moved = self.constants.arrows[Arrow.STATE_AND_ACTION_TO_U]
+        inputs = joined(is_moved * causes.state, causes.u, is_moved * move, causes.of_move)
+        return self.params.drift(inputs, is_moved * action)
 
     def drift(self, causes: Causes, action: Array, move: Array) -> Normal:
         """Of the next U, less what is retained."""

@@ -32,6 +32,7 @@ class Arrow(IntEnum):
     EARLIER_Z_TO_Z = 6
     EARLIER_ADVICE_TO_ADVICE = 7
     EARLIER_Z_AND_U_TO_ADVICE = 8
+    STATE_AND_ACTION_TO_U = 9
 
 
 class Columns(NamedTuple):
@@ -104,6 +105,11 @@ class Delays:
     entering: Array
     read: Array
     centre: Array
+
+    @property
+    def longest(self) -> int:
+        """In steps. The first two registers are sums, and each later one holds one action."""
+        return max(len(self.entering) - 2, 0)
 
     def after(self, registers: Array, action: Array) -> Array:
         """``registers`` is (rows, registers, actions), and ``action`` is (rows, actions) indicators."""

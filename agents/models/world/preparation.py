@@ -127,7 +127,8 @@ class Preparation:
         w = replace(self.constants.w, loadings=_loadings(rows.w, len(self.w.centre), kinds))
         z = replace(self.constants.z, loadings=_loadings(rows.z, len(self.z.centre), kinds))
         # Earlier own parts would depend on the whole path of U, whose likelihood could then not be summed.
-        arrows = np.isin(list(Arrow), [Arrow.W_TO_REWARD, Arrow.W_TO_STATE, Arrow.EARLIER_ACTIONS_TO_OUTCOME])
+        kept = Arrow.W_TO_REWARD, Arrow.W_TO_STATE, Arrow.EARLIER_ACTIONS_TO_OUTCOME, Arrow.STATE_AND_ACTION_TO_U
+        arrows = np.isin(list(Arrow), kept)
         return replace(self, constants=replace(self.constants, hidden=hidden, w=w, z=z, arrows=single(arrows)))
 
     def clock(self, t: Array | int, count: int) -> Array:

@@ -50,10 +50,19 @@ class Opinions(NamedTuple):
 
 
 class SecondOpinion:
-    """What the real ``log`` says of a world that can be played as an environment. ``other`` has other real episodes."""
+    """What the real ``log`` says of a world that can be played as an environment. ``other`` has other real episodes.
+
+    ``delay`` is the longest that the log shows signs of, whether or not the world has kept it.
+    """
 
     def __init__(
-        self, world: SingleOrVector, log: Dataset, other: Dataset, encoding: Encoding, rng: np.random.Generator
+        self,
+        world: SingleOrVector,
+        log: Dataset,
+        other: Dataset,
+        encoding: Encoding,
+        rng: np.random.Generator,
+        delay: int = 0,
     ) -> None:
         self.log = log
         self.other = other
@@ -62,7 +71,7 @@ class SecondOpinion:
         episodes = max(int(rows / log.lengths.mean()), LEAST_EPISODES)
         with quietly():
             simulated = logged_like(log, self.logging_policy, world, episodes, rng)
-        reader = Reader.fit(log, simulated, encoding)
+        reader = Reader.fit(log, simulated, encoding, delay)
         self.bridge = cache(lambda discount: Bridge(log, other, simulated, reader, discount))
 
     @cached_property
@@ -102,7 +111,7 @@ class WorldScores:
         self.unit = world.prepared.reward_unit
         self.simulation = Simulation(world, log.allowed is not None, rng)
         environment = ModelEnv(LearnedModel, None, world=world, horizon=world.steps)
-        self.second = SecondOpinion(environment, log, other, encoding, rng)
+        self.second = SecondOpinion(environment, log, other, encoding, rng, world.prepared.constants.delays.longest)
         has_advice = log.advised.any()
         logging_policy = self.second.logging_policy
         usual = self.simulation.expert if has_advice else self.simulation.play(logging_policy)

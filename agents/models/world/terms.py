@@ -18,7 +18,7 @@ from confounded_envs.support import Array, one_hot
 STATE_SIZE = 6  # The directions of the state that are multiplied with anything.
 PROXY_SIZE = 4
 MAX_COLUMNS = 160  # Of the terms that read the action, and again of the others.
-DELAYS = 3  # Steps by which an action's effect may come late, other than through U or the state.
+DELAYS = 3  # Steps by which an action's effect may come late, unless the log shows signs of a longer delay.
 MEMORIES = (0.5, 0.9)  # What a fading sum keeps at each step.
 # How far the world's f may be off in each kind of term, as a share of a step's noise.
 LEVELS, LINES, CURVES = 0.5, 0.15, 0.1
@@ -88,6 +88,7 @@ class Steps(NamedTuple):
         left: the share of the steps that are still to come.
         clock: how near the end is, and whether this is the last step.
         stake: how much the reward varies at this step, as a share of the most.
+        delays: how many of the earlier actions are read.
     """
 
     data: Dataset
@@ -100,10 +101,11 @@ class Steps(NamedTuple):
     left: Array
     clock: Array
     stake: Array
+    delays: int
 
-    def delayed(self, count: int = DELAYS) -> Array:
+    def delayed(self, count: int | None = None) -> Array:
         """The last few actions."""
-        return np.hstack([earlier(self.action, self.data, steps + 1) for steps in range(count)])
+        return np.hstack([earlier(self.action, self.data, steps + 1) for steps in range(count or self.delays)])
 
     def experts_side(self) -> Array:
         """What tells of U, and shares no error with W: the state, and Z, the advice and the actions so far."""
@@ -131,9 +133,10 @@ class Reader:
     to_leading: Array
     to_z: Array
     to_w: Array
+    delays: int
 
     @classmethod
-    def fit(cls, log: Dataset, simulated: Dataset, encoding: Encoding) -> Reader:
+    def fit(cls, log: Dataset, simulated: Dataset, encoding: Encoding, delay: int) -> Reader:
         """The world chooses the directions, so that they fit none of the log's noise. But it may miss one of W's."""
         columns = _Columns.fit(log.observation, encoding), _Columns.fit(log.z), _Columns.fit(log.w)
         state, z, w = (
@@ -148,7 +151,9 @@ class Reader:
         by_action = one_hot(simulated.action, log.n_actions)
         related = np.hstack([outcomes, by_action, by_action * (outcomes - outcomes.mean(axis=0))[:, :1]])
         to_z = _leading(z, w if w.size else outcomes, PROXY_SIZE)
-        reader = cls(*columns, contrasts, stakes, _leading(state, related, STATE_SIZE), to_z, np.eye(0))
+        reader = cls(
+            *columns, contrasts, stakes, _leading(state, related, STATE_SIZE), to_z, np.eye(0), max(delay, DELAYS)
+        )
         if w.size:
             related = np.hstack([log.reward[:, None], one_hot(log.action, log.n_actions), reader.z(log.z) @ to_z])
             return replace(reader, to_w=_leading(reader.w(log.w), related, PROXY_SIZE))
@@ -176,6 +181,7 @@ class Reader:
             left=(left / self.steps).astype(np.float32)[:, None],
             clock=np.column_stack([np.exp(-left / np.sqrt(5 * self.steps)), left == 0]).astype(np.float32),
             stake=self.stakes[data.t, None],
+            delays=self.delays,
         )
 
     def _signs(self, data: Dataset) -> Array:

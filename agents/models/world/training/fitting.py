@@ -40,8 +40,8 @@ SCALES = (1 / 32, 16)
 ADAPTATION = 0.2  # The change in a scale's logarithm at each look, for each standard error.
 FIRST_SLIP_LOGIT = -3.0
 OPEN_BLOCKS = 5  # In which every arrow is open.
-SUPPORTED = 2.5  # Standard errors.
-LEAST_ARROW_GAIN = 0.004  # In the bound of a row.
+SUPPORTED = 1.5  # Standard errors.
+LEAST_ARROW_GAIN = 0.003  # In the bound of a row.
 SURE_GAIN = 0.2  # No other weight could stand in for an arrow that is worth so much.
 
 
@@ -185,7 +185,7 @@ def _is_clear(gains: Array) -> bool:
 
 
 def _pruned(run: _Run, rows: Logged, held_out: Logged, rates: Array, scales: Array) -> _Run:
-    """Trained on for a block, with the fewest arrows under which the held-out rows are about as likely as with all.
+    """Trained on for a block, without each arrow in turn that the held-out rows turn out not to need.
 
     What is lost at once without an arrow only ranks it, since the other weights may come to stand in for it.
     """
@@ -193,20 +193,20 @@ def _pruned(run: _Run, rows: Logged, held_out: Logged, rates: Array, scales: Arr
     misfits = run.check(held_out)[0]
     others = 1 - single(np.eye(len(Arrow)))
     losses = {each: run.with_arrows(arrows * others[each]).check(held_out)[0] - misfits for each in arrows.nonzero()[0]}
-    ranked = sorted((each for each in losses if _is_clear(losses[each])), key=lambda each: -losses[each].mean())
+    kept = sorted((each for each in losses if _is_clear(losses[each])), key=lambda each: losses[each].mean())
 
-    def trained(count: int) -> _Run:
-        trial = run.with_arrows(single(np.isin(list(Arrow), ranked[:count])))
+    def trained(open_arrows: list[int]) -> tuple[_Run, Array]:
+        trial = run.with_arrows(single(np.isin(list(Arrow), open_arrows)))
         trial.train(rows, rates, scales)
-        return trial
+        return trial, trial.check(held_out)[0]
 
-    widest = trained(len(ranked))
-    misfits = widest.check(held_out)[0]
-    for count in range(sum(losses[each].mean() > SURE_GAIN for each in ranked), len(ranked)):
-        trial = trained(count)
-        if not _is_clear(trial.check(held_out)[0] - misfits):
-            return trial
-    return widest
+    best, misfits = trained(kept)
+    for arrow in [each for each in kept if losses[each].mean() < SURE_GAIN]:
+        fewer = [each for each in kept if each != arrow]
+        trial, own = trained(fewer)
+        if not _is_clear(own - misfits):
+            best, misfits, kept = trial, own, fewer
+    return best
 
 
 def fit_laws(prepared: Preparation, rows: Logged, held_out: Logged, seed: int) -> tuple[Laws, Array, int]:
