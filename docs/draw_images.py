@@ -20,7 +20,8 @@ import confounded_envs as ce
 IMAGES = DOCS / "images"
 ONE_STEP = ["Bandit", "NonlinearBandit", "Clinic", "Instrument"]
 SEVERAL_STEPS = ["POMDP", "Investment", "Dosing", "Maze", "Process", "Trading", "Driving", "Stimulation"]
-FAMILIES = {name: {} for name in (*ONE_STEP, *SEVERAL_STEPS, "Sepsis", "FrozenLake", "Pendulum")}
+SEVERAL_STEPS += ["Inventory", "Lending", "Sepsis", "FrozenLake", "Pendulum"]
+FAMILIES = {name: {} for name in (*ONE_STEP, *SEVERAL_STEPS)}
 FAMILIES["TabularPOMDP"] = {"horizon": 12}
 
 
@@ -68,8 +69,8 @@ def rendered_episodes() -> None:
 
 def gallery() -> None:
     """For one step, the advice among many cases. For several, one episode."""
-    figure = Figure(figsize=(11, 8.5), layout="constrained")
-    for axes, (name, arguments) in zip(figure.subplots(4, 4).flat, FAMILIES.items(), strict=True):
+    figure = Figure(figsize=(14, 6.6), layout="constrained")
+    for axes, (name, arguments) in zip(figure.subplots(3, 6).flat, FAMILIES.items(), strict=True):
         env = gym.make(f"Confounded{name}-v0", **arguments)
         data = ce.collect(env, 300 if name in ONE_STEP else 8, seed=0, keep_hidden=True)
         if name in ONE_STEP:

@@ -35,6 +35,10 @@ def decimal(value: float) -> str:
     return "" if pd.isna(value) else f"{round(value, 2) + 0.0:.2f}"
 
 
+def percent(value: float, digits: int = 0) -> str:
+    return "" if pd.isna(value) else f"{value:.{digits}%}"
+
+
 @cache
 def shares(suite: str) -> pd.DataFrame:
     return ranked_scores(stored_table(suite), "gain_share").assign(family=lambda runs: runs.family.map(short_name))
@@ -139,6 +143,26 @@ def verdicts() -> str:
     return markdown(header, rows)
 
 
+def textbook() -> str:
+    rows = []
+    for _, own in study("textbook").iterrows():
+        figures = *map(percent, own[["power", "textbook power"]]), *map(decimal, own[["share", "textbook share"]])
+        nulls = str(own["with none"]), percent(own["false gains"], 1)
+        rows.append(["**all**" if own.way == "all" else own.way, str(own["with a gain"]), *figures, *nulls])
+    header = ["way", "with a gain", "power", "the textbook's", "share", "the textbook's", "with none", "false gains"]
+    return markdown(header, rows)
+
+
+def small_tables() -> str:
+    runs = study("small_tables")
+    share = runs.gain / runs.attainable
+    rows = [
+        [kind, str(len(own)), decimal(own.mean()), decimal(own.min()), str((own < -HARM).sum())]
+        for kind, own in (("**all**", share), *share.groupby(runs.kind, sort=False))
+    ]
+    return markdown(["kind", "tables", "mean share", "worst share", "tables with harm"], rows)
+
+
 def pilots() -> str:
     runs = study("pilots")
     is_pair = runs.mess.str.contains(" and ")
@@ -165,7 +189,7 @@ def demand() -> str:
 
 
 OF_SUITES = (headline, leaderboard, by_family, sizes, estimators, core)
-OF_STUDIES = (disguises, verdicts, pilots, long_horizons, demand)
+OF_STUDIES = (disguises, verdicts, textbook, small_tables, pilots, long_horizons, demand)
 TABLES: dict[str, Callable[..., str]] = {each.__name__: each for each in (*OF_SUITES, *OF_STUDIES)}
 
 
