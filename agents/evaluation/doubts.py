@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import stats
 
 from agents.core.inputs import Rows
 from agents.core.ranges import return_range
 from agents.evaluation.intervals import Draws, Interval
+from agents.identification.checks import STRICT_LEVEL
 from agents.identification.doubt import Doubt, Severity
 from agents.identification.support import Support
 from agents.regression.cells import is_discrete
@@ -88,15 +90,19 @@ def information_doubts(data: Dataset, draws: Draws, gains: Array, matter: Array)
     if gains.any() and is_discrete(returns[:, None], 2):
         rare = (returns != np.median(returns))[data.episode]
         events = np.array([len(np.unique(data.episode[rare & (data.action == a)])) for a in range(data.n_actions)])
-        if (few := matter & (events < LEAST_EVENTS) & (rare.mean() < 0.1)).any():
+        few = matter & (events < LEAST_EVENTS) & (rare.mean() < 0.1)
+        if data.randomized.all() and data.lengths.max() == 1:  # An exact test may show that the arm prevents them.
+            shares = np.bincount(data.action, minlength=data.n_actions) / len(data)
+            few &= stats.binom.cdf(events, events.sum(), shares) > STRICT_LEVEL
+        if few.any():
             label = data.schema.labels[few.argmax()]
             count = events[few.argmax()]
             text = f"The rarer outcome occurs only {counted(count, 'time')} under the action {label!r}."
             doubts.append(Doubt("few events", text))
     squares = np.sort((draws.weight * (gains - draws.mean(gains))) ** 2)[::-1]
-    few = max(int(FEW_EPISODES * len(squares)), 1)
-    if squares[:few].sum() > DOMINANT * squares.sum() > 0:
-        text = f"Most of the estimate's variance comes from {counted(few, unit)}, so its error is uncertain."
+    largest = max(int(FEW_EPISODES * len(squares)), 1)
+    if squares[:largest].sum() > DOMINANT * squares.sum() > 0:
+        text = f"Most of the estimate's variance comes from {counted(largest, unit)}, so its error is uncertain."
         doubts.append(Doubt("few episodes", text))
     return doubts
 

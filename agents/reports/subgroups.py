@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 from agents.core.errors import NotApplicable
 from agents.core.imputation import as_recorded
 from agents.core.inputs import Rows
-from agents.evaluation.intervals import Interval, Scored
+from agents.evaluation.intervals import Draws, Interval, Scored
 from agents.evaluation.valuation import Valuation
 from agents.identification.scores import Choices
+from agents.identification.trial.sites import is_drawn_within_groups
 from agents.reports.findings import Subgroup
 from confounded_envs import Dataset
 from confounded_envs.support import Array, check_choice, one_hot
@@ -23,6 +24,7 @@ from confounded_envs.support import Array, check_choice, one_hot
 MAX_GROUPS = 30
 FEW_NUMBERS = 8
 LEAST_EPISODES = 20  # Fewer give no usable standard error.
+LEAST_CLUSTERS = 10  # Nor does the spread between fewer sites.
 #: The names of columns of the state or Z; or, by name, a label for each episode or for each row of the table.
 By = str | Sequence[str] | Mapping[str, ArrayLike]
 
@@ -31,6 +33,8 @@ def recorded_column(data: Dataset, name: str) -> pd.Series:
     """At each episode's first step, as the table had it."""
     columns = [*data.schema.state, *data.schema.z]
     names = [each.name for each in columns]
+    if name == data.schema.group and name not in names:
+        raise ValueError(f"a Dataset does not keep its groups' names, so give them: by={{{name!r}: table[{name!r}]}}")
     check_choice("column in by", name, names)
     column = columns[place := names.index(name)]
     if column.levels:
@@ -86,15 +90,24 @@ def subgroups(labels: dict[str, pd.Series], valuation: Valuation, whole: Dataset
     joint = valuation.draws.for_all(len(masks)).level
     found = []
     for (name, label), inside in masks.items():
-        enough = inside[used].sum() >= LEAST_EPISODES
-        gain = _gain_among(valuation, inside[used], joint) if enough else None
+        draws = _draws_for(valuation, inside[used])
+        gain = _gain_among(valuation, inside[used], replace(draws, level=joint)) if draws else None
         found.append(Subgroup(name, label, int(inside.sum()), float(overridden[inside[whole.episode]].mean()), gain))
     return found
 
 
-def _gain_among(valuation: Valuation, inside: Array, level: float) -> Interval:
+def _draws_for(valuation: Valuation, inside: Array) -> Draws | None:
+    """A subgroup of a few sites gets their own gain, if each case's arm was drawn there."""
+    draws = valuation.draws
+    if inside.sum() < LEAST_EPISODES:
+        return None
+    if len(np.unique(draws.cluster[inside])) >= min(LEAST_CLUSTERS, draws.cluster.max() + 1):
+        return draws
+    return replace(draws, cluster=np.arange(len(inside))) if is_drawn_within_groups(valuation.data) else None
+
+
+def _gain_among(valuation: Valuation, inside: Array, draws: Draws) -> Interval:
     data = valuation.data
-    draws = replace(valuation.draws, level=level)
     if valuation.cross_fit is None or not data.advised.any():
         return draws.gain_among(Scored(valuation.gains.lower * inside), inside)
 

@@ -29,11 +29,11 @@ from agents.core.rare_actions import MIN_ROWS
 from agents.core.saving import saveable
 from agents.identification.propensity import Propensity
 from agents.identification.scores import Choices, Scorer, SparseModel, any_advice, unseen_noise
+from agents.identification.trial.sites import Comparison, reward_within_groups
 from agents.regression.row_weights import draw_weights
-from agents.regression.sample import SEARCH_ROWS, Sample, sample_of, subsample
+from agents.regression.sample import SEARCH_ROWS, sample_of, subsample
 from agents.regression.sparse.chances import Chances
 from agents.regression.sparse.column_basis import Factors, Kind
-from agents.regression.sparse.groups import MAX_CORRELATION
 from agents.regression.sparse.views import View, starting_pool
 from agents.regression.sparse_q import SparseQ
 from confounded_envs import Dataset
@@ -41,7 +41,6 @@ from confounded_envs.data.schema import MISSING_CATEGORY
 from confounded_envs.support import Array, one_hot
 
 LEAST_ESTIMATED_CHANCE = 0.005  # It floors only an estimated chance, and never a stated one.
-DRAWN_WITHIN = 0.1  # The most that two arms of one group may be correlated, for them to count as drawn apart.
 MOSTLY_RECORDED = 0.9  # Of the randomised rows. Above it, those with their advice suffice.
 
 
@@ -93,13 +92,14 @@ class TrialModel(SparseModel):
         inverse = draw_weights(data)
         weight = sample_of(data, data.starts).weight * inverse
         balanced = data.replace(weight=weight) if np.ptp(inverse) > 1e-9 else data
+        reward = reward_within_groups(data)
 
         def fit_q(summary: Array | None, strong: int) -> SparseQ:
             def view_of(index: Array) -> View:
                 return _view(propensity, Rows.of(data, index), data.advised[index], summary)
 
             pool_of = partial(starting_pool, strong=strong, free_slopes=summary is not None)
-            return SparseQ.fit(balanced, data.reward, view_of, pool_of, searched, np.flatnonzero(usable))
+            return SparseQ.fit(balanced, reward, view_of, pool_of, searched, np.flatnonzero(usable))
 
         q = fit_q(None, strong=1 if data.n_actions == 2 else data.n_actions)
         summary = None
@@ -173,28 +173,6 @@ def _chances_given(
     return in_parts(lambda part: [fitted(factors(part))], rows)[0]
 
 
-def _within_groups(residuals: Array, data: Dataset, rows: Array) -> Array:
-    """Where arms were drawn within groups, what a group shares is noise to a comparison, and is taken out.
-
-    That also takes out some of each row's own effect, which is restored.
-    """
-    if data.group is None or not data.randomized.all():
-        return residuals
-    drawn = Sample(np.ones(len(data)), data.group)
-    arms = one_hot(data.action, data.n_actions).T
-    alike = max((drawn.correlation(arm - arm.mean()) for arm in arms), key=abs)
-    if abs(alike) > DRAWN_WITHIN:
-        return residuals
-    sample = sample_of(data, rows)
-    group = data.group[rows]
-    shared = np.clip(sample.correlation(residuals), 0, MAX_CORRELATION)
-    size = np.bincount(group)[group]
-    shrinkage = (size > 1) * size * shared / (1 + (size - 1) * shared)
-    own_part = sample.weight / np.bincount(group, sample.weight)[group]
-    mean = np.bincount(group, own_part * residuals)[group]
-    return (residuals - shrinkage * mean) / (1 - shrinkage * (alike + (1 - alike) * own_part))
-
-
 class _TrialScorer(Scorer):
     """``means`` is m, as [row, advice, action], and ``chances`` are those of the advice."""
 
@@ -238,7 +216,7 @@ class _RecordedScorer(_TrialScorer):
         self.corrections = inverse * residuals
         # What a gap hides may differ between the trial and the log, so there an override is compared within the trial.
         in_trial = (data.randomized & advised)[rows] / np.maximum(in_arm, LEAST_ESTIMATED_CHANCE**2) / share
-        self.compared = np.where(_has_gap(data, rows), in_trial, inverse) * _within_groups(residuals, data, rows)
+        self.compared = Comparison(data, rows, residuals, np.where(_has_gap(data, rows), in_trial, inverse))
 
     def scores(self, choices: Choices) -> Array:
         chosen = choices.logged[self.rows]
@@ -247,7 +225,13 @@ class _RecordedScorer(_TrialScorer):
             by_advice = np.stack([choices.given(c)[self.rows] for c in range(self.data.n_actions)], axis=1)
             direct = np.where(self.advised, direct, np.einsum("nc,nca,nca->n", self.chances, by_advice, self.means))
         change = chosen[self.each, self.taken] - self.followed
-        return direct + self.followed * self.corrections + change * self.compared
+        return direct + self.followed * self.corrections + self.compared(change)
+
+    def unseen_variances(self, choices: Choices) -> Array:
+        """A small arm may miss a skewed outcome's tail, which the other arms show."""
+        change = choices.logged[self.rows, self.taken] - self.followed
+        reward = self.data.reward[self.rows]
+        return (change * self.compared.inverse) ** 2 * unseen_noise(reward, reward - self.compared.residuals)
 
 
 class PilotScorer(Scorer):
