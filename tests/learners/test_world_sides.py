@@ -84,7 +84,7 @@ def world(log):
 @pytest.mark.slow
 def test_the_arrows_that_the_task_has_stay_open_and_an_order_is_valued_with_its_delay(world):
     is_open = world.prepared.constants.arrows
-    assert is_open[[Arrow.W_TO_REWARD, Arrow.EARLIER_W_TO_W, Arrow.EARLIER_ACTIONS_TO_OUTCOME]].all()
+    assert is_open[[Arrow.W_TO_REWARD, Arrow.EARLIER_W_TO_W, Arrow.EARLIER_ACTIONS_TO_REWARD]].all()
     assert is_open[Arrow.EARLIER_ADVICE_TO_ADVICE] and not is_open[Arrow.EARLIER_Z_TO_Z]
     ordering, idle = (ce.evaluate(always(each), environment_of(world, None), 3000, seed=0).value for each in (1, 0))
     assert ordering - idle == pytest.approx(2 * (HORIZON - DELAY) - HORIZON, abs=2)  # Without the delay it is -12.

@@ -162,16 +162,15 @@ class Laws(NamedTuple):
         ends = np.cumsum(self.widths)
         return Columns(*(sums[..., end - width : end] for width, end in zip(self.widths, ends, strict=True)))
 
-    def recalled(self, past: Columns, acted: Array) -> Array:
-        """All that the outcome reads of the past."""
-        arrows = self.constants.arrows
-        earlier_w = arrows[Arrow.EARLIER_W_TO_OUTCOME] * means(past.w, past.ones)
-        return joined(earlier_w, arrows[Arrow.EARLIER_ACTIONS_TO_OUTCOME] * acted)
+    def earlier_w(self, past: Columns) -> Array:
+        return self.constants.arrows[Arrow.EARLIER_W_TO_OUTCOME] * means(past.w, past.ones)
 
-    def causes(self, state: Array, u: Array, own_w: Array, recalled: Array, leaning: Array) -> Causes:
-        of_move = joined(self.constants.arrows[Arrow.W_TO_STATE] * own_w, recalled)
-        of_reward = joined(self.constants.arrows[Arrow.W_TO_REWARD] * own_w, recalled)
-        return Causes(state, u, of_move, of_reward, leaning)
+    def causes(self, state: Array, u: Array, own_w: Array, past: Columns, acted: Array, leaning: Array) -> Causes:
+        arrows = self.constants.arrows
+        earlier_w = self.earlier_w(past)
+        of_move = arrows[Arrow.W_TO_STATE] * own_w, earlier_w, arrows[Arrow.EARLIER_ACTIONS_TO_STATE] * acted
+        of_reward = arrows[Arrow.W_TO_REWARD] * own_w, earlier_w, arrows[Arrow.EARLIER_ACTIONS_TO_REWARD] * acted
+        return Causes(state, u, joined(*of_move), joined(*of_reward), leaning)
 
     def _drift_out(self, causes: Causes, action: Array, move: Array) -> Array:
         is_moved = self.constants.arrows[Arrow.STATE_AND_ACTION_TO_U]
@@ -197,7 +196,7 @@ class Laws(NamedTuple):
 
     def w(self, state: Array, u: Array, acted: Array) -> Proxy:
         constants = self.constants
-        inputs = joined(state, u, constants.arrows[Arrow.EARLIER_ACTIONS_TO_OUTCOME] * acted)
+        inputs = joined(state, u, constants.arrows[Arrow.EARLIER_ACTIONS_TO_STATE] * acted)
         out = self.params.w(inputs) + u @ constants.w.loadings
         return Proxy(out, constants.w, self.params.w_echo, constants.arrows[Arrow.EARLIER_W_TO_W])
 

@@ -21,18 +21,22 @@ DECAYS = single([0, 0.7, 1])
 
 
 class Arrow(IntEnum):
-    """Those that the exclusions allow, and that many logs do not need."""
+    """Those that the exclusions allow, and many logs do not need. One to the state also reaches the ending and U."""
 
     W_TO_REWARD = 0
     W_TO_STATE = 1
     EARLIER_W_TO_OUTCOME = 2
     EARLIER_W_TO_W = 3
     EARLIER_REWARDS_TO_REWARD = 4
-    EARLIER_ACTIONS_TO_OUTCOME = 5
+    EARLIER_ACTIONS_TO_REWARD = 5
     EARLIER_Z_TO_Z = 6
     EARLIER_ADVICE_TO_ADVICE = 7
     EARLIER_Z_AND_U_TO_ADVICE = 8
     STATE_AND_ACTION_TO_U = 9
+    EARLIER_ACTIONS_TO_STATE = 10
+
+
+EXPERTS_SIDE = Arrow.EARLIER_Z_TO_Z, Arrow.EARLIER_ADVICE_TO_ADVICE, Arrow.EARLIER_Z_AND_U_TO_ADVICE
 
 
 class Columns(NamedTuple):

@@ -17,7 +17,7 @@ from agents.models.world.coding import Coder, Logged, clock_of
 from agents.models.world.delays import delays_of, registers_of
 from agents.models.world.floors import NO_LIMIT, proxy_floors, reward_floors, reward_limits
 from agents.models.world.hidden_size import MAX_SIZE, shared_directions
-from agents.models.world.memory import Arrow
+from agents.models.world.memory import EXPERTS_SIDE, Arrow
 from agents.models.world.networks import single
 from agents.models.world.parameters import HiddenConstants, LawConstants, MoveConstants, ProxyConstants, RewardConstants
 from agents.models.world.workers import in_worker
@@ -127,8 +127,8 @@ class Preparation:
         w = replace(self.constants.w, loadings=_loadings(rows.w, len(self.w.centre), kinds))
         z = replace(self.constants.z, loadings=_loadings(rows.z, len(self.z.centre), kinds))
         # Earlier own parts would depend on the whole path of U, whose likelihood could then not be summed.
-        kept = Arrow.W_TO_REWARD, Arrow.W_TO_STATE, Arrow.EARLIER_ACTIONS_TO_OUTCOME, Arrow.STATE_AND_ACTION_TO_U
-        arrows = np.isin(list(Arrow), kept)
+        own_parts = Arrow.EARLIER_W_TO_OUTCOME, Arrow.EARLIER_W_TO_W, Arrow.EARLIER_REWARDS_TO_REWARD
+        arrows = ~np.isin(list(Arrow), [*own_parts, *EXPERTS_SIDE])
         return replace(self, constants=replace(self.constants, hidden=hidden, w=w, z=z, arrows=single(arrows)))
 
     def clock(self, t: Array | int, count: int) -> Array:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.models.world.laws import Laws, Noise, Normal
-from agents.models.world.memory import DECAYS, Columns, added
+from agents.models.world.memory import DECAYS, Arrow, Columns, added
 from agents.models.world.networks import joined, sigmoid, single
 from agents.models.world.parameters import ProxyConstants
 from confounded_envs.support import Array
@@ -77,16 +77,18 @@ class Position(NamedTuple):
         return cls(state, u, sums, registers)
 
     def recalled(self, laws: Laws) -> Array:
-        return laws.recalled(laws.split(self.sums), laws.constants.delays(self.registers))
-
-    def described(self, laws: Laws) -> Array:
-        """All of it that bears on the rewards to come, other than through the advice.
+        """All of the past that bears on the rewards to come, other than through the advice.
 
         That takes every register, since an action whose effect is still on its way is in one that no law reads.
         """
         count, registers, actions = self.registers.shape
-        pending = self.registers[..., 1:].reshape(count, registers * (actions - 1))
-        return joined(self.state, self.u, laws.recalled(laws.split(self.sums), 2 * pending))
+        arrows = laws.constants.arrows
+        weight = arrows[Arrow.EARLIER_ACTIONS_TO_REWARD] + arrows[Arrow.EARLIER_ACTIONS_TO_STATE]
+        pending = 2 * weight.clip(max=1) * self.registers[..., 1:].reshape(count, registers * (actions - 1))
+        return joined(laws.earlier_w(laws.split(self.sums)), pending)
+
+    def described(self, laws: Laws) -> Array:
+        return joined(self.state, self.u, self.recalled(laws))
 
 
 class Unseen(NamedTuple):
@@ -142,7 +144,8 @@ def transition(
     laws: Laws, now: Position, unseen: Unseen, action: Array, clock: Array, at_horizon: Array, luck: Luck
 ) -> Transition:
     """``at_horizon`` is 1 in the rows of the last step."""
-    causes = laws.causes(now.state, now.u, laws.split(unseen.own).w, now.recalled(laws), unseen.leaning)
+    acted = laws.constants.delays(now.registers)
+    causes = laws.causes(now.state, now.u, laws.split(unseen.own).w, laws.split(now.sums), acted, unseen.leaning)
     law = laws.move(causes, action)
     move, state = laws.arrived(now.state, action, law.draw(luck.move))
     u = laws.next_u(causes, action, move, luck.drift)

@@ -68,7 +68,7 @@ def bound(laws: Laws, stretches: Logged, noise: Array) -> tuple[Array, Array]:
     start = laws.start(rows.state, rows.clock, rows.first)
     reading, precision = _reading(laws, rows, within)
     unknown = jnp.zeros((len(reading), len(DECAYS), sum(laws.widths)))
-    causes = laws.causes(rows.state, reading, 0 * rows.w, laws.recalled(laws.split(unknown), rows.acted), rows.action)
+    causes = laws.causes(rows.state, reading, 0 * rows.w, laws.split(unknown), rows.acted, rows.action)
     guessed = arriving(start, laws.drift(causes, rows.action, rows.move))
     u, spread = _smoothed(by_step(reading), by_step(precision), retained, guessed, noise)
     u += by_step((laws.params.lingering * within.sums((spread * noise).reshape(reading.shape))).sum(axis=1) / 4)
@@ -141,7 +141,7 @@ def log_chances(laws: Laws, rows: Logged, u: Array, summed: Callable[[Array], Ar
     total += _flag_log_chance(laws.allowed_logits(state, rows.clock), rows.allowed).sum(axis=1)
 
     leaning = jax.lax.stop_gradient(laws).leaning(state, u, rows.clock)
-    causes = laws.causes(state, u, own.w, laws.recalled(past, rows.acted), leaning)
+    causes = laws.causes(state, u, own.w, past, rows.acted, leaning)
     total += (rows.goes_on + rows.ended) * _flag_log_chance(laws.ending_logit(causes, rows.action), rows.ended)
     law = laws.move(causes, rows.action)
     total += rows.goes_on * _move_log_chance(laws, law, rows)
