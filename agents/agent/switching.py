@@ -6,16 +6,16 @@ import numpy as np
 
 from agents.agent.base import Agent
 from agents.core.errors import NotApplicable
-from agents.core.held_arms import is_drawn_once
 from agents.models.estimator import logged_chances
 from confounded_envs import Dataset
 from confounded_envs.rollouts.policy import PolicyLike
+from confounded_envs.tables.switches import Design, design_of
 
 
 def refuse_switching(policy: PolicyLike, data: Dataset) -> None:
     """A policy may keep to its own first choice, or to the arm that an episode had."""
     is_one_decision = isinstance(policy, Agent) and (policy.holds_arm_ or not hasattr(policy, "schema_"))
-    if is_one_decision or not is_drawn_once(data):
+    if is_one_decision or design_of(data) is not Design.DRAWN_ONCE:
         return
     chances = logged_chances(policy, data)
     later = np.flatnonzero(data.t > 0)

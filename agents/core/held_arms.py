@@ -6,37 +6,7 @@ import numpy as np
 
 from confounded_envs import Dataset, History
 from confounded_envs.data.episode_arrays import STEP_FIELDS
-from confounded_envs.support import Array, counted, one_hot
-
-CROSSOVERS = 0.2  # The most episodes that may change arms, as a share of those that fresh draws would have moved.
-LEAST_MOVED = 20  # Episodes that fresh draws would have moved. That none did then has a chance below 1e-8.
-
-
-def crossovers(data: Dataset) -> Array:
-    """Whether each episode ever leaves its first action."""
-    return np.add.reduceat(data.action != data.action[data.starts][data.episode], data.starts) > 0
-
-
-def is_drawn_once(data: Dataset) -> bool:
-    """Whether episodes keep their first arm far more often than fresh draws would let them.
-
-    A few may leave it, unless the advice, or stated chances that change, show that each step was a decision.
-    """
-    if data.lengths.max() == 1 or data.probability is not None or not data.randomized[data.starts].any():
-        return False
-    first = data.starts[data.episode]
-    shares = np.bincount(data.action[data.starts]) / len(data)
-    moved = (1 - shares[data.action[data.starts]] ** (data.lengths - 1)).sum()
-    is_redrawn = data.propensity is not None and ((data.propensity != data.propensity[first]) & data.randomized).any()
-    most = 0 if is_redrawn or data.advised[data.starts].any() else CROSSOVERS * moved
-    return bool(moved >= LEAST_MOVED and crossovers(data).sum() <= most)
-
-
-def notice(data: Dataset) -> str:
-    text = "the arm was drawn once, so each episode is read as one decision: its first row, with its outcomes added up"
-    if left := crossovers(data).sum():
-        text += f". The arm that was drawn still counts for the {counted(left, 'episode')} that left it"
-    return text
+from confounded_envs.support import Array, one_hot
 
 
 def first_rows(data: Dataset) -> Dataset:
@@ -52,9 +22,9 @@ def first_step(history: History) -> History:
     return History(observations, zs, recommendations, history.actions[:, :0], allowed=history.allowed)
 
 
-def as_one_decision(data: Dataset) -> Dataset:
+def as_one_decision(data: Dataset, *notes: str) -> Dataset:
     guard = None if data.guard is None else np.column_stack([_totals(data, each) for each in data.guard.T])
-    collapsed = first_rows(data).replace(reward=_totals(data, data.reward), guard=guard)
+    collapsed = first_rows(data).replace(reward=_totals(data, data.reward), guard=guard, notes=data.notes + notes)
     collapsed.guard_logs = [as_one_decision(each) for each in data.guard_logs]
     return collapsed
 

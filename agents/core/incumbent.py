@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from agents.core.held_arms import as_one_decision, is_drawn_once, notice
+from agents.core.errors import NotApplicable
+from agents.core.held_arms import as_one_decision
 from confounded_envs import Dataset
 from confounded_envs.support import warn
+from confounded_envs.tables.switches import Design, design_of, is_noted, notice, refusal
 
 COINCIDENCE = 1e-9  # The chance below which a draw that always matches the advice is no coincidence.
 
@@ -20,10 +22,15 @@ def as_read(data: Dataset) -> Dataset:
     if _advice_is_the_draw(data):
         warn("every action was drawn at random and equals the advice, so the log is read as a trial with no adviser")
         data = data.replace(advised=False)
-    if is_drawn_once(data):
-        warn(notice(data))
-        data = as_one_decision(data)
-    return data
+    design = design_of(data)
+    if design is Design.UNCLEAR:
+        raise NotApplicable(refusal(data))
+    if design is Design.STEPS:
+        return data
+    if is_noted(data):
+        return as_one_decision(data)
+    warn(notice(data))
+    return as_one_decision(data, notice(data))
 
 
 def _advice_is_the_draw(data: Dataset) -> bool:

@@ -20,12 +20,14 @@ from confounded_envs.tables.events import read_guard
 from confounded_envs.tables.follow_up import UNEVEN_ENDINGS, has_uneven_endings, note_missed_visits
 from confounded_envs.tables.lost_outcomes import weigh_for_losses
 from confounded_envs.tables.many_levels import with_leniencies, with_means
+from confounded_envs.tables.missed_outcomes import with_absent_visits
 from confounded_envs.tables.parse_columns import Parser
 from confounded_envs.tables.read_cells import read_table
 from confounded_envs.tables.read_rows import GUARD, TableRows
 from confounded_envs.tables.roles import Roles
 from confounded_envs.tables.spelling import find_labels, plain
 from confounded_envs.tables.stages import in_long_form
+from confounded_envs.tables.switches import Design, design_of, notice
 from confounded_envs.tables.table import Options, Table
 
 
@@ -61,8 +63,12 @@ def _assembled(kind: type[Log], arguments: dict[str, Any]) -> Log:
         if blocks := arguments.pop(name):
             arguments[name] = joined(blocks, blocks[0].values.shape[1])
     rows = arguments.pop("rows")
+    times = arguments.pop("times")
     data = kind(arguments.pop("state", None), **arguments)
     data.table_rows = rows
+    if design_of(data) is Design.DRAWN_ONCE:
+        data = with_absent_visits(data, times)
+        data.notes += (notice(data),)
     return data
 
 
@@ -140,6 +146,7 @@ def _arguments(table: Table, roles: Roles, like: Schema | None, options: Options
         "schema": schema,
         "notes": parser.notes,
         "rows": kept,
+        "times": rows.times.values[kept],
     }
 
 

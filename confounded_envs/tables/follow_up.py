@@ -16,6 +16,7 @@ UNEVEN_ENDINGS = (
     "episodes end sooner under some actions, and a shorter one adds up fewer outcomes. If some left before their "
     "outcomes were over, mark them with dropout. If each one truly finished, pass dropout=False"
 )
+MOVED_UP = "Steps are counted by rows, so they move up: add a row for the missed visit if the step matters"
 
 
 class Outcomes(NamedTuple):
@@ -99,7 +100,4 @@ def note_missed_visits(parser: Parser, name: str, times: Array, order: Order) ->
     skips = ~order.first & (np.append(0, scheduled)[place] > scheduled[np.roll(place, 1)])
     if skips.any():
         first = parser.table.place(order.rows[skips.argmax()])
-        parser.notes.append(
-            f"a missed {name!r} comes before {counted(skips.sum(), 'row')}, first {first}. Steps are counted by rows, "
-            "so they move up: add a row for the missed visit if the step matters"
-        )
+        parser.notes.append(f"a missed {name!r} comes before {counted(skips.sum(), 'row')}, first {first}. {MOVED_UP}")

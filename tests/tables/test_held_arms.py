@@ -26,9 +26,10 @@ def visits(slope=0.0, n=600):
 
 
 def test_the_gain_is_the_arms_effect_on_the_total():
-    data = ce.Dataset.from_table(visits(), **ROLES)
     with pytest.warns(ce.DataWarning, match="drawn once"):
-        agent = agents.SuperAgent().fit(data)
+        data = ce.Dataset.from_table(visits(), **ROLES)
+    assert "one decision" in data.notes[-1]
+    agent = agents.SuperAgent().fit(data)
     gain = agents.estimate_value(agent, data).versus_behavior
     assert 0 < gain.low < 4 * 0.5 < gain.high
 
@@ -88,3 +89,73 @@ def test_a_missed_outcome_costs_no_patient():
     assert len(data) == len(by_patient)
     for arm in (data.action == 0, data.action == 1):
         assert data.reward[arm].mean() == pytest.approx(4 * by_patient[arm].mean(), abs=0.02)
+
+
+@pytest.mark.parametrize("absent", [(1, 2), (0, 1, 2, 3), (3,)])
+def test_a_visit_with_no_row_is_read_as_a_blank_one(absent):
+    table = visits().eval("score = score + 100")
+    is_absent = table.visit.isin(absent) & (np.random.default_rng(1).random(len(table)) < 0.15)
+    blank = as_read(ce.Dataset.from_table(table.assign(score=table.score.mask(is_absent)), **ROLES))
+    short = as_read(ce.Dataset.from_table(table[~is_absent], **ROLES))
+    assert short.reward == pytest.approx(blank.reward)
+    assert "had no row" in " ".join(short.notes)
+
+
+def test_absent_visits_are_filled_in_on_any_days_and_beside_dropouts():
+    table = visits().eval("score = score + 100")
+    rng = np.random.default_rng(1)
+    table = table[(table.visit == 0) | (rng.random(len(table)) > 0.15)]
+    days = table.assign(visit=30 * table.visit + rng.integers(10, size=len(table)))
+    dropouts = table.assign(left=(table.id % 9 == 0) * 1).query("left == 0 or visit < 3")
+    for data in (ce.Dataset.from_table(days, **ROLES), ce.Dataset.from_table(dropouts, **ROLES, dropout="left")):
+        assert np.abs(as_read(data).reward - 401).max() < 25
+
+
+def test_visits_after_an_episode_truly_ended_are_not_filled_in():
+    table = visits().query("visit <= id % 4")
+    finished = as_read(ce.Dataset.from_table(table, **ROLES, dropout=False))
+    assert finished.reward == pytest.approx(table.groupby("id").score.sum())
+    events = table.assign(score=((table.visit == table.id % 4) & (table.visit < 3)) * 1)
+    assert as_read(ce.Dataset.from_table(events, **ROLES)).reward.mean() == 0.75
+
+
+def test_arms_that_miss_unequally_get_no_verdict():
+    table = visits().query("not (arm == 'drug' and visit == 1 and id % 5 == 0)")
+    data = ce.Dataset.from_table(table, **ROLES, dropout=False)
+    assert "missing outcomes" in agents.diagnose(agents.SuperAgent().fit(data), data).warnings
+
+
+def switched(table, who):
+    """Those patients take the other arm from the third visit on."""
+    other = table.arm.map({"drug": "placebo", "placebo": "drug"})
+    return table.assign(arm=table.arm.mask(table.id.isin(table.id[who]) & (table.visit > 1), other))
+
+
+def horizon(table, **roles):
+    return as_read(ce.Dataset.from_table(table, **ROLES | roles)).horizon
+
+
+def test_controls_who_cross_over_after_poor_visits_count_with_their_draw():
+    table = visits()
+    crossed = switched(table, (table.arm == "placebo") & (table.visit == 1) & (table.score < 0))
+    data = as_read(ce.Dataset.from_table(crossed, **ROLES))
+    assert (np.array(data.schema.labels)[data.action] == table.arm[::4]).all()
+    assert "intention to treat" in data.notes[-1]
+
+
+def test_a_small_pool_that_is_drawn_again_makes_a_stage():
+    table = visits(n=1000)
+    assert horizon(switched(table, (table.visit == 2) & (table.marker < -1.2) & (table.id % 2 == 0))) == 4
+
+
+@pytest.mark.parametrize("who", ["arm == 'placebo' and marker < 0", "score < -1.5"])
+def test_switches_that_could_be_either_are_refused_until_declared(who):
+    table = visits(n=1000)
+    pool = table.eval(who) & (table.visit == (2 if "marker" in who else 1))
+    changed = switched(table, pool & (table.id % 2 == 0))
+    with pytest.raises(ValueError, match="drawn again or crossed over"):
+        horizon(changed)
+    assert horizon(changed.assign(drawn=(table.visit == 0) * 1), randomized="drawn") == 1
+    is_drawn = (table.visit == 0) | (table.id.isin(table.id[pool]) & (table.visit == 2))
+    assert horizon(changed.assign(chance=np.where(is_drawn, 0.5, 1)), propensity="chance") == 4
+    assert horizon(changed.assign(drawn=is_drawn * 1), randomized="drawn") == 4
