@@ -72,6 +72,7 @@ def value_episodes(entries: Entries, data: Dataset, options: Options) -> Valuati
         assumptions=estimator.assumptions if log.sequential else (),
         scores_episodes=found.cluster is None,
         counts_thin_logs=estimator.counts_thin_logs,
+        scores_of=found.scores_of,
     )
 
 

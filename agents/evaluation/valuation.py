@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -41,6 +42,7 @@ class Valuation:
         doubts, assumptions: the estimator's own, beside those of its way.
         scores_episodes: whether a score is its episode's own, and not that of a group of them.
         counts_thin_logs: whether the standard error grows wherever the log is thin.
+        scores_of: in a trial in stages, any other policy's scores from its (rows, actions) chances.
     """
 
     data: Dataset
@@ -60,6 +62,7 @@ class Valuation:
     scores_episodes: bool = True
     counts_thin_logs: bool = False
     cross_fit: CrossFit | None = None
+    scores_of: Callable[[Array], Array] | None = None
 
     @property
     def gains(self) -> Scored:

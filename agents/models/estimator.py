@@ -34,13 +34,15 @@ MARKOV = "The hidden state and the recorded one, with the action, settle the law
 class EpisodeScores:
     """For each policy, a score for each episode, whose mean is its value.
 
-    ``cluster`` numbers the independent draws, if a score is that of a group of episodes.
+    ``cluster`` numbers the independent draws, if a score is that of a group of episodes. ``scores_of`` scores any
+    other policy from its (rows, actions) chances, where the estimator can.
     """
 
     scores: dict[str, Array]
     cluster: Array | None = None
     doubts: list[Doubt] = field(default_factory=list)
     refit_variance: float = 0.0
+    scores_of: Callable[[Array], Array] | None = None
 
 
 class Folds:

@@ -30,8 +30,7 @@ def rival(found: Findings) -> str:
     if lacks_adviser(found.data) or is_constant:
         return f"always {quoted(found.data.schema.labels[found.data.schema.control_action])}"
     if against_regimes(found):
-        regime = found.agent._choices().get("best_fixed_regime")
-        return "the best fixed regime" + (f" ({', then '.join(map(quoted, regime))})" if regime else "")
+        return "the best fixed regime" + (f" {quoted(found.regimes.best)}" if found.regimes else "")
     return "the expert" if found.data.advised.any() else "the trial's random actions"
 
 
@@ -54,10 +53,13 @@ def has_costs(found: Findings) -> bool:
 
 def answer(found: Findings) -> list[str]:
     sentences = [_what_to_do(found)]
-    if found.estimate and found.override_share and (has_costs(found) or not found.is_one_arm):
+    is_regime = found.regimes is not None and found.tailoring is not None and found.verdict == NO_EVIDENCE
+    if found.estimate and found.override_share and not is_regime and (has_costs(found) or not found.is_one_arm):
         sentences.append(_what_it_gains(found, found.estimate))
     if found.tailoring and found.average_effects:
-        sentences += [_what_arms_do(found), _what_tailoring_adds(found, found.tailoring)]
+        sentences.append(_what_arms_do(found))
+        if is_regime or not found.regimes:  # Otherwise tailoring was the headline.
+            sentences.append(_what_tailoring_adds(found, found.tailoring))
     reason = next(iter(found.warnings.values()), None)
     lead = "The main reason for doubt"
     if _is_withdrawn(found):
@@ -74,6 +76,9 @@ def answer(found: Findings) -> list[str]:
 
 def _is_withdrawn(found: Findings) -> bool:
     """Whether a warning is all that keeps the interval from being a verdict."""
+    regimes = found.regimes
+    if regimes and (effect := found.average_effects.get(regimes.best)) and verdict_of(effect) != regimes.verdict:
+        return True
     if found.estimate is None or not found.override_share or found.verdict != NO_EVIDENCE or not found.warnings:
         return False
     return verdict_of(found.estimate.versus_behavior) != NO_EVIDENCE
@@ -102,7 +107,7 @@ def _what_to_do(found: Findings) -> str:
     if against_regimes(found):
         if found.verdict == GAIN:
             return f"Evidence of a gain over {rival(found)}: use this policy."
-        return f"No evidence that tailoring gains over {rival(found)}: give that to everyone."
+        return _which_regime(found)
     if not found.data.advised.any():
         best = found.overrides.sum(axis=0)
         policy = f"this policy, which takes {quoted(labels[best.argmax()])} in {best.max() / best.sum():.0%} of cases"
@@ -123,6 +128,16 @@ def _what_to_do(found: Findings) -> str:
     return f"Evidence of a gain: override {rival(found)} in {share} of decisions, {change}."
 
 
+def _which_regime(found: Findings) -> str:
+    """Where tailoring is not shown to gain. Only a plan by stages holds a regime that ``predict`` can give."""
+    if (regimes := found.regimes) is None:
+        return f"No evidence that this policy gains over {rival(found)}."
+    if regimes.verdict == GAIN:
+        return f"Use {rival(found)}, with no tailoring."
+    given = "that" if regimes.best == regimes.control else f"what seems {rival(found)}"
+    return f"No evidence of a gain over {quoted(regimes.control)}: predict gives {given}, with no tailoring."
+
+
 def _change(found: Findings, gain: Interval) -> tuple[str, str]:
     """In the outcome's own direction: "raise" or "lower", and by how much."""
     assert found.estimate is not None
@@ -141,18 +156,21 @@ def _what_it_gains(found: Findings, estimate: Estimate) -> str:
 
 def _what_arms_do(found: Findings) -> str:
     """The policy's own arm comes first, and then the best."""
-    schema = found.data.schema
     effects = found.average_effects
-    arms = sorted(effects, key=lambda arm: (arm != found.only_action, -effects[arm].value))
+    own = found.regimes.best if found.regimes else found.only_action
+    arms = sorted(effects, key=lambda arm: (arm != own, -effects[arm].value))
     clauses: list[str] = []
-    for arm in arms[:ARMS_NAMED]:
+    for arm in arms[: 1 if found.regimes else ARMS_NAMED]:
         direction, size = _change(found, effects[arm])
-        clauses.append(f"{quoted(arm)} {direction}s {'it' if clauses else f'the {outcome_name(found)}'} by {size}")
-    costs = ", before costs" if has_costs(found) else ""
-    return f"Against {quoted(schema.labels[schema.control_action])}{costs}, {', and '.join(clauses)}."
+        name = "that regime" if found.regimes and arm == own else quoted(arm)
+        clauses.append(f"{name} {direction}s {'it' if clauses else f'the {outcome_name(found)}'} by {size}")
+    costs = (", net of costs" if found.regimes else ", before costs") * has_costs(found)
+    return f"Against {quoted(found.control)}{costs}, {', and '.join(clauses)}."
 
 
 def _what_tailoring_adds(found: Findings, tailoring: Tailoring) -> str:
-    if found.only_action is not None:
+    if found.regimes.is_policy if found.regimes else found.only_action is not None:
         return "The policy tailors nothing to the case."
+    if found.regimes:
+        return f"Tailoring is not shown to add to the best fixed regime: it gains {with_span(tailoring.gain)}."
     return f"Over {quoted(tailoring.best_arm)} for everyone, its tailoring gains {with_span(tailoring.gain)}."

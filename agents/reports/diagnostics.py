@@ -33,6 +33,7 @@ from agents.reports.findings import Findings, Sensitivity, arms_of
 from agents.reports.fit_page import fit_page
 from agents.reports.guards import guard_doubts, guard_effects
 from agents.reports.reasons import leaves_of
+from agents.reports.regimes import FixedRegimes
 from agents.reports.subgroups import By, subgroup_labels, subgroups
 from confounded_envs import Dataset
 from confounded_envs.support import Array, PathLike, long_job, progress, quietly
@@ -90,7 +91,7 @@ class Diagnostics(Findings):
             "way": self.way,
             "assumptions": list(self.assumptions),
             "minimize": data.schema.minimize,
-            "control": data.schema.labels[data.schema.control_action],
+            "control": self.control,
             "columns": data.describe().to_dict("records"),
             "comparisons": [
                 {"policy": name, **asdict(gain), "naive": self.naive.get(name)}
@@ -98,6 +99,7 @@ class Diagnostics(Findings):
             ],
             "average_effects": [{"action": label, **asdict(effect)} for label, effect in self.average_effects.items()],
             "tailoring": asdict(self.tailoring) if self.tailoring else None,
+            "regimes": asdict(self.regimes) if self.regimes else None,
             "leaves": [asdict(each) for each in self.leaves],
             "reliances": [asdict(each) for each in self.reliances],
             "budget_curve": [{"share": share, **asdict(gain)} for share, gain in self.budget_curve.items()],
@@ -185,6 +187,7 @@ def _findings(
     overrides = np.zeros((data.n_actions, data.n_actions), dtype=int)
     np.add.at(overrides, (data.recommendation[advised], actions[advised]), 1)
     weight = None if data.weight is None else data.weight[data.episode][advised]
+    regimes = FixedRegimes.of(agent, data)
     found = Diagnostics(
         estimate=appraisal.estimate if appraisal else None,
         strength=valuation.strength if valuation else way.scrutiny.strengths(data),
@@ -201,6 +204,7 @@ def _findings(
         data=recorded,
         guards=guards,
         leaves=leaves_of(agent, data),
+        regimes=regimes.described(actions) if regimes else None,
         way=way.name,
         assumptions=(*way.assumptions(recorded), *(valuation.assumptions if valuation else ())),
         checks=valuation.checks if valuation else [],
@@ -215,6 +219,8 @@ def _findings(
         progress("comparing policies, and checking the gains")
         with quietly():
             found = Analyses(appraisal.valuation, gain, options).added_to(found, data)
+    if regimes:
+        found = regimes.added_to(found, appraisal)
     doubts += _disagreement(way, gain, found.other_ways)
     verdict = verdict_of(gain, doubts) if overridden.any() else NO_EVIDENCE
     return replace(found, verdict=verdict, warnings=_warnings(doubts))

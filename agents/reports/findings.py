@@ -52,6 +52,19 @@ class Tailoring:
 
 
 @dataclass(frozen=True)
+class Regimes:
+    """In words, a trial's ``best`` fixed regime and its ``control``. ``is_policy`` if the policy is just the best.
+
+    The ``verdict`` is on the best against the control. The report's own is on tailoring, against the best.
+    """
+
+    best: str
+    control: str
+    is_policy: bool
+    verdict: str = NO_EVIDENCE
+
+
+@dataclass(frozen=True)
 class Leaf:
     """The ``cases`` of a rule that meet a ``condition``, and their mean ``gain`` from its ``order``, if known."""
 
@@ -117,8 +130,9 @@ class Findings:
         comparisons: the gain over the expert of this policy and of simpler ones, by name.
         naive: what ignoring confounding would have claimed for each of those.
         average_effects: for each action, its mean reward for everyone less the control's. The intervals hold for all at
-            once.
-        tailoring: in a trial, what the policy adds to the best arm.
+            once. In a trial in stages, these are of the best fixed regimes.
+        tailoring: in a trial, what the policy adds to the best arm, or to the best fixed regime.
+        regimes: in a trial in stages with no adviser, those that are compared.
         leaves: those of a rule. For one step they have gains, whose intervals hold for all at once.
         reliances: for one step, the columns that the gain depends on most.
         budget_curve: the gain from overriding a share of the rows, those first where it is predicted to pay most.
@@ -158,6 +172,7 @@ class Findings:
     naive: dict[str, float] = field(default_factory=dict)
     average_effects: dict[Hashable, Interval] = field(default_factory=dict)
     tailoring: Tailoring | None = None
+    regimes: Regimes | None = None
     leaves: list[Leaf] = field(default_factory=list)
     reliances: list[Reliance] = field(default_factory=list)
     budget_curve: dict[float, Interval] = field(default_factory=dict)
@@ -185,6 +200,11 @@ class Findings:
         """The one that the policy takes in every row, if it tailors nothing."""
         taken = np.flatnonzero(self.overrides.any(axis=0))
         return self.data.schema.labels[taken[0]] if len(taken) == 1 else None
+
+    @property
+    def control(self) -> Hashable:
+        """What the ``average_effects`` are against."""
+        return self.regimes.control if self.regimes else self.data.schema.labels[self.data.schema.control_action]
 
     @property
     def is_one_arm(self) -> bool:

@@ -68,14 +68,15 @@ def _arms(found: Findings) -> Section | None:
     if not found.tailoring or not found.average_effects:
         return None
     schema = found.data.schema
-    control = quoted(schema.labels[schema.control_action])
-    text = f"The {gain_name(schema)} from giving everyone an arm in place of {control}"
+    kind = "regime" if found.regimes else "arm"
+    given = "a fixed regime" if found.regimes else "an arm"
+    text = f"The {gain_name(schema)} from giving everyone {given} in place of {quoted(found.control)}"
     text += ", adjusted for the baseline." if found.data.observation.size else "."
     if len(found.average_effects) > 1:
-        text += " The intervals hold for all arms at once, and so for the one that looks best."
+        text += f" The intervals hold for all {kind}s at once, and so for the one that looks best."
     rows = {str(label): effect for label, effect in found.average_effects.items()}
     plots = [lambda: fit_plots.gains_plot(found, rows)] if 1 < len(rows) <= PLOTTED_ROWS else []
-    return Section("Each arm against the control", [text], [_interval_table(found, "arm", "gain", rows)], plots)
+    return Section(f"Each {kind} against the control", [text], [_interval_table(found, kind, "gain", rows)], plots)
 
 
 def _comparison(found: Findings) -> Section | None:
@@ -104,7 +105,8 @@ def _comparison(found: Findings) -> Section | None:
     levels: dict[str, Interval] = {POLICY: estimate, f"the {other}": estimate.behavior}
     levels = {name: each.negated() if schema.minimize else each for name, each in levels.items()}
     tables = [gains, _interval_table(found, "under", outcome_name(found), levels)] if found.knows_means else [gains]
-    plots = [] if found.is_one_arm else [lambda: fit_plots.comparison_plot(found, rows)]
+    is_untailored = found.regimes.is_policy if found.regimes else found.is_one_arm
+    plots = [] if is_untailored else [lambda: fit_plots.comparison_plot(found, rows)]
     return Section("What each policy would gain", text, tables, plots, notes=notes)
 
 
@@ -159,6 +161,10 @@ def rule_section(found: Findings) -> Section | None:
         text = [f"On held-out rows a rule of this depth gains {own}, and the unrestricted policy {free}."]
         if getattr(found.agent, "budget", None) is not None:
             text[0] += " That one has no budget. A rule overrides whole leaves, so a budget can cost it much."
+    has_advice = found.data.advised.any() or lacks_adviser(found.data)
+    differs = not found.regimes.is_policy if found.regimes else has_advice and found.override_share
+    if differs and found.verdict == NO_EVIDENCE:
+        text.append(f"This rule is unproven, so predict follows {rival(found)} unless it is given --unproven.")
     rule = found.agent._choices()["rule"]
     exceptions = rule.splitlines()[len(tree.lines(labels)) :]
     plots = [] if exceptions else [lambda: fit_plots.tree_plot(tree.lines(labels))]

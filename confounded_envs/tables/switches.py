@@ -16,6 +16,7 @@ FRESH = 0.8  # From this share of the switches that fresh draws would make, nobo
 LEAST_MOVED = 20  # Episodes that fresh draws would have moved. That none did then has a chance below 1e-8.
 LEAST_SWITCHES = 10  # Fewer show no pattern.
 LEAST_CHANCE = 0.25  # With which a second draw moves a patient, or leaves one. A draw of 2 to 1 passes.
+EVEN = 0.4  # From this chance of a switch, a visit at which anyone may switch could be an even draw.
 MOST = 0.85  # Of the switches, for a pattern to be theirs.
 SELDOM = 0.25  # An arm is seldom left, if at under this share of another's rate.
 SPLIT_GAIN = 6  # In Gini's index times the rows: a chi-square of 12 or more.
@@ -114,6 +115,8 @@ def _by_switches(data: EpisodeArrays, are_few: bool) -> Design:
     outcomes = np.column_stack([data.reward[rows - 1], (totals[rows] - totals[rows - t]) / t])
     cell = cell_index(np.column_stack([before, t]))
     pool = _pool(recorded, switches)
+    if pool.any() and pool[np.isin(cell, cell[pool])].all() and switches[pool].mean() < EVEN:
+        pool[:] = False  # Nothing recorded sets them apart, and they mostly keep their arms.
     among = pool if pool.any() else ~pool
     follows_outcomes = _depends(switches[among], outcomes[among], recorded[among], cell[among])
     is_wide = bool(data.schema.stages)

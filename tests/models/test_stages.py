@@ -1,5 +1,7 @@
 """Trials in a few stages."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -78,3 +80,55 @@ def test_an_advisers_knowledge_is_kept_where_it_helps():
     assert ((agent.predict(data).reshape(n, 2) == advice) == [True, False]).mean() > 0.99
     gain = agents.estimate_value(agent, data, common=False).versus_behavior
     assert gain.low < 1 < gain.high
+
+
+def reported(table, state, **settings):
+    data = ce.Dataset.from_table(table, **ROLES | {"state": state})
+    agent = agents.SuperAgent(**settings).fit(data)
+    found = agents.diagnose(agent, data)
+    found.store_verdict()
+    return agent, found, " ".join(found.to_dict()["answer"])
+
+
+def test_with_nothing_to_tailor_the_headline_is_the_best_regime_against_the_control():
+    _, found, answer = reported(trial(lambda x: 1, n=600), ["x", "score"])
+    assert found.control == "pills, then augment"
+    for regime, truth in {"therapy, then switch": 1.5, "therapy, then augment": 1, "pills, then switch": 0.5}.items():
+        effect = found.average_effects[regime]
+        assert effect.low < truth < effect.high
+        assert effect.high - effect.low > 2 * 2.2 * effect.stderr  # Dunnett's bound for three is 2.35, and not 1.96.
+    assert answer.startswith("Use the best fixed regime 'therapy, then switch', with no tailoring. Against 'pills")
+    assert "0 to 0" not in answer
+
+
+def smart(responders_arms, n=1200):
+    """A raises the chance of a response. Switching beats augmenting, and tapering beats the responders' other arm."""
+    rng = np.random.default_rng(0)
+    first = rng.choice(["A", "B"], n)
+    responds = rng.random(n) < np.where(first == "A", 0.6, 0.3)
+    second = np.where(responds, rng.choice(responders_arms, n), rng.choice(["augment", "switch"], n))
+    outcome = 3 * responds + np.isin(second, ["switch", "taper"]) + rng.standard_normal(n)
+    return pd.DataFrame({"arm_1": first, "responds_1": 0, "responds_2": responds * 1, "arm_2": second, "y": outcome})
+
+
+@pytest.mark.parametrize("arms", [["continue"], ["continue", "taper"]])
+def test_a_regime_is_named_by_what_predict_gives_each_group(arms):
+    table = smart(arms)
+    agent, found, answer = reported(table, ["responds"])
+    chosen = agent.predict(table)
+    assert (chosen[:, 0] == "A").all()
+    assert (chosen[:, 1] == np.where(table.responds_2, arms[-1], "switch")).all()
+    assert all(arm in found.regimes.best for arm in ("switch", arms[-1])) and found.regimes.best in answer
+    assert found.regimes.control == "A, then augment (or continue where that is not open)"
+    effect = found.average_effects[found.regimes.best]
+    assert effect.low < 0.4 + 0.6 * ("taper" in arms) < effect.high
+
+
+def test_a_rule_that_predict_does_not_use_says_so():
+    table = trial(lambda x: x, n=600)
+    agent, found, _ = reported(table, ["x", "score"], depth=2)
+    assert found.verdict == "gain" and "unproven" not in str(found)
+    unproven = replace(found, verdict="no evidence of a gain")
+    unproven.store_verdict()
+    assert (agent.predict(table) != agent.predict(table, unproven=True)).any()
+    assert "This rule is unproven, so predict follows the best fixed regime" in " ".join(str(unproven).split())

@@ -143,6 +143,12 @@ def test_controls_who_cross_over_after_poor_visits_count_with_their_draw():
     assert "intention to treat" in data.notes[-1]
 
 
+def test_many_switches_both_ways_with_no_recorded_cause_are_refused():
+    table = visits()
+    with pytest.raises(ValueError, match="drawn again or crossed over"):
+        horizon(switched(table, table.id % 10 < 3))
+
+
 def test_a_small_pool_that_is_drawn_again_makes_a_stage():
     table = visits(n=1000)
     assert horizon(switched(table, (table.visit == 2) & (table.marker < -1.2) & (table.id % 2 == 0))) == 4

@@ -122,17 +122,23 @@ class StageEstimator(Estimator):
         staying = staying_weights(data)
         undrawn = []
         gains = []
+        scorers = []
 
         def score_fold(k: int) -> dict[str, Array]:
             scores = StageScores(folds.parts(k)[0], data, aim, staying)
+            scorers.append(scores)
             chances = {name: logged_chances(policy, data) for name, policy in folds.policies(k).items()}
             found = {name: scores(own) for name, own in chances.items()} | {"behavior": scores.of_incumbent()}
             undrawn.append(scores.undrawn(chances["policy"]))
             gains.append(np.average(found["policy"] - found["behavior"], weights=data.weight))
             return {name: own[folds.fold == k] for name, own in found.items()}
 
+        def scores_of(chances: Array) -> Array:
+            return np.array([scorer(chances) for scorer in scorers])[folds.fold, np.arange(len(data))]
+
         scores = folds.gathered(score_fold)
         share = np.mean(undrawn) / len(data.action)
         text = f"In {share:.0%} of its decisions, the policy takes an arm that was never drawn after such a past."
         doubts = [Doubt("no overlap", text)] if share > UNDRAWN else []
-        return EpisodeScores(scores, doubts=doubts, refit_variance=float((folds.count - 1) * np.var(gains)))
+        variance = float((folds.count - 1) * np.var(gains))
+        return EpisodeScores(scores, doubts=doubts, refit_variance=variance, scores_of=scores_of)

@@ -88,10 +88,10 @@ def inverse_chances(draws: list[Draw], data: Dataset) -> Array:
 @saveable
 @dataclass(frozen=True)
 class StagePlan(Proposal):
-    """``regime`` is the best arm for everyone at each stage, and ``labels`` are the user's names for those."""
+    """``regime`` ranks each stage's arms, to take the first that is open. ``labels`` name its firsts."""
 
     stages: list[Stage]
-    regime: tuple[int, ...]
+    regime: tuple[tuple[int, ...], ...]
     labels: tuple[Label, ...]
     reads_advice: bool
 
@@ -108,7 +108,7 @@ class StagePlan(Proposal):
 
     def fixed(self, history: History) -> Array:
         """The best fixed regime, as a policy."""
-        return _arm_or_first(self.regime[history.t], self.stages[history.t].draw.is_open(history))
+        return first_open(self.regime[history.t], self.stages[history.t].draw.is_open(history))
 
     def describe(self) -> dict[str, object]:
         text = f"a sparse regression on the whole history, for each of {len(self.stages)} stages"
@@ -141,37 +141,43 @@ def plan_of(evidence: Evidence, aim: Aim) -> StagePlan:
         onward[data.episode[rows]] = (values - paid[rows])[each, best] + surprise
 
     regime = _best_regime(stages, data, inverse * staying, aim.discount)
-    return StagePlan(stages, regime, tuple(data.schema.labels[arm] for arm in regime), aim.reads_advice)
+    return StagePlan(stages, regime, tuple(data.schema.labels[arms[0]] for arms in regime), aim.reads_advice)
 
 
-def _arm_or_first(arm: int, is_open: Array) -> Array:
-    """Where the arm is not open, as for those who are not drawn again, the first that is."""
-    return np.where(is_open[:, arm], arm, is_open.argmax(axis=1))
+def first_open(ranking: tuple[int, ...], is_open: Array) -> Array:
+    """For each case. The first arm of a ranking may not be open, as for those who are not drawn again."""
+    arms = np.array(ranking)
+    return arms[is_open[:, arms].argmax(axis=1)]
 
 
-def _best_regime(stages: list[Stage], data: Dataset, inverse: Array, discount: float) -> tuple[int, ...]:
+def _best_regime(stages: list[Stage], data: Dataset, inverse: Array, discount: float) -> tuple[tuple[int, ...], ...]:
     """A regime falls short of the plan by what it loses at each stage, among those who have followed it so far."""
-    losses: list[dict[int, Array]] = [{} for _ in stages]
-    ratios: list[dict[int, Array]] = [{} for _ in stages]
+    losses: list[dict[tuple[int, ...], Array]] = [{} for _ in stages]
+    ratios: list[dict[tuple[int, ...], Array]] = [{} for _ in stages]
     for t, stage in enumerate(stages):
         rows = data.rows_at(t)
         values = stage.values(history := data.history(t))
         is_open = stage.draw.is_open(history)
-        best = np.where(is_open, values, values.min()).max(axis=1)
-        for arm in stage.draw.arms.tolist():
-            taken = _arm_or_first(arm, is_open)
-            # Of two names for one regime, that of the arm which is taken wins.
-            lost = discount**t * (best - values[np.arange(len(rows)), taken]) + 1e-9 * stage.q.scale * (taken != arm)
-            losses[t][arm] = np.bincount(data.episode[rows], lost, len(data))
-            ratios[t][arm] = np.bincount(data.episode[rows], inverse[rows] * (taken == data.action[rows]), len(data))
+        shortfall = np.where(is_open, values, values.min()).max(axis=1, keepdims=True) - values
+        rivalled = is_open & (is_open.sum(axis=1, keepdims=True) > 1)
+        count = rivalled.sum(axis=0)
+        usual = np.where(count, (shortfall * rivalled).sum(axis=0) / count.clip(1), np.inf)
+        others = np.argsort(usual, kind="stable").tolist()
+        for arm in sorted(stage.draw.arms.tolist(), key=others.index):  # So a tie goes to an arm that is a choice.
+            ranking = (arm, *(other for other in others if other != arm))
+            taken = first_open(ranking, is_open)
+            lost = discount**t * shortfall[np.arange(len(rows)), taken]
+            losses[t][ranking] = np.bincount(data.episode[rows], lost, len(data))
+            followed = inverse[rows] * (taken == data.action[rows])
+            ratios[t][ranking] = np.bincount(data.episode[rows], followed, len(data))
     sampling = sample_of(data, data.starts).weight
 
-    def loss(regime: tuple[int, ...]) -> float:
+    def loss(regime: tuple[tuple[int, ...], ...]) -> float:
         total = 0.0
         weight = sampling
-        for t, arm in enumerate(regime):
-            total += weight @ losses[t][arm]
-            weight = weight * ratios[t][arm]
+        for t, ranking in enumerate(regime):
+            total += weight @ losses[t][ranking]
+            weight = weight * ratios[t][ranking]
         return total
 
     return min(itertools.product(*losses), key=loss)
