@@ -6,6 +6,8 @@ import pytest
 
 import agents
 import confounded_envs as ce
+from agents.core.incumbent import with_incumbent
+from agents.identification.trial.sites import Comparison
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -110,3 +112,14 @@ def test_a_small_arm_that_missed_the_tail_is_given_the_pooled_error():
     pooled = data.reward.std() * np.sqrt(1 / drug.sum() + 1 / (~drug).sum())
     gain = agents.estimate_value(lambda history: data.schema.labels.index("drug"), data).versus_behavior
     assert gain.stderr == pytest.approx(pooled, rel=0.15)
+
+
+def test_a_models_errors_in_a_wedges_sites_and_periods_cancel_exactly():
+    rng = np.random.default_rng(0)
+    site, period = np.divmod(np.arange(630) // 5, 7)
+    drug = period > site % 6
+    data = with_incumbent(read(table_of(site, drug, rng.normal(size=18)[site], period)))
+    errors = data.reward + period**2 + 0.7 * drug
+    within = Comparison(data, np.arange(630), errors, np.full(630, 0.5))
+    ratios = within.ratios(np.eye(2)[np.full(630, data.schema.labels.index("drug"))])
+    assert np.mean(ratios * within.residuals) == pytest.approx(0.7)

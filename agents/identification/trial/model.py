@@ -29,7 +29,7 @@ from agents.core.rare_actions import MIN_ROWS
 from agents.core.saving import saveable
 from agents.identification.propensity import Propensity
 from agents.identification.scores import Choices, Scorer, SparseModel, any_advice, unseen_noise
-from agents.identification.trial.sites import Comparison, reward_within_groups
+from agents.identification.trial.sites import Comparison, is_drawn_within_groups, reward_within_groups
 from agents.regression.row_weights import draw_weights
 from agents.regression.sample import SEARCH_ROWS, sample_of, subsample
 from agents.regression.sparse.chances import Chances
@@ -190,13 +190,17 @@ class _TrialScorer(Scorer):
         self.values = self.means[self.each, data.recommendation[self.rows]]
 
         # The chances never see a reward, so they may be learned on every row.
-        chances = partial(_chances_given, model, data, with_advice, self.rows)
-        self.in_trial = chances(among, data.randomized.astype(np.int64), 2)[:, 1]
-        known = np.zeros(len(self.rows)) if data.propensity is None else data.propensity[self.rows]
-        self.estimated = known
+        self.is_within_groups = bool(data.advised.any()) and is_drawn_within_groups(data)
+        rows, own = (np.arange(len(data)), self.rows) if self.is_within_groups else (self.rows, self.each)
+        chances = partial(_chances_given, model, data, with_advice, rows)
+        self.in_trial = chances(among, data.randomized.astype(np.int64), 2)[own, 1]
+        estimated = known = np.zeros(len(rows)) if data.propensity is None else data.propensity[rows]
         if not known.all():
-            self.estimated = chances(among & data.randomized, data.action, data.n_actions)[self.each, self.taken]
-        self.drawn = np.where(known > 0, known, np.maximum(self.estimated, LEAST_ESTIMATED_CHANCE))
+            by_action = chances(among & data.randomized, data.action, data.n_actions)
+            estimated = by_action[np.arange(len(rows)), data.action[rows]]
+        self.all_drawn = np.where(known > 0, known, np.maximum(estimated, LEAST_ESTIMATED_CHANCE))
+        self.estimated = estimated[own]
+        self.drawn = self.all_drawn[own]
 
 
 class _RecordedScorer(_TrialScorer):
@@ -216,7 +220,15 @@ class _RecordedScorer(_TrialScorer):
         self.corrections = inverse * residuals
         # What a gap hides may differ between the trial and the log, so there an override is compared within the trial.
         in_trial = (data.randomized & advised)[rows] / np.maximum(in_arm, LEAST_ESTIMATED_CHANCE**2) / share
-        self.compared = Comparison(data, rows, residuals, np.where(_has_gap(data, rows), in_trial, inverse))
+        self.inverse = np.where(_has_gap(data, rows), in_trial, inverse)
+        self.within = Comparison(data, rows, residuals, self.all_drawn) if self.is_within_groups else None
+        self.residuals = self.within.residuals if self.within else residuals
+
+    def _ratios(self, choices: Choices) -> Array:
+        """Of the residuals, in the gain over the advice."""
+        if self.within:
+            return self.within.ratios(choices.logged)
+        return (choices.logged[self.rows, self.taken] - self.followed) * self.inverse
 
     def scores(self, choices: Choices) -> Array:
         chosen = choices.logged[self.rows]
@@ -224,14 +236,12 @@ class _RecordedScorer(_TrialScorer):
         if not self.advised.all():
             by_advice = np.stack([choices.given(c)[self.rows] for c in range(self.data.n_actions)], axis=1)
             direct = np.where(self.advised, direct, np.einsum("nc,nca,nca->n", self.chances, by_advice, self.means))
-        change = chosen[self.each, self.taken] - self.followed
-        return direct + self.followed * self.corrections + self.compared(change)
+        return direct + self.followed * self.corrections + self._ratios(choices) * self.residuals
 
     def unseen_variances(self, choices: Choices) -> Array:
         """A small arm may miss a skewed outcome's tail, which the other arms show."""
-        change = choices.logged[self.rows, self.taken] - self.followed
         reward = self.data.reward[self.rows]
-        return (change * self.compared.inverse) ** 2 * unseen_noise(reward, reward - self.compared.residuals)
+        return self._ratios(choices) ** 2 * unseen_noise(reward, reward - self.residuals)
 
 
 class PilotScorer(Scorer):
