@@ -50,11 +50,16 @@ class Encoding:
         """The columns that no model reads."""
         return sorted(set(range(self.width)).difference(*(each.columns.tolist() for each in self.variables)))
 
-    def finite_part(self, data: Dataset) -> Encoding | None:
+    def trimmed(self, rows: int) -> Encoding:
+        """A policy that leaves a skewed column's range is read at its end, so many of the log's rows must be there."""
+        share = 0.5 / np.sqrt(rows)
+        return replace(self, variables=[x.trimmed(share) if isinstance(x, Number) else x for x in self.variables])
+
+    def finite_part(self, data: Dataset, counts_numbers: bool = True) -> Encoding | None:
         """All the variables if they take few enough values to be counted, or else the categories, if they do."""
         most = min(MAX_STATES, max(len(data.action) // ROWS_PER_STATE, 2))
         whole = replace(self, as_codes=True)
-        if is_discrete(whole(data.observation), most):
+        if counts_numbers and is_discrete(whole(data.observation), most):
             return whole
         part = replace(whole, variables=list(self.categories))
         has_many_levels = any(each.levels > 2 for each in self.categories)

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from agents.encoding.encoding import Encoding
+from agents.encoding.variables import Variable
 from agents.regression.ridge import residuals_after
 from confounded_envs import Dataset
 from confounded_envs.support import Array, one_hot
 
 LEAST_VALUES = 4  # A parabola fits any three.
+MANY_VALUES = 40
 SMOOTH_SHARE = 0.8
 
 
@@ -23,6 +27,18 @@ def has_amount(data: Dataset, encoding: Encoding) -> bool:
         if _is_smooth(scaled[rows], np.column_stack([advice, scaled[rows + 1]])):
             return True
     return False
+
+
+def has_measurement(data: Dataset, encoding: Encoding) -> bool:
+    """Whether an amount takes few values only because it was rounded to some decimals."""
+    rounded: list[Variable] = [each for each in encoding.numbers if _is_rounded(data.observation[:, each.column])]
+    return has_amount(data, replace(encoding, variables=rounded))
+
+
+def _is_rounded(column: Array) -> bool:
+    values = np.unique(column)
+    steps = np.diff(values)
+    return bool(len(values) > MANY_VALUES and (values % 1).any() and np.median(steps) < 1.01 * steps.min())
 
 
 def _is_smooth(values: Array, targets: Array) -> bool:

@@ -44,6 +44,13 @@ class Number:
         ranks = np.searchsorted(ordered, knots, "left") + np.searchsorted(ordered, knots, "right")
         return cls(column, knots, ndtri(ranks / (2 * len(values))))
 
+    def trimmed(self, share: float) -> Number:
+        """With this share of the rows at each end read as one value, unless most of its range lies there."""
+        if self.knots is None or self.scores is None:
+            return self
+        kept = np.abs(self.scores) <= -ndtri(share)
+        return Number(self.column, self.knots[kept], self.scores[kept]) if kept.sum() > max(len(kept) / 3, 1) else self
+
     @property
     def columns(self) -> Array:
         return np.array([self.column])

@@ -16,6 +16,7 @@ import numpy as np
 from agents.core.cases import Cases
 from agents.core.folds import assign_folds, next_seed
 from agents.encoding.encoding import Encoding, encoded
+from agents.encoding.quantities import has_measurement
 from agents.identification.catalogue import Way
 from agents.models.aim import Aim
 from confounded_envs import Dataset
@@ -115,8 +116,18 @@ class Evidence:
 
     @property
     @once
+    def numeric_encoding(self) -> Encoding:
+        if self.whole is not self:
+            return self.whole.numeric_encoding
+        return self.encoding.trimmed(len(self.data.action)) if self.sequential else self.encoding
+
+    @property
+    @once
     def finite_encoding(self) -> Encoding | None:
-        return self.encoding.finite_part(self.data) if self.whole is self else self.whole.finite_encoding
+        if self.whole is not self:
+            return self.whole.finite_encoding
+        is_measured = self.sequential and self.is_sample and has_measurement(self.data, self.encoding)
+        return self.encoding.finite_part(self.data, counts_numbers=not is_measured)
 
     @property
     def is_finite(self) -> bool:
@@ -127,7 +138,7 @@ class Evidence:
     @property
     def numeric(self) -> Evidence:
         """As a smooth model reads it."""
-        return self._through(self.encoding)
+        return self._through(self.numeric_encoding)
 
     @property
     def finite(self) -> Evidence:

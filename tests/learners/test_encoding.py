@@ -9,6 +9,7 @@ import agents
 import confounded_envs as ce
 from agents.encoding.encoding import Encoding
 from agents.encoding.variables import Category, Number, find_variables
+from agents.models.evidence import Evidence
 from agents.models.fitted_q.recall import Recall
 
 pytestmark = pytest.mark.filterwarnings("ignore::confounded_envs.DataWarning")
@@ -72,3 +73,26 @@ def test_recall_is_the_same_in_a_log_and_after_a_history():
     expected = np.array([[-1 / 3, -2 / 4, -1 / 5], [1 / 3, 2 / 4, 1 / 5]])
     assert recall.logged(data).reshape(2, 3) == pytest.approx(expected)
     assert recall.after(data.history(2))[:, 0] == pytest.approx(expected[:, 2])
+
+
+def drifting(decimals):
+    rng = np.random.default_rng(0)
+    u, w, z, state = rng.standard_normal((4, 400, 8))
+    action = (u + rng.standard_normal(u.shape) > 0) * 1
+    for t in range(1, 8):
+        state[:, t] = 0.3 * state[:, t] + 0.5 * state[:, t - 1] + action[:, t - 1]
+    state, reward, z, w = (each.ravel().round(decimals) for each in (state, u - state**2, u + z, u + w))
+    return ce.Dataset(state, action.ravel(), reward, z=z, w=w, lengths=np.full(400, 8))
+
+
+def test_a_measurement_is_not_counted_for_being_rounded():
+    assert Evidence(drifting(0), None, 0).is_finite
+    assert Evidence(drifting(2), None, 0).finite_encoding is None
+
+
+def test_many_rows_lie_where_a_state_beyond_a_skewed_log_is_read():
+    state = np.random.default_rng(0).lognormal(sigma=2, size=10_000)
+    data = ce.Dataset(state, np.arange(10_000) % 2, np.log(state), lengths=np.full(1000, 10))
+    seen = Evidence(data, None, 0).numeric
+    at_end = seen.data.observation == seen.seen_through(np.array([[1e12]]))
+    assert 50 <= at_end.sum() <= 100

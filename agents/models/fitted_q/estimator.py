@@ -85,7 +85,7 @@ class _FoldScores:
         design = design_of(training.numeric, use_z=True)
 
         def log_for(part: Dataset) -> Log:
-            seen = folds.evidence.encoding.log(part)
+            seen = folds.evidence.numeric_encoding.log(part)
             return credited(design.log(seen), seen, training.numeric)
 
         fitted_on = bounded(training.data, folds.rng)
