@@ -26,11 +26,24 @@ def as_read(data: Dataset) -> Dataset:
     if design is Design.UNCLEAR:
         raise NotApplicable(refusal(data))
     if design is Design.STEPS:
-        return data
+        return _with_held_rows(data)
     if is_noted(data):
         return as_one_decision(data)
     warn(notice(data))
     return as_one_decision(data, notice(data))
+
+
+def _with_held_rows(data: Dataset) -> Dataset:
+    """In a trial with no adviser that draws only some again, the others' arm is no advice. It had a chance of 1."""
+    is_trial = data.randomized[data.starts].all() and not (data.advised & data.randomized).any()
+    if not is_trial or data.randomized.all() or data.w.size:
+        return data
+    held = np.flatnonzero(~data.randomized)
+    steps = np.column_stack([data.t[held], data.action[held - 1], data.action[held]])
+    if len(np.unique(steps, axis=0)) > len(np.unique(steps[:, :2], axis=0)):  # Somebody chose, and not the protocol.
+        return data
+    propensity = np.where(data.randomized, 0 if data.propensity is None else data.propensity, 1)
+    return data.replace(randomized=True, advised=False, propensity=propensity)
 
 
 def _advice_is_the_draw(data: Dataset) -> bool:

@@ -132,3 +132,26 @@ def test_a_rule_that_predict_does_not_use_says_so():
     unproven.store_verdict()
     assert (agent.predict(table) != agent.predict(table, unproven=True)).any()
     assert "This rule is unproven, so predict follows the best fixed regime" in " ".join(str(unproven).split())
+
+
+def controls_drawn_again(n=1500):
+    """Three in ten controls do not respond, and are drawn again. The drug adds 3 for them."""
+    rng = np.random.default_rng(0)
+    first, coin = rng.integers(2, size=(2, n))
+    fails = (first == 0) & (rng.random(n) < 0.3)
+    table = pd.DataFrame({"arm_1": first, "arm_2": np.where(fails, coin, first), "fails_1": 0, "fails_2": fails * 1})
+    table = table.assign(drawn_1=1, drawn_2=fails * 1, chance_1=0.5, chance_2=np.where(fails, 0.5, 1))
+    return table.assign(x=rng.standard_normal(n), y=3 * fails * coin + rng.standard_normal(n))
+
+
+@pytest.mark.parametrize("declared", [{"propensity": "chance"}, {"randomized": "drawn"}])
+def test_a_second_draws_effect_counts_only_for_those_who_had_it(declared):
+    def diagnosed(state):
+        data = ce.Dataset.from_table(controls_drawn_again(), **ROLES | declared | {"state": state})
+        return agents.diagnose(agents.SuperAgent().fit(data), data)
+
+    found = diagnosed(["x", "fails"])
+    effect = found.average_effects[found.regimes.best]
+    assert found.regimes.verdict == "gain" and effect.low < 0.3 * 3 < effect.high
+    blind = diagnosed(["x"])
+    assert "who was drawn" in blind.warnings and blind.regimes.verdict != "gain"

@@ -115,6 +115,18 @@ class StageEstimator(Estimator):
     def obstacle(self, log: Evidence) -> str | None:
         return None if is_staged(log) else "it takes a trial in a few stages"
 
+    def doubts(self, log: Evidence) -> list[Doubt]:
+        """A row that had no draw shows nothing of another arm, so its history must tell it from those that had one."""
+        data = log.data
+        if data.propensity is None or data.advised.any() or not (is_held := data.propensity == 1).any():
+            return []
+        draws = draws_of(log, False, True)
+        is_open = Cases(data).by_step(lambda history: draws[history.t].is_open(history))
+        if (is_held & (is_open.sum(axis=1) > 1)).mean() <= UNDRAWN:
+            return []
+        text = "Some rows had no draw, and the state does not show which: add the columns that decided who was drawn."
+        return [Doubt("who was drawn", text)]
+
     def values(self, folds: Folds) -> EpisodeScores:
         """The folds differ in their policies and their regimes, and the jackknife adds that to the variance."""
         data = folds.evidence.data

@@ -15,7 +15,7 @@ from agents.regression.sparse.views import View
 from confounded_envs import Dataset, History
 from confounded_envs.support import Array, one_hot
 
-LEAST_CHANCE = 0.015  # An arm with less was not on offer. The fitted chance of one that never was ends below this.
+LEAST_CHANCE = 0.015  # An arm with less was not on offer.
 
 
 @saveable
@@ -55,11 +55,15 @@ def _side_by_side(history: History, n_actions: int, reads_advice: bool, use_z: b
 @saveable
 @dataclass(frozen=True)
 class Draw:
-    """The ``arms`` that a stage had, and the chance of each after a history."""
+    """The ``arms`` that a stage had, and the chance of each after a history.
+
+    A fitted chance only nears 0. So an action is open from its ``least``: half of the lowest at which it was taken.
+    """
 
     arms: Array
     columns: Columns
     model: Chances | None
+    least: Array | float = LEAST_CHANCE
 
     @classmethod
     def fit(cls, data: Dataset, t: int, reads_advice: bool, use_z: bool) -> Draw:
@@ -70,7 +74,11 @@ class Draw:
         columns = Columns.fit(data, t, reads_advice, use_z)
         if len(arms) == 1:
             return cls(arms, columns, None)
-        return cls(arms, columns, Chances.fit(columns(data.history(t)), arm, len(arms), sample_of(data, rows)))
+        factors = columns(data.history(t))
+        model = Chances.fit(factors, arm, len(arms), sample_of(data, rows))
+        lowest = np.ones(data.n_actions)
+        np.minimum.at(lowest, data.action[rows], model(factors)[np.arange(len(rows)), arm])
+        return cls(arms, columns, model, np.maximum(lowest / 2, LEAST_CHANCE))
 
     def chances(self, history: History) -> Array:
         """(cases, actions)."""
@@ -78,7 +86,9 @@ class Draw:
 
     def is_open(self, history: History) -> Array:
         """(cases, actions): whether the trial could have drawn it, and the case allows it."""
-        return (self.chances(history) >= LEAST_CHANCE) & (True if history.allowed is None else history.allowed)
+        chances = self.chances(history)
+        is_drawn = chances >= np.minimum(self.least, chances.max(axis=1, keepdims=True))
+        return is_drawn & (True if history.allowed is None else history.allowed)
 
     def view(self, history: History) -> View:
         """In which the actions are numbered as the arms."""
