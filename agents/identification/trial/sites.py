@@ -28,7 +28,7 @@ def _likeness(data: Dataset) -> tuple[float, float]:
     drawn = Sample(np.ones(len(data)), data.group)
     arms = one_hot(data.action[data.starts], data.n_actions).T
     sizes = np.bincount(data.group)
-    error = np.sqrt(2 / max(sizes @ (sizes - 1), 1))
+    error = np.sqrt(2 / max(int(sizes @ (sizes - 1)), 1))
     return max((drawn.correlation(arm - arm.mean()) for arm in arms), key=abs), error
 
 
