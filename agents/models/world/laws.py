@@ -214,8 +214,7 @@ class Laws(NamedTuple):
 
     def leaning(self, state: Array, u: Array, clock: Array) -> Array:
         typical_z = state.__array_namespace__().zeros((len(u), self.widths[1]), dtype=state.dtype)
-        logits = self.intent_logits(state, u, typical_z, clock)
-        return (logits - logits.mean(axis=1)[:, None]).clip(-6, 6)
+        return centred(self.intent_logits(state, u, typical_z, clock))
 
     def habit_logits(self, u: Array, past: Columns) -> Array:
         """What the past adds to those."""
@@ -293,6 +292,10 @@ class Laws(NamedTuple):
             return None
         out = self.params.tail(joined(causes.state, causes.u, last[:, None], causes.of_reward), action)
         return Normal(spread * out[:, 0], spread + 0 * last)
+
+
+def centred(logits: Array) -> Array:
+    return (logits - logits.mean(axis=1)[:, None]).clip(-6, 6)
 
 
 def _settled(constants: MoveConstants, trend: Array, move: Array) -> Array:

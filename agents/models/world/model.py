@@ -34,6 +34,7 @@ MAX_COLUMNS = 300  # Of the state, Z and W together, with one for each level of 
 MAX_ACTIONS = 64
 FEW_CELLS = 8
 VAGUE = 0.5  # A plan's standard error, as a share of the returns' spread, from which the worlds say nothing.
+MOST_UNTRIED = 0.02  # Of a policy's steps, for a verdict.
 SMOOTH = "Small networks with normal noise can describe how the hidden state moves and shows."
 
 
@@ -138,5 +139,8 @@ class WorldEstimator(Estimator):
         found = folds.gathered(score_fold)
         cause = Vetting.of(scorers, gains).against_verdict
         doubts = [Doubt("misfit", f"The world model is wrong about this log: {cause}.")] if cause else []
+        if (untried := np.mean([each.untried for each in gains])) > MOST_UNTRIED:
+            text = f"In {untried:.0%} of its steps, the policy does what the expert as good as never did at such a U."
+            doubts.append(Doubt("no overlap", text))
         between = float(np.var([each.simulated for each in gains]) / folds.count)
         return EpisodeScores(found, doubts=doubts, refit_variance=between)

@@ -8,10 +8,15 @@ import numpy as np
 
 from agents.models.world.coding import Logged
 from agents.models.world.networks import joined, sigmoid, single
+from confounded_envs import Dataset
 from confounded_envs.support import Array
 
 BENDS = 24
 USUAL = 0.95  # The quantile of the logged rows' own leverages, from which the log counts as thin.
+
+
+def overridden_share(data: Dataset) -> float:
+    return float(((data.action != data.recommendation) | ~data.advised).mean())
 
 
 def random_bends(rng: np.random.Generator, inputs: int) -> Array:

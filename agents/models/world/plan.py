@@ -16,7 +16,7 @@ from agents.core.folds import next_seed
 from agents.core.saving import saveable
 from agents.models.aim import Aim
 from agents.models.world.networks import Network, joined, sigmoid, single
-from agents.models.world.novelty import Coverage
+from agents.models.world.novelty import Coverage, overridden_share
 from agents.models.world.workers import in_worker
 from agents.models.world.world import World
 from confounded_envs import Dataset
@@ -77,6 +77,7 @@ class Terms(NamedTuple):
         reads: 1 for each column of a step that the policy may see.
         return_mean, return_spread: of the logged returns.
         charge: what a unit of leverage costs.
+        overridden: the share of the logged actions that were not the advice.
     """
 
     reads: Array
@@ -87,6 +88,7 @@ class Terms(NamedTuple):
     return_spread: Array
     coverage: Coverage
     charge: Array
+    overridden: Array
 
 
 @saveable
@@ -115,5 +117,6 @@ class NetworkPlan:
             return_spread=single(spread),
             coverage=Coverage.fit(rows, world.hidden_draws(rows, rng)[0], rng),
             charge=single(THIN_CHARGE * spread / np.sqrt(data.lengths.mean())),
+            overridden=single(overridden_share(data)),
         )
         return in_worker("training.planning:plan", world, terms, next_seed(rng), earlier)

@@ -13,7 +13,7 @@ import numpy as np
 
 from agents.core.folds import clusters
 from agents.models.world.bridge import Bridge, Solved, episode_totals
-from agents.models.world.terms import MAX_COLUMNS, earlier, fading, least_squares, products
+from agents.models.world.terms import MAX_COLUMNS, Steps, earlier, fading, least_squares, products
 from agents.regression.cells import cell_sums
 from agents.regression.ridge import whitening
 from agents.regression.sample import TESTED_ROWS, sample_of
@@ -21,6 +21,8 @@ from confounded_envs import Dataset
 from confounded_envs.support import Array
 
 LONGEST_DELAY = 8
+LONGEST_TESTED = 24  # Steps.
+LEAST_EARLIER_SHARE = 0.02
 MOST_TARGETS = 4
 CLEAR = 3.0
 
@@ -65,10 +67,36 @@ def mispredictions(bridge: Bridge, held_out: Dataset, fitted_on: int) -> list[Mi
     found.append(_tested("the advice", signs[1], left[:, :MOST_TARGETS], held_out, by_chance))
 
     known = [_known(rows, past, past @ forecast) for rows, past in zip((simulated, real), pasts, strict=True)]
-    left = _outcomes(real) - known[1] @ least_squares(known[0], _outcomes(simulated))
+    slopes = least_squares(known[0], _outcomes(simulated))
+    left = _outcomes(real) - known[1] @ slopes
     for what, errors in zip(("the reward", "what follows a step"), left.T, strict=True):
         found.append(_tested(what, known[1], errors[:, None], held_out, by_chance))
-    return found
+    in_world = _outcomes(simulated) - known[0] @ slopes
+    return [*found, _of_an_earlier_step(simulated, in_world, real, left, by_chance)]
+
+
+def _of_an_earlier_step(
+    simulated: Solved, in_world: Array, real: Solved, left: Array, by_chance: float
+) -> Misprediction:
+    """The laws and the bridge both take it that an outcome reads no earlier state or U, so neither would show one.
+
+    Each delay is tested apart. Since the worst of many is taken, it counts only if it is large.
+    """
+    what = "what an earlier step does to the outcome"
+    whole_steps = [_whole_step(rows.steps) for rows in (simulated, real)]
+    found = [Misprediction(what, 0.0, 0.0, 0.0)]
+    for delay in range(1, min(int(real.steps.data.lengths.max()), LONGEST_TESTED + 1)):
+        ours, theirs = (
+            earlier(X, rows.steps.data, delay) for X, rows in zip(whole_steps, (simulated, real), strict=True)
+        )
+        errors = (left - theirs @ least_squares(ours, in_world)) * ~real.timeline.cut[:, None]
+        found += [_tested(what, theirs, each[:, None], real.steps.data, by_chance) for each in errors.T]
+    return max(found, key=lambda each: each.share * (each.is_clear and each.share > LEAST_EARLIER_SHARE))
+
+
+def _whole_step(steps: Steps) -> Array:
+    lines = np.hstack([steps.w, steps.leading])
+    return np.hstack([lines, steps.action, products(lines, steps.action)])[:, : MAX_COLUMNS // 4]
 
 
 def _past(rows: Solved) -> Array:

@@ -15,6 +15,7 @@ from agents.encoding.encoding import Encoding
 from agents.models.estimator import logged_chances
 from agents.models.world.bridge import Bridge, Correction
 from agents.models.world.logging_policy import LoggingPolicy, logged_like
+from agents.models.world.novelty import overridden_share
 from agents.models.world.predictions import Misprediction, mispredictions
 from agents.models.world.simulation import Simulation, Visits
 from agents.models.world.simulator import LearnedModel
@@ -41,12 +42,14 @@ class Opinions(NamedTuple):
         simulated: the world's own.
         scores: one for each logged episode. Their mean is the bridge's, and their spread gives all of its error.
         corrected, error: that mean, and its standard error.
+        untried: the share of the policy's steps whose action the log as good as never shows at that U.
     """
 
     simulated: float
     scores: Array
     corrected: float
     error: float
+    untried: float = 0.0
 
 
 class SecondOpinion:
@@ -109,7 +112,7 @@ class WorldScores:
     ) -> None:
         self.log = log
         self.unit = world.prepared.reward_unit
-        self.simulation = Simulation(world, log.allowed is not None, rng)
+        self.simulation = Simulation(world, log.allowed is not None, rng, overridden_share(log))
         environment = ModelEnv(LearnedModel, None, world=world, horizon=world.steps)
         self.second = SecondOpinion(environment, log, other, encoding, rng, world.prepared.constants.delays.longest)
         has_advice = log.advised.any()
@@ -122,7 +125,8 @@ class WorldScores:
     def gain(self, policy: PolicyLike, discount: float = 1.0, override_cost: float = 0.0) -> Opinions:
         visits = self.simulation.expert if policy is follow else self.simulation.play(policy)
         correction = self._correction(policy, visits, discount).less(self._usual_correction(discount))
-        return self.second.opinions(self.simulated_gains(visits, discount, override_cost), correction)
+        found = self.second.opinions(self.simulated_gains(visits, discount, override_cost), correction)
+        return found._replace(untried=float(np.average(visits.untried, weights=visits.alive)))
 
     def simulated_gains(self, visits: Visits, discount: float, override_cost: float) -> Array:
         paid = override_cost * discount ** np.arange(len(visits.alive)) @ (visits.alive * visits.overridden)

@@ -8,7 +8,7 @@ import numpy as np
 
 from agents.models.world import novelty
 from agents.models.world.networks import single
-from agents.models.world.stepping import Luck, Position, Transition, show
+from agents.models.world.stepping import Luck, Position, Transition, show, untried
 from agents.models.world.world import World
 from confounded_envs.rollouts.filters import Filters, LiveHistory
 from confounded_envs.rollouts.policy import PolicyLike, ask, follow, start_batch
@@ -22,7 +22,7 @@ EXAMPLES = 2000  # Observations that supply the idle columns.
 class Visits(NamedTuple):
     """Simulated steps, as (steps, episodes, ...). ``alive`` is the chance of having lasted so far.
 
-    The observation, Z and W are in the log's own columns.
+    The observation, Z and W are in the log's own columns. ``untried`` is as in ``stepping.py``, of the action taken.
     """
 
     observation: Array
@@ -32,15 +32,17 @@ class Visits(NamedTuple):
     action: Array
     overridden: Array
     alive: Array
+    untried: Array
     transitions: list[list[Transition]]
 
 
 class Simulation:
     """Every policy meets the same noise. ``expert`` has the expert's steps, and ``value`` what they go on to earn."""
 
-    def __init__(self, world: World, has_masks: bool, rng: np.random.Generator) -> None:
+    def __init__(self, world: World, has_masks: bool, rng: np.random.Generator, overridden: float = 0.0) -> None:
         self.world = world
         self.has_masks = has_masks
+        self.overridden = overridden
         self.prepared = world.prepared
         self.count = max(SIMULATED_ROWS // world.steps, LEAST_EPISODES)
         self.start = world.first_positions(rng, self.count)
@@ -71,6 +73,7 @@ class Simulation:
         advice, actions = np.empty((2, count, steps), dtype=np.int64)
         now = self.start
         alive = np.ones((steps, count))
+        is_untried = np.empty((steps, count))
         filters = Filters()
         transitions = []
         start_batch(policy, count)
@@ -86,12 +89,13 @@ class Simulation:
             history.filters = filters
             answer = ask(policy, history, prepared.n_actions)
             actions[:, t] = draw(answer, self.uniforms[t]) if answer.ndim == 2 else answer
+            is_untried[t] = untried(self.world.laws, shown, self.overridden)[np.arange(count), actions[:, t]]
             lucks = luck, luck.mirrored()
             transitions.append([self.world.transition(now, shown.unseen, actions[:, t], t, each) for each in lucks])
             now, goes_on = transitions[-1][0][:2]
             alive[t + 1 :] *= goes_on
         columns = observations.swapaxes(0, 1), zs.swapaxes(0, 1), ws, advice.T
-        return Visits(*columns, actions.T, (actions != advice).T, alive, transitions)
+        return Visits(*columns, actions.T, (actions != advice).T, alive, is_untried, transitions)
 
     def _fit_value(self) -> Array:
         """The expert's value, by least squares on what its simulated episodes go on to earn."""

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.models.world.laws import Laws, Noise, Normal
+from agents.models.world.laws import Laws, Noise, Normal, centred
 from agents.models.world.memory import DECAYS, Arrow, Columns, added
 from agents.models.world.networks import joined, sigmoid, single
 from agents.models.world.parameters import ProxyConstants
 from confounded_envs.support import Array
 
+UNTRIED = 0.01  # Of an even chance. An action that is logged less often at some U is as good as never tried there.
 SURE_LOGIT = 3.0  # Past it, the state is taken to settle whether an action is allowed.
 
 
@@ -106,6 +107,7 @@ class Shown(NamedTuple):
     advice: Array
     allowed: Array
     unseen: Unseen
+    advice_logits: Array
 
 
 class Transition(NamedTuple):
@@ -132,12 +134,26 @@ def show(laws: Laws, now: Position, clock: Array, luck: Luck) -> Shown:
     logits = laws.allowed_logits(state, clock) + luck.allowed
     allowed = ((logits > 0) | (logits >= logits.max(axis=1, initial=-1e9)[:, None])).astype(state.dtype)
     intent = laws.intent_logits(state, u, z, clock)
-    chances = laws.advice_chances(intent + laws.habit_logits(u, past), allowed)
+    advice_logits = intent + laws.habit_logits(u, past)
+    chances = laws.advice_chances(advice_logits, allowed)
     advice = (xp.log(chances + 1e-12) + luck.advice).argmax(axis=1)
     own_advice = (advice[:, None] == np.arange(chances.shape[1])) - laws.advice_chances(intent, allowed)
     own = Columns(w_proxy.own_part(w), z_proxy.own_part(z), own_advice, u, xp.ones_like(u[:, :1]))
     unseen = Unseen(joined(*own), laws.leaning(state, u, clock))
-    return Shown(w, z, advice, allowed if allowed.shape[1] else xp.ones_like(chances), unseen)
+    return Shown(w, z, advice, allowed if allowed.shape[1] else xp.ones_like(chances), unseen, advice_logits)
+
+
+def untried(laws: Laws, shown: Shown, overridden: Array | float) -> Array:
+    """(rows, actions): from 0 to 1, as the log's chance of the action at this S and U falls to nothing.
+
+    What Z and the past add to the expert's logits is averaged out, by the probit approximation over this batch.
+    ``overridden`` is the share of the logged actions that were not the advice.
+    """
+    leaning = shown.unseen.leaning
+    actions = leaning.shape[1]
+    variance = (centred(shown.advice_logits) - leaning).var(axis=0).sum() * 2 / max(actions - 1, 1)
+    advised = laws.advice_chances(leaning / (1 + np.pi / 8 * variance) ** 0.5, shown.allowed)
+    return (1 - ((1 - overridden) * actions * advised + overridden) / UNTRIED).clip(0)
 
 
 def transition(

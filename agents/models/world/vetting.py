@@ -15,6 +15,7 @@ MATTERS = 0.5  # The share of a gain from which an error in it could change a de
 NEGLIGIBLE = 0.02  # Of the returns' spread.
 FAR = 0.25  # Of the returns' spread, between the expert's simulated return and the logged one.
 GROSS = 0.05  # The share of a variance from which a misprediction could mislead the bridge too.
+GROSS_REACH = 2.0  # How much further such a one may move a gain, since a plan seeks out its errors.
 #: A plan's errors flatter it in its own world as much as they cost it in another, and twice the log halves that cost.
 REGAINED = 0.25
 LEAST_HEED = 0.1  # The bridge's weight beside a world that predicts well.
@@ -71,24 +72,35 @@ class Vetting:
         return f"the policy gains {self.simulated:.3g} in it, and {self.corrected:.3g} by the proxies alone"
 
     @property
-    def _misprediction(self) -> str | None:
+    def _mispredicted_gain(self) -> float:
         """The gain's error is one more error of prediction, so it is taken to pass its noise as those do."""
+        return self.error * float(np.sqrt(self.worst.excess))
+
+    @property
+    def _misprediction(self) -> str | None:
         worst = self.worst
-        if not (worst.is_clear and self._matters(self.error * np.sqrt(worst.excess))):
+        if not (worst.is_clear and self._matters(self._mispredicted_gain)):
             return None
         return f"it mispredicts {worst.what} in held-out episodes, by enough to undo the gain"
 
     @property
+    def _gross_fault(self) -> str | None:
+        """The bridge takes its terms and a policy's visits from the world, so it cannot check one this wrong."""
+        worst = self.worst
+        is_gross = worst.is_clear and worst.share > GROSS and self._matters(GROSS_REACH * self._mispredicted_gain)
+        return self.far_return or (f"it grossly mispredicts {worst.what} in held-out episodes" if is_gross else None)
+
+    @property
     def against_verdict(self) -> str | None:
         """The bridge's interval outlasts a world that is somewhat wrong."""
-        return self.far_return or self._contradiction or (self._misprediction if self.worst.share > GROSS else None)
+        return self._gross_fault or self._contradiction
 
     @property
     def against_plan(self) -> str | None:
-        """A fault does not count against a gain that is shown in spite of it."""
+        """A lesser fault does not count against a gain that is shown in spite of it."""
         is_proved = self.corrected > max(PROVES * self.error, MATTERS * self.simulated)
         contradiction = None if is_proved else self._contradiction
-        return self.far_return or contradiction or (None if self.shows_gain() else self._misprediction)
+        return self._gross_fault or contradiction or (None if self.shows_gain() else self._misprediction)
 
     def shows_gain(self, knows_more: bool = True) -> bool:
         """The world's opinion counts as far as it predicts well and its refits agree.

@@ -192,7 +192,8 @@ def _pruned(run: _Run, rows: Logged, held_out: Logged, rates: Array, scales: Arr
     arrows = np.asarray(run.first.constants.arrows)
     misfits = run.check(held_out)[0]
     others = 1 - single(np.eye(len(Arrow)))
-    losses = {each: run.with_arrows(arrows * others[each]).check(held_out)[0] - misfits for each in arrows.nonzero()[0]}
+    opened: list[int] = np.flatnonzero(arrows).tolist()
+    losses = {each: run.with_arrows(arrows * others[each]).check(held_out)[0] - misfits for each in opened}
     kept = sorted((each for each in losses if _is_clear(losses[each])), key=lambda each: losses[each].mean())
 
     def trained(open_arrows: list[int]) -> tuple[_Run, Array]:

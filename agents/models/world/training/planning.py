@@ -18,7 +18,7 @@ from agents.models.world.coding import clock_of
 from agents.models.world.laws import Laws
 from agents.models.world.networks import Network, joined, single
 from agents.models.world.plan import CELLS, NetworkPlan, PlanParams, Terms, remember
-from agents.models.world.stepping import Luck, Position, Transition, Unseen, show, transition
+from agents.models.world.stepping import Luck, Position, Transition, Unseen, show, transition, untried
 from agents.models.world.training.gradients import ADAM, compiled, learning_rates
 from agents.models.world.world import World
 from confounded_envs.support import Array
@@ -30,6 +30,7 @@ BATCH_ROWS = 600
 FOLLOWING_ROUNDS = 3  # They teach the memory and the values before either is relied on.
 FOLLOWERS = 0.2  # Of the later episodes, so that the plan is also right after a logged history.
 SLIPS = 0.05
+UNTRIED_CHARGE = 5.0  # Standard deviations of a reward. The expert may avoid an action at some U for a good reason.
 TRACE = 0.9
 LEARNING_RATE = 8e-3
 WARM_UP = 12  # Updates.
@@ -121,7 +122,8 @@ def _simulate(
         action = jnp.where(shown.allowed[episodes, action] > 0, action, planned)
 
         found, onward, q = _look_ahead(laws, params, terms, here, shown.unseen, t, luck)
-        q = q.mean(axis=0).T - improving * terms.charge * terms.coverage.excess(here.state, here.u, clock)
+        thin = terms.charge * terms.coverage.excess(here.state, here.u, clock)
+        q = q.mean(axis=0).T - improving * (thin + UNTRIED_CHARGE * untried(laws, shown, terms.overridden))
         found, onward = jax.tree.map(lambda x: x[0, action, episodes], (found, onward))
         level = (q * shown.allowed).sum(axis=1, keepdims=True) / shown.allowed.sum(axis=1, keepdims=True)
         row = Episodes(
