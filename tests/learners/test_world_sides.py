@@ -9,6 +9,7 @@ import pytest
 from gymnasium import spaces
 from gymnasium.utils.env_checker import check_env
 
+import agents
 import confounded_envs as ce
 from agents.models.evidence import Evidence
 from agents.models.world.delays import delays_of, registers_of
@@ -159,3 +160,39 @@ def test_a_stock_goes_to_the_world_and_its_shuffled_codes_to_counts():
     shuffled = np.column_stack([np.array([3, 7, 0, 5, 1, 8, 2, 6, 4])[stock.clip(max=8)], log.observation[:, 1:]])
     assert prefers_world(Evidence(log, None, 0))
     assert not prefers_world(Evidence(log.replace(observation=shuffled), None, 0))
+
+
+def drifting(rng, episodes=500):
+    u = rng.normal(size=(episodes, HORIZON))
+    for t in range(1, HORIZON):
+        u[:, t] = 0.8 * u[:, t - 1] + 0.6 * u[:, t]
+    return u
+
+
+def logged(rng, u, action, reward):
+    state, z, w, noise = rng.normal(size=(4, u.size))
+    proxies = {"z": u.ravel() + z / 2, "w": u.ravel() + w / 2}
+    return ce.Dataset(state, action.ravel(), reward.ravel() + noise / 2, lengths=[HORIZON] * len(u), **proxies)
+
+
+@pytest.mark.slow
+def test_a_world_is_refused_where_an_action_pays_later_by_the_u_that_it_was_taken_in():
+    """A world that misses the later part sees only that the expert's choice costs."""
+    rng = np.random.default_rng(0)
+    u = drifting(rng)
+    action = (u + rng.normal(size=u.shape) > 0) + 0
+    earned = (2 * action - 1) * u
+    reward = 1.2 * np.pad(earned, [(0, 0), (DELAY, 0)])[:, :HORIZON] - 0.5 * earned
+    with pytest.raises(ValueError, match="earlier step"):
+        agents.WorldModelAgent().fit(logged(rng, u, action, reward))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_no_gain_is_vouched_for_where_the_expert_never_went():
+    """Acting earns 1, and costs 10 at a U so high that the expert never acts. Always acting loses."""
+    rng = np.random.default_rng(0)
+    u = drifting(rng)
+    action = (u + 0.2 * rng.normal(size=u.shape) < 0.5) + 0
+    found = agents.estimate_value(always(1), logged(rng, u, action, u + action * (1 - 10 * (u > 1.2))), common=False)
+    assert not found.trusted and "no overlap" in found.caveats

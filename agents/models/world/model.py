@@ -13,7 +13,7 @@ from agents.core.errors import NotApplicable
 from agents.core.folds import LEAST_CLUSTERS, clusters
 from agents.core.threads import side_by_side
 from agents.encoding.quantities import has_amount
-from agents.identification.doubt import Doubt
+from agents.identification.doubt import Doubt, Severity
 from agents.identification.proxies.scrutiny import LatentScrutiny
 from agents.identification.trial.model import unconfounded_rows
 from agents.models.aim import Aim
@@ -23,7 +23,7 @@ from agents.models.evidence import Evidence, once
 from agents.models.world.fits import for_each_half, plans_of, scores_of
 from agents.models.world.hidden_size import PERSISTENT, persistence
 from agents.models.world.proposal import WorldPlan
-from agents.models.world.scores import Opinions
+from agents.models.world.scores import Opinions, WorldScores
 from agents.models.world.tally import tally_in_worlds
 from agents.models.world.vetting import PROVES, Vetting
 from agents.regression.cells import is_discrete
@@ -35,6 +35,7 @@ MAX_ACTIONS = 64
 FEW_CELLS = 8
 VAGUE = 0.5  # A plan's standard error, as a share of the returns' spread, from which the worlds say nothing.
 MOST_UNTRIED = 0.02  # Of a policy's steps, for a verdict.
+MOST_WITHOUT_CHOICE = 0.3  # Of the expert's steps, for a verdict of a gain.
 SMOOTH = "Small networks with normal noise can describe how the hidden state moves and shows."
 
 
@@ -139,8 +140,18 @@ class WorldEstimator(Estimator):
         found = folds.gathered(score_fold)
         cause = Vetting.of(scorers, gains).against_verdict
         doubts = [Doubt("misfit", f"The world model is wrong about this log: {cause}.")] if cause else []
-        if (untried := np.mean([each.untried for each in gains])) > MOST_UNTRIED:
-            text = f"In {untried:.0%} of its steps, the policy does what the expert as good as never did at such a U."
-            doubts.append(Doubt("no overlap", text))
+        doubts += _overlap_doubts(scorers, gains)
         between = float(np.var([each.simulated for each in gains]) / folds.count)
         return EpisodeScores(found, doubts=doubts, refit_variance=between)
+
+
+def _overlap_doubts(scorers: list[WorldScores], gains: list[Opinions]) -> list[Doubt]:
+    """Where U all but fixes the action, only the shapes of the laws tell their effects apart."""
+    if (untried := np.mean([each.untried for each in gains])) > MOST_UNTRIED:
+        text = f"In {untried:.0%} of its steps, the policy does what the expert as good as never did at such a U."
+        return [Doubt("no overlap", text)]
+    experts = [each.simulation.expert for each in scorers]
+    if (fixed := np.mean([np.average(each.no_choice, weights=each.alive) for each in experts])) > MOST_WITHOUT_CHOICE:
+        text = f"In {fixed:.0%} of the steps U all but fixes the action, so the log cannot show what another does."
+        return [Doubt("no overlap", text, Severity.BARS_GAIN)]
+    return []

@@ -23,6 +23,7 @@ class Visits(NamedTuple):
     """Simulated steps, as (steps, episodes, ...). ``alive`` is the chance of having lasted so far.
 
     The observation, Z and W are in the log's own columns. ``untried`` is as in ``stepping.py``, of the action taken.
+    ``no_choice`` marks the steps at which other actions were allowed, and all but one are untried.
     """
 
     observation: Array
@@ -33,6 +34,7 @@ class Visits(NamedTuple):
     overridden: Array
     alive: Array
     untried: Array
+    no_choice: Array
     transitions: list[list[Transition]]
 
 
@@ -73,7 +75,7 @@ class Simulation:
         advice, actions = np.empty((2, count, steps), dtype=np.int64)
         now = self.start
         alive = np.ones((steps, count))
-        is_untried = np.empty((steps, count))
+        is_untried, no_choice = np.empty((2, steps, count))
         filters = Filters()
         transitions = []
         start_batch(policy, count)
@@ -89,13 +91,15 @@ class Simulation:
             history.filters = filters
             answer = ask(policy, history, prepared.n_actions)
             actions[:, t] = draw(answer, self.uniforms[t]) if answer.ndim == 2 else answer
-            is_untried[t] = untried(self.world.laws, shown, self.overridden)[np.arange(count), actions[:, t]]
+            unknown = untried(self.world.laws, shown, self.overridden)
+            is_untried[t] = unknown[np.arange(count), actions[:, t]]
+            no_choice[t] = ((unknown == 0).sum(axis=1) < 2) & (shown.allowed.sum(axis=1) > 1)
             lucks = luck, luck.mirrored()
             transitions.append([self.world.transition(now, shown.unseen, actions[:, t], t, each) for each in lucks])
             now, goes_on = transitions[-1][0][:2]
             alive[t + 1 :] *= goes_on
         columns = observations.swapaxes(0, 1), zs.swapaxes(0, 1), ws, advice.T
-        return Visits(*columns, actions.T, (actions != advice).T, alive, is_untried, transitions)
+        return Visits(*columns, actions.T, (actions != advice).T, alive, is_untried, no_choice, transitions)
 
     def _fit_value(self) -> Array:
         """The expert's value, by least squares on what its simulated episodes go on to earn."""
