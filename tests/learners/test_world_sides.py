@@ -195,4 +195,4 @@ def test_no_gain_is_vouched_for_where_the_expert_never_went():
     u = drifting(rng)
     action = (u + 0.2 * rng.normal(size=u.shape) < 0.5) + 0
     found = agents.estimate_value(always(1), logged(rng, u, action, u + action * (1 - 10 * (u > 1.2))), common=False)
-    assert not found.trusted and "no overlap" in found.caveats
+    assert not found.trusted and any("as good as never did" in caveat for caveat in found.caveats)
