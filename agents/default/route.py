@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 from agents.default.public_learners import PapersAlgorithms, latent_classes
@@ -40,8 +41,19 @@ def candidates_for(model: Model, log: Evidence, request: Request) -> list[Candid
     aim = request.aim
     models = route(log, aim)
     found = [candidate for each in models for candidate in each.imitations(log, aim)]
-    found += model.candidates(log, aim) + latent_classes(log)
+    own = model.candidates(log, aim)
+    if isinstance(model, FittedQ) and _outlasts_its_world(log, aim):
+        own = [replace(each, lead=math.inf) for each in own]
+    found += own + latent_classes(log)
     if request.regressor is not None:
         found += filter(None, (each.with_regressor(log, request.regressor) for each in models))
     found += users_agents(request.agents, log.sequential)
     return [replace(each, tally=model.tally) for each in found]
+
+
+def _outlasts_its_world(log: Evidence, aim: Aim) -> bool:
+    """Whether a U that persists confounds a log whose world has failed, and there is advice to keep.
+
+    Fitted q takes U to be drawn afresh, and so do its judges. So they can agree on a gain that is a loss.
+    """
+    return aim.reads_advice and not log.is_unconfounded and bool(log.data.w.size) and needs_world(log)
