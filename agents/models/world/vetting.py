@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from agents.models.world.memory import Arrow
 from agents.models.world.predictions import Misprediction
 from agents.models.world.scores import Opinions, WorldScores
 
@@ -19,6 +20,8 @@ GROSS_REACH = 2.0  # How much further such a one may move a gain, since a plan s
 #: A plan's errors flatter it in its own world as much as they cost it in another, and twice the log halves that cost.
 REGAINED = 0.25
 LEAST_HEED = 0.1  # The bridge's weight beside a world that predicts well.
+#: The same where W has an offset. The earlier W, which is what a world has over the bridge, then says little of U.
+LEAST_HEED_WITH_OFFSET = 0.4
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class Vetting:
         worst: the largest misprediction.
         far_return: says so, if no world gives the expert the return that the log shows.
         optimism: how much more a plan gains in the world where it was made.
+        has_offset: whether either world has found that W reads high or low throughout.
     """
 
     simulated: float
@@ -41,6 +45,7 @@ class Vetting:
     worst: Misprediction
     far_return: str | None
     optimism: float = 0.0
+    has_offset: bool = False
 
     @classmethod
     def of(cls, scorers: list[WorldScores], gains: list[Opinions]) -> Vetting:
@@ -55,6 +60,7 @@ class Vetting:
             error=float(np.linalg.norm([each.error for each in gains]) / len(gains)),
             disagreement=float(np.std([each.simulated for each in gains])),
             spread=spread,
+            has_offset=any(each.simulation.prepared.constants.arrows[Arrow.EARLIER_W_TO_W] for each in scorers),
             worst=max(map(Misprediction.pooled, by_target), key=lambda each: (each.is_clear, each.excess)),
             far_return=f"the expert earns {usual[0].simulated:.4g} in it, and {usual[0].corrected:.4g} in the log"
             if is_far
@@ -108,7 +114,8 @@ class Vetting:
         Unless it ``knows_more`` than the bridge, it does not count at all.
         """
         excess = self.worst.excess
-        heed = max(excess / (1 + excess), LEAST_HEED) if knows_more else 1.0
+        least = LEAST_HEED_WITH_OFFSET if self.has_offset else LEAST_HEED
+        heed = max(excess / (1 + excess), least) if knows_more else 1.0
         margin = heed * PROVES * self.error
         heed = max(heed, self.disagreement**2 / (self.disagreement**2 + self.error**2 or 1))
         return (1 - heed) * (self.simulated + REGAINED * self.optimism) + heed * self.corrected > margin

@@ -14,7 +14,7 @@ import optax
 
 from agents.models.world.coding import Coder, Logged
 from agents.models.world.laws import REGARD, Laws
-from agents.models.world.memory import DECAYS, Arrow, Echo
+from agents.models.world.memory import DECAYS, EXPERTS_SIDE, Arrow, Echo
 from agents.models.world.networks import Network, single
 from agents.models.world.parameters import LawParams
 from agents.models.world.preparation import Preparation
@@ -39,7 +39,10 @@ FIRST_SCALE = 0.4  # Of the penalties. A full one at the start would end a produ
 SCALES = (1 / 32, 16)
 ADAPTATION = 0.2  # The change in a scale's logarithm at each look, for each standard error.
 FIRST_SLIP_LOGIT = -3.0
-OPEN_BLOCKS = 5  # In which every arrow is open.
+#: In which the expert has no memory. U then takes in all that lasts in the advice, which only costs precision. With a
+#: memory, U could take in W's offset instead, and what it then misses of the advice would confound.
+FORGETFUL_BLOCKS = 4
+OPEN_BLOCKS = 6  # Before any arrow is closed.
 SUPPORTED = 1.5  # Standard errors.
 LEAST_ARROW_GAIN = 0.003  # In the bound of a row.
 SURE_GAIN = 0.2  # No other weight could stand in for an arrow that is worth so much.
@@ -217,8 +220,12 @@ def fit_laws(prepared: Preparation, rows: Logged, held_out: Logged, seed: int) -
     scales = np.full(run.penalties.groups, FIRST_SCALE)
     misfits: list[float] = []
     rise, hold, fall = np.split(learning_rates(LEARNING_RATE, BLOCK, BLOCK, 2 * BLOCK), [BLOCK, 2 * BLOCK])
+    arrows = prepared.constants.arrows
+    run = run.with_arrows(arrows * ~np.isin(list(Arrow), EXPERTS_SIDE))
     run.train(rows, rise, scales)
     while len(misfits) < BLOCKS[1]:
+        if len(misfits) == FORGETFUL_BLOCKS:
+            run = run.with_arrows(arrows)
         if len(misfits) == OPEN_BLOCKS:
             run = _pruned(run, rows, held_out, hold, scales)
         else:
