@@ -62,9 +62,11 @@ def test_algorithm_2_is_optimal_when_u_is_memoryless():
 def test_the_planner_from_samples(name):
     env = make(name)
     with no_warnings():
-        fitted = [agents.SuperAgent().fit(ce.collect(env, 5000, seed)) for seed in range(5)]
+        logs = [ce.collect(env, 5000, seed) for seed in range(5)]
+        fitted = [agents.SuperAgent().fit(log) for log in logs]
+        planners = [agents.OperatorPlanner().fit(log) for log in logs]
     assert ce.optimal_value(env) - np.mean([ce.exact_value(agent, env) for agent in fitted]) < 0.01
-    assert all(agent.learner_.pooled_ and not agent.learner_.observation_drives_ for agent in fitted)
+    assert all(planner.pooled_ and not planner.observation_drives_ for planner in planners)
 
 
 def test_the_planner_notices_rewards_that_depend_on_the_observation_or_the_step():

@@ -173,10 +173,10 @@ def test_the_forward_pass_gives_the_likelihood_and_the_posterior_of_a_chain_of_k
 def test_a_u_of_three_kinds_is_not_laid_to_the_action_and_cut_episodes_are_completed():
     """The matching action earns 1, and the kinds add 2, 0 and 1. Half of the episodes are cut after four steps."""
     rng = np.random.default_rng(0)
-    u = rng.integers(3, size=(1000, 8))
+    u = rng.integers(3, size=(3000, 8))
     for t in range(1, 8):
-        u[:, t] = np.where(rng.random(1000) < 0.8, u[:, t - 1], u[:, t])
-    lengths = np.where(rng.random(1000) < 0.5, 4, 8)
+        u[:, t] = np.where(rng.random(3000) < 0.8, u[:, t - 1], u[:, t])
+    lengths = np.where(rng.random(3000) < 0.5, 4, 8)
     u = u[np.arange(8) < lengths[:, None]]
     advice, z, w = (np.where(rng.random(len(u)) < right, u, rng.integers(3, size=len(u))) for right in (0.6, 0.6, 0.75))
     reward = (advice == u) + np.array([2, 0, 1])[u] + 0.5 * rng.normal(size=len(u))

@@ -115,7 +115,7 @@ def test_it_finds_the_effect_that_a_world_has_missed(dials):
 
 
 def test_it_discounts():
-    assert_finds(judged(logged(late=1.0), discount=0.7), gain_of_treating(late=1.0, discount=0.7))
+    assert_finds(judged(logged(late=2.0), discount=0.7), gain_of_treating(late=2.0, discount=0.7))
 
 
 def test_it_takes_a_wide_state():
@@ -211,7 +211,8 @@ WRONG = Misprediction("the reward", 0.2, 50.0, 10.0)
         ({"corrected": -0.2}, False, False, True),  # It contradicts them.
         ({"corrected": 0.9, "error": 0.02}, True, True, True),  # By too little to matter.
         ({"worst": WRONG, "error": 0.7}, False, False, False),
-        ({"worst": WRONG, "error": 0.2}, False, True, True),  # The bridge alone shows the gain.
+        ({"worst": WRONG, "error": 0.2}, False, False, True),  # So wrong a world misleads the bridge too.
+        ({"worst": WRONG._replace(share=0.02), "error": 0.2}, True, True, True),  # The bridge alone shows the gain.
         ({"worst": WRONG, "error": 0.01}, True, True, True),  # The misfit is slight beside the gain.
     ],
 )
