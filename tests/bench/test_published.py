@@ -15,7 +15,7 @@ from agents.bench.report import stored_table
 from agents.bench.stored import stored_facts, stored_runs_for
 from confounded_envs.envs.dials import Dials
 
-PUBLISHED = ("blessing", "wide", "estimators")
+PUBLISHED = ("blessing", "realism", "wide", "estimators")
 
 
 def runs_of(suite, quick=False):
