@@ -55,7 +55,7 @@ def added(sums: Array, values: Array) -> Array:
 
 
 def means(sums: Array, ones: Array) -> Array:
-    """Side by side, and shrunk as if there had been one more step at 0. ``ones`` has the same sums of 1."""
+    """The last value and the two means, side by side. ``ones`` has the same sums of 1. Early means shrink to 0."""
     return _flat(sums / (ones + DECAYS[:, None]).clip(1))
 
 
